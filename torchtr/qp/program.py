@@ -1,0 +1,66 @@
+"""The one kind of quadratic program that the back ends solve, and their answer to it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..batch import apply, combine
+
+SOLVED, INFEASIBLE, FAILED = 0, 1, 2
+
+# An answer counts when each KKT residual is this small beside the terms that it sums.
+ACCURACY = 1e-9
+
+
+class LowRank(NamedTuple):
+    """The matrices diag(diagonal) + basisᵀ·middle·basis, which are never formed."""
+
+    diagonal: Tensor  # (batch, n), positive
+    basis: Tensor  # (batch, k, n); rows may be zero or nearly dependent
+    middle: Tensor  # (batch, k, k), symmetric; may be indefinite or singular
+
+
+def times(hessian: Tensor | LowRank, vector: Tensor) -> Tensor:
+    """The product of symmetric matrices and vectors, (batch, n)."""
+    if isinstance(hessian, Tensor):
+        return combine(vector, hessian)
+    weights = combine(apply(hessian.basis, vector), hessian.middle)
+    return hessian.diagonal * vector + combine(weights, hessian.basis)
+
+
+class Program(NamedTuple):
+    """Minimise gᵀd + ½dᵀBd subject to row_lower ≤ Ad ≤ row_upper and lower ≤ d ≤ upper.
+
+    All is float64. Equal limits make an equality. Rows may be dependent, zero or absent.
+    """
+
+    hessian: Tensor | LowRank  # B: (batch, n, n), positive definite
+    gradient: Tensor  # g: (batch, n)
+    rows: Tensor  # A: (batch, m, n)
+    row_lower: Tensor  # (batch, m), may be −∞
+    row_upper: Tensor  # (batch, m), may be +∞
+    lower: Tensor  # (batch, n), finite
+    upper: Tensor  # (batch, n), finite
+    rounding: Tensor  # (batch,): the error in the row limits, by which a row may be missed
+
+
+class Solution(NamedTuple):
+    """A point with g + Bd + Aᵀy + z = 0, for the members whose outcome is SOLVED.
+
+    A multiplier is positive at an upper limit, negative at a lower one, and exactly zero elsewhere.
+    The step never leaves its bounds. Members that are not solved hold finite values of no meaning.
+    """
+
+    step: Tensor  # d: (batch, n)
+    multipliers: Tensor  # y: (batch, m)
+    bound_multipliers: Tensor  # z: (batch, n)
+    outcome: Tensor  # (batch,) int64: SOLVED, INFEASIBLE or FAILED
+
+
+class Guess(NamedTuple):
+    """Multipliers of a similar program. Their signs suggest the active set; zeros suggest nothing."""
+
+    multipliers: Tensor
+    bound_multipliers: Tensor
