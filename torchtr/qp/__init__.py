@@ -1,0 +1,55 @@
+"""Batches of convex quadratic programs, and the back ends that solve them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+
+from ..batch import indices, put, take
+from . import low_rank, native, qpth_backend
+from .program import FAILED, INFEASIBLE, SOLVED, Guess, LowRank, Program, Solution, times
+
+__all__ = ["INFEASIBLE", "SOLVED", "Guess", "LowRank", "Program", "Solution", "Solver", "has_qpth", "times"]
+
+Backend = Callable[[Program, Guess], Solution]
+
+
+@cache
+def has_qpth() -> bool:
+    """Whether qpth is installed. Python 3.13 and later go without it."""
+    return find_spec("qpth") is not None
+
+
+class Solver:
+    """Solves by the named back end, and by the other one where that fails its KKT check."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.solves = 0
+        self.rescues = 0
+        self.seconds = 0.0
+
+    def solve(self, program: Program, guess: Guess, *, feasible: bool) -> Solution:
+        """Solve every member. With `feasible`, a verdict of infeasibility is a failure too."""
+        start = time.perf_counter()
+        backend, rescuer = self._backends(program)
+        solution = backend(program, guess)
+        self.solves += len(solution.outcome)
+        if rescuer is not None:
+            failed = indices(solution.outcome if feasible else solution.outcome == FAILED)
+            if len(failed):
+                self.rescues += len(failed)
+                solution = put(solution, failed, rescuer(take(program, failed), take(guess, failed)))
+        self.seconds += time.perf_counter() - start
+        return solution
+
+    def _backends(self, program: Program) -> tuple[Backend, Backend | None]:
+        if isinstance(program.hessian, LowRank):
+            return low_rank.solve, None
+        if not has_qpth():
+            return native.solve, None
+        if self.name == "qpth" or (self.name == "auto" and not program.gradient.is_cpu):
+            return qpth_backend.solve, native.solve
+        return native.solve, qpth_backend.solve

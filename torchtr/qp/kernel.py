@@ -1,0 +1,445 @@
+"""The compiled dense active-set method, for one program after another.
+
+It first tries a few primal-dual active-set passes from the guess. They factor only the block of
+the free variables, so a good guess costs one small Cholesky factorisation. They may cycle or meet
+dependent rows; then the dual method of Goldfarb and Idnani (1983), which cannot, starts afresh.
+
+Limits are numbered with the n bounds first and the m rows after them. `side` is +1 for a limit
+held at its upper end, −1 at its lower end, and 0 for one that is not held.
+
+All is in one file because numba's cache does not notice a change in a function from another.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from .program import ACCURACY, FAILED, INFEASIBLE, SOLVED
+
+Array = Any
+PASSES = 10
+NOISE = 1e-13  # of a step's length: a smaller violation is rounding
+DEPENDENT = 1e-22  # the squared sine of the angle under which a row lies in the span of others
+
+# Nothing here allocates, so reference counts (_nrt) would only slow the slices down.
+_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "_nrt": False}
+_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)
+
+
+@_inner
+def _dot(left: Array, right: Array, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += left[i] * right[i]
+    return total
+
+
+@_inner
+def _add(target: Array, factor: float, source: Array, count: int) -> None:
+    for i in range(count):
+        target[i] += factor * source[i]
+
+
+@_inner
+def _largest(values: Array) -> float:
+    size = 0.0
+    for i in range(len(values)):
+        size = max(size, abs(values[i]))
+    return size
+
+
+@_inner
+def _forward(factor: Array, vector: Array, count: int) -> None:
+    """vector ← L⁻¹ vector. A factor holds the reciprocals of its diagonal."""
+    for i in range(count):
+        vector[i] = (vector[i] - _dot(factor[i], vector, i)) * factor[i, i]
+
+
+@_inner
+def _backward(factor: Array, vector: Array, count: int) -> None:
+    """vector ← L⁻ᵀ vector."""
+    for i in range(count - 1, -1, -1):
+        vector[i] *= factor[i, i]
+        _add(vector, -vector[i], factor[i], i)
+
+
+@_inner
+def _cholesky(factor: Array, count: int, least: float) -> bool:
+    """Factor the lower triangle in place, unless a pivot falls to `least` of its entry."""
+    for i in range(count):
+        row = factor[i]
+        _forward(factor, row, i)
+        pivot = row[i] - _dot(row, row, i)
+        if not pivot > least * row[i]:
+            return False
+        row[i] = 1.0 / math.sqrt(pivot)
+    return True
+
+
+class Member(NamedTuple):
+    """One program, its answer, and the room to work on it."""
+
+    hessian: Array
+    gradient: Array
+    rows: Array
+    rounding: float
+    step: Array
+    # One entry for each limit.
+    lower: Array
+    upper: Array
+    multiplier: Array
+    value: Array
+    length: Array
+    side: Array
+    # Up to n entries each.
+    held: Array
+    free: Array
+    residual: Array
+    first: Array
+    second: Array
+    factor: Array
+    basis: Array
+    triangle: Array
+
+
+@_inner
+def _measure(qp: Member) -> None:
+    """Set each limit's value at the step, and the residual g + Bd + Aᵀy."""
+    n = len(qp.step)
+    for i in range(n):
+        qp.value[i] = qp.step[i]
+        qp.residual[i] = qp.gradient[i] + _dot(qp.hessian[i], qp.step, n)
+    for j in range(len(qp.rows)):
+        qp.value[n + j] = _dot(qp.rows[j], qp.step, n)
+        if qp.multiplier[n + j] != 0.0:
+            _add(qp.residual, qp.multiplier[n + j], qp.rows[j], n)
+
+
+@_inner
+def _gap(qp: Member, limit: int) -> float:
+    """How far a held limit's value lies beyond it."""
+    return qp.value[limit] - (qp.upper[limit] if qp.side[limit] > 0 else qp.lower[limit])
+
+
+@_inner
+def _verified(qp: Member) -> bool:
+    """Put the answer on its bounds and its multipliers on their signs, then check the KKT conditions."""
+    n = len(qp.step)
+    for i in range(n):
+        inside = min(max(qp.step[i], qp.lower[i]), qp.upper[i])
+        qp.step[i] = inside if qp.side[i] == 0 else qp.upper[i] if qp.side[i] > 0 else qp.lower[i]
+    for k in range(n, len(qp.side)):
+        if qp.multiplier[k] * qp.side[k] <= 0.0 and qp.lower[k] != qp.upper[k]:
+            qp.multiplier[k] = 0.0
+    _measure(qp)
+    reach, terms = _largest(qp.step), _largest(qp.gradient)
+    for k in range(n, len(qp.side)):
+        allowed = ACCURACY * qp.length[k] * reach + qp.rounding
+        if not qp.lower[k] - allowed <= qp.value[k] <= qp.upper[k] + allowed:
+            return False
+        if qp.multiplier[k] != 0.0 and not abs(_gap(qp, k)) <= allowed:
+            return False
+        terms += abs(qp.multiplier[k]) * qp.length[k]
+    for i in range(n):
+        qp.multiplier[i] = 0.0
+        if qp.residual[i] * qp.side[i] < 0.0 or qp.lower[i] == qp.upper[i]:
+            qp.multiplier[i] = -qp.residual[i]
+        error = abs(qp.residual[i] + qp.multiplier[i])
+        if not error <= ACCURACY * terms:
+            curved = 0.0
+            for j in range(n):
+                curved += abs(qp.hessian[i, j] * qp.step[j])
+            if not error <= ACCURACY * (terms + curved):
+                return False
+    return True
+
+
+@_inner
+def _solve_face(qp: Member) -> bool:
+    """Minimise with the held limits as equalities. False if they are close to dependent."""
+    n, free, held = len(qp.step), 0, 0
+    for i in range(n):
+        if qp.side[i] == 0:
+            qp.free[free] = i
+            free += 1
+        qp.step[i] = 0.0 if qp.side[i] == 0 else qp.upper[i] if qp.side[i] > 0 else qp.lower[i]
+    for k in range(n, len(qp.side)):
+        qp.multiplier[k] = 0.0
+        if qp.side[k] != 0:
+            if held == free:
+                return False
+            qp.held[held] = k
+            held += 1
+    for a in range(free):
+        for b in range(a + 1):
+            qp.factor[a, b] = qp.hessian[qp.free[a], qp.free[b]]
+    if not _cholesky(qp.factor, free, 0.0):
+        return False
+    for a in range(held):
+        for b in range(free):
+            qp.basis[a, b] = qp.rows[qp.held[a] - n, qp.free[b]]
+        _forward(qp.factor, qp.basis[a], free)
+        for b in range(a + 1):
+            qp.triangle[a, b] = _dot(qp.basis[a], qp.basis[b], free)
+    if not _cholesky(qp.triangle, held, 1e-7):
+        return False
+    for _ in range(2):  # The second round removes the rounding of the first.
+        _measure(qp)
+        for a in range(free):
+            qp.first[a] = -qp.residual[qp.free[a]]
+        _forward(qp.factor, qp.first, free)
+        for a in range(held):
+            qp.second[a] = _dot(qp.basis[a], qp.first, free) + _gap(qp, qp.held[a])
+        _forward(qp.triangle, qp.second, held)
+        _backward(qp.triangle, qp.second, held)
+        for a in range(held):
+            qp.multiplier[qp.held[a]] += qp.second[a]
+            _add(qp.first, -qp.second[a], qp.basis[a], free)
+        _backward(qp.factor, qp.first, free)
+        for a in range(free):
+            qp.step[qp.free[a]] += qp.first[a]
+    return True
+
+
+@_inner
+def _primal_dual(qp: Member) -> bool:
+    """Hold every violated limit and release every wrong-signed one, until nothing changes."""
+    n = len(qp.step)
+    for _ in range(PASSES):
+        if not _solve_face(qp):
+            return False
+        _measure(qp)
+        changed = False
+        for k in range(len(qp.side)):
+            if qp.side[k] == 0:
+                qp.side[k] = 1 if qp.value[k] > qp.upper[k] else -1 if qp.value[k] < qp.lower[k] else 0
+                changed |= qp.side[k] != 0
+            elif qp.lower[k] != qp.upper[k]:
+                if qp.side[k] * (-qp.residual[k] if k < n else qp.multiplier[k]) < 0.0:
+                    qp.side[k] = 0
+                    changed = True
+        if not changed:
+            return _verified(qp)
+    return False
+
+
+# In the dual method the rows of `basis` are orthonormal in B's inner product, and the first `held`
+# of them span the held normals, whose coordinates are the rows of the lower `triangle`.
+
+
+@_inner
+def _refine(qp: Member, held: int) -> None:
+    """One Newton step on the held limits' KKT equations; also the first step, from nothing."""
+    n = len(qp.step)
+    _measure(qp)
+    for i in range(n):
+        qp.residual[i] += qp.multiplier[i]
+    for a in range(held):
+        qp.first[a] = -_gap(qp, qp.held[a])
+    _forward(qp.triangle, qp.first, held)
+    for a in range(n):
+        slope = _dot(qp.basis[a], qp.residual, n)
+        _add(qp.step, qp.first[a] if a < held else -slope, qp.basis[a], n)
+        if a < held:
+            qp.first[a] = -qp.first[a] - slope
+    _backward(qp.triangle, qp.first, held)
+    for a in range(held):
+        qp.multiplier[qp.held[a]] += qp.first[a]
+
+
+@_inner
+def _release(qp: Member, place: int, held: int) -> None:
+    """Drop the held limit at `place`, and make the triangle whole again by Givens rotations."""
+    qp.side[qp.held[place]] = 0
+    qp.multiplier[qp.held[place]] = 0.0
+    for a in range(place, held - 1):
+        qp.held[a] = qp.held[a + 1]
+        for b in range(a + 2):
+            qp.triangle[a, b] = qp.triangle[a + 1, b]
+        qp.triangle[a, a + 1] = 1.0 / qp.triangle[a, a + 1]
+    for a in range(place, held - 1):
+        inverse = 1.0 / math.sqrt(qp.triangle[a, a] ** 2 + qp.triangle[a, a + 1] ** 2)
+        cosine, sine = qp.triangle[a, a] * inverse, qp.triangle[a, a + 1] * inverse
+        qp.triangle[a, a] = inverse
+        for b in range(a + 1, held - 1):
+            left, right = qp.triangle[b, a], qp.triangle[b, a + 1]
+            qp.triangle[b, a] = cosine * left + sine * right
+            qp.triangle[b, a + 1] = cosine * right - sine * left
+        upper, lower = qp.basis[a], qp.basis[a + 1]
+        for i in range(len(qp.step)):
+            upper[i], lower[i] = cosine * upper[i] + sine * lower[i], cosine * lower[i] - sine * upper[i]
+
+
+@_inner
+def _hold(qp: Member, limit: int, side: int, held: int) -> int:
+    """Move until `limit` is met, releasing others on the way.
+
+    Returns the number now held, or −1 if the limit contradicts the held ones.
+    """
+    n = len(qp.step)
+    normal, exchange, direction = qp.first, qp.second, qp.residual
+    gap = side * (qp.value[limit] - (qp.upper[limit] if side > 0 else qp.lower[limit]))
+    while True:
+        for a in range(n):
+            normal[a] = qp.basis[a, limit] if limit < n else _dot(qp.basis[a], qp.rows[limit - n], n)
+            exchange[a], direction[a] = normal[a], 0.0
+        _backward(qp.triangle, exchange, held)
+        outside = _dot(normal[held:], normal[held:], n - held)
+        independent = outside > DEPENDENT * _dot(normal, normal, n)
+        full = gap / outside if independent else np.inf
+        length, blocking = full, -1
+        for a in range(held):
+            k = qp.held[a]
+            rate = side * qp.side[k] * exchange[a]
+            if qp.lower[k] != qp.upper[k] and rate * qp.length[k] > NOISE * qp.length[limit]:
+                room = max(qp.side[k] * qp.multiplier[k], 0.0) / rate
+                if room < length:
+                    length, blocking = room, a
+        if not independent and qp.multiplier[limit] == 0.0:
+            allowed = 0.1 * ACCURACY * qp.length[limit] * _largest(qp.step) + 0.5 * qp.rounding
+            if gap <= allowed:
+                # The held limits imply this one up to rounding, so it is moved there.
+                qp.lower[limit] = min(qp.lower[limit], qp.value[limit] - 0.1 * allowed)
+                qp.upper[limit] = max(qp.upper[limit], qp.value[limit] + 0.1 * allowed)
+                return held
+        if not length < np.inf:
+            return -1
+        if independent:
+            for a in range(held, n):
+                _add(direction, normal[a], qp.basis[a], n)
+            _add(qp.step, -side * length, direction, n)
+            gap -= length * outside
+        for a in range(held):
+            qp.multiplier[qp.held[a]] -= side * length * exchange[a]
+        qp.multiplier[limit] += side * length
+        if blocking < 0:
+            break
+        _release(qp, blocking, held)
+        held -= 1
+    # A Householder reflection turns the next row of the basis onto the new normal.
+    pivot = -math.copysign(math.sqrt(outside), normal[held])
+    _add(direction, -pivot, qp.basis[held], n)
+    normal[held] -= pivot
+    for a in range(held, n):
+        _add(qp.basis[a], normal[a] / (pivot * normal[held]), direction, n)
+    for a in range(held):
+        qp.triangle[held, a] = normal[a]
+    qp.triangle[held, held] = 1.0 / pivot
+    qp.held[held], qp.side[limit] = limit, side
+    return held + 1
+
+
+@_inner
+def _most_violated(qp: Member) -> int:
+    """The limit to hold next: an equality before all others. −1 if none is violated."""
+    n, chosen, worst = len(qp.step), -1, 0.0
+    noise = NOISE * _largest(qp.step)
+    for k in range(len(qp.side)):
+        if qp.side[k] == 0:
+            qp.value[k] = qp.step[k] if k < n else _dot(qp.rows[k - n], qp.step, n)
+            excess = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
+            if excess > noise * qp.length[k] + 1e-4 * qp.rounding:
+                if qp.lower[k] == qp.upper[k] or qp.length[k] == 0.0:
+                    return k
+                if excess > worst * qp.length[k]:
+                    chosen, worst = k, excess / qp.length[k]
+    return chosen
+
+
+@_inner
+def _dual(qp: Member) -> int:
+    """Goldfarb and Idnani's method."""
+    n, held = len(qp.step), np.int64(0)
+    for k in range(len(qp.side)):
+        qp.side[k], qp.multiplier[k] = 0, 0.0
+    for i in range(n):
+        qp.step[i] = 0.0
+        for j in range(n):
+            qp.factor[i, j], qp.basis[i, j] = qp.hessian[i, j], 0.0
+    if not _cholesky(qp.factor, n, 0.0):
+        return FAILED
+    for i in range(n):
+        qp.basis[i, i] = qp.factor[i, i]
+        for j in range(i):
+            _add(qp.basis[i], -qp.factor[i, j] * qp.factor[i, i], qp.basis[j], j + 1)
+    _refine(qp, held)
+    peak, refined = 0.0, False
+    for _ in range(50 + 10 * len(qp.side)):
+        # With little curvature the path starts far away, and rounding from there must not linger.
+        reach = _largest(qp.step)
+        peak = max(peak, reach)
+        if reach < 1e-3 * peak:
+            _refine(qp, held)
+            peak = reach
+        limit = _most_violated(qp)
+        if limit >= 0:
+            held = _hold(qp, limit, 1 if qp.value[limit] > qp.upper[limit] else -1, held)
+            if held < 0:
+                return INFEASIBLE
+            refined = False
+        elif refined:
+            break
+        else:
+            _refine(qp, held)
+            _refine(qp, held)
+            refined = True
+    return SOLVED if _verified(qp) else FAILED
+
+
+def _solve_all(
+    hessian: Array,
+    gradient: Array,
+    rows: Array,
+    row_lower: Array,
+    row_upper: Array,
+    lower: Array,
+    upper: Array,
+    rounding: Array,
+    row_guess: Array,
+    bound_guess: Array,
+    step: Array,
+    multipliers: Array,
+    bound_multipliers: Array,
+    outcome: Array,
+    vectors: Array,
+    integers: Array,
+    matrices: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Solve the members from `start` to `stop`. The last three arrays are room to work in."""
+    n, m = gradient.shape[1], rows.shape[1]
+    for b in range(start, stop):
+        qp = Member(
+            hessian[b], gradient[b], rows[b], rounding[b], step[b],
+            vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], integers[0],
+            integers[1], integers[2], vectors[5], vectors[6], vectors[7],
+            matrices[0], matrices[1], matrices[2],
+        )  # fmt: skip
+        for k in range(n + m):
+            if k < n:
+                qp.lower[k], qp.upper[k], guess = lower[b, k], upper[b, k], bound_guess[b, k]
+                qp.length[k] = 1.0
+            else:
+                j = k - n
+                qp.lower[k], qp.upper[k], guess = row_lower[b, j], row_upper[b, j], row_guess[b, j]
+                qp.length[k] = math.sqrt(_dot(qp.rows[j], qp.rows[j], n))
+            at_lower = qp.lower[k] == qp.upper[k] or (guess < 0.0 and qp.lower[k] > -np.inf)
+            qp.side[k] = -1 if at_lower else 1 if guess > 0.0 and qp.upper[k] < np.inf else 0
+        outcome[b] = SOLVED if _primal_dual(qp) else _dual(qp)
+        solved = outcome[b] == SOLVED
+        for i in range(n):
+            step[b, i] = step[b, i] if solved else 0.0
+            bound_multipliers[b, i] = qp.multiplier[i] if solved else 0.0
+        for j in range(m):
+            multipliers[b, j] = qp.multiplier[n + j] if solved else 0.0
+
+
+try:
+    solve_all = numba.njit(cache=True, no_cfunc_wrapper=True, **_FLAGS)(_solve_all)
+except RuntimeError:  # No folder for the cache can be written: compile in each process.
+    solve_all = numba.njit(**_FLAGS)(_solve_all)
