@@ -1,0 +1,1 @@
+"""Benchmarks of torchtr beside its peers. Run each from the repository as `python -m benchmarks.NAME`."""
