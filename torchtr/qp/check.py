@@ -1,0 +1,109 @@
+"""Proofs that a point solves a program, or that nothing can. A NaN anywhere fails them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batch import apply, combine, dot, largest
+from .program import ACCURACY, LowRank, Program, Solution, times
+
+# Wide matrices are worked through in blocks of columns, so that temporaries stay in the cache.
+BLOCK = 4096
+# Terms that cancel excuse less than the others, or large multipliers on opposite rows would excuse all.
+_CANCELLING_ACCURACY = ACCURACY / 1000
+_SUM_ERROR = 8 * torch.finfo(torch.float64).eps
+
+
+class Terms(NamedTuple):
+    """A step and row multipliers, with the products that the KKT conditions are made of."""
+
+    step: Tensor  # d
+    multipliers: Tensor  # y
+    curvature: Tensor  # Bd
+    pull: Tensor  # Aᵀy
+    values: Tensor  # Ad
+    value_sizes: Tensor  # |A||d|
+
+
+def terms_at(program: Program, step: Tensor, multipliers: Tensor) -> Terms:
+    """Multiply out the KKT conditions."""
+    rows = program.rows
+    curvature = times(program.hessian, step)
+    return Terms(
+        step, multipliers, curvature, combine(multipliers, rows), apply(rows, step), _apply_sizes(rows, step)
+    )
+
+
+def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
+    """|A||v|."""
+    blocks = zip(rows.split(BLOCK, -1), vector.abs().split(BLOCK, -1), strict=True)
+    first, *others = (apply(block.abs(), part) for block, part in blocks)
+    return sum(others, first)
+
+
+def _combine_sizes(weights: Tensor, rows: Tensor) -> Tensor:
+    """|A|ᵀ|w|."""
+    weights = weights.abs()
+    return torch.cat([combine(weights, block.abs()) for block in rows.split(BLOCK, -1)], -1)
+
+
+def _curvature_sizes(hessian: Tensor | LowRank, step: Tensor) -> Tensor:
+    """The sizes of the terms that Bd sums."""
+    if isinstance(hessian, Tensor):
+        return _combine_sizes(step, hessian)
+    weights = _combine_sizes(apply(hessian.basis, step), hessian.middle)
+    return hessian.diagonal * step.abs() + _combine_sizes(weights, hessian.basis)
+
+
+def row_allowance(program: Program, terms: Terms, limit: Tensor, accuracy: float = ACCURACY) -> Tensor:
+    """By how much each row may miss `limit`."""
+    return accuracy * (terms.value_sizes + limit.abs()) + program.rounding[:, None]
+
+
+def is_optimal(program: Program, terms: Terms, bound_multipliers: Tensor) -> Tensor:
+    """Which members meet their KKT conditions, (batch,)."""
+    step, values, low, high = terms.step, terms.values, program.row_lower, program.row_upper
+    below, above = row_allowance(program, terms, low), row_allowance(program, terms, high)
+    rows_hold = (values >= low - below) & (values <= high + above)
+    rows_hold &= (terms.multipliers >= 0) | (values <= low + below)
+    rows_hold &= (terms.multipliers <= 0) | (values >= high - above)
+    # Each multiplier leaves the step one place to be: on its bound, or anywhere between the two.
+    least = torch.where(bound_multipliers > 0, program.upper, program.lower)
+    most = torch.where(bound_multipliers < 0, program.lower, program.upper)
+    outside = torch.maximum(least - step, step - most).maximum(program.lower - program.upper)
+    candidates = rows_hold.all(-1) & (outside.amax(-1) <= 0)
+
+    residual = (program.gradient + terms.curvature + terms.pull + bound_multipliers).abs_()
+    force = largest(program.gradient)
+    stationary = residual.amax(-1) - ACCURACY * force <= 0
+    # The other terms cost passes over the matrices, and seldom decide.
+    if (candidates & ~stationary).any():
+        sizes = _curvature_sizes(program.hessian, step) + _combine_sizes(terms.multipliers, program.rows)
+        allowance = ACCURACY * (force[:, None] + terms.curvature.abs()) + _CANCELLING_ACCURACY * sizes
+        stationary = (residual - allowance).amax(-1) <= 0
+    return candidates & stationary
+
+
+def verify(program: Program, solution: Solution) -> Tensor:
+    """Which members of `solution` meet their KKT conditions, whatever their outcome says."""
+    terms = terms_at(program, solution.step, solution.multipliers)
+    return is_optimal(program, terms, solution.bound_multipliers)
+
+
+def proves_infeasible(program: Program, multipliers: Tensor) -> Tensor:
+    """For which members yᵀAd exceeds, all over the box, the most that the row limits allow (Farkas)."""
+    limit = torch.where(multipliers > 0, program.row_upper, program.row_lower)
+    usable = limit.isfinite()
+    multipliers, limit = torch.where(usable, multipliers, 0.0), torch.where(usable, limit, 0.0)
+    pull = combine(multipliers, program.rows)
+    corner = torch.where(pull > 0, program.lower, program.upper)
+    allowance = ACCURACY * limit.abs() + program.rounding[:, None]
+    gap = dot(pull, corner) - dot(multipliers, limit) - dot(multipliers.abs(), allowance)
+    proved = (gap > 0) & gap.isfinite()
+    if proved.any():
+        reach = torch.maximum(program.lower.abs(), program.upper.abs())
+        proved &= gap > _SUM_ERROR * dot(multipliers.abs(), _apply_sizes(program.rows, reach))
+    return proved

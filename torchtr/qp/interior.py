@@ -1,0 +1,127 @@
+"""Mehrotra's predictor-corrector method, which finds the active set when no guess leads to it.
+
+Rows and bounds are treated alike, as m + n quantities with a lower and an upper limit each.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batch import apply, largest
+from .check import terms_at
+from .faces import Face
+from .newton import Newton, diagonal, least_softness, row_norms
+from .program import Program
+
+_TO_BOUNDARY = 0.995
+# A start that is too wide costs an iteration or two; one that is too narrow costs dozens.
+_START_MARGIN = 10.0
+
+
+class Iterate(NamedTuple):
+    """A point of the method. A limit that is infinite, or half of an equality, has slack 1 and dual 0."""
+
+    step: Tensor  # (batch, n)
+    multipliers: Tensor  # (batch, m)
+    slacks: Tensor  # (batch, 2, m + n): lower limits, then upper ones
+    duals: Tensor  # (batch, 2, m + n)
+    sides: Tensor  # (batch, m + n): the limits that the last iteration was heading for
+    drift: Tensor  # (batch, m): the last change of the multipliers, a Farkas ray if they diverge
+
+
+def _distances(program: Program, values: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """How far inside each limit the point is, and which limits are inequalities."""
+    low = torch.cat([program.row_lower, program.lower], -1)
+    high = torch.cat([program.row_upper, program.upper], -1)
+    point = torch.cat([values, step], -1)
+    distances = torch.stack([point - low, high - point], 1)
+    return distances, (distances < torch.inf) & (low != high)[:, None]
+
+
+def start(program: Program) -> Iterate:
+    """A centred point whose slacks and duals are on the scale of the program, whatever that is."""
+    count = program.rows.shape[1]
+    curvature, norms = diagonal(program), row_norms(program)
+    nearest = torch.zeros_like(program.lower).clamp(program.lower, program.upper)
+    terms = terms_at(program, nearest, torch.zeros_like(program.row_lower))
+    violation = (terms.values - terms.values.clamp(program.row_lower, program.row_upper)).abs()
+    slope = (program.gradient + terms.curvature).abs()
+    length = largest(slope)[:, None] / curvature + largest(violation / norms)[:, None]
+    length = torch.minimum(_START_MARGIN * length, (program.upper - program.lower) / 2)
+    energy = largest(length * (slope + curvature * length))
+
+    step = nearest.clamp(program.lower + length, program.upper - length)
+    distances, barred = _distances(program, apply(program.rows, step), step)
+    reach = terms_at(program, length, terms.multipliers).value_sizes + violation
+    reach = torch.cat([torch.where(reach > 0, reach, largest(length)[:, None]), length], -1)
+    slacks = torch.where(barred, distances.maximum(reach[:, None]), 1.0)
+    duals = barred * energy[:, None, None] / slacks
+    multipliers = duals[:, 1, :count] - duals[:, 0, :count]
+    return Iterate(step, multipliers, slacks, duals, torch.zeros_like(reach), multipliers)
+
+
+def advance(program: Program, iterate: Iterate, newton: type[Newton]) -> Iterate:
+    """One iteration. A member that breaks down turns NaN, and stays so."""
+    count = program.rows.shape[1]
+    slacks, duals = iterate.slacks, iterate.duals
+    terms = terms_at(program, iterate.step, iterate.multipliers)
+    distances, barred = _distances(program, terms.values, iterate.step)
+    mismatch = distances.sub_(slacks).masked_fill_(~barred, 0.0)
+    imbalance = program.gradient + terms.curvature + terms.pull + duals[:, 1, count:] - duals[:, 0, count:]
+
+    ratios = duals / slacks
+    row_weights, weights = ratios.sum(1).tensor_split([count], -1)
+    equal, weighted = program.row_lower == program.row_upper, row_weights > 0
+    softness = torch.where(equal, 0.0, 1 / row_weights)
+    limit = terms.values.clamp(program.row_lower, program.row_upper)
+    system = newton(program, weights.masked_fill(program.lower == program.upper, torch.inf))
+    system.factor(softness + least_softness(program, terms, limit))
+
+    def direction(wanted: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Newton's step towards slacks·duals = slacks·wanted."""
+        shift = wanted - duals - ratios * mismatch
+        row_shift, bound_shift = (shift[:, 1] - shift[:, 0]).tensor_split([count], -1)
+        gap = torch.where(weighted, -row_shift * softness, (limit - terms.values) * equal)
+        move, change = system.solve(-imbalance - bound_shift, gap)
+        # Not A·Δd, whose rounding a heavy weight would blow up into the duals.
+        moves = torch.cat([torch.where(weighted, gap + softness * change, 0.0), move], -1)
+        moves = torch.stack([moves, -moves], 1).mul_(barred)
+        return move, change, mismatch + moves, shift.addcmul_(ratios, moves, value=-1)
+
+    def shrinkage(slack_moves: Tensor, dual_moves: Tensor) -> Tensor:
+        """The largest share of a slack or dual that a full step takes away."""
+        shares = torch.minimum(slack_moves / slacks, (dual_moves / duals).masked_fill_(~barred, 0.0))
+        return -shares.amin((1, 2), keepdim=True)
+
+    _, _, slack_moves, dual_moves = direction(torch.zeros_like(duals))
+    length = 1 / shrinkage(slack_moves, dual_moves).clamp(min=1.0)
+    total = (slacks * duals).sum((1, 2), keepdim=True)
+    predicted = (slacks.addcmul(length, slack_moves) * duals.addcmul(length, dual_moves)).sum(
+        (1, 2), keepdim=True
+    )
+    target = (predicted / total) ** 3 * total / barred.sum((1, 2), keepdim=True)
+    # After a short predictor the second-order term is a poor forecast, and can make the method cycle.
+    wanted = (target - length * slack_moves * dual_moves).div_(slacks).masked_fill_(~barred, 0.0)
+    move, change, slack_moves, dual_moves = direction(wanted)
+    length = 1 / (shrinkage(slack_moves, dual_moves) / _TO_BOUNDARY).clamp(min=1.0)
+
+    # Tapia's indicator, which needs no scale: at an active limit the slack falls faster than the dual.
+    heading = barred & (slack_moves * ratios < dual_moves.clamp(max=0.0))
+    pressure = duals * heading
+    return Iterate(
+        iterate.step.addcmul(length[:, 0], move),
+        iterate.multipliers.addcmul(length[:, 0], change),
+        slacks.addcmul(length, slack_moves),
+        duals.addcmul(length, dual_moves),
+        (pressure[:, 1] - pressure[:, 0]).sign(),
+        change,
+    )
+
+
+def face_ahead(iterate: Iterate) -> Face:
+    """The face that the method is converging to."""
+    row_sides, bound_sides = iterate.sides.tensor_split([iterate.multipliers.shape[1]], -1)
+    return Face(row_sides, bound_sides, iterate.step, iterate.multipliers)

@@ -1,0 +1,108 @@
+"""The back end for diagonal plus low-rank Hessians, in time and memory linear in the variables.
+
+Woodbury's identity reduces each Newton system to the Gram matrix of the basis and the rows.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..batch import apply, combine
+from . import stages
+from .check import BLOCK, Terms
+from .faces import active_limits, next_row_sides
+from .newton import Newton
+from .program import Guess, LowRank, Program, Solution
+
+# The share of its diagonal by which the Schur complement is shifted, to cope with dependent rows.
+_SHIFT = 1e-14
+_ROW_EXCHANGES = 60
+# Exchanges of all wrong rows at once that may fail to reduce their number, before one goes at a time.
+_PATIENCE = 3
+
+
+def solve(program: Program, guess: Guess) -> Solution:
+    """Solve programs with `LowRank` Hessians on their own device."""
+    return stages.solve(program, guess, _Woodbury)
+
+
+class _Woodbury(Newton):
+    """(D + UᵀMU)⁻¹ = D⁻¹ − D⁻¹Uᵀ·core·UD⁻¹, where D includes the weights."""
+
+    passes = 12
+
+    def __init__(self, program: Program, weights: Tensor) -> None:
+        super().__init__(program, weights)
+        assert isinstance(program.hessian, LowRank)
+        diagonal, self.basis, middle = program.hessian
+        self.inverse = (diagonal + weights).reciprocal_()
+        rank = middle.shape[-1]
+        gram = _gram(self.basis, program.rows, self.inverse)
+        self.cross = gram[:, rank:, :rank]
+        capacitance = middle @ gram[:, :rank, :rank]
+        capacitance.diagonal(dim1=1, dim2=2).add_(1.0)
+        self.core = torch.linalg.solve_ex(capacitance, middle).result
+        self.schur = gram[:, rank:, rank:] - self.cross @ self.core @ self.cross.mT
+
+    def choose_rows(self, terms: Terms, sides: Tensor) -> Tensor:
+        """Settle the rows for this face of the box, in m dimensions, by block principal pivoting."""
+        program, count = self.program, sides.shape[1]
+        if not count:
+            return sides
+        unconstrained = terms.values + self._project(-program.gradient - terms.curvature)[1]
+        fewest = sides.new_full((len(sides), 1), count + 1)
+        setbacks = torch.zeros_like(fewest)
+        for _ in range(_ROW_EXCHANGES):
+            self.factor(torch.zeros_like(sides).masked_fill_(sides == 0, torch.inf))
+            multipliers = self._solve_rows(unconstrained - active_limits(program, sides))
+            values = unconstrained - apply(self.schur, multipliers)
+            wanted = next_row_sides(program, sides, terms._replace(values=values, multipliers=multipliers))
+            wrong = wanted != sides
+            if not wrong.any():
+                break
+            number = wrong.sum(-1, keepdim=True)
+            setbacks = (setbacks + 1) * (number >= fewest)
+            fewest = fewest.minimum(number)
+            # Murty's rule, the first wrong row alone, cannot cycle.
+            sides = torch.where((setbacks <= _PATIENCE) | (wrong.cumsum(-1) == 1), wanted, sides)
+        return sides
+
+    def factor(self, softness: Tensor) -> None:
+        sizes = self.schur.diagonal(dim1=1, dim2=2).abs() + softness
+        self.row_scales = torch.where(sizes > 0, sizes.rsqrt(), 0.0)
+        matrix = self.schur * self.row_scales[:, :, None] * self.row_scales[:, None]
+        matrix.diagonal(dim1=1, dim2=2).fill_(1 + _SHIFT)
+        self.factors = torch.linalg.lu_factor_ex(matrix)[:2]
+
+    def solve(self, force: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
+        along_basis, values = self._project(force)
+        change = self._solve_rows(values - gap)
+        coefficients = apply(self.core, along_basis - combine(change, self.cross))
+        move = force - combine(change, self.program.rows) - combine(coefficients, self.basis)
+        return move.mul_(self.inverse), change
+
+    def _project(self, force: Tensor) -> tuple[Tensor, Tensor]:
+        """UD⁻¹·force, and the change in Ad that `force` would cause with no row active."""
+        scaled = self.inverse * force
+        along_basis = apply(self.basis, scaled)
+        return along_basis, apply(self.program.rows, scaled) - apply(
+            self.cross, apply(self.core, along_basis)
+        )
+
+    def _solve_rows(self, excess: Tensor) -> Tensor:
+        """The multipliers that take `excess` off the rows."""
+        scaled = (self.row_scales * excess)[..., None]
+        return self.row_scales * torch.linalg.lu_solve(*self.factors, scaled)[..., 0]
+
+
+def _gram(basis: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+    """W·diag(weights)·Wᵀ, where W stacks the basis on the rows."""
+    size = basis.shape[1] + rows.shape[1]
+    gram = weights.new_zeros(len(weights), size, size)
+    for *parts, roots in zip(
+        *(whole.split(BLOCK, -1) for whole in (basis, rows, weights.sqrt())), strict=True
+    ):
+        block = torch.cat(parts, 1).mul_(roots[:, None])
+        gram.baddbmm_(block, block.mT)
+    return gram

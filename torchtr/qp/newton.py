@@ -1,0 +1,67 @@
+"""The linear system that active-set passes and interior-point iterations both solve.
+
+    (B + diag(weights))·Δd + Aᵀ·Δy = force
+    A·Δd − diag(softness)·Δy = gap
+
+An infinite weight pins its variable (Δd = 0), and an infinite softness drops its row (Δy = 0).
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..batch import largest
+from .check import Terms, row_allowance
+from .program import Program
+
+# Some hundreds of rounding errors: what is smaller, beside its own terms, is taken for noise.
+NOISE = 1e-13
+
+
+class Newton(ABC):
+    """A back end's way to solve the system. A member that it cannot solve may get any values."""
+
+    passes: int  # how many active-set passes are worth a try before the interior-point method
+
+    def __init__(self, program: Program, weights: Tensor) -> None:
+        self.program = program
+        self.weights = weights
+
+    def choose_rows(self, terms: Terms, sides: Tensor) -> Tensor:
+        """Improve on the active rows `sides`, if that costs far less than another pass."""
+        return sides
+
+    @abstractmethod
+    def factor(self, softness: Tensor) -> None:
+        """Prepare `solve`. The rows may be dependent, and their softness zero."""
+
+    @abstractmethod
+    def solve(self, force: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
+        """Δd and Δy, to an accuracy that iterative refinement can build on."""
+
+
+def diagonal(program: Program) -> Tensor:
+    """The diagonal of B, or of its diagonal part: the scale of each variable's curvature."""
+    hessian = program.hessian
+    return hessian.diagonal(dim1=-2, dim2=-1) if isinstance(hessian, Tensor) else hessian.diagonal
+
+
+def row_norms(program: Program) -> Tensor:
+    """The largest entry of each row, and one for a zero row."""
+    norms = torch.maximum(program.rows.amax(-1), -program.rows.amin(-1))
+    return torch.where(norms > 0, norms, 1.0)
+
+
+def least_softness(program: Program, terms: Terms, limit: Tensor) -> Tensor:
+    """A softness at which noise in a row moves its multiplier by little.
+
+    Dependent rows contradict each other by rounding, and rigid ones would answer with huge multipliers.
+    """
+    norms = row_norms(program)
+    force = (largest(program.gradient) + largest(terms.curvature))[:, None]
+    force = force + diagonal(program).amin(-1, keepdim=True) * (terms.value_sizes + limit.abs()) / norms
+    typical = terms.multipliers.abs() + force / norms
+    return torch.where(typical > 0, row_allowance(program, terms, limit, NOISE) / typical, 0.0)

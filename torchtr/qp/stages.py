@@ -1,0 +1,70 @@
+"""The method of both torch back ends: active-set passes, led by a guess or by an interior-point method.
+
+Every answer comes from a face, so it is exact to rounding. The schedule is the same for all members,
+and each leaves the working batch as soon as it is settled, so none depends on its neighbours.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..batch import Batched, choose, indices, put, take
+from . import interior
+from .check import proves_infeasible
+from .faces import Face, try_face
+from .newton import Newton
+from .program import FAILED, INFEASIBLE, SOLVED, Guess, Program, Solution
+
+# Interior-point iterations before each attempt to finish on a face.
+_ROUNDS = (6, 3, 3, 3, 3, 4, 4, 4, 5, 5, 10, 10, 10)
+_FINISHING_PASSES = 3
+
+
+def solve(program: Program, guess: Guess, newton: type[Newton]) -> Solution:
+    """Solve each member, with `newton` for the linear algebra."""
+    origin = Guess(torch.zeros_like(program.row_lower), torch.zeros_like(program.lower))
+    row_sides, bound_sides = (field.sign().nan_to_num() for field in guess)
+    face = Face(row_sides, bound_sides, origin.bound_multipliers, origin.multipliers)
+    solution = _passes(program, face, newton, newton.passes, guessed=True)
+    if (solution.outcome == SOLVED).all():
+        return solution
+    members = indices(solution.outcome == FAILED)
+    if len(members):
+        solution = _from_inside(_only(program, members), members, solution, newton)
+    blank = Solution(origin.bound_multipliers, *origin, solution.outcome)
+    return choose(solution.outcome == SOLVED, solution, blank)
+
+
+def _passes(program: Program, face: Face, newton: type[Newton], count: int, guessed: bool) -> Solution:
+    """Go from face to face, at most `count` times."""
+    solution, face = try_face(program, face, newton, guessed)
+    members = indices(solution.outcome == FAILED)
+    if count == 1 or not len(members):
+        return solution
+    rest = _passes(_only(program, members), _only(face, members), newton, count - 1, guessed)
+    return put(solution, members, rest)
+
+
+def _from_inside(program: Program, members: Tensor, solution: Solution, newton: type[Newton]) -> Solution:
+    """Fill in `members` of `solution`, which `program` holds, by the interior-point method."""
+    iterate = interior.start(program)
+    for iterations in _ROUNDS:
+        for _ in range(iterations):
+            iterate = interior.advance(program, iterate, newton)
+        infeasible = proves_infeasible(program, iterate.multipliers) | proves_infeasible(
+            program, iterate.drift
+        )
+        part = _passes(program, interior.face_ahead(iterate), newton, _FINISHING_PASSES, guessed=False)
+        part.outcome.masked_fill_(infeasible & (part.outcome == FAILED), INFEASIBLE)
+        solution = put(solution, members, part)
+        going = indices((part.outcome == FAILED) & iterate.step.isfinite().all(-1))
+        if not len(going):
+            break
+        program, iterate, members = _only(program, going), _only(iterate, going), members[going]
+    return solution
+
+
+def _only(record: Batched, members: Tensor) -> Batched:
+    """`take` for sorted members, without copying a large program that stays whole."""
+    return record if len(members) == len(record[-1]) else take(record, members)  # type: ignore[index]
