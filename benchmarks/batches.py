@@ -79,7 +79,8 @@ def scan(name, arguments):
             "µs each": f"{1e6 * run.each:,.0f}",
             "Solved": f"{run.solved.mean():.1%}",
             "OPTIMAL": f"{result.success.double().mean():.1%}",
-            "Iterations, mean/most": f"{result.iterations.double().mean():.1f}/{int(result.iterations.max())}",
+            "Mean iterations": f"{result.iterations.double().mean():.1f}",
+            "Most": int(result.iterations.max()),
             **{part.capitalize(): f"{share:.0%}" for part, share in shares.items()},
             "Rest": f"{1 - sum(shares.values()):.0%}",
             "Peak MiB": f"{memory:,.0f}",
@@ -89,9 +90,9 @@ def scan(name, arguments):
     return measured
 
 
-def with_slsqp(family):
+def with_slsqp(family, differentiate=peers.in_one_pass):
     def solve(x0, p):
-        return peers.slsqp(lambda x: (family.loss(x, p), family.rows(x, p)), x0, family).x
+        return peers.slsqp(lambda x: (family.loss(x, p), family.rows(x, p)), x0, family, differentiate).x
 
     return np.array(list(map(solve, family.x0, torch.from_numpy(family.p))))
 
@@ -174,9 +175,10 @@ def report_summary(compared, arguments):
             }
         )
     note = (
-        f"Geometric mean: {geometric_mean(gains):.1f} times one IPOPT process. A peer counts if it solves 99% of "
-        f"what IPOPT does.\nPeers are timed on the first {arguments.sample:,} members, or those begun within "
-        f"{arguments.seconds:g} s; CasADi's SQP runs on {THREADS} threads."
+        f"Geometric mean: {geometric_mean(gains):.1f} times one IPOPT process.\n"
+        f"A peer counts if it solves 99% of what IPOPT does. CasADi's SQP runs on {THREADS} threads.\n"
+        f"Peers are timed on the first {arguments.sample:,} members, or those begun within "
+        f"{arguments.seconds:g} s; qpth on a CPU on one batch of {CHUNK}."
     )
     table("Summary", rows, note)
 
@@ -189,7 +191,8 @@ def report_single(arguments, count=20):
         # The two take turns, so that a busy machine slows both alike.
         for member in (slice(i, i + 1) for i in range(count)):
             ours, result = fastest(on_device[member].solve, batched=False, repeats=2, budget=60, **options)
-            theirs, (point,) = fastest(with_slsqp, family[member], repeats=2, budget=60)
+            runs = [timed(with_slsqp, family[member], way) for way in peers.DIFFERENTIATORS]
+            theirs, (point,) = min(runs, key=lambda run: run[0])
             seconds += ours, theirs
             points.append([result.x.cpu().numpy(), point])
         ratios.append(seconds[0] / seconds[1])
@@ -199,6 +202,7 @@ def report_single(arguments, count=20):
             row |= {f"{solver} ms": f"{1e3 * run.each:.1f}", f"{solver} solved": f"{run.solved.mean():.0%}"}
         rows.append(row | {"Time / SLSQP": f"{ratios[-1]:.2f}"})
     note = f"Geometric mean: {geometric_mean(ratios):.2f}. Means over {count} problems, solved one at a time."
+    note += "\nEach has the better of two runs; SLSQP's differ in how autograd takes the derivatives."
     table("One problem alone", rows, note)
 
 

@@ -36,27 +36,41 @@ def limits(problem):
     return {"lbx": problem.lower, "ubx": problem.upper, "lbg": problem.c_lower, "ubg": problem.c_upper}
 
 
+def in_one_pass(loss, rows, x):
+    outputs = torch.cat([loss[None], rows])
+    seeds = torch.eye(len(outputs), dtype=x.dtype)
+    return torch.func.vmap(lambda seed: torch.autograd.grad(outputs, x, seed)[0])(seeds)
+
+
+def loss_apart(loss, rows, x):
+    (gradient,) = torch.autograd.grad(loss, x, retain_graph=True)
+    (jacobian,) = torch.autograd.grad(rows, x, torch.eye(len(rows), dtype=x.dtype), is_grads_batched=True)
+    return torch.cat([gradient[None], jacobian])
+
+
+# Which way of taking derivatives is quicker depends on the problem.
+DIFFERENTIATORS = in_one_pass, loss_apart
+
+
 class Autograd:
     """Feeds scipy at the least cost: one forward pass a point, and derivatives only where asked for."""
 
-    def __init__(self, evaluate):
-        self.evaluate, self.point, self.gradient_evaluations = evaluate, None, 0
+    def __init__(self, evaluate, differentiate):
+        self.evaluate, self.differentiate = evaluate, differentiate
+        self.point, self.gradient_evaluations = None, 0
 
     def values(self, point):
         """The loss, then the rows."""
         if (key := point.tobytes()) != self.point:
             self.point, self.x = key, torch.from_numpy(point.copy()).requires_grad_()
-            loss, rows = self.evaluate(self.x)
-            self.outputs, self.slopes = torch.cat([loss[None], rows]), None
-            self.numbers = self.outputs.detach().numpy()
+            (self.loss, self.rows), self.slopes = self.evaluate(self.x), None
+            self.numbers = np.concatenate([[self.loss.item()], self.rows.detach().numpy()])
         return self.numbers
 
     def jacobian(self, point):
-        count = len(self.values(point))
+        self.values(point)
         if self.slopes is None:
-            seeds = torch.eye(count, dtype=torch.float64)
-            (slopes,) = torch.autograd.grad(self.outputs, self.x, seeds, is_grads_batched=True)
-            self.slopes = slopes.numpy()
+            self.slopes = self.differentiate(self.loss, self.rows, self.x).numpy()
             self.gradient_evaluations += 1
         return self.slopes
 
@@ -66,9 +80,9 @@ def thread_pools():
     return ThreadpoolController()  # finding the libraries takes longer than a small solve
 
 
-def slsqp(evaluate, x0, problem, ftol=1e-11, maxiter=500):
+def slsqp(evaluate, x0, problem, differentiate=in_one_pass, ftol=1e-11, maxiter=500):
     """Minimise `evaluate(x) -> loss, rows` within the limits of `problem`. `njev` counts gradients."""
-    feed, equal = Autograd(evaluate), problem.c_lower == problem.c_upper
+    feed, equal = Autograd(evaluate, differentiate), problem.c_lower == problem.c_upper
 
     def constraint(kind, below, above):
         rows = 1 + np.append(np.flatnonzero(below), np.flatnonzero(above))

@@ -1,0 +1,1 @@
+"""The CUTEst benchmark. Run it as `python -m benchmarks.cutest`."""
