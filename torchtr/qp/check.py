@@ -11,7 +11,7 @@ from ..batch import apply, combine, dot, largest
 from .program import ACCURACY, LowRank, Program, Solution, times
 
 # Wide matrices are worked through in blocks of columns, so that temporaries stay in the cache.
-BLOCK = 4096
+BLOCK = 8192
 # Terms that cancel excuse less than the others, or large multipliers on opposite rows would excuse all.
 _CANCELLING_ACCURACY = ACCURACY / 1000
 _SUM_ERROR = 8 * torch.finfo(torch.float64).eps
@@ -35,6 +35,11 @@ def terms_at(program: Program, step: Tensor, multipliers: Tensor) -> Terms:
     return Terms(
         step, multipliers, curvature, combine(multipliers, rows), apply(rows, step), _apply_sizes(rows, step)
     )
+
+
+def imbalance(program: Program, terms: Terms) -> Tensor:
+    """g + Bd + Aᵀy, which the bound multipliers must cancel."""
+    return (program.gradient + terms.curvature).add_(terms.pull)
 
 
 def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
@@ -76,7 +81,7 @@ def is_optimal(program: Program, terms: Terms, bound_multipliers: Tensor) -> Ten
     outside = torch.maximum(least - step, step - most).maximum(program.lower - program.upper)
     candidates = rows_hold.all(-1) & (outside.amax(-1) <= 0)
 
-    residual = (program.gradient + terms.curvature + terms.pull + bound_multipliers).abs_()
+    residual = imbalance(program, terms).add_(bound_multipliers).abs_()
     force = largest(program.gradient)
     stationary = residual.amax(-1) - ACCURACY * force <= 0
     # The other terms cost passes over the matrices, and seldom decide.

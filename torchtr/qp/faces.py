@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..batch import largest
-from .check import Terms, is_optimal, proves_infeasible, row_allowance, terms_at
+from .check import BLOCK, Terms, imbalance, is_optimal, proves_infeasible, row_allowance, terms_at
 from .newton import NOISE, Newton, least_softness
 from .program import FAILED, INFEASIBLE, SOLVED, Program, Solution
 
-_REFINEMENTS = 6
+_REFINEMENTS = 5
 # A correction that leaves less than this share of an entry was aiming at zero.
-_CANCELLED = 1e-7
+_CANCELLED = 0.25
 
 
 class Face(NamedTuple):
@@ -44,7 +44,10 @@ def next_row_sides(program: Program, sides: Tensor, terms: Terms) -> Tensor:
 
 
 def try_face(program: Program, face: Face, newton: type[Newton], guessed: bool) -> tuple[Solution, Face]:
-    """The checked answer on `face`, and the face to try next where that is FAILED."""
+    """The checked answer on `face`, and the face to try next where that is FAILED.
+
+    A `guessed` face has zero multipliers, and the back end may choose other rows for it.
+    """
     equal, fixed = program.row_lower == program.row_upper, program.lower == program.upper
     sides = torch.where(equal, 1.0, face.row_sides)
     sides = torch.where(active_limits(program, sides).isfinite(), sides, 0.0)
@@ -52,7 +55,12 @@ def try_face(program: Program, face: Face, newton: type[Newton], guessed: bool) 
     most = torch.where(face.bound_sides < 0, program.lower, program.upper)
     pinned = least == most
 
-    terms = terms_at(program, face.step.clamp(least, most), face.multipliers * sides.abs())
+    step, multipliers = face.step.clamp(least, most), face.multipliers * sides.abs()
+    if guessed and step.shape[-1] > BLOCK and not largest(step).any():
+        # Wide matrices are slow to read, and at the origin every product is zero.
+        terms = Terms(step, multipliers, step, step, multipliers, multipliers)
+    else:
+        terms = terms_at(program, step, multipliers)
     # Without this weight, noise in the gradient would carry a flat direction out of a small box.
     damping = NOISE * largest(program.gradient)[:, None] / (most - least)
     system = newton(program, damping.masked_fill_(pinned, torch.inf))
@@ -60,7 +68,7 @@ def try_face(program: Program, face: Face, newton: type[Newton], guessed: bool) 
         sides = system.choose_rows(terms, sides)
     terms = _minimise(program, system, terms, sides, pinned)
 
-    balance = -(program.gradient + terms.curvature + terms.pull)
+    balance = imbalance(program, terms).neg_()
     holds = (face.bound_sides * balance > 0) | fixed
     bound_multipliers = torch.where(holds, balance, 0.0)
     step = terms.step.clamp(program.lower, program.upper)
@@ -80,28 +88,29 @@ def try_face(program: Program, face: Face, newton: type[Newton], guessed: bool) 
 
 
 def _minimise(program: Program, system: Newton, terms: Terms, sides: Tensor, pinned: Tensor) -> Terms:
-    """Solve the face's equations, and refine each member until only noise is left."""
+    """Solve the face's equations, and refine each member while that pays."""
     active, limit = sides != 0, active_limits(program, sides)
     system.factor(torch.where(active, least_softness(program, terms, limit), torch.inf))
-    stale = terms.multipliers.masked_fill(active, 0.0)
-    if stale.any():
-        terms = terms_at(program, terms.step, terms.multipliers - stale)
+    force = imbalance(program, terms).neg_()
+    move, change = system.solve(force, torch.where(active, limit - terms.values, 0.0))
+    terms = terms_at(program, terms.step + move, terms.multipliers + change)
+
     gradient_size = largest(program.gradient)
-    for refinement in range(_REFINEMENTS):
-        force = -(program.gradient + terms.curvature + terms.pull).masked_fill_(pinned, 0.0)
+    last_errors = gradient_size.new_full((2, len(sides)), torch.inf)
+    for _ in range(_REFINEMENTS):
+        # Correcting noise would make new noise, which swamps the rows whose terms are tiny.
+        force = imbalance(program, terms).neg_().masked_fill_(pinned, 0.0)
+        force *= (largest(force) > NOISE * (gradient_size + largest(terms.curvature)))[:, None]
         gap = torch.where(active, limit - terms.values, 0.0)
-        if refinement:
-            unbalanced = largest(force) > NOISE * (gradient_size + largest(terms.curvature))
-            missed = gap.abs() > row_allowance(program, terms, limit, 10 * NOISE) / 2
-            rough = unbalanced | missed.any(-1)
-            if not rough.any():
-                break
-            # Correcting noise would make new noise, which swamps the rows whose terms are tiny.
-            force, gap = force * unbalanced[:, None], gap * missed
-        move, change = system.solve(force, gap)
+        gap *= gap.abs() > row_allowance(program, terms, limit, 10 * NOISE) / 2
+        errors = torch.stack([largest(force), largest(gap)])
+        falling = (errors > 0) & (errors < last_errors / 2)
+        if not falling.any():
+            break
+        last_errors = torch.where(errors > 0, errors, torch.inf)
+        move, change = system.solve(force * falling[0, :, None], gap * falling.any(0)[:, None])
+        # A row such as d₁ = 0 is met, beside its terms, by nothing but zero.
         step = terms.step + move
-        if refinement:
-            # A row such as d₁ = 0 is met, beside its terms, by nothing but zero.
-            step.masked_fill_(step.abs() < _CANCELLED * move.abs(), 0.0)
+        step.masked_fill_(step.abs() < _CANCELLED * move.abs(), 0.0)
         terms = terms_at(program, step, terms.multipliers + change)
     return terms

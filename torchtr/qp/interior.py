@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..batch import apply, largest
-from .check import terms_at
+from .check import imbalance, terms_at
 from .faces import Face
 from .newton import Newton, diagonal, least_softness, row_norms
 from .program import Program
@@ -70,7 +70,7 @@ def advance(program: Program, iterate: Iterate, newton: type[Newton]) -> Iterate
     terms = terms_at(program, iterate.step, iterate.multipliers)
     distances, barred = _distances(program, terms.values, iterate.step)
     mismatch = distances.sub_(slacks).masked_fill_(~barred, 0.0)
-    imbalance = program.gradient + terms.curvature + terms.pull + duals[:, 1, count:] - duals[:, 0, count:]
+    force = duals[:, 0, count:] - duals[:, 1, count:] - imbalance(program, terms)
 
     ratios = duals / slacks
     row_weights, weights = ratios.sum(1).tensor_split([count], -1)
@@ -85,7 +85,7 @@ def advance(program: Program, iterate: Iterate, newton: type[Newton]) -> Iterate
         shift = wanted - duals - ratios * mismatch
         row_shift, bound_shift = (shift[:, 1] - shift[:, 0]).tensor_split([count], -1)
         gap = torch.where(weighted, -row_shift * softness, (limit - terms.values) * equal)
-        move, change = system.solve(-imbalance - bound_shift, gap)
+        move, change = system.solve(force - bound_shift, gap)
         # Not A·Δd, whose rounding a heavy weight would blow up into the duals.
         moves = torch.cat([torch.where(weighted, gap + softness * change, 0.0), move], -1)
         moves = torch.stack([moves, -moves], 1).mul_(barred)

@@ -98,11 +98,13 @@ class _Woodbury(Newton):
 
 def _gram(basis: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
     """W·diag(weights)·Wᵀ, where W stacks the basis on the rows."""
-    size = basis.shape[1] + rows.shape[1]
+    rank, size = basis.shape[1], basis.shape[1] + rows.shape[1]
     gram = weights.new_zeros(len(weights), size, size)
-    for *parts, roots in zip(
-        *(whole.split(BLOCK, -1) for whole in (basis, rows, weights.sqrt())), strict=True
-    ):
-        block = torch.cat(parts, 1).mul_(roots[:, None])
+    room = weights.new_empty(len(weights), size, min(BLOCK, weights.shape[1]))
+    blocks = (whole.split(BLOCK, -1) for whole in (basis, rows, weights.sqrt()[:, None]))
+    for basis_block, row_block, roots in zip(*blocks, strict=True):
+        block = room[..., : roots.shape[-1]]
+        torch.mul(basis_block, roots, out=block[:, :rank])
+        torch.mul(row_block, roots, out=block[:, rank:])
         gram.baddbmm_(block, block.mT)
     return gram

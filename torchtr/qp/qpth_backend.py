@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import functools
 import importlib
+import threading
+import warnings
 from types import ModuleType
 
 import torch
@@ -24,6 +26,7 @@ from .program import Guess, Program, Solution
 _STIFFENING = 1e6
 # Added to the unit diagonal of a matrix, so that rounding cannot make it indefinite.
 _SHIFT = 2e-15
+_IMPORT_LOCK = threading.Lock()
 
 
 def solve(program: Program, guess: Guess) -> Solution:
@@ -34,7 +37,8 @@ def solve(program: Program, guess: Guess) -> Solution:
 @functools.cache
 def _qpth() -> ModuleType:
     """qpth's KKT routines, imported late because they bring cvxpy with them."""
-    with torch.device("cpu"):
+    # The import adds warning filters, and `catch_warnings` restores them only if threads take turns.
+    with _IMPORT_LOCK, warnings.catch_warnings(), torch.device("cpu"):
         return importlib.import_module("qpth.solvers.pdipm.batch")
 
 

@@ -19,6 +19,8 @@ from .program import FAILED, INFEASIBLE, SOLVED, Guess, Program, Solution
 # Interior-point iterations before each attempt to finish on a face.
 _ROUNDS = (6, 3, 3, 3, 3, 4, 4, 4, 5, 5, 10, 10, 10)
 _FINISHING_PASSES = 3
+# A pass that changes more limits than this, and than the pass before it, has lost its way.
+_FEW_CHANGES = 8
 
 
 def solve(program: Program, guess: Guess, newton: type[Newton]) -> Solution:
@@ -37,13 +39,25 @@ def solve(program: Program, guess: Guess, newton: type[Newton]) -> Solution:
 
 
 def _passes(program: Program, face: Face, newton: type[Newton], count: int, guessed: bool) -> Solution:
-    """Go from face to face, at most `count` times."""
-    solution, face = try_face(program, face, newton, guessed)
-    members = indices(solution.outcome == FAILED)
-    if count == 1 or not len(members):
-        return solution
-    rest = _passes(_only(program, members), _only(face, members), newton, count - 1, guessed)
-    return put(solution, members, rest)
+    """Go from face to face, at most `count` times, and while the faces draw closer."""
+    members = torch.arange(len(face.step), device=face.step.device)
+    last_changes = torch.full_like(members, torch.iinfo(members.dtype).max)
+    part, following = try_face(program, face, newton, guessed)
+    solution = part
+    for _ in range(count - 1):
+        going = part.outcome == FAILED
+        if not going.any():
+            break
+        changes = (following.row_sides != face.row_sides).sum(-1)
+        changes += (following.bound_sides != face.bound_sides).sum(-1)
+        remaining = indices(going & (changes <= last_changes.clamp(min=_FEW_CHANGES)))
+        if not len(remaining):
+            break
+        program, face = _only(program, remaining), _only(following, remaining)
+        members, last_changes = members[remaining], changes[remaining]
+        part, following = try_face(program, face, newton, guessed)
+        solution = put(solution, members, part)
+    return solution
 
 
 def _from_inside(program: Program, members: Tensor, solution: Solution, newton: type[Newton]) -> Solution:
