@@ -125,8 +125,8 @@ def with_penalty(task, steps, rate, weight):
 
 
 GRIDS = {
-    "cooper": (with_cooper, list(product([3e-3, 1e-2], [1, 10]))),
-    "penalty": (with_penalty, list(product([3e-3, 1e-2], [1e6, 1e7]))),
+    "cooper": (with_cooper, list(product([5e-3, 1e-2], [1, 3]))),
+    "penalty": (with_penalty, list(product([1e-3, 2e-3, 4e-3], [3e5]))),
 }
 
 

@@ -44,7 +44,7 @@ def report_counts(results, solvers, solvable):
     note = (
         f"Solved: {RULE}, or feasible and as low as the best known value.\n"
         "Gradients: geometric mean over the problems that both solve.\n"
-        "Seconds: IPOPT evaluates through CasADi, the others through torch."
+        "Seconds: IPOPT's include building its CasADi functions; the others evaluate through torch."
     )
     table(f"CUTEst: {len(results)} problems, {solvable} with a known solution", rows, note)
 

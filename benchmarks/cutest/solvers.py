@@ -41,7 +41,8 @@ def with_torchtr(problem, arguments, **options):
 
 
 def with_ipopt(problem, arguments, **options):
-    solver = peers.ipopt(problem, max_wall_time=float(arguments.seconds), **options)
+    # By default IPOPT widens the limits a little, which would cost it several problems before this judge.
+    solver = peers.ipopt(problem, bound_relax_factor=0.0, max_wall_time=float(arguments.seconds), **options)
     x = solver(x0=problem.x0, **peers.limits(problem))["x"].full()[:, 0]
     stats = solver.stats()
     return x, stats["success"], stats["n_call_nlp_grad_f"], stats["return_status"]
