@@ -12,7 +12,7 @@ from ..batch import apply, combine
 from . import stages
 from .check import BLOCK, Terms
 from .faces import active_limits, next_row_sides
-from .newton import Newton
+from .newton import Newton, safe_lu
 from .program import Guess, LowRank, Program, Solution
 
 # The share of its diagonal by which the Schur complement is shifted, to cope with dependent rows.
@@ -42,7 +42,7 @@ class _Woodbury(Newton):
         self.cross = gram[:, rank:, :rank]
         capacitance = middle @ gram[:, :rank, :rank]
         capacitance.diagonal(dim1=1, dim2=2).add_(1.0)
-        self.core = torch.linalg.solve_ex(capacitance, middle).result
+        self.core = safe_lu(torch.linalg.solve_ex, capacitance, middle)[0]
         self.schur = gram[:, rank:, rank:] - self.cross @ self.core @ self.cross.mT
 
     def choose_rows(self, terms: Terms, sides: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ class _Woodbury(Newton):
         self.row_scales = torch.where(sizes > 0, sizes.rsqrt(), 0.0)
         matrix = self.schur * self.row_scales[:, :, None] * self.row_scales[:, None]
         matrix.diagonal(dim1=1, dim2=2).fill_(1 + _SHIFT)
-        self.factors = torch.linalg.lu_factor_ex(matrix)[:2]
+        self.factors = safe_lu(torch.linalg.lu_factor_ex, matrix)[:2]
 
     def solve(self, force: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
         along_basis, values = self._project(force)

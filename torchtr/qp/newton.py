@@ -9,6 +9,7 @@ An infinite weight pins its variable (Δd = 0), and an infinite softness drops i
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from .program import Program
 
 # Some hundreds of rounding errors: what is smaller, beside its own terms, is taken for noise.
 NOISE = 1e-13
+_LARGEST_BATCHED_LU = 64
 
 
 class Newton(ABC):
@@ -41,6 +43,19 @@ class Newton(ABC):
     @abstractmethod
     def solve(self, force: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
         """Δd and Δy, to an accuracy that iterative refinement can build on."""
+
+
+def safe_lu(
+    routine: Callable[..., tuple[Tensor, ...]], matrix: Tensor, *others: Tensor
+) -> tuple[Tensor, ...]:
+    """Call a routine that takes the LU of `matrix`, on one member at a time where a batch could hang.
+
+    After `torch.set_num_threads`, MKL never returns from a batch of matrices of about 150 rows or more.
+    """
+    if not matrix.is_cpu or len(matrix) < 2 or matrix.shape[-1] <= _LARGEST_BATCHED_LU:
+        return routine(matrix, *others)
+    members = map(routine, matrix.split(1), *(other.split(1) for other in others))
+    return tuple(torch.cat(parts) for parts in zip(*members, strict=True))
 
 
 def diagonal(program: Program) -> Tensor:

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..batch import apply, choose, combine
 from . import stages
-from .newton import Newton, diagonal
+from .newton import Newton, diagonal, safe_lu
 from .program import Guess, Program, Solution
 
 # qpth inverts Q, and the rows' Schur complement inherits all of its ill-conditioning. Adding the rows
@@ -68,9 +68,7 @@ class _BlockFactors(Newton):
         self.row_scales = (remainder + give).rsqrt()
         self.block = rows.take_along_dim(self.kept[..., None], 1)
         self.block *= self.row_scales[..., None] * self.scales[:, None]
-        self.no_equalities = rows.new_empty(0)
-        with torch.device(rows.device):
-            self.q_factors, (_, order), schur = _qpth().pre_factor_kkt(matrix, self.block, self.no_equalities)
+        *self.q_factors, order, schur = safe_lu(_pre_factor, matrix, self.block)
         self.stiffness = 1 + give / remainder
         schur.diagonal(dim1=1, dim2=2).add_(1 / self.stiffness)
         self.schur_factors = (_unpivoted_lu(schur), order)
@@ -79,13 +77,20 @@ class _BlockFactors(Newton):
         rows = self.program.rows
         force = self.scales * (force + combine(self.penalties * gap, rows))
         kept_gap = self.row_scales * gap.gather(1, self.kept)
-        factors = (self.q_factors, self.stiffness, self.block, self.no_equalities, self.schur_factors)
+        factors = (self.q_factors, self.stiffness, self.block, rows.new_empty(0), self.schur_factors)
         move, _, kept_change, _ = _qpth().solve_kkt(
             *factors, -force, torch.zeros_like(kept_gap), -kept_gap, None
         )
         move = self.scales * move
         change = self.penalties * (apply(rows, move) - gap)
         return move, change.scatter_add(1, self.kept, self.row_scales * kept_change)
+
+
+def _pre_factor(matrix: Tensor, block: Tensor) -> tuple[Tensor, ...]:
+    """Q's LU factors and pivots, the pivots that leave G's rows in order, and GQ⁻¹Gᵀ."""
+    with torch.device(matrix.device):
+        q_factors, (_, order), schur = _qpth().pre_factor_kkt(matrix, block, block.new_empty(0))
+    return *q_factors, order, schur
 
 
 def _identity(like: Tensor) -> Tensor:
