@@ -95,6 +95,7 @@ class Member(NamedTuple):
     value: Array
     length: Array
     side: Array
+    implied: Array  # 1 where the held limits imply this one up to rounding, until the step moves
     # Up to n entries each.
     held: Array
     free: Array
@@ -126,6 +127,12 @@ def _gap(qp: Member, limit: int) -> float:
 
 
 @_inner
+def _allowed(qp: Member, limit: int) -> float:
+    """By how much a limit may be missed."""
+    return ACCURACY * qp.length[limit] * _largest(qp.step) + qp.rounding
+
+
+@_inner
 def _verified(qp: Member) -> bool:
     """Put the answer on its bounds and its multipliers on their signs, then check the KKT conditions."""
     n = len(qp.step)
@@ -136,9 +143,9 @@ def _verified(qp: Member) -> bool:
         if qp.multiplier[k] * qp.side[k] <= 0.0 and qp.lower[k] != qp.upper[k]:
             qp.multiplier[k] = 0.0
     _measure(qp)
-    reach, terms = _largest(qp.step), _largest(qp.gradient)
+    terms = _largest(qp.gradient)
     for k in range(n, len(qp.side)):
-        allowed = ACCURACY * qp.length[k] * reach + qp.rounding
+        allowed = _allowed(qp, k)
         if not qp.lower[k] - allowed <= qp.value[k] <= qp.upper[k] + allowed:
             return False
         if qp.multiplier[k] != 0.0 and not abs(_gap(qp, k)) <= allowed:
@@ -241,6 +248,7 @@ def _refine(qp: Member, held: int) -> None:
     for a in range(held):
         qp.first[a] = -_gap(qp, qp.held[a])
     _forward(qp.triangle, qp.first, held)
+    before = _largest(qp.step)
     for a in range(n):
         slope = _dot(qp.basis[a], qp.residual, n)
         _add(qp.step, qp.first[a] if a < held else -slope, qp.basis[a], n)
@@ -249,6 +257,9 @@ def _refine(qp: Member, held: int) -> None:
     _backward(qp.triangle, qp.first, held)
     for a in range(held):
         qp.multiplier[qp.held[a]] += qp.first[a]
+    if _largest(qp.step) < NOISE * before:  # What is left of a step that cancels is only rounding.
+        for i in range(n):
+            qp.step[i] = 0.0
 
 
 @_inner
@@ -299,13 +310,9 @@ def _hold(qp: Member, limit: int, side: int, held: int) -> int:
                 room = max(qp.side[k] * qp.multiplier[k], 0.0) / rate
                 if room < length:
                     length, blocking = room, a
-        if not independent and qp.multiplier[limit] == 0.0:
-            allowed = 0.1 * ACCURACY * qp.length[limit] * _largest(qp.step) + 0.5 * qp.rounding
-            if gap <= allowed:
-                # The held limits imply this one up to rounding, so it is moved there.
-                qp.lower[limit] = min(qp.lower[limit], qp.value[limit] - 0.1 * allowed)
-                qp.upper[limit] = max(qp.upper[limit], qp.value[limit] + 0.1 * allowed)
-                return held
+        if not independent and qp.multiplier[limit] == 0.0 and gap <= 0.5 * _allowed(qp, limit):
+            qp.implied[limit] = 1
+            return held
         if not length < np.inf:
             return -1
         if independent:
@@ -339,7 +346,7 @@ def _most_violated(qp: Member) -> int:
     n, chosen, worst = len(qp.step), -1, 0.0
     noise = NOISE * _largest(qp.step)
     for k in range(len(qp.side)):
-        if qp.side[k] == 0:
+        if qp.side[k] == 0 and not qp.implied[k]:
             qp.value[k] = qp.step[k] if k < n else _dot(qp.rows[k - n], qp.step, n)
             excess = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
             if excess > noise * qp.length[k] + 1e-4 * qp.rounding:
@@ -355,7 +362,7 @@ def _dual(qp: Member) -> int:
     """Goldfarb and Idnani's method."""
     n, held = len(qp.step), np.int64(0)
     for k in range(len(qp.side)):
-        qp.side[k], qp.multiplier[k] = 0, 0.0
+        qp.side[k], qp.implied[k], qp.multiplier[k] = 0, 0, 0.0
     for i in range(n):
         qp.step[i] = 0.0
         for j in range(n):
@@ -380,7 +387,10 @@ def _dual(qp: Member) -> int:
             held = _hold(qp, limit, 1 if qp.value[limit] > qp.upper[limit] else -1, held)
             if held < 0:
                 return INFEASIBLE
-            refined = False
+            if not qp.implied[limit]:
+                refined = False
+                for k in range(len(qp.side)):
+                    qp.implied[k] = 0
         elif refined:
             break
         else:
@@ -417,7 +427,7 @@ def _solve_all(
         qp = Member(
             hessian[b], gradient[b], rows[b], rounding[b], step[b],
             vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], integers[0],
-            integers[1], integers[2], vectors[5], vectors[6], vectors[7],
+            integers[3], integers[1], integers[2], vectors[5], vectors[6], vectors[7],
             matrices[0], matrices[1], matrices[2],
         )  # fmt: skip
         for k in range(n + m):

@@ -26,7 +26,7 @@ def solve(program: Program, guess: Guess) -> Solution:
     starts = iter(range(0, size, stride))
 
     def work() -> None:
-        room = np.empty((8, n + m)), np.empty((3, n + m), np.int64), np.empty((3, n, n))
+        room = np.empty((8, n + m)), np.empty((4, n + m), np.int64), np.empty((3, n, n))
         for start in starts:
             solve_all(*inputs, *outputs, *room, start, min(start + stride, size))
 

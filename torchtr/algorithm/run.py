@@ -1,0 +1,99 @@
+"""Drives a batch through the iteration in chunks, dropping members as they finish."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ..batch import indices, join, take
+from ..problem.base import Problem
+from ..qp import Solver
+from ..status import Status
+from .iteration import Record, iterate
+from .settings import Settings
+from .state import State
+
+Fields = TypeVar("Fields")
+Pass = list[tuple[State, Record]]
+
+
+class Run:
+    """The states of all members. An exception in `sweep` leaves them as they were."""
+
+    def __init__(self, problem: Problem, solver: Solver, settings: Settings, state: State) -> None:
+        self.problem, self.solver, self.settings = problem, solver, settings
+        self.running: list[State] = []
+        self.finished: list[State] = []
+        self._sort([state])
+
+    def sweep(self) -> Pass:
+        """One iteration for every running member. Returns the new state and the record of each chunk."""
+        passed = [iterate(self.problem, self.solver, chunk, self.settings) for chunk in self.running]
+        self._sort([state for state, _ in passed])
+        return passed
+
+    def has_spent_members(self) -> bool:
+        """Whether all that still run have reached their limit, so that a sweep would only judge them."""
+        return bool(self.running) and all(
+            bool((chunk.iterations >= chunk.limit).all()) for chunk in self.running
+        )
+
+    def stop(self) -> Pass:
+        """Judge the running members where they stand, and end them as STOPPED."""
+        passed = []
+        for chunk in self.running:
+            state, record = iterate(
+                self.problem, self.solver, chunk._replace(limit=chunk.iterations), self.settings
+            )
+            status = state.status.masked_fill(state.status == Status.MAX_ITER, Status.STOPPED)
+            passed.append((state._replace(status=status, limit=chunk.limit), record))
+        self._sort([state for state, _ in passed])
+        return passed
+
+    def gathered(self, fields: Callable[[State], Fields]) -> Fields:
+        """Some `fields` of every member, in the order of the batch."""
+        parts = self.finished + self.running
+        if len(parts) == 1:
+            return fields(parts[0])
+        return take(
+            join([fields(part) for part in parts]), torch.cat([part.members for part in parts]).argsort()
+        )
+
+    def state(self) -> State:
+        """The whole state, in the order of the batch."""
+        depth = max(part.curvature.memory.shape[1] for part in self.finished + self.running)
+        return self.gathered(lambda part: _with_memory(part, depth))
+
+    def _sort(self, states: list[State]) -> None:
+        """Set the finished members aside, and pack the others into chunks of a good size."""
+        finished, running, size = list(self.finished), [], self.settings.chunk
+        for state in states:
+            count = int(state.status.count_nonzero())
+            if count == len(state.status):
+                finished.append(state)
+                continue
+            if count:
+                finished.append(take(state, indices(state.status != 0)))
+                state = take(state, indices(state.status == 0))
+            if running and len(running[-1].x) + len(state.x) <= size:
+                depth = max(running[-1].curvature.memory.shape[1], state.curvature.memory.shape[1])
+                running[-1] = join([_with_memory(running[-1], depth), _with_memory(state, depth)])
+            elif len(state.x) > size:
+                places: Tensor = torch.arange(len(state.x), device=state.x.device)
+                running += [take(state, part) for part in places.chunk(-(-len(places) // size))]
+            else:
+                running.append(state)
+        self.finished, self.running = finished, running
+
+
+def _with_memory(state: State, depth: int) -> State:
+    """A chunk has a quasi-Newton memory only once a member needs it; joining chunks needs it in all."""
+    memory = state.curvature.memory
+    if memory.shape[1] == depth:
+        return state
+    return state._replace(
+        curvature=state.curvature._replace(memory=memory.new_zeros(len(memory), depth, memory.shape[2]))
+    )

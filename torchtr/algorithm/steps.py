@@ -1,0 +1,158 @@
+"""Step 1: the trial step (2.6)-(2.14), in a trust region that is a box as in the paper's section 5."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batch import apply, combine, dot, indices, largest, put, take
+from ..problem.base import excess
+from ..qp import SOLVED, Guess, LowRank, Program, Solution, Solver, times
+from .convex import Convex, convex
+from .knobs import K
+from .model import Model, norm
+from .normal import normal_step
+from .settings import Settings
+from .state import State
+
+NORMAL_SHARE = 0.8  # δ of (2.7)
+ACTIVE = 1e-6  # ε of (2.2)
+WIDE = K("WIDE", 100.0)
+
+
+class Step(NamedTuple):
+    """Multipliers are those of the scaled rows."""
+
+    step: Tensor  # s
+    multipliers: Tensor  # of the tangential QP: the estimate for the KKT conditions
+    bound_multipliers: Tensor  # of the bounds alone, without those of the trust region
+    estimate: Tensor  # the multipliers for the next B
+    consistent: Tensor  # whether the step meets the linearised constraints
+    tau: Tensor  # τ of (2.8)
+    normal_gain: Tensor  # ψ(0) − ψ(d₁) of (2.18)
+    normal_length: Tensor  # ‖d₁‖ as a share of δΔ
+    slope: Tensor  # how steeply the violation can fall, by the normal step's multipliers
+
+
+def trial_step(solver: Solver, model: Model, state: State, stiff: Convex, settings: Settings) -> Step:
+    """s = τd₁ + d₂.
+
+    Where the linearised constraints can be met inside the region, the two parts add up to the
+    solution of one QP. Only the other members, and the paper's variant, take them one by one.
+    """
+    if settings.paper:
+        return _two_parts(solver, model, state, stiff.hessian, settings)
+    program = _program(model, stiff.hessian, state.radius)
+    solution = solver.solve(program, Guess(state.multipliers, state.bound_multipliers), feasible=False)
+    multipliers = solution.multipliers
+    if stiff.stiffness is not None:
+        # The added curvature has carried ρ·aᵀs of each multiplier.
+        whole = multipliers + stiff.stiffness * apply(model.jacobian, solution.step)
+        multipliers = whole.where((whole * multipliers > 0) | (model.low == model.high), 0.0)
+    consistent, one = solution.outcome == SOLVED, torch.ones_like(state.radius)
+    gain, bounds = state.penalty * model.violation, _of_bounds(solution, program, model)
+    step = Step(solution.step, multipliers, bounds, multipliers, consistent, one, gain, one, one)
+    rest = indices(~consistent)
+    if len(rest):
+        if len(rest) < len(consistent):
+            model, state, stiff = (
+                take(model, rest),
+                take(state._replace(curvature=None), rest),
+                take(stiff, rest),
+            )
+        hessian = stiff.hessian if stiff.stiffness is None else convex(model, state, stiffen=False).hessian
+        step = put(step, rest, _two_parts(solver, model, state, hessian, settings))
+    return step
+
+
+def cut_to_radius(step: Step, model: Model, state: State) -> Step:
+    """Shorten a limited-memory step, whose QP was solved in a wider box.
+
+    In many variables a box that binds would clip a few entries and leave the step as long as before.
+    """
+    if not isinstance(model.hessian, LowRank):
+        return step
+    share = (state.radius / largest(step.step / model.shape)).clamp_max(1.0)
+    return step._replace(step=step.step * share.unsqueeze(1), tau=step.tau * share)
+
+
+def _program(model: Model, hessian: Tensor | LowRank, radius: Tensor) -> Program:
+    """The model within the bounds and the trust region."""
+    reach = radius.unsqueeze(1) * model.shape * (WIDE if isinstance(hessian, LowRank) else 1.0)
+    lower, upper = torch.maximum(model.lower, -reach), torch.minimum(model.upper, reach)
+    return Program(
+        hessian, model.gradient, model.jacobian, model.low, model.high, lower, upper, 1e-14 * model.extent
+    )
+
+
+def _of_bounds(solution: Solution, program: Program, model: Model) -> Tensor:
+    """The multipliers of the box where its side is a bound, not the trust region's."""
+    multipliers = solution.bound_multipliers
+    return multipliers * torch.where(
+        multipliers > 0, program.upper == model.upper, program.lower == model.lower
+    )
+
+
+def _two_parts(
+    solver: Solver, model: Model, state: State, hessian: Tensor | LowRank, settings: Settings
+) -> Step:
+    guess = Guess(state.multipliers, state.bound_multipliers)
+    inner, outer = (
+        _program(model, hessian, NORMAL_SHARE * state.radius),
+        _program(model, hessian, state.radius),
+    )
+    if settings.paper:
+        # (2.2)-(2.4): only the sides that are violated or active enter the normal step.
+        at_low, at_high = model.low >= -ACTIVE, model.high <= ACTIVE
+        at_low, at_high = at_low | (model.low == model.high), at_high | (model.low == model.high)
+        inner = inner._replace(
+            row_lower=model.low.where(at_low, -math.inf), row_upper=model.high.where(at_high, math.inf)
+        )
+    normal = normal_step(solver, inner, state.penalty, guess, settings.l1)  # (2.6)-(2.7)
+    change = apply(model.jacobian, normal.step)
+    left = excess(inner.row_lower - change, inner.row_upper - change)
+    curved = times(hessian, normal.step)
+    gain = state.penalty * (model.violation - norm(left, settings)) - 0.5 * dot(normal.step, curved)
+
+    if settings.paper:
+        room = torch.where(
+            change < 0,
+            (model.low / change).where(~at_low, 1.0),
+            (model.high / change.abs()).where(~at_high, 1.0),
+        )
+        tau = room.amin(1, keepdim=True).clamp_max(1.0)  # (2.8)
+        # (2.9)-(2.13), written in s = τd₁ + d.
+        outer = outer._replace(
+            gradient=model.gradient - tau * curved,
+            row_lower=(tau * change).where(at_low, model.low),
+            row_upper=(tau * change).where(at_high, model.high),
+        )
+    else:
+        # All rows were in the normal step, so τ = 1. The tangential step keeps the cross term d₁ᵀBd,
+        # and may leave any violation that is no larger than the normal step's.
+        tau = torch.ones_like(left[:, :1])
+        slack = left if settings.l1 or K("ROWSLACK", 0) else left.amax(1, keepdim=True)
+        slack = slack + 1e-9 * (model.violation.unsqueeze(1) - slack).clamp_min(0.0) * (slack > 0)
+        outer = outer._replace(row_lower=model.low - slack, row_upper=model.high + slack)
+        guess = Guess(normal.multipliers, normal.bound_multipliers)
+    tangential = solver.solve(outer, guess, feasible=settings.paper)
+    step = tangential.step.where((tangential.outcome == SOLVED).unsqueeze(1), tau * normal.step)  # (2.14)
+
+    consistent = norm(left, settings) <= 1e-6 * model.violation + outer.rounding
+    slope = largest(
+        (combine(normal.multipliers, model.jacobian) + _of_bounds(normal, inner, model)) * model.magnitude
+    )
+    return Step(
+        step=step,
+        multipliers=tangential.multipliers,
+        bound_multipliers=_of_bounds(tangential, outer, model),
+        estimate=tangential.multipliers.where((consistent | settings.paper).unsqueeze(1), normal.multipliers),
+        consistent=consistent,
+        tau=tau.squeeze(1),
+        normal_gain=gain,
+        normal_length=largest(normal.step / model.shape) / (NORMAL_SHARE * state.radius),
+        slope=(slope / state.penalty).where(normal.outcome == SOLVED, math.inf),
+    )

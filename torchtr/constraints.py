@@ -1,0 +1,107 @@
+"""The constraints that users build: eq, le, ge and between."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """lower ≤ value ≤ upper, elementwise. An equality holds the same object twice."""
+
+    value: Tensor
+    lower: Tensor | float
+    upper: Tensor | float
+
+
+def eq(a: Any, b: Any = 0) -> Constraint:
+    """a = b, elementwise and with broadcasting. Both sides may depend on the parameters."""
+    value, limit = _operands("eq", a=a, b=b)
+    if value.is_complex() or (isinstance(limit, Tensor) and limit.is_complex()):
+        value, limit = torch.view_as_real((value - limit).resolve_conj()), 0.0
+    return _checked("eq", value, limit, limit)
+
+
+def le(a: Any, b: Any = 0) -> Constraint:
+    """a ≤ b, elementwise and with broadcasting. Both sides may depend on the parameters."""
+    value, limit = _operands("le", a=a, b=b)
+    return _checked("le", value, -math.inf, limit)
+
+
+def ge(a: Any, b: Any = 0) -> Constraint:
+    """a ≥ b, elementwise and with broadcasting. Both sides may depend on the parameters."""
+    value, limit = _operands("ge", a=a, b=b)
+    return _checked("ge", value, limit, math.inf)
+
+
+def between(a: Any, lower: Any, upper: Any) -> Constraint:
+    """lower ≤ a ≤ upper, elementwise. Limits may be infinite, and equal limits make an equality."""
+    return _checked("between", *_operands("between", a=a, lower=lower, upper=upper))
+
+
+def _operands(function: str, **given: Any) -> list[Any]:
+    """The first operand as a tensor, and the others as tensors or floats."""
+    device = next((item.device for item in given.values() if isinstance(item, Tensor)), torch.device("cpu"))
+    operands: list[Any] = []
+    for name, item in given.items():
+        if isinstance(item, bool) or (isinstance(item, Tensor) and item.dtype == torch.bool):
+            raise TypeError(
+                f"{function}() got a boolean as `{name}`, and a comparison has no gradient; "
+                "pass its two sides, as in eq(a, b), le(a, b) or ge(a, b)"
+            )
+        if isinstance(item, Real) and operands:
+            item = float(item)
+        elif not isinstance(item, Tensor):
+            item = _constant(function, name, item, device)
+        operands.append(item)
+    return operands
+
+
+def _constant(function: str, name: str, item: Any, device: torch.device) -> Tensor:
+    problem = (
+        f"{function}() needs a tensor, a number or an array as `{name}`, but got {type(item).__name__}; "
+        "join several tensors with torch.stack or torch.cat"
+    )
+    # Converting a list of tensors would cut them from their graph without a word.
+    if isinstance(item, list | tuple) and any(isinstance(entry, Tensor) for entry in item):
+        raise TypeError(problem)
+    try:
+        dtype = torch.complex128 if isinstance(item, complex) else torch.float64
+        return torch.tensor(item, dtype=dtype, device=device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(problem) from error
+
+
+def _checked(function: str, value: Tensor, lower: Tensor | float, upper: Tensor | float) -> Constraint:
+    for side in (value, lower, upper):
+        if isinstance(side, float):
+            if math.isnan(side):
+                raise ValueError(f"{function}() got NaN as a limit; use ±inf for a side with no limit")
+        elif side.is_complex():
+            raise TypeError(f"{function}() cannot order complex values; use .real, .imag or .abs()")
+        elif side.device != value.device and side.dim():
+            raise ValueError(
+                f"{function}() got a value on {value.device} and a limit on {side.device}; "
+                "move both to the parameters' device"
+            )
+        elif side.shape != value.shape and side.dim():
+            try:
+                value = torch.broadcast_tensors(value, side)[0]
+            except RuntimeError:
+                raise ValueError(
+                    f"{function}() got shapes {tuple(value.shape)} and {tuple(side.shape)}, "
+                    "which do not broadcast; give the limit the value's shape"
+                ) from None
+    least = lower if isinstance(lower, float) else -math.inf
+    most = upper if isinstance(upper, float) else math.inf
+    if least > most or least == math.inf or most == -math.inf:
+        raise ValueError(
+            f"{function}() got lower={least} and upper={most}; no value meets them, so widen them"
+        )
+    return Constraint(value, lower, upper)

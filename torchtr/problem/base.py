@@ -1,0 +1,196 @@
+"""What the algorithm sees of a problem: values and derivatives at flat float64 points."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batch import take
+from ..constraints import Constraint
+from .derivatives import Derivatives, Differentiator, Tape
+from .graph import depends_on, survey
+from .rows import Rows
+from .variables import Variables
+
+
+class Values(NamedTuple):
+    """The loss and the rows at a point. A step d meets the linearised rows if low ≤ Jd ≤ high."""
+
+    loss: Tensor  # (members,)
+    low: Tensor  # (members, m): lower limit − row
+    high: Tensor  # (members, m): upper limit − row
+    excess: Tensor  # (members, m): each row's violation, the paper's |c₋|; not finite if the row is not
+
+
+def excess(low: Tensor, high: Tensor) -> Tensor:
+    """How far zero lies outside [low, high]."""
+    return torch.maximum(low, -high).clamp_min_(0)
+
+
+class Output(NamedTuple):
+    """What the user's code returned. In a batch, each tensor has the members first."""
+
+    inputs: Sequence[Tensor]
+    loss: Any
+    nesting: Any
+    constraints: dict[str, Constraint]
+    gradient: Sequence[Tensor | None] | None = None
+
+
+class _Memo(NamedTuple):
+    x: Tensor
+    members: Tensor
+    tape: Tape
+    values: Values
+
+    def is_at(self, x: Tensor, members: Tensor) -> bool:
+        return (members is self.members or torch.equal(members, self.members)) and (
+            x is self.x or torch.equal(x, self.x)
+        )
+
+
+class Problem(ABC):
+    """A batch of problems. `members` always names the ones that the rows of `x` belong to."""
+
+    # Whether every call evaluates all members, whichever were asked for.
+    evaluates_all = False
+
+    # These two are known after the first evaluation.
+    rows: Rows
+    differentiator: Differentiator
+
+    def __init__(self, variables: Variables, lower: Tensor, upper: Tensor) -> None:
+        self.variables = variables
+        self.lower, self.upper = lower, upper
+        self.epsilon = variables.epsilon  # of the coarsest dtype among the variables and the outputs
+        self.has_loss_gradient = True
+        self.seconds = 0.0
+        self._surveyed = False
+        self._memo: _Memo | None = None
+        self._derived: tuple[_Memo, Derivatives] | None = None
+
+    @abstractmethod
+    def call(self, x: Tensor, members: Tensor) -> Output:
+        """Run the user's code at `x`."""
+
+    def values(self, x: Tensor, members: Tensor) -> Values:
+        """The loss and the rows."""
+        return self._evaluated(x, members).values
+
+    def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
+        """The values and first derivatives; with `weights` (members, 1 + m), the weighted Hessian too."""
+        if weights is None and self._derived is not None and self._derived[0].is_at(x, members):
+            return self._derived[0].values, self._derived[1]
+        self._derived = None
+        memo = self._evaluated(x, members)
+        start = time.perf_counter()
+        partial = len(memo.tape.loss) != len(members)
+        if partial and weights is not None:
+            weights = weights.new_zeros(len(memo.tape.loss), weights.shape[1]).index_copy_(
+                0, members, weights
+            )
+        derivatives = self.differentiator(memo.tape, weights)
+        if partial:
+            derivatives = take(derivatives, members)
+        if weights is None:  # A rejected step comes back to this point.
+            self._derived = memo._replace(tape=None), derivatives  # type: ignore[arg-type]
+        self.seconds += time.perf_counter() - start
+        return memo.values, derivatives
+
+    def bounds(self, members: Tensor) -> tuple[Tensor, Tensor]:
+        """The lower and upper bounds of these members."""
+        if not self.lower.stride(0) or len(self.lower) == 1:
+            return self.lower[: len(members)], self.upper[: len(members)]
+        return self.lower[members], self.upper[members]
+
+    def inside(self, x: Tensor, members: Tensor) -> Tensor:
+        """The nearest point within the bounds that the user's tensors can hold."""
+        return self.variables.rounded(torch.clamp(x, *self.bounds(members)))
+
+    def forget(self) -> None:
+        """Drop what is remembered of earlier evaluations."""
+        self._memo = self._derived = None
+
+    def record(self, x: Tensor, members: Tensor) -> Tape:
+        """Evaluate at `x`, keeping the graph."""
+        with torch.enable_grad():
+            output = self.call(x, members)
+            size = self.variables.size if self.evaluates_all else len(members)
+            loss = self._loss(output.loss, size)
+            first = not self._surveyed or self._rows_were_replaced(output)
+            if first:
+                self.rows = Rows.of(output.nesting, output.constraints, output.inputs, self.variables.batched)
+            rows, lower, upper = self.rows.flatten(output.constraints, size, self.variables.device)
+        tape = Tape(output.inputs, loss, rows, lower, upper, output.gradient)
+        self.has_loss_gradient = loss.requires_grad or output.gradient is not None
+        if first:
+            self._survey(output, tape)
+        return tape
+
+    def _rows_were_replaced(self, output: Output) -> bool:
+        """Whether the user has deliberately brought other constraints."""
+        return False
+
+    def _evaluated(self, x: Tensor, members: Tensor) -> _Memo:
+        if self._memo is None or not self._memo.is_at(x, members):
+            start = time.perf_counter()
+            self._memo = None
+            tape = self.record(x, members)
+            rows = tape.rows.detach().double()
+            low, high = tape.lower.detach() - rows, tape.upper.detach() - rows
+            values = Values(tape.loss.detach().to(torch.float64, copy=True), low, high, excess(low, high))
+            self._memo = _Memo(
+                x, members, tape, values if len(rows) == len(members) else take(values, members)
+            )
+            self.seconds += time.perf_counter() - start
+        return self._memo
+
+    def _loss(self, loss: Any, size: int) -> Tensor:
+        device, batched = self.variables.device, self.variables.batched
+        if isinstance(loss, Real) and not isinstance(loss, bool):
+            return torch.full((size,), float(loss), dtype=torch.float64, device=device)
+        if not isinstance(loss, Tensor) or loss.is_complex() or loss.dtype == torch.bool:
+            came = f"a {loss.dtype} tensor" if isinstance(loss, Tensor) else type(loss).__name__
+            raise TypeError(
+                f"the loss must be a real tensor, but got {came}; return loss or (loss, constraints)"
+            )
+        if loss.numel() != size or (batched and loss.shape[:1] != (size,)):
+            wanted = f"one scalar for each member, of shape ({size},)" if batched else "a scalar"
+            mend = (
+                "reduce over all but the batch dimension"
+                if batched
+                else "use .sum(), .mean() or batched=True"
+            )
+            raise ValueError(f"the loss must be {wanted}, but has shape {tuple(loss.shape)}; {mend}")
+        return (loss if loss.is_floating_point() else loss.double()).to(device).reshape(size)
+
+    def _survey(self, output: Output, tape: Tape) -> None:
+        """Learn the graph's cost and precision, and speak up about constraints that cannot work."""
+        crossed = tape.lower > tape.upper
+        if bool(crossed.any()):
+            name = next(name for name, part in self.rows.split(crossed).items() if part.any())
+            raise ValueError(f'constraint "{name}" has lower > upper; swap or widen its limits')
+        for name, constraint in output.constraints.items():
+            sides = [side for side in vars(constraint).values() if isinstance(side, Tensor)]
+            if constraint.value.numel() and not any(self._is_live(side, output.inputs) for side in sides):
+                warnings.warn(
+                    f'constraint "{name}" has no gradient with respect to the parameters, so no step can mend '
+                    "it; .detach(), .item(), torch.tensor([...]) and thresholds all cut the graph, so use "
+                    "torch.stack and smooth functions",
+                    stacklevel=2,
+                )
+        for part in (tape.loss, *(constraint.value for constraint in output.constraints.values())):
+            if part.requires_grad:
+                self.epsilon = max(self.epsilon, torch.finfo(part.dtype).eps)
+        self.differentiator = Differentiator(self.variables, survey([tape.loss, tape.rows]), len(tape.loss))
+        self._surveyed = True
+
+    def _is_live(self, side: Tensor, inputs: Sequence[Tensor]) -> bool:
+        return side.requires_grad and depends_on(side, inputs)

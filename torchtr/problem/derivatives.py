@@ -1,0 +1,171 @@
+"""Gradients, Jacobians and Hessians from the graph of one ordinary forward pass.
+
+torch.func.vmap runs many backward passes over that graph at once. The forward pass stays eager
+code, so branches, .item() and modules with state all work. The members of a batch are independent,
+so one pass serves the same row of every member.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .graph import Survey
+from .variables import Variables
+
+# Backward passes run together only while their intermediate tensors hold fewer entries than this.
+ENTRIES_AT_ONCE = 2**24
+# Above this many entries a pass is arithmetic rather than overhead, and vmap saves nothing.
+ENTRIES_OF_A_LARGE_PASS = 2**19
+SMALL_WORK = 2**16
+
+
+class Tape(NamedTuple):
+    """One evaluation, with its graph."""
+
+    inputs: Sequence[Tensor]  # the leaves
+    loss: Tensor  # (members,)
+    rows: Tensor  # (members, m)
+    lower: Tensor  # the limits of the rows
+    upper: Tensor
+    gradient: Sequence[Tensor | None] | None = None  # of a loss that left no graph but called backward()
+
+
+class Derivatives(NamedTuple):
+    gradient: Tensor  # (members, n)
+    jacobian: Tensor  # (members, m, n)
+    hessian: Tensor | None  # (members, n, n): of the Lagrangian, where it was asked for and exists
+    unused: Tensor | None  # (members, n): variables that no output depends on, if there are any
+
+
+class Differentiator:
+    """Differentiates the tapes of one problem, and remembers the ways that failed."""
+
+    def __init__(self, variables: Variables, graph: Survey, members: int) -> None:
+        self.variables = variables
+        self.entries = max(1, graph.entries // max(members, 1))  # for each member
+        self.custom = graph.custom
+        self.vectorise = True
+        self.second_order_error: Exception | None = None
+
+    def __call__(self, tape: Tape, weights: Tensor | None) -> Derivatives:
+        """With `weights`, (members, 1 + m), also the Hessian of that sum of the loss and the rows."""
+        with torch.enable_grad():
+            outputs = torch.cat([tape.loss.unsqueeze(1), tape.rows], 1)
+            size, count = outputs.shape
+            n = self.variables.count
+            reached = [False] * len(tape.inputs)
+            both, hessian = None, None
+            # Differentiating the weighted gradient by its weights gives the Jacobian column by column:
+            # the cheap way round for many rows, and nearly free beside the Hessian.
+            by_columns = (
+                count > 3 * n if weights is None else 2 * count > n or size * n * self.entries < SMALL_WORK
+            )
+            by_columns = by_columns and not self.custom
+            if outputs.requires_grad and (weights is not None or by_columns) and not self.second_order_error:
+                try:
+                    hessian, both = self._second_order(tape, outputs, weights, by_columns, reached)
+                except RuntimeError as error:
+                    self._backward(outputs, tape.inputs, torch.ones_like(outputs))  # Raises any other fault.
+                    self.second_order_error = error
+            elif weights is not None and not outputs.requires_grad:
+                hessian = weights.new_zeros(size, n, n)
+            if both is None:
+                both = self._by_rows(tape, outputs, reached)
+        gradient = both[:, 0]
+        if tape.gradient is not None:
+            gradient = self._flat(tape.inputs, tape.gradient, (size,), reached)
+        unused = None
+        if not all(reached):
+            flags = [
+                torch.full((size, width), not used, dtype=torch.bool, device=both.device)
+                for used, width in zip(reached, self.variables.widths, strict=True)
+            ]
+            unused = torch.cat(flags, 1)
+        return Derivatives(gradient, both[:, 1:], hessian, unused)
+
+    def _by_rows(self, tape: Tape, outputs: Tensor, reached: list[bool]) -> Tensor:
+        """The gradients of the loss and of each row, (members, 1 + m, n)."""
+        size, count = outputs.shape
+
+        def passes(output: Tensor) -> Tensor:
+            def one(seed: Tensor) -> tuple[Tensor]:
+                found = self._backward(output, tape.inputs, seed.expand(size, -1))
+                return (self._flat(tape.inputs, found, (size,), reached),)
+
+            if not output.requires_grad:
+                return output.new_zeros((size, output.shape[1], self.variables.count), dtype=torch.float64)
+            return self._for_each_unit(one, output)[0]
+
+        if size * count * self.entries < SMALL_WORK and tape.rows.requires_grad:
+            return passes(outputs)
+        # Apart, the rows' passes skip the loss's part of the graph, and the loss's pass skips theirs.
+        return torch.cat([passes(tape.loss.unsqueeze(1)), passes(tape.rows)], 1)
+
+    def _second_order(
+        self, tape: Tape, outputs: Tensor, weights: Tensor | None, by_columns: bool, reached: list[bool]
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """The Hessian if there are `weights`, and the first derivatives if `by_columns`."""
+        size, n = len(outputs), self.variables.count
+        seed = torch.ones_like(outputs) if weights is None else weights.to(outputs.dtype).detach()
+        seed.requires_grad_(by_columns)
+        found = torch.autograd.grad(outputs, tape.inputs, seed, create_graph=True, allow_unused=True)
+        gradient = self._flat(tape.inputs, found, (size,), reached)
+        if not gradient.requires_grad:
+            return None if weights is None else gradient.new_zeros(size, n, n), None
+        leaves = [*([] if weights is None else tape.inputs), *([seed] if by_columns else [])]
+
+        def one(direction: Tensor) -> tuple[Tensor, ...]:
+            found = self._backward(gradient, leaves, direction.expand(size, -1))
+            parts = [] if weights is None else [self._flat(tape.inputs, found[: len(tape.inputs)], (size,))]
+            if by_columns:
+                parts.append(torch.zeros_like(seed) if found[-1] is None else found[-1])
+            return tuple(parts)
+
+        parts = self._for_each_unit(one, gradient)
+        return None if weights is None else parts[0], parts[-1].mT.double() if by_columns else None
+
+    def _for_each_unit(self, one: Callable[[Tensor], tuple[Tensor, ...]], output: Tensor) -> list[Tensor]:
+        """`one` at each unit vector of `output`'s columns, stacked along dimension 1."""
+        size, count = output.shape
+        units = torch.eye(count, dtype=output.dtype, device=output.device)
+        entries = max(size, 1) * self.entries
+        if self.vectorise and count > 1 and (entries < ENTRIES_OF_A_LARGE_PASS or not output.is_cpu):
+            together = max(1, ENTRIES_AT_ONCE // entries)
+            try:
+                return list(
+                    torch.func.vmap(one, out_dims=1, chunk_size=together if together < count else None)(units)
+                )
+            except RuntimeError:
+                one(units[0])  # Raises the fault if vmap is not its cause.
+                self.vectorise = False
+        stacks: list[Tensor] = []
+        for place, unit in enumerate(units):
+            parts = one(unit)
+            stacks = stacks or [part.new_empty(size, count, part.shape[1]) for part in parts]
+            for stack, part in zip(stacks, parts, strict=True):
+                stack[:, place] = part
+        return stacks
+
+    @staticmethod
+    def _backward(output: Tensor, leaves: Sequence[Tensor], seed: Tensor) -> Sequence[Tensor | None]:
+        return torch.autograd.grad(output, leaves, seed, retain_graph=True, allow_unused=True)
+
+    def _flat(
+        self,
+        inputs: Sequence[Tensor],
+        found: Sequence[Tensor | None],
+        leading: tuple[int, ...],
+        reached: list[bool] | None = None,
+    ) -> Tensor:
+        """Gradients as one row for each member. Notes in `reached` the inputs that have one."""
+        parts = []
+        for place, (leaf, gradient) in enumerate(zip(inputs, found, strict=True)):
+            if gradient is not None and reached is not None:
+                reached[place] = True
+            dense = gradient.to_dense() if gradient is not None and gradient.is_sparse else gradient
+            parts.append(torch.zeros_like(leaf) if dense is None else dense)
+        return self.variables.flatten(parts, leading)

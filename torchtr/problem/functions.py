@@ -1,0 +1,131 @@
+"""The problem of `minimize`: plain functions of x and args, mapped over a batch."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map, tree_map_only
+
+from ..constraints import Constraint
+from .base import Output, Problem
+from .rows import call_closures, gather
+from .variables import Variables
+
+
+class FunctionProblem(Problem):
+    """`keys` are those of a dict `x0`, or None. In a batch each tensor in `args` has the members first."""
+
+    def __init__(
+        self,
+        variables: Variables,
+        bounds: tuple[Tensor, Tensor],
+        keys: Sequence[Any] | None,
+        loss: Callable[..., Any],
+        constraints: Any,
+        args: tuple[Any, ...],
+    ) -> None:
+        super().__init__(variables, *bounds)
+        self.keys, self.loss, self.constraints, self.args = keys, loss, constraints, args
+        self._mappable = True
+
+    def arranged(self, tensors: Sequence[Tensor]) -> Any:
+        """Tensors in the form that x0 had."""
+        return tensors[0] if self.keys is None else dict(zip(self.keys, tensors, strict=True))
+
+    def call(self, x: Tensor, members: Tensor) -> Output:
+        inputs = [part.detach().requires_grad_() for part in self.variables.unflatten(x)]
+        if not self.variables.batched:
+            return Output(inputs, *self._one(inputs, self.args))
+        args = tree_map_only(Tensor, lambda arg: arg.index_select(0, members), self.args)
+        if not self._mappable:
+            return self._looped(inputs, args)
+        try:
+            return self._mapped(inputs, args)
+        except (RuntimeError, TypeError, ValueError) as error:
+            output = self._looped(inputs, args)  # Raises the fault if vmap is not its cause.
+            self._mappable = False
+            warnings.warn(
+                "torch.func.vmap cannot map the loss or the constraints over the batch, so the members "
+                f"are evaluated one by one, which is slower. Its reason: {error}",
+                stacklevel=2,
+            )
+            return output
+
+    def _one(
+        self, tensors: Sequence[Tensor], args: tuple[Any, ...]
+    ) -> tuple[Any, Any, dict[str, Constraint]]:
+        x = self.arranged(tensors)
+        return gather(self.loss(x, *args), call_closures(self.constraints, x, *args))
+
+    def _member(
+        self, tensors: Sequence[Tensor], args: tuple[Any, ...]
+    ) -> tuple[list[Tensor], Any, dict[str, Constraint]]:
+        """One member's output, with its tensors listed: the loss, then each value and its tensor limits."""
+        loss, nesting, found = self._one(tensors, args)
+        if not isinstance(loss, Tensor):
+            loss = self._loss(loss, 1)
+        if loss.numel() != 1:
+            raise ValueError(
+                f"the loss must be a scalar, but has shape {tuple(loss.shape)}; with batched=True the "
+                "functions are still written for one problem, so reduce it with .sum() or .mean()"
+            )
+        listed = [loss]
+        for constraint in found.values():
+            listed += [
+                constraint.value,
+                *(limit.expand_as(constraint.value) for limit in _tensor_limits(constraint)),
+            ]
+        return listed, nesting, found
+
+    def _mapped(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
+        seen: list[Any] = []
+
+        def member(tensors: list[Tensor], args: tuple[Any, ...]) -> list[Tensor]:
+            listed, *seen[:] = self._member(tensors, args)
+            return listed
+
+        dimensions = tree_map(lambda arg: 0 if isinstance(arg, Tensor) else None, args)
+        return _rebuilt(inputs, torch.func.vmap(member, in_dims=(0, dimensions))(inputs, args), *seen)
+
+    def _looped(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
+        members = [
+            self._member(tensors, tree_map_only(Tensor, lambda arg, place=place: arg[place], args))  # type: ignore[misc]
+            for place, tensors in enumerate(zip(*(leaf.unbind() for leaf in inputs), strict=True))
+        ]
+        listed = [torch.stack(parts) for parts in zip(*(member[0] for member in members), strict=True)]
+        output = _rebuilt(inputs, listed, *members[0][1:])
+        for name, constraint in output.constraints.items():
+            # A limit that is a number may still differ by member, if it came from .item().
+            limits = {}
+            for side in ("lower", "upper"):
+                numbers = [getattr(member[2][name], side) for member in members]
+                if isinstance(numbers[0], float) and len(set(numbers)) > 1:
+                    column = torch.tensor(numbers, dtype=torch.float64, device=constraint.value.device)
+                    limits[side] = column.view(-1, *[1] * (constraint.value.dim() - 1))
+            output.constraints[name] = Constraint(**{**vars(constraint), **limits})
+        return output
+
+
+def _tensor_limits(constraint: Constraint) -> list[Tensor]:
+    limits = (
+        [constraint.lower] if constraint.lower is constraint.upper else [constraint.lower, constraint.upper]
+    )
+    return [limit for limit in limits if isinstance(limit, Tensor)]
+
+
+def _rebuilt(
+    inputs: list[Tensor], listed: list[Tensor], nesting: Any, found: dict[str, Constraint]
+) -> Output:
+    """The output of one member, with the whole batch's tensors in the places of its own."""
+    tensors = iter(listed)
+    loss, constraints = next(tensors), {}
+    for name, constraint in found.items():
+        value = next(tensors)
+        limits = {id(limit): next(tensors) for limit in _tensor_limits(constraint)}
+        lower, upper = (limits.get(id(limit), limit) for limit in (constraint.lower, constraint.upper))
+        constraints[name] = Constraint(value, lower, upper)
+    return Output(inputs, loss, nesting, constraints)

@@ -1,0 +1,44 @@
+"""What a recorded autograd graph tells about the cost and the reliability of its derivatives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+
+class Survey(NamedTuple):
+    entries: int  # in all the intermediate tensors: about the memory of one backward pass
+    custom: bool  # whether a custom autograd.Function takes part; its second derivative may be wrong
+
+
+def _nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
+    waiting = list({output.grad_fn for output in outputs if output.grad_fn is not None})
+    seen = set(waiting)
+    while waiting:
+        node = waiting.pop()
+        yield node
+        for earlier, _ in node.next_functions:
+            if earlier is not None and earlier not in seen:
+                seen.add(earlier)
+                waiting.append(earlier)
+
+
+def survey(outputs: Sequence[Tensor]) -> Survey:
+    """Walk the graph behind `outputs` once."""
+    entries, custom = 0, False
+    for node in _nodes(outputs):
+        custom = custom or isinstance(node, BackwardCFunction)
+        entries += sum(math.prod(slot.shape) for slot in node._input_metadata if not slot.is_nested_tensor)
+    return Survey(max(entries, 1), custom)
+
+
+def depends_on(output: Tensor, inputs: Sequence[Tensor]) -> bool:
+    """Whether the graph behind `output` reaches one of the leaves `inputs`."""
+    wanted = set(map(id, inputs))
+    return id(output) in wanted or any(
+        id(getattr(node, "variable", None)) in wanted for node in _nodes([output])
+    )

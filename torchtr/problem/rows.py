@@ -1,0 +1,232 @@
+"""The user's nested constraints as one row vector for each member, and back."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..constraints import Constraint
+from .graph import depends_on
+
+
+class Block(NamedTuple):
+    """The rows of one constraint."""
+
+    name: str
+    shape: tuple[int, ...]
+    # Two limits that move with the variables have different gradients, so each takes its own rows.
+    doubled: bool
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape) * (1 + self.doubled)
+
+
+def check_closures(constraints: Any) -> None:
+    """Refuse a `constraints` argument that is not None, a closure, or a list or dict of closures."""
+    if constraints is None or callable(constraints):
+        return
+    several = isinstance(constraints, Mapping | list | tuple)
+    closures = (
+        list(constraints.values() if isinstance(constraints, Mapping) else constraints) if several else []
+    )
+    for item in closures if several else [constraints]:
+        if not callable(item):
+            raise TypeError(
+                f"`constraints` must be a closure, or a list or dict of closures, but holds a "
+                f"{type(item).__name__}; write lambda: eq(a, b), lambda: le(a, b) or lambda: ge(a, b), "
+                "so that it is computed anew at each point"
+            )
+    functions = {
+        closure
+        for closure in closures
+        if hasattr(closure, "__closure__") and not hasattr(closure, "__self__")
+    }
+    bare = [function for function in functions if not (function.__defaults__ or function.__kwdefaults__)]
+    if len({(id(function.__code__), *map(id, function.__closure__ or ())) for function in bare}) < len(bare):
+        warnings.warn(
+            "several closures in `constraints` give identical rows, because they share their loop variable "
+            "and all see its last value; bind it, as in `lambda i=i: ...`",
+            stacklevel=4,
+        )
+
+
+def call_closures(constraints: Any, *arguments: Any) -> Any:
+    """What the `constraints` argument gives at the present point."""
+    if isinstance(constraints, Mapping):
+        return {key: closure(*arguments) for key, closure in constraints.items()}
+    if isinstance(constraints, list | tuple):
+        return type(constraints)(closure(*arguments) for closure in constraints)
+    return None if constraints is None else constraints(*arguments)
+
+
+def gather(output: Any, separate: Any) -> tuple[Any, Any, dict[str, Constraint]]:
+    """The loss, the nesting of the constraints with names for leaves, and the constraints by name."""
+    loss, shared = output if isinstance(output, tuple) and len(output) == 2 else (output, None)
+    if shared is None or separate is None:
+        tree = separate if shared is None else shared
+    elif (
+        isinstance(shared, Mapping) and isinstance(separate, Mapping) and not shared.keys() & separate.keys()
+    ):
+        tree = {**shared, **separate}
+    else:
+        tree = [shared, separate]
+    found: dict[str, Constraint] = {}
+    return loss, None if tree is None else _nesting(tree, "", found), found
+
+
+def _nesting(tree: Any, path: str, found: dict[str, Constraint]) -> Any:
+    if isinstance(tree, Constraint):
+        name = path or "constraint"
+        while name in found:
+            name += "'"
+        found[name] = tree
+        return name
+    if isinstance(tree, Mapping):
+        return {
+            key: _nesting(item, f"{path}.{key}" if path else str(key), found) for key, item in tree.items()
+        }
+    if isinstance(tree, list | tuple):
+        items = [
+            _nesting(item, f"{path or 'constraints'}[{place}]", found) for place, item in enumerate(tree)
+        ]
+        return items if isinstance(tree, list) else tuple(items)
+    label = f'constraint "{path}"' if path else "the constraint"
+    if isinstance(tree, bool) or (isinstance(tree, Tensor) and tree.dtype == torch.bool):
+        raise TypeError(
+            f"{label} is a boolean comparison, which has no gradient; "
+            "write eq(a, b), le(a, b) or ge(a, b) for a == b, a <= b or a >= b"
+        )
+    if isinstance(tree, Tensor):
+        raise TypeError(
+            f"{label} is a bare tensor, so its sense is unknown; wrap it as eq(t, 0), le(t, 0) or ge(t, 0)"
+        )
+    raise TypeError(f"{label} is {tree!r}; return eq(a, b), le(a, b), ge(a, b) or between(a, lower, upper)")
+
+
+def nested(nesting: Any, leaf: Callable[[str], Any]) -> Any:
+    """The user's containers, with `leaf(name)` in the place of each constraint."""
+    if isinstance(nesting, dict):
+        return {key: nested(item, leaf) for key, item in nesting.items()}
+    if isinstance(nesting, list | tuple):
+        return type(nesting)(nested(item, leaf) for item in nesting)
+    return None if nesting is None else leaf(nesting)
+
+
+class Rows:
+    """The layout of the constraints. A problem with none has one row with no limits, so m ≥ 1."""
+
+    def __init__(self, nesting: Any, blocks: Sequence[Block], batched: bool) -> None:
+        self.nesting = nesting
+        self.blocks = list(blocks)
+        self.batched = batched
+        self.count = sum(block.width for block in blocks)
+        self._numbers: tuple[list[Any], Tensor, Tensor] | None = None
+
+    @classmethod
+    def of(cls, nesting: Any, found: dict[str, Constraint], inputs: Sequence[Tensor], batched: bool) -> Rows:
+        """The layout of these constraints, which were computed from `inputs`."""
+        blocks = []
+        for name, constraint in found.items():
+            limits = [limit for limit in (constraint.lower, constraint.upper) if isinstance(limit, Tensor)]
+            doubled = _sole_limit(constraint) is None and any(depends_on(limit, inputs) for limit in limits)
+            blocks.append(Block(name, tuple(constraint.value.shape[batched:]), doubled))
+        return cls(nesting, blocks, batched)
+
+    def flatten(
+        self, found: dict[str, Constraint], size: int, device: torch.device
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows, (members, m), and their lower and upper limits, which broadcast to that."""
+        if list(found) != [block.name for block in self.blocks]:
+            raise ValueError(
+                f"the constraints changed from {[block.name for block in self.blocks]} to {list(found)} "
+                "between two points; return the same ones at every point"
+            )
+        pieces: list[Constraint] = []
+        for block, constraint in zip(self.blocks, found.values(), strict=True):
+            self._check(block, constraint.value, size, device)
+            pieces += _with_fixed_limits(constraint, block.doubled)
+        if not self.count:
+            pieces = [
+                Constraint(torch.zeros(size, 1, dtype=torch.float64, device=device), -math.inf, math.inf)
+            ]
+        values = [piece.value.reshape(size, math.prod(piece.value.shape[self.batched :])) for piece in pieces]
+        limits = [limit for piece in pieces for limit in (piece.lower, piece.upper)]
+        numbers = all(isinstance(limit, float) for limit in limits)
+        if numbers and self._numbers is not None and self._numbers[0] == limits:
+            return _joined(values), *self._numbers[1:]
+        lower, upper = (
+            _joined(
+                [
+                    limit.to(device).expand(piece.value.shape).reshape(value.shape).double()
+                    if isinstance(limit, Tensor)
+                    else torch.full(
+                        (1 if numbers else size, value.shape[1]), limit, dtype=torch.float64, device=device
+                    )
+                    for limit, piece, value in zip(limits[side::2], pieces, values, strict=True)
+                ]
+            )
+            for side in (0, 1)
+        )
+        if numbers:
+            self._numbers = limits, lower, upper
+        return _joined(values), lower, upper
+
+    def split(self, flat: Tensor) -> dict[str, Tensor]:
+        """(members, m) as (members, *shape) for each name. The two halves of a doubled block add up."""
+        parts = flat[:, : self.count].split([block.width for block in self.blocks], 1) if self.blocks else ()
+        return {
+            block.name: part.reshape(len(flat), 2, *block.shape).sum(1)
+            if block.doubled
+            else part.reshape(len(flat), *block.shape)
+            for block, part in zip(self.blocks, parts, strict=True)
+        }
+
+    def _check(self, block: Block, value: Tensor, size: int, device: torch.device) -> None:
+        if self.batched and value.shape[:1] != (size,):
+            raise ValueError(
+                f'with batched=True constraint "{block.name}" needs the shape ({size}, ...), but has '
+                f"{tuple(value.shape)}; keep the batch dimension when you reduce"
+            )
+        if value.shape[self.batched :] != block.shape:
+            raise ValueError(
+                f'constraint "{block.name}" changed its shape from {block.shape} to '
+                f"{tuple(value.shape[self.batched :])}; keep it fixed, with a mask or a mean if need be"
+            )
+        if value.device != device:
+            raise ValueError(
+                f'constraint "{block.name}" is on {value.device} but the parameters are on {device}; '
+                "compute it there"
+            )
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
+def _sole_limit(constraint: Constraint) -> Tensor | float | None:
+    """The limit of an equality or of a one-sided constraint; None if there are two."""
+    lower, upper = constraint.lower, constraint.upper
+    if lower is upper or (isinstance(upper, float) and upper == math.inf):
+        return lower
+    return upper if isinstance(lower, float) and lower == -math.inf else None
+
+
+def _with_fixed_limits(constraint: Constraint, doubled: bool) -> list[Constraint]:
+    """The same constraint, with any limit that has a gradient moved into the value."""
+    value, lower, upper = constraint.value, constraint.lower, constraint.upper
+    if doubled:
+        halves = Constraint(value, lower, math.inf), Constraint(value, -math.inf, upper)
+        return [piece for half in halves for piece in _with_fixed_limits(half, False)]
+    limit = _sole_limit(constraint)
+    if not (isinstance(limit, Tensor) and limit.requires_grad):
+        return [constraint]
+    infinite = limit.isinf()
+    rest = torch.where(infinite, limit.detach(), 0.0)
+    value = value - torch.where(infinite, 0.0, limit)
+    return [Constraint(value, rest if lower is limit else lower, rest if upper is limit else upper)]
