@@ -187,21 +187,23 @@ def report_single(arguments, count=20):
     rows, ratios, options = [], [], dict(arguments.options)
     for name in arguments.families:
         family, on_device = FAMILIES[name](count), FAMILIES[name](count, arguments.device)
-        seconds, points = np.zeros(2), []
+        judge, seconds, solved = Judge(family), [], []
         # The two take turns, so that a busy machine slows both alike.
-        for member in (slice(i, i + 1) for i in range(count)):
-            ours, result = fastest(on_device[member].solve, batched=False, repeats=2, budget=60, **options)
-            runs = [timed(with_slsqp, family[member], way) for way in peers.DIFFERENTIATORS]
+        for i, p in enumerate(family.p):
+            ours, result = fastest(on_device[i : i + 1].solve, batched=False, repeats=2, **options)
+            runs = [timed(with_slsqp, family[i : i + 1], way) for way in peers.DIFFERENTIATORS]
             theirs, (point,) = min(runs, key=lambda run: run[0])
-            seconds += ours, theirs
-            points.append([result.x.cpu().numpy(), point])
-        ratios.append(seconds[0] / seconds[1])
+            seconds.append([ours, theirs])
+            solved.append([judge(x, p)[0] for x in (result.x.cpu().numpy(), point)])
+        means = np.array(seconds)[np.all(solved, axis=1)].mean(axis=0)
+        ratios.append(means[0] / means[1])
         row = {"Family": name}
-        for k, solver in enumerate(["torchtr", "SLSQP"]):
-            run = Run.judged(family, seconds[k], np.array(points)[:, k], count)
-            row |= {f"{solver} ms": f"{1e3 * run.each:.1f}", f"{solver} solved": f"{run.solved.mean():.0%}"}
+        for solver, mean, share in zip(["torchtr", "SLSQP"], means, np.mean(solved, axis=0), strict=True):
+            row |= {f"{solver} ms": f"{1e3 * mean:.1f}", f"{solver} solved": f"{share:.0%}"}
         rows.append(row | {"Time / SLSQP": f"{ratios[-1]:.2f}"})
-    note = f"Geometric mean: {geometric_mean(ratios):.2f}. Means over {count} problems, solved one at a time."
+    note = (
+        f"Geometric mean: {geometric_mean(ratios):.2f}. Means over those of {count} problems that both solve."
+    )
     note += "\nEach has the better of two runs; SLSQP's differ in how autograd takes the derivatives."
     table("One problem alone", rows, note)
 

@@ -47,7 +47,7 @@ class Task:
 def with_slsqp(task):
     rows = {"c_lower": np.array([-np.inf]), "c_upper": np.zeros(1)}
     limits = SimpleNamespace(lower=task.lower, upper=np.inf, **rows)
-    result = peers.slsqp(task, np.zeros_like(task.lower), limits, ftol=1e-15)
+    result = peers.slsqp(task, np.zeros_like(task.lower), limits, ftol=1e-15, maxiter=1000)
     return torch.tensor(result.x), "success" if result.success else result.message, result.njev
 
 

@@ -80,7 +80,7 @@ def thread_pools():
     return ThreadpoolController()  # finding the libraries takes longer than a small solve
 
 
-def slsqp(evaluate, x0, problem, differentiate=in_one_pass, ftol=1e-11, maxiter=500):
+def slsqp(evaluate, x0, problem, differentiate=in_one_pass, ftol=1e-11, maxiter=100):
     """Minimise `evaluate(x) -> loss, rows` within the limits of `problem`. `njev` counts gradients."""
     feed, equal = Autograd(evaluate, differentiate), problem.c_lower == problem.c_upper
 

@@ -50,10 +50,11 @@ for axes, (name, scores) in zip(panels, logits.items(), strict=True):
     missed, alarms = (risk[sick] < 0.5).sum(), (risk[~sick] >= 0.5).sum()
     summary = f"{name}: {missed} of {sick.sum()} cancers missed, {alarms} false alarms"
     print(f"On held-out cases, {summary}")
-    axes.hist([risk[~sick].numpy(), risk[sick].numpy()], 20, (0, 1), log=True, label=["benign", "malignant"])
+    groups = [risk[~sick].numpy(), risk[sick].numpy()]
+    axes.hist(groups, bins=20, range=(0, 1), log=True, label=["benign", "malignant"])
     axes.axvline(0.5, color="black", ls=":")
     axes.set(title=summary, ylabel="held-out cases")
 axes.set_xlabel("predicted risk")
-axes.legend()
+axes.legend(loc="upper center")
 figure.savefig(run / "risks.png", dpi=120)
 print(f"Log and plot: {run}")

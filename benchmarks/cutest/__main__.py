@@ -79,7 +79,7 @@ def plot(results, solvers):
             )
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter("{x:g}")
-        axes.set(xlim=(1, factors[-1]), ylim=(0, 1), ylabel="share of the problems solved")
+        axes.set(xlim=(1, factors[-1]), ylim=(0, 1.02), ylabel="share of the problems solved")
         axes.set_xlabel("within this factor of the fewest gradient evaluations")
         axes.legend(loc="lower right")
 

@@ -31,12 +31,14 @@ def with_torchtr(problem, arguments, **options):
     limits = torch.tensor(problem.c_lower), torch.tensor(problem.c_upper)
 
     def closure():
+        if clock() > deadline:
+            raise TimeoutError(f"over {arguments.seconds:g} s")
         loss, rows = problem.evaluate(x)
         return (loss, between(rows, *limits)) if len(rows) else loss
 
     bounds = {"lower": torch.tensor(problem.lower), "upper": torch.tensor(problem.upper)}
     options = dict(arguments.options) | options
-    result = TRNLP([x], callback=lambda _: clock() > deadline, **bounds, **options).solve(closure)
+    result = TRNLP([x], **bounds, **options).solve(closure)
     return x.detach().numpy(), bool(result.success), int(result.gradient_evaluations), result.status.name
 
 
@@ -50,7 +52,7 @@ def with_ipopt(problem, arguments, **options):
 
 def with_slsqp(problem, arguments):
     with warnings.catch_warnings(action="ignore"):
-        result = peers.slsqp(problem.evaluate, problem.x0, problem, ftol=1e-9)
+        result = peers.slsqp(problem.evaluate, problem.x0, problem, ftol=1e-9, maxiter=500)
     return result.x, result.success, result.njev, result.message
 
 
@@ -73,7 +75,8 @@ def attempt(solver, problem, judge, arguments):
     try:
         x, claimed, gradients, ending = solver(problem, arguments)
     except Exception as error:  # an outcome to count, whatever its kind
-        return Attempt("error", repr(error)[:100], clock() - start)
+        outcome = "out of time" if isinstance(error, TimeoutError) else "error"
+        return Attempt(outcome, repr(error)[:100], clock() - start)
     seconds, (agreed, loss) = clock() - start, judge(x)
     if not claimed:
         outcome = "out of time" if seconds > arguments.seconds else "unsolved"
