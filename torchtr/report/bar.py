@@ -1,0 +1,60 @@
+"""The progress bar."""
+
+from __future__ import annotations
+
+import threading
+import time
+from functools import cache
+from typing import Any
+
+from ..status import Status
+from .tally import Tally
+
+REDRAW_SECONDS = 0.1
+ONE_PROBLEM = "{desc}: iteration {n} [{elapsed}{postfix}]"
+BATCH = "{desc}: {n}/{total} done |{bar}| [{elapsed}{postfix}]"
+
+
+class Bar:
+    """Counts a problem's iterations, or a batch's finished members, on standard error."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+        self._drawn = 0.0
+        self._unseen: tuple[int, Tally] | None = None
+
+    def show(self, step: int, tally: Tally) -> None:
+        """Draw this row, unless another has only just been drawn."""
+        self._unseen = step, tally
+        if self._bar is None or not tally.run.running or time.monotonic() - self._drawn >= REDRAW_SECONDS:
+            self._draw(step, tally)
+
+    def close(self) -> None:
+        """Leave the last row on the screen."""
+        if self._unseen is not None:
+            self._draw(*self._unseen)
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+
+    def _draw(self, step: int, tally: Tally) -> None:
+        (loss, violation, *_), totals = tally.read()
+        count, size, note = step, None, f"loss={loss:.6g}, violation={violation:.1e}"
+        if tally.batched:
+            size = int(totals.statuses.sum())
+            count, note = size - int(totals.statuses[Status.RUNNING]), f"iteration {step}, {note}"
+        if self._bar is None:
+            layout = BATCH if tally.batched else ONE_PROBLEM
+            self._bar = _tqdm()(desc="TRNLP", initial=count, total=size, postfix=note, bar_format=layout)
+        else:
+            self._bar.n = count
+            self._bar.set_postfix_str(note)
+        self._drawn, self._unseen = time.monotonic(), None
+
+
+@cache
+def _tqdm() -> Any:
+    from tqdm import tqdm
+
+    # Plain tqdm leaves a thread behind, and its lock fixes the start method of multiprocessing.
+    return type("tqdm", (tqdm,), {"monitor_interval": 0, "_lock": threading.RLock()})

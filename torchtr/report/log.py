@@ -1,0 +1,166 @@
+"""What goes into the TensorBoard log, and under which tags. docs/diagnostics.md explains them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..algorithm.run import Pass, Run
+from ..options import Options
+from ..result import Result
+from ..status import Status
+from .names import legible
+from .summary import summary
+from .tally import DECADES, ITERATIONS, Tally, median, on_host
+from .writers import BorrowedWriter, EventFile, Histogram, Layout
+
+RATIO_LIMIT = 2.0  # One ratio of −1e9 would flatten the range from 0 to 1, which decides.
+LARGEST = float(np.finfo(np.float32).max)
+STEP_TAGS = ("trnlp/ratio", "trnlp_step/length", "trnlp_step/distance", "trnlp_step/tau")
+
+# Each chart draws the tags that match a pattern. No constraint's name is ever part of one.
+CHARTS = {
+    "Convergence": {
+        "Loss": "trnlp/loss$",
+        "log10 of violation and stationarity": "trnlp_log10/(violation|stationarity)$",
+        "Share of members in each status": "trnlp_status/",
+    },
+    "Constraints": {
+        "Violations": "trnlp_violation/",
+        "Multipliers": "trnlp_multiplier/",
+        "Penalty": "trnlp/penalty$",
+    },
+    "Steps": {
+        "log10 of radius and step length": "trnlp_log10/(radius|length)$",
+        "Ratio of actual to predicted gain": "trnlp/ratio$",
+        "Accepted, corrected and tau": "trnlp_step/(accepted|corrected|tau)$",
+    },
+    "Cost": {"Seconds so far": "trnlp_cost/seconds", "QP rescues so far": "trnlp_cost/qp_rescues$"},
+}
+
+
+class Log:
+    """Writes no tag twice at one step, although a run that has ended may judge its last point again."""
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._writer = (
+            BorrowedWriter(options.writer) if options.log_dir is None else EventFile(options.log_dir)
+        )
+        self._described: int | None = None  # the step of the last point
+        self._ending: tuple[int, list[int]] | None = None
+        self._statuses = {Status.RUNNING, Status.OPTIMAL}  # those that have a curve
+
+    def row(self, step: int, tally: Tally, passed: Pass) -> None:
+        """The point that this sweep began at, and the step that it tried, if any."""
+        if self._described is None:
+            self._writer.layout(_layout(tally.batched))
+            self._writer.text(step, "trnlp/options", _verbatim(_options_text(self._options, tally.run)))
+        controls, scalars = _sweep_scalars(passed)
+        histograms: dict[str, Histogram] = {}
+        if step != self._described:
+            point, histograms = self._point(tally)
+            scalars |= point | controls
+        self._described = step
+        for tag in ("trnlp/violation", "trnlp/stationarity", "trnlp/radius", "trnlp_step/length"):
+            if tag in scalars:
+                scalars[f"trnlp_log10/{tag.partition('/')[2]}"] = math.log10(max(scalars[tag], 1e-16))
+        if scalars := {tag: value for tag, value in scalars.items() if abs(value) <= LARGEST}:
+            self._writer.row(step, scalars, histograms)
+
+    def ending(self, step: int, result: Result) -> None:
+        """The summary, unless this ending has had it."""
+        statuses = result.status.tolist() if result._batched else [result.status]
+        if (step, statuses) != self._ending:
+            self._writer.text(step, "trnlp/summary", _verbatim(summary(result)))
+        self._ending = step, statuses
+
+    def flush(self) -> None:
+        self._writer.flush()
+
+    def _point(self, tally: Tally) -> tuple[dict[str, float], dict[str, Histogram]]:
+        (loss, violation, stationarity, *multipliers), totals = tally.read()
+        scalars = {
+            "trnlp/loss": loss,
+            "trnlp/violation": violation,
+            "trnlp/stationarity": stationarity,
+            "trnlp_cost/seconds_in_derivatives": tally.run.problem.seconds,
+            "trnlp_cost/seconds_in_subproblems": tally.run.solver.seconds,
+            "trnlp_cost/qp_rescues": float(tally.run.solver.rescues),
+        }
+        named = zip(tally.labels, totals.sums.tolist(), totals.terms.tolist(), multipliers, strict=True)
+        for label, total, terms, multiplier in named:
+            # A mean, because a median would hide a constraint that only a few members cannot meet.
+            if terms:
+                scalars[f"trnlp_violation/{label}"] = total / terms
+                scalars[f"trnlp_multiplier/{label}"] = 0.0 if math.isnan(multiplier) else multiplier
+        if not tally.batched:
+            return scalars, {}
+        counts = totals.statuses.tolist()
+        self._statuses.update(Status(number) for number, count in enumerate(counts) if count)
+        for status in self._statuses:
+            scalars[f"trnlp_status/{status.name.lower()}"] = counts[status] / sum(counts)
+        spreads = {
+            "trnlp_members/log10_violation": (DECADES, totals.violations),
+            "trnlp_members/log10_stationarity": (DECADES, totals.stationarities),
+            "trnlp_members/iterations": (ITERATIONS, totals.iterations),
+        }
+        return scalars, {tag: Histogram.of(*spread) for tag, spread in spreads.items() if spread[1].any()}
+
+
+def _sweep_scalars(passed: Pass) -> tuple[dict[str, float], dict[str, float]]:
+    """Radius and penalty over the members in the sweep; and the step, over those that tried one."""
+    tables = []
+    for state, record in passed:
+        distance = torch.linalg.vector_norm(state.x - state.judged.x, dim=1)
+        tried = (record.ratio, record.length, distance, record.tau, record.accepted, record.corrected)
+        tables.append(torch.stack([record.radius, record.penalty, record.stepped, *tried]))
+    table = on_host(tables)
+    controls = {"trnlp/radius": median(table[0]), "trnlp/penalty": median(table[1])}
+    steps = table[3:].compress(table[2] != 0, axis=1)
+    if not steps.size:
+        return controls, {}
+    steps[0] = np.minimum(np.maximum(steps[0], -RATIO_LIMIT), RATIO_LIMIT)
+    scalars = {tag: median(values) for tag, values in zip(STEP_TAGS, steps[:4], strict=True)}
+    accepted, corrected = (steps[4:].sum(1) / steps.shape[1]).tolist()
+    return controls, scalars | {"trnlp_step/accepted": accepted, "trnlp_step/corrected": corrected}
+
+
+def _layout(batched: bool) -> Layout:
+    return {
+        category: {
+            title: ["Multiline", [f"^{pattern}"]]
+            for title, pattern in charts.items()
+            if batched or pattern != "trnlp_status/"
+        }
+        for category, charts in CHARTS.items()
+    }
+
+
+def _options_text(options: Options, run: Run) -> str:
+    """The options that are set, with what the solver chose for those that were left to it."""
+    given = {field.name: getattr(options, field.name) for field in fields(options)}
+    lines = {name: _brief(value) for name, value in given.items() if value is not None}
+    if options.hessian == "auto":
+        lines["hessian"] += f" ({run.settings.hessian})"
+    lines["tol"] = f"{run.settings.tol:g}"
+    variables = run.problem.variables
+    sizes = {"members": variables.size, "variables": variables.count, "rows": run.problem.rows.count}
+    return "\n".join(f"{name:<14}{text}" for name, text in (lines | sizes).items())
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, str | int | float) or hasattr(value, "__fspath__"):
+        return legible(str(value))
+    if hasattr(value, "shape"):
+        return f"{type(value).__name__} of shape {tuple(value.shape)}"
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def _verbatim(text: str) -> str:
+    """TensorBoard renders text as Markdown, but leaves an indented block as it is."""
+    return "\n".join(f"    {line}" for line in text.splitlines())

@@ -1,0 +1,66 @@
+"""Numbers the sweeps of a run, and decides which of them the log and the bar get to see."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+
+from ..algorithm.run import Pass, Run
+from ..options import Options
+from ..result import Result
+from .bar import Bar
+from .log import Log
+from .tally import Tally
+
+
+class Monitor:
+    """Reports a run in the ways that the options ask for.
+
+    Row k is about the point x_k and the step tried from it. It is logged at `first_step` + k.
+    """
+
+    def __init__(self, options: Options, first_step: int = 0) -> None:
+        group = options.process_group
+        leads = group is None or group.rank() == 0
+        logs = options.log_dir is not None or options.writer is not None
+        self._log = Log(options) if leads and logs else None
+        self._bar = Bar() if leads and options.progress else None
+        self._every, self._first_step = int(options.log_every), first_step
+        self._step = first_step  # of the latest row
+        self._moved = False  # whether any member went on from it
+        self._ended_at: int | None = None
+        self._tally: Tally | None = None
+        self._skipped: Pass | None = None  # the latest row, if `log_every` has left it out
+
+    def record(self, run: Run, passed: Pass) -> None:
+        """Called after each sweep."""
+        if (self._log is None and self._bar is None) or not passed:
+            return
+        # A member that still runs has already counted the iteration that it began at this row's point.
+        counts = torch.cat([state.iterations - (state.status == 0).long() for state, _ in passed])
+        # The counts alone can fall: when parameters are added, or only a batch's quick members run again.
+        self._step = step = max(self._first_step + int(counts.max()), self._step + self._moved)
+        self._moved = bool(run.running)
+        if self._tally is None or self._tally.run is not run:
+            self._tally = Tally(run, self._tally)
+        if self._log is not None:
+            due = step % self._every == 0 or not run.running
+            self._skipped = None if due else passed
+            if due:
+                self._log.row(step, self._tally, passed)
+        if self._bar is not None and (run.running or step != self._ended_at):
+            self._bar.show(step, self._tally)
+
+    def finish(self, result: Callable[[], Result] | None) -> None:
+        """Called when a solve ends; with None if it ends by an exception. More sweeps may follow."""
+        tally, skipped = self._tally, self._skipped
+        self._tally, self._skipped, self._ended_at = None, None, self._step
+        if self._bar is not None:
+            self._bar.close()
+        if self._log is not None:
+            if tally is not None and skipped is not None:
+                self._log.row(self._step, tally, skipped)
+            if result is not None:
+                self._log.ending(self._step, result())
+            self._log.flush()

@@ -1,0 +1,139 @@
+"""Statistics over all members of a run, at a cost that falls as they finish."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..algorithm.run import Run
+from ..algorithm.state import State
+from ..status import Status
+from .names import labelled
+
+# The histograms' buckets. Values beyond either end count in the bucket at that end.
+DECADES = np.arange(-16.0, 17.0)
+ITERATIONS = np.unique(np.r_[0, np.round(1.25 ** np.arange(63))])
+_RESIDUALS = 10.0 ** DECADES[1:-1]
+
+
+class Totals(NamedTuple):
+    """Counts and sums, which add up over members."""
+
+    statuses: np.ndarray
+    violations: np.ndarray  # in each of the DECADES
+    stationarities: np.ndarray
+    iterations: np.ndarray  # between each two ITERATIONS
+    sums: np.ndarray  # of each label's violation
+    terms: np.ndarray  # how many finite values went into each sum
+
+    def plus(self, other: Totals | None) -> Totals:
+        return self if other is None else Totals(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+class Tally:
+    """Reads each finished member once, so that a few stragglers do not pay for the whole batch."""
+
+    def __init__(self, run: Run, earlier: Tally | None) -> None:
+        self.run, self.batched = run, run.problem.variables.batched
+        self._blocks = blocks = run.problem.rows.blocks
+        self.labels: list[str]
+        self._owners: Tensor  # the place of each row's label
+        device = run.problem.variables.device
+        if earlier is not None and earlier._blocks == blocks and earlier._owners.device == device:
+            self.labels, self._owners = earlier.labels, earlier._owners
+        else:
+            filled = [block for block in blocks if block.width]
+            self.labels, places = labelled([block.name for block in filled])
+            owners = np.repeat(np.array(places, np.int64), [block.width for block in filled])
+            self._owners = torch.tensor(owners, dtype=torch.int64, device=device)
+        self._parts_read = 0
+        self._totals: Totals | None = None
+        # Those of the finished members' values that can still be a median.
+        self._middles = [np.empty(0)] * (3 + len(self.labels))
+
+    def read(self) -> tuple[list[float], Totals]:
+        """The medians of loss, violation, stationarity and each label's nonzero multipliers, and the totals."""
+        finished, running = self.run.finished[self._parts_read :], self.run.running
+        if finished:
+            table, more = self._table(finished), sum(len(part.x) for part in running)
+            self._middles = [_middle(values, more) for values in self._pooled(table)]
+            self._totals = _totals(table).plus(self._totals)
+            self._parts_read += len(finished)
+        if not running:
+            assert self._totals is not None
+            return [median(values) for values in self._middles], self._totals
+        table = self._table(running)
+        return [median(values) for values in self._pooled(table)], _totals(table).plus(self._totals)
+
+    def _pooled(self, table: np.ndarray) -> list[np.ndarray]:
+        active = (multipliers[multipliers != 0] for multipliers in table[5 + len(self.labels) :])
+        return [np.concatenate(pair) for pair in zip(self._middles, [*table[:3], *active], strict=True)]
+
+    def _table(self, parts: Sequence[State]) -> np.ndarray:
+        """A column for each member: five numbers, each label's violation, each label's multiplier."""
+        tables = []
+        for part in parts:
+            point = part.judged
+            first = torch.stack(
+                [point.loss, point.violation, point.stationarity, part.status, part.iterations]
+            )
+            named = [self._extremes(point.excess), self._extremes(point.multipliers)] if self.labels else []
+            tables.append(torch.cat([first, *named]))
+        return on_host(tables)
+
+    def _extremes(self, rows: Tensor) -> Tensor:
+        """(labels, members): the entry of largest size under each label, with its sign."""
+        if len(self.labels) == len(self._owners):
+            return rows.T
+        zeros, owners = rows.new_zeros(len(rows), len(self.labels)), self._owners.expand_as(rows)
+        high, low = (zeros.scatter_reduce(1, owners, rows, way) for way in ("amax", "amin"))
+        return high.where(high >= -low, low).T
+
+
+def on_host(tables: Sequence[Tensor]) -> np.ndarray:
+    """The tables side by side, in one transfer."""
+    return (tables[0] if len(tables) == 1 else torch.cat(list(tables), 1)).numpy(force=True)
+
+
+def median(values: np.ndarray) -> float:
+    """Of the finite values; the lower of two middle ones, as torch.median has it."""
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return math.nan
+    middle = (len(values) - 1) // 2
+    values.partition(middle)
+    return float(values[middle]) + 0.0  # which turns −0 into 0
+
+
+def _middle(values: np.ndarray, more: int) -> np.ndarray:
+    """Drop as many low values as high ones, of those that `more` further values cannot make the median."""
+    values = values[np.isfinite(values)]
+    spare = (len(values) - more - 1) // 2
+    if spare <= 0:
+        return values
+    values.partition([spare, len(values) - spare - 1])
+    return values[spare:-spare]
+
+
+def _totals(table: np.ndarray) -> Totals:
+    named = table[5 : 5 + (len(table) - 5) // 2]
+    # Anything larger would overflow a sum, or the float32 of an event.
+    finite = np.abs(named) < 1e38
+    return Totals(
+        np.bincount(table[3].astype(np.intp), minlength=len(Status)),
+        _counted(table[1], _RESIDUALS),
+        _counted(table[2], _RESIDUALS),
+        _counted(table[4], ITERATIONS[1:-1]),
+        np.where(finite, named, 0.0).sum(1),
+        finite.sum(1),
+    )
+
+
+def _counted(values: np.ndarray, borders: np.ndarray) -> np.ndarray:
+    buckets = borders.searchsorted(values[np.isfinite(values)], "right")
+    return np.bincount(buckets, minlength=len(borders) + 1)
