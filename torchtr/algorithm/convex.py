@@ -15,7 +15,7 @@ from .state import State
 
 STIFFNESS = eval(K("STIFF", "(1.0, 100.0)"))
 FLOOR = K("FLOOR", 1e-10)
-FLIP = K("FLIP", 0.1)
+FLIP = K("FLIP", 0.01)
 
 
 class Convex(NamedTuple):

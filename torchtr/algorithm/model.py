@@ -185,11 +185,12 @@ def _rescaled(
     """Take Δ₀, μ₀ and the scales from the derivatives, so that the user's units do not matter."""
     values, scale = state.values, state.row_scale
     gap = torch.minimum(values.low.abs(), values.high.abs()).nan_to_num_(0.0, 0.0) / extent.unsqueeze(1)
-    size = torch.maximum(lengths, gap)
+    # A gradient that vanishes must not magnify its row, whose curvature would then outweigh all else.
+    size = torch.maximum(lengths, gap).clamp_min_(K("LOWEST", 1.0))
     if bool((state.radius + state.penalty + state.loss_scale).isnan().any()):
         first = lengths.where(lengths > 0, gap.where(gap > 0, 1.0))
         scale = scale.where(~scale.isnan(), 1.0 if settings.paper else first)
-        slope = largest(gradient * state.x.abs().clamp_max(1.0))
+        slope = largest(gradient * state.x.abs().clamp_max(1.0).masked_fill_(state.x == 0, 1.0))
         steepest = torch.linalg.vector_norm(gradient, dim=1)
         penalty = settings.penalty or K("MU0", 1.0) * steepest.where(
             steepest > 0, values.loss.abs().where(values.loss.abs() > 0, 1.0)
@@ -198,10 +199,11 @@ def _rescaled(
             radius=state.radius.where(~state.radius.isnan(), settings.radius or K("R0", 1.0) * extent),
             penalty=state.penalty.where(~state.penalty.isnan(), penalty),
             loss_scale=state.loss_scale.where(~state.loss_scale.isnan(), slope),
+            first_slope=state.first_slope.where(~state.loss_scale.isnan(), largest(gradient)),
             row_scale=scale,
         )
     state = state._replace(loss_scale=torch.maximum(state.loss_scale, values.loss.abs().where(finite, 0.0)))
-    drifted = (lengths > DRIFT * scale) | ((DRIFT * size < scale) & (lengths > 0))
+    drifted = (lengths > DRIFT * scale) | (DRIFT * size < scale)
     if settings.paper or not bool(drifted.any()):
         return state
     scale = torch.where(drifted, torch.where(lengths > scale, lengths, size), scale)

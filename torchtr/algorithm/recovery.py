@@ -31,7 +31,7 @@ def concluded(
     optimal, infeasible, stalled = (
         status == end for end in (Status.OPTIMAL, Status.INFEASIBLE, Status.STALLED)
     )
-    reports_here = optimal | infeasible | (status == Status.UNBOUNDED)
+    reports_here = optimal | infeasible | (status == Status.UNBOUNDED) | (status == Status.FRITZ_JOHN)
     may_leave = has_time & (watch.nudges < NUDGES)
 
     # A stationary point may be a maximum or a saddle. Step off it: only a minimum draws the run back.

@@ -23,6 +23,7 @@ from .steps import Step
 SETTLED = K("SETTLED", 4)  # idle iterations after which the looser tolerance counts
 PATIENCE = K("PATIENCE", 25)  # and after which the run has stalled
 FAR = 1e18
+BOUNDLESS = 1e12
 INFEASIBLE_SLOPE = K("SLOPE", 1e-6)
 
 
@@ -34,6 +35,9 @@ class Residuals(NamedTuple):
 def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[State, Tensor | None]:
     """The state with the present point's residuals, and a status for each member if any has one."""
     values, watch = state.values, state.watch
+    steepest = largest(model.gradient)
+    # With no gradient to balance, the QP's multipliers only pay for its own step.
+    step = step._replace(multipliers=step.multipliers * (steepest > 0).unsqueeze(1))
     pull = lagrangian_gradient(model, step.multipliers)
     bound_multipliers = (-pull).where((pull * step.bound_multipliers < 0) | (model.lower == model.upper), 0.0)
     residual = (pull + bound_multipliers).abs_()
@@ -43,7 +47,7 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
         step.multipliers / state.row_scale, bound_multipliers,
     )  # fmt: skip
 
-    error = stationarity + state.penalty.minimum(largest(model.gradient)) * model.violation
+    error = stationarity + state.penalty.minimum(steepest) * model.violation
     gain = (
         watch.loss
         - values.loss.masked_fill(state.restoring, 0.0)
@@ -72,7 +76,7 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
         state.radius < settings.epsilon * K("MINR", 1e-3) * largest(state.x) + 1e-100
     )
     spent = state.iterations >= state.limit
-    near = (stationarity <= settings.enough * (state.loss_scale + 2 * largest(model.gradient))) & (
+    near = (stationarity <= settings.enough * (state.loss_scale + state.first_slope + 2 * steepest)) & (
         violation <= settings.feasible
     )
     far = (model.extent > FAR) | (values.loss < -(FAR**2))
@@ -87,6 +91,9 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
     if bool((ended & ~optimal).any()):
         optimal = optimal | (ended & _is_kkt(state, model, step, residuals, settings, strict=False))
     feasible = _is_feasible(state, model, settings, strict=False)
+    # Lemma 3.5. Multipliers this large cancel the gradient only within their own rounding.
+    boundless = largest(step.multipliers) > BOUNDLESS * steepest
+    optimal &= ~boundless
     slope = max(INFEASIBLE_SLOPE, 1e3 * settings.epsilon) * torch.where(stuck, 1e3, 1.0)
     infeasible = ~step.consistent & ~feasible & (step.slope <= slope * model.violation.clamp_max(1.0))
     infeasible &= step.normal_gain <= slope * state.penalty * model.violation
@@ -95,6 +102,7 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
         (spent, Status.MAX_ITER),
         (stuck, Status.STALLED),
         (far & (model.violation <= settings.feasible * model.extent), Status.UNBOUNDED),
+        (ended & feasible & boundless, Status.FRITZ_JOHN),
         (infeasible, Status.INFEASIBLE),
         (optimal & ~state.restoring, Status.OPTIMAL),
         (~model.finite, Status.NON_FINITE),
@@ -129,21 +137,22 @@ def _is_kkt(
     """The KKT conditions (Theorem 3.6), relative to the loss's own size where that is small."""
     unit, steepest = state.loss_scale.clamp_max(1.0), largest(model.gradient)
     tolerance = settings.tol if strict else settings.enough
+    scale = torch.maximum(state.loss_scale, state.first_slope)
     forces = combine(step.multipliers.abs(), model.jacobian.abs())
     if strict:
         # Each entry against its own terms, so that one steep variable hides no other.
         terms = torch.maximum(model.gradient.abs(), forces.minimum(steepest.unsqueeze(1)))
     else:
-        terms = steepest.minimum(state.loss_scale).unsqueeze(1)
+        terms = steepest.minimum(scale).unsqueeze(1)
     allowed = tolerance * torch.maximum(terms, unit.unsqueeze(1) / model.magnitude)
     # Rounding x itself moves the gradient this much.
     if isinstance(model.hessian, LowRank):
         blur = model.hessian.diagonal * state.x.abs()
     else:
         blur = combine(state.x.abs(), model.hessian.abs())
-    blur = (4 * settings.epsilon * blur).minimum(tolerance * state.loss_scale.unsqueeze(1))
+    blur = (4 * settings.epsilon * blur).minimum(tolerance * scale.unsqueeze(1))
     stationary = (residuals.lagrangian <= allowed + blur).all(1)
-    size = torch.maximum(unit, steepest.minimum(state.loss_scale)).maximum(
+    size = torch.maximum(unit, steepest.minimum(scale)).maximum(
         state.values.loss.abs().minimum(steepest * model.extent)
     )
     complementary = residuals.slackness <= tolerance * size
