@@ -22,24 +22,35 @@ RATIO_LIMIT = 2.0  # One ratio of −1e9 would flatten the range from 0 to 1, wh
 LARGEST = float(np.finfo(np.float32).max)
 STEP_TAGS = ("trnlp/ratio", "trnlp_step/length", "trnlp_step/distance", "trnlp_step/tau")
 
+# TensorBoard's axes start out linear, where all that follows the first iterations looks like zero.
+LOGARITHMS = ("trnlp/violation", "trnlp/stationarity", "trnlp/penalty", "trnlp/radius", "trnlp_step/length")
+
 # Each chart draws the tags that match a pattern. No constraint's name is ever part of one.
+# All the curves of a run share one colour, so a chart holds one kind of thing.
 CHARTS = {
     "Convergence": {
         "Loss": "trnlp/loss$",
-        "log10 of violation and stationarity": "trnlp_log10/(violation|stationarity)$",
+        "Violation, log10": "trnlp_log10/violation$",
+        "Stationarity, log10": "trnlp_log10/stationarity$",
         "Share of members in each status": "trnlp_status/",
     },
     "Constraints": {
-        "Violations": "trnlp_violation/",
-        "Multipliers": "trnlp_multiplier/",
-        "Penalty": "trnlp/penalty$",
+        "Violation of each": "trnlp_violation/",
+        "Multiplier of each": "trnlp_multiplier/",
+        "Penalty, log10": "trnlp_log10/penalty$",
+        "Share of the normal step, tau": "trnlp_step/tau$",
     },
     "Steps": {
-        "log10 of radius and step length": "trnlp_log10/(radius|length)$",
-        "Ratio of actual to predicted gain": "trnlp/ratio$",
-        "Accepted, corrected and tau": "trnlp_step/(accepted|corrected|tau)$",
+        "Radius and step length, log10": "trnlp_log10/(radius|length)$",
+        "Actual over predicted gain": "trnlp/ratio$",
+        "Accepted": "trnlp_step/accepted$",
+        "Corrected": "trnlp_step/corrected$",
     },
-    "Cost": {"Seconds so far": "trnlp_cost/seconds", "QP rescues so far": "trnlp_cost/qp_rescues$"},
+    "Cost so far": {
+        "Seconds in derivatives": "trnlp_cost/seconds_in_derivatives$",
+        "Seconds in subproblems": "trnlp_cost/seconds_in_subproblems$",
+        "QP rescues": "trnlp_cost/qp_rescues$",
+    },
 }
 
 
@@ -60,13 +71,13 @@ class Log:
         if self._described is None:
             self._writer.layout(_layout(tally.batched))
             self._writer.text(step, "trnlp/options", _verbatim(_options_text(self._options, tally.run)))
-        controls, scalars = _sweep_scalars(passed)
+        radius, scalars = _sweep_scalars(passed)
         histograms: dict[str, Histogram] = {}
         if step != self._described:
             point, histograms = self._point(tally)
-            scalars |= point | controls
+            scalars |= point | {"trnlp/radius": radius}
         self._described = step
-        for tag in ("trnlp/violation", "trnlp/stationarity", "trnlp/radius", "trnlp_step/length"):
+        for tag in LOGARITHMS:
             if tag in scalars:
                 scalars[f"trnlp_log10/{tag.partition('/')[2]}"] = math.log10(max(scalars[tag], 1e-16))
         if scalars := {tag: value for tag, value in scalars.items() if abs(value) <= LARGEST}:
@@ -83,11 +94,12 @@ class Log:
         self._writer.flush()
 
     def _point(self, tally: Tally) -> tuple[dict[str, float], dict[str, Histogram]]:
-        (loss, violation, stationarity, *multipliers), totals = tally.read()
+        (loss, violation, stationarity, penalty, *multipliers), totals = tally.read()
         scalars = {
             "trnlp/loss": loss,
             "trnlp/violation": violation,
             "trnlp/stationarity": stationarity,
+            "trnlp/penalty": penalty,
             "trnlp_cost/seconds_in_derivatives": tally.run.problem.seconds,
             "trnlp_cost/seconds_in_subproblems": tally.run.solver.seconds,
             "trnlp_cost/qp_rescues": float(tally.run.solver.rescues),
@@ -112,22 +124,21 @@ class Log:
         return scalars, {tag: Histogram.of(*spread) for tag, spread in spreads.items() if spread[1].any()}
 
 
-def _sweep_scalars(passed: Pass) -> tuple[dict[str, float], dict[str, float]]:
-    """Radius and penalty over the members in the sweep; and the step, over those that tried one."""
+def _sweep_scalars(passed: Pass) -> tuple[float, dict[str, float]]:
+    """The median radius of the members in the sweep; and the step of those that tried one."""
     tables = []
     for state, record in passed:
         distance = torch.linalg.vector_norm(state.x - state.judged.x, dim=1)
         tried = (record.ratio, record.length, distance, record.tau, record.accepted, record.corrected)
-        tables.append(torch.stack([record.radius, record.penalty, record.stepped, *tried]))
+        tables.append(torch.stack([record.radius, record.stepped, *tried]))
     table = on_host(tables)
-    controls = {"trnlp/radius": median(table[0]), "trnlp/penalty": median(table[1])}
-    steps = table[3:].compress(table[2] != 0, axis=1)
+    radius, steps = median(table[0]), table[2:].compress(table[1] != 0, axis=1)
     if not steps.size:
-        return controls, {}
+        return radius, {}
     steps[0] = np.minimum(np.maximum(steps[0], -RATIO_LIMIT), RATIO_LIMIT)
     scalars = {tag: median(values) for tag, values in zip(STEP_TAGS, steps[:4], strict=True)}
     accepted, corrected = (steps[4:].sum(1) / steps.shape[1]).tolist()
-    return controls, scalars | {"trnlp_step/accepted": accepted, "trnlp_step/corrected": corrected}
+    return radius, scalars | {"trnlp_step/accepted": accepted, "trnlp_step/corrected": corrected}
 
 
 def _layout(batched: bool) -> Layout:

@@ -11,7 +11,7 @@ from ..options import Options
 from ..result import Result
 from .bar import Bar
 from .log import Log
-from .tally import Tally
+from .tally import Tally, iterations_before
 
 
 class Monitor:
@@ -37,8 +37,7 @@ class Monitor:
         """Called after each sweep."""
         if (self._log is None and self._bar is None) or not passed:
             return
-        # A member that still runs has already counted the iteration that it began at this row's point.
-        counts = torch.cat([state.iterations - (state.status == 0).long() for state, _ in passed])
+        counts = torch.cat([iterations_before(state) for state, _ in passed])
         # The counts alone can fall: when parameters are added, or only a batch's quick members run again.
         self._step = step = max(self._first_step + int(counts.max()), self._step + self._moved)
         self._moved = bool(run.running)

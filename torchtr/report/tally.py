@@ -20,6 +20,9 @@ DECADES = np.arange(-16.0, 17.0)
 ITERATIONS = np.unique(np.r_[0, np.round(1.25 ** np.arange(63))])
 _RESIDUALS = 10.0 ** DECADES[1:-1]
 
+# The rows of a table of members. Each label's violation follows, and then each label's multiplier.
+_LOSS, _VIOLATION, _STATIONARITY, _PENALTY, _STATUS, _ITERATIONS, _LABELS = range(7)
+
 
 class Totals(NamedTuple):
     """Counts and sums, which add up over members."""
@@ -54,10 +57,10 @@ class Tally:
         self._parts_read = 0
         self._totals: Totals | None = None
         # Those of the finished members' values that can still be a median.
-        self._middles = [np.empty(0)] * (3 + len(self.labels))
+        self._middles = [np.empty(0)] * (_STATUS + len(self.labels))
 
     def read(self) -> tuple[list[float], Totals]:
-        """The medians of loss, violation, stationarity and each label's nonzero multipliers, and the totals."""
+        """Medians (loss, violation, stationarity, penalty, each label's nonzero multipliers), and totals."""
         finished, running = self.run.finished[self._parts_read :], self.run.running
         if finished:
             table, more = self._table(finished), sum(len(part.x) for part in running)
@@ -71,16 +74,16 @@ class Tally:
         return [median(values) for values in self._pooled(table)], _totals(table).plus(self._totals)
 
     def _pooled(self, table: np.ndarray) -> list[np.ndarray]:
-        active = (multipliers[multipliers != 0] for multipliers in table[5 + len(self.labels) :])
-        return [np.concatenate(pair) for pair in zip(self._middles, [*table[:3], *active], strict=True)]
+        active = (multipliers[multipliers != 0] for multipliers in table[_LABELS + len(self.labels) :])
+        return [np.concatenate(pair) for pair in zip(self._middles, [*table[:_STATUS], *active], strict=True)]
 
     def _table(self, parts: Sequence[State]) -> np.ndarray:
-        """A column for each member: five numbers, each label's violation, each label's multiplier."""
+        """A column for each member: its last judged point, and the iterations that led there."""
         tables = []
         for part in parts:
-            point = part.judged
+            point, iterations = part.judged, iterations_before(part)
             first = torch.stack(
-                [point.loss, point.violation, point.stationarity, part.status, part.iterations]
+                [point.loss, point.violation, point.stationarity, part.penalty, part.status, iterations]
             )
             named = [self._extremes(point.excess), self._extremes(point.multipliers)] if self.labels else []
             tables.append(torch.cat([first, *named]))
@@ -93,6 +96,11 @@ class Tally:
         zeros, owners = rows.new_zeros(len(rows), len(self.labels)), self._owners.expand_as(rows)
         high, low = (zeros.scatter_reduce(1, owners, rows, way) for way in ("amax", "amin"))
         return high.where(high >= -low, low).T
+
+
+def iterations_before(state: State) -> Tensor:
+    """Those up to `state.judged`. A member that still runs has counted the one that it began there."""
+    return state.iterations - (state.status == Status.RUNNING).long()
 
 
 def on_host(tables: Sequence[Tensor]) -> np.ndarray:
@@ -121,14 +129,14 @@ def _middle(values: np.ndarray, more: int) -> np.ndarray:
 
 
 def _totals(table: np.ndarray) -> Totals:
-    named = table[5 : 5 + (len(table) - 5) // 2]
+    named = table[_LABELS : (_LABELS + len(table)) // 2]
     # Anything larger would overflow a sum, or the float32 of an event.
     finite = np.abs(named) < 1e38
     return Totals(
-        np.bincount(table[3].astype(np.intp), minlength=len(Status)),
-        _counted(table[1], _RESIDUALS),
-        _counted(table[2], _RESIDUALS),
-        _counted(table[4], ITERATIONS[1:-1]),
+        np.bincount(table[_STATUS].astype(np.intp), minlength=len(Status)),
+        _counted(table[_VIOLATION], _RESIDUALS),
+        _counted(table[_STATIONARITY], _RESIDUALS),
+        _counted(table[_ITERATIONS], ITERATIONS[1:-1]),
         np.where(finite, named, 0.0).sum(1),
         finite.sum(1),
     )
