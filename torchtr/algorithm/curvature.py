@@ -42,6 +42,11 @@ def curvature_at(
     )
     learns = curvature.paired & curvature.in_use & (dot(step, step) > 0) & (dot(change, change) < torch.inf)
     # With no pair yet, B₀ makes the gradient step as long as the radius. The paper takes B₀ = I.
+    # A variable whose whole effect on the loss lies within a tiny range gets a step of that size.
+    sway = largest(derivatives.gradient * state.x).maximum(state.values.loss.abs()).unsqueeze(1)
+    reach = torch.maximum(sway / derivatives.gradient.abs(), state.x.abs())
+    if settings.hessian != "lbfgs":
+        shape = shape * reach.where((reach < 1e-3) & (state.x != 0), 1.0)
     steepest = largest(derivatives.gradient * shape)
     first = (steepest.where(steepest > 0, 1e-3 * state.penalty) * K("B0", 1.0) / state.radius).unsqueeze(
         1

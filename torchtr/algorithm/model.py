@@ -28,6 +28,7 @@ class Model(NamedTuple):
     """The problem near x, as a function of the step. Rows are divided by their scale."""
 
     gradient: Tensor  # g; zero while the loss is set aside
+    loss_gradient: Tensor  # g
     jacobian: Tensor  # ∇cᵀ: (members, m, n)
     low: Tensor  # the linearised rows are low ≤ Jd ≤ high
     high: Tensor
@@ -97,7 +98,7 @@ def linearised(problem: Problem, state: State, settings: Settings) -> tuple[Stat
     )
     jacobian = derivatives.jacobian / scale.unsqueeze(2)
     model = Model(
-        gradient, jacobian, low, high, lower, upper, hessian, violation, magnitude, extent, shape, finite
+        gradient, derivatives.gradient, jacobian, low, high, lower, upper, hessian, violation, magnitude, extent, shape, finite
     )
     return state._replace(curvature=curvature), model
 
@@ -199,7 +200,7 @@ def _rescaled(
             radius=state.radius.where(~state.radius.isnan(), settings.radius or K("R0", 1.0) * extent),
             penalty=state.penalty.where(~state.penalty.isnan(), penalty),
             loss_scale=state.loss_scale.where(~state.loss_scale.isnan(), slope),
-            first_slope=state.first_slope.where(~state.loss_scale.isnan(), largest(gradient)),
+            slope_scale=state.slope_scale.where(~state.loss_scale.isnan(), values.loss.abs().nan_to_num(0.0, 0.0) / extent),
             row_scale=scale,
         )
     state = state._replace(loss_scale=torch.maximum(state.loss_scale, values.loss.abs().where(finite, 0.0)))

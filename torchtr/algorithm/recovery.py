@@ -91,7 +91,7 @@ def concluded(
         arrived=moved,
         radius=radius.where(goes_on, state.radius),
         penalty=state.penalty.masked_fill(restarts & stalled & ~state.restoring, math.nan),
-        restoring=state.restoring | restores,
+        restoring=state.restoring | restores | (leaves & infeasible),
         multipliers=choose(
             leaves & optimal,
             point.multipliers,

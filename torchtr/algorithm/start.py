@@ -54,7 +54,7 @@ def lessons(state: State, x: Tensor) -> dict[str, Any]:
         "penalty": state.penalty,
         "row_scale": state.row_scale,
         "loss_scale": state.loss_scale,
-        "first_slope": state.first_slope,
+        "slope_scale": state.slope_scale,
         "memory": state.curvature.memory,
         "updates": state.curvature.updates,
     }
@@ -80,7 +80,7 @@ def warmed(state: State, earlier: Mapping[str, Any], settings: Settings, same_cu
         "bound_multipliers",
         "penalty",
         "loss_scale",
-        "first_slope",
+        "slope_scale",
         *([] if settings.paper else ["row_scale"]),
     ]
     state = state._replace(**{name: choose(sound, earlier[name], getattr(state, name)) for name in taken})

@@ -66,7 +66,7 @@ class State(NamedTuple):
     penalty: Tensor  # μ
     row_scale: Tensor  # (members, m): the algorithm divides each row by this
     loss_scale: Tensor  # the largest loss so far, or its first change over a relative step of 1
-    first_slope: Tensor  # the largest entry of the first gradient
+    slope_scale: Tensor  # the largest entry of any gradient so far
     restoring: Tensor  # whether the loss is set aside until the point is feasible
     recent: Tensor  # (members, 2, HISTORY): the losses and violations of the last few points
     curvature: Curvature
@@ -105,7 +105,7 @@ def first_state(x: Tensor, members: Tensor, values: Values, hessian: str, max_it
         penalty=unset,
         row_scale=torch.full_like(multipliers, math.nan),
         loss_scale=unset,
-        first_slope=unset,
+        slope_scale=torch.zeros_like(unset),
         restoring=no,
         recent=x.new_full((size, 2, HISTORY), math.nan),
         curvature=Curvature(

@@ -38,16 +38,16 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
     steepest = largest(model.gradient)
     # With no gradient to balance, the QP's multipliers only pay for its own step.
     step = step._replace(multipliers=step.multipliers * (steepest > 0).unsqueeze(1))
-    pull = lagrangian_gradient(model, step.multipliers)
+    pull = model.loss_gradient + combine(step.multipliers, model.jacobian)
     bound_multipliers = (-pull).where((pull * step.bound_multipliers < 0) | (model.lower == model.upper), 0.0)
     residual = (pull + bound_multipliers).abs_()
     violation, stationarity = values.excess.amax(1), residual.amax(1)
     point = Point(
-        state.x, values.loss, values.excess, violation, stationarity.masked_fill(state.restoring, math.inf),
+        state.x, values.loss, values.excess, violation, stationarity,
         step.multipliers / state.row_scale, bound_multipliers,
     )  # fmt: skip
 
-    error = stationarity + state.penalty.minimum(steepest) * model.violation
+    error = torch.where(state.restoring, model.violation, stationarity + state.penalty.minimum(steepest) * model.violation)
     gain = (
         watch.loss
         - values.loss.masked_fill(state.restoring, 0.0)
@@ -68,7 +68,7 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
     )
     better = (rank < best_rank) | ((rank == best_rank) & (values.loss <= state.best.loss))
     state = state._replace(
-        judged=point, best=point if bool(better.all()) else choose(better, point, state.best), watch=watch
+        judged=point, best=point if bool(better.all()) else choose(better, point, state.best), watch=watch, slope_scale=state.slope_scale.maximum(steepest)
     )
 
     # Most iterations are far from any ending, and are spared the full tests.
@@ -76,7 +76,7 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
         state.radius < settings.epsilon * K("MINR", 1e-3) * largest(state.x) + 1e-100
     )
     spent = state.iterations >= state.limit
-    near = (stationarity <= settings.enough * (state.loss_scale + state.first_slope + 2 * steepest)) & (
+    near = (stationarity <= settings.enough * (state.loss_scale + 2 * state.slope_scale)) & (
         violation <= settings.feasible
     )
     far = (model.extent > FAR) | (values.loss < -(FAR**2))
@@ -93,7 +93,9 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
     feasible = _is_feasible(state, model, settings, strict=False)
     # Lemma 3.5. Multipliers this large cancel the gradient only within their own rounding.
     boundless = largest(step.multipliers) > BOUNDLESS * steepest
-    optimal &= ~boundless
+    if settings.paper:  # Its looser tolerance is met while they are still doubling.
+        boundless |= optimal & (largest(step.multipliers) > (1e4 * steepest).maximum(1.5 * largest(state.multipliers))) & (state.iterations > 0)
+    fritz_john, optimal = (ended | optimal) & feasible & boundless, optimal & ~boundless
     slope = max(INFEASIBLE_SLOPE, 1e3 * settings.epsilon) * torch.where(stuck, 1e3, 1.0)
     infeasible = ~step.consistent & ~feasible & (step.slope <= slope * model.violation.clamp_max(1.0))
     infeasible &= step.normal_gain <= slope * state.penalty * model.violation
@@ -102,7 +104,7 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
         (spent, Status.MAX_ITER),
         (stuck, Status.STALLED),
         (far & (model.violation <= settings.feasible * model.extent), Status.UNBOUNDED),
-        (ended & feasible & boundless, Status.FRITZ_JOHN),
+        (fritz_john, Status.FRITZ_JOHN),
         (infeasible, Status.INFEASIBLE),
         (optimal & ~state.restoring, Status.OPTIMAL),
         (~model.finite, Status.NON_FINITE),
@@ -137,22 +139,24 @@ def _is_kkt(
     """The KKT conditions (Theorem 3.6), relative to the loss's own size where that is small."""
     unit, steepest = state.loss_scale.clamp_max(1.0), largest(model.gradient)
     tolerance = settings.tol if strict else settings.enough
-    scale = torch.maximum(state.loss_scale, state.first_slope)
+    if strict:
+        # A small loss gives no unit to go by, and its start may have been far above its solution.
+        unit = (unit * unit.clamp_min(1e-6)).maximum(state.values.loss.abs().minimum(unit))
     forces = combine(step.multipliers.abs(), model.jacobian.abs())
     if strict:
         # Each entry against its own terms, so that one steep variable hides no other.
         terms = torch.maximum(model.gradient.abs(), forces.minimum(steepest.unsqueeze(1)))
     else:
-        terms = steepest.minimum(scale).unsqueeze(1)
+        terms = largest(model.gradient.masked_fill(step.bound_multipliers != 0, 0.0)).unsqueeze(1).maximum(forces.minimum(steepest.unsqueeze(1)))
     allowed = tolerance * torch.maximum(terms, unit.unsqueeze(1) / model.magnitude)
     # Rounding x itself moves the gradient this much.
     if isinstance(model.hessian, LowRank):
         blur = model.hessian.diagonal * state.x.abs()
     else:
         blur = combine(state.x.abs(), model.hessian.abs())
-    blur = (4 * settings.epsilon * blur).minimum(tolerance * scale.unsqueeze(1))
+    blur = (4 * settings.epsilon * blur).minimum(tolerance * state.slope_scale.unsqueeze(1))
     stationary = (residuals.lagrangian <= allowed + blur).all(1)
-    size = torch.maximum(unit, steepest.minimum(scale)).maximum(
+    size = torch.maximum(unit, steepest.minimum(state.loss_scale.clamp_min(1.0))).maximum(
         state.values.loss.abs().minimum(steepest * model.extent)
     )
     complementary = residuals.slackness <= tolerance * size

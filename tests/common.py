@@ -1,0 +1,42 @@
+"""Small problems and checks that several test files share."""
+
+import torch
+
+from torchtr import TRNLP, eq, ge
+
+# Hock and Schittkowski's problem 71, with the solution from their book and IPOPT's multipliers.
+HS71_X = [1.0, 4.74299963, 3.82114998, 1.37940829]
+HS71_LOSS = 17.0140173
+HS71_MULTIPLIERS = {"volume": -0.55229366, "sphere": 0.16146857}
+HESSIANS = ["exact", "bfgs", "lbfgs"]
+
+
+def tensor(values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype)
+
+
+def variable(values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype, requires_grad=True)
+
+
+def assert_near(actual, expected, tolerance=1e-6):
+    expected = torch.as_tensor(expected, dtype=torch.float64, device=actual.device)
+    torch.testing.assert_close(actual.detach().double(), expected.expand_as(actual), rtol=0, atol=tolerance)
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def hs71_loss(x):
+    return x[0] * x[3] * x[:3].sum() + x[2]
+
+
+def hs71_constraints(x):
+    return {"volume": ge(x.prod(), 25), "sphere": eq(x @ x, 40)}
+
+
+def hs71(dtype=torch.float64, **options):
+    """The parameter, its optimizer and the closure."""
+    x = variable([1.0, 5, 5, 1], dtype)
+    return x, TRNLP([x], lambda: hs71_constraints(x), lower=1, upper=5, **options), lambda: hs71_loss(x)
