@@ -12,7 +12,10 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .algorithm.run import Run
+from .algorithm.settings import Settings
 from .algorithm.start import cold_start, warm_point, warmed
+from .algorithm.state import State
+from .distributed.members import Share, share_of
 from .options import Options
 from .problem.functions import FunctionProblem
 from .problem.rows import check_closures
@@ -20,6 +23,7 @@ from .problem.variables import Variables
 from .qp import Solver
 from .report import Monitor
 from .result import Result
+from .sensitivity import with_gradients
 from .solving import advance, result_of, rows_layout, variables_layout
 from .storage import check_fit
 
@@ -38,62 +42,96 @@ def minimize(
     `x0` is a tensor or a dict of tensors. With `batched=True` the functions are still written for one
     problem, while `x0` and each tensor in `args` have a leading batch dimension. `warm_start` is an
     earlier Result. The `options` are those of `TRNLP`.
-    """
-    began = time.perf_counter()
-    checked = Options.of(options)
-    if not callable(loss):
-        raise TypeError(f"`loss` must be a function of x, but got {type(loss).__name__}; pass lambda x: ...")
-    check_closures(constraints)
-    problem, x = _problem(loss, x0, constraints, args, checked)
-    variables = problem.variables
-    earlier = None
-    if warm_start is not None:
-        if not isinstance(warm_start, Result):
-            raise TypeError(
-                f"`warm_start` must be a Result, but got {type(warm_start).__name__}; a point goes in `x0`"
-            )
-        check_fit(warm_start._layout, variables_layout(variables), "`warm_start`")
-        earlier = tree_map_only(Tensor, lambda tensor: tensor.to(x.device), warm_start._warm)
-        x = warm_point(x, earlier)
 
-    members = torch.arange(len(x), device=x.device)
-    settings, state = cold_start(problem, problem.inside(x, members), members, checked)
-    if warm_start is not None and earlier is not None:
-        check_fit(warm_start._layout, rows_layout(problem.rows), "`warm_start`")
-        state = warmed(state, earlier, settings, warm_start._layout["hessian"] == settings.hessian)
-    solver, monitor = Solver(checked.qp), Monitor(checked)
+    The Result's `x` and `loss` carry gradients to whatever requires grad in `args`, in `lower` and
+    `upper`, or among the tensors that the functions capture.
+    """
+    checked = Options.of(options)
+    if torch.is_inference_mode_enabled():
+        # The solver needs autograd, which can record nothing in this mode or about its tensors.
+        with torch.inference_mode(False), torch.no_grad():
+            args = tree_map_only(Tensor, torch.clone, args)
+            return minimize(loss, x0, constraints, args=args, warm_start=warm_start, **options)
+    with share_of(checked, x0) as share:
+        check_closures(constraints)
+        problem, x, bounds = _problem(loss, x0, constraints, args, checked)
+        result, settings = _solved(problem, x, warm_start, checked, share)
+    return with_gradients(result, problem, bounds, settings) if torch.is_grad_enabled() else result
+
+
+def _solved(
+    problem: FunctionProblem, x: Tensor, warm_start: Result | None, options: Options, share: Share
+) -> tuple[Result, Settings]:
+    """Run this process's share of the members to their end."""
+    began = time.perf_counter()
+    members = share.claim(problem)
+    settings, state = _first_state(problem, x, members, warm_start, options)
+    # A chain of warm starts draws one curve in the log.
+    first_step = 0 if warm_start is None else warm_start._layout.get("steps", 0)
+    solver, monitor = Solver(options.qp), Monitor(options, first_step=first_step)
     run = Run(problem, solver, settings, state)
 
     def result() -> Result:
         seconds = {"total": time.perf_counter() - began, "derivatives": problem.seconds}
-        return result_of(
-            run.state(), variables, problem.rows, problem.arranged, settings.hessian, solver, seconds
+        own = result_of(
+            run.state(), problem.variables, problem.rows, problem.arranged, settings.hessian, solver, seconds
         )
+        return share.whole(own)
 
     try:
-        while run.running:
-            advance(run, monitor)
-            if run.running and checked.callback is not None and checked.callback(result()):
-                monitor.record(run, run.stop())
+        going = share.anywhere(bool(run.running))
+        while going:
+            if run.running:
+                advance(run, monitor)
+            going = share.anywhere(bool(run.running))
+            if going and share.watched:
+                so_far = result()
+                going = not share.anywhere(options.callback is not None and bool(options.callback(so_far)))
+        if run.running:
+            monitor.record(run, run.stop())
+        final = result()
     except BaseException:
         monitor.finish(None)
         raise
-    final = result()
+    counts = torch.as_tensor(final.iterations, device=x.device)
+    final._layout["steps"] = first_step + 1 + int(counts.max() if counts.numel() else 0)
     monitor.finish(lambda: final)
-    return final
+    return final, settings
+
+
+def _first_state(
+    problem: FunctionProblem, x: Tensor, members: Tensor, warm_start: Result | None, options: Options
+) -> tuple[Settings, State]:
+    """Step 0 for these members, from `x` or from the warm start."""
+    if warm_start is None:
+        return cold_start(problem, problem.inside(x[members], members), members, options)
+    if not isinstance(warm_start, Result):
+        raise TypeError(
+            f"`warm_start` must be a Result, but got {type(warm_start).__name__}; a point goes in `x0`"
+        )
+    check_fit(warm_start._layout, variables_layout(problem.variables), "`warm_start`")
+    if isinstance(warm_start.x, Mapping) and problem.keys is not None:
+        check_fit({"the keys": list(warm_start.x)}, {"the keys": problem.keys}, "`warm_start`")
+    earlier = tree_map_only(Tensor, lambda tensor: tensor.to(x.device)[members], warm_start._warm)
+    x = problem.inside(warm_point(x[members], earlier), members)
+    settings, state = cold_start(problem, x, members, options)
+    check_fit(warm_start._layout, rows_layout(problem.rows), "`warm_start`")
+    return settings, warmed(state, earlier, settings, warm_start._layout["hessian"] == settings.hessian)
 
 
 def _problem(
     loss: Any, x0: Any, constraints: Any, args: Any, options: Options
-) -> tuple[FunctionProblem, Tensor]:
-    """The problem, and its start."""
+) -> tuple[FunctionProblem, Tensor, list[list[Any]]]:
+    """The problem, its start, and the lower and the upper bound of each tensor as they were given."""
+    if not callable(loss):
+        raise TypeError(f"`loss` must be a function of x, but got {type(loss).__name__}; pass lambda x: ...")
     keys = list(x0) if isinstance(x0, Mapping) else None
     names = ["x0"] if keys is None else [f"x0[{key!r}]" for key in keys]
     starts = [
         _start(part, name) for part, name in zip([x0] if keys is None else x0.values(), names, strict=True)
     ]
     variables = Variables(starts, names, options.batched)
-    bounds = variables.bounds(*(_by_key(side, getattr(options, side), keys) for side in ("lower", "upper")))
+    bounds = [_by_key(side, getattr(options, side), keys) for side in ("lower", "upper")]
 
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
     if options.batched:
@@ -101,12 +139,12 @@ def _problem(
         for arg in tree_leaves(args):
             if isinstance(arg, Tensor) and arg.shape[:1] != (variables.size,):
                 raise ValueError(
-                    f"with batched=True each tensor in `args` needs the leading dimension {variables.size} of `x0`, "
-                    f"but one has shape {tuple(arg.shape)}; let the functions capture data that all members share"
+                    f"with batched=True each tensor in `args` needs the leading dimension {variables.size} "
+                    f"of `x0`, but one has shape {tuple(arg.shape)}; let the functions capture data that all "
+                    "members share"
                 )
-    detached = tree_map_only(Tensor, lambda arg: arg.detach() if arg.requires_grad else arg, args)
-    problem = FunctionProblem(variables, bounds, keys, loss, constraints, detached)
-    return problem, variables.start(starts)
+    problem = FunctionProblem(variables, variables.bounds(*bounds), keys, loss, constraints, args)
+    return problem, variables.start(starts), bounds
 
 
 def _start(given: Any, name: str) -> Tensor:
@@ -117,7 +155,8 @@ def _start(given: Any, name: str) -> Tensor:
         return torch.tensor(array.astype(complex if np.iscomplexobj(array) else float), device="cpu")
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
-            f"{name} must be a tensor, an array or a list of numbers, but got {given!r}; several tensors go in a dict"
+            f"{name} must be a tensor, an array or a list of numbers, but got {given!r}; "
+            "several tensors go in a dict"
         ) from None
 
 

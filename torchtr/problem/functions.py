@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map, tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from ..constraints import Constraint
 from .base import Output, Problem
+from .derivatives import Tape
+from .graph import _nodes, depends_on
 from .rows import call_closures, gather
 from .variables import Variables
 
@@ -29,7 +32,9 @@ class FunctionProblem(Problem):
         args: tuple[Any, ...],
     ) -> None:
         super().__init__(variables, *bounds)
-        self.keys, self.loss, self.constraints, self.args = keys, loss, constraints, args
+        self.keys, self.loss, self.constraints = keys, loss, constraints
+        self._live_args = args
+        self.args = tree_map_only(Tensor, lambda arg: arg.detach() if arg.requires_grad else arg, args)
         self._mappable = True
 
     def arranged(self, tensors: Sequence[Tensor]) -> Any:
@@ -41,6 +46,8 @@ class FunctionProblem(Problem):
         if not self.variables.batched:
             return Output(inputs, *self._one(inputs, self.args))
         args = tree_map_only(Tensor, lambda arg: arg.index_select(0, members), self.args)
+        if not len(x):
+            return self._empty(inputs, args)
         if not self._mappable:
             return self._looped(inputs, args)
         try:
@@ -54,6 +61,45 @@ class FunctionProblem(Problem):
                 stacklevel=2,
             )
             return output
+
+    def record_live(self, x: Tensor, members: Tensor) -> Tape:
+        """Like `record`, with a graph that also reaches back into `args`."""
+        detached, self.args = self.args, self._live_args
+        try:
+            return self.record(x, members)
+        finally:
+            self.args = detached
+
+    def sources(self, x: Tensor) -> list[Tensor]:
+        """Tensors that require grad and shape the problem at `x`: those in `args`, or else captured ones."""
+        live = [arg for arg in tree_leaves(self._live_args) if isinstance(arg, Tensor) and arg.requires_grad]
+        if live:
+            return live
+        if self.variables.batched and self._mappable and self._memo is not None:
+            # What vmap accepts has no branches, so any one member shows all that the functions read.
+            x, members, tape = self._memo.x[:1], self._memo.members[:1], self._memo.tape
+        else:
+            members = torch.arange(len(x), device=x.device)
+            tape = self._evaluated(x, members).tape
+        if not (found := outside_leaves(tape)):
+            return []
+        # A leaf that the functions make for themselves, as for an input derivative, is new at each call.
+        lasting = set(map(id, outside_leaves(self.record(x, members))))
+        return [leaf for leaf in found if id(leaf) in lasting]
+
+    def _survey(self, output: Output, tape: Tape) -> None:
+        super()._survey(output, tape)
+        # A captured tensor makes the loss require grad even where x is cut off from it.
+        self.has_loss_gradient = depends_on(tape.loss, tape.inputs)
+
+    def _empty(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
+        """A batch of none. Many operations refuse empty tensors; a made-up member then shows the shapes."""
+        with suppress(RuntimeError, TypeError, ValueError, IndexError):
+            return self._mapped(inputs, args)
+        listed, *structure = self._member(
+            [leaf.sum(0) + 1 for leaf in inputs], tree_map_only(Tensor, _made_up, args)
+        )
+        return _rebuilt(inputs, [tensor.expand(0, *tensor.shape) for tensor in listed], *structure)
 
     def _one(
         self, tensors: Sequence[Tensor], args: tuple[Any, ...]
@@ -108,6 +154,27 @@ class FunctionProblem(Problem):
                     limits[side] = column.view(-1, *[1] * (constraint.value.dim() - 1))
             output.constraints[name] = Constraint(**{**vars(constraint), **limits})
         return output
+
+
+def outside_leaves(tape: Tape) -> list[Tensor]:
+    """The leaves of the tape's graph, other than the variables."""
+    outputs = [tape.loss, tape.rows, tape.lower, tape.upper]
+    own = set(map(id, tape.inputs))
+    return [
+        node.variable
+        for node in _nodes(outputs)
+        if hasattr(node, "variable") and id(node.variable) not in own
+    ]
+
+
+def _made_up(arg: Tensor) -> Tensor:
+    """One member's entry for an empty `arg`, likely to be valid: an index, a scale or a covariance."""
+    shape = arg.shape[1:]
+    if not (arg.is_floating_point() or arg.is_complex()):
+        return arg.new_zeros(shape)
+    if len(shape) >= 2 and shape[-1] == shape[-2]:
+        return arg.new_ones(shape[:-1]).diag_embed()
+    return arg.new_ones(shape)
 
 
 def _tensor_limits(constraint: Constraint) -> list[Tensor]:

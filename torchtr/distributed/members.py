@@ -1,0 +1,134 @@
+"""Splits the batch of `minimize` over the ranks, and puts their Results together again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+
+from ..algorithm.model import scatter
+from ..options import Options
+from ..problem.functions import FunctionProblem
+from ..result import Result
+from ..solving import variables_layout
+from .team import Team
+
+
+class Share:
+    """The members that this process solves. On its own, that is all of them."""
+
+    def __init__(self, options: Options) -> None:
+        self.watched = options.callback is not None  # whether a callback needs each iteration's Result
+
+    def claim(self, problem: FunctionProblem) -> Tensor:
+        """The places of these members in the batch."""
+        return torch.arange(problem.variables.size, device=problem.variables.device)
+
+    def anywhere(self, flag: bool) -> bool:
+        """Whether `flag` is set in any process that this one keeps step with."""
+        return flag
+
+    def whole(self, own: Result) -> Result:
+        """The Result of all members."""
+        return own
+
+
+class _Split(Share):
+    """Rank r takes members r, r + ranks, ..., so that a batch sorted by difficulty is still shared fairly.
+
+    The ranks meet at the start and at the end, and after each iteration only if one has a callback.
+    """
+
+    def __init__(self, options: Options, team: Team) -> None:
+        super().__init__(options)
+        self._team, self._size = team, 0
+
+    def claim(self, problem: FunctionProblem) -> Tensor:
+        team, everyone = self._team, super().claim(problem)
+        data = [arg for arg in tree_leaves(problem.args) if isinstance(arg, Tensor)]
+        facts = {
+            "next call": "minimize",
+            **team.options,
+            **variables_layout(problem.variables),
+            "dtypes": problem.variables.dtypes,
+            "shapes of `args`": [tuple(arg.shape) for arg in data],
+        }
+        told = team.gather(facts, (self.watched, [_fingerprint(arg) for arg in data]))
+        self.watched, self._size = any(watched for watched, _ in told), len(everyone)
+        for rank, (_, fingerprints) in enumerate(told):
+            for (value, size), (first, _) in zip(fingerprints, told[0][1], strict=True):
+                if abs(value - first) > 1e-4 * size:
+                    raise ValueError(
+                        f"ranks 0 and {rank} of the `process_group` have different `args`; give every rank "
+                        "the whole batch, which minimize splits, or drop `process_group`"
+                    )
+        # A rank with no member of its own repeats the first, so that it knows the shape of a Result.
+        return everyone[team.rank :: team.size].contiguous() if team.rank < self._size else everyone[:1]
+
+    def anywhere(self, flag: bool) -> bool:
+        return bool(self._team.agree({"next call": "callback"}, [flag])[0]) if self.watched else flag
+
+    def whole(self, own: Result) -> Result:
+        counts = ("qp_solves", "qp_rescues", "seconds", "_layout")
+        tensors, structure = tree_flatten(
+            {field.name: getattr(own, field.name) for field in fields(own) if field.name not in counts}
+        )
+        facts = {
+            "next call": "Result",
+            "constraints": own._layout["constraints"],
+            "rows": own._layout["row count"],
+        }
+        content = {"tensors": tensors, **{name: getattr(own, name) for name in counts}}
+        parts = self._team.gather(facts, content)[: max(self._size, 1)]
+        merged = [
+            self._interleaved(pieces) for pieces in zip(*(part["tensors"] for part in parts), strict=True)
+        ]
+        return replace(
+            own,
+            **tree_unflatten(merged, structure),
+            qp_solves=sum(part["qp_solves"] for part in parts),
+            qp_rescues=sum(part["qp_rescues"] for part in parts),
+            seconds={name: max(part["seconds"][name] for part in parts) for name in own.seconds},
+            _layout=parts[0]["_layout"],
+        )
+
+    def _interleaved(self, pieces: tuple[Tensor | None, ...]) -> Tensor | None:
+        """A rank has a quasi-Newton memory only once a member needs it; the others' is then zero."""
+        present = [(rank, piece) for rank, piece in enumerate(pieces) if piece is not None]
+        if not present:
+            return None
+        widest = max((piece for _, piece in present), key=lambda piece: piece.shape[1:].numel())
+        merged = widest.new_zeros(self._size, *widest.shape[1:])
+        for rank, piece in present:
+            if piece.numel():
+                merged[rank :: self._team.size] = piece
+        return merged
+
+
+@contextmanager
+def share_of(options: Options, x0: Any) -> Iterator[Share]:
+    """This process's share. An exception inside is raised on every rank."""
+    if options.process_group is None:
+        yield Share(options)
+        return
+    if not options.batched:
+        raise ValueError(
+            "minimize splits the members of a batch over the `process_group`, but got one problem; pass "
+            "batched=True, or use TRNLP, which averages one problem over the ranks' shards of its data"
+        )
+    device = next((leaf.device for leaf in tree_leaves(x0) if isinstance(leaf, Tensor)), torch.device("cpu"))
+    team = Team(options, device)
+    with team.together():
+        yield _Split(options, team)
+        team.agree({"next call": "return"})
+
+
+def _fingerprint(tensor: Tensor) -> tuple[float, float]:
+    """A number that rounding hardly moves but other data does, and the tensor's norm to compare it by."""
+    flat = (tensor.abs() if tensor.is_complex() else tensor).reshape(1, -1).double().nan_to_num(0.0, 0.0, 0.0)
+    return float((flat * scatter(flat, 0)).sum()), float(torch.linalg.vector_norm(flat))

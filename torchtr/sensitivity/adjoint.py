@@ -1,0 +1,158 @@
+"""The linear system behind the gradient of a solution. With H = ∇²L and the active rows J:
+
+    H·u + Jᵀ·w + z = seed,    J·u = 0,    u = 0 on the pinned variables and z = 0 on the others.
+
+Where it is singular, the answer is the least-squares one of least norm: dependent rows share their
+part, and a direction with no curvature gets none.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..algorithm.model import scatter
+from ..batch import apply, combine, dot, indices, largest
+from ..qp.newton import safe_lu
+
+MOST_PRODUCTS = 5000
+
+
+class Adjoint(NamedTuple):
+    variables: Tensor  # u
+    rows: Tensor  # w
+    bounds: Tensor  # z
+
+
+def dense_adjoint(hessian: Tensor, jacobian: Tensor, pinned: Tensor, seed: Tensor, epsilon: float) -> Adjoint:
+    """By LU, and by pseudo-inverses for the members that turn out singular. Zero rows are padding."""
+    n, free = seed.shape[1], ~pinned
+    # Curvature may be infinite on a bound, as that of x^1.5 is at zero; it then counts as none.
+    hessian = hessian.masked_fill(~hessian.isfinite() & (pinned.unsqueeze(1) | pinned.unsqueeze(2)), 0.0)
+    matrix = hessian.where(free.unsqueeze(1) & free.unsqueeze(2), 0.0)
+    curvatures = largest(matrix)
+    broken = ~largest(curvatures).isfinite()
+    if bool(broken.any()):
+        warnings.warn(
+            f"the second derivatives are NaN or infinite at {int(broken.sum())} solution(s), which give a "
+            "zero gradient; smooth the functions there",
+            stacklevel=2,
+        )
+        hessian = hessian.masked_fill(broken.view(-1, 1, 1), 0.0)
+        return dense_adjoint(hessian, jacobian, pinned, seed.masked_fill(broken.unsqueeze(1), 0.0), epsilon)
+
+    # Equilibrate, so that the user's units do not decide what counts as singular.
+    steepest = _nonzero(curvatures.amax(1, keepdim=True))
+    rows = jacobian * free.unsqueeze(1)
+    reach = largest((rows / _nonzero(largest(rows)).unsqueeze(2)).mT)
+    scale = torch.maximum(curvatures / steepest, reach.square()).clamp_min(epsilon**2).rsqrt() * free
+    matrix = matrix * (scale / steepest).unsqueeze(1) * scale.unsqueeze(2)
+    rows = rows * scale.unsqueeze(1)
+    lengths = torch.linalg.vector_norm(rows, dim=2)
+    rows = rows / _nonzero(lengths).unsqueeze(2)
+
+    padding = torch.diag_embed((lengths == 0).to(rows.dtype))
+    whole = torch.cat([torch.cat([matrix, rows.mT], 2), torch.cat([rows, padding], 2)], 1)
+    whole.diagonal(dim1=1, dim2=2)[:, :n] += pinned
+    force = torch.cat([seed * scale, seed.new_zeros(lengths.shape)], 1)
+    # The answer to a right-hand side with no pattern is about as large as the inverse.
+    sides = torch.stack([force, scatter(whole[:, 0], 0)], 2)
+    answers = safe_lu(torch.linalg.solve_ex, whole, sides)[0]
+    flat = _negligible(epsilon)
+    answer, singular = answers[:, :, 0], indices(~(largest(answers[:, :, 1]) < 0.01 / flat))
+    if len(singular):
+        least = _least_norm(matrix[singular], rows[singular], force[singular, :n], flat)
+        answer = answer.index_copy(0, singular, least)
+    variables, by_row = answer[:, :n] * scale / steepest, answer[:, n:] / _nonzero(lengths)
+    return _completed(variables, by_row, combine(variables, hessian), jacobian, pinned, seed)
+
+
+def _least_norm(matrix: Tensor, rows: Tensor, force: Tensor, flat: float) -> Tensor:
+    """[u, w] by the null-space method, which tells dependent rows and flat directions apart."""
+    inverse = torch.linalg.pinv(rows, atol=100 * flat)
+    across = inverse @ rows
+    along = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device) - across
+    reduced = torch.linalg.pinv(along @ matrix @ along, atol=flat, hermitian=True)
+    variables = apply(along, apply(reduced, apply(along, force)))
+    return torch.cat([variables, combine(force - apply(matrix, variables), inverse)], 1)
+
+
+def matrix_free_adjoint(
+    times_hessian: Callable[[Tensor], Tensor], jacobian: Tensor, pinned: Tensor, seed: Tensor, epsilon: float
+) -> Adjoint:
+    """By conjugate residuals in the null space of the active rows, from products with H alone."""
+    rows = jacobian * ~pinned.unsqueeze(1)
+    lengths = _nonzero(torch.linalg.vector_norm(rows, dim=2))
+    rows /= lengths.unsqueeze(2)
+    gram = torch.linalg.pinv(rows @ rows.mT, atol=max(1e-13, (100 * epsilon) ** 2), hermitian=True)
+
+    def across(vector: Tensor) -> Tensor:
+        return apply(gram, apply(rows, vector))
+
+    def along(vector: Tensor) -> Tensor:
+        vector = vector.masked_fill(pinned, 0.0)
+        return vector - combine(across(vector), rows)
+
+    def reduced(vector: Tensor) -> Tensor:
+        return along(times_hessian(along(vector)))
+
+    force = along(seed)
+    target = 0.1 * epsilon * dot(force, force).maximum(epsilon * dot(seed, seed))
+    # The method works with squares, so it cannot resolve curvature below about the root of float64's ε.
+    variables = along(_conjugate_residuals(reduced, force, target, max(1e-7, 100 * epsilon)))
+    curvature = times_hessian(variables).nan_to_num(0.0, 0.0, 0.0)
+    by_row = across((seed - curvature).masked_fill(pinned, 0.0)) / lengths
+    return _completed(variables, by_row, curvature, jacobian, pinned, seed)
+
+
+def _conjugate_residuals(
+    times: Callable[[Tensor], Tensor], force: Tensor, target: Tensor, flat: float
+) -> Tensor:
+    """Solve a symmetric system until the squared residual is `target`, or lies in a `flat` direction."""
+    answer, direction, image = (torch.zeros_like(force) for _ in range(3))
+    residual, previous, steepest = force, torch.ones_like(target), torch.zeros_like(target)
+    for _ in range(MOST_PRODUCTS):
+        product = times(residual)
+        left = dot(residual, residual)
+        slope = dot(product, product) / _nonzero(left)
+        steepest = steepest.maximum(slope)
+        unsolved = left > target
+        going = (unsolved & (slope > flat**2 * steepest)).unsqueeze(1)
+        if not bool(going.any()):
+            break
+        energy = dot(residual, product)
+        kept = (energy / previous).unsqueeze(1)
+        direction = (residual + kept * direction).where(going, 0.0)
+        image, previous = (product + kept * image).where(going, 0.0), energy
+        length = (energy / dot(image, image)).unsqueeze(1).where(going, 0.0)
+        answer, residual = answer + length * direction, residual - length * image
+    finite = (slope + largest(answer)).isfinite()
+    if bool((going[:, 0] | ~finite).any()):
+        warnings.warn(
+            "the gradient of a solution is inexact, or zero: its Hessian is too ill-conditioned for "
+            f"{MOST_PRODUCTS} products, or not finite; rescale the variables, or add a small quadratic term",
+            stacklevel=2,
+        )
+    # A residual that no step reduces is the flat direction that the answer has picked up on its way.
+    drift = (dot(residual, answer) / left).where(unsolved & ~going[:, 0], 0.0)
+    return (answer - drift.unsqueeze(1) * residual).where(finite.unsqueeze(1), 0.0)
+
+
+def _completed(
+    variables: Tensor, by_row: Tensor, curvature: Tensor, jacobian: Tensor, pinned: Tensor, seed: Tensor
+) -> Adjoint:
+    """The bounds take what the curvature H·u and the rows leave of the seed."""
+    return Adjoint(variables, by_row, (seed - curvature - combine(by_row, jacobian)).where(pinned, 0.0))
+
+
+def _negligible(epsilon: float) -> float:
+    """The curvature, beside the largest, that the rounding of the user's dtype could have made."""
+    return max(1e-12, 4 * epsilon)
+
+
+def _nonzero(sizes: Tensor) -> Tensor:
+    return sizes.where(sizes > 0, 1.0)

@@ -1,0 +1,87 @@
+"""The KKT conditions at a solution, with their graph, and which limits take part in them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+from ..batch import dot
+from ..problem.base import Problem
+from ..problem.derivatives import Derivatives, Tape
+from ..result import Result
+
+# A force below this share of the loss's scale is rounding.
+LEAST_FORCE = 1e-10
+
+
+class Solution(NamedTuple):
+    """Where some members stand."""
+
+    members: Tensor
+    x: Tensor
+    multipliers: Tensor  # (members, m); the sign tells which limit holds
+    bound_multipliers: Tensor  # (members, n)
+    loss_scale: Tensor
+
+
+def solution_of(result: Result, problem: Problem) -> Solution:
+    """Every member's point and reported multipliers, laid out as the problem's rows and variables."""
+    x, variables = result._warm["x"], problem.variables
+    parts = [] if problem.rows.count else [torch.zeros_like(x[:, :1])]
+    for block in problem.rows.blocks:
+        part = result._named_multipliers[block.name].reshape(len(x), math.prod(block.shape))
+        parts += [part.clamp_max(0.0), part.clamp_min(0.0)] if block.doubled else [part]
+    return Solution(
+        members=torch.arange(len(x), device=x.device),
+        x=x,
+        multipliers=torch.cat(parts, 1),
+        bound_multipliers=variables.flatten(tree_leaves(result.bound_multipliers), (len(x),)),
+        loss_scale=result._warm["loss_scale"],
+    )
+
+
+def residuals(
+    problem: Problem, tape: Tape, solution: Solution, bounds: Sequence[Tensor] | None
+) -> tuple[Tensor, Tensor]:
+    """row − limit and x − bound, on the side that each multiplier names, as functions of the data.
+
+    Only their graphs matter. `bounds` are those of all members, if any requires grad.
+    """
+    limit = torch.where(solution.multipliers > 0, tape.upper, tape.lower)
+    rows = tape.rows.double() - limit.where(limit.isfinite(), 0.0)
+    if bounds is None:
+        return rows, torch.zeros_like(solution.x)
+    lower, upper = (side.index_select(0, solution.members) for side in bounds)
+    bound = torch.where(solution.bound_multipliers > 0, upper, lower)
+    return rows, -bound.where(bound.isfinite(), 0.0)
+
+
+def lagrangian(tape: Tape, solution: Solution, rows: Tensor, bounds: Tensor) -> Tensor:
+    """By the envelope theorem, its gradient in the data is that of the optimal loss."""
+    return tape.loss + dot(solution.multipliers, rows) + dot(solution.bound_multipliers, bounds)
+
+
+def active_set(
+    tape: Tape, solution: Solution, derivatives: Derivatives, bounds: tuple[Tensor, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The rows that stay at their limit as the data moves, and the variables that stay on their bound.
+
+    These are the equalities, and the limits that push back. One that is only touched is let go.
+    """
+    x, rows = solution.x, tape.rows.detach().double()
+    unit = solution.loss_scale.clamp_max(1.0).unsqueeze(1)
+    extent = x.abs().amax(1, keepdim=True).clamp_min(1.0)
+
+    def holds(multipliers: Tensor, low: Tensor, high: Tensor, lengths: Tensor | float) -> Tensor:
+        distance = torch.where(multipliers > 0, high, -low) / (lengths * extent)
+        return (multipliers.abs() * lengths > unit * distance.clamp_min(LEAST_FORCE)) | (low == high)
+
+    lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
+    pinned = holds(solution.bound_multipliers, bounds[0] - x, bounds[1] - x, 1.0)
+    active = holds(solution.multipliers, tape.lower.detach() - rows, tape.upper.detach() - rows, lengths)
+    return active & (lengths > 0), pinned if derivatives.unused is None else pinned | derivatives.unused

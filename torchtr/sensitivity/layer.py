@@ -1,0 +1,170 @@
+"""Joins a Result to the graph of whatever its problem depends on.
+
+The KKT conditions R(x, λ, θ) = 0 are evaluated once more at the solution, with their graph. Backward
+turns the gradient of x into one of R, and autograd carries that on to θ, wherever the functions found it.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..algorithm.settings import DENSE_VARIABLES, Settings
+from ..batch import indices, take
+from ..problem.derivatives import Differentiator, Tape
+from ..problem.functions import FunctionProblem
+from ..result import Result
+from ..status import Status
+from .adjoint import dense_adjoint, matrix_free_adjoint
+from .conditions import Solution, active_set, lagrangian, residuals, solution_of
+from .second_order import checked_stationarity, refusal
+
+
+def with_gradients(
+    result: Result, problem: FunctionProblem, bounds: Sequence[Sequence[Any]], settings: Settings
+) -> Result:
+    """`result`, with graphs on x and the loss if need be. `bounds` are each tensor's, as they were given."""
+    warm, variables = result._warm, problem.variables
+    sources = [bound for side in bounds for bound in side if _requires_grad(bound)]
+    live_bounds = [_live_bound(side, problem) for side in bounds] if sources else None
+    sources = sources or problem.sources(warm["x"])
+    if not sources:
+        return result
+
+    solved = indices(warm["status"] == Status.OPTIMAL)
+    whole = solution_of(result, problem)
+    matrix_free = settings.hessian == "lbfgs" and variables.count > DENSE_VARIABLES
+    points, losses = [], []
+    for members in solved.split(settings.chunk) if len(solved) else ():
+        solution = take(whole, members)
+        tape = problem.record_live(solution.x, members)
+        offsets = residuals(problem, tape, solution, live_bounds)
+        losses.append(lagrangian(tape, solution, *offsets))
+        system = _System(problem, tape, solution, matrix_free)
+        points.append(_Implicit.apply(system, system.stationarity, *offsets, losses[-1]))
+
+    notice = _Notice(variables.size - len(solved), variables.size)
+    x = _Filled.apply(notice, warm["x"], solved, len(points), *(points or sources))
+    loss = _Filled.apply(notice, result.loss.reshape(-1), solved, len(losses), *(losses or sources))
+    return replace(result, x=problem.arranged(variables.unflatten(x)), loss=loss.view_as(result.loss))
+
+
+def _requires_grad(bound: Any) -> bool:
+    return isinstance(bound, Tensor) and bound.requires_grad
+
+
+def _live_bound(given: Sequence[Any], problem: FunctionProblem) -> Tensor:
+    """One side's bounds as (members, n), with their graph. Those without one stand as zeros."""
+    variables = problem.variables
+    size, device = variables.size, variables.device
+    parts = [
+        bound.to(device, torch.float64).expand(size, *shape).reshape(size, width)
+        if _requires_grad(bound)
+        else torch.zeros(size, width, dtype=torch.float64, device=device)
+        for bound, shape, width in zip(given, variables.shapes, variables.widths, strict=True)
+    ]
+    return torch.cat(parts, 1)
+
+
+class _System:
+    """The KKT system of some successful members. Its matrix is formed only in backward."""
+
+    def __init__(self, problem: FunctionProblem, tape: Tape, solution: Solution, matrix_free: bool) -> None:
+        self.tape, self.solution, self.matrix_free = tape, solution, matrix_free
+        self.bounds, self.epsilon = problem.bounds(solution.members), problem.epsilon
+        self.differentiator: Differentiator = problem.differentiator
+        # A fault is kept until backward, because nobody may ever ask for this gradient.
+        self.stationarity, self.fault = checked_stationarity(problem, tape, solution)
+
+    def adjoint(self, seed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradients of ∇ₓL, of row − limit and of x − bound, given that of x."""
+        if self.fault is not None:
+            raise refusal(self.fault)
+        tape, solution = self.tape, self.solution
+        weights = torch.cat([torch.ones_like(solution.x[:, :1]), solution.multipliers], 1)
+        derivatives = self.differentiator(tape, None if self.matrix_free else weights)
+        rows, pinned = active_set(tape, solution, derivatives, self.bounds)
+        # Only the active rows take part, and they may be few among thousands.
+        order = rows.byte().argsort(dim=1, descending=True, stable=True)[:, : int(rows.sum(1).max())]
+        jacobian = derivatives.jacobian.masked_fill(~rows.unsqueeze(2), 0.0)
+        jacobian = jacobian.take_along_dim(order.unsqueeze(2), 1)
+        if self.matrix_free:
+            found = matrix_free_adjoint(self._times_hessian, jacobian, pinned, seed, self.epsilon)
+        elif derivatives.hessian is None:
+            raise refusal(str(self.differentiator.second_order_error))
+        else:
+            found = dense_adjoint(derivatives.hessian, jacobian, pinned, seed, self.epsilon)
+        by_row = seed.new_zeros(rows.shape).scatter(1, order, found.rows)
+        return -found.variables, -by_row, -found.bounds
+
+    def _times_hessian(self, vector: Tensor) -> Tensor:
+        if not self.stationarity.requires_grad:
+            return torch.zeros_like(vector)
+        found = torch.autograd.grad(
+            self.stationarity, self.tape.inputs, vector, retain_graph=True, materialize_grads=True
+        )
+        return self.differentiator.variables.flatten(found, (len(vector),))
+
+
+class _Implicit(torch.autograd.Function):
+    """x as a function of the residuals.
+
+    The Lagrangian is an input only so that autograd frees no part of the tape before this backward.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, system: _System, *residuals: Tensor) -> Tensor:
+        ctx.system = system
+        return system.solution.x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.system.adjoint(seed), None
+
+
+class _Notice:
+    """Warns of the members that did not succeed, once for a Result."""
+
+    def __init__(self, failed: int, size: int) -> None:
+        self.failed, self.size = failed, size
+
+    def give(self) -> None:
+        failed, self.failed = self.failed, 0
+        if failed:
+            warnings.warn(
+                f"{failed} of {self.size} problem(s) did not succeed, so their solutions give a zero "
+                "gradient; see the Result's `success` and `message`",
+                stacklevel=2,
+            )
+
+
+class _Filled(torch.autograd.Function):
+    """A field of the Result, whose gradient goes to the chunks of `solved` members.
+
+    With no chunk, the `parts` are the problem's own tensors, which get zeros.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, notice: _Notice, field: Tensor, solved: Tensor, chunks: int, *parts: Tensor
+    ) -> Tensor:
+        ctx.notice, ctx.solved = notice, solved
+        ctx.sizes = [len(part) for part in parts[:chunks]]
+        ctx.sources = [part.detach() for part in parts[chunks:]]
+        return field.clone()
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "a solution of minimize has first derivatives only, but backward was called with "
+                "create_graph=True; drop it, or take differences of the first derivatives"
+            )
+        ctx.notice.give()
+        chunks = seed.index_select(0, ctx.solved).double().split(ctx.sizes) if ctx.sizes else ()
+        return None, None, None, None, *chunks, *map(torch.zeros_like, ctx.sources)

@@ -1,0 +1,104 @@
+"""∇ₓL with its graph, and whether that graph can be trusted.
+
+A custom autograd.Function may drop its second derivatives without a word: by once_differentiable, by
+NumPy, or by reusing what its forward computed. Where one acts on x, a finite difference checks them.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from ..algorithm.model import nudged, scatter
+from ..batch import dot
+from ..problem.derivatives import Tape
+from ..problem.functions import FunctionProblem, outside_leaves
+from ..problem.graph import _nodes
+from .conditions import Solution
+
+
+def refusal(cause: str) -> RuntimeError:
+    """The error for a gradient that cannot be had."""
+    return RuntimeError(
+        "the gradient of a solution needs the second derivatives of the loss and the constraints, which this "
+        f"problem lacks ({cause}); use operations that can be differentiated twice, or detach result.x. "
+        "The gradient of result.loss needs none"
+    )
+
+
+def checked_stationarity(
+    problem: FunctionProblem, tape: Tape, solution: Solution
+) -> tuple[Tensor, str | None]:
+    """∇ₓL, (members, n), and what is wrong with its graph, if anything."""
+    try:
+        stationarity = _stationarity(problem, tape, solution)
+        custom = _custom_functions(tape)
+        # A second, shorter step clears functions that only have a kink or a sharp bend nearby.
+        lengths = [problem.epsilon**power for power in (1 / 3, 1 / 2)]
+        if custom and not any(_matches_difference(problem, tape, solution, length) for length in lengths):
+            return stationarity, f"those through {' or '.join(custom)} disagree with a finite difference"
+    except RuntimeError as error:
+        return torch.zeros_like(solution.x), str(error)
+    return stationarity, None
+
+
+def _weighted(tape: Tape, solution: Solution) -> Tensor:
+    return (tape.loss + dot(solution.multipliers, tape.rows)).sum()
+
+
+def _gradients(output: Tensor, leaves: Sequence[Tensor], create_graph: bool = False) -> Sequence[Tensor]:
+    if not output.requires_grad:
+        return [torch.zeros_like(leaf) for leaf in leaves]
+    return torch.autograd.grad(
+        output, leaves, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )
+
+
+def _stationarity(problem: FunctionProblem, tape: Tape, solution: Solution) -> Tensor:
+    found = _gradients(_weighted(tape, solution), tape.inputs, create_graph=True)
+    return problem.variables.flatten([part.to_dense() for part in found], (len(solution.x),))
+
+
+def _custom_functions(tape: Tape) -> list[str]:
+    """The names of those between x and the outputs. Any before the data need first derivatives only."""
+    users: dict[Any, list[Any]] = defaultdict(list)
+    for node in _nodes([tape.loss, tape.rows]):
+        for earlier, _ in node.next_functions:
+            users[earlier].append(node)
+    own = set(map(id, tape.inputs))
+    waiting = [node for node in users if id(getattr(node, "variable", None)) in own]
+    names = set()
+    while waiting:
+        node = waiting.pop()
+        waiting += users.pop(node, [])
+        if isinstance(node, BackwardCFunction):
+            names.add(type(node).__name__.removesuffix("Backward"))
+    return sorted(names)
+
+
+def _matches_difference(problem: FunctionProblem, tape: Tape, solution: Solution, length: float) -> bool:
+    """Whether a step in x changes the gradient of L, in x and in the data, as autograd says it does."""
+    x, members = solution.x, solution.members
+    moved = nudged(problem, x, members, length * scatter(x, 0) * x.abs().clamp_min(1.0))
+    data = outside_leaves(tape)
+    gradients, slopes = [], []
+    for end in (tape, problem.record_live(moved, members)):
+        leaves = [*end.inputs, *data]
+        gradients.append(_gradients(_weighted(end, solution), leaves))
+        slopes.append(_gradients((_stationarity(problem, end, solution) * (moved - x)).sum(), leaves))
+    tolerance = max(1e-4, 100 * problem.epsilon**0.5)
+    for before, after, first, second in zip(*gradients, *slopes, strict=True):
+        change, foreseen = after - before, 0.5 * (first + second)
+        noise = 100 * problem.epsilon * _size(before)
+        if _size(change - foreseen) > tolerance * _size(change) + noise:
+            return False
+    return True
+
+
+def _size(tensor: Tensor) -> float:
+    return float(torch.linalg.vector_norm(tensor.to_dense().nan_to_num(0.0, 0.0, 0.0)))
