@@ -126,6 +126,15 @@ def batched_fit():
     return {"x": x.detach(), "status": result.status}
 
 
+def minibatches():
+    rank, ranks, group = place()
+    weights = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    optimizer = TRNLP([weights], lambda: le(weights @ weights, 0.05), process_group=group)
+    for batch in DATA.split(6) * 2:
+        optimizer.step(lambda rows=batch[rank::ranks]: (rows[:, :3] @ weights - rows[:, 3]).square().mean())
+    return weights.detach()
+
+
 def wrapped():
     model = nn.parallel.DistributedDataParallel(nn.Linear(4, 1).double())
     TRNLP(model.parameters(), process_group=place()[2]).step(lambda: model(DATA).square().mean())
@@ -236,7 +245,12 @@ def play(rank, ranks, folder):
     meeting_place = Path(folder, "store").as_uri()
     dist.init_process_group("gloo", meeting_place, timedelta(seconds=60), world_size=ranks, rank=rank)
     cases = {name: case[0] for name, case in (FAULTS | REFUSALS).items()} | FITS | BATCHES
-    cases |= {"gradient": gradient, "meta": on_meta, "logged": partial(logged, folder)}
+    cases |= {
+        "minibatches": minibatches,
+        "gradient": gradient,
+        "meta": on_meta,
+        "logged": partial(logged, folder),
+    }
     cases["a callback that stops"] = partial(watched_fit, lambda result: result.iterations == 2)
     outcomes = {}
     for name, case in cases.items():
@@ -295,6 +309,11 @@ def test_a_fault_on_one_rank_raises_on_all_and_the_run_can_go_on(outcomes, name)
         assert words in outcome["error"]
         assert torch.equal(outcome["held"], last["held"])
         near(outcome["x"], alone["x"])
+
+
+def test_minibatch_steps_are_those_of_one_process(outcomes):
+    for outcome in outcomes["minibatches"]:
+        near(outcome, minibatches())
 
 
 def test_a_callback_that_stops_one_rank_stops_all(outcomes):

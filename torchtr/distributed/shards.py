@@ -137,7 +137,7 @@ class _MeanProblem(ClosureProblem):
             None if all_used else next(means) == 0,
         )
         if self._derived is not None:
-            self._derived = self._derived[0], mean
+            self._derived = self._derived[0], mean._replace(hessian=None)
         return values, mean
 
     def _evaluated(self, x: Tensor, members: Tensor) -> _Memo:
