@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import optimizer as torch_optimizer
 
+from .distributed.shards import with_shared_callback
 from .options import Options, check_count
 from .problem.rows import check_closures
 from .problem.variables import Variables
@@ -39,7 +40,7 @@ class TRNLP(torch.optim.Optimizer):
         self._stepper: Stepper | None = None
         self._budget: int | None = None  # set while `solve` is at work
         super().__init__(params, {"lower": self._options.lower, "upper": self._options.upper})
-        self._current()
+        self._options = with_shared_callback(self._options, self._current().problem.variables.device)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. The next step begins anew from the point that all parameters hold."""

@@ -10,15 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .algorithm.minibatch import AveragedProblem, Stream, averaged, shifted
 from .algorithm.revision import reported_x, revised, revived, with_budget
 from .algorithm.run import Run
 from .algorithm.settings import Settings, settings_for
 from .algorithm.start import cold_start
 from .algorithm.state import State, first_state
 from .batch import choose
+from .distributed.shards import closure_problem
 from .options import Options
 from .problem.base import Values
-from .problem.closures import ClosureProblem
 from .problem.rows import Block, Rows
 from .problem.variables import Variables
 from .qp import Solver
@@ -42,9 +43,10 @@ class Stepper:
     ) -> None:
         self.options, self.monitor, self.solver = options, monitor, Solver(options.qp)
         self.bounds = variables.bounds([None] * len(parameters), [None] * len(parameters))
-        self.problem = ClosureProblem(variables, self.bounds, parameters, constraints)
+        self.problem = closure_problem(variables, self.bounds, parameters, constraints, options)
         self.members = torch.arange(variables.size, device=variables.device)
         self.state: State | None = None
+        self.stream: Stream | None = None
         self.rows = Rows(None, [], variables.batched)  # those that the state is about
         self.hessian = options.hessian
         self.solving = False  # whether the present call of solve has had its first step
@@ -106,8 +108,9 @@ class Stepper:
         held = problem.inside(held, self.members)
         problem.begin(closure, again)
         try:
-            settings, state, changed = self._updated(held, rebounded, budget)
-            run = Run(problem, self.solver, settings, state)
+            settings, state, changed = self._updated(held, rebounded, budget, again)
+            seen = problem if self.stream is None else AveragedProblem(problem, self.stream)
+            run = Run(seen, self.solver, settings, state)
             yield run, changed
         finally:
             if run is not None:
@@ -116,7 +119,7 @@ class Stepper:
             problem.end(held)
             self.seconds += time.perf_counter() - began
 
-    def _updated(self, held: Tensor, rebounded: Tensor, budget: int | None) -> tuple[Settings, State, Tensor]:
+    def _updated(self, held: Tensor, rebounded: Tensor, budget: int | None, again: bool) -> tuple[Settings, State, Tensor]:
         """The state to go on from, and the members whose problem is not the one that the last step saw."""
         problem, state, settings = self.problem, self.state, self._settings
         everyone = torch.ones_like(rebounded)
@@ -133,12 +136,17 @@ class Stepper:
             state = (
                 fresh if state is None else fresh._replace(**{name: getattr(state, name) for name in counts})
             )
-            changed = everyone
+            changed, self.stream = everyone, None
         else:
             if budget is not None and not self.solving:
                 status = state.status
                 state = revived(state, (status == Status.STALLED) & (budget > 0))
-            state, changed = revised(problem, state, x, values, edited, settings)
+            seen = values if self.stream is None else shifted(values, self.stream.offset, x)
+            state, changed = revised(state, x, seen, edited, settings)
+            # A call of solve is about its own closure, unless that draws a new sample at each step.
+            sampled = changed & ~edited & (budget is None or problem.side_effects.draws)
+            if not again:
+                state = self._with_average(state, values, changed, sampled, settings)
             if isinstance(problem.first_loss, Tensor) and not torch.equal(x, held):
                 parked = (x != held).any(1) & ~changed
                 shown = state.best.loss.where(parked, values.loss)
@@ -150,6 +158,17 @@ class Stepper:
         self.solving = budget is not None
         self._settings, self.rows, self.hessian = settings, problem.rows, settings.hessian
         return settings, state, changed
+
+    def _with_average(self, state: State, values: Values, changed: Tensor, sampled: Tensor, settings: Settings) -> State:
+        """Average over the closures as long as each step brings another."""
+        if bool(sampled.any()):
+            state, self.stream = averaged(self.problem, state, self.stream, sampled, settings)
+            return state
+        if self.stream is not None:  # What was learned of the average does not describe this closure.
+            changed, self.stream = torch.ones_like(changed), None
+            state = revised(state, state.x, values, changed, settings)[0]
+        # A pair must not join the gradients of two different problems.
+        return state._replace(curvature=state.curvature._replace(paired=state.curvature.paired & ~changed))
 
     def _resumed(self, state: State) -> tuple[Settings, State]:
         """A loaded state meets its constraints for the first time."""
@@ -186,6 +205,7 @@ class Stepper:
             "blocks": [tuple(block) for block in self.rows.blocks],
             "qp_counts": [self.solver.solves, self.solver.rescues],
             "state": None if self.state is None else as_dict(self.state),
+            "stream": None if self.stream is None else as_dict(self.stream),
         }
 
     def restore(self, stored: Mapping[str, Any]) -> None:
@@ -200,6 +220,7 @@ class Stepper:
                 f"hessian={self.options.hessian!r}; build it with the stored one"
             )
         self.state = from_dict(State, stored["state"], variables.device)
+        self.stream = stored["stream"] and from_dict(Stream, stored["stream"], variables.device)
         self.rows = Rows(stored["nesting"], [Block(*block) for block in stored["blocks"]], variables.batched)
         self.hessian = stored["hessian"]
         self.solver.solves, self.solver.rescues = stored["qp_counts"]

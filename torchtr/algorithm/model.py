@@ -11,7 +11,7 @@ from torch import Tensor
 from ..batch import combine, dot, indices, largest, put
 from ..problem.base import Problem, Values
 from ..problem.derivatives import Derivatives
-from ..qp import LowRank
+from ..qp import LowRank, scaled
 from .curvature import curvature_at
 from .knobs import K
 from .settings import Settings
@@ -63,11 +63,16 @@ def nudged(problem: Problem, x: Tensor, members: Tensor, shift: Tensor) -> Tenso
     )
 
 
+def lagrangian_weights(state: State, settings: Settings) -> Tensor | None:
+    """The weights of the loss and of the rows in the exact Hessian, if that is in use."""
+    if settings.hessian != "exact":
+        return None
+    return torch.cat([(~state.restoring).unsqueeze(1), state.multipliers], 1)
+
+
 def linearised(problem: Problem, state: State, settings: Settings) -> tuple[State, Model]:
     """Take the derivatives at x, and bring the scales and B up to date."""
-    weights = None
-    if settings.hessian == "exact":
-        weights = torch.cat([(~state.restoring).unsqueeze(1), state.multipliers], 1)
+    weights = lagrangian_weights(state, settings)
     values, derivatives = problem.derivatives(state.x, state.members, weights)
     state = state._replace(gradient_evaluations=state.gradient_evaluations + state.arrived)
     lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
@@ -96,6 +101,8 @@ def linearised(problem: Problem, state: State, settings: Settings) -> tuple[Stat
     curvature, hessian = curvature_at(
         problem, state, derivatives._replace(gradient=gradient), shape, settings
     )
+    if problem.caution is not None:
+        hessian = scaled(hessian, problem.caution[state.members])
     jacobian = derivatives.jacobian / scale.unsqueeze(2)
     model = Model(
         gradient, derivatives.gradient, jacobian, low, high, lower, upper, hessian, violation, magnitude, extent, shape, finite

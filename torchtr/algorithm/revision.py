@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..batch import choose
-from ..problem.base import Problem, Values
+from ..problem.base import Values
 from ..status import Status
 from .recovery import afresh
 from .settings import Settings
@@ -21,7 +21,7 @@ def reported_x(state: State) -> Tensor:
 
 
 def revised(
-    problem: Problem, state: State, x: Tensor, values: Values, edited: Tensor, settings: Settings
+    state: State, x: Tensor, values: Values, edited: Tensor, settings: Settings
 ) -> tuple[State, Tensor]:
     """The state at `x`, whose `values` are fresh, and the members whose problem has changed.
 
@@ -45,8 +45,8 @@ def revised(
         values=values,
         arrived=state.arrived | changed,
         best=state.best._replace(violation=state.best.violation.masked_fill(changed, math.inf)),
-        # A pair must not join the gradients of two different problems.
-        curvature=state.curvature._replace(paired=state.curvature.paired & ~changed),
+        curvature=state.curvature._replace(paired=state.curvature.paired & ~edited),
+        watch=state.watch._replace(penalty_cuts=state.watch.penalty_cuts.masked_fill(changed, 0)),
     ), changed
 
 

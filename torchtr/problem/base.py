@@ -61,6 +61,8 @@ class Problem(ABC):
 
     # Whether every call evaluates all members, whichever were asked for.
     evaluates_all = False
+    # The factor on each member's Hessian, for a problem that is only estimated.
+    caution: Tensor | None = None
 
     # These two are known after the first evaluation.
     rows: Rows
@@ -99,8 +101,8 @@ class Problem(ABC):
         derivatives = self.differentiator(memo.tape, weights)
         if partial:
             derivatives = take(derivatives, members)
-        if weights is None:  # A rejected step comes back to this point.
-            self._derived = memo._replace(tape=None), derivatives  # type: ignore[arg-type]
+        # A rejected step comes back to this point.
+        self._derived = memo._replace(tape=None), derivatives._replace(hessian=None)  # type: ignore[arg-type]
         self.seconds += time.perf_counter() - start
         return memo.values, derivatives
 

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from ..constraints import Constraint
 from .base import Output, Problem
 from .derivatives import Tape
-from .graph import _nodes, depends_on
+from .graph import nodes, depends_on
 from .rows import call_closures, gather
 from .variables import Variables
 
@@ -162,7 +162,7 @@ def outside_leaves(tape: Tape) -> list[Tensor]:
     own = set(map(id, tape.inputs))
     return [
         node.variable
-        for node in _nodes(outputs)
+        for node in nodes(outputs)
         if hasattr(node, "variable") and id(node.variable) not in own
     ]
 

@@ -15,7 +15,7 @@ class Survey(NamedTuple):
     custom: bool  # whether a custom autograd.Function takes part; its second derivative may be wrong
 
 
-def _nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
+def nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
     waiting = list({output.grad_fn for output in outputs if output.grad_fn is not None})
     seen = set(waiting)
     while waiting:
@@ -30,7 +30,7 @@ def _nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
 def survey(outputs: Sequence[Tensor]) -> Survey:
     """Walk the graph behind `outputs` once."""
     entries, custom = 0, False
-    for node in _nodes(outputs):
+    for node in nodes(outputs):
         custom = custom or isinstance(node, BackwardCFunction)
         entries += sum(math.prod(slot.shape) for slot in node._input_metadata if not slot.is_nested_tensor)
     return Survey(max(entries, 1), custom)
@@ -40,5 +40,5 @@ def depends_on(output: Tensor, inputs: Sequence[Tensor]) -> bool:
     """Whether the graph behind `output` reaches one of the leaves `inputs`."""
     wanted = set(map(id, inputs))
     return id(output) in wanted or any(
-        id(getattr(node, "variable", None)) in wanted for node in _nodes([output])
+        id(getattr(node, "variable", None)) in wanted for node in nodes([output])
     )

@@ -18,7 +18,7 @@ from ..algorithm.model import nudged, scatter
 from ..batch import dot
 from ..problem.derivatives import Tape
 from ..problem.functions import FunctionProblem, outside_leaves
-from ..problem.graph import _nodes
+from ..problem.graph import nodes
 from .conditions import Solution
 
 
@@ -67,7 +67,7 @@ def _stationarity(problem: FunctionProblem, tape: Tape, solution: Solution) -> T
 def _custom_functions(tape: Tape) -> list[str]:
     """The names of those between x and the outputs. Any before the data need first derivatives only."""
     users: dict[Any, list[Any]] = defaultdict(list)
-    for node in _nodes([tape.loss, tape.rows]):
+    for node in nodes([tape.loss, tape.rows]):
         for earlier, _ in node.next_functions:
             users[earlier].append(node)
     own = set(map(id, tape.inputs))
