@@ -12,13 +12,14 @@ Batched = TypeVar("Batched")
 
 
 def each(operation: Callable[..., Tensor], first: Batched, *others: Batched) -> Batched:
-    """Apply `operation` to the matching tensors of named tuples, however deeply they nest."""
+    """Apply `operation` to the matching tensors of tuples, however deeply they nest."""
     if isinstance(first, Tensor):
         return operation(first, *others)  # type: ignore[return-value]
     if first is None:
         return first
     records: Any = (first, *others)
-    return type(first)(*(each(operation, *fields) for fields in zip(*records, strict=True)))
+    results = [each(operation, *fields) for fields in zip(*records, strict=True)]
+    return tuple.__new__(type(first), results)  # type: ignore[type-var]
 
 
 def take(record: Batched, members: Tensor) -> Batched:
@@ -40,8 +41,11 @@ def choose(mask: Tensor, chosen: Batched, other: Batched) -> Batched:
     """`chosen` for the members in `mask`, and `other` for the rest."""
 
     def where(first: Tensor, second: Tensor) -> Tensor:
-        return torch.where(mask.view(-1, *[1] * (first.dim() - 1)), first, second)
+        return first if first is second else torch.where(masks[first.dim() - 1], first, second)
 
+    masks = mask, mask.view(-1, 1), mask.view(-1, 1, 1)
+    if len(mask) == 1:  # One look at the mask costs less than a `where` for each field.
+        return chosen if bool(mask) else other
     return each(where, chosen, other)
 
 

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, largest
-from ..qp import LowRank
+from ..qp import Guess, LowRank
 from .knobs import K
 from .model import Model
-from .state import State
 
 STIFFNESS = eval(K("STIFF", "(1.0, 100.0)"))
 FLOOR = K("FLOOR", 1e-10)
@@ -24,17 +23,17 @@ class Convex(NamedTuple):
     stiffness: Tensor | None  # (members, m): the ρ of each row in B + Σρ·aaᵀ, if any has one
 
 
-def convex(model: Model, state: State, *, stiffen: bool) -> Convex:
+def convex(model: Model, radius: Tensor, penalty: Tensor, active: Guess | None) -> Convex:
     """B, changed as little as may be.
 
-    With `stiffen` it first adds curvature across the active constraints. That leaves the step alone
+    Given the `active` constraints, it first adds curvature across them. That leaves the step alone
     as long as they stay active, so Newton's rate survives wherever B is definite along them.
     """
     if isinstance(model.hessian, LowRank):
         return Convex(model.hessian, model.finite, None)
     # Too little curvature to change a step, but enough to make a linear program a quadratic one.
-    force = largest(model.gradient * model.shape) + state.penalty * model.violation.clamp(1e-20, 1.0)
-    floor = (FLOOR * force / state.radius).unsqueeze(1) / model.shape.square()
+    force = largest(model.gradient * model.shape) + penalty * model.violation.clamp(1e-20, 1.0)
+    floor = (FLOOR * force / radius).unsqueeze(1) / model.shape.square()
     hessian = model.hessian.clone(memory_format=torch.contiguous_format)
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     diagonal.add_(floor.add_(diagonal.abs(), alpha=1e-12))
@@ -46,10 +45,10 @@ def convex(model: Model, state: State, *, stiffen: bool) -> Convex:
     shape = model.shape[left]
     outer = shape.unsqueeze(1) * shape.unsqueeze(2)
     matrix, stiffness = hessian[left] * outer, None
-    if stiffen:
+    if active is not None:
         stiffness = torch.zeros_like(model.low)
-        held = (state.multipliers != 0) | (model.low == model.high)
-        across, weights = across_active(model, left, held, state.bound_multipliers != 0)
+        held = (active.multipliers != 0) | (model.low == model.high)
+        across, weights = across_active(model, left, held, active.bound_multipliers != 0)
         size = largest(matrix.flatten(1)).view(-1, 1, 1)
         for factor in STIFFNESS:
             stiff = torch.addcmul(matrix, size, across, value=factor)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..batch import apply, dot, largest
-from ..problem.base import Values, excess
+from ..problem.base import excess
 from ..qp import times
 from .knobs import K
 from .model import Model, norm
@@ -17,6 +17,7 @@ from .settings import Settings
 from .state import State
 from .steps import Step
 
+GOOD_RATIO = 0.9  # of (2.20)
 PENALTY_CUTS = K("CUTS", 20)
 CUT = K("CUT", 10.0)
 LAM = K("LAM", 1.0)
@@ -43,7 +44,7 @@ def with_penalty(state: State, model: Model, step: Step, forecast: Forecast, set
     progress = model.violation - forecast.violation
     # Progress within rounding could only be paid for with an absurd μ.
     real = progress > 10 * settings.epsilon * model.extent
-    enough = penalty * progress - forecast.loss_change >= 0.5 * step.tau * step.normal_gain  # (2.18)
+    enough = penalty * progress - forecast.loss_change >= 0.5 * step.tau * step.share * step.normal_gain  # (2.18)
     needed = (2 * forecast.loss_change / progress).where(real, 0.0)
     raised = torch.maximum(2 * penalty, needed).where(real & ~enough, penalty)  # (2.19)
     if not settings.paper:
@@ -74,47 +75,44 @@ def with_penalty(state: State, model: Model, step: Step, forecast: Forecast, set
     )
 
 
-def rounding(state: State, model: Model, settings: Settings) -> Tensor:
-    """The error to expect in a value of the penalty function."""
-    size = state.values.loss.abs().masked_fill(state.restoring, 0.0) + dot(model.gradient, state.x).abs()
-    constrained = (state.multipliers != 0).any(1) | (model.violation > 0)
-    return (
-        10 * settings.epsilon * (size + state.penalty * constrained * (model.extent + model.violation))
-        + 1e-300
-    )
+class Yardstick(NamedTuple):
+    """What a trial point is measured by."""
+
+    counts: Tensor  # whether the loss does
+    penalty: Tensor
+    row_scale: Tensor
+    # The next two include the rounding error of the penalty function. That makes the ratio 1 where
+    # the actual and the predicted reduction are too small to be told apart.
+    present: Tensor  # P of (2.1) at x
+    predicted: Tensor  # Pred of (2.17)
+    credit: Tensor  # how far P lies below the worst of its last few values
 
 
-class Verdict(NamedTuple):
-    ratio: Tensor  # r of (2.17); −∞ at a point that is not finite
-    lenient: Tensor  # the same, measured from the worst of the last few points
-    violation: Tensor
-
-
-def verdict_on(
-    trial: Values, state: State, model: Model, predicted: Tensor, noise: Tensor, settings: Settings
-) -> Verdict:
-    """Compare the actual reduction (2.16) with the `predicted` one.
-
-    Adding the `noise` to both makes the ratio 1 where they are too small to be told apart.
-    """
-    violation = norm(trial.excess / state.row_scale, settings)
-    counts = ~state.restoring
-    merit = torch.addcmul(trial.loss * counts, state.penalty, violation)  # (2.1)
-    present = torch.addcmul(state.values.loss * counts, state.penalty, model.violation)
-    ratio = ((present - merit + noise) / (predicted + noise)).where(merit.abs() < math.inf, -math.inf)
+def yardstick_for(state: State, model: Model, forecast: Forecast, settings: Settings) -> Yardstick:
+    counts, penalty = ~state.restoring, state.penalty
+    loss = state.values.loss * counts
+    present = torch.addcmul(loss, penalty, model.violation)  # (2.1)
+    predicted = (penalty * (model.violation - forecast.violation) - forecast.loss_change).clamp_min_(0.0)
+    constrained = (largest(state.multipliers) + model.violation) > 0
+    terms = loss.abs() + dot(model.gradient, state.x).abs() + penalty * constrained * (model.extent + model.violation)
+    noise = (10 * settings.epsilon * terms).clamp_min_(1e-300)
     if settings.paper:
-        return Verdict(ratio, ratio, violation)
-    worst = torch.addcmul(
-        state.recent[:, 0] * counts.unsqueeze(1), state.penalty.unsqueeze(1), state.recent[:, 1]
-    )
-    credit = (worst.nan_to_num_(-math.inf).amax(1) - present).clamp_min_(0.0) + noise
-    lenient = torch.fmax(
-        ratio, ((present - merit + credit) / (predicted + credit)).where(ratio > -math.inf, ratio)
-    )
-    return Verdict(ratio, lenient, violation)
+        credit = torch.zeros_like(present)
+    else:
+        recent = torch.addcmul(state.recent[:, 0] * counts.unsqueeze(1), penalty.unsqueeze(1), state.recent[:, 1])
+        credit = (recent.nan_to_num_(-math.inf).amax(1) - present).clamp_min_(0.0)
+    return Yardstick(counts, penalty, state.row_scale, present + noise, predicted + noise, credit)
+
+
+def ratios(loss: Tensor, violation: Tensor, yardstick: Yardstick) -> tuple[Tensor, Tensor]:
+    """The ratio (2.17), and one that may draw on the credit, so that P need not fall at every step."""
+    actual = yardstick.present - torch.addcmul(loss * yardstick.counts, yardstick.penalty, violation)  # (2.16)
+    actual = actual.nan_to_num_(-math.inf, -math.inf, -math.inf)
+    ratio = actual / yardstick.predicted
+    return ratio, torch.maximum(ratio, (actual + yardstick.credit) / (yardstick.predicted + yardstick.credit))
 
 
 def updated_radius(radius: Tensor, ratio: Tensor, length: Tensor) -> Tensor:
     """(2.20)."""
-    kept = torch.where(ratio >= K("GROW", 0.9), torch.maximum(radius, 2 * length), radius)
+    kept = torch.where(ratio >= K("GROW", GOOD_RATIO), torch.maximum(radius, 2 * length), radius)
     return torch.where(ratio >= 0.1, kept, torch.minimum(0.25 * radius, 0.5 * length))

@@ -16,7 +16,6 @@ from torch import Tensor
 from ..batch import apply, choose, combine, dot, largest, take
 from ..problem.base import Output, Problem, Values, excess
 from ..problem.derivatives import Derivatives
-from .knobs import K
 from .model import lagrangian_weights
 from .settings import Settings
 from .state import State
@@ -80,7 +79,7 @@ def averaged(
     drifting = agreement[:, 0] > DRIFTING * agreement[:, 1]
     count = torch.where(drifting, 0.5 * stream.count - 1, stream.count + 1).clamp_min(0.0) * changed
 
-    kept = 1 - (1 + count / K("C", 2.0)) ** -K("BETA", 0.8)
+    kept = 1 - (1 + count / 2) ** -0.8
     offset = Linear(state.x, *(field * kept.view(-1, *[1] * (field.dim() - 1)) for field in gap[1:]))
     average = Linear(state.x, *(new + shift for new, shift in zip(here[1:], offset[1:], strict=True)))
     if hessian.shape == stream.hessian.shape:
@@ -92,20 +91,14 @@ def averaged(
     )
     stream = Stream(count, average, offset, hessian, surprise, agreement)
     # The offset is linear, and holds only nearby.
-    reach = largest(state.x).clamp_min(1.0) * K("REACH", 1.0) / _caution(stream)
-    noise = torch.linalg.vector_norm(gap.gradient + combine(state.multipliers, gap.jacobian), dim=1)
-    change = here.gradient - there.gradient + combine(state.multipliers, here.jacobian - there.jacobian)
-    allowed = (1 - kept) * noise * K("N", 1.0) + K("G", 1.0) * torch.linalg.vector_norm(average.gradient, dim=1) / _caution(stream)
-    moved = largest(state.x - before)
-    safe = moved * (allowed / torch.linalg.vector_norm(change, dim=1)).clamp(0.5, K("UP", 4.0))
-    reach = reach.minimum(safe.where(moved > 0, reach))
+    reach = largest(state.x).clamp_min(1.0) * 0.3
     radius = state.radius.minimum(reach).where(count > 0, state.radius)
     return state._replace(values=shifted(values, offset, state.x), curvature=curvature, radius=radius), stream
 
 
 def _caution(stream: Stream) -> Tensor:
     """A full step would carry the errors of few samples into the average, so steps shorten with time."""
-    return (1 + stream.count / K("D", 1.0)) ** K("ALPHA", 0.5)
+    return (1 + stream.count / 0.3) ** 0.5
 
 
 def _linear(x: Tensor, values: Values, derivatives: Derivatives) -> Linear:
@@ -118,7 +111,7 @@ class AveragedProblem(Problem):
     def __init__(self, problem: Problem, stream: Stream) -> None:
         vars(self).update(vars(problem))
         self._problem, self._stream = problem, stream
-        self.caution = _caution(stream)
+        self.pace = 1 / _caution(stream)
 
     def call(self, x: Tensor, members: Tensor) -> Output:
         return self._problem.call(x, members)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..batch import combine, dot, indices, largest, put
 from ..problem.base import Problem, Values
 from ..problem.derivatives import Derivatives
-from ..qp import LowRank, scaled
+from ..qp import LowRank
 from .curvature import curvature_at
 from .knobs import K
 from .settings import Settings
@@ -40,6 +40,7 @@ class Model(NamedTuple):
     extent: Tensor  # its largest entry
     shape: Tensor  # (members, n), at most 1: the trust region is |d| ≤ Δ·shape
     finite: Tensor  # False for a member with no usable model, whose other entries mean nothing
+    pace: Tensor | None  # see Problem.pace
 
 
 def norm(excess: Tensor, settings: Settings) -> Tensor:
@@ -101,11 +102,10 @@ def linearised(problem: Problem, state: State, settings: Settings) -> tuple[Stat
     curvature, hessian = curvature_at(
         problem, state, derivatives._replace(gradient=gradient), shape, settings
     )
-    if problem.caution is not None:
-        hessian = scaled(hessian, problem.caution[state.members])
+    pace = None if problem.pace is None else problem.pace[state.members]
     jacobian = derivatives.jacobian / scale.unsqueeze(2)
     model = Model(
-        gradient, derivatives.gradient, jacobian, low, high, lower, upper, hessian, violation, magnitude, extent, shape, finite
+        gradient, derivatives.gradient, jacobian, low, high, lower, upper, hessian, violation, magnitude, extent, shape, finite, pace
     )
     return state._replace(curvature=curvature), model
 

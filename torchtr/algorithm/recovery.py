@@ -26,6 +26,7 @@ def concluded(
     problem: Problem, state: State, model: Model, convex: Convex, status: Tensor, settings: Settings
 ) -> State:
     """Give each member with a `status` that status, or else another try."""
+    state = state._replace(arrived=torch.zeros_like(state.arrived))
     watch, point = state.watch, state.judged
     has_time = state.iterations < state.limit
     optimal, infeasible, stalled = (
@@ -108,6 +109,7 @@ def concluded(
             restarts=watch.restarts + restarts,
             penalty_cuts=watch.penalty_cuts.masked_fill(goes_on, 0),
         ),
+        iterations=state.iterations + goes_on,
         evaluations=state.evaluations + moved,
     )
     return state

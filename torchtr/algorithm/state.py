@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..problem.base import Values
+from ..qp import Guess
 from .knobs import K
 
 HISTORY = K("HISTORY", 4)
@@ -79,6 +80,11 @@ class State(NamedTuple):
     reserve: Tensor  # the iteration from which only feasibility counts
     evaluations: Tensor
     gradient_evaluations: Tensor
+
+    @property
+    def guess(self) -> Guess:
+        """The constraints that are expected to be active."""
+        return Guess(self.multipliers, self.bound_multipliers)
 
 
 def first_state(x: Tensor, members: Tensor, values: Values, hessian: str, max_iter: int) -> State:

@@ -16,7 +16,6 @@ from .knobs import K
 from .model import Model, norm
 from .normal import normal_step
 from .settings import Settings
-from .state import State
 
 NORMAL_SHARE = 0.8  # δ of (2.7)
 ACTIVE = 1e-6  # ε of (2.2)
@@ -32,51 +31,49 @@ class Step(NamedTuple):
     estimate: Tensor  # the multipliers for the next B
     consistent: Tensor  # whether the step meets the linearised constraints
     tau: Tensor  # τ of (2.8)
+    share: Tensor  # of the subproblem's step that `step` is
     normal_gain: Tensor  # ψ(0) − ψ(d₁) of (2.18)
     normal_length: Tensor  # ‖d₁‖ as a share of δΔ
     slope: Tensor  # how steeply the violation can fall, by the normal step's multipliers
 
 
-def trial_step(solver: Solver, model: Model, state: State, stiff: Convex, settings: Settings) -> Step:
+def trial_step(solver: Solver, model: Model, stiff: Convex, radius: Tensor, penalty: Tensor, guess: Guess, settings: Settings) -> Step:
     """s = τd₁ + d₂.
 
     Where the linearised constraints can be met inside the region, the two parts add up to the
     solution of one QP. Only the other members, and the paper's variant, take them one by one.
     """
     if settings.paper:
-        return _two_parts(solver, model, state, stiff.hessian, settings)
-    program = _program(model, stiff.hessian, state.radius)
-    solution = solver.solve(program, Guess(state.multipliers, state.bound_multipliers), feasible=False)
+        return _two_parts(solver, model, stiff.hessian, radius, penalty, guess, settings)
+    program = _program(model, stiff.hessian, radius)
+    solution = solver.solve(program, guess, feasible=False)
     multipliers = solution.multipliers
     if stiff.stiffness is not None:
         # The added curvature has carried ρ·aᵀs of each multiplier.
         whole = multipliers + stiff.stiffness * apply(model.jacobian, solution.step)
         multipliers = whole.where((whole * multipliers > 0) | (model.low == model.high), 0.0)
-    consistent, one = solution.outcome == SOLVED, torch.ones_like(state.radius)
-    gain, bounds = state.penalty * model.violation, _of_bounds(solution, program, model)
-    step = Step(solution.step, multipliers, bounds, multipliers, consistent, one, gain, one, one)
+    consistent, one = solution.outcome == SOLVED, torch.ones_like(radius)
+    gain, bounds = penalty * model.violation, _of_bounds(solution, program, model)
+    step = Step(solution.step, multipliers, bounds, multipliers, consistent, one, one, gain, one, one)
     rest = indices(~consistent)
     if len(rest):
         if len(rest) < len(consistent):
-            model, state, stiff = (
-                take(model, rest),
-                take(state._replace(curvature=None), rest),
-                take(stiff, rest),
-            )
-        hessian = stiff.hessian if stiff.stiffness is None else convex(model, state, stiffen=False).hessian
-        step = put(step, rest, _two_parts(solver, model, state, hessian, settings))
+            model, stiff, radius, penalty, guess = take((model, stiff, radius, penalty, guess), rest)
+        hessian = stiff.hessian if stiff.stiffness is None else convex(model, radius, penalty, None).hessian
+        step = put(step, rest, _two_parts(solver, model, hessian, radius, penalty, guess, settings))
     return step
 
 
-def cut_to_radius(step: Step, model: Model, state: State) -> Step:
-    """Shorten a limited-memory step, whose QP was solved in a wider box.
+def shortened(step: Step, model: Model, radius: Tensor) -> Step:
+    """The share of the subproblem's step that is taken.
 
-    In many variables a box that binds would clip a few entries and leave the step as long as before.
+    A limited-memory QP is solved in a wider box and then cut to the radius: in many variables a box
+    that binds would clip a few entries and leave the step as long as before.
     """
-    if not isinstance(model.hessian, LowRank):
-        return step
-    share = (state.radius / largest(step.step / model.shape)).clamp_max(1.0)
-    return step._replace(step=step.step * share.unsqueeze(1), tau=step.tau * share)
+    share = model.pace
+    if isinstance(model.hessian, LowRank):
+        share = (radius / largest(step.step / model.shape)).clamp_max(1.0) * (1.0 if share is None else share)
+    return step if share is None else step._replace(step=step.step * share.unsqueeze(1), share=share)
 
 
 def _program(model: Model, hessian: Tensor | LowRank, radius: Tensor) -> Program:
@@ -97,12 +94,11 @@ def _of_bounds(solution: Solution, program: Program, model: Model) -> Tensor:
 
 
 def _two_parts(
-    solver: Solver, model: Model, state: State, hessian: Tensor | LowRank, settings: Settings
+    solver: Solver, model: Model, hessian: Tensor | LowRank, radius: Tensor, penalty: Tensor, guess: Guess, settings: Settings
 ) -> Step:
-    guess = Guess(state.multipliers, state.bound_multipliers)
     inner, outer = (
-        _program(model, hessian, NORMAL_SHARE * state.radius),
-        _program(model, hessian, state.radius),
+        _program(model, hessian, NORMAL_SHARE * radius),
+        _program(model, hessian, radius),
     )
     if settings.paper:
         # (2.2)-(2.4): only the sides that are violated or active enter the normal step.
@@ -111,11 +107,11 @@ def _two_parts(
         inner = inner._replace(
             row_lower=model.low.where(at_low, -math.inf), row_upper=model.high.where(at_high, math.inf)
         )
-    normal = normal_step(solver, inner, state.penalty, guess, settings.l1)  # (2.6)-(2.7)
+    normal = normal_step(solver, inner, penalty, guess, settings.l1)  # (2.6)-(2.7)
     change = apply(model.jacobian, normal.step)
     left = excess(inner.row_lower - change, inner.row_upper - change)
     curved = times(hessian, normal.step)
-    gain = state.penalty * (model.violation - norm(left, settings)) - 0.5 * dot(normal.step, curved)
+    gain = penalty * (model.violation - norm(left, settings)) - 0.5 * dot(normal.step, curved)
 
     if settings.paper:
         room = torch.where(
@@ -152,7 +148,8 @@ def _two_parts(
         estimate=tangential.multipliers.where((consistent | settings.paper).unsqueeze(1), normal.multipliers),
         consistent=consistent,
         tau=tau.squeeze(1),
+        share=torch.ones_like(gain),
         normal_gain=gain,
-        normal_length=largest(normal.step / model.shape) / (NORMAL_SHARE * state.radius),
-        slope=(slope / state.penalty).where(normal.outcome == SOLVED, math.inf),
+        normal_length=largest(normal.step / model.shape) / (NORMAL_SHARE * radius),
+        slope=(slope / penalty).where(normal.outcome == SOLVED, math.inf),
     )

@@ -68,7 +68,7 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
     )
     better = (rank < best_rank) | ((rank == best_rank) & (values.loss <= state.best.loss))
     state = state._replace(
-        judged=point, best=point if bool(better.all()) else choose(better, point, state.best), watch=watch, slope_scale=state.slope_scale.maximum(steepest)
+        judged=point, best=choose(better, point, state.best), watch=watch, slope_scale=state.slope_scale.maximum(steepest)
     )
 
     # Most iterations are far from any ending, and are spared the full tests.

@@ -61,8 +61,8 @@ class Problem(ABC):
 
     # Whether every call evaluates all members, whichever were asked for.
     evaluates_all = False
-    # The factor on each member's Hessian, for a problem that is only estimated.
-    caution: Tensor | None = None
+    # The share of each step that a member takes, if its problem is only estimated.
+    pace: Tensor | None = None
 
     # These two are known after the first evaluation.
     rows: Rows

@@ -9,9 +9,9 @@ from importlib.util import find_spec
 
 from ..batch import indices, put, take
 from . import low_rank, native, qpth_backend
-from .program import FAILED, INFEASIBLE, SOLVED, Guess, LowRank, Program, Solution, scaled, times
+from .program import FAILED, INFEASIBLE, SOLVED, Guess, LowRank, Program, Solution, times
 
-__all__ = ["INFEASIBLE", "SOLVED", "Guess", "LowRank", "Program", "Solution", "Solver", "has_qpth", "scaled", "times"]
+__all__ = ["INFEASIBLE", "SOLVED", "Guess", "LowRank", "Program", "Solution", "Solver", "has_qpth", "times"]
 
 Backend = Callable[[Program, Guess], Solution]
 

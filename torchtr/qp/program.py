@@ -30,13 +30,6 @@ def times(hessian: Tensor | LowRank, vector: Tensor) -> Tensor:
     return hessian.diagonal * vector + combine(weights, hessian.basis)
 
 
-def scaled(hessian: Tensor | LowRank, factor: Tensor) -> Tensor | LowRank:
-    """Each member's matrix times its own factor."""
-    if isinstance(hessian, Tensor):
-        return hessian * factor.view(-1, 1, 1)
-    return LowRank(hessian.diagonal * factor.unsqueeze(1), hessian.basis, hessian.middle * factor.view(-1, 1, 1))
-
-
 class Program(NamedTuple):
     """Minimise gᵀd + ½dᵀBd subject to row_lower ≤ Ad ≤ row_upper and lower ≤ d ≤ upper.
 
