@@ -64,7 +64,11 @@ CASES = {
     ),
     "very far away": Case(square, [0, 0], [[1e9, 0]], lambda x: [(ge, x[0], 1e9)], tolerance=1e-5),
     "no curvature": Case(
-        lambda x: x[0] + 2 * x[1] + 3 * x[2], [1 / 3] * 3, [[1, 0, 0]], lambda x: [(eq, x.sum(), 1)], {"lower": 0}
+        lambda x: x[0] + 2 * x[1] + 3 * x[2],
+        [1 / 3] * 3,
+        [[1, 0, 0]],
+        lambda x: [(eq, x.sum(), 1)],
+        {"lower": 0},
     ),
     "start outside the bounds": Case(
         lambda x: x[0] ** 2 + 4 * x[1] ** 2 - 32 * x[1], [-1, 1.1], [[0, 1]], bounds={"lower": 0, "upper": 1}
@@ -83,7 +87,9 @@ CASES = {
     "more active rows than variables": Case(
         square, [1, 2], [[0, 0]], lambda x: [(eq, x, 0), (le, x, 0), (le, x.sum(), 0)]
     ),
-    "zero rows": Case(lambda x: x[0] ** 2 / 2 + x[0], [3], [[-1]], lambda x: [(eq, 0 * x, 0), (le, 0 * x, 0)]),
+    "zero rows": Case(
+        lambda x: x[0] ** 2 / 2 + x[0], [3], [[-1]], lambda x: [(eq, 0 * x, 0), (le, 0 * x, 0)]
+    ),
     "rosenbrock": Case(rosenbrock, [-1.2, 1], [[1, 1]]),
     "linear row": Case(rosenbrock, [1, 8], [[0.618796, 0.381204]], lambda x: [(le, x.sum(), 1)]),
     "vanishing gradients": Case(
@@ -102,7 +108,11 @@ CASES = {
         lambda x: (x * x.log()).sum() + x[0], [1, 0, 0], [ENTROPY], lambda x: [(eq, x.sum(), 1)], {"lower": 0}
     ),
     "infinite slope on a bound": Case(
-        lambda x: torch.xlogy(x, x).sum() + x[0], [1, 0, 0], [ENTROPY], lambda x: [(eq, x.sum(), 1)], {"lower": 0}
+        lambda x: torch.xlogy(x, x).sum() + x[0],
+        [1, 0, 0],
+        [ENTROPY],
+        lambda x: [(eq, x.sum(), 1)],
+        {"lower": 0},
     ),
     "nan at a trial point": Case(lambda x: (x - x.log()).sum(), [5], [[1]], bounds={"radius": 100}),
     "one steep variable": Case(
@@ -124,7 +134,9 @@ def test_reaches_the_answer(case, options, qp):
 
 @each_case
 @pytest.mark.parametrize(
-    "scale", [{"loss_factor": 1e-12}, {"loss_factor": 1e12}, {"row_factor": 1e-8}, {"row_factor": 1e8}], ids=str
+    "scale",
+    [{"loss_factor": 1e-12}, {"loss_factor": 1e12}, {"row_factor": 1e-8}, {"row_factor": 1e8}],
+    ids=str,
 )
 def test_scale_leaves_the_answer_alone(case, scale, qp):
     case.check(case.solve(qp=qp, **scale))
@@ -139,7 +151,9 @@ def test_multipliers_of_twins_add_up(qp):
 @pytest.mark.parametrize("hessian", ["auto", "bfgs"])
 def test_variables_of_very_different_sizes(hessian, qp):
     truth = tensor([1.2e-8, 1.4, 0.11])
-    result = minimize(lambda x: square(bell(x) - bell(truth)), tensor([1.5e-8, 1.6, 0.2]), hessian=hessian, qp=qp)
+    result = minimize(
+        lambda x: square(bell(x) - bell(truth)), tensor([1.5e-8, 1.6, 0.2]), hessian=hessian, qp=qp
+    )
     assert result.success
     assert_near(result.x.abs() / truth, 1.0, 1e-5)
 
@@ -282,6 +296,8 @@ def test_cusp_is_a_fritz_john_point(qp):
 
 @pytest.mark.parametrize("hessian", ["exact", "bfgs"])
 def test_a_kink_is_no_success(hessian, qp):
-    result = minimize(lambda x: (x[0] - 0.3).abs() + 0.5 * x[0] + x[1] ** 2, tensor([1, 1]), hessian=hessian, qp=qp)
+    result = minimize(
+        lambda x: (x[0] - 0.3).abs() + 0.5 * x[0] + x[1] ** 2, tensor([1, 1]), hessian=hessian, qp=qp
+    )
     assert result.status == Status.STALLED
     assert_near(result.x[0], 0.3, 1e-4)

@@ -24,7 +24,7 @@ def eq(a: Any, b: Any = 0) -> Constraint:
     """a = b, elementwise and with broadcasting. Both sides may depend on the parameters."""
     value, limit = _operands("eq", a=a, b=b)
     if value.is_complex() or (isinstance(limit, Tensor) and limit.is_complex()):
-        value, limit = torch.view_as_real((value - limit).resolve_conj()), 0.0
+        value, limit = torch.stack([(value - limit).real, (value - limit).imag], -1), 0.0
     return _checked("eq", value, limit, limit)
 
 

@@ -16,8 +16,9 @@ from .problem.rows import check_closures
 from .problem.variables import Variables
 from .report import Monitor
 from .result import Result
+from .solving import rows_layout
 from .stepping import Stepper
-from .storage import opened, stamped
+from .storage import Misfit, check_fit, opened, stamped
 
 GROUP_KEYS = ("params", "lower", "upper", "param_names", "name")
 
@@ -38,6 +39,7 @@ class TRNLP(torch.optim.Optimizer):
         self._constraints = constraints
         self._monitor = Monitor(self._options)
         self._stepper: Stepper | None = None
+        self._before_loading: tuple[Stepper | None, list[dict[str, Any]]] | None = None
         self._budget: int | None = None  # set while `solve` is at work
         super().__init__(params, {"lower": self._options.lower, "upper": self._options.upper})
         self._options = with_shared_callback(self._options, self._current().problem.variables.device)
@@ -70,7 +72,14 @@ class TRNLP(torch.optim.Optimizer):
         stepper, callback = self._current(), self._options.callback
         # Unless the user's code runs between two iterations, nothing can change and solve need not look.
         watched = callback is not None or self._has_hooks()
-        loss = stepper.step(closure, budget=self._budget, to_the_end=self._budget is not None and not watched)
+        try:
+            loss = stepper.step(closure, self._budget, to_the_end=self._budget is not None and not watched)
+        except Misfit:
+            # The constraints show only now that a loaded state does not fit: undo the loading.
+            self._stepper, self.param_groups = self._before_loading or (None, self.param_groups)
+            self._current()
+            raise
+        self._before_loading = None
         if callback is not None and not stepper.done and callback(self.result):
             stepper.stop(closure)
         if stepper.done and self._budget is None:
@@ -120,12 +129,15 @@ class TRNLP(torch.optim.Optimizer):
         stepper = self._new_stepper(*self._trainable()[:2])
         # The solver's state is kept out of torch's hands, which would cast it to the parameters' dtype.
         stepper.restore(stored)
+        if self._stepper is not None and self._stepper.state is not None and stepper.state is not None:
+            check_fit(rows_layout(stepper.rows), rows_layout(self._stepper.rows), "the state_dict")
+        before = self._stepper, self.param_groups
         super().load_state_dict({key: value for key, value in state_dict.items() if key != "trnlp"})
         for group in self.param_groups:
             for side in ("lower", "upper"):
                 if isinstance(group[side], Tensor):
                     group[side] = group[side].to(stepper.problem.variables.device)
-        self._stepper = stepper
+        self._stepper, self._before_loading = stepper, before
 
     def __getstate__(self) -> dict[str, Any]:
         own = {
@@ -140,6 +152,7 @@ class TRNLP(torch.optim.Optimizer):
         super().__setstate__(state)
         if stored is not None:  # A copy or a pickle; load_state_dict comes here too, without it.
             self._monitor, self._stepper, self._budget = Monitor(self._options), None, None
+            self._before_loading = None
             self._current().restore(opened(stored, "a pickled TRNLP"))
 
     def _trainable(self) -> tuple[list[Tensor], list[str], list[dict[str, Any]]]:

@@ -27,7 +27,10 @@ from .report import Monitor
 from .result import Result
 from .solving import advance, result_of, rows_layout, variables_layout
 from .status import Status
-from .storage import as_dict, check_fit, from_dict
+from .storage import Misfit, as_dict, check_fit, from_dict
+
+
+BAD_BATCHES = 5
 
 
 class Stepper:
@@ -50,6 +53,7 @@ class Stepper:
         self.rows = Rows(None, [], variables.batched)  # those that the state is about
         self.hessian = options.hessian
         self.solving = False  # whether the present call of solve has had its first step
+        self.passed_over = 0
         self.seconds = 0.0
         self._settings: Settings | None = None
 
@@ -73,56 +77,70 @@ class Stepper:
 
     def step(self, closure: Callable[[], Any], budget: int | None, to_the_end: bool) -> Any:
         """One iteration, or all of them. `budget` is that of the call of solve, if this is part of one."""
-        with self._calling(closure, budget) as (run, unconfirmed):
-            if run.running:
-                advance(run, self.monitor)
-            while to_the_end and run.running and not self.problem.side_effects:
-                advance(run, self.monitor)
-        assert self.state is not None
-        if budget is None or self.problem.side_effects.draws:
-            # This closure may be one minibatch among many. Only a second look at it makes an ending final.
-            status = self.state.status
-            doubtful = unconfirmed & (status != Status.RUNNING) & (status < Status.MAX_ITER)
-            counted = self.state.iterations + doubtful * (budget is not None)
-            self.state = self.state._replace(
-                status=status.masked_fill(doubtful, Status.RUNNING), iterations=counted
-            )
-        return self.problem.first_loss
+        problem = self.problem
+        with self._calling(closure, again=False) as (held, rebounded):
+            changed = self._update(held, rebounded, budget)
+            if changed is None:
+                return problem.first_loss
+            with self._running() as run:
+                if run.running:
+                    advance(run, self.monitor)
+                while to_the_end and run.running and not problem.side_effects:
+                    advance(run, self.monitor)
+            assert self.state is not None
+            if budget is None or problem.side_effects.draws:
+                # This closure may be one minibatch of many. Only a second look at it makes an ending final.
+                status, iterations = self.state.status, self.state.iterations
+                doubtful = changed & (status != Status.RUNNING) & (status < Status.MAX_ITER)
+                self.state = self.state._replace(
+                    status=status.masked_fill(doubtful, Status.RUNNING),
+                    iterations=iterations if budget is None else iterations + doubtful,
+                )
+        return problem.first_loss
 
     def stop(self, closure: Callable[[], Any]) -> None:
         """End the run as the callback has asked."""
-        with self._calling(closure, 0 if self.solving else None, again=True) as (run, _):
+        with self._calling(closure, again=True), self._running() as run:
             self.monitor.record(run, run.stop())
 
     @contextmanager
-    def _calling(
-        self, closure: Callable[[], Any], budget: int | None, again: bool = False
-    ) -> Iterator[tuple[Run, Tensor]]:
-        """The run, brought up to date with `closure`. However it ends, the parameters hold an accepted point."""
-        began, problem, run = time.perf_counter(), self.problem, None
+    def _calling(self, closure: Callable[[], Any], again: bool) -> Iterator[tuple[Tensor, Tensor]]:
+        """The parameters' point, and the members with new bounds. The parameters end at an accepted point."""
+        began, problem, before = time.perf_counter(), self.problem, self.state
         held = problem.read()
         rebounded = torch.zeros_like(self.members, dtype=torch.bool)
         if self._settings is not None:
             rebounded = ((self.bounds[0] != problem.lower) | (self.bounds[1] != problem.upper)).any(1)
         problem.lower, problem.upper = self.bounds
-        held = problem.inside(held, self.members)
+        inside = problem.inside(held, self.members)
         problem.begin(closure, again)
         try:
-            settings, state, changed = self._updated(held, rebounded, budget, again)
-            seen = problem if self.stream is None else AveragedProblem(problem, self.stream)
-            run = Run(seen, self.solver, settings, state)
-            yield run, changed
+            yield inside, rebounded
+        except Misfit:
+            inside = held
+            raise
         finally:
-            if run is not None:
-                self.state = run.state()
-                held = reported_x(self.state)
-            problem.end(held)
+            problem.end(inside if self.state is None or self.state is before else reported_x(self.state))
             self.seconds += time.perf_counter() - began
 
-    def _updated(self, held: Tensor, rebounded: Tensor, budget: int | None, again: bool) -> tuple[Settings, State, Tensor]:
-        """The state to go on from, and the members whose problem is not the one that the last step saw."""
+    @contextmanager
+    def _running(self) -> Iterator[Run]:
+        """A run from the state, which it replaces however it ends."""
+        assert self.state is not None and self._settings is not None
+        problem = self.problem if self.stream is None else AveragedProblem(self.problem, self.stream)
+        run = Run(problem, self.solver, self._settings, self.state)
+        try:
+            yield run
+        finally:
+            self.state = run.state()
+
+    def _update(self, held: Tensor, rebounded: Tensor, budget: int | None) -> Tensor | None:
+        """Bring the state up to date with the closure, and return the members whose problem has changed.
+
+        Returns None for a closure to pass over.
+        """
         problem, state, settings = self.problem, self.state, self._settings
-        everyone = torch.ones_like(rebounded)
+        changed = everyone = torch.ones_like(rebounded)
         if state is not None:
             # A finished member shows its best point, but goes on from its last.
             edited = rebounded | (held != reported_x(state)).any(1)
@@ -132,54 +150,57 @@ class Stepper:
                 settings, state = self._resumed(state)
         if state is None or settings is None or rows_layout(problem.rows) != rows_layout(self.rows):
             settings, fresh = cold_start(problem, held, self.members, self.options)
-            counts = ("iterations", "evaluations", "gradient_evaluations")
-            state = (
-                fresh if state is None else fresh._replace(**{name: getattr(state, name) for name in counts})
-            )
-            changed, self.stream = everyone, None
+            counts = ("iterations", "evaluations", "gradient_evaluations") if state else ()
+            state, self.stream = fresh._replace(**{name: getattr(state, name) for name in counts}), None
+        elif budget is None and self._passes_over(state, values):
+            return None
         else:
-            if budget is not None and not self.solving:
-                status = state.status
-                state = revived(state, (status == Status.STALLED) & (budget > 0))
+            if budget and not self.solving:
+                state = revived(state, state.status == Status.STALLED)
             seen = values if self.stream is None else shifted(values, self.stream.offset, x)
             state, changed = revised(state, x, seen, edited, settings)
+            if isinstance(problem.first_loss, Tensor) and not torch.equal(x, held):
+                shown = state.best.loss.where((x != held).any(1) & ~changed, values.loss)
+                problem.first_loss = shown.to(problem.first_loss).view_as(problem.first_loss)
             # A call of solve is about its own closure, unless that draws a new sample at each step.
             sampled = changed & ~edited & (budget is None or problem.side_effects.draws)
-            if not again:
-                state = self._with_average(state, values, changed, sampled, settings)
-            if isinstance(problem.first_loss, Tensor) and not torch.equal(x, held):
-                parked = (x != held).any(1) & ~changed
-                shown = state.best.loss.where(parked, values.loss)
-                problem.first_loss = shown.to(problem.first_loss).view_as(problem.first_loss)
+            state = self._with_average(state, values, changed, sampled, settings)
         if budget is None:
             state = with_budget(state, changed, settings.max_iter)
         elif not self.solving:
             state = with_budget(state, everyone, budget)
         self.solving = budget is not None
-        self._settings, self.rows, self.hessian = settings, problem.rows, settings.hessian
-        return settings, state, changed
+        self.state, self._settings, self.rows, self.hessian = state, settings, problem.rows, settings.hessian
+        return changed
 
-    def _with_average(self, state: State, values: Values, changed: Tensor, sampled: Tensor, settings: Settings) -> State:
+    def _passes_over(self, state: State, values: Values) -> bool:
+        """A minibatch may well have no finite value, as when it lacks a class. Several in a row are a fault."""
+        passes = not bool((values.finite() | ~state.values.finite() | (state.status != Status.RUNNING)).any())
+        self.passed_over = self.passed_over + 1 if passes else 0
+        return 0 < self.passed_over <= BAD_BATCHES
+
+    def _with_average(
+        self, state: State, values: Values, changed: Tensor, sampled: Tensor, settings: Settings
+    ) -> State:
         """Average over the closures as long as each step brings another."""
         if bool(sampled.any()):
             state, self.stream = averaged(self.problem, state, self.stream, sampled, settings)
             return state
-        if self.stream is not None:  # What was learned of the average does not describe this closure.
-            changed, self.stream = torch.ones_like(changed), None
+        stream, self.stream = self.stream, None
+        if stream is not None:  # What was learned of the average does not describe this closure.
+            changed = changed | (stream.count > 0)
             state = revised(state, state.x, values, changed, settings)[0]
         # A pair must not join the gradients of two different problems.
         return state._replace(curvature=state.curvature._replace(paired=state.curvature.paired & ~changed))
 
     def _resumed(self, state: State) -> tuple[Settings, State]:
         """A loaded state meets its constraints for the first time."""
-        self.state = None  # If it does not fit, it is as if it had never been loaded.
         check_fit(rows_layout(self.rows), rows_layout(self.problem.rows), "the loaded state")
         settings = settings_for(self.problem, self.options)
         if settings.hessian != self.hessian:
             state = state._replace(
                 curvature=first_state(state.x, self.members, state.values, settings.hessian, 0).curvature
             )
-        self.state = state
         return settings, state
 
     def result(self, arranged: Callable[[Sequence[Tensor]], Any]) -> Result:
@@ -205,6 +226,7 @@ class Stepper:
             "blocks": [tuple(block) for block in self.rows.blocks],
             "qp_counts": [self.solver.solves, self.solver.rescues],
             "state": None if self.state is None else as_dict(self.state),
+            "passed_over": self.passed_over,
             "stream": None if self.stream is None else as_dict(self.stream),
         }
 
@@ -222,5 +244,5 @@ class Stepper:
         self.state = from_dict(State, stored["state"], variables.device)
         self.stream = stored["stream"] and from_dict(Stream, stored["stream"], variables.device)
         self.rows = Rows(stored["nesting"], [Block(*block) for block in stored["blocks"]], variables.batched)
-        self.hessian = stored["hessian"]
+        self.hessian, self.passed_over = stored["hessian"], stored["passed_over"]
         self.solver.solves, self.solver.rescues = stored["qp_counts"]

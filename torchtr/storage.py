@@ -17,6 +17,10 @@ FORMAT_VERSION = 1
 Stored = TypeVar("Stored")
 
 
+class Misfit(ValueError):
+    """Something stored belongs to another problem."""
+
+
 def stamped(content: Mapping[str, Any]) -> dict[str, Any]:
     """`content` with the present format's version."""
     return {"format_version": FORMAT_VERSION, **content}
@@ -56,7 +60,7 @@ def check_fit(stored: Mapping[str, Any], present: Mapping[str, Any], what: str) 
     """Refuse something stored whose layout differs from the present problem's."""
     for aspect, now in present.items():
         if stored[aspect] != now:
-            raise ValueError(
+            raise Misfit(
                 f"{what} comes from another problem: it has {aspect} {stored[aspect]}, but this one has "
                 f"{now}; start without it"
             )

@@ -132,7 +132,7 @@ def _compact(pairs: Tensor, first: Tensor) -> LowRank:
     lengths, crossed = products[:, :, :PAIRS], products[:, :, PAIRS:]
     curvatures = crossed.diagonal(dim1=1, dim2=2)
     newest = curvatures[:, -1]
-    gamma = ((dot(pairs[:, -1], pairs[:, -1]) / newest) ** K("G", 1.0) * newest ** (1 - K("G", 1.0))).where(newest > 0, first).view(-1, 1, 1)
+    gamma = (dot(pairs[:, -1], pairs[:, -1]) / newest).where(newest > 0, first).view(-1, 1, 1)
     unused = torch.diag_embed((curvatures <= 0).to(pairs.dtype))
     earlier = crossed.tril(-1) / gamma
     inner = torch.cat(

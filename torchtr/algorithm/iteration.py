@@ -55,10 +55,14 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
 
     yardstick = yardstick_for(state, model, forecast, settings)
     trial = tried(problem, state.x, state.members, model, step.step, yardstick, settings)  # Step 3: (2.17)
-    trial, twice = corrected(problem, solver, state, model, hessian, step, forecast, yardstick, trial, settings)  # (4.38)
+    trial, twice = corrected(
+        problem, solver, state, model, hessian, step, forecast, yardstick, trial, settings
+    )  # (4.38)
     accepted, length = stepped & (trial.lenient_ratio > 0), largest(step.step / model.shape)
     state = _advanced(state, model, trial, accepted)._replace(
-        radius=updated_radius(radius, trial.lenient_ratio, length if model.pace is None else length / model.pace),  # (2.20)
+        radius=updated_radius(
+            radius, trial.lenient_ratio, length if model.pace is None else length / model.pace
+        ),  # (2.20)
         evaluations=state.evaluations + 1 + twice,
     )
     record = Record(radius, stepped, trial.ratio, length, step.tau, accepted, twice)

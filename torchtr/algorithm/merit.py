@@ -44,7 +44,9 @@ def with_penalty(state: State, model: Model, step: Step, forecast: Forecast, set
     progress = model.violation - forecast.violation
     # Progress within rounding could only be paid for with an absurd μ.
     real = progress > 10 * settings.epsilon * model.extent
-    enough = penalty * progress - forecast.loss_change >= 0.5 * step.tau * step.share * step.normal_gain  # (2.18)
+    enough = (
+        penalty * progress - forecast.loss_change >= 0.5 * step.tau * step.share * step.normal_gain
+    )  # (2.18)
     needed = (2 * forecast.loss_change / progress).where(real, 0.0)
     raised = torch.maximum(2 * penalty, needed).where(real & ~enough, penalty)  # (2.19)
     if not settings.paper:
@@ -94,19 +96,27 @@ def yardstick_for(state: State, model: Model, forecast: Forecast, settings: Sett
     present = torch.addcmul(loss, penalty, model.violation)  # (2.1)
     predicted = (penalty * (model.violation - forecast.violation) - forecast.loss_change).clamp_min_(0.0)
     constrained = (largest(state.multipliers) + model.violation) > 0
-    terms = loss.abs() + dot(model.gradient, state.x).abs() + penalty * constrained * (model.extent + model.violation)
+    terms = (
+        loss.abs()
+        + dot(model.gradient, state.x).abs()
+        + penalty * constrained * (model.extent + model.violation)
+    )
     noise = (10 * settings.epsilon * terms).clamp_min_(1e-300)
     if settings.paper:
         credit = torch.zeros_like(present)
     else:
-        recent = torch.addcmul(state.recent[:, 0] * counts.unsqueeze(1), penalty.unsqueeze(1), state.recent[:, 1])
+        recent = torch.addcmul(
+            state.recent[:, 0] * counts.unsqueeze(1), penalty.unsqueeze(1), state.recent[:, 1]
+        )
         credit = (recent.nan_to_num_(-math.inf).amax(1) - present).clamp_min_(0.0)
     return Yardstick(counts, penalty, state.row_scale, present + noise, predicted + noise, credit)
 
 
 def ratios(loss: Tensor, violation: Tensor, yardstick: Yardstick) -> tuple[Tensor, Tensor]:
     """The ratio (2.17), and one that may draw on the credit, so that P need not fall at every step."""
-    actual = yardstick.present - torch.addcmul(loss * yardstick.counts, yardstick.penalty, violation)  # (2.16)
+    actual = yardstick.present - torch.addcmul(
+        loss * yardstick.counts, yardstick.penalty, violation
+    )  # (2.16)
     actual = actual.nan_to_num_(-math.inf, -math.inf, -math.inf)
     ratio = actual / yardstick.predicted
     return ratio, torch.maximum(ratio, (actual + yardstick.credit) / (yardstick.predicted + yardstick.credit))

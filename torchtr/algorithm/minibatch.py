@@ -67,10 +67,19 @@ def averaged(
     here = _linear(state.x, values, found)
     hessian = found.jacobian[:, :0] if found.hessian is None else found.hessian.nan_to_num(0.0, 0.0, 0.0)
     if stream is None:
-        stream = Stream(state.radius.new_full(changed.shape, -1.0), there, there, hessian, there.x.new_zeros(len(changed), 1), state.x.new_zeros(len(changed), 2))
+        stream = Stream(
+            state.radius.new_full(changed.shape, -1.0),
+            there,
+            there,
+            hessian,
+            there.x.new_zeros(len(changed), 1),
+            state.x.new_zeros(len(changed), 2),
+        )
 
     # Limits that are infinite, and closures that were not finite, tell nothing.
-    gap = Linear(*((old - new).nan_to_num_(0.0, 0.0, 0.0) for old, new in zip(stream.average, there, strict=True)))
+    gap = Linear(
+        *((old - new).nan_to_num_(0.0, 0.0, 0.0) for old, new in zip(stream.average, there, strict=True))
+    )
     rows = (gap.low + gap.high) * state.penalty.unsqueeze(1) / state.row_scale
     surprise = torch.cat([gap.gradient + combine(state.multipliers, gap.jacobian), rows], 1)
     surprise = (surprise / torch.linalg.vector_norm(surprise, dim=1, keepdim=True)).nan_to_num_(0.0)
@@ -127,7 +136,9 @@ class AveragedProblem(Problem):
         values, own = self._problem.derivatives(x, members, None)
         hessian = stream.hessian if weights is not None and stream.hessian.shape[1] else None
         offset = stream.offset
-        moved = Derivatives(own.gradient + offset.gradient, own.jacobian + offset.jacobian, hessian, own.unused)
+        moved = Derivatives(
+            own.gradient + offset.gradient, own.jacobian + offset.jacobian, hessian, own.unused
+        )
         return shifted(values, offset, x), moved
 
     def _of(self, members: Tensor) -> Stream:

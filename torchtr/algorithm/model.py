@@ -14,7 +14,7 @@ from ..problem.derivatives import Derivatives
 from ..qp import LowRank
 from .curvature import curvature_at
 from .knobs import K
-from .settings import Settings
+from .settings import DENSE_VARIABLES, Settings
 from .state import State
 
 # A row's scale follows its gradient once the two differ by this factor.
@@ -105,7 +105,20 @@ def linearised(problem: Problem, state: State, settings: Settings) -> tuple[Stat
     pace = None if problem.pace is None else problem.pace[state.members]
     jacobian = derivatives.jacobian / scale.unsqueeze(2)
     model = Model(
-        gradient, derivatives.gradient, jacobian, low, high, lower, upper, hessian, violation, magnitude, extent, shape, finite, pace
+        gradient,
+        derivatives.gradient,
+        jacobian,
+        low,
+        high,
+        lower,
+        upper,
+        hessian,
+        violation,
+        magnitude,
+        extent,
+        shape,
+        finite,
+        pace,
     )
     return state._replace(curvature=curvature), model
 
@@ -203,11 +216,16 @@ def _rescaled(
         penalty = settings.penalty or K("MU0", 1.0) * steepest.where(
             steepest > 0, values.loss.abs().where(values.loss.abs() > 0, 1.0)
         )
+        # The corners of a box lie √n further out than its sides, far beyond a large model's weights.
+        n = gradient.shape[1]
+        radius = settings.radius or extent * (math.sqrt(20 / n) if n > DENSE_VARIABLES else K("R0", 1.0))
         state = state._replace(
-            radius=state.radius.where(~state.radius.isnan(), settings.radius or K("R0", 1.0) * extent),
+            radius=state.radius.where(~state.radius.isnan(), radius),
             penalty=state.penalty.where(~state.penalty.isnan(), penalty),
             loss_scale=state.loss_scale.where(~state.loss_scale.isnan(), slope),
-            slope_scale=state.slope_scale.where(~state.loss_scale.isnan(), values.loss.abs().nan_to_num(0.0, 0.0) / extent),
+            slope_scale=state.slope_scale.where(
+                ~state.loss_scale.isnan(), values.loss.abs().nan_to_num(0.0, 0.0) / extent
+            ),
             row_scale=scale,
         )
     state = state._replace(loss_scale=torch.maximum(state.loss_scale, values.loss.abs().where(finite, 0.0)))

@@ -15,6 +15,7 @@ from .knobs import K
 from .model import Model, nudged, scatter
 from .settings import Settings
 from .state import State
+from .stopping import is_feasible
 
 NUDGE = K("NUDGE", 1e-2)
 NUDGES = 8
@@ -50,11 +51,19 @@ def concluded(
         return state._replace(status=status, best=choose(optimal, point, state.best))
 
     # A run that has seen a feasible point cannot call the problem infeasible.
-    was_feasible = state.best.violation <= settings.feasible
+    was_feasible = (
+        is_feasible(state.best.excess, state, settings, strict=False) & state.best.violation.isfinite()
+    )
     strayed = infeasible & was_feasible
     leaves &= ~strayed
     restarts = (stalled | strayed) & has_time & (watch.restarts < RESTARTS)
-    restores = stalled & has_time & ~restarts & ~state.restoring & (point.violation > settings.feasible)
+    restores = (
+        stalled
+        & has_time
+        & ~restarts
+        & ~state.restoring
+        & ~is_feasible(point.excess, state, settings, strict=False)
+    )
     status = status.masked_fill(strayed, Status.STALLED)
     status = status.masked_fill(stalled & watch.faulty, Status.NON_FINITE)
     # Lemma 3.5: feasible, but the multipliers dwarf the gradient that they balance.
@@ -134,7 +143,12 @@ def with_restoration(state: State, settings: Settings) -> State:
     late = state.iterations >= state.reserve
     if not bool((late | state.restoring).any()):
         return state
-    violated = state.values.excess.amax(1) > torch.where(state.restoring, 0.1, 1.0) * settings.feasible
+    violated = ~is_feasible(
+        state.values.excess * torch.where(state.restoring, 2.0, 1.0).unsqueeze(1),
+        state,
+        settings,
+        strict=False,
+    )
     restoring = violated & (state.restoring | (late & (state.iterations < state.limit)))
     switched = restoring != state.restoring
     curvature = state.curvature._replace(paired=state.curvature.paired & ~switched)

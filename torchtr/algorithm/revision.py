@@ -32,7 +32,7 @@ def revised(
     differs |= _differs(values.low, state.values.low, settings) | _differs(
         values.high, state.values.high, settings
     )
-    changed = edited | (differs & (values.loss + values.excess.sum(1)).isfinite())
+    changed = edited | (differs & values.finite())
     ended = state.status != Status.RUNNING
     state = revived(state, (changed & ended) | (state.status == Status.NON_FINITE))
     state = state._replace(status=torch.zeros_like(state.status))

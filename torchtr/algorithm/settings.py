@@ -16,8 +16,7 @@ EXACT_VARIABLES, EXACT_ENTRIES = 200, 2**26
 DENSE_VARIABLES, LIMITED_MEMORY_ROWS = 400, 500
 # A dense subproblem costs n³: at this size, minutes.
 MOST_DENSE_VARIABLES = 10_000
-from .knobs import K
-PAIRS = K("PAIRS", 10)
+PAIRS = 10
 # Members advance in chunks whose derivatives hold about this many entries.
 CHUNK_ENTRIES, CHUNK_MEMBERS = 2**21, 2**13
 

@@ -19,7 +19,7 @@ from .settings import Settings
 
 NORMAL_SHARE = 0.8  # δ of (2.7)
 ACTIVE = 1e-6  # ε of (2.2)
-WIDE = K("WIDE", 100.0)
+WIDE = 10.0  # see `shortened`
 
 
 class Step(NamedTuple):
@@ -37,7 +37,15 @@ class Step(NamedTuple):
     slope: Tensor  # how steeply the violation can fall, by the normal step's multipliers
 
 
-def trial_step(solver: Solver, model: Model, stiff: Convex, radius: Tensor, penalty: Tensor, guess: Guess, settings: Settings) -> Step:
+def trial_step(
+    solver: Solver,
+    model: Model,
+    stiff: Convex,
+    radius: Tensor,
+    penalty: Tensor,
+    guess: Guess,
+    settings: Settings,
+) -> Step:
     """s = τd₁ + d₂.
 
     Where the linearised constraints can be met inside the region, the two parts add up to the
@@ -78,7 +86,9 @@ def shortened(step: Step, model: Model, radius: Tensor) -> Step:
 
 def _program(model: Model, hessian: Tensor | LowRank, radius: Tensor) -> Program:
     """The model within the bounds and the trust region."""
-    reach = radius.unsqueeze(1) * model.shape * (WIDE if isinstance(hessian, LowRank) else 1.0)
+    if isinstance(hessian, LowRank):
+        radius = WIDE * radius.maximum(model.extent)
+    reach = radius.unsqueeze(1) * model.shape
     lower, upper = torch.maximum(model.lower, -reach), torch.minimum(model.upper, reach)
     return Program(
         hessian, model.gradient, model.jacobian, model.low, model.high, lower, upper, 1e-14 * model.extent
@@ -94,7 +104,13 @@ def _of_bounds(solution: Solution, program: Program, model: Model) -> Tensor:
 
 
 def _two_parts(
-    solver: Solver, model: Model, hessian: Tensor | LowRank, radius: Tensor, penalty: Tensor, guess: Guess, settings: Settings
+    solver: Solver,
+    model: Model,
+    hessian: Tensor | LowRank,
+    radius: Tensor,
+    penalty: Tensor,
+    guess: Guess,
+    settings: Settings,
 ) -> Step:
     inner, outer = (
         _program(model, hessian, NORMAL_SHARE * radius),

@@ -47,7 +47,9 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
         step.multipliers / state.row_scale, bound_multipliers,
     )  # fmt: skip
 
-    error = torch.where(state.restoring, model.violation, stationarity + state.penalty.minimum(steepest) * model.violation)
+    error = torch.where(
+        state.restoring, model.violation, stationarity + state.penalty.minimum(steepest) * model.violation
+    )
     gain = (
         watch.loss
         - values.loss.masked_fill(state.restoring, 0.0)
@@ -68,7 +70,10 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
     )
     better = (rank < best_rank) | ((rank == best_rank) & (values.loss <= state.best.loss))
     state = state._replace(
-        judged=point, best=choose(better, point, state.best), watch=watch, slope_scale=state.slope_scale.maximum(steepest)
+        judged=point,
+        best=choose(better, point, state.best),
+        watch=watch,
+        slope_scale=state.slope_scale.maximum(steepest),
     )
 
     # Most iterations are far from any ending, and are spared the full tests.
@@ -90,11 +95,15 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
     ended = stuck | spent | (watch.idle >= SETTLED)
     if bool((ended & ~optimal).any()):
         optimal = optimal | (ended & _is_kkt(state, model, step, residuals, settings, strict=False))
-    feasible = _is_feasible(state, model, settings, strict=False)
+    feasible = is_feasible(values.excess, state, settings, strict=False)
     # Lemma 3.5. Multipliers this large cancel the gradient only within their own rounding.
     boundless = largest(step.multipliers) > BOUNDLESS * steepest
     if settings.paper:  # Its looser tolerance is met while they are still doubling.
-        boundless |= optimal & (largest(step.multipliers) > (1e4 * steepest).maximum(1.5 * largest(state.multipliers))) & (state.iterations > 0)
+        boundless |= (
+            optimal
+            & (largest(step.multipliers) > (1e4 * steepest).maximum(1.5 * largest(state.multipliers)))
+            & (state.iterations > 0)
+        )
     fritz_john, optimal = (ended | optimal) & feasible & boundless, optimal & ~boundless
     slope = max(INFEASIBLE_SLOPE, 1e3 * settings.epsilon) * torch.where(stuck, 1e3, 1.0)
     infeasible = ~step.consistent & ~feasible & (step.slope <= slope * model.violation.clamp_max(1.0))
@@ -123,14 +132,14 @@ def _slackness(model: Model, multipliers: Tensor, bound_multipliers: Tensor) -> 
     )
 
 
-def _is_feasible(state: State, model: Model, settings: Settings, *, strict: bool) -> Tensor:
+def is_feasible(excess: Tensor, state: State, settings: Settings, *, strict: bool) -> Tensor:
     """Each row holds in the user's units, and in its own: a row times 1e-8 is no easier to meet."""
     tolerance = min(settings.tol, settings.feasible) if strict else settings.feasible
-    size = state.row_scale * model.extent.unsqueeze(1)
+    size = state.row_scale * largest(state.x).clamp_min(1.0).unsqueeze(1)
     allowed = (4 * settings.epsilon * size).clamp(
         tolerance, settings.feasible if settings.epsilon < 1e-10 else None
     )
-    return (state.values.excess <= allowed.minimum(max(tolerance, 4 * settings.epsilon) * size)).all(1)
+    return (excess <= allowed.minimum(max(tolerance, 4 * settings.epsilon) * size)).all(1)
 
 
 def _is_kkt(
@@ -147,7 +156,11 @@ def _is_kkt(
         # Each entry against its own terms, so that one steep variable hides no other.
         terms = torch.maximum(model.gradient.abs(), forces.minimum(steepest.unsqueeze(1)))
     else:
-        terms = largest(model.gradient.masked_fill(step.bound_multipliers != 0, 0.0)).unsqueeze(1).maximum(forces.minimum(steepest.unsqueeze(1)))
+        terms = (
+            largest(model.gradient.masked_fill(step.bound_multipliers != 0, 0.0))
+            .unsqueeze(1)
+            .maximum(forces.minimum(steepest.unsqueeze(1)))
+        )
     allowed = tolerance * torch.maximum(terms, unit.unsqueeze(1) / model.magnitude)
     # Rounding x itself moves the gradient this much.
     if isinstance(model.hessian, LowRank):
@@ -160,4 +173,4 @@ def _is_kkt(
         state.values.loss.abs().minimum(steepest * model.extent)
     )
     complementary = residuals.slackness <= tolerance * size
-    return stationary & complementary & _is_feasible(state, model, settings, strict=strict)
+    return stationary & complementary & is_feasible(state.values.excess, state, settings, strict=strict)

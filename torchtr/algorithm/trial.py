@@ -29,7 +29,13 @@ class Trial(NamedTuple):
 
 
 def tried(
-    problem: Problem, x: Tensor, members: Tensor, model: Model, step: Tensor, yardstick: Yardstick, settings: Settings
+    problem: Problem,
+    x: Tensor,
+    members: Tensor,
+    model: Model,
+    step: Tensor,
+    yardstick: Yardstick,
+    settings: Settings,
 ) -> Trial:
     """Evaluate x + step."""
     # Rounding must not leave a variable a hair inside the bound that the step took it to.
@@ -74,9 +80,21 @@ def corrected(
         side + ((reached / scale + forecast.row_change - side) / share).nan_to_num_(0.0)
         for side, reached in ((model.low, trial.values.low), (model.high, trial.values.high))
     )
-    parts = (state.x, state.members, state.radius, state.guess, share, model._replace(low=low, high=high), hessian, yardstick, trial)
+    parts = (
+        state.x,
+        state.members,
+        state.radius,
+        state.guess,
+        share,
+        model._replace(low=low, high=high),
+        hessian,
+        yardstick,
+        trial,
+    )
     everyone = len(members) == len(wanted)
-    x, places, radius, guess, share, model, hessian, yardstick, first = parts if everyone else take(parts, members)
+    x, places, radius, guess, share, model, hessian, yardstick, first = (
+        parts if everyone else take(parts, members)
+    )
     whole = trial_step(solver, model, hessian, radius, yardstick.penalty, guess, settings).step
     second = tried(problem, x, places, model, whole * share, yardstick, settings)
     better = choose(second.ratio > first.ratio, second, first)

@@ -28,10 +28,14 @@ class Values(NamedTuple):
     high: Tensor  # (members, m): upper limit − row
     excess: Tensor  # (members, m): each row's violation, the paper's |c₋|; not finite if the row is not
 
+    def finite(self) -> Tensor:
+        """Whether each member's loss and rows all are."""
+        return (self.loss + self.excess.sum(1)).isfinite()
+
 
 def excess(low: Tensor, high: Tensor) -> Tensor:
     """How far zero lies outside [low, high]."""
-    return torch.maximum(low, -high).clamp_min_(0)
+    return torch.maximum(low, -high).clamp_min_(0).abs_()
 
 
 class Output(NamedTuple):

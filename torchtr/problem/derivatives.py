@@ -49,6 +49,7 @@ class Differentiator:
         self.entries = max(1, graph.entries // max(members, 1))  # for each member
         self.custom = graph.custom
         self.vectorise = True
+        self._checked = False
         self.second_order_error: Exception | None = None
 
     def __call__(self, tape: Tape, weights: Tensor | None) -> Derivatives:
@@ -67,6 +68,8 @@ class Differentiator:
             by_columns = by_columns and not self.custom
             if outputs.requires_grad and (weights is not None or by_columns) and not self.second_order_error:
                 try:
+                    if self.custom and not self._checked:
+                        self._check_custom(tape, outputs)
                     hessian, both = self._second_order(tape, outputs, weights, by_columns, reached)
                 except RuntimeError as error:
                     self._backward(outputs, tape.inputs, torch.ones_like(outputs))  # Raises any other fault.
@@ -86,6 +89,19 @@ class Differentiator:
             ]
             unused = torch.cat(flags, 1)
         return Derivatives(gradient, both[:, 1:], hessian, unused)
+
+    def _check_custom(self, tape: Tape, outputs: Tensor) -> None:
+        """A custom backward that leaves autograd would give a wrong Hessian without a word.
+
+        The gradient v = Jᵀu is linear in the seed u, so uᵀ·∂(vᵀv)/∂u must come to 2vᵀv.
+        """
+        seed = torch.ones_like(outputs).cumsum(1).sqrt_().requires_grad_()
+        found = torch.autograd.grad(outputs, tape.inputs, seed, create_graph=True, allow_unused=True)
+        square = self._flat(tape.inputs, found, (len(outputs),)).square().sum(1)
+        (slope,) = self._backward(square, [seed], torch.ones_like(square))
+        if slope is None or bool((((slope * seed).sum(1) - 2 * square).abs() > 1e-3 * square).any()):
+            raise RuntimeError("the backward of a custom autograd.Function cannot be differentiated")
+        self._checked = True
 
     def _by_rows(self, tape: Tape, outputs: Tensor, reached: list[bool]) -> Tensor:
         """The gradients of the loss and of each row, (members, 1 + m, n)."""

@@ -161,9 +161,7 @@ def outside_leaves(tape: Tape) -> list[Tensor]:
     outputs = [tape.loss, tape.rows, tape.lower, tape.upper]
     own = set(map(id, tape.inputs))
     return [
-        node.variable
-        for node in nodes(outputs)
-        if hasattr(node, "variable") and id(node.variable) not in own
+        node.variable for node in nodes(outputs) if hasattr(node, "variable") and id(node.variable) not in own
     ]
 
 

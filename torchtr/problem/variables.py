@@ -37,9 +37,7 @@ class Variables:
     def flatten(self, tensors: Sequence[Tensor], leading: tuple[int, ...]) -> Tensor:
         """Tensors laid out like the variables, as (*leading, n). It may share their memory."""
         parts = [
-            (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).reshape(
-                *leading, width
-            )
+            (torch.stack([tensor.real, tensor.imag], -1) if tensor.is_complex() else tensor).reshape(*leading, width)
             for tensor, width in zip(tensors, self.widths, strict=True)
         ]
         return (parts[0] if len(parts) == 1 else torch.cat(parts, -1)).double()
@@ -49,9 +47,7 @@ class Variables:
         leading = (len(x),) if self.batched else ()
         parts = x.split(self.widths, 1) if len(self.widths) > 1 else [x]
         return [
-            torch.view_as_complex(
-                part.reshape(*leading, *shape, 2).clone(memory_format=torch.contiguous_format)
-            ).to(dtype)
+            torch.complex(*part.reshape(*leading, *shape, 2).unbind(-1)).to(dtype)
             if dtype.is_complex
             else part.reshape(leading + shape).to(dtype)
             for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True)

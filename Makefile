@@ -1,0 +1,37 @@
+# Every target builds the environment that it needs in .venv.
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+BIN := .venv/bin
+# Each test process takes one core.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+CORE_TESTS := tests/qp/test_solver.py tests/test_functional.py tests/test_table1.py tests/report
+
+.PHONY: demo test test-numpy2 lint benchmarks-environment
+
+demo: .venv/has-examples
+	$(BIN)/python examples/demo.py
+
+test: .venv/has-test
+	$(PYTEST)
+
+# qpth declares numpy<2, so NumPy 2 goes into a folder of its own, ahead of the environment's.
+test-numpy2: .venv/has-test .venv/numpy2
+	PYTHONPATH=.venv/numpy2 $(BIN)/python -c "import numpy; assert numpy.__version__ >= '2'"
+	PYTHONPATH=$(CURDIR)/.venv/numpy2 $(PYTEST) $(CORE_TESTS)
+
+lint: .venv/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks-environment: .venv/has-benchmarks
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet "$(TORCH)" --editable ".[$*]"
+	touch $@
+
+.venv/numpy2: | $(BIN)/python
+	$(BIN)/pip install --quiet --no-deps --target $@ "numpy>=2,<2.5"
