@@ -19,6 +19,7 @@ from .distributed.members import Share, share_of
 from .options import Options
 from .problem.functions import FunctionProblem
 from .problem.rows import check_closures
+from .problem.tracing import LEAST_MEMBERS, TracedProblem
 from .problem.variables import Variables
 from .qp import Solver
 from .report import Monitor
@@ -41,7 +42,7 @@ def minimize(
 
     `x0` is a tensor or a dict of tensors. With `batched=True` the functions are still written for one
     problem, while `x0` and each tensor in `args` have a leading batch dimension. `warm_start` is an
-    earlier Result. The `options` are those of `TRNLP`.
+    earlier Result. The `options` are those of `TRNLP`, and `compile`.
 
     The Result's `x` and `loss` carry gradients to whatever requires grad in `args`, in `lower` and
     `upper`, or among the tensors that the functions capture.
@@ -143,7 +144,11 @@ def _problem(
                     f"of `x0`, but one has shape {tuple(arg.shape)}; let the functions capture data that all "
                     "members share"
                 )
-    problem = FunctionProblem(variables, variables.bounds(*bounds), keys, loss, constraints, args)
+    parts = variables, variables.bounds(*bounds), keys, loss, constraints, args
+    # A callback might change the tensors that the functions capture, which a trace holds as constants.
+    pays = variables.size >= LEAST_MEMBERS and options.callback is None
+    traced = pays if options.compile is None else options.compile
+    problem = TracedProblem(*parts, demanded=bool(options.compile)) if traced else FunctionProblem(*parts)
     return problem, variables.start(starts), bounds
 
 

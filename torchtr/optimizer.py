@@ -35,6 +35,11 @@ class TRNLP(torch.optim.Optimizer):
 
     def __init__(self, params: Any, constraints: Any = None, **options: Any) -> None:
         self._options = Options.of(options)
+        if self._options.compile:
+            raise ValueError(
+                "TRNLP cannot take compile=True, since closures have no arguments to trace; "
+                "drop it, or write functions of x and use `minimize`"
+            )
         check_closures(constraints)
         self._constraints = constraints
         self._monitor = Monitor(self._options)

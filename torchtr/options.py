@@ -37,6 +37,7 @@ class Options:
     norm: str = "inf"
     tol: float | None = None
     max_iter: int = 1000
+    compile: bool | None = None
     log_dir: str | os.PathLike[str] | None = None
     writer: Any = None
     log_every: int = 1
@@ -70,6 +71,8 @@ class Options:
         for name in ("batched", "progress"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"`{name}` must be True or False, but got {getattr(self, name)!r}")
+        if self.compile is not None and not isinstance(self.compile, bool):
+            raise TypeError(f"`compile` must be True, False or None, but got {self.compile!r}")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"`callback` must be a function of the Result, but got {self.callback!r}")
         if self.log_dir is not None and not isinstance(self.log_dir, str | os.PathLike):

@@ -2,43 +2,49 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from ..threads import share_out
+from .definite import Definite, Indefinite
 from .program import Guess, Program, Solution
 
 # Below this many matrix entries, starting a thread costs more than it saves.
 WORK_FOR_A_THREAD = 50_000
-SLICES_FOR_A_THREAD = 8
 
 
 def solve(program: Program, guess: Guess) -> Solution:
-    """Solve dense programs. Those on another device travel to the CPU and back."""
+    """Solve dense programs."""
     from .kernel import solve_all
 
     size, m, n = program.rows.shape
-    inputs = [np.ascontiguousarray(field.numpy(force=True)) for field in (*program, *guess)]  # type: ignore[union-attr]
     outputs = np.empty((size, n)), np.empty((size, m)), np.empty((size, n)), np.empty(size, np.int64)
-    threads = max(1, min(torch.get_num_threads(), size, size * n * (n + m) // WORK_FOR_A_THREAD))
-    stride = max(1, size if threads == 1 else size // (threads * SLICES_FOR_A_THREAD))
-    starts = iter(range(0, size, stride))
+    return Solution(*_run(solve_all, (*program, *guess), outputs, program.rows))
 
-    def work() -> None:
-        room = np.empty((8, n + m)), np.empty((4, n + m), np.int64), np.empty((3, n, n))
-        for start in starts:
-            solve_all(*inputs, *outputs, *room, start, min(start + stride, size))
 
-    if threads == 1:
-        work()
-    else:
-        # Our own threads, since numba's pool is global and may not be entered from two threads.
-        with ThreadPoolExecutor(threads - 1) as pool:
-            others = [pool.submit(work) for _ in range(threads - 1)]
-            work()
-            for other in others:
-                other.result()
-    solution = Solution(*map(torch.from_numpy, outputs))
-    device = program.gradient.device
-    return solution if device.type == "cpu" else Solution(*(field.to(device) for field in solution))
+def definite(given: Indefinite) -> Definite:
+    """What `definite.definite` does."""
+    from .kernel import definite_all
+
+    size, m, n = given.rows.shape
+    outputs = np.empty((size, n, n)), np.empty(size, np.bool_), np.empty((size, m)), np.empty(size)
+    return Definite(*_run(definite_all, given, outputs, given.rows))
+
+
+def _run(kernel: Callable[..., None], tensors: Sequence[Any], outputs: Sequence[Any], rows: Tensor) -> list[Tensor]:
+    """Fill `outputs` for all members. Tensors on another device travel to the CPU and back."""
+    size, m, n = rows.shape
+    inputs = [np.ascontiguousarray(tensor.numpy() if rows.is_cpu else tensor.cpu().numpy()) for tensor in tensors]
+
+    def work(slices: Iterator[tuple[int, int]]) -> None:
+        room = np.empty((8, n + m)), np.empty((5, n + m + 1), np.int64), np.empty((3, n, n))
+        for start, end in slices:
+            kernel(*inputs, *outputs, *room, start, end)
+
+    share_out(work, size, size * n * (n + m) // WORK_FOR_A_THREAD)
+    results = list(map(torch.from_numpy, outputs))
+    return results if rows.is_cpu else [result.to(rows.device) for result in results]

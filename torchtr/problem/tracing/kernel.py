@@ -1,0 +1,209 @@
+"""The compiled interpreter of programs. Each instruction is a loop over a few dozen members.
+
+The C library's functions take one number at a time, so the common ones are written out here as series,
+which vectorise. They are good to a few units in the last place, and leave extreme arguments to the library.
+All is in one file because numba's cache does not notice a change in a function from another.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+from . import graph as op
+
+Array = Any
+# Each constant in parts whose leading ones have short mantissas, so that their multiples are exact.
+LN2 = (float.fromhex("0x1.62e42feep-1"), 1.9082149292705877e-10)
+HALF_PI = (float.fromhex("0x1.921fb544p+0"), float.fromhex("0x1.0b4611a6p-34"), 2.0222662487959506e-21)
+# The coefficients of the series, from the highest power down.
+EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
+SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
+COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
+LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
+LARGEST_EXPONENT, LARGEST_ANGLE, LEAST_NORMAL = 700.0, 1e5, 2.0**-1022
+
+_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_FLAGS)
+
+
+@_inner
+def _series(coefficients: tuple[float, ...], x: float) -> float:
+    total = 0.0
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
+
+
+@_inner
+def _exp_parts(x: float) -> tuple[float, float]:
+    """A power of two and a small rest, with exp(x) = power · (1 + rest)."""
+    x = x if abs(x) < LARGEST_EXPONENT else 0.0
+    k = np.floor(x * (1 / math.log(2)) + 0.5)
+    r = x - k * LN2[0] - k * LN2[1]
+    power: Any = np.int64((np.int64(np.int32(k)) + 1023) << 52).view(np.float64)
+    return power, r + r * r * _series(EXP_SERIES, r)
+
+
+@_inner
+def _sine(x: float, quarters: float) -> float:
+    """sin(x + quarters · π/2)."""
+    k = np.floor(x * (2 / math.pi) + 0.5)
+    r = x - k * HALF_PI[0] - k * HALF_PI[1] - k * HALF_PI[2]
+    square, quadrant = r * r, k + quarters - 4 * np.floor((k + quarters) / 4)
+    sine, cosine = r + r * square * _series(SIN_SERIES, square), 1 + square * _series(COS_SERIES, square)
+    value = cosine if abs(quadrant - 2) == 1 else sine
+    return -value if quadrant >= 2 else value
+
+
+@_inner
+def _log(x: float) -> float:
+    """k · ln 2 + 2 atanh(s), where x = 2ᵏ(1 + s)/(1 − s) and s is small."""
+    bits: Any = np.float64(x).view(np.int64)
+    k = (bits - 0x3FE6A09E667F3BCD) >> 52  # the bits of √½
+    mantissa: Any = np.int64(bits - (k << 52)).view(np.float64)
+    s, exponent = (mantissa - 1) / (mantissa + 1), float(np.int32(k))
+    return exponent * LN2[0] + (2 * s + (s * s * s * _series(LOG_SERIES, s * s) + exponent * LN2[1]))
+
+
+@_inner
+def _by_library(operation: int, a: float, b: float) -> float:
+    if operation == op.EXP:
+        return math.exp(a)
+    if operation == op.LOG:
+        return math.log(a)
+    if operation == op.SIN:
+        return math.sin(a)
+    if operation == op.COS:
+        return math.cos(a)
+    if operation == op.TANH:
+        return math.tanh(a)
+    if operation == op.EXPM1:
+        return math.expm1(a)
+    if operation == op.LOG1P:
+        return math.log1p(a)
+    if operation == op.ERF:
+        return math.erf(a)
+    if operation == op.ASIN:
+        return math.asin(a)
+    if operation == op.ACOS:
+        return math.acos(a)
+    if operation == op.ASINH:
+        return math.asinh(a)
+    return math.pow(a, b) if operation == op.POW else math.atan2(a, b)
+
+
+@_inner
+def _function(operation: int, y: Array, a: Array, b: Array, count: int) -> None:
+    """By its series where the argument lies between `least` and `most`, and else by the library."""
+    least, most = 0.0, 0.0
+    if operation == op.SIN or operation == op.COS:  # noqa: SIM109
+        least, most, quarters = -LARGEST_ANGLE, LARGEST_ANGLE, 1.0 if operation == op.COS else 0.0
+        for i in range(count):
+            y[i] = _sine(a[i], quarters)
+    elif operation == op.EXP:
+        least, most = -LARGEST_EXPONENT, LARGEST_EXPONENT
+        for i in range(count):
+            power, rest = _exp_parts(a[i])
+            y[i] = power * (1 + rest)
+    elif operation == op.TANH:
+        least, most = -LARGEST_EXPONENT / 2, LARGEST_EXPONENT / 2
+        for i in range(count):
+            power, rest = _exp_parts(2 * a[i])
+            grown = power * rest + (power - 1)
+            y[i] = grown / (grown + 2)
+    elif operation == op.LOG:
+        least, most = LEAST_NORMAL, math.inf
+        for i in range(count):
+            y[i] = _log(a[i])
+    missed = 0
+    for i in range(count):
+        missed += not ((least < a[i]) & (a[i] < most))
+    for i in range(count if missed else 0):
+        if not least < a[i] < most:
+            y[i] = _by_library(operation, a[i], b[i])
+
+
+def _run(
+    code: Array,
+    numbers: Array,
+    results: Array,
+    inputs: Array,
+    tables: tuple[Array, ...],
+    room: Array,
+    start: int,
+    end: int,
+    lanes: int,
+) -> None:
+    """Fill the rows from `start` to `end` of the tables, whose columns are the slots in `results`."""
+    for first in range(start, end, lanes):
+        count = min(lanes, end - first)
+        for line in range(len(code)):
+            operation, number = code[line, 0], numbers[line]
+            y, a, b = room[code[line, 1]], room[code[line, 2]], room[code[line, 3]]
+            if operation == op.ADD:
+                for i in range(count):
+                    y[i] = a[i] + b[i]
+            elif operation == op.MUL:
+                for i in range(count):
+                    y[i] = a[i] * b[i]
+            elif operation == op.SCALE:
+                for i in range(count):
+                    y[i] = a[i] * number
+            elif operation == op.SHIFT:
+                for i in range(count):
+                    y[i] = a[i] + number
+            elif operation == op.SUB:
+                for i in range(count):
+                    y[i] = a[i] - b[i]
+            elif operation == op.DIV:
+                for i in range(count):
+                    y[i] = a[i] / b[i]
+            elif operation == op.CONSTANT:
+                for i in range(count):
+                    y[i] = number
+            elif operation == op.INPUT:
+                for i in range(count):
+                    y[i] = inputs[np.uint64(first + i), np.uint64(number)]
+            elif operation == op.WHERE:
+                c = room[code[line, 4]]
+                for i in range(count):
+                    chosen, other = b[i], c[i]
+                    y[i] = chosen if a[i] != 0 else other
+            elif operation == op.LESS:
+                for i in range(count):
+                    y[i] = a[i] < b[i]
+            elif operation == op.AT_MOST:
+                for i in range(count):
+                    y[i] = a[i] <= b[i]
+            elif operation == op.EQUAL:
+                for i in range(count):
+                    y[i] = a[i] == b[i]
+            elif operation == op.FLOOR:
+                for i in range(count):
+                    y[i] = np.floor(a[i])
+            elif operation == op.ABS:
+                for i in range(count):
+                    y[i] = abs(a[i])
+            elif operation == op.SQRT:
+                for i in range(count):
+                    y[i] = math.sqrt(a[i])
+            else:
+                _function(operation, y, a, b, count)
+        column = 0
+        for table in tables:
+            slots = results[column : column + table.shape[1]]
+            column += len(slots)
+            for i in range(count):
+                row = table[first + i]
+                for j in range(len(slots)):
+                    row[j] = room[slots[j], i]
+
+
+try:
+    run = numba.njit(cache=True, no_cfunc_wrapper=True, **_FLAGS)(_run)
+except RuntimeError:  # No folder for the cache can be written: compile in each process.
+    run = numba.njit(**_FLAGS)(_run)
