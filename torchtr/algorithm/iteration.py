@@ -38,7 +38,7 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
     """One pass for members that are all running. It begins with Step 4, so no derivative outlives it."""
     state = with_restoration(state, settings)
     state, model = linearised(problem, state, settings)  # Step 4
-    hessian = convex(model, state.radius, state.penalty, None if settings.paper else state.guess)
+    hessian = convex(solver, model, state.radius, state.penalty, state.guess)
     step = trial_step(solver, model, hessian, state.radius, state.penalty, state.guess, settings)  # Step 1
 
     state, status = judged(state, model, step, settings)

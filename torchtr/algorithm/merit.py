@@ -61,9 +61,11 @@ def with_penalty(state: State, model: Model, step: Step, forecast: Forecast, set
         raised = torch.where(step.consistent & (raised < wanted), 1.5 * wanted, raised)
         if not bool(step.consistent.all()):
             # A normal step that B stopped short of both the constraints and the radius lacked μ.
-            timid = ~step.consistent & (step.normal_length < 0.99)
+            timid = ~step.consistent & (step.normal_length < 0.99) & (state.curvature.in_use | ~state.restoring)
             raised = torch.maximum(raised, STEER * penalty).where(timid, raised).clamp_max(1e100)
             estimate = estimate * (raised / penalty).where(~step.consistent, 1.0).unsqueeze(1)
+        if K("GN", 1):
+            estimate = estimate.masked_fill((state.restoring & step.consistent & ~state.curvature.in_use).unsqueeze(1), 0.0)
     elif not bool(step.consistent.all()):
         # At an infeasible point μ must grow without bound (Lemma 3.4), also when the step has vanished.
         raised = torch.maximum(raised, 2 * penalty).where(

@@ -218,7 +218,7 @@ def _rescaled(
         )
         # The corners of a box lie √n further out than its sides, far beyond a large model's weights.
         n = gradient.shape[1]
-        radius = settings.radius or extent * (math.sqrt(20 / n) if n > DENSE_VARIABLES else K("R0", 1.0))
+        radius = settings.radius or extent * (math.sqrt(20 / n) if n > DENSE_VARIABLES else K("R0", 0.5))
         state = state._replace(
             radius=state.radius.where(~state.radius.isnan(), radius),
             penalty=state.penalty.where(~state.penalty.isnan(), penalty),

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..batch import choose, indices, largest
 from ..problem.base import Problem
 from ..status import Status
-from .convex import Convex, across_active, is_definite
+from ..qp.definite import across_held, is_definite
+from .convex import Convex
 from .knobs import K
 from .model import Model, nudged, scatter
 from .settings import Settings
@@ -139,20 +140,30 @@ def afresh(state: State, mask: Tensor) -> State:
 
 
 def with_restoration(state: State, settings: Settings) -> State:
-    """Set the loss aside when the iterations run out, and take it up again at a feasible point."""
+    """Set the loss aside until the point is feasible: when μ dwarfs it anyway, or the iterations run out.
+
+    This is the limit μ → ∞ of Lemma 3.4. Afterwards μ and the multipliers begin anew.
+    """
     late = state.iterations >= state.reserve
-    if not bool((late | state.restoring).any()):
+    dwarfed = state.penalty > K("DWARF", 1e6) * state.slope_scale
+    if not bool((late | dwarfed | state.restoring).any()):
         return state
-    violated = ~is_feasible(
-        state.values.excess * torch.where(state.restoring, 2.0, 1.0).unsqueeze(1),
-        state,
-        settings,
-        strict=False,
+    excess, was = state.values.excess, state.restoring
+    # Close to feasible, a large μ means large multipliers, and the loss still decides where to end.
+    dwarfed &= (largest(excess / state.row_scale) > K("FARV", 1e-3)) & (state.slope_scale > 0) & (state.watch.restorations < K("RESTS", 3)) & (not settings.paper)
+    violated = ~is_feasible(excess * (1 + was.unsqueeze(1)), state, settings, strict=False)
+    restoring = violated & (was | dwarfed | (late & (state.iterations < state.limit)))
+    switched, anew = restoring != was, was & ~restoring & ~late
+    if not bool(switched.any()):
+        return state
+    state, curvature = afresh(state, switched), state.curvature
+    return state._replace(
+        restoring=restoring,
+        penalty=state.penalty.masked_fill(anew, math.nan),
+        multipliers=state.multipliers.masked_fill(anew.unsqueeze(1), 0.0),
+        curvature=curvature._replace(paired=curvature.paired & ~switched, updates=curvature.updates * ~anew),
+        watch=state.watch._replace(restorations=state.watch.restorations + anew),
     )
-    restoring = violated & (state.restoring | (late & (state.iterations < state.limit)))
-    switched = restoring != state.restoring
-    curvature = state.curvature._replace(paired=state.curvature.paired & ~switched)
-    return afresh(state, switched)._replace(restoring=restoring, curvature=curvature)
 
 
 def _saddles(
@@ -162,7 +173,7 @@ def _saddles(
     hessian, point = model.hessian, state.judged
     assert isinstance(hessian, Tensor)
     stale = mask & (largest(point.multipliers - state.multipliers) > 0.01 * largest(point.multipliers))
-    members = indices(stale | (mask & ~convex.definite))
+    members = indices(stale | (mask & ~convex.unchanged))
     if not len(members):
         return members, state.x[:0]
     if bool(stale.any()):
@@ -172,8 +183,8 @@ def _saddles(
     # Only a limit that pushes back is sure to stay active.
     push = 1e-6 * largest(model.gradient).maximum(state.loss_scale.clamp_max(1.0)).unsqueeze(1)
     rows = ((point.multipliers * state.row_scale).abs() > push) | (model.low == model.high)
-    across, _ = across_active(model, members, rows, point.bound_multipliers.abs() > push)
-    shape = model.shape[members]
+    pinned, shape = (point.bound_multipliers.abs() > push) | (model.lower == model.upper), model.shape[members]
+    across, _ = across_held(model.jacobian[members] * shape.unsqueeze(1), rows[members], pinned[members])
     matrix = hessian[members] * shape.unsqueeze(1) * shape.unsqueeze(2)
     size = largest(matrix.flatten(1)).view(-1, 1, 1)
     matrix = matrix + 1e7 * size * across

@@ -66,7 +66,7 @@ def revived(state: State, mask: Tensor) -> State:
             doubted=watch.doubted.masked_fill(mask, math.inf),
             **{
                 name: getattr(watch, name).masked_fill(mask, 0)
-                for name in ("nudges", "restarts", "penalty_cuts")
+                for name in ("nudges", "restarts", "restorations", "penalty_cuts")
             },
         ),
     )

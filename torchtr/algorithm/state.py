@@ -51,6 +51,7 @@ class Watch(NamedTuple):
     doubted: Tensor  # the loss or the violation at the last stationary point that was left to test it
     nudges: Tensor
     restarts: Tensor
+    restorations: Tensor
     penalty_cuts: Tensor
     faulty: Tensor  # whether the last trial point was not finite
 
@@ -117,7 +118,7 @@ def first_state(x: Tensor, members: Tensor, values: Values, hessian: str, max_it
         curvature=Curvature(
             no if hessian == "exact" else ~no, x.new_zeros(size, 0, n), zero, no, bound_multipliers
         ),
-        watch=Watch(zero, infinite, infinite, infinite, infinite, zero, zero, zero, no),
+        watch=Watch(zero, infinite, infinite, infinite, infinite, zero, zero, zero, zero, no),
         judged=point,
         best=point._replace(violation=infinite),
         arrived=~no,

@@ -11,8 +11,7 @@ from torch import Tensor
 from ..batch import apply, combine, dot, indices, largest, put, take
 from ..problem.base import excess
 from ..qp import SOLVED, Guess, LowRank, Program, Solution, Solver, times
-from .convex import Convex, convex
-from .knobs import K
+from .convex import Convex, convex_for_normal_step
 from .model import Model, norm
 from .normal import normal_step
 from .settings import Settings
@@ -28,6 +27,7 @@ class Step(NamedTuple):
     step: Tensor  # s
     multipliers: Tensor  # of the tangential QP: the estimate for the KKT conditions
     bound_multipliers: Tensor  # of the bounds alone, without those of the trust region
+    active: Guess  # what was active in the last QP, sides of the trust region too
     estimate: Tensor  # the multipliers for the next B
     consistent: Tensor  # whether the step meets the linearised constraints
     tau: Tensor  # τ of (2.8)
@@ -61,13 +61,15 @@ def trial_step(
         whole = multipliers + stiff.stiffness * apply(model.jacobian, solution.step)
         multipliers = whole.where((whole * multipliers > 0) | (model.low == model.high), 0.0)
     consistent, one = solution.outcome == SOLVED, torch.ones_like(radius)
-    gain, bounds = penalty * model.violation, _of_bounds(solution, program, model)
-    step = Step(solution.step, multipliers, bounds, multipliers, consistent, one, one, gain, one, one)
+    gain, bounds = penalty * model.violation, _of_bounds(solution, model)
+    step = Step(solution.step, multipliers, bounds, Guess(*solution[1:3]), multipliers, consistent, one, one, gain, one, one)
     rest = indices(~consistent)
     if len(rest):
         if len(rest) < len(consistent):
             model, stiff, radius, penalty, guess = take((model, stiff, radius, penalty, guess), rest)
-        hessian = stiff.hessian if stiff.stiffness is None else convex(model, radius, penalty, None).hessian
+        hessian = stiff.hessian
+        if stiff.stiffness is not None:
+            hessian = convex_for_normal_step(solver, model, radius, penalty, guess, settings.l1)
         step = put(step, rest, _two_parts(solver, model, hessian, radius, penalty, guess, settings))
     return step
 
@@ -95,12 +97,9 @@ def _program(model: Model, hessian: Tensor | LowRank, radius: Tensor) -> Program
     )
 
 
-def _of_bounds(solution: Solution, program: Program, model: Model) -> Tensor:
+def _of_bounds(solution: Solution, model: Model) -> Tensor:
     """The multipliers of the box where its side is a bound, not the trust region's."""
-    multipliers = solution.bound_multipliers
-    return multipliers * torch.where(
-        multipliers > 0, program.upper == model.upper, program.lower == model.lower
-    )
+    return solution.bound_multipliers * ((solution.step == model.upper) | (solution.step == model.lower))
 
 
 def _two_parts(
@@ -146,7 +145,7 @@ def _two_parts(
         # All rows were in the normal step, so τ = 1. The tangential step keeps the cross term d₁ᵀBd,
         # and may leave any violation that is no larger than the normal step's.
         tau = torch.ones_like(left[:, :1])
-        slack = left if settings.l1 or K("ROWSLACK", 0) else left.amax(1, keepdim=True)
+        slack = left if settings.l1 else left.amax(1, keepdim=True)
         slack = slack + 1e-9 * (model.violation.unsqueeze(1) - slack).clamp_min(0.0) * (slack > 0)
         outer = outer._replace(row_lower=model.low - slack, row_upper=model.high + slack)
         guess = Guess(normal.multipliers, normal.bound_multipliers)
@@ -155,12 +154,13 @@ def _two_parts(
 
     consistent = norm(left, settings) <= 1e-6 * model.violation + outer.rounding
     slope = largest(
-        (combine(normal.multipliers, model.jacobian) + _of_bounds(normal, inner, model)) * model.magnitude
+        (combine(normal.multipliers, model.jacobian) + _of_bounds(normal, model)) * model.magnitude
     )
     return Step(
         step=step,
         multipliers=tangential.multipliers,
-        bound_multipliers=_of_bounds(tangential, outer, model),
+        bound_multipliers=_of_bounds(tangential, model),
+        active=Guess(*tangential[1:3]),
         estimate=tangential.multipliers.where((consistent | settings.paper).unsqueeze(1), normal.multipliers),
         consistent=consistent,
         tau=tau.squeeze(1),

@@ -84,7 +84,7 @@ def corrected(
         state.x,
         state.members,
         state.radius,
-        state.guess,
+        step.active,
         share,
         model._replace(low=low, high=high),
         hessian,

@@ -7,11 +7,14 @@ from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
 
+from torch import Tensor
+
 from ..batch import indices, put, take
 from . import low_rank, native, qpth_backend
+from .definite import Definite, Indefinite, definite
 from .program import FAILED, INFEASIBLE, SOLVED, Guess, LowRank, Program, Solution, times
 
-__all__ = ["INFEASIBLE", "SOLVED", "Guess", "LowRank", "Program", "Solution", "Solver", "has_qpth", "times"]
+__all__ = ["INFEASIBLE", "SOLVED", "Guess", "Indefinite", "LowRank", "Program", "Solution", "Solver", "has_qpth", "times"]
 
 Backend = Callable[[Program, Guess], Solution]
 
@@ -45,11 +48,19 @@ class Solver:
         self.seconds += time.perf_counter() - start
         return solution
 
+    def definite(self, given: Indefinite) -> Definite:
+        """A positive definite Hessian to solve with."""
+        start = time.perf_counter()
+        made = definite(given) if self._uses_qpth(given.floor) else native.definite(given)
+        self.seconds += time.perf_counter() - start
+        return made
+
     def _backends(self, program: Program) -> tuple[Backend, Backend | None]:
         if isinstance(program.hessian, LowRank):
             return low_rank.solve, None
-        if not has_qpth():
-            return native.solve, None
-        if self.name == "qpth" or (self.name == "auto" and not program.gradient.is_cpu):
+        if self._uses_qpth(program.gradient):
             return qpth_backend.solve, native.solve
-        return native.solve, qpth_backend.solve
+        return native.solve, qpth_backend.solve if has_qpth() else None
+
+    def _uses_qpth(self, data: Tensor) -> bool:
+        return self.name == "qpth" or (self.name == "auto" and not data.is_cpu and has_qpth())

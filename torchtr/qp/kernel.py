@@ -18,10 +18,11 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
+from .definite import LEAST_EXPONENT, SHIFT_RATIO, STIFFNESS_WITH_SHIFT, STIFFNESSES
 from .program import ACCURACY, FAILED, INFEASIBLE, SOLVED
 
 Array = Any
-PASSES = 10
+PASSES = 15
 NOISE = 1e-13  # of a step's length: a smaller violation is rounding
 DEPENDENT = 1e-22  # the squared sine of the angle under which a row lies in the span of others
 
@@ -96,6 +97,7 @@ class Member(NamedTuple):
     length: Array
     side: Array
     implied: Array  # 1 where the held limits imply this one up to rounding, until the step moves
+    counts: Array  # of the free variables and the held rows on the last face
     # Up to n entries each.
     held: Array
     free: Array
@@ -112,8 +114,10 @@ def _measure(qp: Member) -> None:
     """Set each limit's value at the step, and the residual g + Bd + Aᵀy."""
     n = len(qp.step)
     for i in range(n):
-        qp.value[i] = qp.step[i]
-        qp.residual[i] = qp.gradient[i] + _dot(qp.hessian[i], qp.step, n)
+        qp.value[i], qp.residual[i] = qp.step[i], qp.gradient[i]
+    for i in range(n):
+        if qp.step[i] != 0.0:
+            _add(qp.residual, qp.step[i], qp.hessian[i], n)
     for j in range(len(qp.rows)):
         qp.value[n + j] = _dot(qp.rows[j], qp.step, n)
         if qp.multiplier[n + j] != 0.0:
@@ -194,22 +198,29 @@ def _solve_face(qp: Member) -> bool:
             qp.triangle[a, b] = _dot(qp.basis[a], qp.basis[b], free)
     if not _cholesky(qp.triangle, held, 1e-7):
         return False
-    for _ in range(2):  # The second round removes the rounding of the first.
-        _measure(qp)
-        for a in range(free):
-            qp.first[a] = -qp.residual[qp.free[a]]
-        _forward(qp.factor, qp.first, free)
-        for a in range(held):
-            qp.second[a] = _dot(qp.basis[a], qp.first, free) + _gap(qp, qp.held[a])
-        _forward(qp.triangle, qp.second, held)
-        _backward(qp.triangle, qp.second, held)
-        for a in range(held):
-            qp.multiplier[qp.held[a]] += qp.second[a]
-            _add(qp.first, -qp.second[a], qp.basis[a], free)
-        _backward(qp.factor, qp.first, free)
-        for a in range(free):
-            qp.step[qp.free[a]] += qp.first[a]
+    qp.counts[0], qp.counts[1] = free, held
+    _measure(qp)
+    _step_on_face(qp)
     return True
+
+
+@_inner
+def _step_on_face(qp: Member) -> None:
+    """A Newton step from the last `_measure`, with the factors of the last `_solve_face`."""
+    free, held = qp.counts[0], qp.counts[1]
+    for a in range(free):
+        qp.first[a] = -qp.residual[qp.free[a]]
+    _forward(qp.factor, qp.first, free)
+    for a in range(held):
+        qp.second[a] = _dot(qp.basis[a], qp.first, free) + _gap(qp, qp.held[a])
+    _forward(qp.triangle, qp.second, held)
+    _backward(qp.triangle, qp.second, held)
+    for a in range(held):
+        qp.multiplier[qp.held[a]] += qp.second[a]
+        _add(qp.first, -qp.second[a], qp.basis[a], free)
+    _backward(qp.factor, qp.first, free)
+    for a in range(free):
+        qp.step[qp.free[a]] += qp.first[a]
 
 
 @_inner
@@ -220,16 +231,26 @@ def _primal_dual(qp: Member) -> bool:
         if not _solve_face(qp):
             return False
         _measure(qp)
+        # Holding too many at once would leave no variable to meet the rows: the worst go first.
+        room, worst = qp.counts[0] - qp.counts[1], 0.0
+        for k in range(len(qp.side)):
+            if qp.side[k] == 0:
+                excess = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
+                if excess > 0.0:
+                    room, worst = room - 1, max(worst, excess / qp.length[k])
+        least = 0.0 if room > qp.counts[1] or qp.counts[1] == 0 else 0.5 * worst
         changed = False
         for k in range(len(qp.side)):
             if qp.side[k] == 0:
-                qp.side[k] = 1 if qp.value[k] > qp.upper[k] else -1 if qp.value[k] < qp.lower[k] else 0
+                margin = least * qp.length[k]
+                qp.side[k] = 1 if qp.value[k] > qp.upper[k] + margin else -1 if qp.value[k] < qp.lower[k] - margin else 0
                 changed |= qp.side[k] != 0
             elif qp.lower[k] != qp.upper[k]:
                 if qp.side[k] * (-qp.residual[k] if k < n else qp.multiplier[k]) < 0.0:
                     qp.side[k] = 0
                     changed = True
         if not changed:
+            _step_on_face(qp)  # Removes the rounding of the first.
             return _verified(qp)
     return False
 
@@ -426,8 +447,8 @@ def _solve_all(
     for b in range(start, stop):
         qp = Member(
             hessian[b], gradient[b], rows[b], rounding[b], step[b],
-            vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], integers[0],
-            integers[3], integers[1], integers[2], vectors[5], vectors[6], vectors[7],
+            vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], integers[0, : n + m],
+            integers[3], integers[4], integers[1], integers[2], vectors[5], vectors[6], vectors[7],
             matrices[0], matrices[1], matrices[2],
         )  # fmt: skip
         for k in range(n + m):
@@ -449,7 +470,86 @@ def _solve_all(
             multipliers[b, j] = qp.multiplier[n + j] if solved else 0.0
 
 
+@_inner
+def _works(factor: Array, matrix: Array, across: Array, stiffness: float, shift: float) -> bool:
+    """Whether matrix + stiffness·across + shift·I is positive definite."""
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            factor[i, j] = matrix[i, j] + stiffness * across[i, j]
+        factor[i, i] += shift
+    return _cholesky(factor, len(matrix), 0.0)
+
+
+def _definite_all(
+    hessians: Array,
+    floor: Array,
+    shapes: Array,
+    rows: Array,
+    held_rows: Array,
+    held_variables: Array,
+    made: Array,
+    unchanged: Array,
+    stiffnesses: Array,
+    shifts: Array,
+    vectors: Array,
+    _: Array,
+    matrices: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """`definite.definite`, with bisection in place of an eigenvalue."""
+    n, factor, across, normal = floor.shape[1], matrices[0], matrices[1], vectors[0]
+    for b in range(start, stop):
+        matrix, shape, weights = made[b], shapes[b], stiffnesses[b]
+        for i in range(n):
+            for j in range(n):
+                matrix[i, j] = hessians[b, i, j]
+            matrix[i, i] += floor[b, i] + 1e-12 * abs(matrix[i, i])
+        for k in range(len(weights)):
+            weights[k] = 0.0
+        unchanged[b], shifts[b] = _works(factor, matrix, matrix, 0.0, 0.0), 0.0
+        if unchanged[b]:
+            continue
+        size = 0.0
+        for i in range(n):
+            for j in range(n):
+                matrix[i, j] *= shape[i] * shape[j]
+                across[i, j] = 0.0
+            across[i, i] = 1.0 if held_variables[b, i] else 0.0
+            size = max(size, _largest(matrix[i]))
+        for k in range(len(weights)):
+            for i in range(n):
+                normal[i] = rows[b, k, i] * shape[i]
+            square = _dot(normal, normal, n)
+            if held_rows[b, k] and square > 1e-200:
+                weights[k] = 1.0 / square
+                for i in range(n):
+                    _add(across[i], normal[i] / square, normal, n)
+        if _works(factor, matrix, across, STIFFNESSES[-1] * size, 0.0):
+            rung = 0
+            while rung < len(STIFFNESSES) - 1 and not _works(factor, matrix, across, STIFFNESSES[rung] * size, 0.0):
+                rung += 1
+            stiffness = STIFFNESSES[rung] * size
+        else:
+            stiffness = STIFFNESS_WITH_SHIFT * size
+            low, high = LEAST_EXPONENT - 1.0, math.log(n) / math.log(SHIFT_RATIO) // 1 + 1
+            while high - low > 1:
+                middle = (low + high) // 2
+                if _works(factor, matrix, across, stiffness, size * SHIFT_RATIO**middle):
+                    high = middle
+                else:
+                    low = middle
+            shifts[b] = 1.01 * size * SHIFT_RATIO**high
+        for k in range(len(weights)):
+            weights[k] *= stiffness
+        for i in range(n):
+            matrix[i, i] += shifts[b]
+            for j in range(n):
+                matrix[i, j] = (matrix[i, j] + stiffness * across[i, j]) / (shape[i] * shape[j])
+
+
 try:
-    solve_all = numba.njit(cache=True, no_cfunc_wrapper=True, **_FLAGS)(_solve_all)
+    _entry = numba.njit(cache=True, no_cfunc_wrapper=True, **_FLAGS)
+    solve_all, definite_all = _entry(_solve_all), _entry(_definite_all)
 except RuntimeError:  # No folder for the cache can be written: compile in each process.
-    solve_all = numba.njit(**_FLAGS)(_solve_all)
+    solve_all, definite_all = numba.njit(**_FLAGS)(_solve_all), numba.njit(**_FLAGS)(_definite_all)

@@ -1,0 +1,95 @@
+"""Makes a symmetric matrix positive definite, changing as little as may be along given constraints.
+
+This is the definition, for any device. The compiled kernel does the same on the CPU.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batch import indices, largest
+
+# In units of the matrix's largest entry: the curvatures to try across the held constraints,
+STIFFNESSES = (0.3, 3.0, 1e2, 1e4)
+# the one to use if none is enough,
+STIFFNESS_WITH_SHIFT = 1e2
+# and the shifts to try then: the powers of this number from the least exponent on.
+SHIFT_RATIO, LEAST_EXPONENT = 1.25, -100
+
+
+class Indefinite(NamedTuple):
+    """Sizes and angles are measured in variables divided by `shape`."""
+
+    hessian: Tensor  # (batch, n, n)
+    floor: Tensor  # (batch, n): always added to the diagonal
+    shape: Tensor  # (batch, n)
+    rows: Tensor  # (batch, m, n)
+    held_rows: Tensor  # (batch, m), boolean
+    held_variables: Tensor  # (batch, n), boolean
+
+
+class Definite(NamedTuple):
+    hessian: Tensor  # B + diag(floor) + Σρ·aaᵀ over what is held + shift·I
+    unchanged: Tensor  # (batch,): whether the floor was enough
+    stiffness: Tensor  # (batch, m): each row's ρ
+    shift: Tensor  # (batch,)
+
+
+def definite(given: Indefinite) -> Definite:
+    """First add curvature across the held constraints, and shift only what is still indefinite."""
+    hessian = given.hessian.clone(memory_format=torch.contiguous_format)
+    diagonal = hessian.diagonal(dim1=1, dim2=2)
+    diagonal.add_(torch.add(given.floor, diagonal.abs(), alpha=1e-12))
+    made = Definite(hessian, is_definite(hessian), torch.zeros_like(given.rows[:, :, 0]), hessian.new_zeros(len(hessian)))
+    left = indices(~made.unchanged)
+    if not len(left):
+        return made
+    shape = given.shape[left]
+    outer = shape.unsqueeze(1) * shape.unsqueeze(2)
+    matrix = hessian[left] * outer
+    across, weights = across_held(given.rows[left] * shape.unsqueeze(1), given.held_rows[left], given.held_variables[left])
+    size = largest(matrix.flatten(1))
+    stiffness, enough = STIFFNESS_WITH_SHIFT * size, torch.zeros_like(size, dtype=torch.bool)
+    for factor in reversed(STIFFNESSES):
+        works = is_definite(matrix + (factor * size).view(-1, 1, 1) * across)
+        stiffness, enough = (factor * size).where(works, stiffness), enough | works
+    matrix = torch.addcmul(matrix, stiffness.view(-1, 1, 1), across)
+    rest = indices(~enough)
+    needed = (-torch.linalg.eigvalsh(matrix[rest])[:, 0] / size[rest]).clamp_min(SHIFT_RATIO**LEAST_EXPONENT)
+    shift = torch.zeros_like(size)
+    shift[rest] = 1.01 * size[rest] * SHIFT_RATIO ** (needed.log() / math.log(SHIFT_RATIO) - 1e-9).ceil()
+    matrix.diagonal(dim1=1, dim2=2).add_(shift.unsqueeze(1))
+    hessian[left], made.stiffness[left], made.shift[left] = matrix / outer, stiffness.unsqueeze(1) * weights, shift
+    return made
+
+
+def unshifted(made: Definite, shape: Tensor) -> Tensor:
+    """The Hessian with its negative eigenvalues lifted to just above zero, in place of the shift.
+
+    That costs more, but leaves the other directions as they were.
+    """
+    shifted = indices(made.shift)
+    if not len(shifted):
+        return made.hessian
+    outer = shape[shifted].unsqueeze(1) * shape[shifted].unsqueeze(2)
+    values, vectors = torch.linalg.eigh(made.hessian[shifted] * outer)
+    values = values - made.shift[shifted].unsqueeze(1)
+    values = torch.maximum(values, -0.01 * values) + 1e-13 * largest(values).unsqueeze(1)
+    return made.hessian.index_copy(0, shifted, (vectors * values.unsqueeze(1)) @ vectors.mT / outer)
+
+
+def is_definite(matrices: Tensor) -> Tensor:
+    return torch.linalg.cholesky_ex(matrices).info == 0
+
+
+def across_held(rows: Tensor, held_rows: Tensor, held_variables: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ aaᵀ/‖a‖² over the held rows and variables; and 1/‖a‖² for each held row."""
+    squares = rows.square().sum(2)
+    weights = squares.reciprocal().where(held_rows & (squares > 1e-200), 0.0)
+    across = (rows.mT * weights.unsqueeze(1)) @ rows
+    across.diagonal(dim1=1, dim2=2).add_(held_variables)
+    return across, weights
