@@ -18,7 +18,7 @@ CHOICES = {
     "hessian": ("auto", "exact", "bfgs", "lbfgs"),
     "qp": ("auto", "qpth", "native"),
     "variant": ("robust", "paper"),
-    "norm": ("inf", "l1"),
+    "norm": ("inf", "l1", None),
 }
 
 
@@ -34,7 +34,7 @@ class Options:
     variant: str = "robust"
     radius: float | None = None
     penalty: float | None = None
-    norm: str = "inf"
+    norm: str | None = None
     tol: float | None = None
     max_iter: int = 1000
     compile: bool | None = None

@@ -20,7 +20,7 @@ def curvature_at(
     """The updated memory, and B at the present point."""
     curvature, exact = state.curvature, derivatives.hessian
     if settings.hessian == "exact":
-        if exact is None and not settings.may_switch:
+        if exact is None and not settings.may_switch_hessian:
             raise ValueError(
                 "hessian='exact' needs second derivatives, which this problem lacks; return the loss with its "
                 "graph and use operations that can be differentiated twice, or use hessian='bfgs'"
@@ -32,7 +32,7 @@ def curvature_at(
             if not bool((broken | curvature.in_use).any()):
                 return curvature, exact
             exact = exact.nan_to_num(0.0, 0.0, 0.0)
-            if not settings.may_switch:
+            if not settings.may_switch_hessian:
                 return curvature, exact
             curvature = curvature._replace(in_use=curvature.in_use | broken)
 

@@ -50,7 +50,7 @@ def normal_step(solver: Solver, program: Program, penalty: Tensor, guess: Guess,
         ),
         Guess(
             torch.cat([guess.multipliers.clamp_max(0.0), guess.multipliers.clamp_min(0.0)], 1),
-            pad(guess.bound_multipliers, (0, count)),
+            torch.cat([guess.bound_multipliers, -(start == 0).double()], 1),
         ),
         feasible=True,
     )

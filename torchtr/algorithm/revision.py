@@ -42,6 +42,9 @@ def revised(
     return state._replace(
         x=x,
         previous_x=choose(edited, x, state.previous_x),
+        origin=choose(changed, x, state.origin),
+        began=state.iterations.where(changed, state.began),
+        l1=state.l1 & ~changed,
         values=values,
         arrived=state.arrived | changed,
         best=state.best._replace(violation=state.best.violation.masked_fill(changed, math.inf)),

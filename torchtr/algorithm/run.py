@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import torch
-from torch import Tensor
 
 from ..batch import indices, join, take
 from ..problem.base import Problem
@@ -31,9 +30,13 @@ class Run:
 
     def sweep(self) -> Pass:
         """One iteration for every running member. Returns the new state and the record of each chunk."""
-        passed = [iterate(self.problem, self.solver, chunk, self.settings) for chunk in self.running]
+        passed = [self._iterate(chunk) for chunk in self.running]
         self._sort([state for state, _ in passed])
         return passed
+
+    def _iterate(self, chunk: State) -> tuple[State, Record]:
+        settings = self.settings._replace(l1=True) if bool(chunk.l1[0]) else self.settings
+        return iterate(self.problem, self.solver, chunk, settings)
 
     def has_spent_members(self) -> bool:
         """Whether all that still run have reached their limit, so that a sweep would only judge them."""
@@ -45,9 +48,7 @@ class Run:
         """Judge the running members where they stand, and end them as STOPPED."""
         passed = []
         for chunk in self.running:
-            state, record = iterate(
-                self.problem, self.solver, chunk._replace(limit=chunk.iterations), self.settings
-            )
+            state, record = self._iterate(chunk._replace(limit=chunk.iterations))
             status = state.status.masked_fill(state.status == Status.MAX_ITER, Status.STOPPED)
             passed.append((state._replace(status=status, limit=chunk.limit), record))
         self._sort([state for state, _ in passed])
@@ -68,25 +69,28 @@ class Run:
         return self.gathered(lambda part: _with_memory(part, depth))
 
     def _sort(self, states: list[State]) -> None:
-        """Set the finished members aside, and pack the others into chunks of a good size."""
-        finished, running, size = list(self.finished), [], self.settings.chunk
+        """Set the finished members aside, and pack the others into chunks of a good size and of one norm."""
+        groups: list[list[State]] = [[], [], list(self.finished)]
         for state in states:
-            count = int(state.status.count_nonzero())
-            if count == len(state.status):
-                finished.append(state)
-                continue
-            if count:
-                finished.append(take(state, indices(state.status != 0)))
-                state = take(state, indices(state.status == 0))
-            if running and len(running[-1].x) + len(state.x) <= size:
-                depth = max(running[-1].curvature.memory.shape[1], state.curvature.memory.shape[1])
-                running[-1] = join([_with_memory(running[-1], depth), _with_memory(state, depth)])
-            elif len(state.x) > size:
-                places: Tensor = torch.arange(len(state.x), device=state.x.device)
-                running += [take(state, part) for part in places.chunk(-(-len(places) // size))]
+            kinds = torch.where(state.status == Status.RUNNING, state.l1, 2)
+            counts = kinds.bincount(minlength=3).tolist()
+            for kind, count in enumerate(counts):
+                if count or (kind == 2 and not len(kinds)):
+                    groups[kind].append(state if count == len(kinds) else take(state, indices(kinds == kind)))
+        self.finished, self.running = groups[2], self._packed(groups[0]) + self._packed(groups[1])
+
+    def _packed(self, states: list[State]) -> list[State]:
+        chunks: list[State] = []
+        for state in states:
+            if chunks and len(chunks[-1].x) + len(state.x) <= self.settings.chunk:
+                depth = max(chunks[-1].curvature.memory.shape[1], state.curvature.memory.shape[1])
+                chunks[-1] = join([_with_memory(chunks[-1], depth), _with_memory(state, depth)])
+            elif len(state.x) > self.settings.chunk:
+                places = torch.arange(len(state.x), device=state.x.device)
+                chunks += [take(state, part) for part in places.chunk(-(-len(places) // self.settings.chunk))]
             else:
-                running.append(state)
-        self.finished, self.running = finished, running
+                chunks.append(state)
+        return chunks
 
 
 def _with_memory(state: State, depth: int) -> State:

@@ -24,7 +24,8 @@ CHUNK_ENTRIES, CHUNK_MEMBERS = 2**K("CE", 21), 2**K("CM", 13)
 
 class Settings(NamedTuple):
     hessian: str  # "exact", "bfgs" or "lbfgs"
-    may_switch: bool  # from exact Hessians to BFGS
+    may_switch_hessian: bool  # from exact to BFGS
+    may_switch_norm: bool  # from L∞ to L1
     paper: bool
     l1: bool
     radius: float | None
@@ -55,7 +56,8 @@ def settings_for(problem: Problem, options: Options) -> Settings:
         tol, enough, feasible = (1e-5, 1e-3, 1e-4) if single else (1e-6 if paper else 1e-8, 1e-6, 1e-6)
     return Settings(
         hessian=hessian,
-        may_switch=options.hessian == "auto",
+        may_switch_hessian=options.hessian == "auto",
+        may_switch_norm=options.norm is None and not paper and 1 < m <= DENSE_VARIABLES >= n,
         paper=paper,
         l1=options.norm == "l1",
         radius=options.radius or (1.0 if paper else None),
@@ -79,7 +81,7 @@ def _hessian_for(problem: Problem, options: Options) -> str:
     return "exact" if cheap and not differentiator.custom and options.variant != "paper" else "bfgs"
 
 
-def _check_size(problem: Problem, hessian: str, entries: int, norm: str) -> None:
+def _check_size(problem: Problem, hessian: str, entries: int, norm: str | None) -> None:
     n, m = problem.variables.count, problem.rows.count
     needed = 8 * 6 * entries  # An iteration holds about six copies of the derivatives.
     if hessian != "lbfgs" and n > MOST_DENSE_VARIABLES:

@@ -61,6 +61,7 @@ class State(NamedTuple):
     status: Tensor
     x: Tensor
     previous_x: Tensor
+    origin: Tensor  # where the run on the present problem began
     values: Values  # at x
     multipliers: Tensor  # for the Lagrangian (2.5) and for guessing the active set; in the user's units
     bound_multipliers: Tensor
@@ -69,6 +70,7 @@ class State(NamedTuple):
     row_scale: Tensor  # (members, m): the algorithm divides each row by this
     loss_scale: Tensor  # the largest loss so far, or its first change over a relative step of 1
     slope_scale: Tensor  # the largest entry of any gradient so far
+    l1: Tensor  # whether the run has changed over to the L1 norm
     restoring: Tensor  # whether the loss is set aside until the point is feasible
     recent: Tensor  # (members, 2, HISTORY): the losses and violations of the last few points
     curvature: Curvature
@@ -77,6 +79,7 @@ class State(NamedTuple):
     best: Point  # what a finished member reports
     arrived: Tensor  # whether no derivatives have been taken at x yet
     iterations: Tensor
+    began: Tensor  # the iteration at which it stood at `origin`
     limit: Tensor  # the iteration at which to give up
     reserve: Tensor  # the iteration from which only feasibility counts
     evaluations: Tensor
@@ -105,6 +108,7 @@ def first_state(x: Tensor, members: Tensor, values: Values, hessian: str, max_it
         status=zero,
         x=x,
         previous_x=x,
+        origin=x,
         values=values,
         multipliers=multipliers,
         bound_multipliers=bound_multipliers,
@@ -113,6 +117,7 @@ def first_state(x: Tensor, members: Tensor, values: Values, hessian: str, max_it
         row_scale=torch.full_like(multipliers, math.nan),
         loss_scale=unset,
         slope_scale=torch.zeros_like(unset),
+        l1=no,
         restoring=no,
         recent=x.new_full((size, 2, HISTORY), math.nan),
         curvature=Curvature(
@@ -123,6 +128,7 @@ def first_state(x: Tensor, members: Tensor, values: Values, hessian: str, max_it
         best=point._replace(violation=infinite),
         arrived=~no,
         iterations=zero,
+        began=zero,
         limit=limit,
         reserve=reserve,
         evaluations=zero + 1,

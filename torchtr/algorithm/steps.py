@@ -135,6 +135,7 @@ def _two_parts(
             (model.high / change.abs()).where(~at_high, 1.0),
         )
         tau = room.amin(1, keepdim=True).clamp_max(1.0)  # (2.8)
+        idle = torch.zeros_like(model.finite)
         # (2.9)-(2.13), written in s = τd₁ + d.
         outer = outer._replace(
             gradient=model.gradient - tau * curved,
@@ -147,10 +148,13 @@ def _two_parts(
         tau = torch.ones_like(left[:, :1])
         slack = left if settings.l1 else left.amax(1, keepdim=True)
         slack = slack + 1e-9 * (model.violation.unsqueeze(1) - slack).clamp_min(0.0) * (slack > 0)
+        # With no loss to lower, d₁ is the whole step, and its rows would only make a degenerate QP.
+        idle = largest(model.gradient) == 0
+        slack = slack.masked_fill(idle.unsqueeze(1), math.inf)
         outer = outer._replace(row_lower=model.low - slack, row_upper=model.high + slack)
         guess = Guess(normal.multipliers, normal.bound_multipliers)
     tangential = solver.solve(outer, guess, feasible=settings.paper)
-    step = tangential.step.where((tangential.outcome == SOLVED).unsqueeze(1), tau * normal.step)  # (2.14)
+    step = tangential.step.where(((tangential.outcome == SOLVED) & ~idle).unsqueeze(1), tau * normal.step)  # (2.14)
 
     consistent = norm(left, settings) <= 1e-6 * model.violation + outer.rounding
     slope = largest(

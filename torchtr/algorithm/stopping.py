@@ -22,6 +22,7 @@ from .steps import Step
 
 SETTLED = K("SETTLED", 4)  # idle iterations after which the looser tolerance counts
 PATIENCE = K("PATIENCE", 25)  # and after which the run has stalled
+LONG = 150
 FAR = 1e18
 BOUNDLESS = 1e12
 INFEASIBLE_SLOPE = K("SLOPE", 1e-6)
@@ -80,6 +81,8 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
     stuck = (watch.idle >= PATIENCE) | (
         state.radius < settings.epsilon * K("MINR", 1e-3) * largest(state.x) + 1e-100
     )
+    if settings.may_switch_norm:
+        stuck |= is_lost(state, settings)
     spent = state.iterations >= state.limit
     near = (stationarity <= settings.enough * (state.loss_scale + 2 * state.slope_scale)) & (
         violation <= settings.feasible
@@ -120,6 +123,12 @@ def judged(state: State, model: Model, step: Step, settings: Settings) -> tuple[
     ):
         status.masked_fill_(mask, outcome)
     return state, status if bool(status.any()) else None
+
+
+def is_lost(state: State, settings: Settings) -> Tensor:
+    """Whether a run that may still change its norm has long failed to find any feasible point."""
+    long = state.iterations >= state.began + LONG
+    return long & (state.best.violation > 1e3 * settings.feasible) & ~state.l1 & settings.may_switch_norm
 
 
 def _slackness(model: Model, multipliers: Tensor, bound_multipliers: Tensor) -> Tensor:
