@@ -29,7 +29,6 @@ from .solving import advance, result_of, rows_layout, variables_layout
 from .status import Status
 from .storage import Misfit, as_dict, check_fit, from_dict
 
-
 BAD_BATCHES = 5
 
 

@@ -55,27 +55,20 @@ def test_correction_restores_fast_convergence(monkeypatch, qp):
     """Powell's example of the Maratos effect: the Newton step raises both the loss and the violation."""
 
     def errors():
-        x, curves = variable([math.cos(0.1), math.sin(0.1)]), Curves()
-        optimizer = TRNLP(
-            [x], lambda: eq(x @ x, 1), hessian="bfgs", radius=0.1, penalty=50, qp=qp, writer=curves
-        )
         found = []
-        for _ in range(3):
-            optimizer.step(lambda: 2 * (x @ x - 1) - x[0])
-            found.append((x - tensor([1, 0])).norm().item())
-        return found, curves["trnlp/ratio"][0]
+        minimize(
+            lambda x: 2 * (x @ x - 1) - x[0],
+            tensor([math.cos(0.5), math.sin(0.5)]),
+            lambda x: eq(x @ x, 1),
+            penalty=50,
+            qp=qp,
+            callback=lambda result: found.append((result.x - tensor([1, 0])).norm().item()),
+        )
+        return found
 
-    with_correction, ratio = errors()
-    assert ratio > 0.9
-    assert with_correction[0] < 1e-3
-    assert with_correction[2] < 1e-8
-    monkeypatch.setattr(
-        iteration, "corrected", lambda *arguments: (arguments[-2], arguments[-2].ratio > math.inf)
-    )
-    without, ratio = errors()
-    assert ratio < 0
-    assert without[0] > 0.09
-    assert without[2] > 1e-3
+    assert errors()[4] < 1e-8
+    monkeypatch.setattr(iteration, "corrected", lambda *given: (given[-2], given[2].iterations * 0))
+    assert errors()[4] > 0.1
 
 
 def test_exact_hessian_converges_quadratically_though_indefinite(qp):
@@ -125,7 +118,20 @@ def test_no_tensor_takes_the_default_device(hessian, backend):
 class Synchronisations(TorchFunctionMode):
     """Counts the calls that would make the host wait for a GPU."""
 
-    NAMES = frozenset("__bool__ __int__ __float__ item tolist nonzero numpy cpu equal lu_factor".split())
+    NAMES = frozenset(
+        [
+            "__bool__",
+            "__int__",
+            "__float__",
+            "item",
+            "tolist",
+            "nonzero",
+            "numpy",
+            "cpu",
+            "equal",
+            "lu_factor",
+        ]
+    )
     count = 0
 
     def __torch_function__(self, func, types, args=(), kwargs=None):

@@ -31,11 +31,15 @@ def convex(solver: Solver, model: Model, radius: Tensor, penalty: Tensor, active
     if isinstance(model.hessian, LowRank):
         return Convex(model.hessian, model.finite, None)
     rows = active.multipliers.bool() | (model.low == model.high)
-    made = solver.definite(_task(model, radius, penalty, model.jacobian, rows, active.bound_multipliers.bool()))
+    made = solver.definite(
+        _task(model, radius, penalty, model.jacobian, rows, active.bound_multipliers.bool())
+    )
     return Convex(made.hessian, made.unchanged, None if bool(made.unchanged.all()) else made.stiffness)
 
 
-def convex_for_normal_step(solver: Solver, model: Model, radius: Tensor, penalty: Tensor, active: Guess, l1: bool) -> Tensor:
+def convex_for_normal_step(
+    solver: Solver, model: Model, radius: Tensor, penalty: Tensor, active: Guess, l1: bool
+) -> Tensor:
     """B for a step that cannot meet them.
 
     Curvature across the rows, or a shift, would hold that step back. But once the loss is set aside the
@@ -50,8 +54,12 @@ def convex_for_normal_step(solver: Solver, model: Model, radius: Tensor, penalty
     return unshifted(solver.definite(task), model.shape)
 
 
-def _task(model: Model, radius: Tensor, penalty: Tensor, rows: Tensor, held_rows: Tensor, held_bounds: Tensor) -> Indefinite:
+def _task(
+    model: Model, radius: Tensor, penalty: Tensor, rows: Tensor, held_rows: Tensor, held_bounds: Tensor
+) -> Indefinite:
     assert isinstance(model.hessian, Tensor)
     force = torch.addcmul(largest(model.gradient * model.shape), penalty, model.violation.clamp(1e-20, 1.0))
     floor = (force / radius).mul_(FLOOR).unsqueeze(1) / model.shape.square()
-    return Indefinite(model.hessian, floor, model.shape, rows, held_rows, held_bounds | (model.lower == model.upper))
+    return Indefinite(
+        model.hessian, floor, model.shape, rows, held_rows, held_bounds | (model.lower == model.upper)
+    )

@@ -9,7 +9,6 @@ from ..batch import combine, dot, largest
 from ..problem.base import Problem
 from ..problem.derivatives import Derivatives
 from ..qp import LowRank, times
-from .knobs import K
 from .settings import DENSE_VARIABLES, PAIRS, Settings
 from .state import Curvature, State
 
@@ -41,23 +40,28 @@ def curvature_at(
         derivatives.gradient + combine(state.multipliers, derivatives.jacobian) - curvature.previous_gradient
     )
     learns = curvature.paired & curvature.in_use & (dot(step, step) > 0) & (dot(change, change) < torch.inf)
-    # With no pair yet, B₀ makes the gradient step as long as the radius. The paper takes B₀ = I.
-    # A variable whose whole effect on the loss lies within a tiny range gets a step of that size.
-    sway = largest(derivatives.gradient * state.x).maximum(state.values.loss.abs()).unsqueeze(1)
-    reach = torch.maximum(sway / derivatives.gradient.abs(), state.x.abs())
-    if settings.hessian != "lbfgs":
-        shape = shape * reach.where((reach < 1e-3) & (state.x != 0), 1.0)
-    steepest = largest(derivatives.gradient * shape)
-    first = (steepest.where(steepest > 0, 1e-3 * state.penalty) * K("B0", 1.0) / state.radius).unsqueeze(
-        1
-    ) / shape.square()
-    first = torch.ones_like(shape) if settings.paper else first
+    first = (
+        torch.ones_like(shape)
+        if settings.paper
+        else _first_diagonal(state, derivatives.gradient, shape, settings)
+    )
     update = _limited_memory if settings.hessian == "lbfgs" else _dense
     memory, learned, hessian = update(curvature, first, step, change, learns, settings)
     if exact is not None and isinstance(hessian, Tensor):
         hessian = hessian.where(curvature.in_use.view(-1, 1, 1), exact)
     updates = curvature.updates + learned
     return curvature._replace(memory=memory, updates=updates, paired=torch.zeros_like(learns)), hessian
+
+
+def _first_diagonal(state: State, gradient: Tensor, shape: Tensor, settings: Settings) -> Tensor:
+    """A B₀ that makes the gradient step as long as the radius. The paper takes B₀ = I."""
+    if settings.hessian != "lbfgs":
+        # A variable whose whole effect on the loss lies within a tiny range gets a step of that size.
+        sway = largest(gradient * state.x).maximum(state.values.loss.abs()).unsqueeze(1)
+        reach = torch.maximum(sway / gradient.abs(), state.x.abs())
+        shape = shape * reach.where((reach < 1e-3) & (state.x != 0), 1.0)
+    steepest = largest(gradient * shape)
+    return (steepest.where(steepest > 0, 1e-3 * state.penalty) / state.radius).unsqueeze(1) / shape.square()
 
 
 def _damped(step: Tensor, change: Tensor, expected: Tensor) -> Tensor:
@@ -79,13 +83,6 @@ def _dense(
         start = torch.diag_embed(first)
         matrix = start.where(new.view(-1, 1, 1), matrix) if matrix.shape[1] else start
     expected = combine(step, matrix)
-    if K("SELF", 0.0) and not settings.paper:
-        size = (
-            (dot(step, change) / dot(step, expected))
-            .clamp(K("SELF", 0.0), 1.0)
-            .where(learns & (dot(step, change) > 0), 1.0)
-        )
-        matrix, expected = matrix * size.view(-1, 1, 1), expected * size.unsqueeze(1)
     change = _damped(step, change, expected)
     gained, lost = (
         change * dot(step, change).rsqrt().unsqueeze(1),

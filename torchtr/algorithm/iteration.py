@@ -55,7 +55,7 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
 
     yardstick = yardstick_for(state, model, forecast, settings)
     trial = tried(problem, state.x, state.members, model, step.step, yardstick, settings)  # Step 3: (2.17)
-    trial, twice = corrected(
+    trial, corrections = corrected(
         problem, solver, state, model, hessian, step, forecast, yardstick, trial, settings
     )  # (4.38)
     accepted, length = stepped & (trial.lenient_ratio > 0), largest(step.step / model.shape)
@@ -63,9 +63,9 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
         radius=updated_radius(
             radius, trial.lenient_ratio, length if model.pace is None else length / model.pace
         ),  # (2.20)
-        evaluations=state.evaluations + 1 + twice,
+        evaluations=state.evaluations + 1 + corrections,
     )
-    record = Record(radius, stepped, trial.ratio, length, step.tau, accepted, twice)
+    record = Record(radius, stepped, trial.ratio, length, step.tau, accepted, corrections > 0)
     return state if halted is None else choose(stepped, state, halted), record
 
 

@@ -11,17 +11,13 @@ from torch import Tensor
 from ..batch import apply, dot, largest
 from ..problem.base import excess
 from ..qp import times
-from .knobs import K
 from .model import Model, norm
 from .settings import Settings
 from .state import State
 from .steps import Step
 
-GOOD_RATIO = 0.9  # of (2.20)
-PENALTY_CUTS = K("CUTS", 20)
-CUT = K("CUT", 10.0)
-LAM = K("LAM", 1.0)
-STEER = K("STEER", 10.0)
+POOR_RATIO, GOOD_RATIO = 0.1, 0.9  # of (2.20)
+PENALTY_CUTS = 20
 
 
 class Forecast(NamedTuple):
@@ -44,33 +40,32 @@ def with_penalty(state: State, model: Model, step: Step, forecast: Forecast, set
     progress = model.violation - forecast.violation
     # Progress within rounding could only be paid for with an absurd μ.
     real = progress > 10 * settings.epsilon * model.extent
-    enough = (
-        penalty * progress - forecast.loss_change >= 0.5 * step.tau * step.share * step.normal_gain
-    )  # (2.18)
+    promised = 0.5 * step.tau * step.share * step.normal_gain
+    short = real & (penalty * progress - forecast.loss_change < promised)  # (2.18)
     needed = (2 * forecast.loss_change / progress).where(real, 0.0)
-    raised = torch.maximum(2 * penalty, needed).where(real & ~enough, penalty)  # (2.19)
-    if not settings.paper:
+    raised = torch.maximum(2 * penalty, needed).where(short, penalty)  # (2.19)
+    if settings.paper:
+        # At an infeasible point μ must grow without bound (Lemma 3.4), also when the step has vanished.
+        vanished = ~step.consistent & (progress <= 1e-6 * model.violation)
+        raised = torch.maximum(raised, 2 * penalty).where(vanished, raised)
+    else:
         # The penalty function is exact only if μ exceeds the dual norm of the multipliers. Far above
         # that, curved constraints force short steps, so μ may fall: a bounded number of times, which
         # keeps the paper's convergence proof.
         dual = largest(estimate) if settings.l1 else estimate.abs().sum(1)
-        wanted = torch.maximum(needed, LAM * dual)
-        cut = step.consistent & (raised > CUT * wanted) & (cuts < PENALTY_CUTS) & (wanted > 0)
-        raised = torch.where(cut, torch.maximum(2 * wanted, K("CUTF", 0.01) * raised), raised)
-        cuts = cuts + cut
-        raised = torch.where(step.consistent & (raised < wanted), 1.5 * wanted, raised)
-        if not bool(step.consistent.all()):
-            # A normal step that B stopped short of both the constraints and the radius lacked μ.
-            timid = ~step.consistent & (step.normal_length < 0.99) & (state.curvature.in_use | ~state.restoring)
-            raised = torch.maximum(raised, STEER * penalty).where(timid, raised).clamp_max(1e100)
-            estimate = estimate * (raised / penalty).where(~step.consistent, 1.0).unsqueeze(1)
-        if K("GN", 1):
-            estimate = estimate.masked_fill((state.restoring & step.consistent & ~state.curvature.in_use).unsqueeze(1), 0.0)
-    elif not bool(step.consistent.all()):
-        # At an infeasible point μ must grow without bound (Lemma 3.4), also when the step has vanished.
-        raised = torch.maximum(raised, 2 * penalty).where(
-            ~step.consistent & (progress <= 1e-6 * model.violation), raised
-        )
+        wanted = torch.maximum(needed, dual) * step.consistent
+        cut = (raised > 10 * wanted) & (cuts < PENALTY_CUTS) & (wanted > 0)
+        raised, cuts = torch.maximum(2 * wanted, 0.01 * raised).where(cut, raised), cuts + cut
+        raised = (1.5 * wanted).where(raised < wanted, raised)
+    if not settings.paper and bool((state.restoring | ~step.consistent).any()):
+        # With exact Hessians and no loss, B grows with μ and the step stays as it is.
+        scale_free = state.restoring & ~state.curvature.in_use
+        # Otherwise, a normal step that B stopped short of both the constraints and the radius lacked μ.
+        timid = ~step.consistent & (step.normal_length < 0.99) & ~scale_free
+        raised = torch.maximum(raised, 10 * penalty).where(timid, raised).clamp_max(1e100)
+        # The normal step's multipliers are in proportion to μ. Those of a step that meets the rows,
+        # with no loss to balance, would only feed on their own curvature.
+        estimate = estimate * (raised / penalty).where(~step.consistent, ~scale_free).unsqueeze(1)
     return state._replace(
         penalty=raised,
         multipliers=estimate / state.row_scale,
@@ -126,5 +121,5 @@ def ratios(loss: Tensor, violation: Tensor, yardstick: Yardstick) -> tuple[Tenso
 
 def updated_radius(radius: Tensor, ratio: Tensor, length: Tensor) -> Tensor:
     """(2.20)."""
-    kept = torch.where(ratio >= K("GROW", GOOD_RATIO), torch.maximum(radius, 2 * length), radius)
-    return torch.where(ratio >= 0.1, kept, torch.minimum(0.25 * radius, 0.5 * length))
+    kept = torch.where(ratio >= GOOD_RATIO, torch.maximum(radius, 2 * length), radius)
+    return torch.where(ratio >= POOR_RATIO, kept, torch.minimum(0.25 * radius, 0.5 * length))

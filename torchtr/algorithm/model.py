@@ -8,18 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import combine, dot, indices, largest, put
+from ..batch import combine, dot, indices, put
 from ..problem.base import Problem, Values
 from ..problem.derivatives import Derivatives
 from ..qp import LowRank
 from .curvature import curvature_at
-from .knobs import K
-from .settings import DENSE_VARIABLES, Settings
+from .scaling import rescaled
+from .settings import Settings
 from .state import State
 
-# A row's scale follows its gradient once the two differ by this factor.
-DRIFT = K("DRIFT", 10.0)
-SHAPE = K("SHAPE", 1)
 # From a point with no finite derivatives, the shares of the last step that are taken back in turn.
 RETREATS = (0.0, 0.01, 0.1, 1.0)
 
@@ -85,8 +82,8 @@ def linearised(problem: Problem, state: State, settings: Settings) -> tuple[Stat
     gradient = derivatives.gradient.masked_fill(state.restoring.unsqueeze(1), 0.0)
     magnitude = state.x.abs().clamp_min_(1.0)
     extent = magnitude.amax(1)
-    shape = torch.ones_like(magnitude) if settings.paper or not SHAPE else magnitude / extent.unsqueeze(1)
-    state = _rescaled(state, gradient, lengths, extent, shape, finite, settings)
+    shape = torch.ones_like(magnitude) if settings.paper else magnitude / extent.unsqueeze(1)
+    state = rescaled(state, gradient, lengths, extent, settings)
 
     lower, upper = (bound - state.x for bound in problem.bounds(state.members))
     if derivatives.unused is not None:
@@ -192,48 +189,3 @@ def _retreated(
         if (field := getattr(derivatives, name)) is not None
     }
     return state, values, derivatives._replace(**cleared), finite
-
-
-def _rescaled(
-    state: State,
-    gradient: Tensor,
-    lengths: Tensor,
-    extent: Tensor,
-    shape: Tensor,
-    finite: Tensor,
-    settings: Settings,
-) -> State:
-    """Take Δ₀, μ₀ and the scales from the derivatives, so that the user's units do not matter."""
-    values, scale = state.values, state.row_scale
-    gap = torch.minimum(values.low.abs(), values.high.abs()).nan_to_num_(0.0, 0.0) / extent.unsqueeze(1)
-    # A gradient that vanishes must not magnify its row, whose curvature would then outweigh all else.
-    size = torch.maximum(lengths, gap).clamp_min_(K("LOWEST", 1.0))
-    if bool((state.radius + state.penalty + state.loss_scale).isnan().any()):
-        first = lengths.where(lengths > 0, gap.where(gap > 0, 1.0))
-        scale = scale.where(~scale.isnan(), 1.0 if settings.paper else first)
-        slope = largest(gradient * state.x.abs().clamp_max(1.0).masked_fill_(state.x == 0, 1.0))
-        steepest = torch.linalg.vector_norm(gradient, dim=1)
-        penalty = settings.penalty or K("MU0", 1.0) * steepest.where(
-            steepest > 0, values.loss.abs().where(values.loss.abs() > 0, 1.0)
-        )
-        # The corners of a box lie √n further out than its sides, far beyond a large model's weights.
-        n = gradient.shape[1]
-        radius = settings.radius or extent * (math.sqrt(20 / n) if n > DENSE_VARIABLES else K("R0", 0.5))
-        state = state._replace(
-            radius=state.radius.where(~state.radius.isnan(), radius),
-            penalty=state.penalty.where(~state.penalty.isnan(), penalty),
-            loss_scale=state.loss_scale.where(~state.loss_scale.isnan(), slope),
-            slope_scale=state.slope_scale.where(
-                ~state.loss_scale.isnan(), values.loss.abs().nan_to_num(0.0, 0.0) / extent
-            ),
-            row_scale=scale,
-        )
-    state = state._replace(loss_scale=torch.maximum(state.loss_scale, values.loss.abs().where(finite, 0.0)))
-    drifted = (lengths > DRIFT * scale) | (DRIFT * size < scale)
-    if settings.paper or not bool(drifted.any()):
-        return state
-    scale = torch.where(drifted, torch.where(lengths > scale, lengths, size), scale)
-    # The penalty function has changed, so its earlier values no longer compare.
-    return state._replace(
-        row_scale=scale, recent=state.recent.masked_fill(drifted.any(1).view(-1, 1, 1), math.nan)
-    )

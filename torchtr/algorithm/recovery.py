@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ..batch import choose, indices, largest
 from ..problem.base import Problem
-from ..status import Status
 from ..qp.definite import across_held, is_definite
+from ..status import Status
 from .convex import Convex
 from .model import Model, nudged, scatter
+from .optimality import is_feasible
 from .settings import Settings
 from .state import State
-from .stopping import is_feasible, is_lost
+from .stopping import is_lost
 
 NUDGE = 1e-2  # of a variable's magnitude
 NUDGES = 8
@@ -79,7 +80,9 @@ def _restarted(state: State, model: Model, has_time: Tensor, settings: Settings)
     strayed = infeasible & _was_feasible(state, settings)
     may_restart = has_time & (watch.restarts < RESTARTS)
     # The two norms have different local minima, and the L∞ norm lets all but the worst rows decay.
-    other_norm = (infeasible & ~strayed) | (stalled & ~feasible & (watch.restarts > 0)) | (status == Status.FRITZ_JOHN)
+    other_norm = (
+        (infeasible & ~strayed) | (stalled & ~feasible & (watch.restarts > 0)) | (status == Status.FRITZ_JOHN)
+    )
     other_norm = (other_norm | is_lost(state, settings)) & has_time & ~state.l1 & settings.may_switch_norm
     restarts = (stalled | strayed) & may_restart & ~other_norm
     restores = stalled & has_time & ~(restarts | other_norm | state.restoring | feasible)
@@ -101,9 +104,12 @@ def _restarted(state: State, model: Model, has_time: Tensor, settings: Settings)
         restoring=(state.restoring & ~other_norm) | restores,
         best=choose(other_norm & infeasible, point, state.best),
         curvature=curvature._replace(
-            in_use=in_use.masked_fill(other_norm, settings.hessian != "exact"), updates=curvature.updates * ~anew
+            in_use=in_use.masked_fill(other_norm, settings.hessian != "exact"),
+            updates=curvature.updates * ~anew,
         ),
-        watch=state.watch._replace(restarts=watch.restarts + restarts, penalty_cuts=watch.penalty_cuts * ~again),
+        watch=state.watch._replace(
+            restarts=watch.restarts + restarts, penalty_cuts=watch.penalty_cuts * ~again
+        ),
     )
 
 
@@ -115,7 +121,9 @@ def _finalised(state: State, model: Model, settings: Settings) -> State:
     status = status.masked_fill(stalled & large & (point.violation <= settings.feasible), Status.FRITZ_JOHN)
     status = status.masked_fill(stalled & state.watch.faulty, Status.NON_FINITE)
     # A run that has seen a feasible point cannot call the problem infeasible.
-    status = status.masked_fill((status == Status.INFEASIBLE) & _was_feasible(state, settings), Status.STALLED)
+    status = status.masked_fill(
+        (status == Status.INFEASIBLE) & _was_feasible(state, settings), Status.STALLED
+    )
     here = (status == Status.UNBOUNDED) | (status == Status.FRITZ_JOHN)
     here |= (status == Status.INFEASIBLE) & ((point.violation <= best.violation) | ~state.l1)
     here |= (status == Status.NON_FINITE) & best.violation.isinf()
@@ -163,7 +171,12 @@ def with_restoration(state: State, settings: Settings) -> State:
         return state
     excess, was = state.values.excess, state.restoring
     # Close to feasible, a large μ means large multipliers, and the loss still decides where to end.
-    dwarfed &= ((largest(excess / state.row_scale) > 1e-3) | (state.penalty > DWARFING**2 * state.slope_scale)) & (state.slope_scale > 0) & (state.watch.restorations < RESTORATIONS) & (not settings.paper)
+    dwarfed &= (
+        ((largest(excess / state.row_scale) > 1e-3) | (state.penalty > DWARFING**2 * state.slope_scale))
+        & (state.slope_scale > 0)
+        & (state.watch.restorations < RESTORATIONS)
+        & (not settings.paper)
+    )
     violated = ~is_feasible(excess * (1 + was.unsqueeze(1)), state, settings, strict=False)
     restoring = violated & (was | dwarfed | (late & (state.iterations < state.limit)))
     switched, anew = restoring != was, was & ~restoring & ~late
@@ -196,7 +209,10 @@ def _saddles(
     # Only a limit that pushes back is sure to stay active.
     push = 1e-6 * largest(model.gradient).maximum(state.loss_scale.clamp_max(1.0)).unsqueeze(1)
     rows = ((point.multipliers * state.row_scale).abs() > push) | (model.low == model.high)
-    pinned, shape = (point.bound_multipliers.abs() > push) | (model.lower == model.upper), model.shape[members]
+    pinned, shape = (
+        (point.bound_multipliers.abs() > push) | (model.lower == model.upper),
+        model.shape[members],
+    )
     across, _ = across_held(model.jacobian[members] * shape.unsqueeze(1), rows[members], pinned[members])
     matrix = hessian[members] * shape.unsqueeze(1) * shape.unsqueeze(2)
     size = largest(matrix.flatten(1)).view(-1, 1, 1)

@@ -18,8 +18,7 @@ DENSE_VARIABLES, LIMITED_MEMORY_ROWS = 400, 500
 MOST_DENSE_VARIABLES = 10_000
 PAIRS = 10
 # Members advance in chunks whose derivatives hold about this many entries.
-from .knobs import K
-CHUNK_ENTRIES, CHUNK_MEMBERS = 2**K("CE", 21), 2**K("CM", 13)
+CHUNK_ENTRIES, CHUNK_MEMBERS = 2**21, 2**13
 
 
 class Settings(NamedTuple):

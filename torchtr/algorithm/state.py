@@ -14,9 +14,8 @@ from torch import Tensor
 
 from ..problem.base import Values
 from ..qp import Guess
-from .knobs import K
 
-HISTORY = K("HISTORY", 4)
+HISTORY = 4  # points that the lenient ratio looks back on
 
 
 class Point(NamedTuple):
@@ -65,7 +64,7 @@ class State(NamedTuple):
     values: Values  # at x
     multipliers: Tensor  # for the Lagrangian (2.5) and for guessing the active set; in the user's units
     bound_multipliers: Tensor
-    radius: Tensor  # Δ; NaN until the first derivatives set it, like the next three
+    radius: Tensor  # Δ; NaN until the first derivatives set it, like the next four
     penalty: Tensor  # μ
     row_scale: Tensor  # (members, m): the algorithm divides each row by this
     loss_scale: Tensor  # the largest loss so far, or its first change over a relative step of 1
@@ -116,7 +115,7 @@ def first_state(x: Tensor, members: Tensor, values: Values, hessian: str, max_it
         penalty=unset,
         row_scale=torch.full_like(multipliers, math.nan),
         loss_scale=unset,
-        slope_scale=torch.zeros_like(unset),
+        slope_scale=unset,
         l1=no,
         restoring=no,
         recent=x.new_full((size, 2, HISTORY), math.nan),

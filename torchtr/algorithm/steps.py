@@ -62,7 +62,19 @@ def trial_step(
         multipliers = whole.where((whole * multipliers > 0) | (model.low == model.high), 0.0)
     consistent, one = solution.outcome == SOLVED, torch.ones_like(radius)
     gain, bounds = penalty * model.violation, _of_bounds(solution, model)
-    step = Step(solution.step, multipliers, bounds, Guess(*solution[1:3]), multipliers, consistent, one, one, gain, one, one)
+    step = Step(
+        solution.step,
+        multipliers,
+        bounds,
+        Guess(*solution[1:3]),
+        multipliers,
+        consistent,
+        one,
+        one,
+        gain,
+        one,
+        one,
+    )
     rest = indices(~consistent)
     if len(rest):
         if len(rest) < len(consistent):
@@ -154,7 +166,9 @@ def _two_parts(
         outer = outer._replace(row_lower=model.low - slack, row_upper=model.high + slack)
         guess = Guess(normal.multipliers, normal.bound_multipliers)
     tangential = solver.solve(outer, guess, feasible=settings.paper)
-    step = tangential.step.where(((tangential.outcome == SOLVED) & ~idle).unsqueeze(1), tau * normal.step)  # (2.14)
+    step = tangential.step.where(
+        ((tangential.outcome == SOLVED) & ~idle).unsqueeze(1), tau * normal.step
+    )  # (2.14)
 
     consistent = norm(left, settings) <= 1e-6 * model.violation + outer.rounding
     slope = largest(

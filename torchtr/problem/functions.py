@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from ..constraints import Constraint
 from .base import Output, Problem
 from .derivatives import Tape
-from .graph import nodes, depends_on
+from .graph import depends_on, nodes
 from .rows import call_closures, gather
 from .variables import Variables
 

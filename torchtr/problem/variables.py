@@ -37,7 +37,9 @@ class Variables:
     def flatten(self, tensors: Sequence[Tensor], leading: tuple[int, ...]) -> Tensor:
         """Tensors laid out like the variables, as (*leading, n). It may share their memory."""
         parts = [
-            (torch.stack([tensor.real, tensor.imag], -1) if tensor.is_complex() else tensor).reshape(*leading, width)
+            (torch.stack([tensor.real, tensor.imag], -1) if tensor.is_complex() else tensor).reshape(
+                *leading, width
+            )
             for tensor, width in zip(tensors, self.widths, strict=True)
         ]
         return (parts[0] if len(parts) == 1 else torch.cat(parts, -1)).double()

@@ -14,7 +14,18 @@ from . import low_rank, native, qpth_backend
 from .definite import Definite, Indefinite, definite
 from .program import FAILED, INFEASIBLE, SOLVED, Guess, LowRank, Program, Solution, times
 
-__all__ = ["INFEASIBLE", "SOLVED", "Guess", "Indefinite", "LowRank", "Program", "Solution", "Solver", "has_qpth", "times"]
+__all__ = [
+    "INFEASIBLE",
+    "SOLVED",
+    "Guess",
+    "Indefinite",
+    "LowRank",
+    "Program",
+    "Solution",
+    "Solver",
+    "has_qpth",
+    "times",
+]
 
 Backend = Callable[[Program, Guess], Solution]
 

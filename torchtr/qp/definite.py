@@ -44,14 +44,18 @@ def definite(given: Indefinite) -> Definite:
     hessian = given.hessian.clone(memory_format=torch.contiguous_format)
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     diagonal.add_(torch.add(given.floor, diagonal.abs(), alpha=1e-12))
-    made = Definite(hessian, is_definite(hessian), torch.zeros_like(given.rows[:, :, 0]), hessian.new_zeros(len(hessian)))
+    made = Definite(
+        hessian, is_definite(hessian), torch.zeros_like(given.rows[:, :, 0]), hessian.new_zeros(len(hessian))
+    )
     left = indices(~made.unchanged)
     if not len(left):
         return made
     shape = given.shape[left]
     outer = shape.unsqueeze(1) * shape.unsqueeze(2)
     matrix = hessian[left] * outer
-    across, weights = across_held(given.rows[left] * shape.unsqueeze(1), given.held_rows[left], given.held_variables[left])
+    across, weights = across_held(
+        given.rows[left] * shape.unsqueeze(1), given.held_rows[left], given.held_variables[left]
+    )
     size = largest(matrix.flatten(1))
     stiffness, enough = STIFFNESS_WITH_SHIFT * size, torch.zeros_like(size, dtype=torch.bool)
     for factor in reversed(STIFFNESSES):
@@ -63,7 +67,11 @@ def definite(given: Indefinite) -> Definite:
     shift = torch.zeros_like(size)
     shift[rest] = 1.01 * size[rest] * SHIFT_RATIO ** (needed.log() / math.log(SHIFT_RATIO) - 1e-9).ceil()
     matrix.diagonal(dim1=1, dim2=2).add_(shift.unsqueeze(1))
-    hessian[left], made.stiffness[left], made.shift[left] = matrix / outer, stiffness.unsqueeze(1) * weights, shift
+    hessian[left], made.stiffness[left], made.shift[left] = (
+        matrix / outer,
+        stiffness.unsqueeze(1) * weights,
+        shift,
+    )
     return made
 
 

@@ -71,13 +71,28 @@ def _backward(factor: Array, vector: Array, count: int) -> None:
 @_inner
 def _cholesky(factor: Array, count: int, least: float) -> bool:
     """Factor the lower triangle in place, unless a pivot falls to `least` of its entry."""
-    for i in range(count):
-        row = factor[i]
-        _forward(factor, row, i)
-        pivot = row[i] - _dot(row, row, i)
-        if not pivot > least * row[i]:
+    for j in range(count):
+        row = factor[j]
+        pivot = row[j] - _dot(row, row, j)
+        if not pivot > least * row[j]:
             return False
-        row[i] = 1.0 / math.sqrt(pivot)
+        row[j] = inverse = 1.0 / math.sqrt(pivot)
+        # Four rows at a time: their sums do not wait for each other. A short last group repeats a row.
+        for i in range(j + 1, count, 4):
+            last = count - 1
+            a, b, c, d = (
+                factor[i],
+                factor[min(i + 1, last)],
+                factor[min(i + 2, last)],
+                factor[min(i + 3, last)],
+            )
+            sum_a, sum_b, sum_c, sum_d = a[j], b[j], c[j], d[j]
+            for k in range(j):
+                sum_a -= a[k] * row[k]
+                sum_b -= b[k] * row[k]
+                sum_c -= c[k] * row[k]
+                sum_d -= d[k] * row[k]
+            a[j], b[j], c[j], d[j] = sum_a * inverse, sum_b * inverse, sum_c * inverse, sum_d * inverse
     return True
 
 
@@ -243,7 +258,13 @@ def _primal_dual(qp: Member) -> bool:
         for k in range(len(qp.side)):
             if qp.side[k] == 0:
                 margin = least * qp.length[k]
-                qp.side[k] = 1 if qp.value[k] > qp.upper[k] + margin else -1 if qp.value[k] < qp.lower[k] - margin else 0
+                qp.side[k] = (
+                    1
+                    if qp.value[k] > qp.upper[k] + margin
+                    else -1
+                    if qp.value[k] < qp.lower[k] - margin
+                    else 0
+                )
                 changed |= qp.side[k] != 0
             elif qp.lower[k] != qp.upper[k]:
                 if qp.side[k] * (-qp.residual[k] if k < n else qp.multiplier[k]) < 0.0:
@@ -527,7 +548,9 @@ def _definite_all(
                     _add(across[i], normal[i] / square, normal, n)
         if _works(factor, matrix, across, STIFFNESSES[-1] * size, 0.0):
             rung = 0
-            while rung < len(STIFFNESSES) - 1 and not _works(factor, matrix, across, STIFFNESSES[rung] * size, 0.0):
+            while rung < len(STIFFNESSES) - 1 and not _works(
+                factor, matrix, across, STIFFNESSES[rung] * size, 0.0
+            ):
                 rung += 1
             stiffness = STIFFNESSES[rung] * size
         else:

@@ -35,10 +35,14 @@ def definite(given: Indefinite) -> Definite:
     return Definite(*_run(definite_all, given, outputs, given.rows))
 
 
-def _run(kernel: Callable[..., None], tensors: Sequence[Any], outputs: Sequence[Any], rows: Tensor) -> list[Tensor]:
+def _run(
+    kernel: Callable[..., None], tensors: Sequence[Any], outputs: Sequence[Any], rows: Tensor
+) -> list[Tensor]:
     """Fill `outputs` for all members. Tensors on another device travel to the CPU and back."""
     size, m, n = rows.shape
-    inputs = [np.ascontiguousarray(tensor.numpy() if rows.is_cpu else tensor.cpu().numpy()) for tensor in tensors]
+    inputs = [
+        np.ascontiguousarray(tensor.numpy() if rows.is_cpu else tensor.cpu().numpy()) for tensor in tensors
+    ]
 
     def work(slices: Iterator[tuple[int, int]]) -> None:
         room = np.empty((8, n + m)), np.empty((5, n + m + 1), np.int64), np.empty((3, n, n))
