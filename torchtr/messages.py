@@ -33,12 +33,13 @@ def message(
         culprits += [f'constraint "{name}"' for name, size in violated if not math.isfinite(size)]
         if not culprits:
             return (
-                f"The loss or a constraint was NaN or infinite at every point tried near this one ({residuals}). "
-                "Keep the variables in the functions' domain with `lower` and `upper`."
+                "The loss or a constraint was NaN or infinite at every point tried near this one "
+                f"({residuals}). Keep the variables in the functions' domain with `lower` and `upper`."
             )
         return (
-            f"The value or the gradient of {' and '.join(culprits[:NAMED])} is NaN or infinite at this point and "
-            "near it. Check the data, start elsewhere, or keep to the functions' domain with `lower` and `upper`."
+            f"The value or the gradient of {' and '.join(culprits[:NAMED])} is NaN or infinite at this "
+            "point and near it. Check the data, start elsewhere, or keep to the functions' domain with "
+            "`lower` and `upper`."
         )
     # Rows that are off by rounding alone are not at fault.
     listed = ", ".join(
@@ -49,14 +50,14 @@ def message(
     fault = f"Violated: {listed}. " if listed else ""
     if status == Status.INFEASIBLE:
         return (
-            f"No nearby point violates the constraints less. {fault}Check whether they contradict each other "
-            "or the bounds, or have no gradient here; if they are not convex, try another start."
+            f"The violation has a local minimum above zero. {fault}Check whether the constraints contradict "
+            "each other or the bounds, or have no gradient here; if they are not convex, try another start."
         )
     if status == Status.FRITZ_JOHN:
         names = ", ".join(f'"{name}"' for name, _ in _ranked(multipliers, member)[:NAMED])
         return (
-            f"The point is feasible and may be a solution, but no bounded multipliers prove it: the gradients of "
-            f"{names} vanish or are dependent. Restate them, such as eq(t, 0) for le(t**2, 0)."
+            f"The point is feasible and may be a solution, but no bounded multipliers prove it: the "
+            f"gradients of {names} vanish or are dependent. Restate them, such as eq(t, 0) for le(t**2, 0)."
         )
     if status == Status.UNBOUNDED:
         return (
@@ -65,11 +66,15 @@ def message(
         )
     if status == Status.STALLED:
         return (
-            f"No step makes progress, yet the KKT conditions do not hold ({residuals}). {fault}The functions may "
-            "have kinks, noise or a cut graph: use smooth ones and float64, rescale the variables, or loosen `tol`."
+            f"No step makes progress, yet the KKT conditions do not hold ({residuals}). {fault}The "
+            "functions may have kinks, noise or a cut graph: use smooth ones and float64, rescale the "
+            "variables, or loosen `tol`."
         )
     cause = "The callback stopped the run" if status == Status.STOPPED else "The run reached `max_iter`"
-    return f"{cause}; this is the best point found ({residuals}). {fault}Solve again from here, or allow more iterations."
+    return (
+        f"{cause}; this is the best point found ({residuals}). {fault}"
+        "Solve again from here, or allow more iterations."
+    )
 
 
 def _ranked(named: Mapping[str, Tensor], member: int) -> list[tuple[str, float]]:

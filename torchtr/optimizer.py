@@ -55,7 +55,8 @@ class TRNLP(torch.optim.Optimizer):
             unknown := [key for key in param_group if key not in GROUP_KEYS]
         ):
             raise TypeError(
-                f"a parameter group has the keys {unknown}, which TRNLP does not use; it takes `lower` and `upper`"
+                f"a parameter group has the keys {unknown}, which TRNLP does not use; "
+                "it takes `lower` and `upper`"
             )
         super().add_param_group(param_group)
         group = self.param_groups[-1]
@@ -118,7 +119,7 @@ class TRNLP(torch.optim.Optimizer):
 
     @property
     def result(self) -> Result:
-        """The current Result. Its `x` lists the parameters that require grad, or names them if they came with names."""
+        """The current Result. Its `x` holds the parameters that require grad: a list, or a dict by name."""
         assert self._stepper is not None
         return self._stepper.result(self._arranged)
 

@@ -55,8 +55,12 @@ class Result:
         numbers = zip(*(column.detach().reshape(-1).tolist() for column in columns), strict=True)
         statuses = self.status.tolist() if self._batched else [self.status]
         messages = [
-            message(Status(status), *row, self._excess, self._named_multipliers, member)
-            for member, (status, row) in enumerate(zip(statuses, numbers, strict=True))
+            message(
+                Status(status), loss, violation, stationarity, self._excess, self._named_multipliers, member
+            )
+            for member, (status, (loss, violation, stationarity)) in enumerate(
+                zip(statuses, numbers, strict=True)
+            )
         ]
         return messages if self._batched else messages[0]
 

@@ -173,7 +173,7 @@ class Stepper:
         return changed
 
     def _passes_over(self, state: State, values: Values) -> bool:
-        """A minibatch may well have no finite value, as when it lacks a class. Several in a row are a fault."""
+        """A minibatch that lacks a class may have no finite value. Only several in a row are a fault."""
         passes = not bool((values.finite() | ~state.values.finite() | (state.status != Status.RUNNING)).any())
         self.passed_over = self.passed_over + 1 if passes else 0
         return 0 < self.passed_over <= BAD_BATCHES
@@ -187,7 +187,7 @@ class Stepper:
             return state
         stream, self.stream = self.stream, None
         if stream is not None:  # What was learned of the average does not describe this closure.
-            changed = changed | (stream.count > 0)
+            changed = changed | (stream.age > 0)
             state = revised(state, state.x, values, changed, settings)[0]
         # A pair must not join the gradients of two different problems.
         return state._replace(curvature=state.curvature._replace(paired=state.curvature.paired & ~changed))
@@ -237,8 +237,8 @@ class Stepper:
             return
         if self.options.hessian not in ("auto", stored["hessian"]):
             raise ValueError(
-                f"the state_dict holds the curvature of hessian={stored['hessian']!r}, but this optimizer has "
-                f"hessian={self.options.hessian!r}; build it with the stored one"
+                f"the state_dict holds the curvature of hessian={stored['hessian']!r}, but this optimizer "
+                f"has hessian={self.options.hessian!r}; build it with the stored one"
             )
         self.state = from_dict(State, stored["state"], variables.device)
         self.stream = stored["stream"] and from_dict(Stream, stored["stream"], variables.device)

@@ -21,8 +21,8 @@ def curvature_at(
     if settings.hessian == "exact":
         if exact is None and not settings.may_switch_hessian:
             raise ValueError(
-                "hessian='exact' needs second derivatives, which this problem lacks; return the loss with its "
-                "graph and use operations that can be differentiated twice, or use hessian='bfgs'"
+                "hessian='exact' needs second derivatives, which this problem lacks; return the loss with "
+                "its graph and use operations that can be differentiated twice, or use hessian='bfgs'"
             ) from problem.differentiator.second_order_error
         if exact is None:
             curvature = curvature._replace(in_use=torch.ones_like(curvature.in_use))

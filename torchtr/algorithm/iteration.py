@@ -72,16 +72,20 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
 def _advanced(state: State, model: Model, trial: Trial, accepted: Tensor) -> State:
     """Move the `accepted` members to the trial point."""
     here = torch.stack([state.values.loss, model.violation], 1).unsqueeze(2)
-    moved = [trial.x, state.x, trial.values, torch.cat([state.recent[:, :, 1:], here], 2)]
-    if not bool(accepted.all()):
-        stayed = [state.x, state.previous_x, state.values, state.recent]
-        moved = [choose(accepted, new, old) for new, old in zip(moved, stayed, strict=True)]
+    x, previous_x, values, recent = choose(
+        accepted,
+        (trial.x, state.x, trial.values, torch.cat([state.recent[:, :, 1:], here], 2)),
+        (state.x, state.previous_x, state.values, state.recent),
+    )
     curvature = state.curvature
     if curvature.memory.shape[1]:
         gradient = lagrangian_gradient(model, state.multipliers * state.row_scale)
         curvature = curvature._replace(paired=accepted, previous_gradient=gradient)
     return state._replace(
-        **dict(zip(("x", "previous_x", "values", "recent"), moved, strict=True)),
+        x=x,
+        previous_x=previous_x,
+        values=values,
+        recent=recent,
         curvature=curvature,
         watch=state.watch._replace(faulty=trial.ratio == -math.inf),
         arrived=accepted,

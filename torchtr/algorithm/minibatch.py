@@ -38,7 +38,7 @@ class Linear(NamedTuple):
 class Stream(NamedTuple):
     """What is kept while the closure changes at every step."""
 
-    count: Tensor  # of the closures in the average, less one
+    age: Tensor  # how many closures before the present one are in the average
     average: Linear
     offset: Linear  # the average less the present closure
     hessian: Tensor  # the average of the exact Hessians; (members, 0, n) without them
@@ -86,9 +86,10 @@ def averaged(
     news = torch.stack([dot(surprise, stream.surprise), dot(stream.surprise, stream.surprise)], 1)
     agreement = (0.9 * stream.agreement + news) * changed.unsqueeze(1)
     drifting = agreement[:, 0] > DRIFTING * agreement[:, 1]
-    count = torch.where(drifting, 0.5 * stream.count - 1, stream.count + 1).clamp_min(0.0) * changed
+    age = torch.where(drifting, 0.5 * stream.age - 1, stream.age + 1).clamp_min(0.0) * changed
 
-    kept = 1 - (1 + count / 2) ** -0.8
+    # The present closure's weight falls a little more slowly than 1/age, so that early errors fade.
+    kept = 1 - (1 + age / 2) ** -0.8
     offset = Linear(state.x, *(field * kept.view(-1, *[1] * (field.dim() - 1)) for field in gap[1:]))
     average = Linear(state.x, *(new + shift for new, shift in zip(here[1:], offset[1:], strict=True)))
     if hessian.shape == stream.hessian.shape:
@@ -98,16 +99,16 @@ def averaged(
     curvature = state.curvature._replace(
         previous_gradient=earlier, paired=state.curvature.paired & (before == state.previous_x).all(1)
     )
-    stream = Stream(count, average, offset, hessian, surprise, agreement)
+    stream = Stream(age, average, offset, hessian, surprise, agreement)
     # The offset is linear, and holds only nearby.
     reach = largest(state.x).clamp_min(1.0) * 0.3
-    radius = state.radius.minimum(reach).where(count > 0, state.radius)
+    radius = state.radius.minimum(reach).where(age > 0, state.radius)
     return state._replace(values=shifted(values, offset, state.x), curvature=curvature, radius=radius), stream
 
 
 def _caution(stream: Stream) -> Tensor:
     """A full step would carry the errors of few samples into the average, so steps shorten with time."""
-    return (1 + stream.count / 0.3) ** 0.5
+    return (1 + stream.age / 0.3) ** 0.5
 
 
 def _linear(x: Tensor, values: Values, derivatives: Derivatives) -> Linear:
@@ -142,4 +143,4 @@ class AveragedProblem(Problem):
         return shifted(values, offset, x), moved
 
     def _of(self, members: Tensor) -> Stream:
-        return self._stream if len(members) == len(self._stream.count) else take(self._stream, members)
+        return self._stream if len(members) == len(self._stream.age) else take(self._stream, members)

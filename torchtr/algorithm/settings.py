@@ -86,14 +86,15 @@ def _check_size(problem: Problem, hessian: str, entries: int, norm: str | None) 
     if hessian != "lbfgs" and n > MOST_DENSE_VARIABLES:
         raise ValueError(
             f"hessian={hessian!r} is too large for {n:,} variables: each dense matrix takes "
-            f"{8 * n * n / 2**30:,.1f} GiB, and the limit is {MOST_DENSE_VARIABLES:,} variables; use hessian='lbfgs'"
+            f"{8 * n * n / 2**30:,.1f} GiB, and the limit is {MOST_DENSE_VARIABLES:,} variables; "
+            "use hessian='lbfgs'"
         )
     fewer_rows = "merge rows, with a mean, a norm or a logsumexp"
     if hessian == "lbfgs" and n > DENSE_VARIABLES and m > 4 * LIMITED_MEMORY_ROWS:
         raise ValueError(
             f"{m:,} constraint rows on {n:,} variables are too large a problem (the Jacobian alone takes "
-            f"{8 * n * m / 2**30:,.1f} GiB); hessian='lbfgs' takes {4 * LIMITED_MEMORY_ROWS:,} rows at most, so "
-            f"{fewer_rows}, and give limits on single variables as `lower` and `upper`"
+            f"{8 * n * m / 2**30:,.1f} GiB); hessian='lbfgs' takes {4 * LIMITED_MEMORY_ROWS:,} rows at "
+            f"most, so {fewer_rows}, and give limits on single variables as `lower` and `upper`"
         )
     if norm == "l1" and m > 4 * LIMITED_MEMORY_ROWS:
         raise ValueError(
@@ -102,9 +103,9 @@ def _check_size(problem: Problem, hessian: str, entries: int, norm: str | None) 
     available = _memory(problem.variables.device)
     if needed > available:
         raise ValueError(
-            f"{problem.variables.size:,} problem(s) of {n:,} variables and {m:,} rows are too large: they need "
-            f"about {needed / 2**30:,.1f} GiB of {available / 2**30:,.1f}; {fewer_rows}, use hessian='lbfgs', "
-            "or give a batch to minimize, which works in chunks"
+            f"{problem.variables.size:,} problem(s) of {n:,} variables and {m:,} rows are too large: "
+            f"they need about {needed / 2**30:,.1f} GiB of {available / 2**30:,.1f}; {fewer_rows}, "
+            "use hessian='lbfgs', or give a batch to minimize, which works in chunks"
         )
 
 

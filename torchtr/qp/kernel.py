@@ -266,10 +266,12 @@ def _primal_dual(qp: Member) -> bool:
                     else 0
                 )
                 changed |= qp.side[k] != 0
-            elif qp.lower[k] != qp.upper[k]:
-                if qp.side[k] * (-qp.residual[k] if k < n else qp.multiplier[k]) < 0.0:
-                    qp.side[k] = 0
-                    changed = True
+            elif (
+                qp.side[k] * (-qp.residual[k] if k < n else qp.multiplier[k]) < 0.0
+                and qp.lower[k] != qp.upper[k]
+            ):
+                qp.side[k] = 0
+                changed = True
         if not changed:
             _step_on_face(qp)  # Removes the rounding of the first.
             return _verified(qp)
