@@ -62,7 +62,7 @@ CASES = {
         lambda x: [(between, 0.01 * x[0] + 0.02 * x[1], 0, 50), (between, x.sum(), 1000, 2000)],
         {"lower": 0},
     ),
-    "very far away": Case(square, [0, 0], [[1e9, 0]], lambda x: [(ge, x[0], 1e9)], tolerance=1e-5),
+    "very far away": Case(square, [0, 0], [[1e9, 0]], lambda x: [(ge, x[0], 1e9)], tolerance=1e-12 * 1e9),
     "no curvature": Case(
         lambda x: x[0] + 2 * x[1] + 3 * x[2],
         [1 / 3] * 3,

@@ -40,11 +40,7 @@ def curvature_at(
         derivatives.gradient + combine(state.multipliers, derivatives.jacobian) - curvature.previous_gradient
     )
     learns = curvature.paired & curvature.in_use & (dot(step, step) > 0) & (dot(change, change) < torch.inf)
-    first = (
-        torch.ones_like(shape)
-        if settings.paper
-        else _first_diagonal(state, derivatives.gradient, shape, settings)
-    )
+    first = torch.ones_like(shape) if settings.paper else _first_diagonal(state, derivatives.gradient, shape)
     update = _limited_memory if settings.hessian == "lbfgs" else _dense
     memory, learned, hessian = update(curvature, first, step, change, learns, settings)
     if exact is not None and isinstance(hessian, Tensor):
@@ -53,14 +49,9 @@ def curvature_at(
     return curvature._replace(memory=memory, updates=updates, paired=torch.zeros_like(learns)), hessian
 
 
-def _first_diagonal(state: State, gradient: Tensor, shape: Tensor, settings: Settings) -> Tensor:
-    """A B₀ that makes the gradient step as long as the radius. The paper takes B₀ = I."""
-    if settings.hessian != "lbfgs":
-        # A variable whose whole effect on the loss lies within a tiny range gets a step of that size.
-        sway = largest(gradient * state.x).maximum(state.values.loss.abs()).unsqueeze(1)
-        reach = torch.maximum(sway / gradient.abs(), state.x.abs())
-        shape = shape * reach.where((reach < 1e-3) & (state.x != 0), 1.0)
-    steepest = largest(gradient * shape)
+def _first_diagonal(state: State, gradient: Tensor, shape: Tensor) -> Tensor:
+    """A B₀ that keeps the first, blind step to a quarter of the radius. The paper takes B₀ = I."""
+    steepest = 4 * largest(gradient * shape)
     return (steepest.where(steepest > 0, 1e-3 * state.penalty) / state.radius).unsqueeze(1) / shape.square()
 
 
@@ -83,6 +74,11 @@ def _dense(
         start = torch.diag_embed(first)
         matrix = start.where(new.view(-1, 1, 1), matrix) if matrix.shape[1] else start
     expected = combine(step, matrix)
+    if not settings.paper:
+        # An update unlearns too much curvature only along its own step, so all of B shrinks with it.
+        size = (dot(step, change) / dot(step, expected)).nan_to_num(1.0)
+        size = size.clamp(0.5, 1.0).where(learns & (size >= 0), 1.0)
+        matrix, expected = matrix * size.view(-1, 1, 1), expected * size.unsqueeze(1)
     change = _damped(step, change, expected)
     gained, lost = (
         change * dot(step, change).rsqrt().unsqueeze(1),

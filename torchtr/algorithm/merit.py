@@ -45,9 +45,9 @@ def with_penalty(state: State, model: Model, step: Step, forecast: Forecast, set
     needed = (2 * forecast.loss_change / progress).where(real, 0.0)
     raised = torch.maximum(2 * penalty, needed).where(short, penalty)  # (2.19)
     if settings.paper:
-        # At an infeasible point μ must grow without bound (Lemma 3.4), also when the step has vanished.
-        vanished = ~step.consistent & (progress <= 1e-6 * model.violation)
-        raised = torch.maximum(raised, 2 * penalty).where(vanished, raised)
+        # At an infeasible point μ must grow without bound (Lemma 3.4), also when the step all but vanishes.
+        vanished = ~step.consistent & (progress <= 1e-2 * model.violation) & (step.normal_length < 0.99)
+        raised = torch.maximum(raised, 10 * penalty).where(vanished, raised)
     else:
         # The penalty function is exact only if μ exceeds the dual norm of the multipliers. Far above
         # that, curved constraints force short steps, so μ may fall: a bounded number of times, which

@@ -13,7 +13,7 @@ from ..problem.base import Problem, Values
 from ..problem.derivatives import Derivatives
 from ..qp import LowRank
 from .curvature import curvature_at
-from .scaling import rescaled
+from .scaling import region_shape, rescaled
 from .settings import Settings
 from .state import State
 
@@ -82,8 +82,8 @@ def linearised(problem: Problem, state: State, settings: Settings) -> tuple[Stat
     gradient = derivatives.gradient.masked_fill(state.restoring.unsqueeze(1), 0.0)
     magnitude = state.x.abs().clamp_min_(1.0)
     extent = magnitude.amax(1)
-    shape = torch.ones_like(magnitude) if settings.paper else magnitude / extent.unsqueeze(1)
     state = rescaled(state, gradient, lengths, extent, settings)
+    shape = region_shape(state, magnitude, extent, settings)
 
     lower, upper = (bound - state.x for bound in problem.bounds(state.members))
     if derivatives.unused is not None:

@@ -16,6 +16,7 @@ from .state import State
 
 # A row's scale follows its gradient once the two differ by this factor.
 DRIFT = 10.0
+TINY = 1e-4
 
 
 def rescaled(state: State, gradient: Tensor, lengths: Tensor, extent: Tensor, settings: Settings) -> State:
@@ -38,13 +39,26 @@ def rescaled(state: State, gradient: Tensor, lengths: Tensor, extent: Tensor, se
     )
 
 
+def region_shape(state: State, magnitude: Tensor, extent: Tensor, settings: Settings) -> Tensor:
+    """The trust region's sides, as shares of Δ: in proportion to max(1, |x|).
+
+    A variable that began tiny, and whose whole effect on the loss lies within a tiny range, gets that range.
+    """
+    if settings.paper:
+        return torch.ones_like(magnitude)
+    if settings.hessian != "lbfgs":
+        reach = torch.fmax(state.loss_scale.unsqueeze(1) / state.first_slopes, state.x.abs())
+        magnitude = reach.where((reach < TINY) & (state.first_slopes > 0), magnitude)
+    return magnitude / extent.unsqueeze(1)
+
+
 def _filled_in(
     state: State, gradient: Tensor, rows: Tensor, loss: Tensor, extent: Tensor, settings: Settings
 ) -> State:
     """Give a first value to whatever is NaN."""
     # The corners of a box lie √n further out than its sides, far beyond a large model's weights.
     n = gradient.shape[1]
-    share = math.sqrt(20 / n) if n > DENSE_VARIABLES else 0.5
+    share = math.sqrt(20 / n) if n > DENSE_VARIABLES else 0.4
     steepest = torch.linalg.vector_norm(gradient, dim=1)
     first: dict[str, Tensor | float] = {
         "radius": settings.radius or share * extent,
@@ -52,6 +66,7 @@ def _filled_in(
         "row_scale": 1.0 if settings.paper else rows.where(rows > 0, 1.0),
         "loss_scale": largest(gradient * state.x.abs().clamp_max(1.0).masked_fill_(state.x == 0, 1.0)),
         "slope_scale": loss / extent,
+        "first_slopes": gradient.abs() * (state.x != 0),
     }
     return state._replace(
         **{

@@ -55,6 +55,7 @@ def lessons(state: State, x: Tensor) -> dict[str, Any]:
         "row_scale": state.row_scale,
         "loss_scale": state.loss_scale,
         "slope_scale": state.slope_scale,
+        "first_slopes": state.first_slopes,
         "memory": state.curvature.memory,
         "updates": state.curvature.updates,
     }
@@ -81,6 +82,7 @@ def warmed(state: State, earlier: Mapping[str, Any], settings: Settings, same_cu
         "penalty",
         "loss_scale",
         "slope_scale",
+        "first_slopes",
         *([] if settings.paper else ["row_scale"]),
     ]
     state = state._replace(**{name: choose(sound, earlier[name], getattr(state, name)) for name in taken})

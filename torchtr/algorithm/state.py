@@ -64,11 +64,12 @@ class State(NamedTuple):
     values: Values  # at x
     multipliers: Tensor  # for the Lagrangian (2.5) and for guessing the active set; in the user's units
     bound_multipliers: Tensor
-    radius: Tensor  # Δ; NaN until the first derivatives set it, like the next four
+    radius: Tensor  # Δ; NaN until the first derivatives set it, like the next five
     penalty: Tensor  # μ
     row_scale: Tensor  # (members, m): the algorithm divides each row by this
     loss_scale: Tensor  # the largest loss so far, or its first change over a relative step of 1
     slope_scale: Tensor  # the largest entry of any gradient so far
+    first_slopes: Tensor  # (members, n): |g| at the start, for the variables that were not zero
     l1: Tensor  # whether the run has changed over to the L1 norm
     restoring: Tensor  # whether the loss is set aside until the point is feasible
     recent: Tensor  # (members, 2, HISTORY): the losses and violations of the last few points
@@ -116,6 +117,7 @@ def first_state(x: Tensor, members: Tensor, values: Values, hessian: str, max_it
         row_scale=torch.full_like(multipliers, math.nan),
         loss_scale=unset,
         slope_scale=unset,
+        first_slopes=torch.full_like(x, math.nan),
         l1=no,
         restoring=no,
         recent=x.new_full((size, 2, HISTORY), math.nan),

@@ -104,9 +104,8 @@ def _program(model: Model, hessian: Tensor | LowRank, radius: Tensor) -> Program
         radius = WIDE * radius.maximum(model.extent)
     reach = radius.unsqueeze(1) * model.shape
     lower, upper = torch.maximum(model.lower, -reach), torch.minimum(model.upper, reach)
-    return Program(
-        hessian, model.gradient, model.jacobian, model.low, model.high, lower, upper, 1e-14 * model.extent
-    )
+    rounding = (1e-14 * model.extent).clamp_max_(1e-9)  # Any more would outlast the test of feasibility.
+    return Program(hessian, model.gradient, model.jacobian, model.low, model.high, lower, upper, rounding)
 
 
 def _of_bounds(solution: Solution, model: Model) -> Tensor:

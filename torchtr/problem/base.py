@@ -187,9 +187,9 @@ class Problem(ABC):
             sides = [side for side in vars(constraint).values() if isinstance(side, Tensor)]
             if constraint.value.numel() and not any(self._is_live(side, output.inputs) for side in sides):
                 warnings.warn(
-                    f'constraint "{name}" has no gradient with respect to the parameters, so no step can mend '
-                    "it; .detach(), .item(), torch.tensor([...]) and thresholds all cut the graph, so use "
-                    "torch.stack and smooth functions",
+                    f'constraint "{name}" has no gradient with respect to the parameters, so no step can '
+                    "mend it; .detach(), .item(), torch.tensor([...]) and thresholds all cut the graph, so "
+                    "use torch.stack and smooth functions",
                     stacklevel=2,
                 )
         for part in (tape.loss, *(constraint.value for constraint in output.constraints.values())):
