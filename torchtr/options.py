@@ -36,7 +36,7 @@ class Options:
     penalty: float | None = None
     norm: str | None = None
     tol: float | None = None
-    max_iter: int = 1000
+    max_iter: int = 2000
     compile: bool | None = None
     log_dir: str | os.PathLike[str] | None = None
     writer: Any = None

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import torch
 
 SLICES_FOR_A_THREAD = 8
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def share_out(work: Callable[[Iterator[tuple[int, int]]], None], size: int, most: int, unit: int = 1) -> None:
@@ -21,9 +24,35 @@ def share_out(work: Callable[[Iterator[tuple[int, int]]], None], size: int, most
     if threads == 1:
         work(slices)
         return
-    # Our own threads, since numba's pool is global and may not be entered from two threads.
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(work, slices) for _ in range(threads - 1)]
-        work(slices)
-        for other in others:
-            other.result()
+    errors: list[BaseException] = []
+
+    def guarded(_: object = None) -> None:
+        try:
+            work(slices)
+        except BaseException as error:  # It cannot travel through OpenMP.
+            errors.append(error)
+
+    if (parallel := _torch_threads()) is not None:
+        parallel(_TASK(guarded), None, threads, 0)
+    else:
+        # Not numba's pool, which is global and may not be entered from two threads.
+        with ThreadPoolExecutor(threads - 1) as pool:
+            for _ in range(threads - 1):
+                pool.submit(guarded)
+            guarded()
+    if errors:
+        raise errors[0]
+
+
+@cache
+def _torch_threads() -> Callable[..., None] | None:
+    """The entry to torch's own threads, where they are GNU OpenMP's.
+
+    Those spin for a while after each tensor operation, and would take the cores from any others.
+    """
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes, parallel.restype = (_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return parallel

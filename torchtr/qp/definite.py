@@ -15,8 +15,8 @@ from ..batch import indices, largest
 
 # In units of the matrix's largest entry: the curvatures to try across the held constraints,
 STIFFNESSES = (0.3, 3.0, 1e2, 1e4)
-# the one to use if none is enough,
-STIFFNESS_WITH_SHIFT = 1e2
+# the one to use if none is enough (more would tie the step to a guess that is then likely wrong),
+STIFFNESS_WITH_SHIFT = 10.0
 # and the shifts to try then: the powers of this number from the least exponent on.
 SHIFT_RATIO, LEAST_EXPONENT = 1.25, -100
 
