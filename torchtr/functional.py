@@ -71,11 +71,18 @@ def _solved(
     first_step = 0 if warm_start is None else warm_start._layout.get("steps", 0)
     solver, monitor = Solver(options.qp), Monitor(options, first_step=first_step)
     run = Run(problem, solver, settings, state)
+    del state  # The run holds it in chunks.
 
     def result() -> Result:
         seconds = {"total": time.perf_counter() - began, "derivatives": problem.seconds}
         own = result_of(
-            run.state(), problem.variables, problem.rows, problem.arranged, settings.hessian, solver, seconds
+            run.outcome(),
+            problem.variables,
+            problem.rows,
+            problem.arranged,
+            settings.hessian,
+            solver,
+            seconds,
         )
         return share.whole(own)
 

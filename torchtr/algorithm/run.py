@@ -63,10 +63,21 @@ class Run:
             join([fields(part) for part in parts]), torch.cat([part.members for part in parts]).argsort()
         )
 
-    def state(self) -> State:
+    def state(self, trim: Callable[[State], State] = lambda part: part) -> State:
         """The whole state, in the order of the batch."""
-        depth = max(part.curvature.memory.shape[1] for part in self.finished + self.running)
-        return self.gathered(lambda part: _with_memory(part, depth))
+        depth = max(trim(part).curvature.memory.shape[1] for part in self.finished + self.running)
+        return self.gathered(lambda part: _with_memory(trim(part), depth))
+
+    def outcome(self) -> State:
+        """`state` for a Result alone. The large fields that only another iteration would read are empty."""
+
+        def lean(part: State) -> State:
+            nothing = part.x[:, :0]
+            memory = part.curvature.memory[:, : 0 if self.settings.hessian == "exact" else None]
+            curvature = part.curvature._replace(memory=memory, previous_gradient=nothing)
+            return part._replace(previous_x=nothing, origin=nothing, curvature=curvature)
+
+        return self.state(lean)
 
     def _sort(self, states: list[State]) -> None:
         """Set the finished members aside, and pack the others into chunks of a good size and of one norm."""

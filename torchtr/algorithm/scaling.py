@@ -58,7 +58,7 @@ def _filled_in(
     """Give a first value to whatever is NaN."""
     # The corners of a box lie √n further out than its sides, far beyond a large model's weights.
     n = gradient.shape[1]
-    share = math.sqrt(20 / n) if n > DENSE_VARIABLES else 1.0
+    share = math.sqrt(20 / n) if n > DENSE_VARIABLES else 0.7
     steepest = torch.linalg.vector_norm(gradient, dim=1)
     first: dict[str, Tensor | float] = {
         "radius": settings.radius or share * extent,

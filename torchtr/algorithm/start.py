@@ -86,7 +86,7 @@ def warmed(state: State, earlier: Mapping[str, Any], settings: Settings, same_cu
         *([] if settings.paper else ["row_scale"]),
     ]
     state = state._replace(**{name: choose(sound, earlier[name], getattr(state, name)) for name in taken})
-    if not same_curvature:
+    if not same_curvature or settings.hessian == "exact":
         return state
     curvature = state.curvature._replace(memory=earlier["memory"], updates=earlier["updates"] * sound)
     return state._replace(curvature=curvature)
