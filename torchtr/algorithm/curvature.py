@@ -12,6 +12,9 @@ from ..qp import LowRank, times
 from .settings import DENSE_VARIABLES, PAIRS, Settings
 from .state import Curvature, State
 
+# Newton's method takes tens of iterations. In a far longer run "auto" gives BFGS a turn, between these.
+TURN = (300, 700)
+
 
 def curvature_at(
     problem: Problem, state: State, derivatives: Derivatives, shape: Tensor, settings: Settings
@@ -28,6 +31,11 @@ def curvature_at(
             curvature = curvature._replace(in_use=torch.ones_like(curvature.in_use))
         else:
             broken = ~(exact.sum((1, 2)).abs() < torch.inf)
+            if settings.may_switch_hessian and bool((state.iterations >= TURN[0]).any()):
+                age = state.iterations - state.began
+                curvature = curvature._replace(
+                    in_use=(curvature.in_use | (age == TURN[0])) & (age != TURN[1])
+                )
             if not bool((broken | curvature.in_use).any()):
                 return curvature, exact
             exact = exact.nan_to_num(0.0, 0.0, 0.0)
