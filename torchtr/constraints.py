@@ -22,30 +22,30 @@ class Constraint:
 
 def eq(a: Any, b: Any = 0) -> Constraint:
     """a = b, elementwise and with broadcasting. Both sides may depend on the parameters."""
-    value, limit = _operands("eq", a=a, b=b)
+    value, limit = _convert_operands("eq", a=a, b=b)
     if value.is_complex() or (isinstance(limit, Tensor) and limit.is_complex()):
         value, limit = torch.stack([(value - limit).real, (value - limit).imag], -1), 0.0
-    return _checked("eq", value, limit, limit)
+    return _build("eq", value, limit, limit)
 
 
 def le(a: Any, b: Any = 0) -> Constraint:
     """a ≤ b, elementwise and with broadcasting. Both sides may depend on the parameters."""
-    value, limit = _operands("le", a=a, b=b)
-    return _checked("le", value, -math.inf, limit)
+    value, limit = _convert_operands("le", a=a, b=b)
+    return _build("le", value, -math.inf, limit)
 
 
 def ge(a: Any, b: Any = 0) -> Constraint:
     """a ≥ b, elementwise and with broadcasting. Both sides may depend on the parameters."""
-    value, limit = _operands("ge", a=a, b=b)
-    return _checked("ge", value, limit, math.inf)
+    value, limit = _convert_operands("ge", a=a, b=b)
+    return _build("ge", value, limit, math.inf)
 
 
 def between(a: Any, lower: Any, upper: Any) -> Constraint:
     """lower ≤ a ≤ upper, elementwise. Limits may be infinite, and equal limits make an equality."""
-    return _checked("between", *_operands("between", a=a, lower=lower, upper=upper))
+    return _build("between", *_convert_operands("between", a=a, lower=lower, upper=upper))
 
 
-def _operands(function: str, **given: Any) -> list[Any]:
+def _convert_operands(function: str, **given: Any) -> list[Any]:
     """The first operand as a tensor, and the others as tensors or floats."""
     device = next((item.device for item in given.values() if isinstance(item, Tensor)), torch.device("cpu"))
     operands: list[Any] = []
@@ -58,12 +58,12 @@ def _operands(function: str, **given: Any) -> list[Any]:
         if isinstance(item, Real) and operands:
             item = float(item)
         elif not isinstance(item, Tensor):
-            item = _constant(function, name, item, device)
+            item = _convert_constant(function, name, item, device)
         operands.append(item)
     return operands
 
 
-def _constant(function: str, name: str, item: Any, device: torch.device) -> Tensor:
+def _convert_constant(function: str, name: str, item: Any, device: torch.device) -> Tensor:
     problem = (
         f"{function}() needs a tensor, a number or an array as `{name}`, but got {type(item).__name__}; "
         "join several tensors with torch.stack or torch.cat"
@@ -78,7 +78,7 @@ def _constant(function: str, name: str, item: Any, device: torch.device) -> Tens
         raise TypeError(problem) from error
 
 
-def _checked(function: str, value: Tensor, lower: Tensor | float, upper: Tensor | float) -> Constraint:
+def _build(function: str, value: Tensor, lower: Tensor | float, upper: Tensor | float) -> Constraint:
     for side in (value, lower, upper):
         if isinstance(side, float):
             if math.isnan(side):

@@ -11,22 +11,23 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .algorithm.run import Run
-from .algorithm.settings import Settings
-from .algorithm.start import cold_start, warm_point, warmed
 from .algorithm.state import State
-from .distributed.members import Share, share_of
+from .algorithm.variants import Settings
+from .batch import take
+from .distributed.members import Partition, open_partition
+from .driver.results import Snapshot, build_result
+from .driver.run import Run
+from .driver.start import WarmStart, start_cold
 from .options import Options
 from .problem.functions import FunctionProblem
 from .problem.rows import check_closures
-from .problem.tracing import LEAST_MEMBERS, TracedProblem
 from .problem.variables import Variables
 from .qp import Solver
 from .report import Monitor
 from .result import Result
-from .sensitivity import with_gradients
-from .solving import advance, result_of, rows_layout, variables_layout
-from .storage import check_fit
+from .sensitivity import attach_gradients
+from .storage import check_layout, load, schema
+from .tracing import LEAST_MEMBERS, TracedProblem
 
 
 def minimize(
@@ -53,50 +54,44 @@ def minimize(
         with torch.inference_mode(False), torch.no_grad():
             args = tree_map_only(Tensor, torch.clone, args)
             return minimize(loss, x0, constraints, args=args, warm_start=warm_start, **options)
-    with share_of(checked, x0) as share:
+    with open_partition(checked, x0) as partition:
         check_closures(constraints)
-        problem, x, bounds = _problem(loss, x0, constraints, args, checked)
-        result, settings = _solved(problem, x, warm_start, checked, share)
-    return with_gradients(result, problem, bounds, settings) if torch.is_grad_enabled() else result
+        problem, x, bounds = _build_problem(loss, x0, constraints, args, checked)
+        result, settings = _solve(problem, x, warm_start, checked, partition)
+    return attach_gradients(result, problem, bounds, settings) if torch.is_grad_enabled() else result
 
 
-def _solved(
-    problem: FunctionProblem, x: Tensor, warm_start: Result | None, options: Options, share: Share
+def _solve(
+    problem: FunctionProblem, x: Tensor, warm_start: Result | None, options: Options, partition: Partition
 ) -> tuple[Result, Settings]:
     """Run this process's share of the members to their end."""
     began = time.perf_counter()
-    members = share.claim(problem)
-    settings, state = _first_state(problem, x, members, warm_start, options)
+    members = partition.claim(problem)
+    settings, state = _start_run(problem, x, members, warm_start, options)
     # A chain of warm starts draws one curve in the log.
     first_step = 0 if warm_start is None else warm_start._layout.get("steps", 0)
     solver, monitor = Solver(options.qp), Monitor(options, first_step=first_step)
-    run = Run(problem, solver, settings, state)
+    run = Run(problem, solver, settings, state, monitor.record)
     del state  # The run holds it in chunks.
 
     def result() -> Result:
         seconds = {"total": time.perf_counter() - began, "derivatives": problem.seconds}
-        own = result_of(
-            run.outcome(),
-            problem.variables,
-            problem.rows,
-            problem.arranged,
-            settings.hessian,
-            solver,
-            seconds,
+        snapshot = run.gather(lambda state: Snapshot.of(state, settings.hessian.kind))
+        return partition.gather(
+            build_result(snapshot, problem.variables, problem.rows, problem.arrange, solver, seconds)
         )
-        return share.whole(own)
 
     try:
-        going = share.anywhere(bool(run.running))
+        going = partition.anywhere(bool(run.running))
         while going:
-            if run.running:
-                advance(run, monitor)
-            going = share.anywhere(bool(run.running))
-            if going and share.watched:
+            run.advance()
+            going = partition.anywhere(bool(run.running))
+            if going and partition.watched:
                 so_far = result()
-                going = not share.anywhere(options.callback is not None and bool(options.callback(so_far)))
-        if run.running:
-            monitor.record(run, run.stop())
+                going = not partition.anywhere(
+                    options.callback is not None and bool(options.callback(so_far))
+                )
+        run.stop()
         final = result()
     except BaseException:
         monitor.finish(None)
@@ -107,27 +102,27 @@ def _solved(
     return final, settings
 
 
-def _first_state(
+def _start_run(
     problem: FunctionProblem, x: Tensor, members: Tensor, warm_start: Result | None, options: Options
 ) -> tuple[Settings, State]:
     """Step 0 for these members, from `x` or from the warm start."""
     if warm_start is None:
-        return cold_start(problem, problem.inside(x[members], members), members, options)
+        return start_cold(problem, problem.project(x[members], members), members, options)
     if not isinstance(warm_start, Result):
         raise TypeError(
             f"`warm_start` must be a Result, but got {type(warm_start).__name__}; a point goes in `x0`"
         )
-    check_fit(warm_start._layout, variables_layout(problem.variables), "`warm_start`")
+    check_layout(warm_start._layout, problem.variables.layout, "`warm_start`")
     if isinstance(warm_start.x, Mapping) and problem.keys is not None:
-        check_fit({"the keys": list(warm_start.x)}, {"the keys": problem.keys}, "`warm_start`")
-    earlier = tree_map_only(Tensor, lambda tensor: tensor.to(x.device)[members], warm_start._warm)
-    x = problem.inside(warm_point(x[members], earlier), members)
-    settings, state = cold_start(problem, x, members, options)
-    check_fit(warm_start._layout, rows_layout(problem.rows), "`warm_start`")
-    return settings, warmed(state, earlier, settings, warm_start._layout["hessian"] == settings.hessian)
+        check_layout({"the keys": list(warm_start.x)}, {"the keys": problem.keys}, "`warm_start`")
+    earlier = take(load(WarmStart, schema.WARM_START, warm_start._warm, x.device), members)
+    x = problem.project(earlier.choose_point(x[members]), members)
+    settings, state = start_cold(problem, x, members, options)
+    check_layout(warm_start._layout, problem.rows.layout, "`warm_start`")
+    return settings, earlier.apply(state, warm_start._layout["hessian"] == settings.hessian.kind != "exact")
 
 
-def _problem(
+def _build_problem(
     loss: Any, x0: Any, constraints: Any, args: Any, options: Options
 ) -> tuple[FunctionProblem, Tensor, list[list[Any]]]:
     """The problem, its start, and the lower and the upper bound of each tensor as they were given."""
@@ -136,10 +131,11 @@ def _problem(
     keys = list(x0) if isinstance(x0, Mapping) else None
     names = ["x0"] if keys is None else [f"x0[{key!r}]" for key in keys]
     starts = [
-        _start(part, name) for part, name in zip([x0] if keys is None else x0.values(), names, strict=True)
+        _convert_start(part, name)
+        for part, name in zip([x0] if keys is None else x0.values(), names, strict=True)
     ]
     variables = Variables(starts, names, options.batched)
-    bounds = [_by_key(side, getattr(options, side), keys) for side in ("lower", "upper")]
+    bounds = [_split_bound(side, getattr(options, side), keys) for side in ("lower", "upper")]
 
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
     if options.batched:
@@ -159,7 +155,7 @@ def _problem(
     return problem, variables.start(starts), bounds
 
 
-def _start(given: Any, name: str) -> Tensor:
+def _convert_start(given: Any, name: str) -> Tensor:
     if isinstance(given, Tensor):
         return given.detach() if given.is_floating_point() or given.is_complex() else given.double()
     try:
@@ -172,7 +168,7 @@ def _start(given: Any, name: str) -> Tensor:
         ) from None
 
 
-def _by_key(side: str, bound: Any, keys: list[Any] | None) -> list[Any]:
+def _split_bound(side: str, bound: Any, keys: list[Any] | None) -> list[Any]:
     """A bound for each tensor of x0. A dict may leave some out."""
     if not isinstance(bound, Mapping):
         return [bound] * (1 if keys is None else len(keys))

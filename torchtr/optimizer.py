@@ -10,15 +10,14 @@ import torch
 from torch import Tensor
 from torch.optim import optimizer as torch_optimizer
 
-from .distributed.shards import with_shared_callback
+from .distributed.shards import share_callback
+from .driver.stepper import Stepper
 from .options import Options, check_count
 from .problem.rows import check_closures
 from .problem.variables import Variables
 from .report import Monitor
 from .result import Result
-from .solving import rows_layout
-from .stepping import Stepper
-from .storage import Misfit, check_fit, opened, stamped
+from .storage import LayoutError, add_version, check_layout, migrate
 
 GROUP_KEYS = ("params", "lower", "upper", "param_names", "name")
 
@@ -47,7 +46,7 @@ class TRNLP(torch.optim.Optimizer):
         self._before_loading: tuple[Stepper | None, list[dict[str, Any]]] | None = None
         self._budget: int | None = None  # set while `solve` is at work
         super().__init__(params, {"lower": self._options.lower, "upper": self._options.upper})
-        self._options = with_shared_callback(self._options, self._current().problem.variables.device)
+        self._options = share_callback(self._options, self._update_stepper().problem.variables.device)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. The next step begins anew from the point that all parameters hold."""
@@ -66,7 +65,7 @@ class TRNLP(torch.optim.Optimizer):
                 group[side] = torch.tensor(group[side], dtype=torch.float64, device=group["params"][0].device)
         if self._stepper is not None:
             try:
-                self._current()
+                self._update_stepper()
             except Exception:
                 self.param_groups.pop()
                 raise
@@ -75,15 +74,15 @@ class TRNLP(torch.optim.Optimizer):
         """Make one iteration, accepted or rejected. Returns the loss at the point where it began."""
         _check_closure(closure, "step")
         assert closure is not None
-        stepper, callback = self._current(), self._options.callback
+        stepper, callback = self._update_stepper(), self._options.callback
         # Unless the user's code runs between two iterations, nothing can change and solve need not look.
         watched = callback is not None or self._has_hooks()
         try:
             loss = stepper.step(closure, self._budget, to_the_end=self._budget is not None and not watched)
-        except Misfit:
+        except LayoutError:
             # The constraints show only now that a loaded state does not fit: undo the loading.
             self._stepper, self.param_groups = self._before_loading or (None, self.param_groups)
-            self._current()
+            self._update_stepper()
             raise
         self._before_loading = None
         if callback is not None and not stepper.done and callback(self.result):
@@ -99,7 +98,7 @@ class TRNLP(torch.optim.Optimizer):
             check_count("max_iter", max_iter, 0)
         self._budget = int(self._options.max_iter if max_iter is None else max_iter)
         try:
-            self._current().solving = False
+            self._update_stepper().solving = False
             self.step(closure)
             while not self.done:
                 self.step(closure)
@@ -121,22 +120,22 @@ class TRNLP(torch.optim.Optimizer):
     def result(self) -> Result:
         """The current Result. Its `x` holds the parameters that require grad: a list, or a dict by name."""
         assert self._stepper is not None
-        return self._stepper.result(self._arranged)
+        return self._stepper.result(self._arrange)
 
     def state_dict(self) -> dict[str, Any]:
         """The bounds and the solver's whole state, in containers that `torch.load` opens by default."""
-        return {**super().state_dict(), "trnlp": stamped(self._current().stored())}
+        return {**super().state_dict(), "trnlp": add_version(self._update_stepper().save())}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a `state_dict`. One that does not fit is refused, and changes nothing."""
-        stored = opened(
+        stored = migrate(
             state_dict.get("trnlp") if isinstance(state_dict, dict) else None, "the state_dict of a TRNLP"
         )
-        stepper = self._new_stepper(*self._trainable()[:2])
+        stepper = self._build_stepper(*self._list_trainable()[:2])
         # The solver's state is kept out of torch's hands, which would cast it to the parameters' dtype.
         stepper.restore(stored)
         if self._stepper is not None and self._stepper.state is not None and stepper.state is not None:
-            check_fit(rows_layout(stepper.rows), rows_layout(self._stepper.rows), "the state_dict")
+            check_layout(stepper.rows.layout, self._stepper.rows.layout, "the state_dict")
         before = self._stepper, self.param_groups
         super().load_state_dict({key: value for key, value in state_dict.items() if key != "trnlp"})
         for group in self.param_groups:
@@ -159,9 +158,9 @@ class TRNLP(torch.optim.Optimizer):
         if stored is not None:  # A copy or a pickle; load_state_dict comes here too, without it.
             self._monitor, self._stepper, self._budget = Monitor(self._options), None, None
             self._before_loading = None
-            self._current().restore(opened(stored, "a pickled TRNLP"))
+            self._update_stepper().restore(migrate(stored, "a pickled TRNLP"))
 
-    def _trainable(self) -> tuple[list[Tensor], list[str], list[dict[str, Any]]]:
+    def _list_trainable(self) -> tuple[list[Tensor], list[str], list[dict[str, Any]]]:
         """Each parameter that requires grad, once, with its name and its group."""
         found: dict[Tensor, tuple[str, dict[str, Any]]] = {}
         for group in self.param_groups:
@@ -173,23 +172,23 @@ class TRNLP(torch.optim.Optimizer):
                     found[parameter] = name, group
         return list(found), [name for name, _ in found.values()], [group for _, group in found.values()]
 
-    def _current(self) -> Stepper:
+    def _update_stepper(self) -> Stepper:
         """The stepper for the parameters and the bounds as they are now."""
-        parameters, names, groups = self._trainable()
+        parameters, names, groups = self._list_trainable()
         stepper = self._stepper
         if stepper is None or not stepper.serves(parameters):
-            stepper = self._new_stepper(parameters, names)
+            stepper = self._build_stepper(parameters, names)
         stepper.bounds = stepper.problem.variables.bounds(
             *([group[side] for group in groups] for side in ("lower", "upper"))
         )
         self._stepper = stepper
         return stepper
 
-    def _new_stepper(self, parameters: list[Tensor], names: list[str]) -> Stepper:
+    def _build_stepper(self, parameters: list[Tensor], names: list[str]) -> Stepper:
         variables = Variables(parameters, names, self._options.batched)
-        return Stepper(variables, parameters, self._constraints, self._options, self._monitor)
+        return Stepper(variables, parameters, self._constraints, self._options, self._monitor.record)
 
-    def _arranged(self, tensors: Sequence[Tensor]) -> Any:
+    def _arrange(self, tensors: Sequence[Tensor]) -> Any:
         assert self._stepper is not None
         named = "param_names" in self.param_groups[0]
         return (

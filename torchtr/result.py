@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .messages import message
 from .status import Status
-from .storage import opened, stamped
+from .storage import add_version, migrate, schema, store
+from .text.messages import write_message
+from .text.summary import summarise
 
 
 @dataclass(eq=False, repr=False)
@@ -38,7 +39,7 @@ class Result:
     qp_rescues: int
     seconds: dict[str, float]
     # Tensors in the next three always have the members first.
-    _excess: dict[str, Tensor]  # each constraint's violation, by name
+    _violations: dict[str, Tensor]  # each constraint's violation, by name
     _named_multipliers: dict[str, Tensor]
     _warm: dict[str, Any]  # what a warm start takes over
     _layout: dict[str, Any]
@@ -55,8 +56,14 @@ class Result:
         numbers = zip(*(column.detach().reshape(-1).tolist() for column in columns), strict=True)
         statuses = self.status.tolist() if self._batched else [self.status]
         messages = [
-            message(
-                Status(status), loss, violation, stationarity, self._excess, self._named_multipliers, member
+            write_message(
+                Status(status),
+                loss,
+                violation,
+                stationarity,
+                self._violations,
+                self._named_multipliers,
+                member,
             )
             for member, (status, (loss, violation, stationarity)) in enumerate(
                 zip(statuses, numbers, strict=True)
@@ -77,7 +84,7 @@ class Result:
         }
         for name in ("iterations", "evaluations", "gradient_evaluations"):
             changes[name] = int(getattr(self, name)[member])
-        for name in ("_excess", "_named_multipliers", "_warm"):
+        for name in ("_violations", "_named_multipliers", "_warm"):
             changes[name] = tree_map_only(Tensor, lambda tensor: tensor[member, None], getattr(self, name))
         return replace(self, status=Status.OPTIMAL, _layout={**self._layout, "batch size": None}, **changes)
 
@@ -86,17 +93,15 @@ class Result:
         return isinstance(self.status, Tensor)
 
     def __repr__(self) -> str:
-        from .report.summary import summary
-
-        return summary(self)
+        return summarise(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        content = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        content["status"] = self.status if self._batched else int(self.status)
-        return stamped(tree_map_only(Tensor, lambda tensor: tensor.detach().clone(), content))
+        content = store(self, schema.RESULT) | {"status": self.status if self._batched else int(self.status)}
+        return add_version(tree_map_only(Tensor, lambda tensor: tensor.detach().clone(), content))
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(opened(stored, "a saved Result"))
+        content = migrate(stored, "a saved Result")
+        vars(self).update({name: content[key] for name, key in schema.RESULT.items()})
         self.status = self.status if self._batched else Status(self.status)
 
 

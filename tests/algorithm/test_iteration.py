@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 
 from tests.common import HESSIANS, assert_near, hs71_constraints, hs71_loss, tensor, variable
 from torchtr import TRNLP, eq, ge, le, minimize
-from torchtr.algorithm import iteration
+from torchtr.algorithm.safeguards import correction
 
 
 class Curves(dict):
@@ -67,7 +67,7 @@ def test_correction_restores_fast_convergence(monkeypatch, qp):
         return found
 
     assert errors()[4] < 1e-8
-    monkeypatch.setattr(iteration, "corrected", lambda *given: (given[-2], given[2].iterations * 0))
+    monkeypatch.setattr(correction, "MOST_CORRECTIONS", 0)
     assert errors()[4] > 0.1
 
 

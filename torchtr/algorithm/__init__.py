@@ -1,4 +1,4 @@
-"""Liu and Yuan's Algorithm 2.1 on batched tensors. Start at iteration.py.
+"""One iteration on batched tensors, for n variables and m rows. Numbers in brackets cite the paper.
 
-Numbers in brackets are the paper's equations. Shapes use n for variables and m for rows.
+The folders hold the rules, and the files beside them apply those to the state. Start at iteration.py.
 """

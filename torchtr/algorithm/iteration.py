@@ -1,29 +1,26 @@
-"""Algorithm 2.1."""
+"""One pass of Algorithm 2.1. `settings.rules` says whether a step follows the paper or our default."""
 
-from __future__ import annotations
-
-import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..batch import choose, largest
 from ..problem.base import Problem
-from ..qp import Solver
-from .convex import convex
-from .merit import forecast_of, updated_radius, with_penalty, yardstick_for
-from .model import Model, lagrangian_gradient, linearised
-from .recovery import concluded, with_restoration
-from .settings import Settings
+from ..qp import Guess, Solver
+from .hessian.convex import build_subproblem
+from .linearisation import build_model
+from .paper.acceptance import Trial, build_merit, evaluate_trial
+from .paper.model import Model, Multipliers
+from .paper.penalty import predict, update_penalty
+from .recovery import recover_or_finish, switch_restoration
+from .safeguards.sqp_step import shorten_step
 from .state import State
-from .steps import shortened, trial_step
-from .stopping import judged
-from .trial import Trial, corrected, tried
+from .stopping import check_termination
+from .variants import Settings
 
 
-class Record(NamedTuple):
-    """What an iteration did, for the log. The point that it began at is the new state's `judged`."""
+class StepReport(NamedTuple):
+    """What an iteration did, for the log. The point that it began at is the new state's latest."""
 
     radius: Tensor  # the Δ that the step was held to
     stepped: Tensor  # False where no step was tried; the fields below then mean nothing
@@ -34,60 +31,57 @@ class Record(NamedTuple):
     corrected: Tensor
 
 
-def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) -> tuple[State, Record]:
-    """One pass for members that are all running. It begins with Step 4, so no derivative outlives it."""
-    state = with_restoration(state, settings)
-    state, model = linearised(problem, state, settings)  # Step 4
-    hessian = convex(solver, model, state.radius, state.penalty, state.guess)
-    step = trial_step(solver, model, hessian, state.radius, state.penalty, state.guess, settings)  # Step 1
+def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) -> tuple[State, StepReport]:
+    """Advance members that are all running. The pass begins with Step 4, so no derivative outlives it."""
+    rules = settings.rules
 
-    state, status = judged(state, model, step, settings)
-    radius, stepped, halted = state.radius, model.finite, None
+    # Step 4: the derivatives and B.
+    state, model = build_model(problem, switch_restoration(state, settings), settings)
+    radius, penalty = state.region.radius, state.penalty.parameter
+
+    # Step 1: the trial step (2.2)-(2.14), unless the member stops.
+    subproblem = build_subproblem(solver, model, radius, penalty, Guess(*state.multipliers))
+    step = rules.compute_step(subproblem)
+    state, status = check_termination(state, model, step, settings)
+    stepped, stopped = model.finite, None
     if status is not None:
-        stepped, halted = status == 0, concluded(problem, state, model, hessian, status, settings)
+        stepped, stopped = (
+            status == 0,
+            recover_or_finish(problem, subproblem, state.with_status(status), settings),
+        )
         if not bool(stepped.any()):
-            return halted, Record(radius, stepped, radius, radius, step.tau, stepped, stepped)
-        step = step._replace(step=step.step * stepped.unsqueeze(1))
+            return stopped, StepReport(radius, stepped, radius, radius, step.tau, stepped, stepped)
+        step = step._replace(vector=step.vector * stepped.unsqueeze(1))
+    step_size = None if problem.step_size is None else problem.step_size[state.members]
+    step = shorten_step(subproblem, step, step_size)
 
-    step = shortened(step, model, radius)
-    forecast = forecast_of(model, step.step, settings)  # (2.15)
-    state = with_penalty(state, model, step, forecast, settings)  # Step 2: (2.18)-(2.19)
+    # Step 2: the penalty parameter (2.18)-(2.19).
+    prediction = predict(model, step.vector)
+    raised = update_penalty(penalty, step, prediction)
+    steered, estimate = rules.steer_penalty(state.penalty, raised, model, step, prediction)
+    multipliers = Multipliers(estimate / model.row_scale, step.bound_multipliers)
 
-    yardstick = yardstick_for(state, model, forecast, settings)
-    trial = tried(problem, state.x, state.members, model, step.step, yardstick, settings)  # Step 3: (2.17)
-    trial, corrections = corrected(
-        problem, solver, state, model, hessian, step, forecast, yardstick, trial, settings
-    )  # (4.38)
-    accepted, length = stepped & (trial.lenient_ratio > 0), largest(step.step / model.shape)
-    state = _advanced(state, model, trial, accepted)._replace(
-        radius=updated_radius(
-            radius, trial.lenient_ratio, length if model.pace is None else length / model.pace
-        ),  # (2.20)
-        evaluations=state.evaluations + 1 + corrections,
+    # Step 3: the ratio (2.17) decides on the step, and on the radius (2.20).
+    merit = build_merit(model, state.iterate.values.loss, prediction, steered.parameter, multipliers.rows)
+    trial = evaluate_trial(problem, model, step.vector, merit)
+    trial, ratio, corrections = rules.review_trial(trial, problem, subproblem, step, merit, state.history)
+    accepted, length = stepped & (ratio > 0), largest(step.vector / model.box.shape)
+    state = state._replace(
+        multipliers=multipliers,
+        penalty=steered,
+        region=state.region.update(trial, ratio, length if step_size is None else length / step_size),
+        counters=state.counters.add(iterations=1, evaluations=corrections + 1),
     )
-    record = Record(radius, stepped, trial.ratio, length, step.tau, accepted, corrections > 0)
-    return state if halted is None else choose(stepped, state, halted), record
+    state = _accept(state, model, trial, accepted)
+    report = StepReport(radius, stepped, trial.ratio, length, step.tau, accepted, corrections > 0)
+    return state if stopped is None else choose(stepped, state, stopped), report
 
 
-def _advanced(state: State, model: Model, trial: Trial, accepted: Tensor) -> State:
+def _accept(state: State, model: Model, trial: Trial, accepted: Tensor) -> State:
     """Move the `accepted` members to the trial point."""
-    here = torch.stack([state.values.loss, model.violation], 1).unsqueeze(2)
-    x, previous_x, values, recent = choose(
-        accepted,
-        (trial.x, state.x, trial.values, torch.cat([state.recent[:, :, 1:], here], 2)),
-        (state.x, state.previous_x, state.values, state.recent),
-    )
-    curvature = state.curvature
-    if curvature.memory.shape[1]:
-        gradient = lagrangian_gradient(model, state.multipliers * state.row_scale)
-        curvature = curvature._replace(paired=accepted, previous_gradient=gradient)
-    return state._replace(
-        x=x,
-        previous_x=previous_x,
-        values=values,
-        recent=recent,
-        curvature=curvature,
-        watch=state.watch._replace(faulty=trial.ratio == -math.inf),
-        arrived=accepted,
-        iterations=state.iterations + 1,
-    )
+    quasi_newton = state.quasi_newton
+    if quasi_newton.memory.shape[1]:
+        quasi_newton = quasi_newton.begin_pair(accepted, model.lagrangian_gradient(state.multipliers.rows))
+    history = state.history.append(accepted, state.iterate.values.loss, model.violation)
+    moved = state.iterate.move(accepted, trial.x, trial.values)
+    return state._replace(iterate=moved, history=history, quasi_newton=quasi_newton)

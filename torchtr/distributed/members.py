@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
-from ..algorithm.model import scatter
 from ..options import Options
 from ..problem.functions import FunctionProblem
+from ..problem.perturbation import perturbation_direction
 from ..result import Result
-from ..solving import variables_layout
-from .team import Team
+from .collectives import Collectives
+
+SAME_DATA = 1e-4  # of its norm: data that ranks have computed in float32 may differ by rounding
 
 
-class Share:
+class Partition:
     """The members that this process solves. On its own, that is all of them."""
 
     def __init__(self, options: Options) -> None:
@@ -33,47 +34,51 @@ class Share:
         """Whether `flag` is set in any process that this one keeps step with."""
         return flag
 
-    def whole(self, own: Result) -> Result:
+    def gather(self, own: Result) -> Result:
         """The Result of all members."""
         return own
 
 
-class _Split(Share):
+class _Interleaved(Partition):
     """Rank r takes members r, r + ranks, ..., so that a batch sorted by difficulty is still shared fairly.
 
     The ranks meet at the start and at the end, and after each iteration only if one has a callback.
     """
 
-    def __init__(self, options: Options, team: Team) -> None:
+    def __init__(self, options: Options, collectives: Collectives) -> None:
         super().__init__(options)
-        self._team, self._size = team, 0
+        self._collectives, self._size = collectives, 0
 
     def claim(self, problem: FunctionProblem) -> Tensor:
-        team, everyone = self._team, super().claim(problem)
+        collectives, everyone = self._collectives, super().claim(problem)
         data = [arg for arg in tree_leaves(problem.args) if isinstance(arg, Tensor)]
         facts = {
             "next call": "minimize",
-            **team.options,
-            **variables_layout(problem.variables),
+            **collectives.options,
+            **problem.variables.layout,
             "dtypes": problem.variables.dtypes,
             "shapes of `args`": [tuple(arg.shape) for arg in data],
         }
-        told = team.gather(facts, (self.watched, [_fingerprint(arg) for arg in data]))
-        self.watched, self._size = any(watched for watched, _ in told), len(everyone)
-        for rank, (_, fingerprints) in enumerate(told):
-            for (value, size), (first, _) in zip(fingerprints, told[0][1], strict=True):
-                if abs(value - first) > 1e-4 * size:
+        reports = collectives.gather(facts, (self.watched, [_fingerprint(arg) for arg in data]))
+        self.watched, self._size = any(watched for watched, _ in reports), len(everyone)
+        for rank, (_, fingerprints) in enumerate(reports):
+            for (value, size), (first, _) in zip(fingerprints, reports[0][1], strict=True):
+                if abs(value - first) > SAME_DATA * size:
                     raise ValueError(
                         f"ranks 0 and {rank} of the `process_group` have different `args`; give every rank "
                         "the whole batch, which minimize splits, or drop `process_group`"
                     )
         # A rank with no member of its own repeats the first, so that it knows the shape of a Result.
-        return everyone[team.rank :: team.size].contiguous() if team.rank < self._size else everyone[:1]
+        return (
+            everyone[collectives.rank :: collectives.size].contiguous()
+            if collectives.rank < self._size
+            else everyone[:1]
+        )
 
     def anywhere(self, flag: bool) -> bool:
-        return bool(self._team.agree({"next call": "callback"}, [flag])[0]) if self.watched else flag
+        return bool(self._collectives.agree({"next call": "callback"}, [flag])[0]) if self.watched else flag
 
-    def whole(self, own: Result) -> Result:
+    def gather(self, own: Result) -> Result:
         counts = ("qp_solves", "qp_rescues", "seconds", "_layout")
         tensors, structure = tree_flatten(
             {field.name: getattr(own, field.name) for field in fields(own) if field.name not in counts}
@@ -84,9 +89,9 @@ class _Split(Share):
             "rows": own._layout["row count"],
         }
         content = {"tensors": tensors, **{name: getattr(own, name) for name in counts}}
-        parts = self._team.gather(facts, content)[: max(self._size, 1)]
+        parts = self._collectives.gather(facts, content)[: max(self._size, 1)]
         merged = [
-            self._interleaved(pieces) for pieces in zip(*(part["tensors"] for part in parts), strict=True)
+            self._interleave(pieces) for pieces in zip(*(part["tensors"] for part in parts), strict=True)
         ]
         return replace(
             own,
@@ -97,7 +102,7 @@ class _Split(Share):
             _layout=parts[0]["_layout"],
         )
 
-    def _interleaved(self, pieces: tuple[Tensor | None, ...]) -> Tensor | None:
+    def _interleave(self, pieces: tuple[Tensor | None, ...]) -> Tensor | None:
         """A rank has a quasi-Newton memory only once a member needs it; the others' is then zero."""
         present = [(rank, piece) for rank, piece in enumerate(pieces) if piece is not None]
         if not present:
@@ -106,15 +111,15 @@ class _Split(Share):
         merged = widest.new_zeros(self._size, *widest.shape[1:])
         for rank, piece in present:
             if piece.numel():
-                merged[rank :: self._team.size] = piece
+                merged[rank :: self._collectives.size] = piece
         return merged
 
 
 @contextmanager
-def share_of(options: Options, x0: Any) -> Iterator[Share]:
+def open_partition(options: Options, x0: Any) -> Iterator[Partition]:
     """This process's share. An exception inside is raised on every rank."""
     if options.process_group is None:
-        yield Share(options)
+        yield Partition(options)
         return
     if not options.batched:
         raise ValueError(
@@ -122,13 +127,13 @@ def share_of(options: Options, x0: Any) -> Iterator[Share]:
             "batched=True, or use TRNLP, which averages one problem over the ranks' shards of its data"
         )
     device = next((leaf.device for leaf in tree_leaves(x0) if isinstance(leaf, Tensor)), torch.device("cpu"))
-    team = Team(options, device)
-    with team.together():
-        yield _Split(options, team)
-        team.agree({"next call": "return"})
+    collectives = Collectives(options, device)
+    with collectives.together():
+        yield _Interleaved(options, collectives)
+        collectives.agree({"next call": "return"})
 
 
 def _fingerprint(tensor: Tensor) -> tuple[float, float]:
     """A number that rounding hardly moves but other data does, and the tensor's norm to compare it by."""
     flat = (tensor.abs() if tensor.is_complex() else tensor).reshape(1, -1).double().nan_to_num(0.0, 0.0, 0.0)
-    return float((flat * scatter(flat, 0)).sum()), float(torch.linalg.vector_norm(flat))
+    return float((flat * perturbation_direction(flat)).sum()), float(torch.linalg.vector_norm(flat))

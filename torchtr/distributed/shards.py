@@ -17,16 +17,15 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..options import Options
-from ..problem.base import Values, _Memo, excess
+from ..problem.base import Values, _Evaluation, row_violations
 from ..problem.closures import ClosureProblem
 from ..problem.derivatives import Derivatives
 from ..problem.side_effects import SideEffects
 from ..problem.variables import Variables
-from ..solving import rows_layout, variables_layout
-from .team import Team
+from .collectives import Collectives
 
 
-def closure_problem(
+def build_closure_problem(
     variables: Variables,
     bounds: tuple[Tensor, Tensor],
     parameters: Sequence[Tensor],
@@ -36,20 +35,22 @@ def closure_problem(
     """The problem of this process alone, or the mean over the options' `process_group`."""
     if options.process_group is None:
         return ClosureProblem(variables, bounds, parameters, constraints)
-    return _MeanProblem(variables, bounds, parameters, constraints, Team(options, variables.device))
+    return _MeanProblem(variables, bounds, parameters, constraints, Collectives(options, variables.device))
 
 
-def with_shared_callback(options: Options, device: torch.device) -> Options:
+def share_callback(options: Options, device: torch.device) -> Options:
     """Options whose callback stops, or raises, on all ranks when it does on one. A collective call."""
     if options.process_group is None:
         return options
-    team, own = Team(options, device), options.callback
-    if not team.agree({"next call": "TRNLP"}, [own is not None])[0]:
+    collectives, own = Collectives(options, device), options.callback
+    if not collectives.agree({"next call": "TRNLP"}, [own is not None])[0]:
         return options
 
     def callback(result: Any) -> bool:
-        with team.together():
-            return bool(team.agree({"next call": "callback"}, [own is not None and bool(own(result))])[0])
+        with collectives.together():
+            return bool(
+                collectives.agree({"next call": "callback"}, [own is not None and bool(own(result))])[0]
+            )
 
     return replace(options, callback=callback)
 
@@ -67,8 +68,8 @@ class _SharedSideEffects(SideEffects):
         return self.draws_anywhere or super().draws
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
-        with nn.modules.module.register_module_forward_pre_hook(_refuse_wrapper), super().watching():
+    def watch(self) -> Iterator[None]:
+        with nn.modules.module.register_module_forward_pre_hook(_refuse_wrapper), super().watch():
             yield
 
 
@@ -91,16 +92,16 @@ class _MeanProblem(ClosureProblem):
         bounds: tuple[Tensor, Tensor],
         parameters: Sequence[Tensor],
         constraints: Any,
-        team: Team,
+        collectives: Collectives,
     ) -> None:
         super().__init__(variables, bounds, parameters, constraints)
-        self._team = team
+        self._collectives = collectives
         self._handled: BaseException | None = None
         self._constant_loss: Tensor | None = None
-        layout = {**variables_layout(variables), "dtypes": variables.dtypes}
-        team.agree({"next call": "TRNLP", **team.options, **layout})
+        layout = {**variables.layout, "dtypes": variables.dtypes}
+        collectives.agree({"next call": "TRNLP", **collectives.options, **layout})
         x = variables.flatten([parameter.detach() for parameter in parameters], (variables.size,)).clone()
-        team.broadcast(x)
+        collectives.broadcast(x)
         self.write(x)
 
     def begin(self, closure: Callable[[], Any], again: bool) -> None:
@@ -108,54 +109,54 @@ class _MeanProblem(ClosureProblem):
         if not again:
             self.side_effects = _SharedSideEffects(self.variables.device)
         self._handled, self._constant_loss = sys.exception(), None
-        self._team.enter()
+        self._collectives.enter()
 
     def end(self, x: Tensor) -> None:
         """Every step ends here, so this is where the others hear of an exception, whatever raised it."""
         super().end(x)
         error, handled, self._handled = sys.exception(), self._handled, None
         if error is None or error is handled:
-            self._team.agree({"next call": "the end of a step"})
+            self._collectives.agree({"next call": "the end of a step"})
         else:
-            self._team.fail(error)
+            self._collectives.fail(error)
 
     def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
-        known = None if self._derived is None else self._derived[1]
+        known = None if self._differentiated is None else self._differentiated[1]
         values, own = super().derivatives(x, members, weights)
         if own is known:
             return values, own
-        no_hessian, all_used = self._team.agree(
+        no_hessian, all_used = self._collectives.agree(
             {"next call": "derivatives", "members": len(members)}, [own.hessian is None, own.unused is None]
         )
         used = None if all_used or own.unused is None else (~own.unused).double()
         parts = [own.gradient, own.jacobian, None if no_hessian else own.hessian, used]
-        means = iter(self._team.mean([part for part in parts if part is not None]))
+        means = iter(self._collectives.mean([part for part in parts if part is not None]))
         mean = Derivatives(
             next(means),
             next(means),
             None if no_hessian else next(means),
             None if all_used else next(means) == 0,
         )
-        if self._derived is not None:
-            self._derived = self._derived[0], mean._replace(hessian=None)
+        if self._differentiated is not None:
+            self._differentiated = self._differentiated[0], mean._replace(hessian=None)
         return values, mean
 
-    def _evaluated(self, x: Tensor, members: Tensor) -> _Memo:
-        if self._memo is not None and self._memo.is_at(x, members):
-            return self._memo
+    def _evaluate(self, x: Tensor, members: Tensor) -> _Evaluation:
+        if self._latest is not None and self._latest.is_at(x, members):
+            return self._latest
         first = self._calls == 0
-        memo = super()._evaluated(x, members)
-        self._agree_on(x, members, memo.tape.loss)
-        own = memo.values
-        loss, low, high, ranged = self._team.mean(
+        latest = super()._evaluate(x, members)
+        self._agree_on(x, members, latest.tape.loss)
+        own = latest.values
+        loss, low, high, ranged = self._collectives.mean(
             [own.loss, own.low, own.high, (own.low != own.high).double()]
         )
         # Two sums of the same numbers may round apart, and an equality must stay one.
         high = torch.where((ranged == 0) | (high < low), low, high)
         if first and isinstance(self.first_loss, Tensor):
             self.first_loss = loss.to(self.first_loss, copy=True).view_as(self.first_loss)
-        self._memo = memo._replace(values=Values(loss, low, high, excess(low, high)))
-        return self._memo
+        self._latest = latest._replace(values=Values(loss, low, high, row_violations(low, high)))
+        return self._latest
 
     def _agree_on(self, x: Tensor, members: Tensor, loss: Tensor) -> None:
         """Check that all ranks are at one point of one problem, and share what may differ by shard."""
@@ -168,13 +169,13 @@ class _MeanProblem(ClosureProblem):
             self._constant_loss = loss
         facts = {
             "next call": "values",
-            **rows_layout(self.rows),
+            **self.rows.layout,
             "bounds (by checksum)": [_checksum(self.lower), _checksum(self.upper)],
             "parameters (by checksum)": [len(members), _checksum(x)],
         }
         effects, differentiator = self.side_effects, self.differentiator
         flags = [self.has_loss_gradient, bool(effects), effects.draws, differentiator.custom]
-        *shared, differentiator.entries, coarseness = self._team.agree(
+        *shared, differentiator.entries, coarseness = self._collectives.agree(
             facts, [*flags, differentiator.entries, round(math.log2(self.epsilon))]
         )
         self.has_loss_gradient, effects.anywhere, effects.draws_anywhere, differentiator.custom = map(

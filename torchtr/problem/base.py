@@ -15,7 +15,7 @@ from torch import Tensor
 from ..batch import take
 from ..constraints import Constraint
 from .derivatives import Derivatives, Differentiator, Tape
-from .graph import depends_on, survey
+from .graph import depends_on, profile_graph
 from .rows import Rows
 from .variables import Variables
 
@@ -26,14 +26,14 @@ class Values(NamedTuple):
     loss: Tensor  # (members,)
     low: Tensor  # (members, m): lower limit − row
     high: Tensor  # (members, m): upper limit − row
-    excess: Tensor  # (members, m): each row's violation, the paper's |c₋|; not finite if the row is not
+    violations: Tensor  # (members, m): each row's violation, the paper's |c₋|; not finite if the row is not
 
     def finite(self) -> Tensor:
         """Whether each member's loss and rows all are."""
-        return (self.loss + self.excess.sum(1)).isfinite()
+        return (self.loss + self.violations.sum(1)).isfinite()
 
 
-def excess(low: Tensor, high: Tensor) -> Tensor:
+def row_violations(low: Tensor, high: Tensor) -> Tensor:
     """How far zero lies outside [low, high]."""
     return torch.maximum(low, -high).clamp_min_(0).abs_()
 
@@ -48,7 +48,7 @@ class Output(NamedTuple):
     gradient: Sequence[Tensor | None] | None = None
 
 
-class _Memo(NamedTuple):
+class _Evaluation(NamedTuple):
     x: Tensor
     members: Tensor
     tape: Tape
@@ -66,7 +66,7 @@ class Problem(ABC):
     # Whether every call evaluates all members, whichever were asked for.
     evaluates_all = False
     # The share of each step that a member takes, if its problem is only estimated.
-    pace: Tensor | None = None
+    step_size: Tensor | None = None
 
     # These two are known after the first evaluation.
     rows: Rows
@@ -78,9 +78,9 @@ class Problem(ABC):
         self.epsilon = variables.epsilon  # of the coarsest dtype among the variables and the outputs
         self.has_loss_gradient = True
         self.seconds = 0.0
-        self._surveyed = False
-        self._memo: _Memo | None = None
-        self._derived: tuple[_Memo, Derivatives] | None = None
+        self._inspected = False
+        self._latest: _Evaluation | None = None
+        self._differentiated: tuple[_Evaluation, Derivatives] | None = None
 
     @abstractmethod
     def call(self, x: Tensor, members: Tensor) -> Output:
@@ -88,27 +88,27 @@ class Problem(ABC):
 
     def values(self, x: Tensor, members: Tensor) -> Values:
         """The loss and the rows."""
-        return self._evaluated(x, members).values
+        return self._evaluate(x, members).values
 
     def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
         """The values and first derivatives; with `weights` (members, 1 + m), the weighted Hessian too."""
-        if weights is None and self._derived is not None and self._derived[0].is_at(x, members):
-            return self._derived[0].values, self._derived[1]
-        self._derived = None
-        memo = self._evaluated(x, members)
+        if weights is None and self._differentiated is not None and self._differentiated[0].is_at(x, members):
+            return self._differentiated[0].values, self._differentiated[1]
+        self._differentiated = None
+        latest = self._evaluate(x, members)
         start = time.perf_counter()
-        partial = len(memo.tape.loss) != len(members)
+        partial = len(latest.tape.loss) != len(members)
         if partial and weights is not None:
-            weights = weights.new_zeros(len(memo.tape.loss), weights.shape[1]).index_copy_(
+            weights = weights.new_zeros(len(latest.tape.loss), weights.shape[1]).index_copy_(
                 0, members, weights
             )
-        derivatives = self.differentiator(memo.tape, weights)
+        derivatives = self.differentiator(latest.tape, weights)
         if partial:
             derivatives = take(derivatives, members)
         # A rejected step comes back to this point.
-        self._derived = memo._replace(tape=None), derivatives._replace(hessian=None)  # type: ignore[arg-type]
+        self._differentiated = latest._replace(tape=None), derivatives._replace(hessian=None)  # type: ignore[arg-type]
         self.seconds += time.perf_counter() - start
-        return memo.values, derivatives
+        return latest.values, derivatives
 
     def bounds(self, members: Tensor) -> tuple[Tensor, Tensor]:
         """The lower and upper bounds of these members."""
@@ -116,13 +116,13 @@ class Problem(ABC):
             return self.lower[: len(members)], self.upper[: len(members)]
         return self.lower[members], self.upper[members]
 
-    def inside(self, x: Tensor, members: Tensor) -> Tensor:
+    def project(self, x: Tensor, members: Tensor) -> Tensor:
         """The nearest point within the bounds that the user's tensors can hold."""
-        return self.variables.rounded(torch.clamp(x, *self.bounds(members)))
+        return self.variables.round(torch.clamp(x, *self.bounds(members)))
 
     def forget(self) -> None:
         """Drop what is remembered of earlier evaluations."""
-        self._memo = self._derived = None
+        self._latest = self._differentiated = None
 
     def record(self, x: Tensor, members: Tensor) -> Tape:
         """Evaluate at `x`, keeping the graph."""
@@ -130,33 +130,35 @@ class Problem(ABC):
             output = self.call(x, members)
             size = self.variables.size if self.evaluates_all else len(members)
             loss = self._loss(output.loss, size)
-            first = not self._surveyed or self._rows_were_replaced(output)
+            first = not self._inspected or self._rows_were_replaced(output)
             if first:
                 self.rows = Rows.of(output.nesting, output.constraints, output.inputs, self.variables.batched)
             rows, lower, upper = self.rows.flatten(output.constraints, size, self.variables.device)
         tape = Tape(output.inputs, loss, rows, lower, upper, output.gradient)
         self.has_loss_gradient = loss.requires_grad or output.gradient is not None
         if first:
-            self._survey(output, tape)
+            self._inspect(output, tape)
         return tape
 
     def _rows_were_replaced(self, output: Output) -> bool:
         """Whether the user has deliberately brought other constraints."""
         return False
 
-    def _evaluated(self, x: Tensor, members: Tensor) -> _Memo:
-        if self._memo is None or not self._memo.is_at(x, members):
+    def _evaluate(self, x: Tensor, members: Tensor) -> _Evaluation:
+        if self._latest is None or not self._latest.is_at(x, members):
             start = time.perf_counter()
-            self._memo = None
+            self._latest = None
             tape = self.record(x, members)
             rows = tape.rows.detach().double()
             low, high = tape.lower.detach() - rows, tape.upper.detach() - rows
-            values = Values(tape.loss.detach().to(torch.float64, copy=True), low, high, excess(low, high))
-            self._memo = _Memo(
+            values = Values(
+                tape.loss.detach().to(torch.float64, copy=True), low, high, row_violations(low, high)
+            )
+            self._latest = _Evaluation(
                 x, members, tape, values if len(rows) == len(members) else take(values, members)
             )
             self.seconds += time.perf_counter() - start
-        return self._memo
+        return self._latest
 
     def _loss(self, loss: Any, size: int) -> Tensor:
         device, batched = self.variables.device, self.variables.batched
@@ -177,7 +179,7 @@ class Problem(ABC):
             raise ValueError(f"the loss must be {wanted}, but has shape {tuple(loss.shape)}; {mend}")
         return (loss if loss.is_floating_point() else loss.double()).to(device).reshape(size)
 
-    def _survey(self, output: Output, tape: Tape) -> None:
+    def _inspect(self, output: Output, tape: Tape) -> None:
         """Learn the graph's cost and precision, and speak up about constraints that cannot work."""
         crossed = tape.lower > tape.upper
         if bool(crossed.any()):
@@ -195,8 +197,10 @@ class Problem(ABC):
         for part in (tape.loss, *(constraint.value for constraint in output.constraints.values())):
             if part.requires_grad:
                 self.epsilon = max(self.epsilon, torch.finfo(part.dtype).eps)
-        self.differentiator = Differentiator(self.variables, survey([tape.loss, tape.rows]), len(tape.loss))
-        self._surveyed = True
+        self.differentiator = Differentiator(
+            self.variables, profile_graph([tape.loss, tape.rows]), len(tape.loss)
+        )
+        self._inspected = True
 
     def _is_live(self, side: Tensor, inputs: Sequence[Tensor]) -> bool:
         return side.requires_grad and depends_on(side, inputs)

@@ -63,7 +63,7 @@ class ClosureProblem(Problem):
         self.write(x if len(x) == self.variables.size else self.read().index_copy_(0, members, x))
         self._calls += 1
         self.side_effects.restore(after=False)
-        with self.side_effects.watching() if self._calls == 1 else nullcontext():
+        with self.side_effects.watch() if self._calls == 1 else nullcontext():
             output = self._run()
         if self._calls == 1:
             self.first_loss = output.loss.detach().clone() if isinstance(output.loss, Tensor) else output.loss

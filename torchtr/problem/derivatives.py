@@ -13,14 +13,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .graph import Survey
+from .graph import GraphProfile
 from .variables import Variables
 
 # Backward passes run together only while their intermediate tensors hold fewer entries than this.
 ENTRIES_AT_ONCE = 2**24
 # Above this many entries a pass is arithmetic rather than overhead, and vmap saves nothing.
 ENTRIES_OF_A_LARGE_PASS = 2**19
-SMALL_WORK = 2**16
+SMALL_WORK = 2**16  # Below this many entries in all passes, their number is all that costs.
+# A pass through the gradient's graph costs about this many plain ones: alone, and beside the Hessian.
+COLUMN_COST, COLUMN_COST_WITH_HESSIAN = 3, 0.5
+LINEARITY_TOLERANCE = 1e-3  # above float32's rounding, and far below a missing term
 
 
 class Tape(NamedTuple):
@@ -44,7 +47,7 @@ class Derivatives(NamedTuple):
 class Differentiator:
     """Differentiates the tapes of one problem, and remembers the ways that failed."""
 
-    def __init__(self, variables: Variables, graph: Survey, members: int) -> None:
+    def __init__(self, variables: Variables, graph: GraphProfile, members: int) -> None:
         self.variables = variables
         self.entries = max(1, graph.entries // max(members, 1))  # for each member
         self.custom = graph.custom
@@ -63,24 +66,26 @@ class Differentiator:
             # Differentiating the weighted gradient by its weights gives the Jacobian column by column:
             # the cheap way round for many rows, and nearly free beside the Hessian.
             by_columns = (
-                count > 3 * n if weights is None else 2 * count > n or size * n * self.entries < SMALL_WORK
+                count > COLUMN_COST * n
+                if weights is None
+                else count > COLUMN_COST_WITH_HESSIAN * n or size * n * self.entries < SMALL_WORK
             )
             by_columns = by_columns and not self.custom
             if outputs.requires_grad and (weights is not None or by_columns) and not self.second_order_error:
                 try:
                     if self.custom and not self._checked:
                         self._check_custom(tape, outputs)
-                    hessian, both = self._second_order(tape, outputs, weights, by_columns, reached)
+                    hessian, both = self._differentiate_twice(tape, outputs, weights, by_columns, reached)
                 except RuntimeError as error:
                     self._backward(outputs, tape.inputs, torch.ones_like(outputs))  # Raises any other fault.
                     self.second_order_error = error
             elif weights is not None and not outputs.requires_grad:
                 hessian = weights.new_zeros(size, n, n)
             if both is None:
-                both = self._by_rows(tape, outputs, reached)
+                both = self._differentiate_rows(tape, outputs, reached)
         gradient = both[:, 0]
         if tape.gradient is not None:
-            gradient = self._flat(tape.inputs, tape.gradient, (size,), reached)
+            gradient = self._flatten_gradients(tape.inputs, tape.gradient, (size,), reached)
         unused = None
         if not all(reached):
             flags = [
@@ -97,20 +102,22 @@ class Differentiator:
         """
         seed = torch.ones_like(outputs).cumsum(1).sqrt_().requires_grad_()
         found = torch.autograd.grad(outputs, tape.inputs, seed, create_graph=True, allow_unused=True)
-        square = self._flat(tape.inputs, found, (len(outputs),)).square().sum(1)
+        square = self._flatten_gradients(tape.inputs, found, (len(outputs),)).square().sum(1)
         (slope,) = self._backward(square, [seed], torch.ones_like(square))
-        if slope is None or bool((((slope * seed).sum(1) - 2 * square).abs() > 1e-3 * square).any()):
+        if slope is None or bool(
+            (((slope * seed).sum(1) - 2 * square).abs() > LINEARITY_TOLERANCE * square).any()
+        ):
             raise RuntimeError("the backward of a custom autograd.Function cannot be differentiated")
         self._checked = True
 
-    def _by_rows(self, tape: Tape, outputs: Tensor, reached: list[bool]) -> Tensor:
+    def _differentiate_rows(self, tape: Tape, outputs: Tensor, reached: list[bool]) -> Tensor:
         """The gradients of the loss and of each row, (members, 1 + m, n)."""
         size, count = outputs.shape
 
         def passes(output: Tensor) -> Tensor:
             def one(seed: Tensor) -> tuple[Tensor]:
                 found = self._backward(output, tape.inputs, seed.expand(size, -1))
-                return (self._flat(tape.inputs, found, (size,), reached),)
+                return (self._flatten_gradients(tape.inputs, found, (size,), reached),)
 
             if not output.requires_grad:
                 return output.new_zeros((size, output.shape[1], self.variables.count), dtype=torch.float64)
@@ -121,7 +128,7 @@ class Differentiator:
         # Apart, the rows' passes skip the loss's part of the graph, and the loss's pass skips theirs.
         return torch.cat([passes(tape.loss.unsqueeze(1)), passes(tape.rows)], 1)
 
-    def _second_order(
+    def _differentiate_twice(
         self, tape: Tape, outputs: Tensor, weights: Tensor | None, by_columns: bool, reached: list[bool]
     ) -> tuple[Tensor | None, Tensor | None]:
         """The Hessian if there are `weights`, and the first derivatives if `by_columns`."""
@@ -129,14 +136,18 @@ class Differentiator:
         seed = torch.ones_like(outputs) if weights is None else weights.to(outputs.dtype).detach()
         seed.requires_grad_(by_columns)
         found = torch.autograd.grad(outputs, tape.inputs, seed, create_graph=True, allow_unused=True)
-        gradient = self._flat(tape.inputs, found, (size,), reached)
+        gradient = self._flatten_gradients(tape.inputs, found, (size,), reached)
         if not gradient.requires_grad:
             return None if weights is None else gradient.new_zeros(size, n, n), None
         leaves = [*([] if weights is None else tape.inputs), *([seed] if by_columns else [])]
 
         def one(direction: Tensor) -> tuple[Tensor, ...]:
             found = self._backward(gradient, leaves, direction.expand(size, -1))
-            parts = [] if weights is None else [self._flat(tape.inputs, found[: len(tape.inputs)], (size,))]
+            parts = (
+                []
+                if weights is None
+                else [self._flatten_gradients(tape.inputs, found[: len(tape.inputs)], (size,))]
+            )
             if by_columns:
                 parts.append(torch.zeros_like(seed) if found[-1] is None else found[-1])
             return tuple(parts)
@@ -170,7 +181,7 @@ class Differentiator:
     def _backward(output: Tensor, leaves: Sequence[Tensor], seed: Tensor) -> Sequence[Tensor | None]:
         return torch.autograd.grad(output, leaves, seed, retain_graph=True, allow_unused=True)
 
-    def _flat(
+    def _flatten_gradients(
         self,
         inputs: Sequence[Tensor],
         found: Sequence[Tensor | None],

@@ -37,23 +37,23 @@ class FunctionProblem(Problem):
         self.args = tree_map_only(Tensor, lambda arg: arg.detach() if arg.requires_grad else arg, args)
         self._mappable = True
 
-    def arranged(self, tensors: Sequence[Tensor]) -> Any:
+    def arrange(self, tensors: Sequence[Tensor]) -> Any:
         """Tensors in the form that x0 had."""
         return tensors[0] if self.keys is None else dict(zip(self.keys, tensors, strict=True))
 
     def call(self, x: Tensor, members: Tensor) -> Output:
         inputs = [part.detach().requires_grad_() for part in self.variables.unflatten(x)]
         if not self.variables.batched:
-            return Output(inputs, *self._one(inputs, self.args))
+            return Output(inputs, *self._call_functions(inputs, self.args))
         args = tree_map_only(Tensor, lambda arg: arg.index_select(0, members), self.args)
         if not len(x):
-            return self._empty(inputs, args)
+            return self._call_empty(inputs, args)
         if not self._mappable:
-            return self._looped(inputs, args)
+            return self._call_in_turn(inputs, args)
         try:
-            return self._mapped(inputs, args)
+            return self._call_mapped(inputs, args)
         except (RuntimeError, TypeError, ValueError) as error:
-            output = self._looped(inputs, args)  # Raises the fault if vmap is not its cause.
+            output = self._call_in_turn(inputs, args)  # Raises the fault if vmap is not its cause.
             self._mappable = False
             warnings.warn(
                 "torch.func.vmap cannot map the loss or the constraints over the batch, so the members "
@@ -75,43 +75,43 @@ class FunctionProblem(Problem):
         live = [arg for arg in tree_leaves(self._live_args) if isinstance(arg, Tensor) and arg.requires_grad]
         if live:
             return live
-        if self.variables.batched and self._mappable and self._memo is not None:
+        if self.variables.batched and self._mappable and self._latest is not None:
             # What vmap accepts has no branches, so any one member shows all that the functions read.
-            x, members, tape = self._memo.x[:1], self._memo.members[:1], self._memo.tape
+            x, members, tape = self._latest.x[:1], self._latest.members[:1], self._latest.tape
         else:
             members = torch.arange(len(x), device=x.device)
-            tape = self._evaluated(x, members).tape
+            tape = self._evaluate(x, members).tape
         if not (found := outside_leaves(tape)):
             return []
         # A leaf that the functions make for themselves, as for an input derivative, is new at each call.
         lasting = set(map(id, outside_leaves(self.record(x, members))))
         return [leaf for leaf in found if id(leaf) in lasting]
 
-    def _survey(self, output: Output, tape: Tape) -> None:
-        super()._survey(output, tape)
+    def _inspect(self, output: Output, tape: Tape) -> None:
+        super()._inspect(output, tape)
         # A captured tensor makes the loss require grad even where x is cut off from it.
         self.has_loss_gradient = depends_on(tape.loss, tape.inputs)
 
-    def _empty(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
+    def _call_empty(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
         """A batch of none. Many operations refuse empty tensors; a made-up member then shows the shapes."""
         with suppress(RuntimeError, TypeError, ValueError, IndexError):
-            return self._mapped(inputs, args)
-        listed, *structure = self._member(
-            [leaf.sum(0) + 1 for leaf in inputs], tree_map_only(Tensor, _made_up, args)
+            return self._call_mapped(inputs, args)
+        listed, *structure = self._call_member(
+            [leaf.sum(0) + 1 for leaf in inputs], tree_map_only(Tensor, _make_placeholder, args)
         )
-        return _rebuilt(inputs, [tensor.expand(0, *tensor.shape) for tensor in listed], *structure)
+        return _rebuild_output(inputs, [tensor.expand(0, *tensor.shape) for tensor in listed], *structure)
 
-    def _one(
+    def _call_functions(
         self, tensors: Sequence[Tensor], args: tuple[Any, ...]
     ) -> tuple[Any, Any, dict[str, Constraint]]:
-        x = self.arranged(tensors)
+        x = self.arrange(tensors)
         return gather(self.loss(x, *args), call_closures(self.constraints, x, *args))
 
-    def _member(
+    def _call_member(
         self, tensors: Sequence[Tensor], args: tuple[Any, ...]
     ) -> tuple[list[Tensor], Any, dict[str, Constraint]]:
         """One member's output, with its tensors listed: the loss, then each value and its tensor limits."""
-        loss, nesting, found = self._one(tensors, args)
+        loss, nesting, found = self._call_functions(tensors, args)
         if not isinstance(loss, Tensor):
             loss = self._loss(loss, 1)
         if loss.numel() != 1:
@@ -127,23 +127,23 @@ class FunctionProblem(Problem):
             ]
         return listed, nesting, found
 
-    def _mapped(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
+    def _call_mapped(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
         seen: list[Any] = []
 
         def member(tensors: list[Tensor], args: tuple[Any, ...]) -> list[Tensor]:
-            listed, *seen[:] = self._member(tensors, args)
+            listed, *seen[:] = self._call_member(tensors, args)
             return listed
 
         dimensions = tree_map(lambda arg: 0 if isinstance(arg, Tensor) else None, args)
-        return _rebuilt(inputs, torch.func.vmap(member, in_dims=(0, dimensions))(inputs, args), *seen)
+        return _rebuild_output(inputs, torch.func.vmap(member, in_dims=(0, dimensions))(inputs, args), *seen)
 
-    def _looped(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
+    def _call_in_turn(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
         members = [
-            self._member(tensors, tree_map_only(Tensor, lambda arg, place=place: arg[place], args))  # type: ignore[misc]
+            self._call_member(tensors, tree_map_only(Tensor, lambda arg, place=place: arg[place], args))  # type: ignore[misc]
             for place, tensors in enumerate(zip(*(leaf.unbind() for leaf in inputs), strict=True))
         ]
         listed = [torch.stack(parts) for parts in zip(*(member[0] for member in members), strict=True)]
-        output = _rebuilt(inputs, listed, *members[0][1:])
+        output = _rebuild_output(inputs, listed, *members[0][1:])
         for name, constraint in output.constraints.items():
             # A limit that is a number may still differ by member, if it came from .item().
             limits = {}
@@ -165,7 +165,7 @@ def outside_leaves(tape: Tape) -> list[Tensor]:
     ]
 
 
-def _made_up(arg: Tensor) -> Tensor:
+def _make_placeholder(arg: Tensor) -> Tensor:
     """One member's entry for an empty `arg`, likely to be valid: an index, a scale or a covariance."""
     shape = arg.shape[1:]
     if not (arg.is_floating_point() or arg.is_complex()):
@@ -182,7 +182,7 @@ def _tensor_limits(constraint: Constraint) -> list[Tensor]:
     return [limit for limit in limits if isinstance(limit, Tensor)]
 
 
-def _rebuilt(
+def _rebuild_output(
     inputs: list[Tensor], listed: list[Tensor], nesting: Any, found: dict[str, Constraint]
 ) -> Output:
     """The output of one member, with the whole batch's tensors in the places of its own."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 
-class Survey(NamedTuple):
+class GraphProfile(NamedTuple):
     entries: int  # in all the intermediate tensors: about the memory of one backward pass
     custom: bool  # whether a custom autograd.Function takes part; its second derivative may be wrong
 
@@ -27,13 +27,13 @@ def nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
                 waiting.append(earlier)
 
 
-def survey(outputs: Sequence[Tensor]) -> Survey:
+def profile_graph(outputs: Sequence[Tensor]) -> GraphProfile:
     """Walk the graph behind `outputs` once."""
     entries, custom = 0, False
     for node in nodes(outputs):
         custom = custom or isinstance(node, BackwardCFunction)
         entries += sum(math.prod(slot.shape) for slot in node._input_metadata if not slot.is_nested_tensor)
-    return Survey(max(entries, 1), custom)
+    return GraphProfile(max(entries, 1), custom)
 
 
 def depends_on(output: Tensor, inputs: Sequence[Tensor]) -> bool:

@@ -77,10 +77,10 @@ def gather(output: Any, separate: Any) -> tuple[Any, Any, dict[str, Constraint]]
     else:
         tree = [shared, separate]
     found: dict[str, Constraint] = {}
-    return loss, None if tree is None else _nesting(tree, "", found), found
+    return loss, None if tree is None else _name_constraints(tree, "", found), found
 
 
-def _nesting(tree: Any, path: str, found: dict[str, Constraint]) -> Any:
+def _name_constraints(tree: Any, path: str, found: dict[str, Constraint]) -> Any:
     if isinstance(tree, Constraint):
         name = path or "constraint"
         while name in found:
@@ -89,11 +89,13 @@ def _nesting(tree: Any, path: str, found: dict[str, Constraint]) -> Any:
         return name
     if isinstance(tree, Mapping):
         return {
-            key: _nesting(item, f"{path}.{key}" if path else str(key), found) for key, item in tree.items()
+            key: _name_constraints(item, f"{path}.{key}" if path else str(key), found)
+            for key, item in tree.items()
         }
     if isinstance(tree, list | tuple):
         items = [
-            _nesting(item, f"{path or 'constraints'}[{place}]", found) for place, item in enumerate(tree)
+            _name_constraints(item, f"{path or 'constraints'}[{place}]", found)
+            for place, item in enumerate(tree)
         ]
         return items if isinstance(tree, list) else tuple(items)
     label = f'constraint "{path}"' if path else "the constraint"
@@ -109,12 +111,12 @@ def _nesting(tree: Any, path: str, found: dict[str, Constraint]) -> Any:
     raise TypeError(f"{label} is {tree!r}; return eq(a, b), le(a, b), ge(a, b) or between(a, lower, upper)")
 
 
-def nested(nesting: Any, leaf: Callable[[str], Any]) -> Any:
+def map_nesting(nesting: Any, leaf: Callable[[str], Any]) -> Any:
     """The user's containers, with `leaf(name)` in the place of each constraint."""
     if isinstance(nesting, dict):
-        return {key: nested(item, leaf) for key, item in nesting.items()}
+        return {key: map_nesting(item, leaf) for key, item in nesting.items()}
     if isinstance(nesting, list | tuple):
-        return type(nesting)(nested(item, leaf) for item in nesting)
+        return type(nesting)(map_nesting(item, leaf) for item in nesting)
     return None if nesting is None else leaf(nesting)
 
 
@@ -126,6 +128,11 @@ class Rows:
         self.blocks = list(blocks)
         self.batched = batched
         self.count = sum(block.width for block in blocks)
+        # What stored state must share with these constraints. The keys are stored too.
+        self.layout = {
+            "constraints": [[name, list(shape)] for name, shape, _ in blocks],
+            "row count": self.count,
+        }
         self._numbers: tuple[list[Any], Tensor, Tensor] | None = None
 
     @classmethod
@@ -150,7 +157,7 @@ class Rows:
         pieces: list[Constraint] = []
         for block, constraint in zip(self.blocks, found.values(), strict=True):
             self._check(block, constraint.value, size, device)
-            pieces += _with_fixed_limits(constraint, block.doubled)
+            pieces += _fix_limits(constraint, block.doubled)
         if not self.count:
             pieces = [
                 Constraint(torch.zeros(size, 1, dtype=torch.float64, device=device), -math.inf, math.inf)
@@ -159,9 +166,9 @@ class Rows:
         limits = [limit for piece in pieces for limit in (piece.lower, piece.upper)]
         numbers = all(isinstance(limit, float) for limit in limits)
         if numbers and self._numbers is not None and self._numbers[0] == limits:
-            return _joined(values), *self._numbers[1:]
+            return _concatenate(values), *self._numbers[1:]
         lower, upper = (
-            _joined(
+            _concatenate(
                 [
                     limit.to(device).expand(piece.value.shape).reshape(value.shape).double()
                     if isinstance(limit, Tensor)
@@ -175,7 +182,7 @@ class Rows:
         )
         if numbers:
             self._numbers = limits, lower, upper
-        return _joined(values), lower, upper
+        return _concatenate(values), lower, upper
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """(members, m) as (members, *shape) for each name. The two halves of a doubled block add up."""
@@ -205,7 +212,7 @@ class Rows:
             )
 
 
-def _joined(parts: list[Tensor]) -> Tensor:
+def _concatenate(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
@@ -217,12 +224,12 @@ def _sole_limit(constraint: Constraint) -> Tensor | float | None:
     return upper if isinstance(lower, float) and lower == -math.inf else None
 
 
-def _with_fixed_limits(constraint: Constraint, doubled: bool) -> list[Constraint]:
+def _fix_limits(constraint: Constraint, doubled: bool) -> list[Constraint]:
     """The same constraint, with any limit that has a gradient moved into the value."""
     value, lower, upper = constraint.value, constraint.lower, constraint.upper
     if doubled:
         halves = Constraint(value, lower, math.inf), Constraint(value, -math.inf, upper)
-        return [piece for half in halves for piece in _with_fixed_limits(half, False)]
+        return [piece for half in halves for piece in _fix_limits(half, False)]
     limit = _sole_limit(constraint)
     if not (isinstance(limit, Tensor) and limit.requires_grad):
         return [constraint]

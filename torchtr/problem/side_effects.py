@@ -45,7 +45,7 @@ class SideEffects:
         return self._generators is not None
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
+    def watch(self) -> Iterator[None]:
         """Note what the code inside changes."""
         thread, before = threading.get_ident(), self._generator_states()
         buffers: dict[nn.Module, dict[str, Tensor]] = {}

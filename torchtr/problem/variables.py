@@ -13,6 +13,10 @@ from torch import Tensor
 DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
 
 
+def is_double(epsilon: float) -> bool:
+    return epsilon <= torch.finfo(torch.float64).eps
+
+
 class Variables:
     """The layout of the tensors to solve for. A complex entry counts as two variables."""
 
@@ -30,7 +34,12 @@ class Variables:
         ]
         self.count = sum(self.widths)
         self.epsilon = max(torch.finfo(dtype).eps for dtype in self.dtypes)
-        self._double = self.epsilon == torch.finfo(torch.float64).eps
+        # What stored state must share with these variables. The keys are stored too.
+        self.layout = {
+            "batch size": self.size if batched else None,
+            "parameter shapes": [list(shape) for shape in self.shapes],
+            "variable count": self.count,
+        }
         if not self.count:
             raise ValueError("the parameters have no entries; give at least one variable to solve for")
 
@@ -65,9 +74,9 @@ class Variables:
             raise ValueError(f"{name} holds NaN or infinity; start from finite values")
         return x
 
-    def rounded(self, x: Tensor) -> Tensor:
+    def round(self, x: Tensor) -> Tensor:
         """The nearest point that the tensors can hold."""
-        return x if self._double else self.flatten(self.unflatten(x), (len(x),))
+        return x if is_double(self.epsilon) else self.flatten(self.unflatten(x), (len(x),))
 
     def bounds(self, lowers: Sequence[Any], uppers: Sequence[Any]) -> tuple[Tensor, Tensor]:
         """Each tensor's bounds as two (members, n) tensors, of values that its dtype can hold."""
@@ -78,7 +87,7 @@ class Variables:
             if not bool(((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all()):
                 raise ValueError(_bad_bounds(name, lower, upper))
             if dtype == torch.float32:
-                lower, upper = _inward(lower, upper)
+                lower, upper = _round_inward(lower, upper)
             sides.append((lower, upper))
         members = self.size if any(len(side) != 1 for pair in sides for side in pair) else 1
         lower, upper = (
@@ -113,7 +122,7 @@ class Variables:
             ) from None
 
 
-def _inward(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+def _round_inward(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     """Round to float32 without leaving the interval, unless it holds no float32 at all."""
     least, most = lower.float(), upper.float()
     least = torch.where(least < lower, least.nextafter(torch.full_like(least, math.inf)), least)

@@ -11,21 +11,10 @@ from torch import Tensor
 
 from ..batch import indices, put, take
 from . import low_rank, native, qpth_backend
-from .definite import Definite, Indefinite, definite
-from .program import FAILED, INFEASIBLE, SOLVED, Guess, LowRank, Program, Solution, times
+from .definite import Definite, Indefinite, convexify
+from .program import FAILED, SOLVED, Guess, LowRank, Program, Solution, times
 
-__all__ = [
-    "INFEASIBLE",
-    "SOLVED",
-    "Guess",
-    "Indefinite",
-    "LowRank",
-    "Program",
-    "Solution",
-    "Solver",
-    "has_qpth",
-    "times",
-]
+__all__ = ["FAILED", "SOLVED", "Guess", "Indefinite", "LowRank", "Program", "Solution", "Solver", "times"]
 
 Backend = Callable[[Program, Guess], Solution]
 
@@ -59,10 +48,10 @@ class Solver:
         self.seconds += time.perf_counter() - start
         return solution
 
-    def definite(self, given: Indefinite) -> Definite:
+    def convexify(self, given: Indefinite) -> Definite:
         """A positive definite Hessian to solve with."""
         start = time.perf_counter()
-        made = definite(given) if self._uses_qpth(given.floor) else native.definite(given)
+        made = convexify(given) if self._uses_qpth(given.floor) else native.convexify(given)
         self.seconds += time.perf_counter() - start
         return made
 

@@ -23,12 +23,12 @@ class Terms(NamedTuple):
     step: Tensor  # d
     multipliers: Tensor  # y
     curvature: Tensor  # Bd
-    pull: Tensor  # Aᵀy
+    row_gradient: Tensor  # Aᵀy
     values: Tensor  # Ad
     value_sizes: Tensor  # |A||d|
 
 
-def terms_at(program: Program, step: Tensor, multipliers: Tensor) -> Terms:
+def compute_terms(program: Program, step: Tensor, multipliers: Tensor) -> Terms:
     """Multiply out the KKT conditions."""
     rows = program.rows
     curvature = times(program.hessian, step)
@@ -37,9 +37,9 @@ def terms_at(program: Program, step: Tensor, multipliers: Tensor) -> Terms:
     )
 
 
-def imbalance(program: Program, terms: Terms) -> Tensor:
+def lagrangian_gradient(program: Program, terms: Terms) -> Tensor:
     """g + Bd + Aᵀy, which the bound multipliers must cancel."""
-    return (program.gradient + terms.curvature).add_(terms.pull)
+    return (program.gradient + terms.curvature).add_(terms.row_gradient)
 
 
 def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ def _curvature_sizes(hessian: Tensor | LowRank, step: Tensor) -> Tensor:
     return hessian.diagonal * step.abs() + _combine_sizes(weights, hessian.basis)
 
 
-def row_allowance(program: Program, terms: Terms, limit: Tensor, accuracy: float = ACCURACY) -> Tensor:
+def row_tolerance(program: Program, terms: Terms, limit: Tensor, accuracy: float = ACCURACY) -> Tensor:
     """By how much each row may miss `limit`."""
     return accuracy * (terms.value_sizes + limit.abs()) + program.rounding[:, None]
 
@@ -71,7 +71,7 @@ def row_allowance(program: Program, terms: Terms, limit: Tensor, accuracy: float
 def is_optimal(program: Program, terms: Terms, bound_multipliers: Tensor) -> Tensor:
     """Which members meet their KKT conditions, (batch,)."""
     step, values, low, high = terms.step, terms.values, program.row_lower, program.row_upper
-    below, above = row_allowance(program, terms, low), row_allowance(program, terms, high)
+    below, above = row_tolerance(program, terms, low), row_tolerance(program, terms, high)
     rows_hold = (values >= low - below) & (values <= high + above)
     rows_hold &= (terms.multipliers >= 0) | (values <= low + below)
     rows_hold &= (terms.multipliers <= 0) | (values >= high - above)
@@ -81,20 +81,20 @@ def is_optimal(program: Program, terms: Terms, bound_multipliers: Tensor) -> Ten
     outside = torch.maximum(least - step, step - most).maximum(program.lower - program.upper)
     candidates = rows_hold.all(-1) & (outside.amax(-1) <= 0)
 
-    residual = imbalance(program, terms).add_(bound_multipliers).abs_()
+    residual = lagrangian_gradient(program, terms).add_(bound_multipliers).abs_()
     force = largest(program.gradient)
     stationary = residual.amax(-1) - ACCURACY * force <= 0
     # The other terms cost passes over the matrices, and seldom decide.
     if (candidates & ~stationary).any():
         sizes = _curvature_sizes(program.hessian, step) + _combine_sizes(terms.multipliers, program.rows)
-        allowance = ACCURACY * (force[:, None] + terms.curvature.abs()) + _CANCELLING_ACCURACY * sizes
-        stationary = (residual - allowance).amax(-1) <= 0
+        tolerance = ACCURACY * (force[:, None] + terms.curvature.abs()) + _CANCELLING_ACCURACY * sizes
+        stationary = (residual - tolerance).amax(-1) <= 0
     return candidates & stationary
 
 
 def verify(program: Program, solution: Solution) -> Tensor:
     """Which members of `solution` meet their KKT conditions, whatever their outcome says."""
-    terms = terms_at(program, solution.step, solution.multipliers)
+    terms = compute_terms(program, solution.step, solution.multipliers)
     return is_optimal(program, terms, solution.bound_multipliers)
 
 
@@ -103,10 +103,10 @@ def proves_infeasible(program: Program, multipliers: Tensor) -> Tensor:
     limit = torch.where(multipliers > 0, program.row_upper, program.row_lower)
     usable = limit.isfinite()
     multipliers, limit = torch.where(usable, multipliers, 0.0), torch.where(usable, limit, 0.0)
-    pull = combine(multipliers, program.rows)
-    corner = torch.where(pull > 0, program.lower, program.upper)
-    allowance = ACCURACY * limit.abs() + program.rounding[:, None]
-    gap = dot(pull, corner) - dot(multipliers, limit) - dot(multipliers.abs(), allowance)
+    row_gradient = combine(multipliers, program.rows)
+    corner = torch.where(row_gradient > 0, program.lower, program.upper)
+    tolerance = ACCURACY * limit.abs() + program.rounding[:, None]
+    gap = dot(row_gradient, corner) - dot(multipliers, limit) - dot(multipliers.abs(), tolerance)
     proved = (gap > 0) & gap.isfinite()
     if proved.any():
         reach = torch.maximum(program.lower.abs(), program.upper.abs())

@@ -13,12 +13,17 @@ from torch import Tensor
 
 from ..batch import indices, largest
 
-# In units of the matrix's largest entry: the curvatures to try across the held constraints,
-STIFFNESSES = (0.3, 3.0, 1e2, 1e4)
+# In units of the matrix's largest entry: the curvatures to try across the active constraints,
+AUGMENTATIONS = (0.3, 3.0, 1e2, 1e4)
 # the one to use if none is enough (more would tie the step to a guess that is then likely wrong),
-STIFFNESS_WITH_SHIFT = 10.0
+AUGMENTATION_WITH_SHIFT = 10.0
 # and the shifts to try then: the powers of this number from the least exponent on.
 SHIFT_RATIO, LEAST_EXPONENT = 1.25, -100
+SHIFT_MARGIN = 1.01  # so that the shifted matrix is definite by more than rounding
+DIAGONAL_ROUNDING = 1e-12  # This share of each diagonal entry is added, so that a singular matrix factors.
+LEAST_SQUARE = 1e-200  # A row with a smaller squared length has no direction.
+# Clipping reflects this share of a negative eigenvalue, and adds this share of the largest to all.
+REFLECTION, LEAST_EIGENVALUE = 0.01, 1e-13
 
 
 class Indefinite(NamedTuple):
@@ -28,22 +33,22 @@ class Indefinite(NamedTuple):
     floor: Tensor  # (batch, n): always added to the diagonal
     shape: Tensor  # (batch, n)
     rows: Tensor  # (batch, m, n)
-    held_rows: Tensor  # (batch, m), boolean
-    held_variables: Tensor  # (batch, n), boolean
+    active_rows: Tensor  # (batch, m), boolean
+    active_bounds: Tensor  # (batch, n), boolean
 
 
 class Definite(NamedTuple):
-    hessian: Tensor  # B + diag(floor) + Σρ·aaᵀ over what is held + shift·I
+    hessian: Tensor  # B + diag(floor) + Σρ·aaᵀ over what is active + shift·I
     unchanged: Tensor  # (batch,): whether the floor was enough
-    stiffness: Tensor  # (batch, m): each row's ρ
+    augmentation: Tensor  # (batch, m): each row's ρ
     shift: Tensor  # (batch,)
 
 
-def definite(given: Indefinite) -> Definite:
-    """First add curvature across the held constraints, and shift only what is still indefinite."""
+def convexify(given: Indefinite) -> Definite:
+    """First add curvature across the active constraints, and shift only what is still indefinite."""
     hessian = given.hessian.clone(memory_format=torch.contiguous_format)
     diagonal = hessian.diagonal(dim1=1, dim2=2)
-    diagonal.add_(torch.add(given.floor, diagonal.abs(), alpha=1e-12))
+    diagonal.add_(torch.add(given.floor, diagonal.abs(), alpha=DIAGONAL_ROUNDING))
     made = Definite(
         hessian, is_definite(hessian), torch.zeros_like(given.rows[:, :, 0]), hessian.new_zeros(len(hessian))
     )
@@ -53,29 +58,31 @@ def definite(given: Indefinite) -> Definite:
     shape = given.shape[left]
     outer = shape.unsqueeze(1) * shape.unsqueeze(2)
     matrix = hessian[left] * outer
-    across, weights = across_held(
-        given.rows[left] * shape.unsqueeze(1), given.held_rows[left], given.held_variables[left]
+    normals, weights = sum_active_normals(
+        given.rows[left] * shape.unsqueeze(1), given.active_rows[left], given.active_bounds[left]
     )
     size = largest(matrix.flatten(1))
-    stiffness, enough = STIFFNESS_WITH_SHIFT * size, torch.zeros_like(size, dtype=torch.bool)
-    for factor in reversed(STIFFNESSES):
-        works = is_definite(matrix + (factor * size).view(-1, 1, 1) * across)
-        stiffness, enough = (factor * size).where(works, stiffness), enough | works
-    matrix = torch.addcmul(matrix, stiffness.view(-1, 1, 1), across)
+    augmentation, enough = AUGMENTATION_WITH_SHIFT * size, torch.zeros_like(size, dtype=torch.bool)
+    for factor in reversed(AUGMENTATIONS):
+        works = is_definite(matrix + (factor * size).view(-1, 1, 1) * normals)
+        augmentation, enough = (factor * size).where(works, augmentation), enough | works
+    matrix = torch.addcmul(matrix, augmentation.view(-1, 1, 1), normals)
     rest = indices(~enough)
     needed = (-torch.linalg.eigvalsh(matrix[rest])[:, 0] / size[rest]).clamp_min(SHIFT_RATIO**LEAST_EXPONENT)
     shift = torch.zeros_like(size)
-    shift[rest] = 1.01 * size[rest] * SHIFT_RATIO ** (needed.log() / math.log(SHIFT_RATIO) - 1e-9).ceil()
+    shift[rest] = (
+        SHIFT_MARGIN * size[rest] * SHIFT_RATIO ** (needed.log() / math.log(SHIFT_RATIO) - 1e-9).ceil()
+    )
     matrix.diagonal(dim1=1, dim2=2).add_(shift.unsqueeze(1))
-    hessian[left], made.stiffness[left], made.shift[left] = (
+    hessian[left], made.augmentation[left], made.shift[left] = (
         matrix / outer,
-        stiffness.unsqueeze(1) * weights,
+        augmentation.unsqueeze(1) * weights,
         shift,
     )
     return made
 
 
-def unshifted(made: Definite, shape: Tensor) -> Tensor:
+def clip_eigenvalues(made: Definite, shape: Tensor) -> Tensor:
     """The Hessian with its negative eigenvalues lifted to just above zero, in place of the shift.
 
     That costs more, but leaves the other directions as they were.
@@ -86,7 +93,7 @@ def unshifted(made: Definite, shape: Tensor) -> Tensor:
     outer = shape[shifted].unsqueeze(1) * shape[shifted].unsqueeze(2)
     values, vectors = torch.linalg.eigh(made.hessian[shifted] * outer)
     values = values - made.shift[shifted].unsqueeze(1)
-    values = torch.maximum(values, -0.01 * values) + 1e-13 * largest(values).unsqueeze(1)
+    values = torch.maximum(values, -REFLECTION * values) + LEAST_EIGENVALUE * largest(values).unsqueeze(1)
     return made.hessian.index_copy(0, shifted, (vectors * values.unsqueeze(1)) @ vectors.mT / outer)
 
 
@@ -94,10 +101,10 @@ def is_definite(matrices: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(matrices).info == 0
 
 
-def across_held(rows: Tensor, held_rows: Tensor, held_variables: Tensor) -> tuple[Tensor, Tensor]:
-    """Σ aaᵀ/‖a‖² over the held rows and variables; and 1/‖a‖² for each held row."""
+def sum_active_normals(rows: Tensor, active_rows: Tensor, active_bounds: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ aaᵀ/‖a‖² over the active rows and variables; and 1/‖a‖² for each active row."""
     squares = rows.square().sum(2)
-    weights = squares.reciprocal().where(held_rows & (squares > 1e-200), 0.0)
-    across = (rows.mT * weights.unsqueeze(1)) @ rows
-    across.diagonal(dim1=1, dim2=2).add_(held_variables)
-    return across, weights
+    weights = squares.reciprocal().where(active_rows & (squares > LEAST_SQUARE), 0.0)
+    normals = (rows.mT * weights.unsqueeze(1)) @ rows
+    normals.diagonal(dim1=1, dim2=2).add_(active_bounds)
+    return normals, weights

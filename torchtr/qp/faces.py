@@ -8,11 +8,19 @@ import torch
 from torch import Tensor
 
 from ..batch import largest
-from .check import BLOCK, Terms, imbalance, is_optimal, proves_infeasible, row_allowance, terms_at
-from .newton import NOISE, Newton, least_softness
+from .check import (
+    BLOCK,
+    Terms,
+    compute_terms,
+    is_optimal,
+    lagrangian_gradient,
+    proves_infeasible,
+    row_tolerance,
+)
+from .newton import NOISE, Newton, least_regularisation
 from .program import FAILED, INFEASIBLE, SOLVED, Program, Solution
 
-_REFINEMENTS = 5
+_REFINEMENTS = 5  # Each gains several digits, or none.
 # A correction that leaves less than this share of an entry was aiming at zero.
 _CANCELLED = 0.25
 
@@ -37,8 +45,8 @@ def active_limits(program: Program, sides: Tensor) -> Tensor:
 def next_row_sides(program: Program, sides: Tensor, terms: Terms) -> Tensor:
     """Add the rows that are violated, and drop those whose multiplier has the wrong sign."""
     low, high = program.row_lower, program.row_upper
-    above = terms.values > high + row_allowance(program, terms, high, 10 * NOISE)
-    below = terms.values < low - row_allowance(program, terms, low, 10 * NOISE)
+    above = terms.values > high + row_tolerance(program, terms, high, 10 * NOISE)
+    below = terms.values < low - row_tolerance(program, terms, low, 10 * NOISE)
     stays = (sides * terms.multipliers >= 0) | (low == high)
     return torch.where(sides == 0, above.to(sides.dtype) - below.to(sides.dtype), sides * stays)
 
@@ -60,7 +68,7 @@ def try_face(program: Program, face: Face, newton: type[Newton], guessed: bool) 
         # Wide matrices are slow to read, and at the origin every product is zero.
         terms = Terms(step, multipliers, step, step, multipliers, multipliers)
     else:
-        terms = terms_at(program, step, multipliers)
+        terms = compute_terms(program, step, multipliers)
     # Without this weight, noise in the gradient would carry a flat direction out of a small box.
     damping = NOISE * largest(program.gradient)[:, None] / (most - least)
     system = newton(program, damping.masked_fill_(pinned, torch.inf))
@@ -68,7 +76,7 @@ def try_face(program: Program, face: Face, newton: type[Newton], guessed: bool) 
         sides = system.choose_rows(terms, sides)
     terms = _minimise(program, system, terms, sides, pinned)
 
-    balance = imbalance(program, terms).neg_()
+    balance = lagrangian_gradient(program, terms).neg_()
     holds = (face.bound_sides * balance > 0) | fixed
     bound_multipliers = torch.where(holds, balance, 0.0)
     step = terms.step.clamp(program.lower, program.upper)
@@ -79,7 +87,7 @@ def try_face(program: Program, face: Face, newton: type[Newton], guessed: bool) 
     following = Face(next_row_sides(program, sides, terms), bound_sides, step, face.multipliers)
 
     trimmed = (largest(overshoot) > 0) | (multipliers != terms.multipliers).any(-1)
-    answer = terms_at(program, step, multipliers) if trimmed.any() else terms
+    answer = compute_terms(program, step, multipliers) if trimmed.any() else terms
     solved = is_optimal(program, answer, bound_multipliers)
     outcome = torch.where(solved, SOLVED, FAILED)
     if not solved.all():
@@ -90,19 +98,19 @@ def try_face(program: Program, face: Face, newton: type[Newton], guessed: bool) 
 def _minimise(program: Program, system: Newton, terms: Terms, sides: Tensor, pinned: Tensor) -> Terms:
     """Solve the face's equations, and refine each member while that pays."""
     active, limit = sides != 0, active_limits(program, sides)
-    system.factor(torch.where(active, least_softness(program, terms, limit), torch.inf))
-    force = imbalance(program, terms).neg_()
+    system.factor(torch.where(active, least_regularisation(program, terms, limit), torch.inf))
+    force = lagrangian_gradient(program, terms).neg_()
     move, change = system.solve(force, torch.where(active, limit - terms.values, 0.0))
-    terms = terms_at(program, terms.step + move, terms.multipliers + change)
+    terms = compute_terms(program, terms.step + move, terms.multipliers + change)
 
     gradient_size = largest(program.gradient)
     last_errors = gradient_size.new_full((2, len(sides)), torch.inf)
     for _ in range(_REFINEMENTS):
         # Correcting noise would make new noise, which swamps the rows whose terms are tiny.
-        force = imbalance(program, terms).neg_().masked_fill_(pinned, 0.0)
+        force = lagrangian_gradient(program, terms).neg_().masked_fill_(pinned, 0.0)
         force *= (largest(force) > NOISE * (gradient_size + largest(terms.curvature)))[:, None]
         gap = torch.where(active, limit - terms.values, 0.0)
-        gap *= gap.abs() > row_allowance(program, terms, limit, 10 * NOISE) / 2
+        gap *= gap.abs() > row_tolerance(program, terms, limit, 10 * NOISE) / 2
         errors = torch.stack([largest(force), largest(gap)])
         falling = (errors > 0) & (errors < last_errors / 2)
         if not falling.any():
@@ -112,5 +120,5 @@ def _minimise(program: Program, system: Newton, terms: Terms, sides: Tensor, pin
         # A row such as d₁ = 0 is met, beside its terms, by nothing but zero.
         step = terms.step + move
         step.masked_fill_(step.abs() < _CANCELLED * move.abs(), 0.0)
-        terms = terms_at(program, step, terms.multipliers + change)
+        terms = compute_terms(program, step, terms.multipliers + change)
     return terms

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ..batch import apply, largest
-from .check import imbalance, terms_at
+from .check import compute_terms, lagrangian_gradient
 from .faces import Face
-from .newton import Newton, diagonal, least_softness, row_norms
+from .newton import Newton, diagonal, least_regularisation, row_norms
 from .program import Program
 
-_TO_BOUNDARY = 0.995
+_TO_BOUNDARY = 0.995  # the usual fraction-to-the-boundary rule
 # A start that is too wide costs an iteration or two; one that is too narrow costs dozens.
 _START_MARGIN = 10.0
 
@@ -46,7 +46,7 @@ def start(program: Program) -> Iterate:
     count = program.rows.shape[1]
     curvature, norms = diagonal(program), row_norms(program)
     nearest = torch.zeros_like(program.lower).clamp(program.lower, program.upper)
-    terms = terms_at(program, nearest, torch.zeros_like(program.row_lower))
+    terms = compute_terms(program, nearest, torch.zeros_like(program.row_lower))
     violation = (terms.values - terms.values.clamp(program.row_lower, program.row_upper)).abs()
     slope = (program.gradient + terms.curvature).abs()
     length = largest(slope)[:, None] / curvature + largest(violation / norms)[:, None]
@@ -54,11 +54,11 @@ def start(program: Program) -> Iterate:
     energy = largest(length * (slope + curvature * length))
 
     step = nearest.clamp(program.lower + length, program.upper - length)
-    distances, barred = _distances(program, apply(program.rows, step), step)
-    reach = terms_at(program, length, terms.multipliers).value_sizes + violation
+    distances, is_inequality = _distances(program, apply(program.rows, step), step)
+    reach = compute_terms(program, length, terms.multipliers).value_sizes + violation
     reach = torch.cat([torch.where(reach > 0, reach, largest(length)[:, None]), length], -1)
-    slacks = torch.where(barred, distances.maximum(reach[:, None]), 1.0)
-    duals = barred * energy[:, None, None] / slacks
+    slacks = torch.where(is_inequality, distances.maximum(reach[:, None]), 1.0)
+    duals = is_inequality * energy[:, None, None] / slacks
     multipliers = duals[:, 1, :count] - duals[:, 0, :count]
     return Iterate(step, multipliers, slacks, duals, torch.zeros_like(reach), multipliers)
 
@@ -67,33 +67,33 @@ def advance(program: Program, iterate: Iterate, newton: type[Newton]) -> Iterate
     """One iteration. A member that breaks down turns NaN, and stays so."""
     count = program.rows.shape[1]
     slacks, duals = iterate.slacks, iterate.duals
-    terms = terms_at(program, iterate.step, iterate.multipliers)
-    distances, barred = _distances(program, terms.values, iterate.step)
-    mismatch = distances.sub_(slacks).masked_fill_(~barred, 0.0)
-    force = duals[:, 0, count:] - duals[:, 1, count:] - imbalance(program, terms)
+    terms = compute_terms(program, iterate.step, iterate.multipliers)
+    distances, is_inequality = _distances(program, terms.values, iterate.step)
+    mismatch = distances.sub_(slacks).masked_fill_(~is_inequality, 0.0)
+    force = duals[:, 0, count:] - duals[:, 1, count:] - lagrangian_gradient(program, terms)
 
     ratios = duals / slacks
     row_weights, weights = ratios.sum(1).tensor_split([count], -1)
     equal, weighted = program.row_lower == program.row_upper, row_weights > 0
-    softness = torch.where(equal, 0.0, 1 / row_weights)
+    regularisation = torch.where(equal, 0.0, 1 / row_weights)
     limit = terms.values.clamp(program.row_lower, program.row_upper)
     system = newton(program, weights.masked_fill(program.lower == program.upper, torch.inf))
-    system.factor(softness + least_softness(program, terms, limit))
+    system.factor(regularisation + least_regularisation(program, terms, limit))
 
     def direction(wanted: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Newton's step towards slacks·duals = slacks·wanted."""
         shift = wanted - duals - ratios * mismatch
         row_shift, bound_shift = (shift[:, 1] - shift[:, 0]).tensor_split([count], -1)
-        gap = torch.where(weighted, -row_shift * softness, (limit - terms.values) * equal)
+        gap = torch.where(weighted, -row_shift * regularisation, (limit - terms.values) * equal)
         move, change = system.solve(force - bound_shift, gap)
         # Not A·Δd, whose rounding a heavy weight would blow up into the duals.
-        moves = torch.cat([torch.where(weighted, gap + softness * change, 0.0), move], -1)
-        moves = torch.stack([moves, -moves], 1).mul_(barred)
+        moves = torch.cat([torch.where(weighted, gap + regularisation * change, 0.0), move], -1)
+        moves = torch.stack([moves, -moves], 1).mul_(is_inequality)
         return move, change, mismatch + moves, shift.addcmul_(ratios, moves, value=-1)
 
     def shrinkage(slack_moves: Tensor, dual_moves: Tensor) -> Tensor:
         """The largest share of a slack or dual that a full step takes away."""
-        shares = torch.minimum(slack_moves / slacks, (dual_moves / duals).masked_fill_(~barred, 0.0))
+        shares = torch.minimum(slack_moves / slacks, (dual_moves / duals).masked_fill_(~is_inequality, 0.0))
         return -shares.amin((1, 2), keepdim=True)
 
     _, _, slack_moves, dual_moves = direction(torch.zeros_like(duals))
@@ -102,14 +102,14 @@ def advance(program: Program, iterate: Iterate, newton: type[Newton]) -> Iterate
     predicted = (slacks.addcmul(length, slack_moves) * duals.addcmul(length, dual_moves)).sum(
         (1, 2), keepdim=True
     )
-    target = (predicted / total) ** 3 * total / barred.sum((1, 2), keepdim=True)
-    # After a short predictor the second-order term is a poor forecast, and can make the method cycle.
-    wanted = (target - length * slack_moves * dual_moves).div_(slacks).masked_fill_(~barred, 0.0)
+    target = (predicted / total) ** 3 * total / is_inequality.sum((1, 2), keepdim=True)
+    # After a short predictor the second-order term is a poor prediction, and can make the method cycle.
+    wanted = (target - length * slack_moves * dual_moves).div_(slacks).masked_fill_(~is_inequality, 0.0)
     move, change, slack_moves, dual_moves = direction(wanted)
     length = 1 / (shrinkage(slack_moves, dual_moves) / _TO_BOUNDARY).clamp(min=1.0)
 
     # Tapia's indicator, which needs no scale: at an active limit the slack falls faster than the dual.
-    heading = barred & (slack_moves * ratios < dual_moves.clamp(max=0.0))
+    heading = is_inequality & (slack_moves * ratios < dual_moves.clamp(max=0.0))
     pressure = duals * heading
     return Iterate(
         iterate.step.addcmul(length[:, 0], move),
@@ -121,7 +121,7 @@ def advance(program: Program, iterate: Iterate, newton: type[Newton]) -> Iterate
     )
 
 
-def face_ahead(iterate: Iterate) -> Face:
+def predict_face(iterate: Iterate) -> Face:
     """The face that the method is converging to."""
     row_sides, bound_sides = iterate.sides.tensor_split([iterate.multipliers.shape[1]], -1)
     return Face(row_sides, bound_sides, iterate.step, iterate.multipliers)

@@ -5,7 +5,7 @@ the free variables, so a good guess costs one small Cholesky factorisation. They
 dependent rows; then the dual method of Goldfarb and Idnani (1983), which cannot, starts afresh.
 
 Limits are numbered with the n bounds first and the m rows after them. `side` is +1 for a limit
-held at its upper end, −1 at its lower end, and 0 for one that is not held.
+active at its upper end, −1 at its lower end, and 0 for one that is not active.
 
 All is in one file because numba's cache does not notice a change in a function from another.
 """
@@ -18,13 +18,20 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from .definite import LEAST_EXPONENT, SHIFT_RATIO, STIFFNESS_WITH_SHIFT, STIFFNESSES
+from . import definite
 from .program import ACCURACY, FAILED, INFEASIBLE, SOLVED
 
 Array = Any
-PASSES = 15
+PASSES = 15  # More than these seldom converge: they cycle.
 NOISE = 1e-13  # of a step's length: a smaller violation is rounding
 DEPENDENT = 1e-22  # the squared sine of the angle under which a row lies in the span of others
+NEARLY_DEPENDENT = 1e-7  # the same for a pass, whose Cholesky factors square the rows' condition number
+CROWDED = 0.5  # With little room, a pass adds only the limits with this share of the worst violation.
+NEGLIGIBLE = 1e-4  # of the rows' rounding: a smaller violation is not worth an exchange
+CANCELLATION = (
+    1e-3  # A step that has shrunk to this share of its peak is refined, to lose that one's rounding.
+)
+EXCHANGES, EXCHANGES_FOR_A_LIMIT = 50, 10  # Only rounding makes the dual method take more.
 
 # Nothing here allocates, so reference counts (_nrt) would only slow the slices down.
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "_nrt": False}
@@ -80,12 +87,8 @@ def _cholesky(factor: Array, count: int, least: float) -> bool:
         # Four rows at a time: their sums do not wait for each other. A short last group repeats a row.
         for i in range(j + 1, count, 4):
             last = count - 1
-            a, b, c, d = (
-                factor[i],
-                factor[min(i + 1, last)],
-                factor[min(i + 2, last)],
-                factor[min(i + 3, last)],
-            )
+            a, b = factor[i], factor[min(i + 1, last)]
+            c, d = factor[min(i + 2, last)], factor[min(i + 3, last)]
             sum_a, sum_b, sum_c, sum_d = a[j], b[j], c[j], d[j]
             for k in range(j):
                 sum_a -= a[k] * row[k]
@@ -111,10 +114,10 @@ class Member(NamedTuple):
     value: Array
     length: Array
     side: Array
-    implied: Array  # 1 where the held limits imply this one up to rounding, until the step moves
-    counts: Array  # of the free variables and the held rows on the last face
+    implied: Array  # 1 where the active limits imply this one up to rounding, until the step moves
+    counts: Array  # of the free variables and the active rows on the last face
     # Up to n entries each.
-    held: Array
+    active: Array
     free: Array
     residual: Array
     first: Array
@@ -141,18 +144,18 @@ def _measure(qp: Member) -> None:
 
 @_inner
 def _gap(qp: Member, limit: int) -> float:
-    """How far a held limit's value lies beyond it."""
+    """How far an active limit's value lies beyond it."""
     return qp.value[limit] - (qp.upper[limit] if qp.side[limit] > 0 else qp.lower[limit])
 
 
 @_inner
-def _allowed(qp: Member, limit: int) -> float:
+def _tolerance(qp: Member, limit: int) -> float:
     """By how much a limit may be missed."""
     return ACCURACY * qp.length[limit] * _largest(qp.step) + qp.rounding
 
 
 @_inner
-def _verified(qp: Member) -> bool:
+def _verify(qp: Member) -> bool:
     """Put the answer on its bounds and its multipliers on their signs, then check the KKT conditions."""
     n = len(qp.step)
     for i in range(n):
@@ -164,7 +167,7 @@ def _verified(qp: Member) -> bool:
     _measure(qp)
     terms = _largest(qp.gradient)
     for k in range(n, len(qp.side)):
-        allowed = _allowed(qp, k)
+        allowed = _tolerance(qp, k)
         if not qp.lower[k] - allowed <= qp.value[k] <= qp.upper[k] + allowed:
             return False
         if qp.multiplier[k] != 0.0 and not abs(_gap(qp, k)) <= allowed:
@@ -186,8 +189,8 @@ def _verified(qp: Member) -> bool:
 
 @_inner
 def _solve_face(qp: Member) -> bool:
-    """Minimise with the held limits as equalities. False if they are close to dependent."""
-    n, free, held = len(qp.step), 0, 0
+    """Minimise with the active limits as equalities. False if they are close to dependent."""
+    n, free, active = len(qp.step), 0, 0
     for i in range(n):
         if qp.side[i] == 0:
             qp.free[free] = i
@@ -196,24 +199,24 @@ def _solve_face(qp: Member) -> bool:
     for k in range(n, len(qp.side)):
         qp.multiplier[k] = 0.0
         if qp.side[k] != 0:
-            if held == free:
+            if active == free:
                 return False
-            qp.held[held] = k
-            held += 1
+            qp.active[active] = k
+            active += 1
     for a in range(free):
         for b in range(a + 1):
             qp.factor[a, b] = qp.hessian[qp.free[a], qp.free[b]]
     if not _cholesky(qp.factor, free, 0.0):
         return False
-    for a in range(held):
+    for a in range(active):
         for b in range(free):
-            qp.basis[a, b] = qp.rows[qp.held[a] - n, qp.free[b]]
+            qp.basis[a, b] = qp.rows[qp.active[a] - n, qp.free[b]]
         _forward(qp.factor, qp.basis[a], free)
         for b in range(a + 1):
             qp.triangle[a, b] = _dot(qp.basis[a], qp.basis[b], free)
-    if not _cholesky(qp.triangle, held, 1e-7):
+    if not _cholesky(qp.triangle, active, NEARLY_DEPENDENT):
         return False
-    qp.counts[0], qp.counts[1] = free, held
+    qp.counts[0], qp.counts[1] = free, active
     _measure(qp)
     _step_on_face(qp)
     return True
@@ -222,16 +225,16 @@ def _solve_face(qp: Member) -> bool:
 @_inner
 def _step_on_face(qp: Member) -> None:
     """A Newton step from the last `_measure`, with the factors of the last `_solve_face`."""
-    free, held = qp.counts[0], qp.counts[1]
+    free, active = qp.counts[0], qp.counts[1]
     for a in range(free):
         qp.first[a] = -qp.residual[qp.free[a]]
     _forward(qp.factor, qp.first, free)
-    for a in range(held):
-        qp.second[a] = _dot(qp.basis[a], qp.first, free) + _gap(qp, qp.held[a])
-    _forward(qp.triangle, qp.second, held)
-    _backward(qp.triangle, qp.second, held)
-    for a in range(held):
-        qp.multiplier[qp.held[a]] += qp.second[a]
+    for a in range(active):
+        qp.second[a] = _dot(qp.basis[a], qp.first, free) + _gap(qp, qp.active[a])
+    _forward(qp.triangle, qp.second, active)
+    _backward(qp.triangle, qp.second, active)
+    for a in range(active):
+        qp.multiplier[qp.active[a]] += qp.second[a]
         _add(qp.first, -qp.second[a], qp.basis[a], free)
     _backward(qp.factor, qp.first, free)
     for a in range(free):
@@ -239,32 +242,27 @@ def _step_on_face(qp: Member) -> None:
 
 
 @_inner
-def _primal_dual(qp: Member) -> bool:
-    """Hold every violated limit and release every wrong-signed one, until nothing changes."""
+def _solve_primal_dual(qp: Member) -> bool:
+    """Add every violated limit and drop every wrong-signed one, until nothing changes."""
     n = len(qp.step)
     for _ in range(PASSES):
         if not _solve_face(qp):
             return False
         _measure(qp)
-        # Holding too many at once would leave no variable to meet the rows: the worst go first.
+        # Adding too many at once would leave no variable to meet the rows: the worst go first.
         room, worst = qp.counts[0] - qp.counts[1], 0.0
         for k in range(len(qp.side)):
             if qp.side[k] == 0:
-                excess = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
-                if excess > 0.0:
-                    room, worst = room - 1, max(worst, excess / qp.length[k])
-        least = 0.0 if room > qp.counts[1] or qp.counts[1] == 0 else 0.5 * worst
+                violation = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
+                if violation > 0.0:
+                    room, worst = room - 1, max(worst, violation / qp.length[k])
+        least = 0.0 if room > qp.counts[1] or qp.counts[1] == 0 else CROWDED * worst
         changed = False
         for k in range(len(qp.side)):
             if qp.side[k] == 0:
                 margin = least * qp.length[k]
-                qp.side[k] = (
-                    1
-                    if qp.value[k] > qp.upper[k] + margin
-                    else -1
-                    if qp.value[k] < qp.lower[k] - margin
-                    else 0
-                )
+                above, below = qp.value[k] > qp.upper[k] + margin, qp.value[k] < qp.lower[k] - margin
+                qp.side[k] = 1 if above else -1 if below else 0
                 changed |= qp.side[k] != 0
             elif (
                 qp.side[k] * (-qp.residual[k] if k < n else qp.multiplier[k]) < 0.0
@@ -274,53 +272,53 @@ def _primal_dual(qp: Member) -> bool:
                 changed = True
         if not changed:
             _step_on_face(qp)  # Removes the rounding of the first.
-            return _verified(qp)
+            return _verify(qp)
     return False
 
 
-# In the dual method the rows of `basis` are orthonormal in B's inner product, and the first `held`
-# of them span the held normals, whose coordinates are the rows of the lower `triangle`.
+# In the dual method the rows of `basis` are orthonormal in B's inner product, and the first `active`
+# of them span the active normals, whose coordinates are the rows of the lower `triangle`.
 
 
 @_inner
-def _refine(qp: Member, held: int) -> None:
-    """One Newton step on the held limits' KKT equations; also the first step, from nothing."""
+def _refine(qp: Member, active: int) -> None:
+    """One Newton step on the active limits' KKT equations; also the first step, from nothing."""
     n = len(qp.step)
     _measure(qp)
     for i in range(n):
         qp.residual[i] += qp.multiplier[i]
-    for a in range(held):
-        qp.first[a] = -_gap(qp, qp.held[a])
-    _forward(qp.triangle, qp.first, held)
+    for a in range(active):
+        qp.first[a] = -_gap(qp, qp.active[a])
+    _forward(qp.triangle, qp.first, active)
     before = _largest(qp.step)
     for a in range(n):
         slope = _dot(qp.basis[a], qp.residual, n)
-        _add(qp.step, qp.first[a] if a < held else -slope, qp.basis[a], n)
-        if a < held:
+        _add(qp.step, qp.first[a] if a < active else -slope, qp.basis[a], n)
+        if a < active:
             qp.first[a] = -qp.first[a] - slope
-    _backward(qp.triangle, qp.first, held)
-    for a in range(held):
-        qp.multiplier[qp.held[a]] += qp.first[a]
+    _backward(qp.triangle, qp.first, active)
+    for a in range(active):
+        qp.multiplier[qp.active[a]] += qp.first[a]
     if _largest(qp.step) < NOISE * before:  # What is left of a step that cancels is only rounding.
         for i in range(n):
             qp.step[i] = 0.0
 
 
 @_inner
-def _release(qp: Member, place: int, held: int) -> None:
-    """Drop the held limit at `place`, and make the triangle whole again by Givens rotations."""
-    qp.side[qp.held[place]] = 0
-    qp.multiplier[qp.held[place]] = 0.0
-    for a in range(place, held - 1):
-        qp.held[a] = qp.held[a + 1]
+def _drop_limit(qp: Member, place: int, active: int) -> None:
+    """Drop the active limit at `place`, and make the triangle whole again by Givens rotations."""
+    qp.side[qp.active[place]] = 0
+    qp.multiplier[qp.active[place]] = 0.0
+    for a in range(place, active - 1):
+        qp.active[a] = qp.active[a + 1]
         for b in range(a + 2):
             qp.triangle[a, b] = qp.triangle[a + 1, b]
         qp.triangle[a, a + 1] = 1.0 / qp.triangle[a, a + 1]
-    for a in range(place, held - 1):
+    for a in range(place, active - 1):
         inverse = 1.0 / math.sqrt(qp.triangle[a, a] ** 2 + qp.triangle[a, a + 1] ** 2)
         cosine, sine = qp.triangle[a, a] * inverse, qp.triangle[a, a + 1] * inverse
         qp.triangle[a, a] = inverse
-        for b in range(a + 1, held - 1):
+        for b in range(a + 1, active - 1):
             left, right = qp.triangle[b, a], qp.triangle[b, a + 1]
             qp.triangle[b, a] = cosine * left + sine * right
             qp.triangle[b, a + 1] = cosine * right - sine * left
@@ -330,10 +328,10 @@ def _release(qp: Member, place: int, held: int) -> None:
 
 
 @_inner
-def _hold(qp: Member, limit: int, side: int, held: int) -> int:
-    """Move until `limit` is met, releasing others on the way.
+def _add_limit(qp: Member, limit: int, side: int, active: int) -> int:
+    """Move until `limit` is met, dropping others on the way.
 
-    Returns the number now held, or −1 if the limit contradicts the held ones.
+    Returns the number now active, or −1 if the limit contradicts the active ones.
     """
     n = len(qp.step)
     normal, exchange, direction = qp.first, qp.second, qp.residual
@@ -342,69 +340,69 @@ def _hold(qp: Member, limit: int, side: int, held: int) -> int:
         for a in range(n):
             normal[a] = qp.basis[a, limit] if limit < n else _dot(qp.basis[a], qp.rows[limit - n], n)
             exchange[a], direction[a] = normal[a], 0.0
-        _backward(qp.triangle, exchange, held)
-        outside = _dot(normal[held:], normal[held:], n - held)
+        _backward(qp.triangle, exchange, active)
+        outside = _dot(normal[active:], normal[active:], n - active)
         independent = outside > DEPENDENT * _dot(normal, normal, n)
         full = gap / outside if independent else np.inf
         length, blocking = full, -1
-        for a in range(held):
-            k = qp.held[a]
+        for a in range(active):
+            k = qp.active[a]
             rate = side * qp.side[k] * exchange[a]
             if qp.lower[k] != qp.upper[k] and rate * qp.length[k] > NOISE * qp.length[limit]:
                 room = max(qp.side[k] * qp.multiplier[k], 0.0) / rate
                 if room < length:
                     length, blocking = room, a
-        if not independent and qp.multiplier[limit] == 0.0 and gap <= 0.5 * _allowed(qp, limit):
+        if not independent and qp.multiplier[limit] == 0.0 and gap <= 0.5 * _tolerance(qp, limit):
             qp.implied[limit] = 1
-            return held
+            return active
         if not length < np.inf:
             return -1
         if independent:
-            for a in range(held, n):
+            for a in range(active, n):
                 _add(direction, normal[a], qp.basis[a], n)
             _add(qp.step, -side * length, direction, n)
             gap -= length * outside
-        for a in range(held):
-            qp.multiplier[qp.held[a]] -= side * length * exchange[a]
+        for a in range(active):
+            qp.multiplier[qp.active[a]] -= side * length * exchange[a]
         qp.multiplier[limit] += side * length
         if blocking < 0:
             break
-        _release(qp, blocking, held)
-        held -= 1
+        _drop_limit(qp, blocking, active)
+        active -= 1
     # A Householder reflection turns the next row of the basis onto the new normal.
-    pivot = -math.copysign(math.sqrt(outside), normal[held])
-    _add(direction, -pivot, qp.basis[held], n)
-    normal[held] -= pivot
-    for a in range(held, n):
-        _add(qp.basis[a], normal[a] / (pivot * normal[held]), direction, n)
-    for a in range(held):
-        qp.triangle[held, a] = normal[a]
-    qp.triangle[held, held] = 1.0 / pivot
-    qp.held[held], qp.side[limit] = limit, side
-    return held + 1
+    pivot = -math.copysign(math.sqrt(outside), normal[active])
+    _add(direction, -pivot, qp.basis[active], n)
+    normal[active] -= pivot
+    for a in range(active, n):
+        _add(qp.basis[a], normal[a] / (pivot * normal[active]), direction, n)
+    for a in range(active):
+        qp.triangle[active, a] = normal[a]
+    qp.triangle[active, active] = 1.0 / pivot
+    qp.active[active], qp.side[limit] = limit, side
+    return active + 1
 
 
 @_inner
 def _most_violated(qp: Member) -> int:
-    """The limit to hold next: an equality before all others. −1 if none is violated."""
+    """The limit to add next: an equality before all others. −1 if none is violated."""
     n, chosen, worst = len(qp.step), -1, 0.0
     noise = NOISE * _largest(qp.step)
     for k in range(len(qp.side)):
         if qp.side[k] == 0 and not qp.implied[k]:
             qp.value[k] = qp.step[k] if k < n else _dot(qp.rows[k - n], qp.step, n)
-            excess = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
-            if excess > noise * qp.length[k] + 1e-4 * qp.rounding:
+            violation = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
+            if violation > noise * qp.length[k] + NEGLIGIBLE * qp.rounding:
                 if qp.lower[k] == qp.upper[k] or qp.length[k] == 0.0:
                     return k
-                if excess > worst * qp.length[k]:
-                    chosen, worst = k, excess / qp.length[k]
+                if violation > worst * qp.length[k]:
+                    chosen, worst = k, violation / qp.length[k]
     return chosen
 
 
 @_inner
-def _dual(qp: Member) -> int:
+def _solve_dual(qp: Member) -> int:
     """Goldfarb and Idnani's method."""
-    n, held = len(qp.step), np.int64(0)
+    n, active = len(qp.step), np.int64(0)
     for k in range(len(qp.side)):
         qp.side[k], qp.implied[k], qp.multiplier[k] = 0, 0, 0.0
     for i in range(n):
@@ -417,19 +415,18 @@ def _dual(qp: Member) -> int:
         qp.basis[i, i] = qp.factor[i, i]
         for j in range(i):
             _add(qp.basis[i], -qp.factor[i, j] * qp.factor[i, i], qp.basis[j], j + 1)
-    _refine(qp, held)
+    _refine(qp, active)
     peak, refined = 0.0, False
-    for _ in range(50 + 10 * len(qp.side)):
-        # With little curvature the path starts far away, and rounding from there must not linger.
+    for _ in range(EXCHANGES + EXCHANGES_FOR_A_LIMIT * len(qp.side)):
         reach = _largest(qp.step)
         peak = max(peak, reach)
-        if reach < 1e-3 * peak:
-            _refine(qp, held)
+        if reach < CANCELLATION * peak:
+            _refine(qp, active)
             peak = reach
         limit = _most_violated(qp)
         if limit >= 0:
-            held = _hold(qp, limit, 1 if qp.value[limit] > qp.upper[limit] else -1, held)
-            if held < 0:
+            active = _add_limit(qp, limit, 1 if qp.value[limit] > qp.upper[limit] else -1, active)
+            if active < 0:
                 return INFEASIBLE
             if not qp.implied[limit]:
                 refined = False
@@ -438,10 +435,10 @@ def _dual(qp: Member) -> int:
         elif refined:
             break
         else:
-            _refine(qp, held)
-            _refine(qp, held)
+            _refine(qp, active)
+            _refine(qp, active)
             refined = True
-    return SOLVED if _verified(qp) else FAILED
+    return SOLVED if _verify(qp) else FAILED
 
 
 def _solve_all(
@@ -484,7 +481,7 @@ def _solve_all(
                 qp.length[k] = math.sqrt(_dot(qp.rows[j], qp.rows[j], n))
             at_lower = qp.lower[k] == qp.upper[k] or (guess < 0.0 and qp.lower[k] > -np.inf)
             qp.side[k] = -1 if at_lower else 1 if guess > 0.0 and qp.upper[k] < np.inf else 0
-        outcome[b] = SOLVED if _primal_dual(qp) else _dual(qp)
+        outcome[b] = SOLVED if _solve_primal_dual(qp) else _solve_dual(qp)
         solved = outcome[b] == SOLVED
         for i in range(n):
             step[b, i] = step[b, i] if solved else 0.0
@@ -494,22 +491,22 @@ def _solve_all(
 
 
 @_inner
-def _works(factor: Array, matrix: Array, across: Array, stiffness: float, shift: float) -> bool:
-    """Whether matrix + stiffness·across + shift·I is positive definite."""
+def _is_definite(factor: Array, matrix: Array, normals: Array, augmentation: float, shift: float) -> bool:
+    """Whether matrix + augmentation·normals + shift·I is positive definite."""
     for i in range(len(matrix)):
         for j in range(i + 1):
-            factor[i, j] = matrix[i, j] + stiffness * across[i, j]
+            factor[i, j] = matrix[i, j] + augmentation * normals[i, j]
         factor[i, i] += shift
     return _cholesky(factor, len(matrix), 0.0)
 
 
-def _definite_all(
+def _convexify_all(
     hessians: Array,
     floor: Array,
     shapes: Array,
     rows: Array,
-    held_rows: Array,
-    held_variables: Array,
+    active_rows: Array,
+    active_bounds: Array,
     made: Array,
     unchanged: Array,
     stiffnesses: Array,
@@ -521,60 +518,60 @@ def _definite_all(
     stop: int,
 ) -> None:
     """`definite.definite`, with bisection in place of an eigenvalue."""
-    n, factor, across, normal = floor.shape[1], matrices[0], matrices[1], vectors[0]
+    n, factor, normals, normal = floor.shape[1], matrices[0], matrices[1], vectors[0]
     for b in range(start, stop):
         matrix, shape, weights = made[b], shapes[b], stiffnesses[b]
         for i in range(n):
             for j in range(n):
                 matrix[i, j] = hessians[b, i, j]
-            matrix[i, i] += floor[b, i] + 1e-12 * abs(matrix[i, i])
+            matrix[i, i] += floor[b, i] + definite.DIAGONAL_ROUNDING * abs(matrix[i, i])
         for k in range(len(weights)):
             weights[k] = 0.0
-        unchanged[b], shifts[b] = _works(factor, matrix, matrix, 0.0, 0.0), 0.0
+        unchanged[b], shifts[b] = _is_definite(factor, matrix, matrix, 0.0, 0.0), 0.0
         if unchanged[b]:
             continue
         size = 0.0
         for i in range(n):
             for j in range(n):
                 matrix[i, j] *= shape[i] * shape[j]
-                across[i, j] = 0.0
-            across[i, i] = 1.0 if held_variables[b, i] else 0.0
+                normals[i, j] = 0.0
+            normals[i, i] = 1.0 if active_bounds[b, i] else 0.0
             size = max(size, _largest(matrix[i]))
         for k in range(len(weights)):
             for i in range(n):
                 normal[i] = rows[b, k, i] * shape[i]
             square = _dot(normal, normal, n)
-            if held_rows[b, k] and square > 1e-200:
+            if active_rows[b, k] and square > definite.LEAST_SQUARE:
                 weights[k] = 1.0 / square
                 for i in range(n):
-                    _add(across[i], normal[i] / square, normal, n)
-        if _works(factor, matrix, across, STIFFNESSES[-1] * size, 0.0):
+                    _add(normals[i], normal[i] / square, normal, n)
+        if _is_definite(factor, matrix, normals, definite.AUGMENTATIONS[-1] * size, 0.0):
             rung = 0
-            while rung < len(STIFFNESSES) - 1 and not _works(
-                factor, matrix, across, STIFFNESSES[rung] * size, 0.0
+            while rung < len(definite.AUGMENTATIONS) - 1 and not _is_definite(
+                factor, matrix, normals, definite.AUGMENTATIONS[rung] * size, 0.0
             ):
                 rung += 1
-            stiffness = STIFFNESSES[rung] * size
+            augmentation = definite.AUGMENTATIONS[rung] * size
         else:
-            stiffness = STIFFNESS_WITH_SHIFT * size
-            low, high = LEAST_EXPONENT - 1.0, math.log(n) / math.log(SHIFT_RATIO) // 1 + 1
+            augmentation = definite.AUGMENTATION_WITH_SHIFT * size
+            low, high = definite.LEAST_EXPONENT - 1.0, math.log(n) / math.log(definite.SHIFT_RATIO) // 1 + 1
             while high - low > 1:
                 middle = (low + high) // 2
-                if _works(factor, matrix, across, stiffness, size * SHIFT_RATIO**middle):
+                if _is_definite(factor, matrix, normals, augmentation, size * definite.SHIFT_RATIO**middle):
                     high = middle
                 else:
                     low = middle
-            shifts[b] = 1.01 * size * SHIFT_RATIO**high
+            shifts[b] = definite.SHIFT_MARGIN * size * definite.SHIFT_RATIO**high
         for k in range(len(weights)):
-            weights[k] *= stiffness
+            weights[k] *= augmentation
         for i in range(n):
             matrix[i, i] += shifts[b]
             for j in range(n):
-                matrix[i, j] = (matrix[i, j] + stiffness * across[i, j]) / (shape[i] * shape[j])
+                matrix[i, j] = (matrix[i, j] + augmentation * normals[i, j]) / (shape[i] * shape[j])
 
 
 try:
     _entry = numba.njit(cache=True, no_cfunc_wrapper=True, **_FLAGS)
-    solve_all, definite_all = _entry(_solve_all), _entry(_definite_all)
+    solve_all, convexify_all = _entry(_solve_all), _entry(_convexify_all)
 except RuntimeError:  # No folder for the cache can be written: compile in each process.
-    solve_all, definite_all = numba.njit(**_FLAGS)(_solve_all), numba.njit(**_FLAGS)(_definite_all)
+    solve_all, convexify_all = numba.njit(**_FLAGS)(_solve_all), numba.njit(**_FLAGS)(_convexify_all)

@@ -17,7 +17,7 @@ from .program import Guess, LowRank, Program, Solution
 
 # The share of its diagonal by which the Schur complement is shifted, to cope with dependent rows.
 _SHIFT = 1e-14
-_ROW_EXCHANGES = 60
+_ROW_EXCHANGES = 60  # Beyond these the interior-point method is the quicker way.
 # Exchanges of all wrong rows at once that may fail to reduce their number, before one goes at a time.
 _PATIENCE = 3
 
@@ -68,8 +68,8 @@ class _Woodbury(Newton):
             sides = torch.where((setbacks <= _PATIENCE) | (wrong.cumsum(-1) == 1), wanted, sides)
         return sides
 
-    def factor(self, softness: Tensor) -> None:
-        sizes = self.schur.diagonal(dim1=1, dim2=2).abs() + softness
+    def factor(self, regularisation: Tensor) -> None:
+        sizes = self.schur.diagonal(dim1=1, dim2=2).abs() + regularisation
         self.row_scales = torch.where(sizes > 0, sizes.rsqrt(), 0.0)
         matrix = self.schur * self.row_scales[:, :, None] * self.row_scales[:, None]
         matrix.diagonal(dim1=1, dim2=2).fill_(1 + _SHIFT)
@@ -90,9 +90,9 @@ class _Woodbury(Newton):
             self.cross, apply(self.core, along_basis)
         )
 
-    def _solve_rows(self, excess: Tensor) -> Tensor:
-        """The multipliers that take `excess` off the rows."""
-        scaled = (self.row_scales * excess)[..., None]
+    def _solve_rows(self, violation: Tensor) -> Tensor:
+        """The multipliers that take `violation` off the rows."""
+        scaled = (self.row_scales * violation)[..., None]
         return self.row_scales * torch.linalg.lu_solve(*self.factors, scaled)[..., 0]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..threads import share_out
+from ..batch.threads import run_in_threads
 from .definite import Definite, Indefinite
 from .program import Guess, Program, Solution
 
@@ -26,13 +26,13 @@ def solve(program: Program, guess: Guess) -> Solution:
     return Solution(*_run(solve_all, (*program, *guess), outputs, program.rows))
 
 
-def definite(given: Indefinite) -> Definite:
-    """What `definite.definite` does."""
-    from .kernel import definite_all
+def convexify(given: Indefinite) -> Definite:
+    """What `definite.convexify` does."""
+    from .kernel import convexify_all
 
     size, m, n = given.rows.shape
     outputs = np.empty((size, n, n)), np.empty(size, np.bool_), np.empty((size, m)), np.empty(size)
-    return Definite(*_run(definite_all, given, outputs, given.rows))
+    return Definite(*_run(convexify_all, given, outputs, given.rows))
 
 
 def _run(
@@ -49,6 +49,6 @@ def _run(
         for start, end in slices:
             kernel(*inputs, *outputs, *room, start, end)
 
-    share_out(work, size, size * n * (n + m) // WORK_FOR_A_THREAD)
+    run_in_threads(work, size, size * n * (n + m) // WORK_FOR_A_THREAD)
     results = list(map(torch.from_numpy, outputs))
     return results if rows.is_cpu else [result.to(rows.device) for result in results]

@@ -1,9 +1,9 @@
 """The linear system that active-set passes and interior-point iterations both solve.
 
     (B + diag(weights))·Δd + Aᵀ·Δy = force
-    A·Δd − diag(softness)·Δy = gap
+    A·Δd − diag(regularisation)·Δy = gap
 
-An infinite weight pins its variable (Δd = 0), and an infinite softness drops its row (Δy = 0).
+An infinite weight pins its variable (Δd = 0), and an infinite regularisation drops its row (Δy = 0).
 """
 
 from __future__ import annotations
@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from ..batch import largest
-from .check import Terms, row_allowance
+from .check import Terms, row_tolerance
 from .program import Program
 
 # Some hundreds of rounding errors: what is smaller, beside its own terms, is taken for noise.
 NOISE = 1e-13
-_LARGEST_BATCHED_LU = 64
+_LARGEST_BATCHED_LU = 64  # well below the size at which `safe_lu` is needed
 
 
 class Newton(ABC):
@@ -37,8 +37,8 @@ class Newton(ABC):
         return sides
 
     @abstractmethod
-    def factor(self, softness: Tensor) -> None:
-        """Prepare `solve`. The rows may be dependent, and their softness zero."""
+    def factor(self, regularisation: Tensor) -> None:
+        """Prepare `solve`. The rows may be dependent, and their regularisation zero."""
 
     @abstractmethod
     def solve(self, force: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,8 +70,8 @@ def row_norms(program: Program) -> Tensor:
     return torch.where(norms > 0, norms, 1.0)
 
 
-def least_softness(program: Program, terms: Terms, limit: Tensor) -> Tensor:
-    """A softness at which noise in a row moves its multiplier by little.
+def least_regularisation(program: Program, terms: Terms, limit: Tensor) -> Tensor:
+    """A regularisation at which noise in a row moves its multiplier by little.
 
     Dependent rows contradict each other by rounding, and rigid ones would answer with huge multipliers.
     """
@@ -79,4 +79,4 @@ def least_softness(program: Program, terms: Terms, limit: Tensor) -> Tensor:
     force = (largest(program.gradient) + largest(terms.curvature))[:, None]
     force = force + diagonal(program).amin(-1, keepdim=True) * (terms.value_sizes + limit.abs()) / norms
     typical = terms.multipliers.abs() + force / norms
-    return torch.where(typical > 0, row_allowance(program, terms, limit, NOISE) / typical, 0.0)
+    return torch.where(typical > 0, row_tolerance(program, terms, limit, NOISE) / typical, 0.0)

@@ -22,10 +22,10 @@ from .newton import Newton, diagonal, safe_lu
 from .program import Guess, Program, Solution
 
 # qpth inverts Q, and the rows' Schur complement inherits all of its ill-conditioning. Adding the rows
-# to Q as a penalty, this many times stiffer than Q, shares that between the two factorisations.
-_STIFFENING = 1e6
-# Added to the unit diagonal of a matrix, so that rounding cannot make it indefinite.
-_SHIFT = 2e-15
+# to Q as a penalty, this many times larger than Q, shares that between the two factorisations.
+_AUGMENTATION = 1e6
+# Added to the unit diagonal of a matrix, so that rounding cannot make it indefinite; and if it still does.
+_SHIFT, _LAST_SHIFT = 2e-15, 1e-9
 _IMPORT_LOCK = threading.Lock()
 
 
@@ -47,13 +47,13 @@ class _BlockFactors(Newton):
 
     passes = 5
 
-    def factor(self, softness: Tensor) -> None:
+    def factor(self, regularisation: Tensor) -> None:
         hessian, rows = self.program.hessian, self.program.rows
         assert isinstance(hessian, Tensor)
         count, size = rows.shape[1:]
-        give = apply(rows.square(), 1 / (diagonal(self.program) + self.weights)) / _STIFFENING
-        softness = torch.where(softness + give > 0, softness, torch.inf)
-        self.penalties = 1 / (softness + give)
+        give = apply(rows.square(), 1 / (diagonal(self.program) + self.weights)) / _AUGMENTATION
+        regularisation = torch.where(regularisation + give > 0, regularisation, torch.inf)
+        self.penalties = 1 / (regularisation + give)
         matrix = hessian.baddbmm(rows.mT, self.penalties[..., None] * rows)
         self.scales = (matrix.diagonal(dim1=1, dim2=2) + self.weights).rsqrt()
         matrix *= self.scales[:, :, None] * self.scales[:, None]
@@ -61,23 +61,23 @@ class _BlockFactors(Newton):
         # qpth raises for the whole batch if one Q is singular.
         matrix = choose(_cholesky(matrix)[1], matrix, _identity(matrix))
 
-        # What the penalty leaves of a row has this softness. Of many rows only the stiffest need it.
-        remainder = torch.where(give > 0, softness * (softness + give) / give, torch.inf)
+        # What the penalty leaves of a row has this regularisation. Of many rows only the tightest need it.
+        remainder = torch.where(give > 0, regularisation * (regularisation + give) / give, torch.inf)
         self.kept = (remainder / give).topk(min(count, 2 * size), largest=False).indices
         remainder, give = remainder.gather(1, self.kept), give.gather(1, self.kept)
         self.row_scales = (remainder + give).rsqrt()
         self.block = rows.take_along_dim(self.kept[..., None], 1)
         self.block *= self.row_scales[..., None] * self.scales[:, None]
         *self.q_factors, order, schur = safe_lu(_pre_factor, matrix, self.block)
-        self.stiffness = 1 + give / remainder
-        schur.diagonal(dim1=1, dim2=2).add_(1 / self.stiffness)
+        self.barrier_weights = 1 + give / remainder
+        schur.diagonal(dim1=1, dim2=2).add_(1 / self.barrier_weights)
         self.schur_factors = (_unpivoted_lu(schur), order)
 
     def solve(self, force: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
         rows = self.program.rows
         force = self.scales * (force + combine(self.penalties * gap, rows))
         kept_gap = self.row_scales * gap.gather(1, self.kept)
-        factors = (self.q_factors, self.stiffness, self.block, rows.new_empty(0), self.schur_factors)
+        factors = (self.q_factors, self.barrier_weights, self.block, rows.new_empty(0), self.schur_factors)
         move, _, kept_change, _ = _qpth().solve_kkt(
             *factors, -force, torch.zeros_like(kept_gap), -kept_gap, None
         )
@@ -111,6 +111,6 @@ def _unpivoted_lu(matrix: Tensor) -> Tensor:
     matrix = (matrix + matrix.mT) / 2
     identity = _identity(matrix)
     factor, definite = _cholesky(matrix + 10 * _SHIFT * identity)
-    factor = choose(definite, factor, torch.linalg.cholesky_ex(matrix + 1e-9 * identity).L)
+    factor = choose(definite, factor, torch.linalg.cholesky_ex(matrix + _LAST_SHIFT * identity).L)
     pivots = factor.diagonal(dim1=1, dim2=2)
     return (factor / pivots[:, None]).tril(-1) + (factor * pivots[:, None]).mT

@@ -18,7 +18,7 @@ from .program import FAILED, INFEASIBLE, SOLVED, Guess, Program, Solution
 
 # Interior-point iterations before each attempt to finish on a face.
 _ROUNDS = (6, 3, 3, 3, 3, 4, 4, 4, 5, 5, 10, 10, 10)
-_FINISHING_PASSES = 3
+_FINISHING_PASSES = 3  # If its face needs more, more interior-point iterations are cheaper.
 # A pass that changes more limits than this, and than the pass before it, has lost its way.
 _FEW_CHANGES = 8
 
@@ -28,17 +28,17 @@ def solve(program: Program, guess: Guess, newton: type[Newton]) -> Solution:
     origin = Guess(torch.zeros_like(program.row_lower), torch.zeros_like(program.lower))
     row_sides, bound_sides = (field.sign().nan_to_num() for field in guess)
     face = Face(row_sides, bound_sides, origin.bound_multipliers, origin.multipliers)
-    solution = _passes(program, face, newton, newton.passes, guessed=True)
+    solution = _run_passes(program, face, newton, newton.passes, guessed=True)
     if (solution.outcome == SOLVED).all():
         return solution
     members = indices(solution.outcome == FAILED)
     if len(members):
-        solution = _from_inside(_only(program, members), members, solution, newton)
+        solution = _solve_by_interior_point(_select(program, members), members, solution, newton)
     blank = Solution(origin.bound_multipliers, *origin, solution.outcome)
     return choose(solution.outcome == SOLVED, solution, blank)
 
 
-def _passes(program: Program, face: Face, newton: type[Newton], count: int, guessed: bool) -> Solution:
+def _run_passes(program: Program, face: Face, newton: type[Newton], count: int, guessed: bool) -> Solution:
     """Go from face to face, at most `count` times, and while the faces draw closer."""
     members = torch.arange(len(face.step), device=face.step.device)
     last_changes = torch.full_like(members, torch.iinfo(members.dtype).max)
@@ -53,14 +53,16 @@ def _passes(program: Program, face: Face, newton: type[Newton], count: int, gues
         remaining = indices(going & (changes <= last_changes.clamp(min=_FEW_CHANGES)))
         if not len(remaining):
             break
-        program, face = _only(program, remaining), _only(following, remaining)
+        program, face = _select(program, remaining), _select(following, remaining)
         members, last_changes = members[remaining], changes[remaining]
         part, following = try_face(program, face, newton, guessed)
         solution = put(solution, members, part)
     return solution
 
 
-def _from_inside(program: Program, members: Tensor, solution: Solution, newton: type[Newton]) -> Solution:
+def _solve_by_interior_point(
+    program: Program, members: Tensor, solution: Solution, newton: type[Newton]
+) -> Solution:
     """Fill in `members` of `solution`, which `program` holds, by the interior-point method."""
     iterate = interior.start(program)
     for iterations in _ROUNDS:
@@ -69,16 +71,16 @@ def _from_inside(program: Program, members: Tensor, solution: Solution, newton: 
         infeasible = proves_infeasible(program, iterate.multipliers) | proves_infeasible(
             program, iterate.drift
         )
-        part = _passes(program, interior.face_ahead(iterate), newton, _FINISHING_PASSES, guessed=False)
+        part = _run_passes(program, interior.predict_face(iterate), newton, _FINISHING_PASSES, guessed=False)
         part.outcome.masked_fill_(infeasible & (part.outcome == FAILED), INFEASIBLE)
         solution = put(solution, members, part)
         going = indices((part.outcome == FAILED) & iterate.step.isfinite().all(-1))
         if not len(going):
             break
-        program, iterate, members = _only(program, going), _only(iterate, going), members[going]
+        program, iterate, members = _select(program, going), _select(iterate, going), members[going]
     return solution
 
 
-def _only(record: Batched, members: Tensor) -> Batched:
+def _select(record: Batched, members: Tensor) -> Batched:
     """`take` for sorted members, without copying a large program that stays whole."""
     return record if len(members) == len(record[-1]) else take(record, members)  # type: ignore[index]

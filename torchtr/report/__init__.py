@@ -1,4 +1,4 @@
-"""TensorBoard, the progress bar and the printed summary. They only read a run."""
+"""TensorBoard and the progress bar. They only read a run."""
 
 from .monitor import Monitor
 

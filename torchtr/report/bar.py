@@ -8,9 +8,9 @@ from functools import cache
 from typing import Any
 
 from ..status import Status
-from .tally import Tally
+from .statistics import Statistics
 
-REDRAW_SECONDS = 0.1
+REDRAW_SECONDS = 0.1  # Nobody reads faster, and each row costs a pass over the batch.
 ONE_PROBLEM = "{desc}: iteration {n} [{elapsed}{postfix}]"
 BATCH = "{desc}: {n}/{total} done |{bar}| [{elapsed}{postfix}]"
 
@@ -21,13 +21,17 @@ class Bar:
     def __init__(self) -> None:
         self._bar: Any = None
         self._drawn = 0.0
-        self._unseen: tuple[int, Tally] | None = None
+        self._unseen: tuple[int, Statistics] | None = None
 
-    def show(self, step: int, tally: Tally) -> None:
+    def show(self, step: int, statistics: Statistics) -> None:
         """Draw this row, unless another has only just been drawn."""
-        self._unseen = step, tally
-        if self._bar is None or not tally.run.running or time.monotonic() - self._drawn >= REDRAW_SECONDS:
-            self._draw(step, tally)
+        self._unseen = step, statistics
+        if (
+            self._bar is None
+            or not statistics.run.running
+            or time.monotonic() - self._drawn >= REDRAW_SECONDS
+        ):
+            self._draw(step, statistics)
 
     def close(self) -> None:
         """Leave the last row on the screen."""
@@ -37,14 +41,14 @@ class Bar:
             self._bar.close()
         self._bar = None
 
-    def _draw(self, step: int, tally: Tally) -> None:
-        (loss, violation, *_), totals = tally.read()
+    def _draw(self, step: int, statistics: Statistics) -> None:
+        (loss, violation, *_), totals = statistics.read()
         count, size, note = step, None, f"loss={loss:.6g}, violation={violation:.1e}"
-        if tally.batched:
+        if statistics.batched:
             size = int(totals.statuses.sum())
             count, note = size - int(totals.statuses[Status.RUNNING]), f"iteration {step}, {note}"
         if self._bar is None:
-            layout = BATCH if tally.batched else ONE_PROBLEM
+            layout = BATCH if statistics.batched else ONE_PROBLEM
             self._bar = _tqdm()(desc="TRNLP", initial=count, total=size, postfix=note, bar_format=layout)
         else:
             self._bar.n = count

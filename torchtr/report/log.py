@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import fields
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..algorithm.run import Pass, Run
+from ..algorithm.safeguards.phases import Phase
+from ..driver.run import Run, Sweep
 from ..options import Options
 from ..result import Result
 from ..status import Status
-from .names import legible
-from .summary import summary
-from .tally import DECADES, ITERATIONS, Tally, median, on_host
+from ..text.names import legible
+from ..text.summary import median, summarise
+from .statistics import DECADES, ITERATIONS, Statistics, copy_to_host
 from .writers import BorrowedWriter, EventFile, Histogram, Layout
 
 RATIO_LIMIT = 2.0  # One ratio of −1e9 would flatten the range from 0 to 1, which decides.
@@ -33,6 +35,7 @@ CHARTS = {
         "Violation, log10": "trnlp_log10/violation$",
         "Stationarity, log10": "trnlp_log10/stationarity$",
         "Share of members in each status": "trnlp_status/",
+        "Share of members in each phase": "trnlp_phase/",
     },
     "Constraints": {
         "Violation of each": "trnlp_violation/",
@@ -55,7 +58,7 @@ CHARTS = {
 
 
 class Log:
-    """Writes no tag twice at one step, although a run that has ended may judge its last point again."""
+    """Writes no tag twice at one step, although a run that has ended may test its last point again."""
 
     def __init__(self, options: Options) -> None:
         self._options = options
@@ -65,57 +68,58 @@ class Log:
         self._described: int | None = None  # the step of the last point
         self._ending: tuple[int, list[int]] | None = None
         self._statuses = {Status.RUNNING, Status.OPTIMAL}  # those that have a curve
+        self._phases = {Phase.OPTIMISING}
 
-    def row(self, step: int, tally: Tally, passed: Pass) -> None:
+    def write_row(self, step: int, statistics: Statistics, sweep: Sweep) -> None:
         """The point that this sweep began at, and the step that it tried, if any."""
         if self._described is None:
-            self._writer.layout(_layout(tally.batched))
-            self._writer.text(step, "trnlp/options", _verbatim(_options_text(self._options, tally.run)))
-        radius, scalars = _sweep_scalars(passed)
+            self._writer.write_layout(_layout(statistics.batched))
+            self._writer.write_text(
+                step, "trnlp/options", _indent(_options_text(self._options, statistics.run))
+            )
+        radius, scalars = _sweep_scalars(sweep)
         histograms: dict[str, Histogram] = {}
         if step != self._described:
-            point, histograms = self._point(tally)
+            point, histograms = self._measure_point(statistics)
             scalars |= point | {"trnlp/radius": radius}
         self._described = step
         for tag in LOGARITHMS:
             if tag in scalars:
                 scalars[f"trnlp_log10/{tag.partition('/')[2]}"] = math.log10(max(scalars[tag], 1e-16))
         if scalars := {tag: value for tag, value in scalars.items() if abs(value) <= LARGEST}:
-            self._writer.row(step, scalars, histograms)
+            self._writer.write_row(step, scalars, histograms)
 
-    def ending(self, step: int, result: Result) -> None:
+    def write_summary(self, step: int, result: Result) -> None:
         """The summary, unless this ending has had it."""
         statuses = result.status.tolist() if result._batched else [result.status]
         if (step, statuses) != self._ending:
-            self._writer.text(step, "trnlp/summary", _verbatim(summary(result)))
+            self._writer.write_text(step, "trnlp/summary", _indent(summarise(result)))
         self._ending = step, statuses
 
     def flush(self) -> None:
         self._writer.flush()
 
-    def _point(self, tally: Tally) -> tuple[dict[str, float], dict[str, Histogram]]:
-        (loss, violation, stationarity, penalty, *multipliers), totals = tally.read()
+    def _measure_point(self, statistics: Statistics) -> tuple[dict[str, float], dict[str, Histogram]]:
+        (loss, violation, stationarity, penalty, *multipliers), totals = statistics.read()
         scalars = {
             "trnlp/loss": loss,
             "trnlp/violation": violation,
             "trnlp/stationarity": stationarity,
             "trnlp/penalty": penalty,
-            "trnlp_cost/seconds_in_derivatives": tally.run.problem.seconds,
-            "trnlp_cost/seconds_in_subproblems": tally.run.solver.seconds,
-            "trnlp_cost/qp_rescues": float(tally.run.solver.rescues),
+            "trnlp_cost/seconds_in_derivatives": statistics.run.problem.seconds,
+            "trnlp_cost/seconds_in_subproblems": statistics.run.solver.seconds,
+            "trnlp_cost/qp_rescues": float(statistics.run.solver.rescues),
         }
-        named = zip(tally.labels, totals.sums.tolist(), totals.terms.tolist(), multipliers, strict=True)
+        named = zip(statistics.labels, totals.sums.tolist(), totals.terms.tolist(), multipliers, strict=True)
         for label, total, terms, multiplier in named:
             # A mean, because a median would hide a constraint that only a few members cannot meet.
             if terms:
                 scalars[f"trnlp_violation/{label}"] = total / terms
                 scalars[f"trnlp_multiplier/{label}"] = 0.0 if math.isnan(multiplier) else multiplier
-        if not tally.batched:
+        scalars |= _measure_shares("trnlp_phase", Phase, totals.phases, self._phases)
+        if not statistics.batched:
             return scalars, {}
-        counts = totals.statuses.tolist()
-        self._statuses.update(Status(number) for number, count in enumerate(counts) if count)
-        for status in self._statuses:
-            scalars[f"trnlp_status/{status.name.lower()}"] = counts[status] / sum(counts)
+        scalars |= _measure_shares("trnlp_status", Status, totals.statuses, self._statuses)
         spreads = {
             "trnlp_members/log10_violation": (DECADES, totals.violations),
             "trnlp_members/log10_stationarity": (DECADES, totals.stationarities),
@@ -124,14 +128,20 @@ class Log:
         return scalars, {tag: Histogram.of(*spread) for tag, spread in spreads.items() if spread[1].any()}
 
 
-def _sweep_scalars(passed: Pass) -> tuple[float, dict[str, float]]:
+def _measure_shares(tag: str, kind: type[IntEnum], counts: np.ndarray, seen: set[Any]) -> dict[str, float]:
+    """The share of the members in each status or phase. One that has been `seen` keeps its curve."""
+    seen.update(map(kind, counts.nonzero()[0]))
+    return {f"{tag}/{entry.name.lower()}": float(counts[entry] / counts.sum()) for entry in seen}
+
+
+def _sweep_scalars(sweep: Sweep) -> tuple[float, dict[str, float]]:
     """The median radius of the members in the sweep; and the step of those that tried one."""
     tables = []
-    for state, record in passed:
-        distance = torch.linalg.vector_norm(state.x - state.judged.x, dim=1)
-        tried = (record.ratio, record.length, distance, record.tau, record.accepted, record.corrected)
-        tables.append(torch.stack([record.radius, record.stepped, *tried]))
-    table = on_host(tables)
+    for state, report in sweep:
+        distance = torch.linalg.vector_norm(state.iterate.x - state.outcome.latest.x, dim=1)
+        tried = (report.ratio, report.length, distance, report.tau, report.accepted, report.corrected)
+        tables.append(torch.stack([report.radius, report.stepped, *tried]))
+    table = copy_to_host(tables)
     radius, steps = median(table[0]), table[2:].compress(table[1] != 0, axis=1)
     if not steps.size:
         return radius, {}
@@ -155,16 +165,16 @@ def _layout(batched: bool) -> Layout:
 def _options_text(options: Options, run: Run) -> str:
     """The options that are set, with what the solver chose for those that were left to it."""
     given = {field.name: getattr(options, field.name) for field in fields(options)}
-    lines = {name: _brief(value) for name, value in given.items() if value is not None}
+    lines = {name: _abbreviate(value) for name, value in given.items() if value is not None}
     if options.hessian == "auto":
-        lines["hessian"] += f" ({run.settings.hessian})"
-    lines["tol"] = f"{run.settings.tol:g}"
+        lines["hessian"] += f" ({run.settings.hessian.kind})"
+    lines["tol"] = f"{run.settings.tolerances.target:g}"
     variables = run.problem.variables
     sizes = {"members": variables.size, "variables": variables.count, "rows": run.problem.rows.count}
     return "\n".join(f"{name:<14}{text}" for name, text in (lines | sizes).items())
 
 
-def _brief(value: Any) -> str:
+def _abbreviate(value: Any) -> str:
     if isinstance(value, str | int | float) or hasattr(value, "__fspath__"):
         return legible(str(value))
     if hasattr(value, "shape"):
@@ -172,6 +182,6 @@ def _brief(value: Any) -> str:
     return getattr(value, "__name__", type(value).__name__)
 
 
-def _verbatim(text: str) -> str:
+def _indent(text: str) -> str:
     """TensorBoard renders text as Markdown, but leaves an indented block as it is."""
     return "\n".join(f"    {line}" for line in text.splitlines())

@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import torch
 
-from ..algorithm.run import Pass, Run
+from ..driver.run import Run, Sweep
 from ..options import Options
 from ..result import Result
 from .bar import Bar
 from .log import Log
-from .tally import Tally, iterations_before
+from .statistics import Statistics, iterations_before
 
 
 class Monitor:
@@ -28,38 +28,38 @@ class Monitor:
         self._bar = Bar() if leads and options.progress else None
         self._every, self._first_step = int(options.log_every), first_step
         self._step = first_step  # of the latest row
-        self._moved = False  # whether any member went on from it
+        self._move = False  # whether any member went on from it
         self._ended_at: int | None = None
-        self._tally: Tally | None = None
-        self._skipped: Pass | None = None  # the latest row, if `log_every` has left it out
+        self._statistics: Statistics | None = None
+        self._skipped: Sweep | None = None  # the latest row, if `log_every` has left it out
 
-    def record(self, run: Run, passed: Pass) -> None:
+    def record(self, run: Run, sweep: Sweep) -> None:
         """Called after each sweep."""
-        if (self._log is None and self._bar is None) or not passed:
+        if self._log is None and self._bar is None:
             return
-        counts = torch.cat([iterations_before(state) for state, _ in passed])
+        counts = torch.cat([iterations_before(state) for state, _ in sweep])
         # The counts alone can fall: when parameters are added, or only a batch's quick members run again.
-        self._step = step = max(self._first_step + int(counts.max()), self._step + self._moved)
-        self._moved = bool(run.running)
-        if self._tally is None or self._tally.run is not run:
-            self._tally = Tally(run, self._tally)
+        self._step = step = max(self._first_step + int(counts.max()), self._step + self._move)
+        self._move = bool(run.running)
+        if self._statistics is None or self._statistics.run is not run:
+            self._statistics = Statistics(run, self._statistics)
         if self._log is not None:
             due = step % self._every == 0 or not run.running
-            self._skipped = None if due else passed
+            self._skipped = None if due else sweep
             if due:
-                self._log.row(step, self._tally, passed)
+                self._log.write_row(step, self._statistics, sweep)
         if self._bar is not None and (run.running or step != self._ended_at):
-            self._bar.show(step, self._tally)
+            self._bar.show(step, self._statistics)
 
     def finish(self, result: Callable[[], Result] | None) -> None:
         """Called when a solve ends; with None if it ends by an exception. More sweeps may follow."""
-        tally, skipped = self._tally, self._skipped
-        self._tally, self._skipped, self._ended_at = None, None, self._step
+        statistics, skipped = self._statistics, self._skipped
+        self._statistics, self._skipped, self._ended_at = None, None, self._step
         if self._bar is not None:
             self._bar.close()
         if self._log is not None:
-            if tally is not None and skipped is not None:
-                self._log.row(self._step, tally, skipped)
+            if statistics is not None and skipped is not None:
+                self._log.write_row(self._step, statistics, skipped)
             if result is not None:
-                self._log.ending(self._step, result())
+                self._log.write_summary(self._step, result())
             self._log.flush()

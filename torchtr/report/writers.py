@@ -11,7 +11,7 @@ import numpy as np
 
 Layout = dict[str, dict[str, list[Any]]]  # as SummaryWriter.add_custom_scalars takes it
 
-FLUSH_SECONDS = 1.0
+FLUSH_SECONDS = 1.0  # often enough for a live view
 
 
 class Histogram(NamedTuple):
@@ -58,7 +58,7 @@ class EventFile:
                 "give another path"
             ) from error
 
-    def row(self, step: int, scalars: Mapping[str, float], histograms: Mapping[str, Histogram]) -> None:
+    def write_row(self, step: int, scalars: Mapping[str, float], histograms: Mapping[str, Histogram]) -> None:
         from tensorboard.compat.proto.summary_pb2 import Summary
 
         summary = Summary()
@@ -68,12 +68,12 @@ class EventFile:
             summary.value.add(tag=tag, histo=histogram._asdict())
         self._append(step, summary)
 
-    def text(self, step: int, tag: str, text: str) -> None:
+    def write_text(self, step: int, tag: str, text: str) -> None:
         from torch.utils.tensorboard import summary
 
         self._append(step, summary.text(tag, text))
 
-    def layout(self, layout: Layout) -> None:
+    def write_layout(self, layout: Layout) -> None:
         from torch.utils.tensorboard import summary
 
         self._append(0, summary.custom_scalars(layout))
@@ -104,7 +104,7 @@ class BorrowedWriter:
         self._writer = writer
         self._flushed = -FLUSH_SECONDS
 
-    def row(self, step: int, scalars: Mapping[str, float], histograms: Mapping[str, Histogram]) -> None:
+    def write_row(self, step: int, scalars: Mapping[str, float], histograms: Mapping[str, Histogram]) -> None:
         for tag, value in scalars.items():
             self._writer.add_scalar(tag, value, step)
         for tag, histogram in histograms.items():
@@ -117,10 +117,10 @@ class BorrowedWriter:
         if time.monotonic() - self._flushed >= FLUSH_SECONDS:
             self.flush()
 
-    def text(self, step: int, tag: str, text: str) -> None:
+    def write_text(self, step: int, tag: str, text: str) -> None:
         self._call("add_text", tag, text, step)
 
-    def layout(self, layout: Layout) -> None:
+    def write_layout(self, layout: Layout) -> None:
         self._call("add_custom_scalars", layout)
 
     def flush(self) -> None:

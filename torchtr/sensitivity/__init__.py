@@ -1,5 +1,5 @@
 """Gradients through a solution, by the implicit function theorem on the KKT conditions."""
 
-from .layer import with_gradients
+from .layer import attach_gradients
 
-__all__ = ["with_gradients"]
+__all__ = ["attach_gradients"]

@@ -1,6 +1,6 @@
 """The linear system behind the gradient of a solution. With H = ∇²L and the active rows J:
 
-    H·u + Jᵀ·w + z = seed,    J·u = 0,    u = 0 on the pinned variables and z = 0 on the others.
+    H·u + Jᵀ·w + z = seed,    J·u = 0,    u = 0 on the fixed variables and z = 0 on the others.
 
 Where it is singular, the answer is the least-squares one of least norm: dependent rows share their
 part, and a direction with no curvature gets none.
@@ -15,11 +15,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..algorithm.model import scatter
 from ..batch import apply, combine, dot, indices, largest
+from ..problem.perturbation import perturbation_direction
 from ..qp.newton import safe_lu
 
-MOST_PRODUCTS = 5000
+MOST_PRODUCTS = 5000  # enough for a condition number of about a million
+ROUNDINGS = 100  # A quantity within this many rounding errors of zero counts as zero.
+# The least relative curvature that LU can resolve. Methods that work with squares reach about its root.
+LEAST_CURVATURE, LEAST_SQUARE, LEAST_ROOT = 1e-12, 1e-13, 1e-7
 
 
 class Adjoint(NamedTuple):
@@ -28,11 +31,11 @@ class Adjoint(NamedTuple):
     bounds: Tensor  # z
 
 
-def dense_adjoint(hessian: Tensor, jacobian: Tensor, pinned: Tensor, seed: Tensor, epsilon: float) -> Adjoint:
+def solve_dense(hessian: Tensor, jacobian: Tensor, fixed: Tensor, seed: Tensor, epsilon: float) -> Adjoint:
     """By LU, and by pseudo-inverses for the members that turn out singular. Zero rows are padding."""
-    n, free = seed.shape[1], ~pinned
+    n, free = seed.shape[1], ~fixed
     # Curvature may be infinite on a bound, as that of x^1.5 is at zero; it then counts as none.
-    hessian = hessian.masked_fill(~hessian.isfinite() & (pinned.unsqueeze(1) | pinned.unsqueeze(2)), 0.0)
+    hessian = hessian.masked_fill(~hessian.isfinite() & (fixed.unsqueeze(1) | fixed.unsqueeze(2)), 0.0)
     matrix = hessian.where(free.unsqueeze(1) & free.unsqueeze(2), 0.0)
     curvatures = largest(matrix)
     broken = ~largest(curvatures).isfinite()
@@ -43,7 +46,7 @@ def dense_adjoint(hessian: Tensor, jacobian: Tensor, pinned: Tensor, seed: Tenso
             stacklevel=2,
         )
         hessian = hessian.masked_fill(broken.view(-1, 1, 1), 0.0)
-        return dense_adjoint(hessian, jacobian, pinned, seed.masked_fill(broken.unsqueeze(1), 0.0), epsilon)
+        return solve_dense(hessian, jacobian, fixed, seed.masked_fill(broken.unsqueeze(1), 0.0), epsilon)
 
     # Equilibrate, so that the user's units do not decide what counts as singular.
     steepest = _nonzero(curvatures.amax(1, keepdim=True))
@@ -57,23 +60,23 @@ def dense_adjoint(hessian: Tensor, jacobian: Tensor, pinned: Tensor, seed: Tenso
 
     padding = torch.diag_embed((lengths == 0).to(rows.dtype))
     whole = torch.cat([torch.cat([matrix, rows.mT], 2), torch.cat([rows, padding], 2)], 1)
-    whole.diagonal(dim1=1, dim2=2)[:, :n] += pinned
+    whole.diagonal(dim1=1, dim2=2)[:, :n] += fixed
     force = torch.cat([seed * scale, seed.new_zeros(lengths.shape)], 1)
     # The answer to a right-hand side with no pattern is about as large as the inverse.
-    sides = torch.stack([force, scatter(whole[:, 0], 0)], 2)
+    sides = torch.stack([force, perturbation_direction(whole[:, 0])], 2)
     answers = safe_lu(torch.linalg.solve_ex, whole, sides)[0]
-    flat = _negligible(epsilon)
-    answer, singular = answers[:, :, 0], indices(~(largest(answers[:, :, 1]) < 0.01 / flat))
+    flat = max(LEAST_CURVATURE, 4 * epsilon)
+    answer, singular = answers[:, :, 0], indices(~(largest(answers[:, :, 1]) < 1 / (ROUNDINGS * flat)))
     if len(singular):
         least = _least_norm(matrix[singular], rows[singular], force[singular, :n], flat)
         answer = answer.index_copy(0, singular, least)
     variables, by_row = answer[:, :n] * scale / steepest, answer[:, n:] / _nonzero(lengths)
-    return _completed(variables, by_row, combine(variables, hessian), jacobian, pinned, seed)
+    return _add_bounds(variables, by_row, combine(variables, hessian), jacobian, fixed, seed)
 
 
 def _least_norm(matrix: Tensor, rows: Tensor, force: Tensor, flat: float) -> Tensor:
     """[u, w] by the null-space method, which tells dependent rows and flat directions apart."""
-    inverse = torch.linalg.pinv(rows, atol=100 * flat)
+    inverse = torch.linalg.pinv(rows, atol=ROUNDINGS * flat)
     across = inverse @ rows
     along = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device) - across
     reduced = torch.linalg.pinv(along @ matrix @ along, atol=flat, hermitian=True)
@@ -81,20 +84,22 @@ def _least_norm(matrix: Tensor, rows: Tensor, force: Tensor, flat: float) -> Ten
     return torch.cat([variables, combine(force - apply(matrix, variables), inverse)], 1)
 
 
-def matrix_free_adjoint(
-    times_hessian: Callable[[Tensor], Tensor], jacobian: Tensor, pinned: Tensor, seed: Tensor, epsilon: float
+def solve_matrix_free(
+    times_hessian: Callable[[Tensor], Tensor], jacobian: Tensor, fixed: Tensor, seed: Tensor, epsilon: float
 ) -> Adjoint:
     """By conjugate residuals in the null space of the active rows, from products with H alone."""
-    rows = jacobian * ~pinned.unsqueeze(1)
+    rows = jacobian * ~fixed.unsqueeze(1)
     lengths = _nonzero(torch.linalg.vector_norm(rows, dim=2))
     rows /= lengths.unsqueeze(2)
-    gram = torch.linalg.pinv(rows @ rows.mT, atol=max(1e-13, (100 * epsilon) ** 2), hermitian=True)
+    gram = torch.linalg.pinv(
+        rows @ rows.mT, atol=max(LEAST_SQUARE, (ROUNDINGS * epsilon) ** 2), hermitian=True
+    )
 
     def across(vector: Tensor) -> Tensor:
         return apply(gram, apply(rows, vector))
 
     def along(vector: Tensor) -> Tensor:
-        vector = vector.masked_fill(pinned, 0.0)
+        vector = vector.masked_fill(fixed, 0.0)
         return vector - combine(across(vector), rows)
 
     def reduced(vector: Tensor) -> Tensor:
@@ -102,11 +107,10 @@ def matrix_free_adjoint(
 
     force = along(seed)
     target = 0.1 * epsilon * dot(force, force).maximum(epsilon * dot(seed, seed))
-    # The method works with squares, so it cannot resolve curvature below about the root of float64's ε.
-    variables = along(_conjugate_residuals(reduced, force, target, max(1e-7, 100 * epsilon)))
+    variables = along(_conjugate_residuals(reduced, force, target, max(LEAST_ROOT, ROUNDINGS * epsilon)))
     curvature = times_hessian(variables).nan_to_num(0.0, 0.0, 0.0)
-    by_row = across((seed - curvature).masked_fill(pinned, 0.0)) / lengths
-    return _completed(variables, by_row, curvature, jacobian, pinned, seed)
+    by_row = across((seed - curvature).masked_fill(fixed, 0.0)) / lengths
+    return _add_bounds(variables, by_row, curvature, jacobian, fixed, seed)
 
 
 def _conjugate_residuals(
@@ -142,16 +146,11 @@ def _conjugate_residuals(
     return (answer - drift.unsqueeze(1) * residual).where(finite.unsqueeze(1), 0.0)
 
 
-def _completed(
-    variables: Tensor, by_row: Tensor, curvature: Tensor, jacobian: Tensor, pinned: Tensor, seed: Tensor
+def _add_bounds(
+    variables: Tensor, by_row: Tensor, curvature: Tensor, jacobian: Tensor, fixed: Tensor, seed: Tensor
 ) -> Adjoint:
     """The bounds take what the curvature H·u and the rows leave of the seed."""
-    return Adjoint(variables, by_row, (seed - curvature - combine(by_row, jacobian)).where(pinned, 0.0))
-
-
-def _negligible(epsilon: float) -> float:
-    """The curvature, beside the largest, that the rounding of the user's dtype could have made."""
-    return max(1e-12, 4 * epsilon)
+    return Adjoint(variables, by_row, (seed - curvature - combine(by_row, jacobian)).where(fixed, 0.0))
 
 
 def _nonzero(sizes: Tensor) -> Tensor:

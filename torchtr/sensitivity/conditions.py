@@ -29,7 +29,7 @@ class Solution(NamedTuple):
     loss_scale: Tensor
 
 
-def solution_of(result: Result, problem: Problem) -> Solution:
+def read_solution(result: Result, problem: Problem) -> Solution:
     """Every member's point and reported multipliers, laid out as the problem's rows and variables."""
     x, variables = result._warm["x"], problem.variables
     parts = [] if problem.rows.count else [torch.zeros_like(x[:, :1])]
@@ -82,6 +82,6 @@ def active_set(
         return (multipliers.abs() * lengths > unit * distance.clamp_min(LEAST_FORCE)) | (low == high)
 
     lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
-    pinned = holds(solution.bound_multipliers, bounds[0] - x, bounds[1] - x, 1.0)
+    fixed = holds(solution.bound_multipliers, bounds[0] - x, bounds[1] - x, 1.0)
     active = holds(solution.multipliers, tape.lower.detach() - rows, tape.upper.detach() - rows, lengths)
-    return active & (lengths > 0), pinned if derivatives.unused is None else pinned | derivatives.unused
+    return active & (lengths > 0), fixed if derivatives.unused is None else fixed | derivatives.unused

@@ -14,18 +14,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..algorithm.settings import DENSE_VARIABLES, Settings
+from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
+from ..algorithm.variants import Settings
 from ..batch import indices, take
 from ..problem.derivatives import Differentiator, Tape
 from ..problem.functions import FunctionProblem
 from ..result import Result
 from ..status import Status
-from .adjoint import dense_adjoint, matrix_free_adjoint
-from .conditions import Solution, active_set, lagrangian, residuals, solution_of
-from .second_order import checked_stationarity, refusal
+from .adjoint import solve_dense, solve_matrix_free
+from .conditions import Solution, active_set, lagrangian, read_solution, residuals
+from .second_order import check_stationarity, refusal
 
 
-def with_gradients(
+def attach_gradients(
     result: Result, problem: FunctionProblem, bounds: Sequence[Sequence[Any]], settings: Settings
 ) -> Result:
     """`result`, with graphs on x and the loss if need be. `bounds` are each tensor's, as they were given."""
@@ -37,8 +38,8 @@ def with_gradients(
         return result
 
     solved = indices(warm["status"] == Status.OPTIMAL)
-    whole = solution_of(result, problem)
-    matrix_free = settings.hessian == "lbfgs" and variables.count > DENSE_VARIABLES
+    whole = read_solution(result, problem)
+    matrix_free = settings.hessian.kind == "lbfgs" and variables.count > DENSE_VARIABLES
     points, losses = [], []
     for members in solved.split(settings.chunk) if len(solved) else ():
         solution = take(whole, members)
@@ -48,10 +49,10 @@ def with_gradients(
         system = _System(problem, tape, solution, matrix_free)
         points.append(_Implicit.apply(system, system.stationarity, *offsets, losses[-1]))
 
-    notice = _Notice(variables.size - len(solved), variables.size)
-    x = _Filled.apply(notice, warm["x"], solved, len(points), *(points or sources))
-    loss = _Filled.apply(notice, result.loss.reshape(-1), solved, len(losses), *(losses or sources))
-    return replace(result, x=problem.arranged(variables.unflatten(x)), loss=loss.view_as(result.loss))
+    warning = _FailureWarning(variables.size - len(solved), variables.size)
+    x = _Attach.apply(warning, warm["x"], solved, len(points), *(points or sources))
+    loss = _Attach.apply(warning, result.loss.reshape(-1), solved, len(losses), *(losses or sources))
+    return replace(result, x=problem.arrange(variables.unflatten(x)), loss=loss.view_as(result.loss))
 
 
 def _requires_grad(bound: Any) -> bool:
@@ -79,7 +80,7 @@ class _System:
         self.bounds, self.epsilon = problem.bounds(solution.members), problem.epsilon
         self.differentiator: Differentiator = problem.differentiator
         # A fault is kept until backward, because nobody may ever ask for this gradient.
-        self.stationarity, self.fault = checked_stationarity(problem, tape, solution)
+        self.stationarity, self.fault = check_stationarity(problem, tape, solution)
 
     def adjoint(self, seed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The gradients of ∇ₓL, of row − limit and of x − bound, given that of x."""
@@ -88,17 +89,17 @@ class _System:
         tape, solution = self.tape, self.solution
         weights = torch.cat([torch.ones_like(solution.x[:, :1]), solution.multipliers], 1)
         derivatives = self.differentiator(tape, None if self.matrix_free else weights)
-        rows, pinned = active_set(tape, solution, derivatives, self.bounds)
+        rows, fixed = active_set(tape, solution, derivatives, self.bounds)
         # Only the active rows take part, and they may be few among thousands.
         order = rows.byte().argsort(dim=1, descending=True, stable=True)[:, : int(rows.sum(1).max())]
         jacobian = derivatives.jacobian.masked_fill(~rows.unsqueeze(2), 0.0)
         jacobian = jacobian.take_along_dim(order.unsqueeze(2), 1)
         if self.matrix_free:
-            found = matrix_free_adjoint(self._times_hessian, jacobian, pinned, seed, self.epsilon)
+            found = solve_matrix_free(self._times_hessian, jacobian, fixed, seed, self.epsilon)
         elif derivatives.hessian is None:
             raise refusal(str(self.differentiator.second_order_error))
         else:
-            found = dense_adjoint(derivatives.hessian, jacobian, pinned, seed, self.epsilon)
+            found = solve_dense(derivatives.hessian, jacobian, fixed, seed, self.epsilon)
         by_row = seed.new_zeros(rows.shape).scatter(1, order, found.rows)
         return -found.variables, -by_row, -found.bounds
 
@@ -127,13 +128,13 @@ class _Implicit(torch.autograd.Function):
         return None, *ctx.system.adjoint(seed), None
 
 
-class _Notice:
+class _FailureWarning:
     """Warns of the members that did not succeed, once for a Result."""
 
     def __init__(self, failed: int, size: int) -> None:
         self.failed, self.size = failed, size
 
-    def give(self) -> None:
+    def warn(self) -> None:
         failed, self.failed = self.failed, 0
         if failed:
             warnings.warn(
@@ -143,7 +144,7 @@ class _Notice:
             )
 
 
-class _Filled(torch.autograd.Function):
+class _Attach(torch.autograd.Function):
     """A field of the Result, whose gradient goes to the chunks of `solved` members.
 
     With no chunk, the `parts` are the problem's own tensors, which get zeros.
@@ -151,9 +152,9 @@ class _Filled(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, notice: _Notice, field: Tensor, solved: Tensor, chunks: int, *parts: Tensor
+        ctx: Any, warning: _FailureWarning, field: Tensor, solved: Tensor, chunks: int, *parts: Tensor
     ) -> Tensor:
-        ctx.notice, ctx.solved = notice, solved
+        ctx.warning, ctx.solved = warning, solved
         ctx.sizes = [len(part) for part in parts[:chunks]]
         ctx.sources = [part.detach() for part in parts[chunks:]]
         return field.clone()
@@ -165,6 +166,6 @@ class _Filled(torch.autograd.Function):
                 "a solution of minimize has first derivatives only, but backward was called with "
                 "create_graph=True; drop it, or take differences of the first derivatives"
             )
-        ctx.notice.give()
+        ctx.warning.warn()
         chunks = seed.index_select(0, ctx.solved).double().split(ctx.sizes) if ctx.sizes else ()
         return None, None, None, None, *chunks, *map(torch.zeros_like, ctx.sources)

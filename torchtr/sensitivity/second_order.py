@@ -14,12 +14,15 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from ..algorithm.model import nudged, scatter
 from ..batch import dot
 from ..problem.derivatives import Tape
 from ..problem.functions import FunctionProblem, outside_leaves
 from ..problem.graph import nodes
+from ..problem.perturbation import probe
+from .adjoint import ROUNDINGS
 from .conditions import Solution
+
+DIFFERENCE_TOLERANCE = 1e-4  # above the error of a finite difference, and far below a missing term
 
 
 def refusal(cause: str) -> RuntimeError:
@@ -31,9 +34,7 @@ def refusal(cause: str) -> RuntimeError:
     )
 
 
-def checked_stationarity(
-    problem: FunctionProblem, tape: Tape, solution: Solution
-) -> tuple[Tensor, str | None]:
+def check_stationarity(problem: FunctionProblem, tape: Tape, solution: Solution) -> tuple[Tensor, str | None]:
     """∇ₓL, (members, n), and what is wrong with its graph, if anything."""
     try:
         stationarity = _stationarity(problem, tape, solution)
@@ -47,7 +48,7 @@ def checked_stationarity(
     return stationarity, None
 
 
-def _weighted(tape: Tape, solution: Solution) -> Tensor:
+def _sum_lagrangian(tape: Tape, solution: Solution) -> Tensor:
     return (tape.loss + dot(solution.multipliers, tape.rows)).sum()
 
 
@@ -60,7 +61,7 @@ def _gradients(output: Tensor, leaves: Sequence[Tensor], create_graph: bool = Fa
 
 
 def _stationarity(problem: FunctionProblem, tape: Tape, solution: Solution) -> Tensor:
-    found = _gradients(_weighted(tape, solution), tape.inputs, create_graph=True)
+    found = _gradients(_sum_lagrangian(tape, solution), tape.inputs, create_graph=True)
     return problem.variables.flatten([part.to_dense() for part in found], (len(solution.x),))
 
 
@@ -84,17 +85,17 @@ def _custom_functions(tape: Tape) -> list[str]:
 def _matches_difference(problem: FunctionProblem, tape: Tape, solution: Solution, length: float) -> bool:
     """Whether a step in x changes the gradient of L, in x and in the data, as autograd says it does."""
     x, members = solution.x, solution.members
-    moved = nudged(problem, x, members, length * scatter(x, 0) * x.abs().clamp_min(1.0))
+    moved = probe(problem, x, members, length)
     data = outside_leaves(tape)
     gradients, slopes = [], []
     for end in (tape, problem.record_live(moved, members)):
         leaves = [*end.inputs, *data]
-        gradients.append(_gradients(_weighted(end, solution), leaves))
+        gradients.append(_gradients(_sum_lagrangian(end, solution), leaves))
         slopes.append(_gradients((_stationarity(problem, end, solution) * (moved - x)).sum(), leaves))
-    tolerance = max(1e-4, 100 * problem.epsilon**0.5)
+    tolerance = max(DIFFERENCE_TOLERANCE, ROUNDINGS * problem.epsilon**0.5)
     for before, after, first, second in zip(*gradients, *slopes, strict=True):
         change, foreseen = after - before, 0.5 * (first + second)
-        noise = 100 * problem.epsilon * _size(before)
+        noise = ROUNDINGS * problem.epsilon * _size(before)
         if _size(change - foreseen) > tolerance * _size(change) + noise:
             return False
     return True

@@ -1,0 +1,60 @@
+"""Subproblems with a positive definite B, which the QP solvers need. The paper lets B be indefinite."""
+
+import torch
+from torch import Tensor
+
+from ...batch import combine, largest
+from ...qp import Guess, Indefinite, LowRank, Solver
+from ...qp.definite import clip_eigenvalues
+from ..paper.model import Model
+from ..paper.subproblem import Subproblem
+from .limited_memory import LowRankSubproblem
+
+# Beside the model's slope over the radius, too little curvature to change a step, but it makes an LP a QP.
+LEAST_CURVATURE = 1e-10
+LEAST_VIOLATION = 1e-20  # keeps that slope positive at a feasible point with no gradient
+
+
+def build_subproblem(
+    solver: Solver, model: Model, radius: Tensor, penalty: Tensor, guess: Guess
+) -> Subproblem:
+    """The subproblem for a step that meets the linearised constraints.
+
+    B is first augmented across those that are expected to be active. That leaves the step alone as long
+    as they stay so, and Newton's rate survives wherever B is definite along them.
+    """
+    kind = LowRankSubproblem if isinstance(model.hessian, LowRank) else Subproblem
+    subproblem = kind(solver, model, radius, penalty, guess, model.hessian, model.finite, None)
+    if kind is LowRankSubproblem:
+        return subproblem
+    active = guess.multipliers.bool() | (model.low == model.high)
+    made = solver.convexify(_describe(subproblem, model.jacobian, active, guess.bound_multipliers.bool()))
+    augmentation = None if bool(made.unchanged.all()) else made.augmentation
+    return subproblem._replace(hessian=made.hessian, was_definite=made.unchanged, augmentation=augmentation)
+
+
+def convexify_for_normal_step(subproblem: Subproblem) -> Subproblem:
+    """The subproblem for a step that cannot meet them.
+
+    Curvature across the rows, or a shift, would hold that step back. But in restoration the run may be
+    nearing a least violation, where the active rows stay equally violated: their differences can take it.
+    """
+    if subproblem.augmentation is None:
+        return subproblem
+    model, guess = subproblem.model, subproblem.guess
+    no_loss = (largest(model.gradient) == 0).unsqueeze(1)
+    sides = guess.multipliers.sign() * (no_loss & (not model.l1))
+    mean = combine(sides, model.jacobian) / sides.abs().sum(1, keepdim=True).clamp_min(1)
+    differences = model.jacobian * sides.unsqueeze(2) - mean.unsqueeze(1)
+    given = _describe(subproblem, differences, sides.bool(), guess.bound_multipliers.bool() & no_loss)
+    return subproblem._replace(hessian=clip_eigenvalues(subproblem.solver.convexify(given), model.box.shape))
+
+
+def _describe(subproblem: Subproblem, rows: Tensor, active_rows: Tensor, active_bounds: Tensor) -> Indefinite:
+    model, box = subproblem.model, subproblem.model.box
+    assert isinstance(model.hessian, Tensor)
+    violation = model.violation.clamp(LEAST_VIOLATION, 1.0)
+    slope = torch.addcmul(largest(model.gradient * box.shape), subproblem.penalty, violation)
+    floor = (slope / subproblem.radius).mul_(LEAST_CURVATURE).unsqueeze(1) / box.shape.square()
+    active_bounds = active_bounds | (box.lower == box.upper)
+    return Indefinite(model.hessian, floor, box.shape, rows, active_rows, active_bounds)

@@ -1,0 +1,82 @@
+"""Step 3: the ratio (2.16)-(2.17) at the trial point, and the radius (2.20)."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batch import UNDERFLOW, dot, largest
+from ...problem.base import Problem, Values
+from .model import Model, norm
+from .penalty import ROUNDING_ERRORS, Prediction
+
+POOR_RATIO, GOOD_RATIO = 0.1, 0.9  # of (2.20)
+EXPANSION, CONTRACTION = 2.0, 0.25  # of (2.20)
+
+
+class Merit(NamedTuple):
+    """What a trial point is compared with.
+
+    The rounding error of P is added to both reductions, so that the ratio is 1 where they are only noise
+    (Conn, Gould and Toint, section 17.4.2).
+    """
+
+    penalty: Tensor  # μₖ₊₁
+    value: Tensor  # P of (2.1) at x
+    reference: Tensor  # the same with its rounding error
+    predicted: Tensor  # Pred of (2.17)
+    predicted_violation: Tensor
+
+
+class Trial(NamedTuple):
+    x: Tensor
+    values: Values
+    violation: Tensor
+    actual: Tensor  # Ared of (2.16); −∞ at a point that is not finite
+    ratio: Tensor  # r of (2.17)
+
+
+class TrustRegion(NamedTuple):
+    radius: Tensor  # Δ; NaN asks for a first value
+    met_non_finite: Tensor  # whether the last trial point was not finite
+
+    def update(self, trial: Trial, ratio: Tensor, length: Tensor) -> TrustRegion:
+        """(2.20), for a step of this length."""
+        kept = torch.where(ratio >= GOOD_RATIO, torch.maximum(self.radius, EXPANSION * length), self.radius)
+        shrunk = torch.minimum(CONTRACTION * self.radius, length / 2)
+        return TrustRegion(torch.where(ratio >= POOR_RATIO, kept, shrunk), trial.ratio == -math.inf)
+
+    def reset(self, mask: Tensor, radius: Tensor | float = math.nan) -> TrustRegion:
+        return self._replace(radius=self.radius.where(~mask, radius))
+
+
+def build_merit(
+    model: Model, loss: Tensor, prediction: Prediction, penalty: Tensor, multipliers: Tensor
+) -> Merit:
+    loss = loss * ~model.restoring
+    value = torch.addcmul(loss, penalty, model.violation)  # (2.1)
+    predicted = (penalty * prediction.reduction - prediction.loss_change).clamp_min_(0.0)
+    row_terms = penalty * (largest(multipliers) + model.violation > 0) * (model.box.extent + model.violation)
+    terms = loss.abs() + dot(model.gradient, model.x).abs() + row_terms
+    noise = (ROUNDING_ERRORS * model.epsilon * terms).clamp_min_(UNDERFLOW)
+    return Merit(penalty, value, value + noise, predicted + noise, prediction.violation)
+
+
+def evaluate_trial(problem: Problem, model: Model, step: Tensor, merit: Merit) -> Trial:
+    """Evaluate x + step."""
+    # Rounding must not leave a variable a hair inside the bound that the step took it to.
+    (lower, upper), rises = problem.bounds(model.members), step > 0
+    on_bound = (step == torch.where(rises, model.box.upper, model.box.lower)) & (step != 0)
+    x = problem.project(
+        torch.where(on_bound, torch.where(rises, upper, lower), model.x + step), model.members
+    )
+    values = problem.values(x, model.members)
+    violation = norm(values.violations / model.row_scale, model.l1)
+    actual = merit.reference - torch.addcmul(
+        values.loss * ~model.restoring, merit.penalty, violation
+    )  # (2.16)
+    actual = actual.nan_to_num_(-math.inf, -math.inf, -math.inf)
+    return Trial(x, values, violation, actual, actual / merit.predicted)  # (2.17)

@@ -1,0 +1,88 @@
+"""The paper's notation: the iterate xₖ, the multipliers λ, and the model of the problem at xₖ."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...batch import choose, combine
+from ...problem.base import Values
+from ...qp import LowRank
+
+
+class Iterate(NamedTuple):
+    x: Tensor
+    previous_x: Tensor
+    values: Values  # at x
+    is_new: Tensor  # whether the derivatives at x have yet to be counted
+
+    def move(self, mask: Tensor, x: Tensor, values: Values) -> Iterate:
+        """The members in `mask` go to `x`, and the others stay."""
+        return Iterate(*choose(mask, (x, self.x, values), self[:3]), is_new=mask)
+
+    def stay(self) -> Iterate:
+        return self._replace(is_new=self.is_new & False)
+
+    def jump(self, mask: Tensor, x: Tensor) -> Iterate:
+        """Like `move`, to a point whose values are yet to be taken."""
+        return self.move(mask, x, self.values)._replace(is_new=self.is_new | mask)
+
+    def revise(self, x: Tensor, values: Values) -> Iterate:
+        """Correct the point or its values, without counting that as a step."""
+        return self._replace(x=x, values=values)
+
+    def restart(self, x: Tensor, values: Values, edited: Tensor, changed: Tensor) -> Iterate:
+        """The problem of some members has `changed`. No step has led to a point that the user `edited`."""
+        return Iterate(x, choose(edited, x, self.previous_x), values, self.is_new | changed)
+
+
+class Multipliers(NamedTuple):
+    """λ of (2.5), in the user's units. Their signs also suggest the next active set."""
+
+    rows: Tensor  # (members, m)
+    bounds: Tensor  # (members, n)
+
+    def reset(self, mask: Tensor, rows: Tensor | float = 0.0) -> Multipliers:
+        """Give the rows of these members other multipliers, or none."""
+        return self._replace(rows=self.rows.where(~mask.unsqueeze(1), rows))
+
+
+class Box(NamedTuple):
+    """The room for a step d: the bounds lower ≤ d ≤ upper, and the trust region |d| ≤ Δ·shape."""
+
+    lower: Tensor
+    upper: Tensor
+    shape: Tensor  # (members, n), at most 1
+    magnitude: Tensor  # (members, n): max(1, |x|)
+    extent: Tensor  # the largest magnitude
+
+
+class Model(NamedTuple):
+    """The problem near x, as a function of the step d. The linearised rows are low ≤ Jd ≤ high."""
+
+    members: Tensor
+    x: Tensor
+    gradient: Tensor  # g, or zero while restoring
+    loss_gradient: Tensor  # g
+    jacobian: Tensor  # J = ∇cᵀ: (members, m, n)
+    low: Tensor
+    high: Tensor
+    violation: Tensor  # ‖c₋‖
+    row_scale: Tensor  # what each of the user's rows was divided by
+    box: Box
+    hessian: Tensor | LowRank  # B, which may be indefinite if it is exact
+    quasi_newton: Tensor  # whether B is an approximation
+    restoring: Tensor  # whether the loss is left out, as in the limit μ → ∞
+    finite: Tensor  # False for a member with no usable model, whose other entries mean nothing
+    l1: bool  # whether the norm of (2.1) is L1 rather than L∞
+    epsilon: float  # the precision of the user's functions
+
+    def lagrangian_gradient(self, multipliers: Tensor) -> Tensor:
+        """∇L of (2.5), for multipliers in the user's units."""
+        return self.gradient + combine(multipliers * self.row_scale, self.jacobian)
+
+
+def norm(violations: Tensor, l1: bool) -> Tensor:
+    """The norm of the penalty function (2.1)."""
+    return violations.sum(1) if l1 else violations.amax(1)

@@ -1,0 +1,98 @@
+"""The normal subproblem (2.6)-(2.7), rewritten as a QP as in the paper's section 5."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...batch import TINY, apply, combine, dot, largest
+from ...problem.base import row_violations
+from ...qp import SOLVED, Guess, LowRank, Program, Solution, times
+from .model import norm
+from .subproblem import Subproblem
+
+NORMAL_FRACTION = 0.8  # δ of (2.7), as in section 5
+ELASTIC_CURVATURE = 1e-6  # The QPs must be strictly convex. This changes the price μ by only a millionth.
+CONSISTENT = 1e-6  # This share of the violation may be left by that curvature alone.
+
+
+class NormalProgress(NamedTuple):
+    """What the normal step d₁ achieves."""
+
+    consistent: Tensor  # whether it meets the linearised constraints
+    reduction: Tensor  # ψ(0) − ψ(d₁) of (2.18)
+    length: Tensor  # ‖d₁‖ as a share of δΔ
+    slope: Tensor  # how steeply the violation can fall, by the subproblem's multipliers
+
+
+class NormalStep(NamedTuple):
+    solution: Solution  # d₁ with its multipliers
+    row_change: Tensor  # Jd₁
+    violations: Tensor  # of the linearised rows at d₁
+    curvature: Tensor  # Bd₁
+    progress: NormalProgress
+
+
+def compute_normal_step(subproblem: Subproblem, low: Tensor, high: Tensor) -> NormalStep:
+    """Minimise ψ(d) = ½dᵀBd + μ‖violation of low ≤ Jd ≤ high‖ within the radius δΔ."""
+    model, penalty, radius = subproblem.model, subproblem.penalty, NORMAL_FRACTION * subproblem.radius
+    program = subproblem.build_program(radius)._replace(row_lower=low, row_upper=high)
+    solution = _solve_elastic(subproblem, program)
+    change, curvature = apply(model.jacobian, solution.step), times(subproblem.hessian, solution.step)
+    violations = row_violations(low - change, high - change)
+    remaining = norm(violations, model.l1)
+    subgradient = combine(solution.multipliers, model.jacobian) + subproblem.bound_multipliers(solution)
+    progress = NormalProgress(
+        consistent=remaining <= CONSISTENT * model.violation + program.rounding,
+        reduction=penalty * (model.violation - remaining) - 0.5 * dot(solution.step, curvature),
+        length=largest(solution.step / model.box.shape) / radius,
+        slope=(largest(subgradient * model.box.magnitude) / penalty).where(
+            solution.outcome == SOLVED, math.inf
+        ),
+    )
+    return NormalStep(solution, change, violations, curvature, progress)
+
+
+def _solve_elastic(subproblem: Subproblem, program: Program) -> Solution:
+    """Elastic variables t bear the violation: one in all for the L∞ norm, and one a row for L1.
+
+    Each row appears twice, as low ≤ Jd + t and as Jd − t ≤ high.
+    """
+    (size, m, n), rows, l1 = program.rows.shape, program.rows, subproblem.model.l1
+    penalty, (multipliers, bound_multipliers) = subproblem.penalty.unsqueeze(1), subproblem.guess
+    violations = row_violations(program.row_lower, program.row_upper)
+    start = violations if l1 else violations.amax(1, keepdim=True)
+    count, total = start.shape[1], start.sum(1, keepdim=True)
+    curvature = (ELASTIC_CURVATURE * penalty / total.clamp_min(TINY)).expand(-1, count)
+    elastic = start.new_ones(size, m).diag_embed() if l1 else start.new_ones(size, m, 1)
+    unlimited = torch.full_like(program.row_lower, math.inf)
+    extended = Program(
+        hessian=_append_diagonal(program.hessian, curvature),
+        gradient=pad(penalty - curvature * start, (n, 0)),
+        rows=torch.cat([torch.cat([rows, elastic], 2), torch.cat([rows, -elastic], 2)], 1),
+        row_lower=torch.cat([program.row_lower, -unlimited], 1),
+        row_upper=torch.cat([unlimited, program.row_upper], 1),
+        lower=pad(program.lower, (0, count)),
+        # No t can usefully exceed the present violation.
+        upper=torch.cat([program.upper, (2 * total).expand(-1, count)], 1),
+        rounding=program.rounding,
+    )
+    guess = Guess(
+        torch.cat([multipliers.clamp_max(0.0), multipliers.clamp_min(0.0)], 1),
+        torch.cat([bound_multipliers, -(start == 0).double()], 1),
+    )
+    step, multipliers, bound_multipliers, outcome = subproblem.solver.solve(extended, guess, feasible=True)
+    return Solution(step[:, :n], multipliers[:, :m] + multipliers[:, m:], bound_multipliers[:, :n], outcome)
+
+
+def _append_diagonal(hessian: Tensor | LowRank, diagonal: Tensor) -> Tensor | LowRank:
+    """The block matrix of `hessian` and a diagonal."""
+    count = diagonal.shape[1]
+    if isinstance(hessian, LowRank):
+        basis = pad(hessian.basis, (0, count))
+        return LowRank(torch.cat([hessian.diagonal, diagonal], 1), basis, hessian.middle)
+    extended = pad(hessian, (0, count, 0, count))
+    extended.diagonal(dim1=1, dim2=2)[:, -count:] = diagonal
+    return extended

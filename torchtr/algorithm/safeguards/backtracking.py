@@ -1,0 +1,76 @@
+"""Finds finite derivatives. The paper assumes smooth functions, but a norm at zero or an entropy is not."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batch import dot, indices, put, take
+from ...problem.base import Problem, Values
+from ...problem.derivatives import Derivatives
+from ...problem.perturbation import perturb, perturbation_direction
+from ..paper.model import Iterate
+
+# The shares of the last step that are taken back in turn. The first only evaluates these members apart.
+BACKTRACKS = (0.0, 0.01, 0.1, 1.0)
+START_PERTURBATION = 0.1  # of each variable's magnitude: what stands in for the last step at the start
+
+
+class Evaluation(NamedTuple):
+    x: Tensor
+    values: Values
+    derivatives: Derivatives
+    row_lengths: Tensor  # of the rows' gradients
+    finite: Tensor
+
+
+def evaluate_derivatives(problem: Problem, x: Tensor, members: Tensor, weights: Tensor | None) -> Evaluation:
+    values, derivatives = problem.derivatives(x, members, weights)
+    lengths, gradient = torch.linalg.vector_norm(derivatives.jacobian, dim=2), derivatives.gradient
+    total = values.loss + dot(gradient, gradient) + (values.violations + lengths).sum(1)
+    return Evaluation(x, values, derivatives, lengths, total.abs() < math.inf)
+
+
+def backtrack(
+    problem: Problem, iterate: Iterate, members: Tensor, weights: Tensor | None, found: Evaluation
+) -> tuple[Evaluation, Tensor, Tensor]:
+    """Mend `found` back along the last step, or around the start.
+
+    Also returns each member's further evaluations, and whether it had to undo the whole step.
+    """
+    evaluations, undone, unused = (
+        torch.zeros_like(members),
+        torch.zeros_like(found.finite),
+        found.derivatives.unused,
+    )
+    for attempt, share in enumerate(BACKTRACKS):
+        bad = indices(~found.finite)
+        if not len(bad):
+            break
+        x, back, own = iterate.x[bad], (iterate.previous_x - iterate.x)[bad], members[bad]
+        shift = perturbation_direction(x, attempt) * x.abs().clamp_min(1.0) * (START_PERTURBATION * share)
+        around = perturb(problem, x, own, shift if unused is None else shift.masked_fill(unused[bad], 0.0))
+        x = around.where((back == 0).all(1, True), problem.project(x + share * back, own))
+        problem.forget()
+        new = evaluate_derivatives(problem, x, own, take(weights, bad))
+        good = indices(new.finite)
+        found = put(found, bad[good], take(new, good))
+        evaluations[bad] += int(share > 0)
+        undone[bad[good]] = share == 1
+    return _clear_non_finite(found), evaluations, undone
+
+
+def _clear_non_finite(found: Evaluation) -> Evaluation:
+    """Zero the derivatives that are still not finite, and mark them in the values for the message to name."""
+    (loss, low, high, violations), (gradient, jacobian, hessian, unused) = found.values, found.derivatives
+    is_named = ~(loss + violations.sum(1)).isfinite().unsqueeze(1)
+    loss = loss.where(gradient.sum(1).isfinite() | ~violations.sum(1).isfinite(), math.nan)
+    violations = violations.where(jacobian.sum(2).isfinite() | is_named, math.nan)
+    vector, matrix = found.finite.view(-1, 1), found.finite.view(-1, 1, 1)
+    hessian = None if hessian is None else hessian.where(matrix, 0.0)
+    return found._replace(
+        values=Values(loss, low, high, violations),
+        derivatives=Derivatives(gradient.where(vector, 0.0), jacobian.where(matrix, 0.0), hessian, unused),
+        row_lengths=found.row_lengths.where(vector, 0.0),
+    )

@@ -1,0 +1,109 @@
+"""The scales, Δ₀, μ₀ and B₀, taken from the derivatives so that the user's units do not matter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batch import largest
+from ...problem.base import Values
+from ..hessian.limited_memory import DENSE_VARIABLES
+
+DRIFT = 10.0  # A row is rescaled only once it is off by this factor, since that changes the merit function.
+SMALL_VARIABLE = 1e-4  # Above this size, a few rejected steps find a variable's scale soon enough.
+FIRST_RADIUS = 0.7  # of the largest variable, so that a first step stops short of a pole at zero
+# A box's corners lie √n further out than its sides. Large models keep them as near as this many variables do.
+FIRST_RADIUS_VARIABLES = 20
+FIRST_STEP = 0.25  # of the radius: B₀ keeps the first step short, since it knows no curvature
+FLAT_START = 1e-3  # of μ: the slope that B₀ assumes where the loss has none, so that μ decides the step
+
+
+class Sizes(NamedTuple):
+    """What the scales are read from."""
+
+    x: Tensor
+    extent: Tensor  # max(1, ‖x‖∞)
+    loss: Tensor  # |f|
+    gradient: Tensor
+    row_lengths: Tensor  # of the rows' gradients
+    row_gaps: Tensor  # the distance of each row from its nearer limit, over the extent
+
+    @classmethod
+    def measure(cls, x: Tensor, extent: Tensor, values: Values, gradient: Tensor, lengths: Tensor) -> Sizes:
+        gaps = torch.minimum(values.low.abs(), values.high.abs()).nan_to_num_(0.0, 0.0) / extent.unsqueeze(1)
+        return cls(x, extent, values.loss.abs().nan_to_num_(0.0, 0.0), gradient, lengths, gaps)
+
+
+RowRule = Callable[[Tensor, Sizes], tuple[Tensor, Tensor | None]]
+
+
+class Scaling(NamedTuple):
+    """NaN asks for a first value."""
+
+    rows: Tensor  # (members, m): the algorithm divides each row by this
+    loss: Tensor  # the largest loss so far, or its first change over a relative step of 1
+    gradient: Tensor  # the largest entry of any gradient so far
+    first_gradient: Tensor  # (members, n): |g| at the start, for the variables that were not zero
+
+    def initialise(self, sizes: Sizes) -> Scaling:
+        x, rows = sizes.x, sizes.row_lengths.where(sizes.row_lengths > 0, sizes.row_gaps)
+        first = Scaling(
+            rows=rows.where(rows > 0, 1.0),
+            loss=largest(sizes.gradient * x.abs().clamp_max(1.0).masked_fill_(x == 0, 1.0)),
+            gradient=sizes.loss / sizes.extent,
+            first_gradient=sizes.gradient.abs() * (x != 0),
+        )
+        return Scaling(*(new.where(old.isnan(), old) for new, old in zip(first, self, strict=True)))
+
+    def update(self, sizes: Sizes, scale_rows: RowRule) -> tuple[Scaling, Tensor | None]:
+        """The scales at a new point, and the members whose rows were rescaled, if any."""
+        rows, rescaled = scale_rows(self.rows, sizes)
+        return self._replace(rows=rows, loss=torch.maximum(self.loss, sizes.loss)), rescaled
+
+    def note_gradient(self, steepest: Tensor) -> Scaling:
+        return self._replace(gradient=self.gradient.maximum(steepest))
+
+    def reset_rows(self, mask: Tensor) -> Scaling:
+        return self._replace(rows=self.rows.masked_fill(mask.unsqueeze(1), math.nan))
+
+
+def follow_row_gradients(scale: Tensor, sizes: Sizes) -> tuple[Tensor, Tensor | None]:
+    # A gradient that vanishes must not magnify its row, whose curvature would then outweigh all else.
+    lengths, size = sizes.row_lengths, torch.maximum(sizes.row_lengths, sizes.row_gaps).clamp_min_(1.0)
+    drifted = (lengths > DRIFT * scale) | (DRIFT * size < scale)
+    if not bool(drifted.any()):
+        return scale, None
+    return torch.where(drifted, torch.where(lengths > scale, lengths, size), scale), drifted.any(1)
+
+
+def shape_region(scaling: Scaling, sizes: Sizes, magnitude: Tensor, hessian: str) -> Tensor:
+    """The trust region's sides, as shares of Δ: in proportion to the `magnitude` max(1, |x|).
+
+    A variable that began small, and whose whole effect on the loss lies in a small range, gets that range.
+    The B₀ of limited memory is a multiple of I, and could not follow such a shape.
+    """
+    if hessian != "lbfgs":
+        span = torch.fmax(scaling.loss.unsqueeze(1) / scaling.first_gradient, sizes.x.abs())
+        magnitude = span.where((span < SMALL_VARIABLE) & (scaling.first_gradient > 0), magnitude)
+    return magnitude / sizes.extent.unsqueeze(1)
+
+
+def choose_radius(sizes: Sizes) -> Tensor:
+    n = sizes.x.shape[1]
+    return (math.sqrt(FIRST_RADIUS_VARIABLES / n) if n > DENSE_VARIABLES else FIRST_RADIUS) * sizes.extent
+
+
+def choose_penalty(sizes: Sizes) -> Tensor:
+    """The multiplier of a scaled row is about as large as the gradient that it balances."""
+    length = torch.linalg.vector_norm(sizes.gradient, dim=1)
+    return length.where(length > 0, sizes.loss.where(sizes.loss > 0, 1.0))
+
+
+def choose_initial_hessian(gradient: Tensor, shape: Tensor, radius: Tensor, penalty: Tensor) -> Tensor:
+    """The diagonal of B₀."""
+    slope = largest(gradient * shape) / FIRST_STEP
+    return (slope.where(slope > 0, FLAT_START * penalty) / radius).unsqueeze(1) / shape.square()

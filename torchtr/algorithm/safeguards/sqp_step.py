@@ -1,0 +1,68 @@
+"""The default's Step 1: the SQP step where the trust region holds one, and else a composite step."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...batch import apply, indices, largest, put, take
+from ...qp import FAILED, SOLVED, Guess
+from ..hessian.convex import convexify_for_normal_step
+from ..paper.normal import NormalProgress, compute_normal_step
+from ..paper.step import Step, combine_steps, make_step
+from ..paper.subproblem import Subproblem
+
+# The tangential step may give back this share of the normal step's gain, so that its QP has an interior.
+RELAXATION = 1e-9
+
+
+def compute_sqp_step(subproblem: Subproblem) -> Step:
+    """Where the linearised constraints can be met inside the region, d₁ + d₂ is the solution of one QP."""
+    model, one = subproblem.model, torch.ones_like(subproblem.radius)
+    program = subproblem.build_program(subproblem.radius)
+    solution = subproblem.solver.solve(program, subproblem.guess, feasible=False)
+    consistent = solution.outcome == SOLVED
+    step = make_step(
+        subproblem, solution, NormalProgress(consistent, subproblem.penalty * model.violation, one, one)
+    )
+    if subproblem.augmentation is not None:
+        # The added curvature has carried ρ·aᵀs of each multiplier.
+        whole = step.multipliers + subproblem.augmentation * apply(model.jacobian, step.vector)
+        whole = whole.where((whole * step.multipliers > 0) | (model.low == model.high), 0.0)
+        step = step._replace(multipliers=whole, estimate=whole)
+    rest = indices(~consistent)
+    if len(rest) == len(consistent):
+        return _compute_composite_step(subproblem)
+    return put(step, rest, _compute_composite_step(take(subproblem, rest))) if len(rest) else step
+
+
+def _compute_composite_step(subproblem: Subproblem) -> Step:
+    """All rows enter the normal step, since a nearly active one would jam it. So τ = 1.
+
+    Unlike (2.9)-(2.12), the tangential QP keeps the cross term d₁ᵀBd, and may leave any violation that is
+    no larger than the normal step's. Without these two, the step would not be Newton's.
+    """
+    subproblem, model = convexify_for_normal_step(subproblem), subproblem.model
+    normal = compute_normal_step(subproblem, model.low, model.high)
+    slack = normal.violations if model.l1 else normal.violations.amax(1, keepdim=True)
+    slack = slack + RELAXATION * (model.violation.unsqueeze(1) - slack).clamp_min(0.0) * (slack > 0)
+    # With no loss to lower, d₁ is the whole step, and its rows would only make a degenerate QP.
+    no_loss = largest(model.gradient) == 0
+    slack = slack.masked_fill(no_loss.unsqueeze(1), math.inf)
+    program = subproblem.build_program(subproblem.radius)
+    program = program._replace(row_lower=model.low - slack, row_upper=model.high + slack)
+    tangential = subproblem.solver.solve(program, Guess(*normal.solution[1:3]), feasible=False)
+    tangential = tangential._replace(outcome=tangential.outcome.masked_fill(no_loss, FAILED))
+    step = combine_steps(subproblem, normal, tangential, torch.ones_like(slack[:, :1]))
+    estimate = step.multipliers.where(step.normal.consistent.unsqueeze(1), normal.solution.multipliers)
+    return step._replace(estimate=estimate)
+
+
+def shorten_step(subproblem: Subproblem, step: Step, step_size: Tensor | None) -> Step:
+    """Cut the step to the trust region, and then to the `step_size` of a problem that is only estimated."""
+    fraction = subproblem.fraction_inside(step.vector)
+    if step_size is not None:
+        fraction = step_size if fraction is None else fraction * step_size
+    if fraction is None:
+        return step
+    return step._replace(vector=step.vector * fraction.unsqueeze(1), fraction=fraction)

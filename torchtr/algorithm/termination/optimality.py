@@ -1,0 +1,88 @@
+"""Whether a point is feasible, and whether it is a KKT point. docs/results.md states these tests."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batch import combine, indices, largest
+from ...problem.variables import is_double
+from ...qp import LowRank
+from ..paper.model import Model
+from ..safeguards.scaling import Scaling
+from .outcome import Point, Residuals
+
+ROUNDINGS = 4  # What the rounding of x can do to a row or a gradient, in units of the dtype's precision.
+SMALL_LOSS = 1e-6  # A small loss is expected to fall by as much again, but by no more than this factor.
+
+
+class Tolerances(NamedTuple):
+    epsilon: float  # the precision of the coarsest dtype in the problem
+    target: float  # what the run aims at
+    acceptable: float  # the stationarity that counts once progress has ended, as in IPOPT
+    feasibility: float  # and the violation
+
+
+def is_feasible(
+    violations: Tensor, x: Tensor, scaling: Scaling, tolerances: Tolerances, strict: bool = False
+) -> Tensor:
+    """Each row holds in the user's units, and in its own: a row times 1e-8 is no easier to meet."""
+    tolerance = min(tolerances.target, tolerances.feasibility) if strict else tolerances.feasibility
+    size, rounding = scaling.rows * largest(x).clamp_min(1.0).unsqueeze(1), ROUNDINGS * tolerances.epsilon
+    # A large row may be off by its rounding; in float64 never by more than the promised tolerance.
+    allowed = (rounding * size).clamp(
+        tolerance, tolerances.feasibility if is_double(tolerances.epsilon) else None
+    )
+    return (violations <= allowed.minimum(max(tolerance, rounding) * size)).all(1)
+
+
+def is_near_kkt(point: Point, scaling: Scaling, tolerances: Tolerances) -> Tensor:
+    """A cheap test that spares most iterations the full one."""
+    near = point.stationarity <= tolerances.acceptable * torch.add(scaling.loss, scaling.gradient, alpha=2)
+    return near & (point.violation <= tolerances.feasibility)
+
+
+def is_kkt(
+    residuals: Residuals, model: Model, scaling: Scaling, tolerances: Tolerances, strict: bool
+) -> Tensor:
+    """The conditions of Theorem 3.6: to the target if `strict`, and else to the acceptable tolerance."""
+    point, steepest, box = residuals.point, residuals.steepest, model.box
+    tolerance = tolerances.target if strict else tolerances.acceptable
+    multipliers, unit = point.multipliers.rows * scaling.rows, scaling.loss.clamp_max(1.0)
+    if strict:
+        # A small loss gives no unit to go by, and its start may have been far above its solution.
+        unit = (unit * unit.clamp_min(SMALL_LOSS)).maximum(point.loss.abs().minimum(unit))
+        terms = model.gradient.abs()
+    else:
+        terms = largest(model.gradient.masked_fill(point.multipliers.bounds != 0, 0.0)).unsqueeze(1)
+
+    complementarity = torch.maximum(
+        _measure_complementarity(multipliers, model.low, model.high),
+        _measure_complementarity(point.multipliers.bounds, box.lower, box.upper),
+    )
+    # Not simply the gradient: at a logarithm's pole that would excuse any distance from the limit.
+    size = torch.maximum(unit, steepest.minimum(scaling.loss.clamp_min(1.0)))
+    size = size.maximum(point.loss.abs().minimum(steepest * box.extent))
+    holds = (complementarity <= tolerance * size) & is_feasible(
+        point.violations, point.x, scaling, tolerances, strict
+    )
+
+    # Each entry is measured against its own terms, so that one steep variable hides no other.
+    row_terms = combine(multipliers.abs(), model.jacobian.abs()).minimum(steepest.unsqueeze(1))
+    terms = torch.maximum(terms, row_terms).maximum(unit.unsqueeze(1) / box.magnitude)
+    beyond = residuals.lagrangian_gradient - tolerance * terms
+    worst = beyond.amax(1)
+    # Rounding x itself moves the gradient by ε·|B|·|x|. At a kink B grows without bound, hence the cap.
+    close = indices(holds & (worst > 0) & (worst <= tolerance * scaling.gradient))
+    if len(close):
+        hessian, x = model.hessian, point.x[close].abs()
+        noise = (
+            hessian.diagonal[close] * x if isinstance(hessian, LowRank) else combine(x, hessian[close].abs())
+        )
+        worst[close] = (beyond[close] - ROUNDINGS * tolerances.epsilon * noise).amax(1)
+    return holds & (worst <= 0)
+
+
+def _measure_complementarity(multipliers: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """The largest product of a multiplier and the distance to its limit."""
+    return largest(multipliers * torch.where(multipliers > 0, high, low).where(multipliers != 0, 0.0))

@@ -1,0 +1,116 @@
+"""Which of the paper's outcomes a member has reached, or else why it cannot go on."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batch import TINY, largest
+from ...status import Status
+from ..paper.model import Model
+from ..paper.normal import NormalProgress
+from .optimality import Tolerances
+from .outcome import Outcome, Residuals
+from .progress import Counters
+
+ACCEPTABLE_ITERATIONS = 4  # Idle ones. Fewer would end runs that a rejected step or two have held up.
+STALL_ITERATIONS = 25  # Idle ones. By then the radius has shrunk by a factor of float64's precision.
+COLLAPSED_RADIUS = 1e-3  # of the rounding error of x: no step within it changes even the smaller variables
+# A run that stays this many tolerances from feasible for this many iterations seldom arrives.
+HOPELESS_VIOLATION, HOPELESS_ITERATIONS = 1e3, 150
+DIVERGENCE = 1e18  # An x this large counts as infinite. Its square is still a float32.
+# Multipliers over the gradient. Beyond the first they cancel it only within their own rounding. Beyond the
+# second they explain a feasible stall, and beyond the third they are suspect if they also keep growing.
+UNBOUNDED_MULTIPLIERS, LARGE_MULTIPLIERS, SUSPECT_MULTIPLIERS = 1e12, 1e5, 1e4
+MULTIPLIER_GROWTH = 1.5  # Towards a Fritz John point they double at each step.
+# The violation is stationary where its relative slope is below this, or this many rounding errors.
+FLAT_SLOPE, FLAT_ROUNDINGS = 1e-6, 1e3
+STALLED_SLOPE = 1e3  # A stalled run will get no closer, so a slope this many times steeper will do.
+
+
+class Limits(NamedTuple):
+    """The reasons to stop that say nothing about optimality."""
+
+    spent: Tensor  # The iterations have run out.
+    stalled: Tensor
+    settled: Tensor  # One of those holds or progress has paused, so the acceptable tolerance counts.
+    diverged: Tensor
+
+
+def find_limits(
+    residuals: Residuals, model: Model, radius: Tensor, idle: Tensor, spent: Tensor, hopeless: Tensor | None
+) -> Limits:
+    collapsed = radius < (COLLAPSED_RADIUS * model.epsilon * largest(model.x)).clamp_min_(TINY)
+    collapsed = collapsed if hopeless is None else collapsed | hopeless
+    settled = collapsed | spent | (idle >= ACCEPTABLE_ITERATIONS)
+    diverged = (model.box.extent > DIVERGENCE) | (residuals.point.loss < -(DIVERGENCE**2))
+    return Limits(spent, collapsed | (idle >= STALL_ITERATIONS), settled, diverged)
+
+
+def find_hopeless(counters: Counters, outcome: Outcome, tolerances: Tolerances) -> Tensor | None:
+    """The members that have long failed to come near any feasible point, if there can be any."""
+    if not bool((counters.iterations >= HOPELESS_ITERATIONS).any()):
+        return None
+    far = outcome.best.violation > HOPELESS_VIOLATION * tolerances.feasibility
+    return far & (counters.age >= HOPELESS_ITERATIONS)
+
+
+def are_multipliers_growing(residuals: Residuals, previous: Tensor) -> Tensor:
+    """A loose tolerance is met on the way to a Fritz John point, before they look unbounded."""
+    least = (SUSPECT_MULTIPLIERS * residuals.steepest).maximum(MULTIPLIER_GROWTH * largest(previous))
+    return largest(residuals.scaled_multipliers) > least
+
+
+def is_violation_stationary(model: Model, normal: NormalProgress, penalty: Tensor, stalled: Tensor) -> Tensor:
+    """Lemma 3.4: the normal step finds no way down."""
+    if bool(normal.consistent.all()):
+        return ~normal.consistent
+    flat = max(FLAT_SLOPE, FLAT_ROUNDINGS * model.epsilon) * torch.where(stalled, STALLED_SLOPE, 1.0)
+    level = normal.slope <= flat * model.violation.clamp_max(1.0)
+    return ~normal.consistent & level & (normal.reduction <= flat * penalty * model.violation)
+
+
+class Findings(NamedTuple):
+    """What holds at a point."""
+
+    kkt: Tensor
+    feasible: Tensor
+    stationary_violation: Tensor
+    growing_multipliers: Tensor | bool
+
+
+def decide_status(
+    findings: Findings, limits: Limits, residuals: Residuals, model: Model, tolerance: float
+) -> Tensor:
+    """A later line overrules an earlier one. `tolerance` is that of feasibility."""
+    kkt, feasible, stationary_violation, growing = findings
+    unbounded = largest(residuals.scaled_multipliers) > UNBOUNDED_MULTIPLIERS * residuals.steepest
+    unbounded |= kkt & growing
+    status = torch.zeros_like(model.members)
+    for mask, outcome in (
+        (limits.spent, Status.MAX_ITER),
+        (limits.stalled, Status.STALLED),
+        (limits.diverged & (model.violation <= tolerance * model.box.extent), Status.UNBOUNDED),
+        ((limits.settled | kkt) & feasible & unbounded, Status.FRITZ_JOHN),  # Lemma 3.5
+        (~feasible & stationary_violation, Status.INFEASIBLE),  # Lemma 3.4
+        (kkt & ~unbounded & ~model.restoring, Status.OPTIMAL),  # Theorem 3.6
+        (~model.finite, Status.NON_FINITE),
+    ):
+        status.masked_fill_(mask, outcome)
+    return status
+
+
+def explain_failures(
+    outcome: Outcome, model: Model, met_non_finite: Tensor, was_feasible: Tensor, tolerance: float
+) -> Outcome:
+    """Name each final failure as exactly as can be, and report the point that shows it."""
+    status, point, best = outcome
+    stalled = status == Status.STALLED
+    large = largest(point.multipliers.rows * model.row_scale) > LARGE_MULTIPLIERS * largest(model.gradient)
+    status = status.masked_fill(stalled & large & (point.violation <= tolerance), Status.FRITZ_JOHN)
+    status = status.masked_fill(stalled & met_non_finite, Status.NON_FINITE)
+    # A run that has seen a feasible point cannot call the problem infeasible.
+    status = status.masked_fill((status == Status.INFEASIBLE) & was_feasible, Status.STALLED)
+    here = (status == Status.UNBOUNDED) | (status == Status.FRITZ_JOHN)
+    here |= (status == Status.NON_FINITE) & best.violation.isinf()
+    return outcome.with_status(status).report_latest(here)

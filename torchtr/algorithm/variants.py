@@ -1,0 +1,88 @@
+"""The rules that a run follows: the paper's, or the default's."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .hessian.quasi_newton import HessianModel
+from .paper.acceptance import Trial
+from .paper.step import Step, compute_step
+from .paper.subproblem import Subproblem
+from .safeguards import scaling, steering
+from .safeguards.correction import correct_trial
+from .safeguards.sqp_step import compute_sqp_step
+from .termination.optimality import Tolerances
+from .termination.status import are_multipliers_growing
+
+
+class Variant(NamedTuple):
+    """Each rule has the signature of the function that ROBUST or PAPER names for it."""
+
+    choose_radius: Callable[..., Tensor | float]  # Δ₀
+    choose_penalty: Callable[..., Tensor | float]  # μ₀
+    choose_initial_hessian: Callable[..., Tensor]  # B₀
+    scale_rows: scaling.RowRule
+    shape_region: Callable[..., Tensor]
+    compute_step: Callable[[Subproblem], Step]
+    steer_penalty: Callable[..., tuple[steering.Penalty, Tensor]]
+    review_trial: Callable[..., tuple[Trial, Tensor, Tensor]]
+    suspect_multipliers: Callable[..., Tensor] | None
+    tolerance: float  # in float64
+    # Once μ exceeds every gradient so far by this factor, the loss no longer counts in the merit function.
+    # The member then enters restoration, which is the same limit without the large numbers.
+    restoration_ratio: float
+    prefers_exact_hessian: bool
+    self_scaling_bfgs: bool
+    changes_norm: bool
+
+
+# Algorithm 2.1 with the settings of the paper's section 5.
+PAPER = Variant(
+    choose_radius=lambda sizes: 1.0,
+    choose_penalty=lambda sizes: 1.0,
+    choose_initial_hessian=lambda gradient, *_: torch.ones_like(gradient),
+    scale_rows=lambda scale, sizes: (torch.ones_like(scale), None),
+    shape_region=lambda _, sizes, *others: torch.ones_like(sizes.x),
+    compute_step=compute_step,
+    steer_penalty=steering.raise_if_step_vanishes,
+    review_trial=lambda trial, *_: (trial, trial.ratio, torch.zeros_like(trial.ratio, dtype=torch.int64)),
+    suspect_multipliers=are_multipliers_growing,
+    tolerance=1e-6,
+    restoration_ratio=math.inf,
+    prefers_exact_hessian=False,
+    self_scaling_bfgs=False,
+    changes_norm=False,
+)
+
+ROBUST = Variant(
+    choose_radius=scaling.choose_radius,
+    choose_penalty=scaling.choose_penalty,
+    choose_initial_hessian=scaling.choose_initial_hessian,
+    scale_rows=scaling.follow_row_gradients,
+    shape_region=scaling.shape_region,
+    compute_step=compute_sqp_step,
+    steer_penalty=steering.follow_multipliers,
+    review_trial=correct_trial,
+    suspect_multipliers=None,
+    tolerance=1e-8,
+    restoration_ratio=1e6,
+    prefers_exact_hessian=True,
+    self_scaling_bfgs=True,
+    changes_norm=True,
+)
+
+VARIANTS = {"paper": PAPER, "robust": ROBUST}
+
+
+class Settings(NamedTuple):
+    """A variant, with what the options and the problem's size and precision have decided."""
+
+    rules: Variant
+    hessian: HessianModel
+    tolerances: Tolerances
+    l1: bool
+    max_iter: int
+    chunk: int  # the members that advance together

@@ -1,0 +1,87 @@
+"""Small operations on tensors, and on records of tensors, whose first dimension is the batch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Batched = TypeVar("Batched")
+
+# Stand-ins for zero and infinity whose products and quotients with ordinary numbers stay finite,
+TINY, HUGE = 1e-100, 1e100
+UNDERFLOW = 1e-300  # and one for zero in a sum, which changes no other term.
+
+
+def each(operation: Callable[..., Tensor], first: Batched, *others: Batched) -> Batched:
+    """Apply `operation` to the matching tensors of nested tuples. All else is shared by the members."""
+    if isinstance(first, Tensor):
+        return operation(first, *others)  # type: ignore[return-value]
+    if not isinstance(first, tuple):
+        return first
+    records: Any = (first, *others)
+    results = [each(operation, *fields) for fields in zip(*records, strict=True)]
+    return tuple.__new__(type(first), results)
+
+
+def take(record: Batched, members: Tensor) -> Batched:
+    """The members at these indices."""
+    return each(lambda field: field.index_select(0, members), record)
+
+
+def put(record: Batched, members: Tensor, part: Batched) -> Batched:
+    """A copy of `record` whose members at these indices come from `part`, where that is not None."""
+    return each(lambda field, new: field if new is None else field.index_copy(0, members, new), record, part)
+
+
+def join(records: Sequence[Batched]) -> Batched:
+    """One batch of all the members. A field that some have left empty, until they need it, is zero there."""
+
+    def concatenate(*fields: Tensor) -> Tensor:
+        if fields[0].dim() < 3:
+            return torch.cat(fields)
+        shape = max(field.shape[1:] for field in fields)
+        return torch.cat(
+            [part if part.shape[1:] == shape else part.new_zeros(len(part), *shape) for part in fields]
+        )
+
+    return records[0] if len(records) == 1 else each(concatenate, *records)
+
+
+def choose(mask: Tensor, chosen: Batched, other: Batched) -> Batched:
+    """`chosen` for the members in `mask`, and `other` for the rest."""
+
+    def where(first: Tensor, second: Tensor) -> Tensor:
+        return first if first is second else torch.where(masks[first.dim() - 1], first, second)
+
+    if len(mask) == 1:  # One look at the mask costs less than a `where` for each field.
+        return chosen if bool(mask) else other
+    masks = mask, mask.view(-1, 1), mask.view(-1, 1, 1)
+    return each(where, chosen, other)
+
+
+def indices(mask: Tensor) -> Tensor:
+    """The positions of the members in `mask`."""
+    return mask.nonzero().squeeze(1)
+
+
+def largest(values: Tensor) -> Tensor:
+    """The L∞ norm of the last dimension, which may be empty."""
+    return values.abs().amax(-1) if values.shape[-1] else values.sum(-1)
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """The inner product over the last dimension."""
+    return (left * right).sum(-1)
+
+
+def combine(weights: Tensor, rows: Tensor) -> Tensor:
+    """Aᵀw: (batch, m) and (batch, m, n) to (batch, n). Also Aw, for a symmetric A."""
+    return torch.bmm(weights.unsqueeze(1), rows).squeeze(1)
+
+
+def apply(rows: Tensor, vector: Tensor) -> Tensor:
+    """Av: (batch, m, n) and (batch, n) to (batch, m)."""
+    return torch.bmm(vector.unsqueeze(1), rows.mT).squeeze(1)

@@ -1,0 +1,1 @@
+"""Runs members to their end, and carries a run from one call to the next."""

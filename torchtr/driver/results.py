@@ -1,0 +1,87 @@
+"""Describes the members of a run as a Result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..algorithm.state import State
+from ..algorithm.termination.outcome import Point
+from ..algorithm.termination.progress import Counters
+from ..batch import choose
+from ..problem.rows import Rows, map_nesting
+from ..problem.variables import Variables
+from ..qp import Solver
+from ..result import Result
+from ..status import Status
+from ..storage import schema, store
+from .start import WarmStart
+
+
+class Snapshot(NamedTuple):
+    """The part of a state that a Result needs."""
+
+    point: Point
+    counters: Counters
+    warm: WarmStart
+    hessian: str
+
+    @classmethod
+    def of(cls, state: State, hessian: str) -> Snapshot:
+        (status, latest, point), (x, _, values, _) = state.outcome, state.iterate
+        if bool(state.running.any()):
+            # The multipliers and the stationarity are those of the last point whose derivatives were taken.
+            present = Point(x, values.loss, values.violations, values.violations.amax(1), *latest[-2:])
+            point = choose(state.running, present, point)
+        memory = state.quasi_newton.memory[:, : 0 if hessian == "exact" else None]
+        learned = (
+            state.multipliers,
+            state.penalty.parameter,
+            state.scaling,
+            memory,
+            state.quasi_newton.updates,
+        )
+        return cls(point, state.counters, WarmStart(point.x, status, *learned), hessian)
+
+
+def build_result(
+    snapshot: Snapshot,
+    variables: Variables,
+    rows: Rows,
+    arrange: Callable[[Sequence[Tensor]], Any],
+    solver: Solver,
+    seconds: dict[str, float],
+) -> Result:
+    """`arrange` puts the variables' tensors into the form that the user gave."""
+    (point, counters, warm, hessian), batched = snapshot, variables.batched
+    dtype = torch.float64 if {torch.float64, torch.complex128} & set(variables.dtypes) else torch.float32
+
+    def convert(tensor: Tensor) -> Tensor:
+        return (tensor if batched else tensor[0]).to(dtype, copy=True)
+
+    def count(tensor: Tensor) -> Any:
+        return tensor.clone() if batched else int(tensor)
+
+    multipliers = rows.split(point.multipliers.rows)
+    return Result(
+        x=arrange(variables.unflatten(point.x.clone())),
+        loss=convert(point.loss),
+        status=warm.status.clone() if batched else Status(int(warm.status)),
+        violation=convert(point.violation),
+        stationarity=convert(point.stationarity),
+        multipliers=map_nesting(rows.nesting, lambda name: convert(multipliers[name])),
+        bound_multipliers=arrange(variables.unflatten(point.multipliers.bounds.clone())),
+        iterations=count(counters.iterations),
+        evaluations=count(counters.evaluations),
+        gradient_evaluations=count(counters.gradient_evaluations),
+        qp_solves=solver.solves,
+        qp_rescues=solver.rescues,
+        seconds={**seconds, "subproblems": solver.seconds},
+        _violations=rows.split(point.violations),
+        _named_multipliers=multipliers,
+        _warm=store(warm, schema.WARM_START),
+        _layout={**variables.layout, **rows.layout, "hessian": hessian},
+    )

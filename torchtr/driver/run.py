@@ -1,0 +1,94 @@
+"""Drives a batch through the iteration in chunks, dropping members as they finish."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+
+from ..algorithm.iteration import StepReport, iterate
+from ..algorithm.state import State
+from ..algorithm.variants import Settings
+from ..batch import indices, join, take
+from ..problem.base import Problem
+from ..qp import Solver
+from ..status import Status
+
+Fields = TypeVar("Fields")
+Sweep = list[tuple[State, StepReport]]  # one iteration of each chunk
+Observer = Callable[["Run", Sweep], None]
+
+
+class Run:
+    """The states of all members. An exception in an iteration leaves them as they were."""
+
+    def __init__(
+        self, problem: Problem, solver: Solver, settings: Settings, state: State, observe: Observer
+    ) -> None:
+        self.problem, self.solver, self.settings, self._observe = problem, solver, settings, observe
+        self.running: list[State] = []
+        self.finished: list[State] = []
+        self._sort([state])
+
+    def advance(self) -> None:
+        """One iteration for every running member. If all have used up their last, they are tested at once."""
+        self._commit([self._iterate(chunk) for chunk in self.running])
+        if all(bool((chunk.counters.iterations >= chunk.counters.limit).all()) for chunk in self.running):
+            self._commit([self._iterate(chunk) for chunk in self.running])
+
+    def stop(self) -> None:
+        """Test the running members where they stand, and end them as STOPPED."""
+        sweep = []
+        for chunk in self.running:
+            counters = chunk.counters
+            state, report = self._iterate(chunk._replace(counters=counters.with_limit(counters.iterations)))
+            status = state.outcome.status.masked_fill(state.outcome.status == Status.MAX_ITER, Status.STOPPED)
+            sweep.append(
+                (
+                    state.with_status(status)._replace(counters=state.counters.with_limit(counters.limit)),
+                    report,
+                )
+            )
+        self._commit(sweep)
+
+    def gather(self, fields: Callable[[State], Fields]) -> Fields:
+        """Some `fields` of every member, in the order of the batch."""
+        parts = self.finished + self.running
+        if len(parts) == 1:
+            return fields(parts[0])
+        return take(
+            join([fields(part) for part in parts]), torch.cat([part.members for part in parts]).argsort()
+        )
+
+    def _iterate(self, chunk: State) -> tuple[State, StepReport]:
+        settings = self.settings._replace(l1=True) if bool(chunk.recovery.l1[0]) else self.settings
+        return iterate(self.problem, self.solver, chunk, settings)
+
+    def _commit(self, sweep: Sweep) -> None:
+        if sweep:
+            self._sort([state for state, _ in sweep])
+            self._observe(self, sweep)
+
+    def _sort(self, states: list[State]) -> None:
+        """Set the finished members aside, and pack the others into chunks of a good size and of one norm."""
+        groups: list[list[State]] = [[], [], list(self.finished)]
+        for state in states:
+            kinds = torch.where(state.running, state.recovery.l1, 2)
+            for kind, count in enumerate(kinds.bincount(minlength=3).tolist()):
+                if count or (kind == 2 and not len(kinds)):
+                    groups[kind].append(state if count == len(kinds) else take(state, indices(kinds == kind)))
+        self.finished, self.running = groups[2], self._pack(groups[0]) + self._pack(groups[1])
+
+    def _pack(self, states: list[State]) -> list[State]:
+        chunks: list[State] = []
+        for state in states:
+            size = len(state.members)
+            if chunks and len(chunks[-1].members) + size <= self.settings.chunk:
+                chunks[-1] = join([chunks[-1], state])
+            elif size > self.settings.chunk:
+                places = torch.arange(size, device=state.members.device)
+                chunks += [take(state, part) for part in places.chunk(-(-size // self.settings.chunk))]
+            else:
+                chunks.append(state)
+        return chunks

@@ -1,0 +1,251 @@
+"""Carries a run from one call of `TRNLP.step` to the next, while the user is free to change anything."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..algorithm.hessian.quasi_newton import QuasiNewton
+from ..algorithm.state import State
+from ..algorithm.variants import Settings
+from ..batch import choose, each
+from ..distributed.shards import build_closure_problem
+from ..options import Options
+from ..problem.base import Values
+from ..problem.rows import Block, Rows
+from ..problem.variables import Variables
+from ..qp import Solver
+from ..result import Result
+from ..status import Status
+from ..stochastic.averaging import Average, AveragedProblem, add_offset, update_average
+from ..storage import LayoutError, check_layout, load, schema, store
+from .results import Snapshot, build_result
+from .revision import reopen, reported_x, revise
+from .run import Observer, Run
+from .settings import choose_settings
+from .start import start_cold
+
+# A minibatch that lacks a class may have no finite value. Only more than this many in a row are a fault.
+MOST_SKIPPED_BATCHES = 5
+
+
+class Stepper:
+    """The run on one fixed set of parameters."""
+
+    def __init__(
+        self,
+        variables: Variables,
+        parameters: Sequence[Tensor],
+        constraints: Any,
+        options: Options,
+        observe: Observer,
+    ) -> None:
+        self.options, self._observe, self.solver = options, observe, Solver(options.qp)
+        self.bounds = variables.bounds([None] * len(parameters), [None] * len(parameters))
+        self.problem = build_closure_problem(variables, self.bounds, parameters, constraints, options)
+        self.members = torch.arange(variables.size, device=variables.device)
+        self.state: State | None = None
+        self.average: Average | None = None
+        self.rows = Rows(None, [], variables.batched)  # those that the state is about
+        self.hessian = options.hessian
+        self.solving = False  # whether the present call of solve has had its first step
+        self.skipped = 0
+        self.seconds = 0.0
+        self._settings: Settings | None = None
+
+    def serves(self, parameters: Sequence[Tensor]) -> bool:
+        """Whether these are still the same tensors, with the same shapes, dtypes and device."""
+        variables = self.problem.variables
+        leading = (variables.size,) * variables.batched
+        return len(parameters) == len(variables.shapes) and all(
+            new is old
+            and new.shape == leading + shape
+            and new.dtype == dtype
+            and new.device == variables.device
+            for new, old, shape, dtype in zip(
+                parameters, self.problem.parameters, variables.shapes, variables.dtypes, strict=True
+            )
+        )
+
+    @property
+    def done(self) -> bool:
+        return self.state is not None and bool(self.state.outcome.status.all())
+
+    def step(self, closure: Callable[[], Any], budget: int | None, to_the_end: bool) -> Any:
+        """One iteration, or all of them. `budget` is that of the call of solve, if this is part of one."""
+        problem = self.problem
+        with self._open_step(closure, again=False) as (given, new_bounds):
+            changed = self._update(given, new_bounds, budget)
+            if changed is None:
+                return problem.first_loss
+            with self._open_run() as run:
+                run.advance()
+                while to_the_end and run.running and not problem.side_effects:
+                    run.advance()
+            assert self.state is not None
+            if budget is None or problem.side_effects.draws:
+                # This closure may be one minibatch of many. Only a second look at it makes an ending final.
+                status = self.state.outcome.status
+                unconfirmed = changed & (status != Status.RUNNING) & (status < Status.MAX_ITER)
+                counters = self.state.counters.add(iterations=0 if budget is None else unconfirmed)
+                self.state = self.state.with_status(status * ~unconfirmed)._replace(counters=counters)
+        return problem.first_loss
+
+    def stop(self, closure: Callable[[], Any]) -> None:
+        """End the run as the callback has asked."""
+        with self._open_step(closure, again=True), self._open_run() as run:
+            run.stop()
+
+    @contextmanager
+    def _open_step(self, closure: Callable[[], Any], again: bool) -> Iterator[tuple[Tensor, Tensor]]:
+        """The parameters' point, and the members with new bounds. The parameters end at an accepted point."""
+        began, problem, before = time.perf_counter(), self.problem, self.state
+        given = problem.read()
+        new_bounds = torch.zeros_like(self.members, dtype=torch.bool)
+        if self._settings is not None:
+            new_bounds = ((self.bounds[0] != problem.lower) | (self.bounds[1] != problem.upper)).any(1)
+        problem.lower, problem.upper = self.bounds
+        inside = problem.project(given, self.members)
+        problem.begin(closure, again)
+        try:
+            yield inside, new_bounds
+        except LayoutError:
+            inside = given
+            raise
+        finally:
+            problem.end(inside if self.state is None or self.state is before else reported_x(self.state))
+            self.seconds += time.perf_counter() - began
+
+    @contextmanager
+    def _open_run(self) -> Iterator[Run]:
+        """A run from the state, which it replaces however it ends."""
+        assert self.state is not None and self._settings is not None
+        problem = self.problem if self.average is None else AveragedProblem(self.problem, self.average)
+        run = Run(problem, self.solver, self._settings, self.state, self._observe)
+        try:
+            yield run
+        finally:
+            self.state = run.gather(lambda state: state)
+
+    def _update(self, given: Tensor, new_bounds: Tensor, budget: int | None) -> Tensor | None:
+        """Bring the state up to date with the closure, and return the members whose problem has changed.
+
+        Returns None for a closure to pass over.
+        """
+        problem, state, settings = self.problem, self.state, self._settings
+        changed = everyone = torch.ones_like(new_bounds)
+        if state is not None:
+            # A finished member shows its best point, but goes on from its last.
+            edited = new_bounds | (given != reported_x(state)).any(1)
+            x = choose(edited, given, problem.project(state.iterate.x, self.members))
+            values = problem.values(x, self.members)
+            if settings is None:
+                settings, state = self._resume(state)
+        if state is None or settings is None or problem.rows.layout != self.rows.layout:
+            settings, fresh = start_cold(problem, given, self.members, self.options)
+            counters = fresh.counters if state is None else fresh.counters.carry_over(state.counters)
+            state, self.average = fresh._replace(counters=counters), None
+        elif budget is None and self._skips(state, values):
+            return None
+        else:
+            if budget and not self.solving:
+                state = reopen(state, state.outcome.status == Status.STALLED)
+            seen = values if self.average is None else add_offset(values, self.average.offset, x)
+            state, changed = revise(state, x, seen, edited, problem.epsilon)
+            if isinstance(problem.first_loss, Tensor) and not torch.equal(x, given):
+                shown = state.outcome.best.loss.where((x != given).any(1) & ~changed, values.loss)
+                problem.first_loss = shown.to(problem.first_loss).view_as(problem.first_loss)
+            # A call of solve is about its own closure, unless that draws a new sample at each step.
+            sampled = changed & ~edited & (budget is None or problem.side_effects.draws)
+            state = self._update_average(state, values, changed, sampled, settings)
+        if budget is None:
+            state = state._replace(counters=state.counters.allow(changed, settings.max_iter))
+        elif not self.solving:
+            state = state._replace(counters=state.counters.allow(everyone, budget))
+        self.solving = budget is not None
+        self.state, self._settings, self.rows, self.hessian = (
+            state,
+            settings,
+            problem.rows,
+            settings.hessian.kind,
+        )
+        return changed
+
+    def _skips(self, state: State, values: Values) -> bool:
+        skips = not bool((values.finite() | ~state.iterate.values.finite() | ~state.running).any())
+        self.skipped = self.skipped + 1 if skips else 0
+        return 0 < self.skipped <= MOST_SKIPPED_BATCHES
+
+    def _update_average(
+        self, state: State, values: Values, changed: Tensor, sampled: Tensor, settings: Settings
+    ) -> State:
+        """Average over the closures as long as each step brings another."""
+        if bool(sampled.any()):
+            state, self.average = update_average(
+                self.problem, state, self.average, sampled, settings.hessian.kind
+            )
+            return state
+        average, self.average = self.average, None
+        if average is not None:  # What was learned of the average does not describe this closure.
+            changed = changed | (average.age > 0)
+            state = revise(state, state.iterate.x, values, changed, self.problem.epsilon)[0]
+        return state._replace(quasi_newton=state.quasi_newton.drop_pair(changed))
+
+    def _resume(self, state: State) -> tuple[Settings, State]:
+        """A loaded state meets its constraints for the first time."""
+        check_layout(self.rows.layout, self.problem.rows.layout, "the loaded state")
+        settings = choose_settings(self.problem, self.options)
+        if settings.hessian.kind != self.hessian:
+            state = state._replace(quasi_newton=QuasiNewton.start(state.iterate.x, settings.hessian.kind))
+        return settings, state
+
+    def result(self, arrange: Callable[[Sequence[Tensor]], Any]) -> Result:
+        """The Result as it stands. Before the first step only its point is known."""
+        state = self.state
+        if state is None:
+            x = self.problem.read()
+            unknown = x.new_full((len(x), 1), torch.nan)
+            state = State.start(
+                x, self.members, Values(unknown[:, 0], unknown, unknown, unknown), self.hessian, 0
+            )
+            state = state._replace(counters=state.counters.add(evaluations=-1))
+        rows = self.rows if self.state is not None else Rows(None, [], self.rows.batched)
+        seconds = {"total": self.seconds, "derivatives": self.problem.seconds}
+        return build_result(
+            Snapshot.of(state, self.hessian), self.problem.variables, rows, arrange, self.solver, seconds
+        )
+
+    def save(self) -> dict[str, Any]:
+        """All that `restore` needs to go on exactly."""
+        return {
+            "layout": self.problem.variables.layout,
+            "hessian": self.hessian,
+            "nesting": self.rows.nesting,
+            "blocks": [tuple(block) for block in self.rows.blocks],
+            "qp_counts": [self.solver.solves, self.solver.rescues],
+            "state": self.state and store(each(torch.clone, self.state), schema.STATE),
+            "passed_over": self.skipped,
+            "stream": self.average and store(each(torch.clone, self.average), schema.AVERAGE),
+        }
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        """Take over what `save` gave, in a stepper that has made no step."""
+        variables = self.problem.variables
+        check_layout(stored["layout"], variables.layout, "the state_dict")
+        if stored["state"] is None:
+            return
+        if self.options.hessian not in ("auto", stored["hessian"]):
+            raise ValueError(
+                f"the state_dict holds the curvature of hessian={stored['hessian']!r}, but this optimizer "
+                f"has hessian={self.options.hessian!r}; build it with the stored one"
+            )
+        self.state = load(State, schema.STATE, stored["state"], variables.device)
+        self.average = stored["stream"] and load(Average, schema.AVERAGE, stored["stream"], variables.device)
+        self.rows = Rows(stored["nesting"], [Block(*block) for block in stored["blocks"]], variables.batched)
+        self.hessian, self.skipped = stored["hessian"], stored["passed_over"]
+        self.solver.solves, self.solver.rescues = stored["qp_counts"]

@@ -1,0 +1,33 @@
+"""Points near a given one, found without drawing a random number."""
+
+import torch
+from torch import Tensor
+
+from .base import Problem
+
+# Phases far from any simple fraction of π, so that neither the entries nor the attempts repeat.
+ENTRY_PHASE, ATTEMPT_PHASE = 1.7, 2.4
+LEAST_ENTRY = 0.25  # Every variable must move.
+MOST_OF_RANGE = 0.25  # of the room between its bounds, so that one of the two directions always fits
+
+
+def perturbation_direction(x: Tensor, attempt: Tensor | int = 0) -> Tensor:
+    """A direction with no symmetry, and no entry above 1."""
+    places = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device)
+    attempt = attempt.unsqueeze(1) if isinstance(attempt, Tensor) else attempt
+    wave = torch.sin(places * places * ENTRY_PHASE + attempt * ATTEMPT_PHASE)
+    return ((1 - LEAST_ENTRY) * wave + LEAST_ENTRY * wave.sign()).expand_as(x)
+
+
+def perturb(problem: Problem, x: Tensor, members: Tensor, shift: Tensor) -> Tensor:
+    """x + shift, with each entry turned round that would leave the bounds."""
+    lower, upper = problem.bounds(members)
+    shift = torch.copysign(shift.abs().minimum(MOST_OF_RANGE * (upper - lower)), shift)
+    return problem.project(
+        torch.where((x + shift < lower) | (x + shift > upper), x - shift, x + shift), members
+    )
+
+
+def probe(problem: Problem, x: Tensor, members: Tensor, distance: float = 0.01) -> Tensor:
+    """A point at this relative `distance`. The default is far above rounding, and seldom out of a domain."""
+    return perturb(problem, x, members, distance * perturbation_direction(x) * x.abs().clamp_min(1.0))

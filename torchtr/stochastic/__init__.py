@@ -1,0 +1,1 @@
+"""Steps on minibatches, for which the paper has no rule."""

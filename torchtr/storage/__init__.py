@@ -1,0 +1,83 @@
+"""The stored form of an optimizer's state and of a Result: plain containers of tensors, with a version.
+
+Whatever a release has stored must open in every later one. A new key in `schema`, or a new meaning of
+one, needs a new FORMAT_VERSION, a step in `migrate`, and a fixture in tests/fixtures.
+"""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar, get_type_hints
+
+import torch
+from torch import Tensor
+
+from .schema import Schema
+
+FORMAT_VERSION = 2
+
+Record = TypeVar("Record")
+
+
+class LayoutError(ValueError):
+    """Something stored belongs to another problem."""
+
+
+def add_version(content: Mapping[str, Any]) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, **content}
+
+
+def migrate(stored: Any, what: str) -> dict[str, Any]:
+    """The content of any version, in the present format."""
+    version = stored.get("format_version") if isinstance(stored, Mapping) else None
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"this is not {what}: it has no format version; pass what torchtr stored")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{what} has format version {version}, newer than the {FORMAT_VERSION} that this torchtr reads; "
+            "upgrade torchtr"
+        )
+    content = {key: value for key, value in stored.items() if key != "format_version"}
+    if version == 1 and content.get("state"):
+        # Version 1 nested its keys, and had a flag for the phases 0 and 1.
+        content |= {key: content[key] and _flatten(content[key]) for key in ("state", "stream")}
+        if "restoring" in content["state"]:
+            content["state"]["phase"] = content["state"].pop("restoring").long()
+    return content
+
+
+def store(record: Any, schema: Schema | str) -> dict[str, Any]:
+    """The fields of `record` by their keys. They are not copied."""
+    if isinstance(schema, str):
+        return {schema: record}
+    return {
+        key: value
+        for name, part in schema.items()
+        for key, value in store(getattr(record, name), part).items()
+    }
+
+
+def load(kind: type[Record], schema: Any, stored: Mapping[str, Any], device: torch.device) -> Record:
+    """The reverse of `store` for named tuples of tensors, as a copy on `device`."""
+    if kind is not Tensor:
+        return kind(
+            *(load(hint, schema[name], stored, device) for name, hint in get_type_hints(kind).items())
+        )
+    if schema not in stored:
+        raise ValueError(f"the stored state lacks {schema!r}; pass what torchtr stored, unchanged")
+    return stored[schema].to(device, copy=True)
+
+
+def check_layout(stored: Mapping[str, Any], present: Mapping[str, Any], what: str) -> None:
+    """Refuse something stored whose layout differs from the present problem's."""
+    for aspect, now in present.items():
+        if stored[aspect] != now:
+            raise LayoutError(
+                f"{what} comes from another problem: it has {aspect} {stored[aspect]}, but this one has "
+                f"{now}; start without it"
+            )
+
+
+def _flatten(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in nested.items():
+        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
+    return flat

@@ -1,0 +1,55 @@
+"""The keys under which each field is stored. They never change, whatever the fields come to be called.
+
+A schema has the shape of its record, with a key in the place of each tensor.
+"""
+
+from typing import Any
+
+Schema = dict[str, Any]
+
+
+def _point(name: str) -> Schema:
+    same = {field: f"{name}.{field}" for field in ("x", "loss", "violation", "stationarity")}
+    multipliers = {"rows": f"{name}.multipliers", "bounds": f"{name}.bound_multipliers"}
+    return {**same, "violations": f"{name}.excess", "multipliers": multipliers}
+
+
+def _same(*fields: str, prefix: str = "", **renamed: Any) -> Schema:
+    """These `fields` still have the names of their keys."""
+    return {field: prefix + field for field in fields} | renamed
+
+
+_MULTIPLIERS = {"rows": "multipliers", "bounds": "bound_multipliers"}
+_SCALING = {
+    "rows": "row_scale",
+    "loss": "loss_scale",
+    "gradient": "slope_scale",
+    "first_gradient": "first_slopes",
+}
+_LINEAR = "x", "loss", "low", "high", "gradient", "jacobian"
+
+# fmt: off
+STATE = {
+    "members": "members",
+    "iterate": _same("x", "previous_x", is_new="arrived",
+                     values=_same("loss", "low", "high", prefix="values.", violations="values.excess")),
+    "multipliers": _MULTIPLIERS,
+    "region": _same("radius", met_non_finite="watch.faulty"),
+    "penalty": {"parameter": "penalty", "decreases": "watch.penalty_cuts"},
+    "quasi_newton": _same("in_use", "memory", "updates", "previous_gradient", prefix="curvature.",
+                          has_pair="curvature.paired"),
+    "scaling": _SCALING,
+    "history": {"points": "recent"},
+    "recovery": _same("phase", "l1", "origin", stationary_value="watch.doubted", escapes="watch.nudges",
+                      restarts="watch.restarts", restorations="watch.restorations"),
+    "progress": _same("idle", "least_error", "loss", "violation", prefix="watch."),
+    "counters": _same("iterations", "evaluations", "gradient_evaluations", "began", "limit", "reserve"),
+    "outcome": _same("status", latest=_point("judged"), best=_point("best")),
+}
+AVERAGE = _same("age", "hessian", "agreement", innovation="surprise",
+                mean=_same(*_LINEAR, prefix="average."), offset=_same(*_LINEAR, prefix="offset."))
+WARM_START = _same("x", "status", "penalty", "memory", "updates", multipliers=_MULTIPLIERS, scaling=_SCALING)
+RESULT = _same("x", "loss", "status", "violation", "stationarity", "multipliers", "bound_multipliers",
+               "iterations", "evaluations", "gradient_evaluations", "qp_solves", "qp_rescues", "seconds",
+               "_named_multipliers", "_warm", "_layout", _violations="_excess")
+# fmt: on

@@ -1,0 +1,167 @@
+"""The text that printing a Result gives."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+from ..status import Status
+from .names import legible
+
+# These keep a summary to one screen.
+LISTED, WIDTH = 10, 100
+
+Result = Any  # torchtr.Result, which imports this module
+
+
+def summarise(result: Result) -> str:
+    """A few lines, however many members and constraints there are."""
+    title, *lines = _describe_batch(result) if result._batched else _describe_one(result)
+    return "\n".join([f"Result: {title}", *(f"  {line}" for line in lines)])
+
+
+def _describe_one(result: Result) -> list[str]:
+    lines = [f"{result.status.name} after {_format_count(result.iterations, 'iteration')}"]
+    if not result.success:
+        lines += textwrap.wrap(legible(result.message), WIDTH, break_long_words=False, break_on_hyphens=False)
+    if not result.evaluations:
+        return lines
+    loss, violation, stationarity = (float(column[0]) + 0.0 for column in _residuals(result))
+    return [
+        *lines,
+        f"loss {loss:.8g}, violation {violation:.1e}, stationarity {stationarity:.1e}",
+        f"{_format_count(result.evaluations, 'evaluation')}, {_format_count(result.gradient_evaluations, 'gradient')}, "
+        + _describe_cost(result),
+        *_describe_constraints(result),
+        *_describe_bounds(result),
+    ]
+
+
+def _describe_batch(result: Result) -> list[str]:
+    statuses = _array(result.status).astype(np.intp)
+    title = f"a batch of {len(statuses):,}"
+    if not len(statuses):
+        return [title]
+    counts = [
+        f"{count:,} {Status(number).name}" for number, count in enumerate(np.bincount(statuses)) if count
+    ]
+    table = [["", "least", "median", "largest"]]
+    for name, values, style in zip(
+        ("loss", "violation", "stationarity", "iterations", "evaluations"),
+        (*_residuals(result), _array(result.iterations), _array(result.evaluations)),
+        (".6g", ".1e", ".1e", ",.0f", ",.0f"),
+        strict=True,
+    ):
+        spread = np.fmin.reduce(values), median(values), np.fmax.reduce(values)
+        table.append([name, *(format(value + 0.0, style) for value in spread)])
+    lines = [
+        f"{title}: {', '.join(counts)}",
+        *_align(table),
+        _describe_cost(result),
+        *_describe_constraints(result),
+    ]
+    failed = np.flatnonzero(statuses > Status.OPTIMAL)
+    return lines + [f"see message[{member}] for the first member that failed" for member in failed[:1]]
+
+
+def _describe_cost(result: Result) -> str:
+    return f"{_format_count(result.qp_solves, 'QP')} ({result.qp_rescues:,} rescued), {result.seconds['total']:.3g} s"
+
+
+def _describe_constraints(result: Result) -> list[str]:
+    """The violated constraints and then the active ones, the worst and the strongest first."""
+    statuses, violation = _array(result.status), _array(result.violation)
+    tolerance = np.full(len(statuses), 1e-6 if result.loss.dtype == torch.float64 else 1e-4)
+    tolerance = np.where(statuses == Status.INFEASIBLE, np.fmin(tolerance, violation / 2), tolerance)
+    tolerance = np.where(statuses == Status.OPTIMAL, math.inf, tolerance)[:, None]
+    found = []
+    for name, entries in result._violations.items():
+        violations = _array(entries).reshape(len(statuses), -1)
+        multipliers = _array(result._named_multipliers[name]).reshape(violations.shape)
+        violated, active = ~(violations <= tolerance), np.abs(multipliers) > 0
+        if not (violated.any() or active.any()):
+            continue
+        worst, strongest = abs(violations.max()), _extremes(multipliers)
+        # The multipliers of one infeasible member can dwarf all others.
+        multiplier = median(strongest[strongest != 0]) if strongest.any() else 0.0
+        state = (
+            _describe_state(violated.any(1), active.any(1))
+            if result._batched
+            else _describe_state(violated, active)
+        )
+        rank = (0, -np.nan_to_num(worst, nan=math.inf)) if violated.any() else (1, -abs(multiplier))
+        found.append((rank, [legible(name), state, f"{worst:.1e}", f"{multiplier:.5g}"]))
+    if not found:
+        return ["no constraint is active or violated"] if result._violations else []
+    found.sort(key=lambda pair: pair[0])
+    table = [["constraint", "state", "violation", "multiplier"], *(cells for _, cells in found[:LISTED])]
+    rest = [f"and {len(found) - LISTED:,} more that are active or violated"] if len(found) > LISTED else []
+    return _align(table, left=2) + rest
+
+
+def _describe_state(violated: np.ndarray, active: np.ndarray) -> str:
+    """Of a constraint's entries; in a batch, of its members."""
+    counts = {"violated": int(violated.sum()), "active": int((active & ~violated).sum())}
+    if violated.size == 1:
+        return "violated" if counts["violated"] else "active"
+    return (
+        ", ".join(f"{count:,} {word}" for word, count in counts.items() if count) + f" of {violated.size:,}"
+    )
+
+
+def _describe_bounds(result: Result) -> list[str]:
+    # A complex variable has no bounds.
+    parts = [part for part in tree_leaves(result.bound_multipliers) if not part.is_complex()]
+    multipliers = np.concatenate([np.empty(0), *map(_array, parts)])
+    if not (count := int((np.abs(multipliers) > 0).sum())):
+        return []
+    return [
+        f"{_format_count(count, 'active bound')}, largest multiplier {_extremes(multipliers[None])[0]:.5g}"
+    ]
+
+
+def _residuals(result: Result) -> list[np.ndarray]:
+    return [_array(column) for column in (result.loss, result.violation, result.stationarity)]
+
+
+def _array(values: Tensor | int) -> np.ndarray:
+    return values.double().numpy(force=True).ravel() if isinstance(values, Tensor) else np.array([values])
+
+
+def median(values: np.ndarray) -> float:
+    """Of the finite values; the lower of two middle ones, as torch.median has it."""
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return math.nan
+    middle = (len(values) - 1) // 2
+    values.partition(middle)
+    return float(values[middle]) + 0.0  # which turns −0 into 0
+
+
+def _extremes(rows: np.ndarray) -> np.ndarray:
+    """The entry of largest size in each row, with its sign."""
+    high, low = np.fmax.reduce(rows, 1), np.fmin.reduce(rows, 1)
+    return np.where(high >= -low, high, low)
+
+
+def _format_count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _align(table: Sequence[Sequence[str]], left: int = 1) -> list[str]:
+    """Columns of text. All but the first `left` hold numbers."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(widths[place]) if place < left else cell.rjust(widths[place])
+            for place, cell in enumerate(cells)
+        )
+        for cells in table
+    ]

@@ -1,0 +1,158 @@
+"""aten's elementwise operations on Symbols, with the derivatives that torch gives them at their kinks.
+
+A rule takes the arguments of its operation's schema, in their order.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from . import graph as op
+from .graph import Untraceable
+from .symbols import Symbols
+
+Rules = dict[str, Callable[..., Any]]
+
+
+def exp(a: Symbols) -> Symbols:
+    return a.apply(op.EXP)
+
+
+def log(a: Symbols) -> Symbols:
+    return a.apply(op.LOG)
+
+
+def truth(a: Symbols) -> Symbols:
+    return a.equals(0).equals(0)
+
+
+def maximum(a: Symbols, b: Symbols) -> Symbols:
+    """A tie shares the derivative, and NaN wins."""
+    return (a < b).where(b, (b < a).where(a, 0.5 * a + 0.5 * b))
+
+
+def _clamp(a: Symbols, least: Any = None, most: Any = None) -> Symbols:
+    if isinstance(least, Symbols) and isinstance(most, Symbols):
+        least = least.equals(most).where(least.detach(), least)
+    for limit, beyond in ((least, Symbols.__lt__), (most, Symbols.__gt__)):
+        if limit is not None:
+            limit = a.like(limit)
+            a = limit.equals(limit).where(beyond(a, limit).where(limit, a), limit)
+    return a
+
+
+def _sigmoid(a: Symbols) -> Symbols:
+    small = exp((a < 0).where(a, -a))
+    return (a < 0).where(small, 1) / (1 + small)
+
+
+def _logaddexp(a: Symbols, b: Symbols) -> Symbols:
+    large, small = (a < b).where(b, a), (a < b).where(a, b)
+    return (abs(small).equals(math.inf) * a.equals(b)).where(a, large + exp(small - large).apply(op.LOG1P))
+
+
+def _softplus(a: Symbols, beta: float = 1, threshold: float = 20) -> Symbols:
+    linear = a * beta > threshold
+    return linear.where(a, exp(linear.where(0, a * beta)).apply(op.LOG1P) / beta)
+
+
+def _elu(a: Symbols, alpha: float, scale: float = 1, input_scale: float = 1) -> Symbols:
+    inner = a * input_scale
+    return scale * (a > 0).where(a, alpha * (a < 0).where((a < 0).where(inner, 0).apply(op.EXPM1), inner))
+
+
+def _gelu(a: Symbols, approximate: str) -> Symbols:
+    if approximate == "tanh":
+        return 0.5 * a * (1 + (math.sqrt(2 / math.pi) * (a + 0.044715 * a**3)).apply(op.TANH))
+    return 0.5 * a * (1 + (a * math.sqrt(0.5)).apply(op.ERF))
+
+
+def _divide(a: Symbols, b: Any, rounding_mode: str | None = None) -> Symbols:
+    if rounding_mode is not None:
+        raise Untraceable("they use a division that rounds")
+    return a / b
+
+
+def _sinh(a: Symbols) -> Symbols:
+    return 0.5 * (a.apply(op.EXPM1) - (-a).apply(op.EXPM1))
+
+
+def _primitive(operation: int) -> Callable[..., Symbols]:
+    return lambda a, *others: a.apply(operation, *others)
+
+
+_PRIMITIVES = {
+    "abs": op.ABS, "sqrt": op.SQRT, "exp": op.EXP, "log": op.LOG, "sin": op.SIN, "cos": op.COS,
+    "tanh": op.TANH, "expm1": op.EXPM1, "log1p": op.LOG1P, "erf": op.ERF, "asin": op.ASIN,
+    "acos": op.ACOS, "asinh": op.ASINH, "atan2": op.ATAN2, "floor": op.FLOOR,
+}  # fmt: skip
+
+ARITHMETIC: Rules = {
+    **{name: _primitive(operation) for name, operation in _PRIMITIVES.items()},
+    "add": lambda a, b, alpha: a + a.like(b) * alpha,
+    "sub": lambda a, b, alpha: a - a.like(b) * alpha,
+    "rsub": lambda a, b, alpha: b - a * alpha,
+    "mul": lambda a, b: a * b,
+    "div": _divide,
+    "neg": lambda a: -a,
+    "reciprocal": lambda a: 1 / a,
+    "rsqrt": lambda a: 1 / a**0.5,
+    "pow": lambda a, b: a**b,
+    "addcmul": lambda a, b, c, value: a + value * b * c,
+    "addcdiv": lambda a, b, c, value: a + value * b / c,
+    "lerp": lambda a, b, weight: a + weight * (b - a),
+    "hypot": lambda a, b: (a * a + b * b) ** 0.5,
+    "exp2": lambda a: a.like(2) ** a,
+    "log2": lambda a: log(a) / math.log(2),
+    "log10": lambda a: log(a) / math.log(10),
+    "xlogy": lambda a, b: a * log((a.equals(0) * (a.like(b) <= 0)).where(1, b)),
+    "logaddexp": _logaddexp,
+    "tan": lambda a: a.apply(op.SIN) / a.apply(op.COS),
+    "atan": lambda a: a.apply(op.ATAN2, 1),
+    "sinh": _sinh,
+    "cosh": lambda a: 0.5 * (exp(a) + exp(-a)),
+    "atanh": lambda a: 0.5 * (a.apply(op.LOG1P) - (-a).apply(op.LOG1P)),
+    "ceil": lambda a: -(-a).apply(op.FLOOR),
+    "sign": lambda a: (a > 0) - (a < 0),
+    "sgn": lambda a: (a > 0) - (a < 0),
+    "maximum": maximum,
+    "minimum": lambda a, b: -maximum(-a, -b),
+    "clamp": _clamp,
+    "clamp_min": _clamp,
+    "clamp_max": lambda a, most: _clamp(a, None, most),
+    "relu": lambda a: (a <= 0).where(0, a),
+    "leaky_relu": lambda a, slope: (a > 0).where(a, a * slope),
+    "hardtanh": lambda a, least, most: (a <= least).where(least, (a >= most).where(most, a)),
+    "sigmoid": _sigmoid,
+    "log_sigmoid_forward": lambda a: (-_logaddexp(a.like(0), -a), None),
+    "silu": lambda a: a * _sigmoid(a),
+    "softplus": _softplus,
+    "mish": lambda a: a * _logaddexp(a.like(0), a).apply(op.TANH),
+    "elu": _elu,
+    "gelu": _gelu,
+}
+
+COMPARISONS: Rules = {
+    "lt": lambda a, b: a < b,
+    "le": lambda a, b: a <= b,
+    "gt": lambda a, b: a > b,
+    "ge": lambda a, b: a >= b,
+    "eq": lambda a, b: a.equals(b),
+    "ne": lambda a, b: a.equals(b).equals(0),
+}
+
+_CONNECTIVES: Rules = {
+    "not": lambda a: a.equals(0),
+    "and": lambda a, b: truth(a) * truth(a.like(b)),
+    "or": lambda a, b: truth(truth(a) + truth(a.like(b))),
+    "xor": lambda a, b: (truth(a) + truth(a.like(b))).equals(1),
+}
+# These hold for a boolean result.
+LOGIC: Rules = {
+    **{f"{kind}_{name}": rule for kind in ("logical", "bitwise") for name, rule in _CONNECTIVES.items()},
+    "isnan": lambda a: a.equals(a).equals(0),
+    "isinf": lambda a: abs(a).equals(math.inf),
+    "mul": _CONNECTIVES["and"],
+}

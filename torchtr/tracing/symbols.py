@@ -1,0 +1,92 @@
+"""Arrays of a graph's nodes, with arithmetic that broadcasts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from . import graph as op
+from .graph import Graph
+
+
+class Symbols:
+    """What the rules see in the place of a tensor. Numbers may take part in any operation."""
+
+    def __init__(self, graph: Graph, nodes: Any) -> None:
+        self.graph, self.nodes = graph, np.asarray(nodes, np.int64)
+
+    def like(self, other: Any) -> Symbols:
+        """A number, or Symbols, as Symbols of this graph."""
+        return other if isinstance(other, Symbols) else Symbols(self.graph, self.graph.constant(float(other)))
+
+    def each(self, build: Callable[..., int], *others: Any) -> Symbols:
+        """`build` at the matching nodes of this array and the others."""
+        arrays = [self.nodes, *(self.like(other).nodes for other in others)]
+        shape = self.nodes.shape
+        if any(array.shape != shape for array in arrays):
+            arrays = list(np.broadcast_arrays(*arrays))
+            shape = arrays[0].shape
+        self.graph.afford(math.prod(shape))
+        built = list(map(build, *(array.ravel().tolist() for array in arrays)))
+        return Symbols(self.graph, np.array(built, np.int64).reshape(shape))
+
+    def apply(self, operation: int, *others: Any) -> Symbols:
+        return self.each(partial(self.graph.apply, operation), *others)
+
+    def where(self, chosen: Any, other: Any) -> Symbols:
+        """`chosen` where this condition holds."""
+        return self.each(self.graph.where, chosen, other)
+
+    def equals(self, other: Any) -> Symbols:
+        return self.apply(op.EQUAL, other)
+
+    def detach(self) -> Symbols:
+        return self.each(self.graph.stop)
+
+    def __getitem__(self, index: Any) -> Symbols:
+        return Symbols(self.graph, self.nodes[index])
+
+    def __add__(self, other: Any) -> Symbols:
+        return self.each(self.graph.add, other)
+
+    def __mul__(self, other: Any) -> Symbols:
+        return self.each(self.graph.mul, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __sub__(self, other: Any) -> Symbols:
+        return self.apply(op.SUB, other)
+
+    def __rsub__(self, other: Any) -> Symbols:
+        return self.like(other) - self
+
+    def __truediv__(self, other: Any) -> Symbols:
+        return self.apply(op.DIV, other)
+
+    def __rtruediv__(self, other: Any) -> Symbols:
+        return self.like(other) / self
+
+    def __pow__(self, other: Any) -> Symbols:
+        return self.each(self.graph.power, other)
+
+    def __neg__(self) -> Symbols:
+        return self * -1
+
+    def __abs__(self) -> Symbols:
+        return self.apply(op.ABS)
+
+    def __lt__(self, other: Any) -> Symbols:
+        return self.apply(op.LESS, other)
+
+    def __le__(self, other: Any) -> Symbols:
+        return self.apply(op.AT_MOST, other)
+
+    def __gt__(self, other: Any) -> Symbols:
+        return self.like(other) < self
+
+    def __ge__(self, other: Any) -> Symbols:
+        return self.like(other) <= self
