@@ -1,7 +1,5 @@
 """The constraints that users build: eq, le, ge and between."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from numbers import Real

@@ -1,7 +1,5 @@
 """`minimize`: the front door for plain functions."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -75,11 +73,9 @@ def _solve(
     del state  # The run holds it in chunks.
 
     def result() -> Result:
-        seconds = {"total": time.perf_counter() - began, "derivatives": problem.seconds}
         snapshot = run.gather(lambda state: Snapshot.of(state, settings.hessian.kind))
-        return partition.gather(
-            build_result(snapshot, problem.variables, problem.rows, problem.arrange, solver, seconds)
-        )
+        seconds = time.perf_counter() - began
+        return partition.gather(build_result(snapshot, problem, problem.rows, solver, seconds))
 
     try:
         going = partition.anywhere(bool(run.running))
@@ -88,9 +84,7 @@ def _solve(
             going = partition.anywhere(bool(run.running))
             if going and partition.watched:
                 so_far = result()
-                going = not partition.anywhere(
-                    options.callback is not None and bool(options.callback(so_far))
-                )
+                going = not partition.anywhere(bool(options.callback and options.callback(so_far)))
         run.stop()
         final = result()
     except BaseException:
@@ -113,8 +107,8 @@ def _start_run(
             f"`warm_start` must be a Result, but got {type(warm_start).__name__}; a point goes in `x0`"
         )
     check_layout(warm_start._layout, problem.variables.layout, "`warm_start`")
-    if isinstance(warm_start.x, Mapping) and problem.keys is not None:
-        check_layout({"the keys": list(warm_start.x)}, {"the keys": problem.keys}, "`warm_start`")
+    if isinstance(warm_start.x, Mapping) and problem.variables.keys is not None:
+        check_layout({"the keys": list(warm_start.x)}, {"the keys": problem.variables.keys}, "`warm_start`")
     earlier = take(load(WarmStart, schema.WARM_START, warm_start._warm, x.device), members)
     x = problem.project(earlier.choose_point(x[members]), members)
     settings, state = start_cold(problem, x, members, options)
@@ -130,11 +124,8 @@ def _build_problem(
         raise TypeError(f"`loss` must be a function of x, but got {type(loss).__name__}; pass lambda x: ...")
     keys = list(x0) if isinstance(x0, Mapping) else None
     names = ["x0"] if keys is None else [f"x0[{key!r}]" for key in keys]
-    starts = [
-        _convert_start(part, name)
-        for part, name in zip([x0] if keys is None else x0.values(), names, strict=True)
-    ]
-    variables = Variables(starts, names, options.batched)
+    starts = list(map(_convert_start, [x0] if keys is None else x0.values(), names))
+    variables = Variables(starts, names, options.batched, keys)
     bounds = [_split_bound(side, getattr(options, side), keys) for side in ("lower", "upper")]
 
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
@@ -147,12 +138,12 @@ def _build_problem(
                     f"of `x0`, but one has shape {tuple(arg.shape)}; let the functions capture data that all "
                     "members share"
                 )
-    parts = variables, variables.bounds(*bounds), keys, loss, constraints, args
+    parts = variables, variables.bounds(*bounds), loss, constraints, args
     # A callback might change the tensors that the functions capture, which a trace holds as constants.
     pays = variables.size >= LEAST_MEMBERS and options.callback is None
     traced = pays if options.compile is None else options.compile
     problem = TracedProblem(*parts, demanded=bool(options.compile)) if traced else FunctionProblem(*parts)
-    return problem, variables.start(starts), bounds
+    return problem, variables.read(), bounds
 
 
 def _convert_start(given: Any, name: str) -> Tensor:

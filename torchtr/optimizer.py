@@ -1,8 +1,6 @@
 """`TRNLP`: the front door for parameters and closures."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -120,7 +118,7 @@ class TRNLP(torch.optim.Optimizer):
     def result(self) -> Result:
         """The current Result. Its `x` holds the parameters that require grad: a list, or a dict by name."""
         assert self._stepper is not None
-        return self._stepper.result(self._arrange)
+        return self._stepper.result()
 
     def state_dict(self) -> dict[str, Any]:
         """The bounds and the solver's whole state, in containers that `torch.load` opens by default."""
@@ -128,9 +126,8 @@ class TRNLP(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a `state_dict`. One that does not fit is refused, and changes nothing."""
-        stored = migrate(
-            state_dict.get("trnlp") if isinstance(state_dict, dict) else None, "the state_dict of a TRNLP"
-        )
+        own = state_dict.get("trnlp") if isinstance(state_dict, dict) else None
+        stored = migrate(own, "the state_dict of a TRNLP")
         stepper = self._build_stepper(*self._list_trainable()[:2])
         # The solver's state is kept out of torch's hands, which would cast it to the parameters' dtype.
         stepper.restore(stored)
@@ -145,12 +142,8 @@ class TRNLP(torch.optim.Optimizer):
         self._stepper, self._before_loading = stepper, before
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {
-            "_options": self._options,
-            "_constraints": self._constraints,
-            "_stored": self.state_dict()["trnlp"],
-        }
-        return {**super().__getstate__(), **own}
+        own = {"_options": self._options, "_constraints": self._constraints}
+        return {**super().__getstate__(), **own, "_stored": self.state_dict()["trnlp"]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stored = state.pop("_stored", None)
@@ -166,9 +159,8 @@ class TRNLP(torch.optim.Optimizer):
         for group in self.param_groups:
             for place, parameter in enumerate(group["params"]):
                 if parameter.requires_grad and parameter not in found:
-                    name = (
-                        group["param_names"][place] if "param_names" in group else f"parameter {len(found)}"
-                    )
+                    names = group.get("param_names")
+                    name = names[place] if names else f"parameter {len(found)}"
                     found[parameter] = name, group
         return list(found), [name for name, _ in found.values()], [group for _, group in found.values()]
 
@@ -178,22 +170,15 @@ class TRNLP(torch.optim.Optimizer):
         stepper = self._stepper
         if stepper is None or not stepper.serves(parameters):
             stepper = self._build_stepper(parameters, names)
-        stepper.bounds = stepper.problem.variables.bounds(
-            *([group[side] for group in groups] for side in ("lower", "upper"))
-        )
+        lowers, uppers = ([group[side] for group in groups] for side in ("lower", "upper"))
+        stepper.bounds = stepper.problem.variables.bounds(lowers, uppers)
         self._stepper = stepper
         return stepper
 
     def _build_stepper(self, parameters: list[Tensor], names: list[str]) -> Stepper:
-        variables = Variables(parameters, names, self._options.batched)
-        return Stepper(variables, parameters, self._constraints, self._options, self._monitor.record)
-
-    def _arrange(self, tensors: Sequence[Tensor]) -> Any:
-        assert self._stepper is not None
-        named = "param_names" in self.param_groups[0]
-        return (
-            dict(zip(self._stepper.problem.variables.names, tensors, strict=True)) if named else list(tensors)
-        )
+        keys = names if "param_names" in self.param_groups[0] else list
+        variables = Variables(parameters, names, self._options.batched, keys)
+        return Stepper(variables, self._constraints, self._options, self._monitor.record)
 
     def _has_hooks(self) -> bool:
         shared = torch_optimizer._global_optimizer_pre_hooks or torch_optimizer._global_optimizer_post_hooks

@@ -56,18 +56,8 @@ class Result:
         numbers = zip(*(column.detach().reshape(-1).tolist() for column in columns), strict=True)
         statuses = self.status.tolist() if self._batched else [self.status]
         messages = [
-            write_message(
-                Status(status),
-                loss,
-                violation,
-                stationarity,
-                self._violations,
-                self._named_multipliers,
-                member,
-            )
-            for member, (status, (loss, violation, stationarity)) in enumerate(
-                zip(statuses, numbers, strict=True)
-            )
+            write_message(Status(status), own, self._violations, self._named_multipliers, member)
+            for member, (status, own) in enumerate(zip(statuses, numbers, strict=True))
         ]
         return messages if self._batched else messages[0]
 

@@ -1,10 +1,12 @@
-"""Stored state opens whole. Run this file as a script to write the fixtures of a new format."""
+"""Stored state opens whole."""
 
 import io
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 from tests.common import (
     HESSIANS,
@@ -16,10 +18,12 @@ from tests.common import (
     hs71_loss,
     variable,
 )
-from torchtr import TRNLP, Status, eq, le, minimize
-from torchtr.storage import FORMAT_VERSION
+from tests.storage import runs
+from torchtr import TRNLP, Result, Status, eq, le, minimize
+from torchtr.storage import schema, store
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASED = [1]
 
 
 def through_a_file(content):
@@ -92,9 +96,45 @@ def test_state_of_other_constraints_is_refused():
     assert (optimizer.param_groups[0]["lower"], optimizer.result.iterations) == (None, 0)
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_every_released_format_opens(version):
-    stored = torch.load(FIXTURES / f"format_{version}.pt", weights_only=True)
+def leaves(nested, prefix=""):
+    for key, value in (nested or {}).items():
+        yield from leaves(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+
+
+@pytest.mark.parametrize("version", RELEASED)
+@pytest.mark.parametrize("kind", runs.KINDS)
+def test_every_kind_of_released_state_opens_whole_and_goes_on(version, kind):
+    stored = torch.load(FIXTURES / f"runs_{version}.pt", weights_only=True)[kind]
+    run = runs.Run(**runs.KINDS[kind])
+    run.load(stored)
+    old, new = stored["state"]["trnlp"], run.optimizer.state_dict()["trnlp"]
+    for part in ("state", "stream"):
+        for key, value in leaves(old[part]):
+            again = new[part]["phase"] == 1 if key == "restoring" else new[part][key]
+            torch.testing.assert_close(again, value, rtol=0, atol=0, equal_nan=True)
+    assert (old["stream"] is not None) == (kind == "minibatch")
+    run.steps(range(runs.PAUSE, runs.PAUSE + 2))
+    assert bool((torch.as_tensor(run.optimizer.result.iterations) > runs.PAUSE).any())
+    assert torch.as_tensor(run.optimizer.solve(lambda: runs.loss(run.x)).success).all()
+
+
+@pytest.mark.parametrize("version", RELEASED)
+def test_a_released_batch_is_a_warm_start(version):
+    stored = torch.load(FIXTURES / f"runs_{version}.pt", weights_only=True)["result"]
+    assert "ends[0]" in str(stored)
+    assert runs.solve_batch(0.0, warm_start=stored).iterations.tolist() == [0, 0, 0]
+
+
+def test_every_field_has_a_key_of_its_own():
+    _, optimizer, closure = hs71()
+    optimizer.step(closure)
+    state = optimizer._stepper.state
+    assert len(store(state, schema.STATE)) == len(tree_leaves(state))
+    assert set(schema.RESULT) == {field.name for field in fields(Result)}
+
+
+def test_hs71_as_the_first_release_stored_it():
+    stored = torch.load(FIXTURES / "format_1.pt", weights_only=True)
     for hessian in HESSIANS:
         x, optimizer, closure = hs71(hessian=hessian)
         x.data.copy_(stored[hessian]["x"])
@@ -111,14 +151,3 @@ def test_every_released_format_opens(version):
 
 def solve_hs71(**options):
     return minimize(hs71_loss, [1, 5, 5, 1], hs71_constraints, lower=1, upper=5, hessian="bfgs", **options)
-
-
-if __name__ == "__main__":
-    fixture = {"result": solve_hs71()}
-    for name in HESSIANS:
-        parameter, stepper, loss = hs71(hessian=name)
-        for offset in (0.0, 0.1, -0.1):  # Changing closures, so that their average is stored too.
-            stepper.step(lambda offset=offset, loss=loss: loss() + offset)
-        fixture[name] = {"x": parameter.detach(), "state": stepper.state_dict()}
-    with open(FIXTURES / f"format_{FORMAT_VERSION}.pt", "xb") as new_file:
-        torch.save(fixture, new_file)

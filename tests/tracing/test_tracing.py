@@ -112,12 +112,12 @@ KINKED = {
 
 def problems(rows, x, p, mapped):
     """The traced and the ordinary problem, after their first evaluations."""
-    variables = Variables([x], ["x0"], True)
+    variables = Variables([x], ["x0"], True, None)
 
     def constraints(x, p):
         return le(rows(x, p), 1)
 
-    parts = variables, variables.bounds([None], [None]), None, lambda x, p: (x * x) @ p, constraints, (p,)
+    parts = variables, variables.bounds([None], [None]), lambda x, p: (x * x) @ p, constraints, (p,)
     pair = TracedProblem(*parts, demanded=True), FunctionProblem(*parts)
     for problem in pair:
         problem._mappable = mapped

@@ -45,10 +45,8 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
     state, status = check_termination(state, model, step, settings)
     stepped, stopped = model.finite, None
     if status is not None:
-        stepped, stopped = (
-            status == 0,
-            recover_or_finish(problem, subproblem, state.with_status(status), settings),
-        )
+        stepped = status == 0
+        stopped = recover_or_finish(problem, subproblem, state.with_status(status), settings)
         if not bool(stepped.any()):
             return stopped, StepReport(radius, stepped, radius, radius, step.tau, stepped, stepped)
         step = step._replace(vector=step.vector * stepped.unsqueeze(1))

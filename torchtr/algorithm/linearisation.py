@@ -34,10 +34,8 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
             "its graph and use operations that can be differentiated twice, or use hessian='bfgs'"
         ) from problem.differentiator.second_order_error
 
-    gradient, magnitude = (
-        derivatives.gradient.masked_fill(restoring.unsqueeze(1), 0.0),
-        x.abs().clamp_min_(1.0),
-    )
+    gradient = derivatives.gradient.masked_fill(restoring.unsqueeze(1), 0.0)
+    magnitude = x.abs().clamp_min_(1.0)
     sizes = Sizes.measure(x, magnitude.amax(1), values, gradient, lengths)
     state = state._replace(iterate=state.iterate.revise(x, values), region=region, counters=counters)
     state = _update_scales(state, sizes, settings.rules)
@@ -47,11 +45,8 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
     lower, upper = (bound - x for bound in problem.bounds(state.members))
     if derivatives.unused is not None:
         lower, upper = lower.masked_fill(derivatives.unused, 0.0), upper.masked_fill(derivatives.unused, 0.0)
-    low, high, violation = (
-        values.low / scale,
-        values.high / scale,
-        norm(values.violations / scale, settings.l1),
-    )
+    low, high = values.low / scale, values.high / scale
+    violation = norm(values.violations / scale, settings.l1)
     if broken:
         low, high = low.where(finite.unsqueeze(1), -math.inf), high.where(finite.unsqueeze(1), math.inf)
         violation = violation.where(finite, 0.0)
@@ -98,19 +93,14 @@ def _update_hessian(
     """B: exact for the members where that serves, and quasi-Newton for the others."""
     quasi_newton, (gradient, jacobian, exact, _) = state.quasi_newton, derivatives
     if settings.hessian.kind == "exact":
-        quasi_newton, serves = quasi_newton.review_exact(
-            exact, state.counters.age, settings.hessian.automatic
-        )
+        quasi_newton, serves = quasi_newton.review_exact(exact, state.counters.age, settings.hessian)
         exact = exact if serves or exact is None else exact.nan_to_num(0.0, 0.0, 0.0)
         if exact is not None and (serves or not settings.hessian.automatic):
             return state._replace(quasi_newton=quasi_newton), exact
-    initial = settings.rules.choose_initial_hessian(
-        gradient, shape, state.region.radius, state.penalty.parameter
-    )
-    step, gradient = (
-        state.iterate.x - state.iterate.previous_x,
-        gradient + combine(state.multipliers.rows, jacobian),
-    )
+    radius, penalty = state.region.radius, state.penalty.parameter
+    initial = settings.rules.choose_initial_hessian(gradient, shape, radius, penalty)
+    step = state.iterate.x - state.iterate.previous_x
+    gradient = gradient + combine(state.multipliers.rows, jacobian)
     quasi_newton, hessian = quasi_newton.update(step, gradient, initial, settings.hessian)
     if exact is not None and isinstance(hessian, Tensor):
         hessian = hessian.where(quasi_newton.in_use.view(-1, 1, 1), exact)

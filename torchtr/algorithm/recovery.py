@@ -28,10 +28,8 @@ ASYMMETRY = 0.01  # An eigenvector may keep the symmetry that led to the saddle,
 def switch_restoration(state: State, settings: Settings) -> State:
     """Enter or leave restoration. After it, μ and the multipliers begin anew."""
     counters, scaling, ratio = state.counters, state.scaling, settings.rules.restoration_ratio
-    late, dominant = (
-        counters.iterations >= counters.reserve,
-        state.penalty.parameter > ratio * scaling.gradient,
-    )
+    late = counters.iterations >= counters.reserve
+    dominant = state.penalty.parameter > ratio * scaling.gradient
     if not bool((late | dominant | (state.recovery.phase != Phase.OPTIMISING)).any()):
         return state
     violations, was = state.iterate.values.violations, state.recovery.restoring
@@ -64,15 +62,14 @@ def _escape(
 ) -> State:
     """A stationary point of the loss or of the violation may be a saddle."""
     model, recovery, (status, point, _) = subproblem.model, state.recovery, state.outcome
+    box, scale = model.box, state.scaling.loss
     optimal, infeasible = status == Status.OPTIMAL, status == Status.INFEASIBLE
     value = torch.where(infeasible, point.violation, point.loss)
-    untested = has_time & recovery.may_escape(value, state.scaling.loss * optimal)
+    untested = has_time & recovery.may_escape(value, scale * optimal)
     leaves, saddles = infeasible & untested, None
     if settings.hessian.kind == "exact":
         candidates = optimal & untested & ~model.quasi_newton
-        saddles = find_negative_curvature(
-            problem, subproblem, point.multipliers, state.scaling.loss, candidates
-        )
+        saddles = find_negative_curvature(problem, subproblem, point.multipliers, scale, candidates)
     if saddles is None and not bool(leaves.any()):
         return state
     direction = perturbation_direction(model.x, recovery.escapes)
@@ -81,12 +78,10 @@ def _escape(
         side = (1 - 2 * (recovery.escapes[members] % 2)).unsqueeze(1)  # Each try takes the other one.
         direction = direction.index_copy(0, members, downhill * side + ASYMMETRY * direction[members])
         leaves = leaves.index_fill(0, members, True)
-    shift = (PERTURBATION * direction * model.box.magnitude).masked_fill(
-        model.box.lower == model.box.upper, 0.0
-    )
+    shift = (PERTURBATION * direction * box.magnitude).masked_fill(box.lower == box.upper, 0.0)
     return _resume_from(state, leaves, perturb(problem, model.x, model.members, shift))._replace(
         recovery=recovery.escape(leaves, infeasible, value),
-        region=state.region.reset(leaves, ESCAPE_RADIUS * model.box.extent),
+        region=state.region.reset(leaves, ESCAPE_RADIUS * box.extent),
         multipliers=state.multipliers.reset(leaves & optimal, point.multipliers.rows),
     )
 
@@ -94,25 +89,16 @@ def _escape(
 def _handle_failures(state: State, model: Model, has_time: Tensor, settings: Settings) -> State:
     """Restart the members that have a way left to try, and settle what the others report."""
     (status, point, best), tolerances = state.outcome, settings.tolerances
-    feasible = is_feasible(point.violations, model.x, state.scaling, tolerances)
-    was_feasible = (
-        is_feasible(best.violations, model.x, state.scaling, tolerances) & best.violation.isfinite()
-    )
+    recovery, scaling, may_change_norm = state.recovery, state.scaling, settings.rules.changes_norm
+    feasible = is_feasible(point.violations, model.x, scaling, tolerances)
+    was_feasible = is_feasible(best.violations, model.x, scaling, tolerances) & best.violation.isfinite()
     hopeless = find_hopeless(state.counters, state.outcome, tolerances)
-    plan = state.recovery.plan_restart(
-        status * has_time, feasible, was_feasible, hopeless, settings.rules.changes_norm
-    )
+    plan = recovery.plan_restart(status * has_time, feasible, was_feasible, hopeless, may_change_norm)
     # A least violation is shown where it was found, unless the first norm found a lower one.
-    least = (
-        (status == Status.INFEASIBLE)
-        & ~was_feasible
-        & ((point.violation <= best.violation) | ~state.recovery.l1)
-    )
+    least = (status == Status.INFEASIBLE) & ((point.violation <= best.violation) | ~recovery.l1)
     state = _restart(state, plan, model.box.extent, settings)
-    outcome = explain_failures(
-        state.outcome, model, state.region.met_non_finite, was_feasible, tolerances.feasibility
-    )
-    return state._replace(outcome=outcome.report_latest(least))
+    outcome = explain_failures(state.outcome, model, state.region.met_non_finite, was_feasible, tolerances)
+    return state._replace(outcome=outcome.report_latest(least & ~was_feasible))
 
 
 def _restart(state: State, plan: Restart, extent: Tensor, settings: Settings) -> State:
@@ -120,9 +106,8 @@ def _restart(state: State, plan: Restart, extent: Tensor, settings: Settings) ->
     again = anew | plan.restoring
     if not bool(again.any()):
         return state
-    x = choose(
-        plan.in_l1, state.recovery.origin, choose(plan.from_best, state.outcome.best.x, state.iterate.x)
-    )
+    x = choose(plan.from_best, state.outcome.best.x, state.iterate.x)
+    x = choose(plan.in_l1, state.recovery.origin, x)
     # Exact Hessians that lead to a stall are not helping, but deserve another try in the other norm.
     in_use = state.quasi_newton.in_use | (plan.in_place & settings.hessian.automatic)
     in_use = in_use.masked_fill(plan.in_l1, settings.hessian.kind != "exact")
@@ -141,6 +126,5 @@ def _resume_from(state: State, mask: Tensor, x: Tensor) -> State:
     """These members run on from `x`. The next iteration evaluates it."""
     moved, state = mask & (x != state.iterate.x).any(1), state.forget_progress(mask)
     state = state.with_status(state.outcome.status.masked_fill(mask, Status.RUNNING))
-    return state._replace(
-        iterate=state.iterate.jump(moved, x), counters=state.counters.add(evaluations=moved)
-    )
+    counters = state.counters.add(evaluations=moved)
+    return state._replace(iterate=state.iterate.jump(moved, x), counters=counters)

@@ -79,6 +79,5 @@ class State(NamedTuple):
     def forget_multipliers(self, mask: Tensor) -> State:
         """Drop the multipliers of these members, and the μ and the B that were built on them."""
         multipliers, penalty = self.multipliers.reset(mask), self.penalty.reset(mask)
-        return self._replace(
-            multipliers=multipliers, penalty=penalty, quasi_newton=self.quasi_newton.reset(mask)
-        )
+        quasi_newton = self.quasi_newton.reset(mask)
+        return self._replace(multipliers=multipliers, penalty=penalty, quasi_newton=quasi_newton)

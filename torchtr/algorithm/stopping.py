@@ -18,14 +18,12 @@ def check_termination(
     tolerances, counters, penalty = settings.tolerances, state.counters, state.penalty.parameter
     residuals = measure_residuals(model, state.iterate.values, step)
     point, scaling = residuals.point, state.scaling.note_gradient(residuals.steepest)
-    outcome, progress = (
-        state.outcome.record(point, tolerances.feasibility),
-        state.progress.update(model, residuals, penalty),
-    )
+    outcome = state.outcome.record(point, tolerances.feasibility)
+    progress = state.progress.update(model, residuals, penalty)
     state = state._replace(outcome=outcome, progress=progress, scaling=scaling)
 
     may_change_norm = settings.rules.changes_norm and not settings.l1
-    hopeless = outcomes.find_hopeless(counters, outcome, tolerances) if may_change_norm else None
+    hopeless = may_change_norm and outcomes.find_hopeless(counters, outcome, tolerances)
     spent = counters.iterations >= counters.limit
     limits = outcomes.find_limits(residuals, model, state.region.radius, progress.idle, spent, hopeless)
     near = is_near_kkt(point, scaling, tolerances)

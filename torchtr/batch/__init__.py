@@ -1,7 +1,5 @@
 """Small operations on tensors, and on records of tensors, whose first dimension is the batch."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -43,9 +41,7 @@ def join(records: Sequence[Batched]) -> Batched:
         if fields[0].dim() < 3:
             return torch.cat(fields)
         shape = max(field.shape[1:] for field in fields)
-        return torch.cat(
-            [part if part.shape[1:] == shape else part.new_zeros(len(part), *shape) for part in fields]
-        )
+        return torch.cat([part if part.shape[1] else part.new_zeros(len(part), *shape) for part in fields])
 
     return records[0] if len(records) == 1 else each(concatenate, *records)
 

@@ -1,7 +1,5 @@
 """Shares a batch out among threads, for compiled kernels that release the interpreter's lock."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor

@@ -4,8 +4,6 @@ Every exchange opens with `agree`, whose size is fixed. A rank that has failed, 
 something else than the others, is found out there, and then all raise.
 """
 
-from __future__ import annotations
-
 import io
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -41,7 +39,7 @@ class Collectives:
         reports = {name: repr(fact) for name, fact in facts.items()}
         faulty, same, largest = self._reduce_header(False, zlib.crc32(repr(reports).encode()), flags)
         if faulty or not same:
-            raise _disagreement(self._all_gather(reports))
+            raise _explain(self._all_gather(reports))
         self._exchanging = False
         return largest
 
@@ -110,7 +108,7 @@ class Collectives:
         ]
 
 
-def _disagreement(reports: Sequence[Any]) -> Exception:
+def _explain(reports: Sequence[Any]) -> Exception:
     """`reports` holds each rank's facts, or the text of its exception."""
     for rank, report in enumerate(reports):
         if isinstance(report, str):
@@ -118,6 +116,6 @@ def _disagreement(reports: Sequence[Any]) -> Exception:
     rank, facts = next((rank, facts) for rank, facts in enumerate(reports) if facts != reports[0])
     name = next(name for name in facts if facts[name] != reports[0].get(name))
     return ValueError(
-        f"the ranks of the `process_group` differ in their {name}: rank 0 has {reports[0].get(name)}, but rank "
-        f"{rank} has {facts[name]}; make that the same on all of them"
+        f"the ranks of the `process_group` differ in their {name}: rank 0 has {reports[0].get(name)}, but "
+        f"rank {rank} has {facts[name]}; make that the same on all of them"
     )

@@ -1,7 +1,5 @@
 """Splits the batch of `minimize` over the ranks, and puts their Results together again."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
@@ -69,30 +67,20 @@ class _Interleaved(Partition):
                         "the whole batch, which minimize splits, or drop `process_group`"
                     )
         # A rank with no member of its own repeats the first, so that it knows the shape of a Result.
-        return (
-            everyone[collectives.rank :: collectives.size].contiguous()
-            if collectives.rank < self._size
-            else everyone[:1]
-        )
+        rank, ranks = collectives.rank, collectives.size
+        return everyone[rank::ranks].contiguous() if rank < self._size else everyone[:1]
 
     def anywhere(self, flag: bool) -> bool:
         return bool(self._collectives.agree({"next call": "callback"}, [flag])[0]) if self.watched else flag
 
     def gather(self, own: Result) -> Result:
         counts = ("qp_solves", "qp_rescues", "seconds", "_layout")
-        tensors, structure = tree_flatten(
-            {field.name: getattr(own, field.name) for field in fields(own) if field.name not in counts}
-        )
-        facts = {
-            "next call": "Result",
-            "constraints": own._layout["constraints"],
-            "rows": own._layout["row count"],
-        }
+        names = [field.name for field in fields(own) if field.name not in counts]
+        tensors, structure = tree_flatten({name: getattr(own, name) for name in names})
+        facts = {"next call": "Result", **{name: own._layout[name] for name in ("constraints", "row count")}}
         content = {"tensors": tensors, **{name: getattr(own, name) for name in counts}}
         parts = self._collectives.gather(facts, content)[: max(self._size, 1)]
-        merged = [
-            self._interleave(pieces) for pieces in zip(*(part["tensors"] for part in parts), strict=True)
-        ]
+        merged = list(map(self._interleave, zip(*(part["tensors"] for part in parts), strict=True)))
         return replace(
             own,
             **tree_unflatten(merged, structure),

@@ -3,11 +3,9 @@
 Every rank runs the whole algorithm on the same averaged numbers, and so takes the same steps.
 """
 
-from __future__ import annotations
-
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -17,25 +15,19 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..options import Options
-from ..problem.base import Values, _Evaluation, row_violations
+from ..problem.base import Values, _Evaluation
 from ..problem.closures import ClosureProblem
 from ..problem.derivatives import Derivatives
 from ..problem.side_effects import SideEffects
-from ..problem.variables import Variables
+from ..problem.variables import Bounds, Variables
 from .collectives import Collectives
 
 
-def build_closure_problem(
-    variables: Variables,
-    bounds: tuple[Tensor, Tensor],
-    parameters: Sequence[Tensor],
-    constraints: Any,
-    options: Options,
-) -> ClosureProblem:
+def build_problem(variables: Variables, bounds: Bounds, constraints: Any, options: Options) -> ClosureProblem:
     """The problem of this process alone, or the mean over the options' `process_group`."""
     if options.process_group is None:
-        return ClosureProblem(variables, bounds, parameters, constraints)
-    return _MeanProblem(variables, bounds, parameters, constraints, Collectives(options, variables.device))
+        return ClosureProblem(variables, bounds, constraints)
+    return _MeanProblem(variables, bounds, constraints, Collectives(options, variables.device))
 
 
 def share_callback(options: Options, device: torch.device) -> Options:
@@ -48,9 +40,8 @@ def share_callback(options: Options, device: torch.device) -> Options:
 
     def callback(result: Any) -> bool:
         with collectives.together():
-            return bool(
-                collectives.agree({"next call": "callback"}, [own is not None and bool(own(result))])[0]
-            )
+            stops = own is not None and bool(own(result))
+            return bool(collectives.agree({"next call": "callback"}, [stops])[0])
 
     return replace(options, callback=callback)
 
@@ -86,23 +77,18 @@ class _MeanProblem(ClosureProblem):
 
     side_effects: _SharedSideEffects
 
-    def __init__(
-        self,
-        variables: Variables,
-        bounds: tuple[Tensor, Tensor],
-        parameters: Sequence[Tensor],
-        constraints: Any,
-        collectives: Collectives,
-    ) -> None:
-        super().__init__(variables, bounds, parameters, constraints)
-        self._collectives = collectives
+    def __init__(self, variables: Variables, bounds: Bounds, constraints: Any, group: Collectives) -> None:
+        super().__init__(variables, bounds, constraints)
+        self._collectives = group
         self._handled: BaseException | None = None
         self._constant_loss: Tensor | None = None
         layout = {**variables.layout, "dtypes": variables.dtypes}
-        collectives.agree({"next call": "TRNLP", **collectives.options, **layout})
-        x = variables.flatten([parameter.detach() for parameter in parameters], (variables.size,)).clone()
-        collectives.broadcast(x)
-        self.write(x)
+        group.agree({"next call": "TRNLP", **group.options, **layout})
+        x = variables.flatten(
+            [parameter.detach() for parameter in self.parameters], (variables.size,)
+        ).clone()
+        group.broadcast(x)
+        variables.write(x)
 
     def begin(self, closure: Callable[[], Any], again: bool) -> None:
         super().begin(closure, again)
@@ -131,12 +117,8 @@ class _MeanProblem(ClosureProblem):
         used = None if all_used or own.unused is None else (~own.unused).double()
         parts = [own.gradient, own.jacobian, None if no_hessian else own.hessian, used]
         means = iter(self._collectives.mean([part for part in parts if part is not None]))
-        mean = Derivatives(
-            next(means),
-            next(means),
-            None if no_hessian else next(means),
-            None if all_used else next(means) == 0,
-        )
+        gradient, jacobian, hessian = next(means), next(means), None if no_hessian else next(means)
+        mean = Derivatives(gradient, jacobian, hessian, None if all_used else next(means) == 0)
         if self._differentiated is not None:
             self._differentiated = self._differentiated[0], mean._replace(hessian=None)
         return values, mean
@@ -148,14 +130,12 @@ class _MeanProblem(ClosureProblem):
         latest = super()._evaluate(x, members)
         self._agree_on(x, members, latest.tape.loss)
         own = latest.values
-        loss, low, high, ranged = self._collectives.mean(
-            [own.loss, own.low, own.high, (own.low != own.high).double()]
-        )
+        loss, low, high, ranged = self._collectives.mean([*own[:3], (own.low != own.high).double()])
         # Two sums of the same numbers may round apart, and an equality must stay one.
         high = torch.where((ranged == 0) | (high < low), low, high)
         if first and isinstance(self.first_loss, Tensor):
             self.first_loss = loss.to(self.first_loss, copy=True).view_as(self.first_loss)
-        self._latest = latest._replace(values=Values(loss, low, high, row_violations(low, high)))
+        self._latest = latest._replace(values=Values.of(loss, low, high))
         return self._latest
 
     def _agree_on(self, x: Tensor, members: Tensor, loss: Tensor) -> None:
@@ -175,12 +155,10 @@ class _MeanProblem(ClosureProblem):
         }
         effects, differentiator = self.side_effects, self.differentiator
         flags = [self.has_loss_gradient, bool(effects), effects.draws, differentiator.custom]
-        *shared, differentiator.entries, coarseness = self._collectives.agree(
-            facts, [*flags, differentiator.entries, round(math.log2(self.epsilon))]
-        )
-        self.has_loss_gradient, effects.anywhere, effects.draws_anywhere, differentiator.custom = map(
-            bool, shared
-        )
+        sizes = differentiator.entries, round(math.log2(self.epsilon))
+        *agreed, differentiator.entries, coarseness = self._collectives.agree(facts, [*flags, *sizes])
+        shared = map(bool, agreed)
+        self.has_loss_gradient, effects.anywhere, effects.draws_anywhere, differentiator.custom = shared
         self.epsilon = 2.0**coarseness
 
 

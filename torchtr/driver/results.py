@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,8 +11,8 @@ from ..algorithm.state import State
 from ..algorithm.termination.outcome import Point
 from ..algorithm.termination.progress import Counters
 from ..batch import choose
+from ..problem.base import Problem
 from ..problem.rows import Rows, map_nesting
-from ..problem.variables import Variables
 from ..qp import Solver
 from ..result import Result
 from ..status import Status
@@ -37,25 +36,13 @@ class Snapshot(NamedTuple):
             present = Point(x, values.loss, values.violations, values.violations.amax(1), *latest[-2:])
             point = choose(state.running, present, point)
         memory = state.quasi_newton.memory[:, : 0 if hessian == "exact" else None]
-        learned = (
-            state.multipliers,
-            state.penalty.parameter,
-            state.scaling,
-            memory,
-            state.quasi_newton.updates,
-        )
-        return cls(point, state.counters, WarmStart(point.x, status, *learned), hessian)
+        learned = state.multipliers, state.penalty.parameter, state.scaling
+        warm = WarmStart(point.x, status, *learned, memory, state.quasi_newton.updates)
+        return cls(point, state.counters, warm, hessian)
 
 
-def build_result(
-    snapshot: Snapshot,
-    variables: Variables,
-    rows: Rows,
-    arrange: Callable[[Sequence[Tensor]], Any],
-    solver: Solver,
-    seconds: dict[str, float],
-) -> Result:
-    """`arrange` puts the variables' tensors into the form that the user gave."""
+def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solver, seconds: float) -> Result:
+    variables, arrange = problem.variables, problem.variables.arrange
     (point, counters, warm, hessian), batched = snapshot, variables.batched
     dtype = torch.float64 if {torch.float64, torch.complex128} & set(variables.dtypes) else torch.float32
 
@@ -79,7 +66,7 @@ def build_result(
         gradient_evaluations=count(counters.gradient_evaluations),
         qp_solves=solver.solves,
         qp_rescues=solver.rescues,
-        seconds={**seconds, "subproblems": solver.seconds},
+        seconds={"total": seconds, "derivatives": problem.seconds, "subproblems": solver.seconds},
         _violations=rows.split(point.violations),
         _named_multipliers=multipliers,
         _warm=store(warm, schema.WARM_START),

@@ -1,7 +1,5 @@
 """Drives a batch through the iteration in chunks, dropping members as they finish."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -44,12 +42,8 @@ class Run:
             counters = chunk.counters
             state, report = self._iterate(chunk._replace(counters=counters.with_limit(counters.iterations)))
             status = state.outcome.status.masked_fill(state.outcome.status == Status.MAX_ITER, Status.STOPPED)
-            sweep.append(
-                (
-                    state.with_status(status)._replace(counters=state.counters.with_limit(counters.limit)),
-                    report,
-                )
-            )
+            counters = state.counters.with_limit(counters.limit)
+            sweep.append((state.with_status(status)._replace(counters=counters), report))
         self._commit(sweep)
 
     def gather(self, fields: Callable[[State], Fields]) -> Fields:
@@ -57,9 +51,7 @@ class Run:
         parts = self.finished + self.running
         if len(parts) == 1:
             return fields(parts[0])
-        return take(
-            join([fields(part) for part in parts]), torch.cat([part.members for part in parts]).argsort()
-        )
+        return take(join(list(map(fields, parts))), torch.cat([part.members for part in parts]).argsort())
 
     def _iterate(self, chunk: State) -> tuple[State, StepReport]:
         settings = self.settings._replace(l1=True) if bool(chunk.recovery.l1[0]) else self.settings

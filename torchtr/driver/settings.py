@@ -37,11 +37,8 @@ def choose_settings(problem: Problem, options: Options) -> Settings:
     double = is_double(problem.epsilon)
     tolerances = (rules.tolerance, ACCEPTABLE, ACCEPTABLE) if double else SINGLE_TOLERANCES
     if options.tol is not None:
-        tolerances = (
-            float(options.tol),
-            float(options.tol),
-            float(min(options.tol, ACCEPTABLE) if double else options.tol),
-        )
+        tol = float(options.tol)
+        tolerances = tol, tol, min(tol, ACCEPTABLE) if double else tol
     if radius := options.radius:
         rules = rules._replace(choose_radius=lambda _: radius)
     if penalty := options.penalty:

@@ -1,7 +1,5 @@
 """Step 0: the state to begin with, from nothing or from an earlier run."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from torch import Tensor
@@ -61,18 +59,13 @@ class WarmStart(NamedTuple):
 
     def apply(self, cold: State, with_memory: bool) -> State:
         """A failure's multipliers and penalty would mislead, so those members stay cold."""
-        sound = (
-            (self.status <= Status.OPTIMAL)
-            | (self.status == Status.MAX_ITER)
-            | (self.status == Status.STOPPED)
-        )
+        status = self.status
+        sound = (status <= Status.OPTIMAL) | (status == Status.MAX_ITER) | (status == Status.STOPPED)
         state = cold._replace(
             multipliers=choose(sound, self.multipliers, cold.multipliers),
             penalty=cold.penalty.reset(sound, self.penalty),
             scaling=choose(sound, self.scaling, cold.scaling),
         )
         if with_memory:
-            return state._replace(
-                quasi_newton=cold.quasi_newton.with_memory(self.memory, self.updates * sound)
-            )
+            state = state._replace(quasi_newton=cold.quasi_newton.adopt(self.memory, self.updates * sound))
         return state

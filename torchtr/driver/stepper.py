@@ -1,7 +1,5 @@
 """Carries a run from one call of `TRNLP.step` to the next, while the user is free to change anything."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,7 +12,7 @@ from ..algorithm.hessian.quasi_newton import QuasiNewton
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
 from ..batch import choose, each
-from ..distributed.shards import build_closure_problem
+from ..distributed.shards import build_problem
 from ..options import Options
 from ..problem.base import Values
 from ..problem.rows import Block, Rows
@@ -37,17 +35,10 @@ MOST_SKIPPED_BATCHES = 5
 class Stepper:
     """The run on one fixed set of parameters."""
 
-    def __init__(
-        self,
-        variables: Variables,
-        parameters: Sequence[Tensor],
-        constraints: Any,
-        options: Options,
-        observe: Observer,
-    ) -> None:
+    def __init__(self, variables: Variables, constraints: Any, options: Options, observe: Observer) -> None:
         self.options, self._observe, self.solver = options, observe, Solver(options.qp)
-        self.bounds = variables.bounds([None] * len(parameters), [None] * len(parameters))
-        self.problem = build_closure_problem(variables, self.bounds, parameters, constraints, options)
+        self.bounds = variables.bounds(*[[None] * len(variables.tensors)] * 2)
+        self.problem = build_problem(variables, self.bounds, constraints, options)
         self.members = torch.arange(variables.size, device=variables.device)
         self.state: State | None = None
         self.average: Average | None = None
@@ -105,7 +96,7 @@ class Stepper:
     def _open_step(self, closure: Callable[[], Any], again: bool) -> Iterator[tuple[Tensor, Tensor]]:
         """The parameters' point, and the members with new bounds. The parameters end at an accepted point."""
         began, problem, before = time.perf_counter(), self.problem, self.state
-        given = problem.read()
+        given = problem.variables.read()
         new_bounds = torch.zeros_like(self.members, dtype=torch.bool)
         if self._settings is not None:
             new_bounds = ((self.bounds[0] != problem.lower) | (self.bounds[1] != problem.upper)).any(1)
@@ -162,18 +153,14 @@ class Stepper:
                 problem.first_loss = shown.to(problem.first_loss).view_as(problem.first_loss)
             # A call of solve is about its own closure, unless that draws a new sample at each step.
             sampled = changed & ~edited & (budget is None or problem.side_effects.draws)
-            state = self._update_average(state, values, changed, sampled, settings)
+            state = self._average(state, values, changed, sampled, settings.hessian.kind)
         if budget is None:
             state = state._replace(counters=state.counters.allow(changed, settings.max_iter))
         elif not self.solving:
             state = state._replace(counters=state.counters.allow(everyone, budget))
         self.solving = budget is not None
-        self.state, self._settings, self.rows, self.hessian = (
-            state,
-            settings,
-            problem.rows,
-            settings.hessian.kind,
-        )
+        self.state, self._settings = state, settings
+        self.rows, self.hessian = problem.rows, settings.hessian.kind
         return changed
 
     def _skips(self, state: State, values: Values) -> bool:
@@ -181,14 +168,10 @@ class Stepper:
         self.skipped = self.skipped + 1 if skips else 0
         return 0 < self.skipped <= MOST_SKIPPED_BATCHES
 
-    def _update_average(
-        self, state: State, values: Values, changed: Tensor, sampled: Tensor, settings: Settings
-    ) -> State:
+    def _average(self, state: State, values: Values, changed: Tensor, sampled: Tensor, kind: str) -> State:
         """Average over the closures as long as each step brings another."""
         if bool(sampled.any()):
-            state, self.average = update_average(
-                self.problem, state, self.average, sampled, settings.hessian.kind
-            )
+            state, self.average = update_average(self.problem, state, self.average, sampled, kind)
             return state
         average, self.average = self.average, None
         if average is not None:  # What was learned of the average does not describe this closure.
@@ -204,21 +187,16 @@ class Stepper:
             state = state._replace(quasi_newton=QuasiNewton.start(state.iterate.x, settings.hessian.kind))
         return settings, state
 
-    def result(self, arrange: Callable[[Sequence[Tensor]], Any]) -> Result:
+    def result(self) -> Result:
         """The Result as it stands. Before the first step only its point is known."""
         state = self.state
         if state is None:
-            x = self.problem.read()
+            x = self.problem.variables.read()
             unknown = x.new_full((len(x), 1), torch.nan)
-            state = State.start(
-                x, self.members, Values(unknown[:, 0], unknown, unknown, unknown), self.hessian, 0
-            )
+            state = State.start(x, self.members, Values(unknown[:, 0], *[unknown] * 3), self.hessian, 0)
             state = state._replace(counters=state.counters.add(evaluations=-1))
         rows = self.rows if self.state is not None else Rows(None, [], self.rows.batched)
-        seconds = {"total": self.seconds, "derivatives": self.problem.seconds}
-        return build_result(
-            Snapshot.of(state, self.hessian), self.problem.variables, rows, arrange, self.solver, seconds
-        )
+        return build_result(Snapshot.of(state, self.hessian), self.problem, rows, self.solver, self.seconds)
 
     def save(self) -> dict[str, Any]:
         """All that `restore` needs to go on exactly."""

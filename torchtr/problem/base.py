@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import take
+from ..batch import put, take
 from ..constraints import Constraint
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import depends_on, profile_graph
 from .rows import Rows
-from .variables import Variables
+from .variables import Bounds, Variables
 
 
 class Values(NamedTuple):
@@ -27,6 +27,10 @@ class Values(NamedTuple):
     low: Tensor  # (members, m): lower limit − row
     high: Tensor  # (members, m): upper limit − row
     violations: Tensor  # (members, m): each row's violation, the paper's |c₋|; not finite if the row is not
+
+    @classmethod
+    def of(cls, loss: Tensor, low: Tensor, high: Tensor) -> Values:
+        return cls(loss, low, high, row_violations(low, high))
 
     def finite(self) -> Tensor:
         """Whether each member's loss and rows all are."""
@@ -55,9 +59,8 @@ class _Evaluation(NamedTuple):
     values: Values
 
     def is_at(self, x: Tensor, members: Tensor) -> bool:
-        return (members is self.members or torch.equal(members, self.members)) and (
-            x is self.x or torch.equal(x, self.x)
-        )
+        pairs = (members, self.members), (x, self.x)
+        return all(new is old or torch.equal(new, old) for new, old in pairs)
 
 
 class Problem(ABC):
@@ -72,9 +75,8 @@ class Problem(ABC):
     rows: Rows
     differentiator: Differentiator
 
-    def __init__(self, variables: Variables, lower: Tensor, upper: Tensor) -> None:
-        self.variables = variables
-        self.lower, self.upper = lower, upper
+    def __init__(self, variables: Variables, bounds: Bounds) -> None:
+        self.variables, (self.lower, self.upper) = variables, bounds
         self.epsilon = variables.epsilon  # of the coarsest dtype among the variables and the outputs
         self.has_loss_gradient = True
         self.seconds = 0.0
@@ -99,9 +101,7 @@ class Problem(ABC):
         start = time.perf_counter()
         partial = len(latest.tape.loss) != len(members)
         if partial and weights is not None:
-            weights = weights.new_zeros(len(latest.tape.loss), weights.shape[1]).index_copy_(
-                0, members, weights
-            )
+            weights = put(weights.new_zeros(len(latest.tape.loss), weights.shape[1]), members, weights)
         derivatives = self.differentiator(latest.tape, weights)
         if partial:
             derivatives = take(derivatives, members)
@@ -151,12 +151,9 @@ class Problem(ABC):
             tape = self.record(x, members)
             rows = tape.rows.detach().double()
             low, high = tape.lower.detach() - rows, tape.upper.detach() - rows
-            values = Values(
-                tape.loss.detach().to(torch.float64, copy=True), low, high, row_violations(low, high)
-            )
-            self._latest = _Evaluation(
-                x, members, tape, values if len(rows) == len(members) else take(values, members)
-            )
+            values = Values.of(tape.loss.detach().to(torch.float64, copy=True), low, high)
+            values = values if len(rows) == len(members) else take(values, members)
+            self._latest = _Evaluation(x, members, tape, values)
             self.seconds += time.perf_counter() - start
         return self._latest
 
@@ -171,11 +168,7 @@ class Problem(ABC):
             )
         if loss.numel() != size or (batched and loss.shape[:1] != (size,)):
             wanted = f"one scalar for each member, of shape ({size},)" if batched else "a scalar"
-            mend = (
-                "reduce over all but the batch dimension"
-                if batched
-                else "use .sum(), .mean() or batched=True"
-            )
+            mend = "reduce all but the batch dimension" if batched else "use .sum(), .mean() or batched=True"
             raise ValueError(f"the loss must be {wanted}, but has shape {tuple(loss.shape)}; {mend}")
         return (loss if loss.is_floating_point() else loss.double()).to(device).reshape(size)
 
@@ -197,9 +190,8 @@ class Problem(ABC):
         for part in (tape.loss, *(constraint.value for constraint in output.constraints.values())):
             if part.requires_grad:
                 self.epsilon = max(self.epsilon, torch.finfo(part.dtype).eps)
-        self.differentiator = Differentiator(
-            self.variables, profile_graph([tape.loss, tape.rows]), len(tape.loss)
-        )
+        profile = profile_graph([tape.loss, tape.rows])
+        self.differentiator = Differentiator(self.variables, profile, len(tape.loss))
         self._inspected = True
 
     def _is_live(self, side: Tensor, inputs: Sequence[Tensor]) -> bool:

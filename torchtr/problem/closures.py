@@ -1,18 +1,15 @@
 """The problem of `TRNLP`: closures that read the parameters, into which each point is written."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .base import Output, Problem
 from .rows import call_closures, gather
 from .side_effects import KeepGraph, SideEffects
-from .variables import Variables
+from .variables import Bounds, Variables
 
 
 class ClosureProblem(Problem):
@@ -20,30 +17,14 @@ class ClosureProblem(Problem):
 
     evaluates_all = True
 
-    def __init__(
-        self,
-        variables: Variables,
-        bounds: tuple[Tensor, Tensor],
-        parameters: Sequence[Tensor],
-        constraints: Any,
-    ) -> None:
-        super().__init__(variables, *bounds)
-        self.parameters, self.constraints = list(parameters), constraints
+    def __init__(self, variables: Variables, bounds: Bounds, constraints: Any) -> None:
+        super().__init__(variables, bounds)
+        self.parameters, self.constraints = variables.tensors, constraints
         self.side_effects = SideEffects(variables.device)
         self.first_loss: Any = None  # as the closure returned it at the step's first call
         self._closure: Callable[[], Any] | None = None
         self._calls = 0
         self._calls_backward = False
-
-    def read(self) -> Tensor:
-        """The point that the parameters hold."""
-        return self.variables.start(self.parameters)
-
-    def write(self, x: Tensor) -> None:
-        """Set the parameters of all members."""
-        with torch.no_grad():
-            for parameter, part in zip(self.parameters, self.variables.unflatten(x), strict=True):
-                parameter.copy_(part)
 
     def begin(self, closure: Callable[[], Any], again: bool) -> None:
         """Start a step, trusting nothing that earlier closures said; or go on with the last one `again`."""
@@ -54,13 +35,14 @@ class ClosureProblem(Problem):
 
     def end(self, x: Tensor) -> None:
         """Leave the parameters at `x`, and no other trace of the trial points."""
-        self.write(x)
+        self.variables.write(x)
         self.side_effects.restore(after=True)
         self._closure = None
         self.forget()
 
     def call(self, x: Tensor, members: Tensor) -> Output:
-        self.write(x if len(x) == self.variables.size else self.read().index_copy_(0, members, x))
+        variables = self.variables
+        variables.write(x if len(x) == variables.size else variables.read().index_copy_(0, members, x))
         self._calls += 1
         self.side_effects.restore(after=False)
         with self.side_effects.watch() if self._calls == 1 else nullcontext():

@@ -5,8 +5,6 @@ code, so branches, .item() and modules with state all work. The members of a bat
 so one pass serves the same row of every member.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -25,6 +23,8 @@ SMALL_WORK = 2**16  # Below this many entries in all passes, their number is all
 COLUMN_COST, COLUMN_COST_WITH_HESSIAN = 3, 0.5
 LINEARITY_TOLERANCE = 1e-3  # above float32's rounding, and far below a missing term
 
+Gradients = Sequence[Tensor | None]
+
 
 class Tape(NamedTuple):
     """One evaluation, with its graph."""
@@ -34,7 +34,7 @@ class Tape(NamedTuple):
     rows: Tensor  # (members, m)
     lower: Tensor  # the limits of the rows
     upper: Tensor
-    gradient: Sequence[Tensor | None] | None = None  # of a loss that left no graph but called backward()
+    gradient: Gradients | None = None  # of a loss that left no graph but called backward()
 
 
 class Derivatives(NamedTuple):
@@ -85,7 +85,7 @@ class Differentiator:
                 both = self._differentiate_rows(tape, outputs, reached)
         gradient = both[:, 0]
         if tape.gradient is not None:
-            gradient = self._flatten_gradients(tape.inputs, tape.gradient, (size,), reached)
+            gradient = self._flatten(tape.inputs, tape.gradient, size, reached)
         unused = None
         if not all(reached):
             flags = [
@@ -102,7 +102,7 @@ class Differentiator:
         """
         seed = torch.ones_like(outputs).cumsum(1).sqrt_().requires_grad_()
         found = torch.autograd.grad(outputs, tape.inputs, seed, create_graph=True, allow_unused=True)
-        square = self._flatten_gradients(tape.inputs, found, (len(outputs),)).square().sum(1)
+        square = self._flatten(tape.inputs, found, len(outputs)).square().sum(1)
         (slope,) = self._backward(square, [seed], torch.ones_like(square))
         if slope is None or bool(
             (((slope * seed).sum(1) - 2 * square).abs() > LINEARITY_TOLERANCE * square).any()
@@ -117,7 +117,7 @@ class Differentiator:
         def passes(output: Tensor) -> Tensor:
             def one(seed: Tensor) -> tuple[Tensor]:
                 found = self._backward(output, tape.inputs, seed.expand(size, -1))
-                return (self._flatten_gradients(tape.inputs, found, (size,), reached),)
+                return (self._flatten(tape.inputs, found, size, reached),)
 
             if not output.requires_grad:
                 return output.new_zeros((size, output.shape[1], self.variables.count), dtype=torch.float64)
@@ -136,18 +136,14 @@ class Differentiator:
         seed = torch.ones_like(outputs) if weights is None else weights.to(outputs.dtype).detach()
         seed.requires_grad_(by_columns)
         found = torch.autograd.grad(outputs, tape.inputs, seed, create_graph=True, allow_unused=True)
-        gradient = self._flatten_gradients(tape.inputs, found, (size,), reached)
+        gradient = self._flatten(tape.inputs, found, size, reached)
         if not gradient.requires_grad:
             return None if weights is None else gradient.new_zeros(size, n, n), None
         leaves = [*([] if weights is None else tape.inputs), *([seed] if by_columns else [])]
 
         def one(direction: Tensor) -> tuple[Tensor, ...]:
             found = self._backward(gradient, leaves, direction.expand(size, -1))
-            parts = (
-                []
-                if weights is None
-                else [self._flatten_gradients(tape.inputs, found[: len(tape.inputs)], (size,))]
-            )
+            parts = [] if weights is None else [self._flatten(tape.inputs, found[: len(tape.inputs)], size)]
             if by_columns:
                 parts.append(torch.zeros_like(seed) if found[-1] is None else found[-1])
             return tuple(parts)
@@ -163,9 +159,8 @@ class Differentiator:
         if self.vectorise and count > 1 and (entries < ENTRIES_OF_A_LARGE_PASS or not output.is_cpu):
             together = max(1, ENTRIES_AT_ONCE // entries)
             try:
-                return list(
-                    torch.func.vmap(one, out_dims=1, chunk_size=together if together < count else None)(units)
-                )
+                chunk = together if together < count else None
+                return list(torch.func.vmap(one, out_dims=1, chunk_size=chunk)(units))
             except RuntimeError:
                 one(units[0])  # Raises the fault if vmap is not its cause.
                 self.vectorise = False
@@ -178,15 +173,11 @@ class Differentiator:
         return stacks
 
     @staticmethod
-    def _backward(output: Tensor, leaves: Sequence[Tensor], seed: Tensor) -> Sequence[Tensor | None]:
+    def _backward(output: Tensor, leaves: Sequence[Tensor], seed: Tensor) -> Gradients:
         return torch.autograd.grad(output, leaves, seed, retain_graph=True, allow_unused=True)
 
-    def _flatten_gradients(
-        self,
-        inputs: Sequence[Tensor],
-        found: Sequence[Tensor | None],
-        leading: tuple[int, ...],
-        reached: list[bool] | None = None,
+    def _flatten(
+        self, inputs: Sequence[Tensor], found: Gradients, size: int, reached: list[bool] | None = None
     ) -> Tensor:
         """Gradients as one row for each member. Notes in `reached` the inputs that have one."""
         parts = []
@@ -195,4 +186,4 @@ class Differentiator:
                 reached[place] = True
             dense = gradient.to_dense() if gradient is not None and gradient.is_sparse else gradient
             parts.append(torch.zeros_like(leaf) if dense is None else dense)
-        return self.variables.flatten(parts, leading)
+        return self.variables.flatten(parts, (size,))

@@ -1,9 +1,7 @@
 """The problem of `minimize`: plain functions of x and args, mapped over a batch."""
 
-from __future__ import annotations
-
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -16,30 +14,21 @@ from .base import Output, Problem
 from .derivatives import Tape
 from .graph import depends_on, nodes
 from .rows import call_closures, gather
-from .variables import Variables
+from .variables import Bounds, Variables
+
+Args = tuple[Any, ...]
+Named = dict[str, Constraint]
 
 
 class FunctionProblem(Problem):
-    """`keys` are those of a dict `x0`, or None. In a batch each tensor in `args` has the members first."""
+    """In a batch each tensor in `args` has the members first."""
 
-    def __init__(
-        self,
-        variables: Variables,
-        bounds: tuple[Tensor, Tensor],
-        keys: Sequence[Any] | None,
-        loss: Callable[..., Any],
-        constraints: Any,
-        args: tuple[Any, ...],
-    ) -> None:
-        super().__init__(variables, *bounds)
-        self.keys, self.loss, self.constraints = keys, loss, constraints
+    def __init__(self, variables: Variables, bounds: Bounds, loss: Any, constraints: Any, args: Args) -> None:
+        super().__init__(variables, bounds)
+        self.loss, self.constraints = loss, constraints
         self._live_args = args
         self.args = tree_map_only(Tensor, lambda arg: arg.detach() if arg.requires_grad else arg, args)
         self._mappable = True
-
-    def arrange(self, tensors: Sequence[Tensor]) -> Any:
-        """Tensors in the form that x0 had."""
-        return tensors[0] if self.keys is None else dict(zip(self.keys, tensors, strict=True))
 
     def call(self, x: Tensor, members: Tensor) -> Output:
         inputs = [part.detach().requires_grad_() for part in self.variables.unflatten(x)]
@@ -92,24 +81,19 @@ class FunctionProblem(Problem):
         # A captured tensor makes the loss require grad even where x is cut off from it.
         self.has_loss_gradient = depends_on(tape.loss, tape.inputs)
 
-    def _call_empty(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
+    def _call_empty(self, inputs: list[Tensor], args: Args) -> Output:
         """A batch of none. Many operations refuse empty tensors; a made-up member then shows the shapes."""
         with suppress(RuntimeError, TypeError, ValueError, IndexError):
             return self._call_mapped(inputs, args)
-        listed, *structure = self._call_member(
-            [leaf.sum(0) + 1 for leaf in inputs], tree_map_only(Tensor, _make_placeholder, args)
-        )
+        args = tree_map_only(Tensor, _make_placeholder, args)
+        listed, *structure = self._call_member([leaf.sum(0) + 1 for leaf in inputs], args)
         return _rebuild_output(inputs, [tensor.expand(0, *tensor.shape) for tensor in listed], *structure)
 
-    def _call_functions(
-        self, tensors: Sequence[Tensor], args: tuple[Any, ...]
-    ) -> tuple[Any, Any, dict[str, Constraint]]:
-        x = self.arrange(tensors)
+    def _call_functions(self, tensors: Sequence[Tensor], args: Args) -> tuple[Any, Any, Named]:
+        x = self.variables.arrange(tensors)
         return gather(self.loss(x, *args), call_closures(self.constraints, x, *args))
 
-    def _call_member(
-        self, tensors: Sequence[Tensor], args: tuple[Any, ...]
-    ) -> tuple[list[Tensor], Any, dict[str, Constraint]]:
+    def _call_member(self, tensors: Sequence[Tensor], args: Args) -> tuple[list[Tensor], Any, Named]:
         """One member's output, with its tensors listed: the loss, then each value and its tensor limits."""
         loss, nesting, found = self._call_functions(tensors, args)
         if not isinstance(loss, Tensor):
@@ -121,23 +105,21 @@ class FunctionProblem(Problem):
             )
         listed = [loss]
         for constraint in found.values():
-            listed += [
-                constraint.value,
-                *(limit.expand_as(constraint.value) for limit in _tensor_limits(constraint)),
-            ]
+            value = constraint.value
+            listed += [value, *(limit.expand_as(value) for limit in _tensor_limits(constraint))]
         return listed, nesting, found
 
-    def _call_mapped(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
+    def _call_mapped(self, inputs: list[Tensor], args: Args) -> Output:
         seen: list[Any] = []
 
-        def member(tensors: list[Tensor], args: tuple[Any, ...]) -> list[Tensor]:
+        def member(tensors: list[Tensor], args: Args) -> list[Tensor]:
             listed, *seen[:] = self._call_member(tensors, args)
             return listed
 
         dimensions = tree_map(lambda arg: 0 if isinstance(arg, Tensor) else None, args)
         return _rebuild_output(inputs, torch.func.vmap(member, in_dims=(0, dimensions))(inputs, args), *seen)
 
-    def _call_in_turn(self, inputs: list[Tensor], args: tuple[Any, ...]) -> Output:
+    def _call_in_turn(self, inputs: list[Tensor], args: Args) -> Output:
         members = [
             self._call_member(tensors, tree_map_only(Tensor, lambda arg, place=place: arg[place], args))  # type: ignore[misc]
             for place, tensors in enumerate(zip(*(leaf.unbind() for leaf in inputs), strict=True))
@@ -160,9 +142,8 @@ def outside_leaves(tape: Tape) -> list[Tensor]:
     """The leaves of the tape's graph, other than the variables."""
     outputs = [tape.loss, tape.rows, tape.lower, tape.upper]
     own = set(map(id, tape.inputs))
-    return [
-        node.variable for node in nodes(outputs) if hasattr(node, "variable") and id(node.variable) not in own
-    ]
+    leaves = (node.variable for node in nodes(outputs) if hasattr(node, "variable"))
+    return [leaf for leaf in leaves if id(leaf) not in own]
 
 
 def _make_placeholder(arg: Tensor) -> Tensor:
@@ -176,15 +157,11 @@ def _make_placeholder(arg: Tensor) -> Tensor:
 
 
 def _tensor_limits(constraint: Constraint) -> list[Tensor]:
-    limits = (
-        [constraint.lower] if constraint.lower is constraint.upper else [constraint.lower, constraint.upper]
-    )
+    limits = [constraint.lower] + [constraint.upper] * (constraint.lower is not constraint.upper)
     return [limit for limit in limits if isinstance(limit, Tensor)]
 
 
-def _rebuild_output(
-    inputs: list[Tensor], listed: list[Tensor], nesting: Any, found: dict[str, Constraint]
-) -> Output:
+def _rebuild_output(inputs: list[Tensor], listed: list[Tensor], nesting: Any, found: Named) -> Output:
     """The output of one member, with the whole batch's tensors in the places of its own."""
     tensors = iter(listed)
     loss, constraints = next(tensors), {}

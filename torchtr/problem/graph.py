@@ -1,7 +1,5 @@
 """What a recorded autograd graph tells about the cost and the reliability of its derivatives."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -39,6 +37,5 @@ def profile_graph(outputs: Sequence[Tensor]) -> GraphProfile:
 def depends_on(output: Tensor, inputs: Sequence[Tensor]) -> bool:
     """Whether the graph behind `output` reaches one of the leaves `inputs`."""
     wanted = set(map(id, inputs))
-    return id(output) in wanted or any(
-        id(getattr(node, "variable", None)) in wanted for node in nodes([output])
-    )
+    leaves = (getattr(node, "variable", None) for node in nodes([output]))
+    return id(output) in wanted or not wanted.isdisjoint(map(id, leaves))

@@ -23,9 +23,8 @@ def perturb(problem: Problem, x: Tensor, members: Tensor, shift: Tensor) -> Tens
     """x + shift, with each entry turned round that would leave the bounds."""
     lower, upper = problem.bounds(members)
     shift = torch.copysign(shift.abs().minimum(MOST_OF_RANGE * (upper - lower)), shift)
-    return problem.project(
-        torch.where((x + shift < lower) | (x + shift > upper), x - shift, x + shift), members
-    )
+    leaves = (x + shift < lower) | (x + shift > upper)
+    return problem.project(torch.where(leaves, x - shift, x + shift), members)
 
 
 def probe(problem: Problem, x: Tensor, members: Tensor, distance: float = 0.01) -> Tensor:

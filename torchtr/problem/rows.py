@@ -42,11 +42,7 @@ def check_closures(constraints: Any) -> None:
                 f"{type(item).__name__}; write lambda: eq(a, b), lambda: le(a, b) or lambda: ge(a, b), "
                 "so that it is computed anew at each point"
             )
-    functions = {
-        closure
-        for closure in closures
-        if hasattr(closure, "__closure__") and not hasattr(closure, "__self__")
-    }
+    functions = {item for item in closures if hasattr(item, "__closure__") and not hasattr(item, "__self__")}
     bare = [function for function in functions if not (function.__defaults__ or function.__kwdefaults__)]
     if len({(id(function.__code__), *map(id, function.__closure__ or ())) for function in bare}) < len(bare):
         warnings.warn(
@@ -88,15 +84,11 @@ def _name_constraints(tree: Any, path: str, found: dict[str, Constraint]) -> Any
         found[name] = tree
         return name
     if isinstance(tree, Mapping):
-        return {
-            key: _name_constraints(item, f"{path}.{key}" if path else str(key), found)
-            for key, item in tree.items()
-        }
+        prefix = f"{path}." if path else ""
+        return {key: _name_constraints(item, f"{prefix}{key!s}", found) for key, item in tree.items()}
     if isinstance(tree, list | tuple):
-        items = [
-            _name_constraints(item, f"{path or 'constraints'}[{place}]", found)
-            for place, item in enumerate(tree)
-        ]
+        path = path or "constraints"
+        items = [_name_constraints(item, f"{path}[{place}]", found) for place, item in enumerate(tree)]
         return items if isinstance(tree, list) else tuple(items)
     label = f'constraint "{path}"' if path else "the constraint"
     if isinstance(tree, bool) or (isinstance(tree, Tensor) and tree.dtype == torch.bool):
@@ -129,10 +121,8 @@ class Rows:
         self.batched = batched
         self.count = sum(block.width for block in blocks)
         # What stored state must share with these constraints. The keys are stored too.
-        self.layout = {
-            "constraints": [[name, list(shape)] for name, shape, _ in blocks],
-            "row count": self.count,
-        }
+        shapes = [[block.name, list(block.shape)] for block in blocks]
+        self.layout = {"constraints": shapes, "row count": self.count}
         self._numbers: tuple[list[Any], Tensor, Tensor] | None = None
 
     @classmethod
@@ -159,9 +149,8 @@ class Rows:
             self._check(block, constraint.value, size, device)
             pieces += _fix_limits(constraint, block.doubled)
         if not self.count:
-            pieces = [
-                Constraint(torch.zeros(size, 1, dtype=torch.float64, device=device), -math.inf, math.inf)
-            ]
+            nothing = torch.zeros(size, 1, dtype=torch.float64, device=device)
+            pieces = [Constraint(nothing, -math.inf, math.inf)]
         values = [piece.value.reshape(size, math.prod(piece.value.shape[self.batched :])) for piece in pieces]
         limits = [limit for piece in pieces for limit in (piece.lower, piece.upper)]
         numbers = all(isinstance(limit, float) for limit in limits)

@@ -1,7 +1,5 @@
 """Keeps a closure the same function throughout a step, whatever it does besides returning a loss."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

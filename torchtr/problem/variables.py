@@ -1,7 +1,5 @@
 """The user's tensors as one float64 row for each member, with the bounds on that row."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from numbers import Real
@@ -11,6 +9,7 @@ import torch
 from torch import Tensor
 
 DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
+Bounds = tuple[Tensor, Tensor]
 
 
 def is_double(epsilon: float) -> bool:
@@ -20,18 +19,16 @@ def is_double(epsilon: float) -> bool:
 class Variables:
     """The layout of the tensors to solve for. A complex entry counts as two variables."""
 
-    def __init__(self, tensors: Sequence[Tensor], names: Sequence[str], batched: bool) -> None:
+    def __init__(self, tensors: Sequence[Tensor], names: list[str], batched: bool, keys: Any) -> None:
+        """The user sees the tensors as a dict with these `keys`, as a `list`, or for None as one."""
         _check(tensors, names, batched)
-        self.names = list(names)
+        self.tensors, self.names, self.keys = list(tensors), names, keys
         self.batched = batched
         self.device = tensors[0].device
         self.size = len(tensors[0]) if batched else 1
         self.shapes = [tuple(tensor.shape[batched:]) for tensor in tensors]
         self.dtypes = [tensor.dtype for tensor in tensors]
-        self.widths = [
-            math.prod(shape) * (1 + dtype.is_complex)
-            for shape, dtype in zip(self.shapes, self.dtypes, strict=True)
-        ]
+        self.widths = [math.prod(tensor.shape[batched:]) * (1 + tensor.is_complex()) for tensor in tensors]
         self.count = sum(self.widths)
         self.epsilon = max(torch.finfo(dtype).eps for dtype in self.dtypes)
         # What stored state must share with these variables. The keys are stored too.
@@ -64,21 +61,30 @@ class Variables:
             for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True)
         ]
 
-    def start(self, tensors: Sequence[Tensor]) -> Tensor:
+    def arrange(self, tensors: Sequence[Tensor]) -> Any:
+        """Tensors in the form that the user gave."""
+        if self.keys is None:
+            return tensors[0]
+        return list(tensors) if self.keys is list else dict(zip(self.keys, tensors, strict=True))
+
+    def read(self) -> Tensor:
         """A copy of the point that the tensors hold. In a batch, one that is not finite fails alone."""
-        x = self.flatten([tensor.detach() for tensor in tensors], (self.size,)).clone()
+        x = self.flatten([tensor.detach() for tensor in self.tensors], (self.size,)).clone()
         if not self.batched and not bool(x.isfinite().all()):
-            name = next(
-                name for name, tensor in zip(self.names, tensors, strict=True) if not tensor.isfinite().all()
-            )
+            name = self.names[[bool(tensor.isfinite().all()) for tensor in self.tensors].index(False)]
             raise ValueError(f"{name} holds NaN or infinity; start from finite values")
         return x
+
+    def write(self, x: Tensor) -> None:
+        with torch.no_grad():
+            for tensor, part in zip(self.tensors, self.unflatten(x), strict=True):
+                tensor.copy_(part)
 
     def round(self, x: Tensor) -> Tensor:
         """The nearest point that the tensors can hold."""
         return x if is_double(self.epsilon) else self.flatten(self.unflatten(x), (len(x),))
 
-    def bounds(self, lowers: Sequence[Any], uppers: Sequence[Any]) -> tuple[Tensor, Tensor]:
+    def bounds(self, lowers: Sequence[Any], uppers: Sequence[Any]) -> Bounds:
         """Each tensor's bounds as two (members, n) tensors, of values that its dtype can hold."""
         sides = []
         for index, (name, dtype) in enumerate(zip(self.names, self.dtypes, strict=True)):
@@ -90,11 +96,8 @@ class Variables:
                 lower, upper = _round_inward(lower, upper)
             sides.append((lower, upper))
         members = self.size if any(len(side) != 1 for pair in sides for side in pair) else 1
-        lower, upper = (
-            torch.cat([pair[side].expand(members, -1) for pair in sides], 1).expand(self.size, -1)
-            for side in (0, 1)
-        )
-        return lower, upper
+        lower, upper = (torch.cat([pair[side].expand(members, -1) for pair in sides], 1) for side in (0, 1))
+        return lower.expand(self.size, -1), upper.expand(self.size, -1)
 
     def _bound(self, option: str, bound: Any, absent: float, index: int) -> Tensor:
         """One bound as (members, width), or as (1, width) where the members share it."""

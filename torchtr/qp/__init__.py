@@ -1,7 +1,5 @@
 """Batches of convex quadratic programs, and the back ends that solve them."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from functools import cache

@@ -1,7 +1,5 @@
 """Proofs that a point solves a program, or that nothing can. A NaN anywhere fails them."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch
@@ -32,9 +30,8 @@ def compute_terms(program: Program, step: Tensor, multipliers: Tensor) -> Terms:
     """Multiply out the KKT conditions."""
     rows = program.rows
     curvature = times(program.hessian, step)
-    return Terms(
-        step, multipliers, curvature, combine(multipliers, rows), apply(rows, step), _apply_sizes(rows, step)
-    )
+    products = combine(multipliers, rows), apply(rows, step), _apply_sizes(rows, step)
+    return Terms(step, multipliers, curvature, *products)
 
 
 def lagrangian_gradient(program: Program, terms: Terms) -> Tensor:

@@ -3,8 +3,6 @@
 This is the definition, for any device. The compiled kernel does the same on the CPU.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -49,18 +47,16 @@ def convexify(given: Indefinite) -> Definite:
     hessian = given.hessian.clone(memory_format=torch.contiguous_format)
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     diagonal.add_(torch.add(given.floor, diagonal.abs(), alpha=DIAGONAL_ROUNDING))
-    made = Definite(
-        hessian, is_definite(hessian), torch.zeros_like(given.rows[:, :, 0]), hessian.new_zeros(len(hessian))
-    )
+    none = torch.zeros_like(given.rows[:, :, 0])
+    made = Definite(hessian, is_definite(hessian), none, hessian.new_zeros(len(hessian)))
     left = indices(~made.unchanged)
     if not len(left):
         return made
     shape = given.shape[left]
     outer = shape.unsqueeze(1) * shape.unsqueeze(2)
     matrix = hessian[left] * outer
-    normals, weights = sum_active_normals(
-        given.rows[left] * shape.unsqueeze(1), given.active_rows[left], given.active_bounds[left]
-    )
+    rows = given.rows[left] * shape.unsqueeze(1)
+    normals, weights = sum_active_normals(rows, given.active_rows[left], given.active_bounds[left])
     size = largest(matrix.flatten(1))
     augmentation, enough = AUGMENTATION_WITH_SHIFT * size, torch.zeros_like(size, dtype=torch.bool)
     for factor in reversed(AUGMENTATIONS):
@@ -70,15 +66,11 @@ def convexify(given: Indefinite) -> Definite:
     rest = indices(~enough)
     needed = (-torch.linalg.eigvalsh(matrix[rest])[:, 0] / size[rest]).clamp_min(SHIFT_RATIO**LEAST_EXPONENT)
     shift = torch.zeros_like(size)
-    shift[rest] = (
-        SHIFT_MARGIN * size[rest] * SHIFT_RATIO ** (needed.log() / math.log(SHIFT_RATIO) - 1e-9).ceil()
-    )
+    exponent = (needed.log() / math.log(SHIFT_RATIO) - 1e-9).ceil()  # Rounding must not add one.
+    shift[rest] = SHIFT_MARGIN * size[rest] * SHIFT_RATIO**exponent
     matrix.diagonal(dim1=1, dim2=2).add_(shift.unsqueeze(1))
-    hessian[left], made.augmentation[left], made.shift[left] = (
-        matrix / outer,
-        augmentation.unsqueeze(1) * weights,
-        shift,
-    )
+    hessian[left], made.shift[left] = matrix / outer, shift
+    made.augmentation[left] = augmentation.unsqueeze(1) * weights
     return made
 
 

@@ -1,7 +1,5 @@
 """One primal-dual active-set pass: minimise on a face, then let the signs name the next face."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

@@ -3,8 +3,6 @@
 Rows and bounds are treated alike, as m + n quantities with a lower and an upper limit each.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch
@@ -99,9 +97,8 @@ def advance(program: Program, iterate: Iterate, newton: type[Newton]) -> Iterate
     _, _, slack_moves, dual_moves = direction(torch.zeros_like(duals))
     length = 1 / shrinkage(slack_moves, dual_moves).clamp(min=1.0)
     total = (slacks * duals).sum((1, 2), keepdim=True)
-    predicted = (slacks.addcmul(length, slack_moves) * duals.addcmul(length, dual_moves)).sum(
-        (1, 2), keepdim=True
-    )
+    products = slacks.addcmul(length, slack_moves) * duals.addcmul(length, dual_moves)
+    predicted = products.sum((1, 2), keepdim=True)
     target = (predicted / total) ** 3 * total / is_inequality.sum((1, 2), keepdim=True)
     # After a short predictor the second-order term is a poor prediction, and can make the method cycle.
     wanted = (target - length * slack_moves * dual_moves).div_(slacks).masked_fill_(~is_inequality, 0.0)

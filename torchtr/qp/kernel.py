@@ -10,18 +10,18 @@ active at its upper end, −1 at its lower end, and 0 for one that is not active
 All is in one file because numba's cache does not notice a change in a function from another.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
+from ..batch.compilation import compile_cached
 from . import definite
 from .program import ACCURACY, FAILED, INFEASIBLE, SOLVED
 
 Array = Any
+Arrays = tuple[Array, ...]
 PASSES = 15  # More than these seldom converge: they cycle.
 NOISE = 1e-13  # of a step's length: a smaller violation is rounding
 DEPENDENT = 1e-22  # the squared sine of the angle under which a row lies in the span of others
@@ -441,28 +441,10 @@ def _solve_dual(qp: Member) -> int:
     return SOLVED if _verify(qp) else FAILED
 
 
-def _solve_all(
-    hessian: Array,
-    gradient: Array,
-    rows: Array,
-    row_lower: Array,
-    row_upper: Array,
-    lower: Array,
-    upper: Array,
-    rounding: Array,
-    row_guess: Array,
-    bound_guess: Array,
-    step: Array,
-    multipliers: Array,
-    bound_multipliers: Array,
-    outcome: Array,
-    vectors: Array,
-    integers: Array,
-    matrices: Array,
-    start: int,
-    stop: int,
-) -> None:
-    """Solve the members from `start` to `stop`. The last three arrays are room to work in."""
+def _solve_all(inputs: Arrays, outputs: Arrays, room: Arrays, start: int, stop: int) -> None:
+    """Solve the members from `start` to `stop`: from the fields of a Program and a Guess to a Solution's."""
+    hessian, gradient, rows, row_lower, row_upper, lower, upper, rounding, row_guess, bound_guess = inputs
+    (step, multipliers, bound_multipliers, outcome), (vectors, integers, matrices) = outputs, room
     n, m = gradient.shape[1], rows.shape[1]
     for b in range(start, stop):
         qp = Member(
@@ -500,27 +482,13 @@ def _is_definite(factor: Array, matrix: Array, normals: Array, augmentation: flo
     return _cholesky(factor, len(matrix), 0.0)
 
 
-def _convexify_all(
-    hessians: Array,
-    floor: Array,
-    shapes: Array,
-    rows: Array,
-    active_rows: Array,
-    active_bounds: Array,
-    made: Array,
-    unchanged: Array,
-    stiffnesses: Array,
-    shifts: Array,
-    vectors: Array,
-    _: Array,
-    matrices: Array,
-    start: int,
-    stop: int,
-) -> None:
-    """`definite.definite`, with bisection in place of an eigenvalue."""
+def _convexify_all(inputs: Arrays, outputs: Arrays, room: Arrays, start: int, stop: int) -> None:
+    """`definite.convexify`, with bisection in place of an eigenvalue."""
+    hessians, floor, shapes, rows, active_rows, active_bounds = inputs
+    (made, unchanged, augmentations, shifts), (vectors, _, matrices) = outputs, room
     n, factor, normals, normal = floor.shape[1], matrices[0], matrices[1], vectors[0]
     for b in range(start, stop):
-        matrix, shape, weights = made[b], shapes[b], stiffnesses[b]
+        matrix, shape, weights = made[b], shapes[b], augmentations[b]
         for i in range(n):
             for j in range(n):
                 matrix[i, j] = hessians[b, i, j]
@@ -546,12 +514,10 @@ def _convexify_all(
                 for i in range(n):
                     _add(normals[i], normal[i] / square, normal, n)
         if _is_definite(factor, matrix, normals, definite.AUGMENTATIONS[-1] * size, 0.0):
-            rung = 0
-            while rung < len(definite.AUGMENTATIONS) - 1 and not _is_definite(
-                factor, matrix, normals, definite.AUGMENTATIONS[rung] * size, 0.0
-            ):
-                rung += 1
-            augmentation = definite.AUGMENTATIONS[rung] * size
+            for multiple in definite.AUGMENTATIONS:
+                augmentation = multiple * size
+                if _is_definite(factor, matrix, normals, augmentation, 0.0):
+                    break
         else:
             augmentation = definite.AUGMENTATION_WITH_SHIFT * size
             low, high = definite.LEAST_EXPONENT - 1.0, math.log(n) / math.log(definite.SHIFT_RATIO) // 1 + 1
@@ -570,8 +536,4 @@ def _convexify_all(
                 matrix[i, j] = (matrix[i, j] + augmentation * normals[i, j]) / (shape[i] * shape[j])
 
 
-try:
-    _entry = numba.njit(cache=True, no_cfunc_wrapper=True, **_FLAGS)
-    solve_all, convexify_all = _entry(_solve_all), _entry(_convexify_all)
-except RuntimeError:  # No folder for the cache can be written: compile in each process.
-    solve_all, convexify_all = numba.njit(**_FLAGS)(_solve_all), numba.njit(**_FLAGS)(_convexify_all)
+solve_all, convexify_all = compile_cached(_solve_all, _FLAGS), compile_cached(_convexify_all, _FLAGS)

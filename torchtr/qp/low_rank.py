@@ -3,8 +3,6 @@
 Woodbury's identity reduces each Newton system to the Gram matrix of the basis and the rows.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
@@ -86,9 +84,8 @@ class _Woodbury(Newton):
         """UD⁻¹·force, and the change in Ad that `force` would cause with no row active."""
         scaled = self.inverse * force
         along_basis = apply(self.basis, scaled)
-        return along_basis, apply(self.program.rows, scaled) - apply(
-            self.cross, apply(self.core, along_basis)
-        )
+        low_rank_part = apply(self.cross, apply(self.core, along_basis))
+        return along_basis, apply(self.program.rows, scaled) - low_rank_part
 
     def _solve_rows(self, violation: Tensor) -> Tensor:
         """The multipliers that take `violation` off the rows."""

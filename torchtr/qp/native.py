@@ -1,7 +1,5 @@
 """The CPU back end: the compiled kernel, threaded over the batch."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -35,19 +33,15 @@ def convexify(given: Indefinite) -> Definite:
     return Definite(*_run(convexify_all, given, outputs, given.rows))
 
 
-def _run(
-    kernel: Callable[..., None], tensors: Sequence[Any], outputs: Sequence[Any], rows: Tensor
-) -> list[Tensor]:
+def _run(kernel: Callable[..., None], tensors: Sequence[Any], outputs: Any, rows: Tensor) -> list[Tensor]:
     """Fill `outputs` for all members. Tensors on another device travel to the CPU and back."""
     size, m, n = rows.shape
-    inputs = [
-        np.ascontiguousarray(tensor.numpy() if rows.is_cpu else tensor.cpu().numpy()) for tensor in tensors
-    ]
+    inputs = tuple(np.ascontiguousarray(tensor.numpy(force=True)) for tensor in tensors)
 
     def work(slices: Iterator[tuple[int, int]]) -> None:
         room = np.empty((8, n + m)), np.empty((5, n + m + 1), np.int64), np.empty((3, n, n))
         for start, end in slices:
-            kernel(*inputs, *outputs, *room, start, end)
+            kernel(inputs, outputs, room, start, end)
 
     run_in_threads(work, size, size * n * (n + m) // WORK_FOR_A_THREAD)
     results = list(map(torch.from_numpy, outputs))

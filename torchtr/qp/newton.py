@@ -6,8 +6,6 @@
 An infinite weight pins its variable (Δd = 0), and an infinite regularisation drops its row (Δy = 0).
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 

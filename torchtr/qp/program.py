@@ -1,7 +1,5 @@
 """The one kind of quadratic program that the back ends solve, and their answer to it."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from torch import Tensor
@@ -28,6 +26,11 @@ def times(hessian: Tensor | LowRank, vector: Tensor) -> Tensor:
         return combine(vector, hessian)
     weights = combine(apply(hessian.basis, vector), hessian.middle)
     return hessian.diagonal * vector + combine(weights, hessian.basis)
+
+
+def times_magnitudes(hessian: Tensor | LowRank, vector: Tensor) -> Tensor:
+    """|B||v|, or an estimate from the diagonal part."""
+    return combine(vector.abs(), hessian.abs()) if isinstance(hessian, Tensor) else hessian[0] * vector.abs()
 
 
 class Program(NamedTuple):

@@ -5,8 +5,6 @@ early iterate when a direction has a zero. Nor is its `factor_kkt`, which keeps 
 raises for the whole batch.
 """
 
-from __future__ import annotations
-
 import functools
 import importlib
 import threading
@@ -78,9 +76,8 @@ class _BlockFactors(Newton):
         force = self.scales * (force + combine(self.penalties * gap, rows))
         kept_gap = self.row_scales * gap.gather(1, self.kept)
         factors = (self.q_factors, self.barrier_weights, self.block, rows.new_empty(0), self.schur_factors)
-        move, _, kept_change, _ = _qpth().solve_kkt(
-            *factors, -force, torch.zeros_like(kept_gap), -kept_gap, None
-        )
+        sides = -force, torch.zeros_like(kept_gap), -kept_gap, None
+        move, _, kept_change, _ = _qpth().solve_kkt(*factors, *sides)
         move = self.scales * move
         change = self.penalties * (apply(rows, move) - gap)
         return move, change.scatter_add(1, self.kept, self.row_scales * kept_change)

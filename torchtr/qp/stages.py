@@ -4,8 +4,6 @@ Every answer comes from a face, so it is exact to rounding. The schedule is the 
 and each leaves the working batch as soon as it is settled, so none depends on its neighbours.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
@@ -68,9 +66,8 @@ def _solve_by_interior_point(
     for iterations in _ROUNDS:
         for _ in range(iterations):
             iterate = interior.advance(program, iterate, newton)
-        infeasible = proves_infeasible(program, iterate.multipliers) | proves_infeasible(
-            program, iterate.drift
-        )
+        infeasible = proves_infeasible(program, iterate.multipliers)
+        infeasible |= proves_infeasible(program, iterate.drift)
         part = _run_passes(program, interior.predict_face(iterate), newton, _FINISHING_PASSES, guessed=False)
         part.outcome.masked_fill_(infeasible & (part.outcome == FAILED), INFEASIBLE)
         solution = put(solution, members, part)

@@ -1,8 +1,7 @@
 """What goes into the TensorBoard log, and under which tags. docs/diagnostics.md explains them."""
 
-from __future__ import annotations
-
 import math
+from collections.abc import Iterable
 from dataclasses import fields
 from enum import IntEnum
 from typing import Any
@@ -62,21 +61,18 @@ class Log:
 
     def __init__(self, options: Options) -> None:
         self._options = options
-        self._writer = (
-            BorrowedWriter(options.writer) if options.log_dir is None else EventFile(options.log_dir)
-        )
+        folder = options.log_dir
+        self._writer = BorrowedWriter(options.writer) if folder is None else EventFile(folder)
         self._described: int | None = None  # the step of the last point
         self._ending: tuple[int, list[int]] | None = None
         self._statuses = {Status.RUNNING, Status.OPTIMAL}  # those that have a curve
-        self._phases = {Phase.OPTIMISING}
 
     def write_row(self, step: int, statistics: Statistics, sweep: Sweep) -> None:
         """The point that this sweep began at, and the step that it tried, if any."""
         if self._described is None:
             self._writer.write_layout(_layout(statistics.batched))
-            self._writer.write_text(
-                step, "trnlp/options", _indent(_options_text(self._options, statistics.run))
-            )
+            options = _describe_options(self._options, statistics.run)
+            self._writer.write_text(step, "trnlp/options", _indent(options))
         radius, scalars = _sweep_scalars(sweep)
         histograms: dict[str, Histogram] = {}
         if step != self._described:
@@ -116,10 +112,11 @@ class Log:
             if terms:
                 scalars[f"trnlp_violation/{label}"] = total / terms
                 scalars[f"trnlp_multiplier/{label}"] = 0.0 if math.isnan(multiplier) else multiplier
-        scalars |= _measure_shares("trnlp_phase", Phase, totals.phases, self._phases)
+        scalars |= _measure_shares("trnlp_phase", Phase, totals.phases)
         if not statistics.batched:
             return scalars, {}
-        scalars |= _measure_shares("trnlp_status", Status, totals.statuses, self._statuses)
+        self._statuses.update(map(Status, totals.statuses.nonzero()[0]))
+        scalars |= _measure_shares("trnlp_status", self._statuses, totals.statuses)
         spreads = {
             "trnlp_members/log10_violation": (DECADES, totals.violations),
             "trnlp_members/log10_stationarity": (DECADES, totals.stationarities),
@@ -128,10 +125,8 @@ class Log:
         return scalars, {tag: Histogram.of(*spread) for tag, spread in spreads.items() if spread[1].any()}
 
 
-def _measure_shares(tag: str, kind: type[IntEnum], counts: np.ndarray, seen: set[Any]) -> dict[str, float]:
-    """The share of the members in each status or phase. One that has been `seen` keeps its curve."""
-    seen.update(map(kind, counts.nonzero()[0]))
-    return {f"{tag}/{entry.name.lower()}": float(counts[entry] / counts.sum()) for entry in seen}
+def _measure_shares(tag: str, kinds: Iterable[IntEnum], counts: np.ndarray) -> dict[str, float]:
+    return {f"{tag}/{kind.name.lower()}": float(counts[kind] / counts.sum()) for kind in kinds}
 
 
 def _sweep_scalars(sweep: Sweep) -> tuple[float, dict[str, float]]:
@@ -162,7 +157,7 @@ def _layout(batched: bool) -> Layout:
     }
 
 
-def _options_text(options: Options, run: Run) -> str:
+def _describe_options(options: Options, run: Run) -> str:
     """The options that are set, with what the solver chose for those that were left to it."""
     given = {field.name: getattr(options, field.name) for field in fields(options)}
     lines = {name: _abbreviate(value) for name, value in given.items() if value is not None}

@@ -1,7 +1,5 @@
 """Numbers the sweeps of a run, and decides which of them the log and the bar get to see."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch

@@ -84,9 +84,8 @@ class Statistics:
         tables = []
         for part in parts:
             point, standing = part.outcome.latest, (part.outcome.status, part.phase, iterations_before(part))
-            first = torch.stack(
-                [point.loss, point.violation, point.stationarity, part.penalty.parameter, *standing]
-            )
+            residuals = point.loss, point.violation, point.stationarity
+            first = torch.stack([*residuals, part.penalty.parameter, *standing])
             named = map(self._extremes, (point.violations, point.multipliers.rows) if self.labels else ())
             tables.append(torch.cat([first, *named]))
         return copy_to_host(tables)

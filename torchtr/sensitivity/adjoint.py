@@ -6,8 +6,6 @@ Where it is singular, the answer is the least-squares one of least norm: depende
 part, and a direction with no curvature gets none.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -91,9 +89,8 @@ def solve_matrix_free(
     rows = jacobian * ~fixed.unsqueeze(1)
     lengths = _nonzero(torch.linalg.vector_norm(rows, dim=2))
     rows /= lengths.unsqueeze(2)
-    gram = torch.linalg.pinv(
-        rows @ rows.mT, atol=max(LEAST_SQUARE, (ROUNDINGS * epsilon) ** 2), hermitian=True
-    )
+    tolerance = max(LEAST_SQUARE, (ROUNDINGS * epsilon) ** 2)
+    gram = torch.linalg.pinv(rows @ rows.mT, atol=tolerance, hermitian=True)
 
     def across(vector: Tensor) -> Tensor:
         return apply(gram, apply(rows, vector))

@@ -1,7 +1,5 @@
 """The KKT conditions at a solution, with their graph, and which limits take part in them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

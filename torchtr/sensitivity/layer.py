@@ -4,8 +4,6 @@ The KKT conditions R(x, λ, θ) = 0 are evaluated once more at the solution, wit
 turns the gradient of x into one of R, and autograd carries that on to θ, wherever the functions found it.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -52,7 +50,7 @@ def attach_gradients(
     warning = _FailureWarning(variables.size - len(solved), variables.size)
     x = _Attach.apply(warning, warm["x"], solved, len(points), *(points or sources))
     loss = _Attach.apply(warning, result.loss.reshape(-1), solved, len(losses), *(losses or sources))
-    return replace(result, x=problem.arrange(variables.unflatten(x)), loss=loss.view_as(result.loss))
+    return replace(result, x=variables.arrange(variables.unflatten(x)), loss=loss.view_as(result.loss))
 
 
 def _requires_grad(bound: Any) -> bool:

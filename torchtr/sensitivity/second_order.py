@@ -4,8 +4,6 @@ A custom autograd.Function may drop its second derivatives without a word: by on
 NumPy, or by reusing what its forward computed. Where one acts on x, a finite difference checks them.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any

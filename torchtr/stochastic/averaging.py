@@ -6,8 +6,6 @@ running average over the earlier closures. The average is carried from point to 
 within one closure (Cutkosky and Orabona's STORM, 2019), so no ratio or curvature pair sees two batches.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch
@@ -15,8 +13,8 @@ from torch import Tensor
 
 from ..algorithm.linearisation import lagrangian_weights
 from ..algorithm.state import State
-from ..batch import apply, choose, combine, dot, largest, take
-from ..problem.base import Output, Problem, Values, row_violations
+from ..batch import apply, choose, combine, dot, each, largest, take
+from ..problem.base import Output, Problem, Values
 from ..problem.derivatives import Derivatives
 
 # Successive innovations with this mean cosine are a drift to follow, not noise to average.
@@ -53,9 +51,7 @@ def add_offset(values: Values, offset: Linear, x: Tensor) -> Values:
     step = x - offset.x
     change = apply(offset.jacobian, step)
     low, high = values.low + offset.low - change, values.high + offset.high - change
-    return Values(
-        values.loss + offset.loss + dot(offset.gradient, step), low, high, row_violations(low, high)
-    )
+    return Values.of(values.loss + offset.loss + dot(offset.gradient, step), low, high)
 
 
 def update_average(
@@ -65,16 +61,12 @@ def update_average(
 
     The last step's curvature pair is measured again on this closure.
     """
-    (x, previous_x, _, _), multipliers, has_pair = (
-        state.iterate,
-        state.multipliers.rows,
-        state.quasi_newton.has_pair,
-    )
+    x, previous_x = state.iterate.x, state.iterate.previous_x
+    multipliers, has_pair = state.multipliers.rows, state.quasi_newton.has_pair
     before = choose(has_pair, previous_x, x) if average is None else average.mean.x
     there = _linearise(before, *problem.derivatives(before, state.members, None))
-    values, found = problem.derivatives(
-        x, state.members, lagrangian_weights(state.recovery.restoring, multipliers, kind)
-    )
+    weights = lagrangian_weights(state.recovery.restoring, multipliers, kind)
+    values, found = problem.derivatives(x, state.members, weights)
     here = _linearise(x, values, found)
     hessian = found.jacobian[:, :0] if found.hessian is None else found.hessian.nan_to_num(0.0, 0.0, 0.0)
     if average is None:
@@ -82,9 +74,7 @@ def update_average(
         average = Average(zeros[:, 0] - 1, there, there, hessian, zeros[:, :1], zeros)
 
     # Limits that are infinite, and closures that were not finite, tell nothing.
-    gap = Linear(
-        *((old - new).nan_to_num_(0.0, 0.0, 0.0) for old, new in zip(average.mean, there, strict=True))
-    )
+    gap = each(lambda old, new: (old - new).nan_to_num_(0.0, 0.0, 0.0), average.mean, there)
     rows = (gap.low + gap.high) * state.penalty.parameter.unsqueeze(1) / state.scaling.rows
     innovation = torch.cat([gap.gradient + combine(multipliers, gap.jacobian), rows], 1)
     innovation = (innovation / torch.linalg.vector_norm(innovation, dim=1, keepdim=True)).nan_to_num_(0.0)
@@ -134,9 +124,7 @@ class AveragedProblem(Problem):
         values, own = self._problem.derivatives(x, members, None)
         hessian = average.hessian if weights is not None and average.hessian.shape[1] else None
         offset = average.offset
-        moved = Derivatives(
-            own.gradient + offset.gradient, own.jacobian + offset.jacobian, hessian, own.unused
-        )
+        moved = Derivatives(own.gradient + offset.gradient, own.jacobian + offset.jacobian, hessian, own[-1])
         return add_offset(values, offset, x), moved
 
     def _select(self, members: Tensor) -> Average:

@@ -48,19 +48,15 @@ def store(record: Any, schema: Schema | str) -> dict[str, Any]:
     """The fields of `record` by their keys. They are not copied."""
     if isinstance(schema, str):
         return {schema: record}
-    return {
-        key: value
-        for name, part in schema.items()
-        for key, value in store(getattr(record, name), part).items()
-    }
+    parts = (store(getattr(record, name), part) for name, part in schema.items())
+    return {key: value for part in parts for key, value in part.items()}
 
 
 def load(kind: type[Record], schema: Any, stored: Mapping[str, Any], device: torch.device) -> Record:
     """The reverse of `store` for named tuples of tensors, as a copy on `device`."""
     if kind is not Tensor:
-        return kind(
-            *(load(hint, schema[name], stored, device) for name, hint in get_type_hints(kind).items())
-        )
+        hints = get_type_hints(kind)
+        return kind(*(load(hint, schema[name], stored, device) for name, hint in hints.items()))
     if schema not in stored:
         raise ValueError(f"the stored state lacks {schema!r}; pass what torchtr stored, unchanged")
     return stored[schema].to(device, copy=True)

@@ -20,12 +20,7 @@ def _same(*fields: str, prefix: str = "", **renamed: Any) -> Schema:
 
 
 _MULTIPLIERS = {"rows": "multipliers", "bounds": "bound_multipliers"}
-_SCALING = {
-    "rows": "row_scale",
-    "loss": "loss_scale",
-    "gradient": "slope_scale",
-    "first_gradient": "first_slopes",
-}
+_SCALING = _same(rows="row_scale", loss="loss_scale", gradient="slope_scale", first_gradient="first_slopes")
 _LINEAR = "x", "loss", "low", "high", "gradient", "jacobian"
 
 # fmt: off

@@ -1,28 +1,22 @@
 """Says in words what a status means for one member."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
 from ..status import Status
 
-NAMED = 5  # constraints in one message, which should stay a few lines long
+Named = Mapping[str, Tensor]
+LISTED = 5  # constraints in one message, which should stay a few lines long
 ROUNDING, RELATIVE_ROUNDING = 1e-8, 1e-6  # Rows that are off by so little are not at fault.
 
 
 def write_message(
-    status: Status,
-    loss: float,
-    violation: float,
-    stationarity: float,
-    violations: Mapping[str, Tensor],
-    multipliers: Mapping[str, Tensor],
-    member: int,
+    status: Status, numbers: Sequence[float], violations: Named, multipliers: Named, member: int
 ) -> str:
-    """`violations` and `multipliers` hold all members, by constraint name."""
+    """`numbers` are the loss and the two residuals. `violations` and `multipliers` hold all members."""
+    loss, violation, stationarity = numbers
     residuals = f"violation {violation:.1e}, stationarity {stationarity:.1e}"
     if status == Status.OPTIMAL:
         return f"The KKT conditions hold: {residuals}."
@@ -38,13 +32,13 @@ def write_message(
                 f"({residuals}). Keep the variables in the functions' domain with `lower` and `upper`."
             )
         return (
-            f"The value or the gradient of {' and '.join(culprits[:NAMED])} is NaN or infinite at this "
+            f"The value or the gradient of {' and '.join(culprits[:LISTED])} is NaN or infinite at this "
             "point and near it. Check the data, start elsewhere, or keep to the functions' domain with "
             "`lower` and `upper`."
         )
     listed = ", ".join(
         f'"{name}" by {size:.3g}'
-        for name, size in violated[:NAMED]
+        for name, size in violated[:LISTED]
         if size > max(RELATIVE_ROUNDING * violation, 0.0 if status == Status.INFEASIBLE else ROUNDING)
     )
     fault = f"Violated: {listed}. " if listed else ""
@@ -54,7 +48,7 @@ def write_message(
             "each other or the bounds, or have no gradient here; if they are not convex, try another start."
         )
     if status == Status.FRITZ_JOHN:
-        names = ", ".join(f'"{name}"' for name, _ in _rank(multipliers, member)[:NAMED])
+        names = ", ".join(f'"{name}"' for name, _ in _rank(multipliers, member)[:LISTED])
         return (
             f"The point is feasible and may be a solution, but no bounded multipliers prove it: the "
             f"gradients of {names} vanish or are dependent. Restate them, such as eq(t, 0) for le(t**2, 0)."
@@ -77,7 +71,7 @@ def write_message(
     )
 
 
-def _rank(named: Mapping[str, Tensor], member: int) -> list[tuple[str, float]]:
+def _rank(named: Named, member: int) -> list[tuple[str, float]]:
     """The names with a nonzero entry and the size of their largest one, the largest first."""
     sizes = [
         (name, float(entries[member].abs().nan_to_num(math.inf, math.inf).max()))

@@ -1,7 +1,5 @@
 """The names under which constraints are shown."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The text that printing a Result gives."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from collections.abc import Sequence
@@ -28,7 +26,7 @@ def summarise(result: Result) -> str:
 
 
 def _describe_one(result: Result) -> list[str]:
-    lines = [f"{result.status.name} after {_format_count(result.iterations, 'iteration')}"]
+    lines = [f"{result.status.name} after {_count(result.iterations, 'iteration')}"]
     if not result.success:
         lines += textwrap.wrap(legible(result.message), WIDTH, break_long_words=False, break_on_hyphens=False)
     if not result.evaluations:
@@ -37,7 +35,7 @@ def _describe_one(result: Result) -> list[str]:
     return [
         *lines,
         f"loss {loss:.8g}, violation {violation:.1e}, stationarity {stationarity:.1e}",
-        f"{_format_count(result.evaluations, 'evaluation')}, {_format_count(result.gradient_evaluations, 'gradient')}, "
+        f"{_count(result.evaluations, 'evaluation')}, {_count(result.gradient_evaluations, 'gradient')}, "
         + _describe_cost(result),
         *_describe_constraints(result),
         *_describe_bounds(result),
@@ -49,9 +47,7 @@ def _describe_batch(result: Result) -> list[str]:
     title = f"a batch of {len(statuses):,}"
     if not len(statuses):
         return [title]
-    counts = [
-        f"{count:,} {Status(number).name}" for number, count in enumerate(np.bincount(statuses)) if count
-    ]
+    counts = [f"{size:,} {Status(number).name}" for number, size in enumerate(np.bincount(statuses)) if size]
     table = [["", "least", "median", "largest"]]
     for name, values, style in zip(
         ("loss", "violation", "stationarity", "iterations", "evaluations"),
@@ -61,18 +57,16 @@ def _describe_batch(result: Result) -> list[str]:
     ):
         spread = np.fmin.reduce(values), median(values), np.fmax.reduce(values)
         table.append([name, *(format(value + 0.0, style) for value in spread)])
-    lines = [
-        f"{title}: {', '.join(counts)}",
-        *_align(table),
-        _describe_cost(result),
-        *_describe_constraints(result),
-    ]
+    lines = [f"{title}: {', '.join(counts)}", *_align(table), _describe_cost(result)]
+    lines += _describe_constraints(result)
     failed = np.flatnonzero(statuses > Status.OPTIMAL)
     return lines + [f"see message[{member}] for the first member that failed" for member in failed[:1]]
 
 
 def _describe_cost(result: Result) -> str:
-    return f"{_format_count(result.qp_solves, 'QP')} ({result.qp_rescues:,} rescued), {result.seconds['total']:.3g} s"
+    return (
+        f"{_count(result.qp_solves, 'QP')} ({result.qp_rescues:,} rescued), {result.seconds['total']:.3g} s"
+    )
 
 
 def _describe_constraints(result: Result) -> list[str]:
@@ -91,11 +85,7 @@ def _describe_constraints(result: Result) -> list[str]:
         worst, strongest = abs(violations.max()), _extremes(multipliers)
         # The multipliers of one infeasible member can dwarf all others.
         multiplier = median(strongest[strongest != 0]) if strongest.any() else 0.0
-        state = (
-            _describe_state(violated.any(1), active.any(1))
-            if result._batched
-            else _describe_state(violated, active)
-        )
+        state = _describe_state(*(mask.any(1) if result._batched else mask for mask in (violated, active)))
         rank = (0, -np.nan_to_num(worst, nan=math.inf)) if violated.any() else (1, -abs(multiplier))
         found.append((rank, [legible(name), state, f"{worst:.1e}", f"{multiplier:.5g}"]))
     if not found:
@@ -111,9 +101,8 @@ def _describe_state(violated: np.ndarray, active: np.ndarray) -> str:
     counts = {"violated": int(violated.sum()), "active": int((active & ~violated).sum())}
     if violated.size == 1:
         return "violated" if counts["violated"] else "active"
-    return (
-        ", ".join(f"{count:,} {word}" for word, count in counts.items() if count) + f" of {violated.size:,}"
-    )
+    listed = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
+    return f"{listed} of {violated.size:,}"
 
 
 def _describe_bounds(result: Result) -> list[str]:
@@ -122,9 +111,7 @@ def _describe_bounds(result: Result) -> list[str]:
     multipliers = np.concatenate([np.empty(0), *map(_array, parts)])
     if not (count := int((np.abs(multipliers) > 0).sum())):
         return []
-    return [
-        f"{_format_count(count, 'active bound')}, largest multiplier {_extremes(multipliers[None])[0]:.5g}"
-    ]
+    return [f"{_count(count, 'active bound')}, largest multiplier {_extremes(multipliers[None])[0]:.5g}"]
 
 
 def _residuals(result: Result) -> list[np.ndarray]:
@@ -151,7 +138,7 @@ def _extremes(rows: np.ndarray) -> np.ndarray:
     return np.where(high >= -low, high, low)
 
 
-def _format_count(count: int, noun: str) -> str:
+def _count(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 

@@ -3,8 +3,6 @@
 A rule takes the arguments of its operation's schema, in their order.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

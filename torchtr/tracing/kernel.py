@@ -5,14 +5,13 @@ which vectorise. They are good to a few units in the last place, and leave extre
 All is in one file because numba's cache does not notice a change in a function from another.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
 import numba
 import numpy as np
 
+from ..batch.compilation import compile_cached
 from . import graph as op
 
 Array = Any
@@ -127,18 +126,9 @@ def _function(operation: int, y: Array, a: Array, b: Array, count: int) -> None:
             y[i] = _by_library(operation, a[i], b[i])
 
 
-def _run(
-    code: Array,
-    numbers: Array,
-    results: Array,
-    inputs: Array,
-    tables: tuple[Array, ...],
-    room: Array,
-    start: int,
-    end: int,
-    lanes: int,
-) -> None:
+def _run(program: Any, inputs: Array, tables: tuple[Array, ...], room: Array, start: int, end: int) -> None:
     """Fill the rows from `start` to `end` of the tables, whose columns are the slots in `results`."""
+    code, numbers, results, lanes = program
     for first in range(start, end, lanes):
         count = min(lanes, end - first)
         for line in range(len(code)):
@@ -203,7 +193,4 @@ def _run(
                     row[j] = room[slots[j], i]
 
 
-try:
-    run = numba.njit(cache=True, no_cfunc_wrapper=True, **_FLAGS)(_run)
-except RuntimeError:  # No folder for the cache can be written: compile in each process.
-    run = numba.njit(**_FLAGS)(_run)
+run = compile_cached(_run, _FLAGS)

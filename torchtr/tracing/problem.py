@@ -1,7 +1,5 @@
 """The problem of `minimize` that turns to traced programs, once they have agreed with autograd."""
 
-from __future__ import annotations
-
 import time
 import warnings
 from typing import Any
@@ -101,9 +99,7 @@ class TracedProblem(FunctionProblem):
         x, members = x[places], members[places]
         samples = [(x, members), (probe(self, x, members), members)]
         for x, members in [join(samples)] if self.variables.batched else samples:
-            weights = (
-                None if weights is None else perturbation_direction(x.new_empty(len(x), weights.shape[1]))
-            )
+            weights = None if weights is None else perturbation_direction(weights[:1].expand(len(x), -1))
             values, exact = super().derivatives(x, members, weights)
             if weights is not None and exact.hessian is None:
                 raise Untraceable("autograd has no second derivatives for them")

@@ -1,7 +1,5 @@
 """The needed nodes of a graph as instructions for the kernel, and their run over a batch."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
@@ -18,8 +16,8 @@ TABLES = 8
 # The members that go through an instruction together, and the length of a slot that holds them: an odd
 # number of cache lines, so that reading one member across the slots uses the whole cache.
 LANES, SLOT = 64, 72
-# Below this many instructions and results, over all members, starting a thread costs more than it saves.
-WORK_FOR_A_THREAD = 1_000_000
+# Below this many instructions in all a thread costs more than it saves. A result counts as several.
+WORK_FOR_A_THREAD, RESULT_COST = 1_000_000, 4
 
 
 class Program:
@@ -63,11 +61,10 @@ class Program:
         def work(slices: Iterator[tuple[int, int]]) -> None:
             room = torch.empty(self.slots, SLOT, dtype=torch.float64, device="cpu").numpy()  # It is aligned.
             for start, end in slices:
-                run(self.code, self.numbers, self.results, columns, arrays, room, start, end, LANES)
+                run((self.code, self.numbers, self.results, LANES), columns, arrays, room, start, end)
 
-        run_in_threads(
-            work, size, size * (len(self.code) + 4 * len(self.results)) // WORK_FOR_A_THREAD, LANES
-        )
+        operations = size * (len(self.code) + RESULT_COST * len(self.results))
+        run_in_threads(work, size, operations // WORK_FOR_A_THREAD, LANES)
         return list(map(torch.from_numpy, tables))
 
 

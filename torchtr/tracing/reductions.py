@@ -3,8 +3,6 @@
 A rule may ignore `keepdim`, since the tracer gives its result the shape of the real one.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import reduce

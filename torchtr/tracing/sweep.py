@@ -4,8 +4,6 @@ The Hessian comes from edge pushing (Gower and Mello, 2012): the sweep carries t
 between the nodes that it has not yet passed, each pair once, and hands them down to their operands.
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """One member's evaluation as a graph, and the programs for its values and derivatives."""
 
-from __future__ import annotations
-
 from copy import copy
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce

@@ -4,8 +4,6 @@ Each storage that depends on the inputs has a shadow, which holds a node for eac
 reads the shadow through its own strides, so views and writes through views need no rules.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -213,9 +211,8 @@ class Tracer(TorchDispatchMode):
         if not tensor.numel():
             return np.empty(tensor.shape, np.int64)
         strides = [shadow.itemsize * stride for stride in tensor.stride()]
-        return np.ndarray(
-            tensor.shape, np.int64, shadow, shadow.itemsize * int(tensor.storage_offset()), strides
-        )
+        offset = shadow.itemsize * int(tensor.storage_offset())
+        return np.ndarray(tensor.shape, np.int64, shadow, offset, strides)
 
     def _write(self, tensor: Tensor, nodes: np.ndarray) -> None:
         if not self.follows(tensor):

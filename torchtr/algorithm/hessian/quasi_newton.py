@@ -35,15 +35,15 @@ class QuasiNewton(NamedTuple):
         no, memory = x.new_zeros(len(x), dtype=torch.bool), x.new_zeros(len(x), 0, x.shape[1])
         return cls(no if kind == "exact" else ~no, memory, no.long(), no, torch.zeros_like(x))
 
-    def review_exact(self, exact: Tensor | None, age: Tensor, automatic: bool) -> tuple[QuasiNewton, bool]:
+    def review_exact(self, exact: Tensor | None, age: Tensor, how: HessianModel) -> tuple[QuasiNewton, bool]:
         """Take over where exact Hessians fail or are slow. Also returns whether they serve as they are."""
         if exact is None:
             return self._replace(in_use=torch.ones_like(self.in_use)), False
         in_use, broken = self.in_use, ~(exact.sum((1, 2)).abs() < math.inf)
-        if automatic and bool((age >= BFGS_FROM).any()):
+        if how.automatic and bool((age >= BFGS_FROM).any()):
             in_use = (in_use | (age == BFGS_FROM)) & (age != BFGS_UNTIL)
         serves = not bool((broken | in_use).any())
-        return self._replace(in_use=in_use | broken if automatic and not serves else in_use), serves
+        return self._replace(in_use=in_use | broken if how.automatic and not serves else in_use), serves
 
     def update(
         self, step: Tensor, gradient: Tensor, initial: Tensor, model: HessianModel
@@ -72,5 +72,5 @@ class QuasiNewton(NamedTuple):
         """Send these members back to B₀."""
         return self._replace(updates=self.updates * ~mask, in_use=self.in_use if in_use is None else in_use)
 
-    def with_memory(self, memory: Tensor, updates: Tensor) -> QuasiNewton:
+    def adopt(self, memory: Tensor, updates: Tensor) -> QuasiNewton:
         return self._replace(memory=memory, updates=updates)

@@ -70,9 +70,8 @@ def evaluate_trial(problem: Problem, model: Model, step: Tensor, merit: Merit) -
     # Rounding must not leave a variable a hair inside the bound that the step took it to.
     (lower, upper), rises = problem.bounds(model.members), step > 0
     on_bound = (step == torch.where(rises, model.box.upper, model.box.lower)) & (step != 0)
-    x = problem.project(
-        torch.where(on_bound, torch.where(rises, upper, lower), model.x + step), model.members
-    )
+    x = torch.where(on_bound, torch.where(rises, upper, lower), model.x + step)
+    x = problem.project(x, model.members)
     values = problem.values(x, model.members)
     violation = norm(values.violations / model.row_scale, model.l1)
     actual = merit.reference - torch.addcmul(

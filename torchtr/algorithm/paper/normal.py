@@ -79,10 +79,8 @@ def _solve_elastic(subproblem: Subproblem, program: Program) -> Solution:
         upper=torch.cat([program.upper, (2 * total).expand(-1, count)], 1),
         rounding=program.rounding,
     )
-    guess = Guess(
-        torch.cat([multipliers.clamp_max(0.0), multipliers.clamp_min(0.0)], 1),
-        torch.cat([bound_multipliers, -(start == 0).double()], 1),
-    )
+    sides = torch.cat([multipliers.clamp_max(0.0), multipliers.clamp_min(0.0)], 1)
+    guess = Guess(sides, torch.cat([bound_multipliers, -(start == 0).double()], 1))
     step, multipliers, bound_multipliers, outcome = subproblem.solver.solve(extended, guess, feasible=True)
     return Solution(step[:, :n], multipliers[:, :m] + multipliers[:, m:], bound_multipliers[:, :n], outcome)
 

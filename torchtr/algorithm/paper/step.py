@@ -34,9 +34,7 @@ def compute_step(subproblem: Subproblem) -> Step:
     normal = compute_normal_step(subproblem, low.where(at_low, -math.inf), high.where(at_high, math.inf))
     # (2.8): τ keeps the other limits satisfied.
     change = normal.row_change
-    room = torch.where(
-        change < 0, (low / change).where(~at_low, 1.0), (high / change.abs()).where(~at_high, 1.0)
-    )
+    room = (low / change).where(~at_low, 1.0).where(change < 0, (high / change.abs()).where(~at_high, 1.0))
     tau = room.amin(1, keepdim=True).clamp_max(1.0)
     # (2.9)-(2.13), written in s = τd₁ + d.
     program = subproblem.build_program(subproblem.radius)._replace(

@@ -39,11 +39,8 @@ def backtrack(
 
     Also returns each member's further evaluations, and whether it had to undo the whole step.
     """
-    evaluations, undone, unused = (
-        torch.zeros_like(members),
-        torch.zeros_like(found.finite),
-        found.derivatives.unused,
-    )
+    evaluations, undone = torch.zeros_like(members), torch.zeros_like(found.finite)
+    unused = found.derivatives.unused
     for attempt, share in enumerate(BACKTRACKS):
         bad = indices(~found.finite)
         if not len(bad):

@@ -61,8 +61,7 @@ def _correct_once(
         side + ((reached / model.row_scale + change - side) / fraction).nan_to_num_(0.0)
         for side, reached in ((model.low, trial.values.low), (model.high, trial.values.high))
     )
-    shifted = subproblem._replace(
-        model=model._replace(low=low, high=high), penalty=merit.penalty, guess=active
-    )
-    corrected = evaluate_trial(problem, model, compute_sqp_step(shifted).vector * fraction, merit)
+    shifted = model._replace(low=low, high=high)
+    subproblem = subproblem._replace(model=shifted, penalty=merit.penalty, guess=active)
+    corrected = evaluate_trial(problem, model, compute_sqp_step(subproblem).vector * fraction, merit)
     return choose(corrected.ratio > trial.ratio, corrected, trial)

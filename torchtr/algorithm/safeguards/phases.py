@@ -84,20 +84,13 @@ class Recovery(NamedTuple):
         )
 
     def plan_restart(
-        self,
-        status: Tensor,
-        feasible: Tensor,
-        was_feasible: Tensor,
-        hopeless: Tensor | None,
-        may_change_norm: bool,
+        self, status: Tensor, feasible: Tensor, was_feasible: Tensor, hopeless: Tensor | bool, l1: bool
     ) -> Restart:
-        """What the members with a failing `status` try next. The `hopeless` have long been infeasible."""
+        """What the members with a failing `status` try next. `l1` allows a change to that norm."""
         stalled, infeasible = status == Status.STALLED, status == Status.INFEASIBLE
         in_l1 = (infeasible & ~was_feasible) | (stalled & ~feasible & (self.restarts > 0))
-        in_l1 |= (status == Status.FRITZ_JOHN) | (
-            hopeless is not None and hopeless & (status > Status.OPTIMAL)
-        )
-        in_l1 &= ~self.l1 & may_change_norm
+        in_l1 |= (status == Status.FRITZ_JOHN) | ((status > Status.OPTIMAL) & hopeless)
+        in_l1 &= ~self.l1 & l1
         in_same_norm = (self.restarts < MOST_RESTARTS) & ~in_l1
         restoring = stalled & ~(in_same_norm | in_l1 | self.restoring | feasible)
         return Restart(stalled & in_same_norm, infeasible & was_feasible & in_same_norm, in_l1, restoring)

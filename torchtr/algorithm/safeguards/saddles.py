@@ -35,9 +35,8 @@ def find_negative_curvature(
     least = STRONGLY_ACTIVE * largest(model.gradient).maximum(loss_scale.clamp_max(1.0)).unsqueeze(1)
     rows = ((multipliers.rows * model.row_scale).abs() > least) | (model.low == model.high)
     bounds, shape = (multipliers.bounds.abs() > least) | (box.lower == box.upper), box.shape[members]
-    normals, _ = sum_active_normals(
-        model.jacobian[members] * shape.unsqueeze(1), rows[members], bounds[members]
-    )
+    jacobian = model.jacobian[members] * shape.unsqueeze(1)
+    normals, _ = sum_active_normals(jacobian, rows[members], bounds[members])
     matrix = hessian[members] * shape.unsqueeze(1) * shape.unsqueeze(2)
     size = largest(matrix.flatten(1)).view(-1, 1, 1)
     matrix = matrix + AUGMENTATION * size * normals

@@ -22,9 +22,8 @@ def compute_sqp_step(subproblem: Subproblem) -> Step:
     program = subproblem.build_program(subproblem.radius)
     solution = subproblem.solver.solve(program, subproblem.guess, feasible=False)
     consistent = solution.outcome == SOLVED
-    step = make_step(
-        subproblem, solution, NormalProgress(consistent, subproblem.penalty * model.violation, one, one)
-    )
+    progress = NormalProgress(consistent, subproblem.penalty * model.violation, one, one)
+    step = make_step(subproblem, solution, progress)
     if subproblem.augmentation is not None:
         # The added curvature has carried ρ·aᵀs of each multiplier.
         whole = step.multipliers + subproblem.augmentation * apply(model.jacobian, step.vector)

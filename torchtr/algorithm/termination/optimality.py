@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import combine, indices, largest
+from ...batch import combine, indices, largest, take
 from ...problem.variables import is_double
-from ...qp import LowRank
+from ...qp.program import times_magnitudes
 from ..paper.model import Model
 from ..safeguards.scaling import Scaling
 from .outcome import Point, Residuals
@@ -30,9 +30,8 @@ def is_feasible(
     tolerance = min(tolerances.target, tolerances.feasibility) if strict else tolerances.feasibility
     size, rounding = scaling.rows * largest(x).clamp_min(1.0).unsqueeze(1), ROUNDINGS * tolerances.epsilon
     # A large row may be off by its rounding; in float64 never by more than the promised tolerance.
-    allowed = (rounding * size).clamp(
-        tolerance, tolerances.feasibility if is_double(tolerances.epsilon) else None
-    )
+    most = tolerances.feasibility if is_double(tolerances.epsilon) else None
+    allowed = (rounding * size).clamp(tolerance, most)
     return (violations <= allowed.minimum(max(tolerance, rounding) * size)).all(1)
 
 
@@ -63,9 +62,8 @@ def is_kkt(
     # Not simply the gradient: at a logarithm's pole that would excuse any distance from the limit.
     size = torch.maximum(unit, steepest.minimum(scaling.loss.clamp_min(1.0)))
     size = size.maximum(point.loss.abs().minimum(steepest * box.extent))
-    holds = (complementarity <= tolerance * size) & is_feasible(
-        point.violations, point.x, scaling, tolerances, strict
-    )
+    holds = is_feasible(point.violations, point.x, scaling, tolerances, strict)
+    holds &= complementarity <= tolerance * size
 
     # Each entry is measured against its own terms, so that one steep variable hides no other.
     row_terms = combine(multipliers.abs(), model.jacobian.abs()).minimum(steepest.unsqueeze(1))
@@ -75,10 +73,7 @@ def is_kkt(
     # Rounding x itself moves the gradient by ε·|B|·|x|. At a kink B grows without bound, hence the cap.
     close = indices(holds & (worst > 0) & (worst <= tolerance * scaling.gradient))
     if len(close):
-        hessian, x = model.hessian, point.x[close].abs()
-        noise = (
-            hessian.diagonal[close] * x if isinstance(hessian, LowRank) else combine(x, hessian[close].abs())
-        )
+        noise = times_magnitudes(take(model.hessian, close), point.x[close])
         worst[close] = (beyond[close] - ROUNDINGS * tolerances.epsilon * noise).amax(1)
     return holds & (worst <= 0)
 

@@ -62,6 +62,5 @@ class Outcome(NamedTuple):
         return self._replace(best=choose(mask, self.latest, self.best))
 
     def forget_best(self, mask: Tensor) -> Outcome:
-        return self._replace(
-            best=self.best._replace(violation=self.best.violation.masked_fill(mask, math.inf))
-        )
+        violation = self.best.violation.masked_fill(mask, math.inf)
+        return self._replace(best=self.best._replace(violation=violation))

@@ -74,6 +74,4 @@ class Progress(NamedTuple):
         )
 
     def reset(self, mask: Tensor) -> Progress:
-        return Progress(
-            self.idle.masked_fill(mask, 0), *(low.masked_fill(mask, math.inf) for low in self[1:])
-        )
+        return Progress(self.idle * ~mask, *(least.masked_fill(mask, math.inf) for least in self[1:]))

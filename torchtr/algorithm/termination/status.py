@@ -38,19 +38,19 @@ class Limits(NamedTuple):
 
 
 def find_limits(
-    residuals: Residuals, model: Model, radius: Tensor, idle: Tensor, spent: Tensor, hopeless: Tensor | None
+    residuals: Residuals, model: Model, radius: Tensor, idle: Tensor, spent: Tensor, hopeless: Tensor | bool
 ) -> Limits:
     collapsed = radius < (COLLAPSED_RADIUS * model.epsilon * largest(model.x)).clamp_min_(TINY)
-    collapsed = collapsed if hopeless is None else collapsed | hopeless
+    collapsed |= hopeless
     settled = collapsed | spent | (idle >= ACCEPTABLE_ITERATIONS)
     diverged = (model.box.extent > DIVERGENCE) | (residuals.point.loss < -(DIVERGENCE**2))
     return Limits(spent, collapsed | (idle >= STALL_ITERATIONS), settled, diverged)
 
 
-def find_hopeless(counters: Counters, outcome: Outcome, tolerances: Tolerances) -> Tensor | None:
-    """The members that have long failed to come near any feasible point, if there can be any."""
+def find_hopeless(counters: Counters, outcome: Outcome, tolerances: Tolerances) -> Tensor | bool:
+    """The members that have long failed to come near any feasible point."""
     if not bool((counters.iterations >= HOPELESS_ITERATIONS).any()):
-        return None
+        return False
     far = outcome.best.violation > HOPELESS_VIOLATION * tolerances.feasibility
     return far & (counters.age >= HOPELESS_ITERATIONS)
 
@@ -101,13 +101,14 @@ def decide_status(
 
 
 def explain_failures(
-    outcome: Outcome, model: Model, met_non_finite: Tensor, was_feasible: Tensor, tolerance: float
+    outcome: Outcome, model: Model, met_non_finite: Tensor, was_feasible: Tensor, tolerances: Tolerances
 ) -> Outcome:
     """Name each final failure as exactly as can be, and report the point that shows it."""
     status, point, best = outcome
     stalled = status == Status.STALLED
     large = largest(point.multipliers.rows * model.row_scale) > LARGE_MULTIPLIERS * largest(model.gradient)
-    status = status.masked_fill(stalled & large & (point.violation <= tolerance), Status.FRITZ_JOHN)
+    large &= point.violation <= tolerances.feasibility
+    status = status.masked_fill(stalled & large, Status.FRITZ_JOHN)
     status = status.masked_fill(stalled & met_non_finite, Status.NON_FINITE)
     # A run that has seen a feasible point cannot call the problem infeasible.
     status = status.masked_fill((status == Status.INFEASIBLE) & was_feasible, Status.STALLED)

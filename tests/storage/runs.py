@@ -1,0 +1,57 @@
+"""Runs of every kind that can be stored. `python -m tests.storage.runs FILE` stores them as a fixture."""
+
+import sys
+
+import torch
+
+from torchtr import TRNLP, eq, ge, le, minimize
+
+PAUSE = 4
+KINDS = {
+    "exact": {},
+    "bfgs": {"hessian": "bfgs"},
+    "lbfgs": {"size": 410},
+    "paper": {"variant": "paper"},
+    "float32": {"dtype": torch.float32},
+    "batched": {"leading": (3,), "batched": True},
+    "minibatch": {"noise": 0.1},
+    "restoring": {"penalty": 1e15, "radius": 1e-3},
+}
+
+
+class Run:
+    def __init__(self, size=5, leading=(), dtype=torch.float64, noise=0.0, **options):
+        start = torch.linspace(-1, 2, size * (leading or (1,))[0], dtype=dtype)
+        self.x, self.noise = start.view(*leading, size).requires_grad_(), noise
+        self.optimizer = TRNLP([self.x], lambda: constraints(self.x), lower=-0.1, **options)
+
+    def steps(self, numbers):
+        for number in numbers:
+            self.optimizer.step(lambda number=number: loss(self.x, self.noise * (-1) ** number))
+
+    def load(self, stored):
+        self.x.data.copy_(stored["x"])
+        self.optimizer.load_state_dict(stored["state"])
+
+
+def loss(x, shift=0.0):
+    return (x - x.roll(1, -1).exp() + shift).square().sum(-1)
+
+
+def constraints(x):
+    return {"ball": le(x.square().sum(-1), 2), "ends": [eq(x[..., 0], 0.3), ge(x[..., -1], 0.2)]}
+
+
+def solve_batch(shift, **options):
+    starts = torch.linspace(0, 1, 15, dtype=torch.float64).view(3, 5)
+    return minimize(lambda x: loss(x, shift), starts, constraints, batched=True, hessian="bfgs", **options)
+
+
+if __name__ == "__main__":
+    fixture = {"result": solve_batch(0.0)}
+    for kind, options in KINDS.items():
+        run = Run(**options)
+        run.steps(range(PAUSE))
+        fixture[kind] = {"x": run.x.detach().clone(), "state": run.optimizer.state_dict()}
+    with open(sys.argv[1], "xb") as file:
+        torch.save(fixture, file)

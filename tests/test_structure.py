@@ -1,0 +1,69 @@
+"""The rules of CONTRIBUTING.md about imports and about who writes a record."""
+
+import ast
+import sys
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
+from pathlib import Path
+from typing import get_type_hints
+
+import torch
+
+import torchtr
+from tests.common import hs71
+from torchtr import eq, minimize
+from torchtr.algorithm.state import State
+
+ROOT = Path(torchtr.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+}
+LAYERS = """optimizer functional sensitivity report driver distributed stochastic algorithm
+    algorithm.termination algorithm.safeguards algorithm.hessian algorithm.paper tracing problem result
+    options qp text storage constraints status batch""".split()  # noqa: SIM905
+
+
+def imports(name):
+    path = MODULES[name]
+    package = name if path.stem == "__init__" else name.rpartition(".")[0]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            parts = (f"{source}.{alias.name}" for alias in node.names)
+            yield from (part if part in MODULES else source for part in parts)
+
+
+def layer(name):
+    return max(place for place, start in enumerate(LAYERS) if f"{name}.".startswith(f"torchtr.{start}."))
+
+
+def test_imports_point_down_and_have_no_cycle():
+    graph = {name: set(imports(name)) for name in MODULES if name != "torchtr"}
+    TopologicalSorter(graph).prepare()
+    assert [(name, used) for name in graph for used in graph[name] if layer(used) < layer(name)] == []
+
+
+def test_the_paper_variant_is_named_only_where_it_is_defined_and_offered():
+    naming = {name for name, path in MODULES.items() if '"paper"' in path.read_text()}
+    assert naming == {"torchtr.algorithm.variants", "torchtr.options"}
+
+
+def test_each_record_is_changed_only_by_its_own_module(monkeypatch):
+    writers = set()
+    records = [kind for kind in get_type_hints(State).values() if kind is not torch.Tensor]
+    for kind in records:
+
+        def replace(self, original=kind._replace, **changes):
+            writers.add((type(self).__module__, sys._getframe(1).f_globals["__name__"]))
+            return original(self, **changes)
+
+        monkeypatch.setattr(kind, "_replace", replace)
+    minimize(lambda x: x.sum(), [1.0, 2.0], lambda x: [eq(x @ x, -1), eq(x[0], 3)])
+    minimize(lambda x: (x * x - 1).square().sum(), [0.0])
+    _, optimizer, closure = hs71(hessian="bfgs")
+    for shift in (0.0, 0.1, -0.1):
+        optimizer.step(lambda shift=shift: closure() + shift)
+    optimizer.solve(closure)
+    assert len(writers) >= 8
+    assert [pair for pair in writers if pair[0] != pair[1]] == []
