@@ -112,7 +112,9 @@ class Problem(ABC):
 
     def bounds(self, members: Tensor) -> tuple[Tensor, Tensor]:
         """The lower and upper bounds of these members."""
-        if not self.lower.stride(0) or len(self.lower) == 1:
+        if len(self.lower) == len(members) == 1:
+            return self.lower, self.upper
+        if not self.lower.stride(0):
             return self.lower[: len(members)], self.upper[: len(members)]
         return self.lower[members], self.upper[members]
 

@@ -1,6 +1,7 @@
 """The user's tensors as one float64 row for each member, with the bounds on that row."""
 
 import math
+import sys
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -13,7 +14,7 @@ Bounds = tuple[Tensor, Tensor]
 
 
 def is_double(epsilon: float) -> bool:
-    return epsilon <= torch.finfo(torch.float64).eps
+    return epsilon <= sys.float_info.epsilon
 
 
 class Variables:

@@ -24,6 +24,7 @@ class Merit(NamedTuple):
     (Conn, Gould and Toint, section 17.4.2).
     """
 
+    loss_weight: Tensor  # 1, or 0 while restoring
     penalty: Tensor  # μₖ₊₁
     value: Tensor  # P of (2.1) at x
     reference: Tensor  # the same with its rounding error
@@ -56,13 +57,13 @@ class TrustRegion(NamedTuple):
 def build_merit(
     model: Model, loss: Tensor, prediction: Prediction, penalty: Tensor, multipliers: Tensor
 ) -> Merit:
-    loss = loss * ~model.restoring
+    loss = loss * (weight := ~model.restoring)
     value = torch.addcmul(loss, penalty, model.violation)  # (2.1)
     predicted = (penalty * prediction.reduction - prediction.loss_change).clamp_min_(0.0)
     row_terms = penalty * (largest(multipliers) + model.violation > 0) * (model.box.extent + model.violation)
     terms = loss.abs() + dot(model.gradient, model.x).abs() + row_terms
     noise = (ROUNDING_ERRORS * model.epsilon * terms).clamp_min_(UNDERFLOW)
-    return Merit(penalty, value, value + noise, predicted + noise, prediction.violation)
+    return Merit(weight, penalty, value, value + noise, predicted + noise, prediction.violation)
 
 
 def evaluate_trial(problem: Problem, model: Model, step: Tensor, merit: Merit) -> Trial:
@@ -74,8 +75,6 @@ def evaluate_trial(problem: Problem, model: Model, step: Tensor, merit: Merit) -
     x = problem.project(x, model.members)
     values = problem.values(x, model.members)
     violation = norm(values.violations / model.row_scale, model.l1)
-    actual = merit.reference - torch.addcmul(
-        values.loss * ~model.restoring, merit.penalty, violation
-    )  # (2.16)
-    actual = actual.nan_to_num_(-math.inf, -math.inf, -math.inf)
+    value = torch.addcmul(values.loss * merit.loss_weight, merit.penalty, violation)  # (2.1)
+    actual = (merit.reference - value).nan_to_num_(-math.inf, -math.inf, -math.inf)  # (2.16)
     return Trial(x, values, violation, actual, actual / merit.predicted)  # (2.17)

@@ -25,9 +25,12 @@ def correct_trial(
     trial: Trial, problem: Problem, subproblem: Subproblem, step: Step, merit: Merit, history: History
 ) -> tuple[Trial, Tensor, Tensor]:
     """The best of `trial` and its corrections, its nonmonotone ratio, and the number of corrections."""
-    credit = history.measure_credit(merit, subproblem.model.restoring)
+    count = torch.zeros_like(subproblem.model.members)
+    if bool((trial.ratio >= GOOD_RATIO).all()):
+        return trial, trial.ratio, count
+    credit = history.measure_credit(merit)
     ratio = nonmonotone_ratio(trial, merit, credit)
-    count, wanted = torch.zeros_like(subproblem.model.members), ratio < GOOD_RATIO
+    wanted = ratio < GOOD_RATIO
     for _ in range(MOST_CORRECTIONS):
         if not bool(wanted.any()):
             break

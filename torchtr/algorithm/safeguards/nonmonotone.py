@@ -24,9 +24,9 @@ class History(NamedTuple):
     def reset(self, mask: Tensor) -> History:
         return History(self.points.masked_fill(mask.view(-1, 1, 1), math.nan))
 
-    def measure_credit(self, merit: Merit, restoring: Tensor) -> Tensor:
+    def measure_credit(self, merit: Merit) -> Tensor:
         """How far the penalty function lies below the worst of its recent values."""
-        losses = self.points[:, 0] * ~restoring.unsqueeze(1)
+        losses = self.points[:, 0] * merit.loss_weight.unsqueeze(1)
         recent = torch.addcmul(losses, merit.penalty.unsqueeze(1), self.points[:, 1])
         return (recent.nan_to_num_(-math.inf).amax(1) - merit.value).clamp_min_(0.0)
 
