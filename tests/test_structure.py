@@ -20,8 +20,8 @@ MODULES = {
     for path in ROOT.rglob("*.py")
 }
 LAYERS = """optimizer functional sensitivity report driver distributed stochastic algorithm
-    algorithm.termination algorithm.safeguards algorithm.hessian algorithm.paper tracing problem result
-    options qp text storage constraints status batch""".split()  # noqa: SIM905
+    algorithm.termination algorithm.safeguards algorithm.hessian algorithm.paper tracing problem options
+    result qp text storage constraints status batch""".split()  # noqa: SIM905
 
 
 def imports(name):

@@ -5,8 +5,15 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .batch.conversion import to_limits
+
+# What None stands for in each place. An equality has no such place.
+NO_LIMIT = {("le", "a"): -math.inf, ("ge", "b"): -math.inf, ("between", "lower"): -math.inf}
+NO_LIMIT |= {("le", "b"): math.inf, ("ge", "a"): math.inf, ("between", "upper"): math.inf}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,19 +34,19 @@ def eq(a: Any, b: Any = 0) -> Constraint:
 
 
 def le(a: Any, b: Any = 0) -> Constraint:
-    """a ≤ b, elementwise and with broadcasting. Both sides may depend on the parameters."""
+    """a ≤ b, elementwise and with broadcasting. Both sides may depend on the parameters. None is no limit."""
     value, limit = _convert_operands("le", a=a, b=b)
     return _build("le", value, -math.inf, limit)
 
 
 def ge(a: Any, b: Any = 0) -> Constraint:
-    """a ≥ b, elementwise and with broadcasting. Both sides may depend on the parameters."""
+    """a ≥ b, elementwise and with broadcasting. Both sides may depend on the parameters. None is no limit."""
     value, limit = _convert_operands("ge", a=a, b=b)
     return _build("ge", value, limit, math.inf)
 
 
 def between(a: Any, lower: Any, upper: Any) -> Constraint:
-    """lower ≤ a ≤ upper, elementwise. Limits may be infinite, and equal limits make an equality."""
+    """lower ≤ a ≤ upper, elementwise. Limits may be infinite or None, and equal limits make an equality."""
     return _build("between", *_convert_operands("between", a=a, lower=lower, upper=upper))
 
 
@@ -53,15 +60,20 @@ def _convert_operands(function: str, **given: Any) -> list[Any]:
                 f"{function}() got a boolean as `{name}`, and a comparison has no gradient; "
                 "pass its two sides, as in eq(a, b), le(a, b) or ge(a, b)"
             )
+        absent = NO_LIMIT.get((function, name))
+        if item is None and absent is not None:
+            item = absent
         if isinstance(item, Real) and operands:
             item = float(item)
         elif not isinstance(item, Tensor):
-            item = _convert_constant(function, name, item, device)
+            item = _convert_constant(function, name, item, device, absent)
         operands.append(item)
     return operands
 
 
-def _convert_constant(function: str, name: str, item: Any, device: torch.device) -> Tensor:
+def _convert_constant(
+    function: str, name: str, item: Any, device: torch.device, absent: float | None
+) -> Tensor:
     problem = (
         f"{function}() needs a tensor, a number or an array as `{name}`, but got {type(item).__name__}; "
         "join several tensors with torch.stack or torch.cat"
@@ -70,10 +82,14 @@ def _convert_constant(function: str, name: str, item: Any, device: torch.device)
     if isinstance(item, list | tuple) and any(isinstance(entry, Tensor) for entry in item):
         raise TypeError(problem)
     try:
-        dtype = torch.complex128 if isinstance(item, complex) else torch.float64
-        return torch.tensor(item, dtype=dtype, device=device)
+        if np.iscomplexobj(item):
+            return torch.tensor(item, dtype=torch.complex128, device=device)
+        constant = to_limits(item, math.nan if absent is None else absent, name, device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(problem) from error
+    if absent is None and (item is None or isinstance(item, list | tuple) and None in item):
+        raise TypeError(problem)
+    return constant
 
 
 def _build(function: str, value: Tensor, lower: Tensor | float, upper: Tensor | float) -> Constraint:

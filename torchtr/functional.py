@@ -2,56 +2,95 @@
 
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar, Unpack, overload
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .algorithm.state import State
 from .algorithm.variants import Settings
 from .batch import take
+from .batch.conversion import is_pandas
 from .distributed.members import Partition, open_partition
 from .driver.results import Snapshot, build_result
 from .driver.run import Run
 from .driver.start import WarmStart, start_cold
-from .options import Options
+from .options import KeywordOptions, Options, describe_options
 from .problem.functions import FunctionProblem
+from .problem.modes import run_with_autograd
 from .problem.rows import check_closures
 from .problem.variables import Variables
 from .qp import Solver
 from .report import Monitor
 from .result import Result
 from .sensitivity import attach_gradients
+from .status import Status
 from .storage import check_layout, load, schema
 from .tracing import LEAST_MEMBERS, TracedProblem
 
+Key = TypeVar("Key")
 
+
+@overload
+def minimize(
+    loss: Callable[..., Any],
+    x0: Mapping[Key, Any],
+    constraints: Any = None,
+    *,
+    args: Any = (),
+    warm_start: Result[Any] | None = None,
+    **options: Unpack[KeywordOptions],
+) -> Result[dict[Key, Tensor]]: ...
+
+
+@overload
+def minimize(
+    loss: Callable[..., Any],
+    x0: Tensor | ArrayLike,
+    constraints: Any = None,
+    *,
+    args: Any = (),
+    warm_start: Result[Any] | None = None,
+    **options: Unpack[KeywordOptions],
+) -> Result[Tensor]: ...
+
+
+@describe_options
 def minimize(
     loss: Callable[..., Any],
     x0: Any,
     constraints: Any = None,
     *,
     args: Any = (),
-    warm_start: Result | None = None,
-    **options: Any,
-) -> Result:
-    """Minimise `loss(x, *args)` subject to `constraints(x, *args)`, from `x0`, which is left unchanged.
+    warm_start: Result[Any] | None = None,
+    **options: Unpack[KeywordOptions],
+) -> Result[Any]:
+    """Minimise `loss(x, *args)` subject to `constraints(x, *args)`, and return a Result.
 
-    `x0` is a tensor or a dict of tensors. With `batched=True` the functions are still written for one
-    problem, while `x0` and each tensor in `args` have a leading batch dimension. `warm_start` is an
-    earlier Result. The `options` are those of `TRNLP`, and `compile`.
+        result = minimize(lambda x: x @ x, [1.0, 2.0], lambda x: eq(x.sum(), 1), lower=0)
 
     The Result's `x` and `loss` carry gradients to whatever requires grad in `args`, in `lower` and
     `upper`, or among the tensors that the functions capture.
+
+    Args:
+        loss: A function of x that returns a scalar tensor, or (loss, constraints).
+        x0: The start, which is left unchanged: a tensor, an array, a list, or a dict of those. With a dict,
+            `lower` and `upper` may be dicts too.
+        constraints: None, a function, or a list or dict of functions. Each returns what `eq`, `le`, `ge` or
+            `between` builds, or a list or dict of those.
+        args: Further arguments of the functions. With `batched=True` the functions are still written for
+            one problem, while `x0` and each tensor in `args` have a leading batch dimension.
+        warm_start: An earlier Result, whose point, multipliers and curvature replace the cold start.
     """
-    checked = Options.of(options)
-    if torch.is_inference_mode_enabled():
-        # The solver needs autograd, which can record nothing in this mode or about its tensors.
-        with torch.inference_mode(False), torch.no_grad():
-            args = tree_map_only(Tensor, torch.clone, args)
-            return minimize(loss, x0, constraints, args=args, warm_start=warm_start, **options)
+    return run_with_autograd(lambda: _minimize(loss, x0, constraints, args, warm_start, Options.of(options)))
+
+
+def _minimize(
+    loss: Any, x0: Any, constraints: Any, args: Any, warm_start: Result | None, checked: Options
+) -> Result:
     with open_partition(checked, x0) as partition:
         check_closures(constraints)
         problem, x, bounds = _build_problem(loss, x0, constraints, args, checked)
@@ -80,12 +119,14 @@ def _solve(
     try:
         going = partition.anywhere(bool(run.running))
         while going:
+            if options.max_time is not None and time.perf_counter() - began > options.max_time:
+                run.stop(Status.MAX_TIME)
             run.advance()
             going = partition.anywhere(bool(run.running))
             if going and partition.watched:
                 so_far = result()
                 going = not partition.anywhere(bool(options.callback and options.callback(so_far)))
-        run.stop()
+        run.stop(Status.STOPPED)
         final = result()
     except BaseException:
         monitor.finish(None)
@@ -129,7 +170,9 @@ def _build_problem(
     bounds = [_split_bound(side, getattr(options, side), keys) for side in ("lower", "upper")]
 
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    args = tree_map_only(Tensor, lambda arg: arg.clone() if arg.is_inference() else arg, args)
     if options.batched:
+        args = tree_map_only(is_pandas, lambda table: table.to_numpy().copy(), args)
         args = tree_map_only(np.ndarray, lambda array: torch.tensor(array, device=variables.device), args)
         for arg in tree_leaves(args):
             if isinstance(arg, Tensor) and arg.shape[:1] != (variables.size,):

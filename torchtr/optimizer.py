@@ -1,36 +1,52 @@
 """`TRNLP`: the front door for parameters and closures."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import optimizer as torch_optimizer
 
+from .batch.conversion import to_limits
 from .distributed.shards import share_callback
-from .driver.stepper import Stepper
-from .options import Options, check_count
+from .driver import checkpoint
+from .driver.stepper import Budget, Stepper
+from .options import KeywordOptions, Options, check_count, check_positive, describe_options
+from .problem.modes import run_with_autograd
 from .problem.rows import check_closures
 from .problem.variables import Variables
 from .report import Monitor
 from .result import Result
+from .status import Status
 from .storage import LayoutError, add_version, check_layout, migrate
 
-GROUP_KEYS = ("params", "lower", "upper", "param_names", "name")
+SIDES = {"lower": -torch.inf, "upper": torch.inf}
+GROUP_KEYS = ("params", *SIDES, "param_names", "name")
+UNUSED_LR = 1.0  # Schedulers and loggers expect every group to have one.
+LISTED_BOUNDS = 8  # entries, beyond which the repr gives a bound's shape
 
 
+@describe_options
 class TRNLP(torch.optim.Optimizer):
     """Liu and Yuan's trust-region method for a loss under hard constraints and bounds.
 
-    `constraints` is None, a closure, or a list or dict of closures, which return what `eq`, `le`,
-    `ge` and `between` build. The `options` are `lower`, `upper`, `batched`, `hessian`, `qp`,
-    `variant`, `radius`, `penalty`, `norm`, `tol`, `max_iter`, `log_dir`, `writer`, `log_every`,
-    `progress`, `callback` and `process_group`; docs/api.md explains them. Parameter groups may have
-    their own `lower` and `upper`.
+        opt = TRNLP(model.parameters(), lambda: {"norm": le(model.weight.square().sum(), 1)})
+        opt.step(closure)            # one iteration
+        result = opt.solve(closure)  # or on to the end
+
+    The closure returns the loss, or (loss, constraints); it may call backward(). There is no learning rate:
+    a group's "lr" is there only for the tools that read it.
+
+    Args:
+        params: Tensors, named tensors or parameter groups. A group may have its own `lower` and `upper`.
+        constraints: None, a closure, or a list or dict of closures. Each returns what `eq`, `le`, `ge` or
+            `between` builds, or a list or dict of those.
     """
 
-    def __init__(self, params: Any, constraints: Any = None, **options: Any) -> None:
+    def __init__(
+        self, params: torch_optimizer.ParamsT, constraints: Any = None, **options: Unpack[KeywordOptions]
+    ) -> None:
         self._options = Options.of(options)
         if self._options.compile:
             raise ValueError(
@@ -39,40 +55,67 @@ class TRNLP(torch.optim.Optimizer):
             )
         check_closures(constraints)
         self._constraints = constraints
+        self._reset()
+        super().__init__(
+            params, {"lower": self._options.lower, "upper": self._options.upper, "lr": UNUSED_LR}
+        )
+        self._options = share_callback(self._options, self._update_stepper().problem.variables.device)
+
+    def _reset(self) -> None:
         self._monitor = Monitor(self._options)
         self._stepper: Stepper | None = None
         self._before_loading: tuple[Stepper | None, list[dict[str, Any]]] | None = None
-        self._budget: int | None = None  # set while `solve` is at work
-        super().__init__(params, {"lower": self._options.lower, "upper": self._options.upper})
-        self._options = share_callback(self._options, self._update_stepper().problem.variables.device)
+        self._budget: Budget | None = None  # set while `solve` is at work
+        self._warned_of_lr = False
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. The next step begins anew from the point that all parameters hold."""
-        if isinstance(param_group, dict) and (
-            unknown := [key for key in param_group if key not in GROUP_KEYS]
-        ):
+        given = param_group.items() if isinstance(param_group, dict) else ()
+        if unknown := [
+            key for key, value in given if key not in GROUP_KEYS and (key, value) != ("lr", UNUSED_LR)
+        ]:
             raise TypeError(
                 f"a parameter group has the keys {unknown}, which TRNLP does not use; "
                 "it takes `lower` and `upper`"
             )
         super().add_param_group(param_group)
         group = self.param_groups[-1]
-        for side in ("lower", "upper"):
-            # A state_dict holds the bounds, and torch.load takes no arrays.
-            if isinstance(group[side], np.ndarray | np.generic):
-                group[side] = torch.tensor(group[side], dtype=torch.float64, device=group["params"][0].device)
-        if self._stepper is not None:
-            try:
+        try:
+            for side, absent in SIDES.items():
+                # A state_dict holds the bounds, and torch.load takes no arrays.
+                if not (
+                    group[side] is None
+                    or isinstance(group[side], Tensor)
+                    or type(group[side]) in (int, float)
+                ):
+                    group[side] = to_limits(group[side], absent, f"`{side}`", group["params"][0].device)
+            if self._stepper is not None:
                 self._update_stepper()
-            except Exception:
-                self.param_groups.pop()
-                raise
+        except Exception:
+            self.param_groups.pop()
+            raise
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Make one iteration, accepted or rejected. Returns the loss at the point where it began."""
+        """Make one iteration, accepted or rejected. Returns the loss at the point where it began.
+
+        The closure is called at that point and at each trial point. It may change between steps, as with
+        minibatches. After any exception the parameters hold the last accepted point.
+        """
         _check_closure(closure, "step")
         assert closure is not None
+        return run_with_autograd(lambda: self._step(closure))
+
+    def _step(self, closure: Callable[[], Any]) -> Any:
         stepper, callback = self._update_stepper(), self._options.callback
+        if not self._warned_of_lr and any(
+            group.get("lr", UNUSED_LR) != UNUSED_LR for group in self.param_groups
+        ):
+            self._warned_of_lr = True
+            warnings.warn(
+                "TRNLP has no learning rate, so changing `lr` has no effect: its trust region sets the "
+                "length of each step; remove the scheduler",
+                stacklevel=2,
+            )
         # Unless the user's code runs between two iterations, nothing can change and solve need not look.
         watched = callback is not None or self._has_hooks()
         try:
@@ -84,17 +127,27 @@ class TRNLP(torch.optim.Optimizer):
             raise
         self._before_loading = None
         if callback is not None and not stepper.done and callback(self.result):
-            stepper.stop(closure)
+            stepper.stop(closure, Status.STOPPED)
         if stepper.done and self._budget is None:
             self._monitor.finish(lambda: self.result)
         return loss
 
-    def solve(self, closure: Callable[[], Any] | None = None, max_iter: int | None = None) -> Result:
-        """Iterate to the end, or for `max_iter` more iterations, and return the Result."""
+    def solve(
+        self,
+        closure: Callable[[], Any] | None = None,
+        max_iter: int | None = None,
+        max_time: float | None = None,
+    ) -> Result[Any]:
+        """Iterate to the end, or for `max_iter` more iterations or `max_time` seconds, and return the Result.
+
+        The parameters are left at the Result's point: the solution, or else the best point found.
+        """
         _check_closure(closure, "solve")
         if max_iter is not None:
             check_count("max_iter", max_iter, 0)
-        self._budget = int(self._options.max_iter if max_iter is None else max_iter)
+        check_positive("max_time", max_time)
+        iterations = int(self._options.max_iter if max_iter is None else max_iter)
+        self._budget = Budget.start(iterations, max_time or self._options.max_time)
         try:
             self._update_stepper().solving = False
             self.step(closure)
@@ -115,43 +168,67 @@ class TRNLP(torch.optim.Optimizer):
         return self._stepper is not None and self._stepper.done
 
     @property
-    def result(self) -> Result:
+    def result(self) -> Result[Any]:
         """The current Result. Its `x` holds the parameters that require grad: a list, or a dict by name."""
         assert self._stepper is not None
         return self._stepper.result()
 
     def state_dict(self) -> dict[str, Any]:
         """The bounds and the solver's whole state, in containers that `torch.load` opens by default."""
-        return {**super().state_dict(), "trnlp": add_version(self._update_stepper().save())}
+
+        def add_own(_: Any, state_dict: dict[str, Any]) -> dict[str, Any]:
+            return checkpoint.pack(state_dict, self._update_stepper().save())
+
+        with self.register_state_dict_post_hook(add_own, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a `state_dict`. One that does not fit is refused, and changes nothing."""
-        own = state_dict.get("trnlp") if isinstance(state_dict, dict) else None
-        stored = migrate(own, "the state_dict of a TRNLP")
-        stepper = self._build_stepper(*self._list_trainable()[:2])
-        # The solver's state is kept out of torch's hands, which would cast it to the parameters' dtype.
-        stepper.restore(stored)
-        if self._stepper is not None and self._stepper.state is not None and stepper.state is not None:
-            check_layout(stepper.rows.layout, self._stepper.rows.layout, "the state_dict")
-        before = self._stepper, self.param_groups
-        super().load_state_dict({key: value for key, value in state_dict.items() if key != "trnlp"})
-        for group in self.param_groups:
-            for side in ("lower", "upper"):
-                if isinstance(group[side], Tensor):
-                    group[side] = group[side].to(stepper.problem.variables.device)
-        self._stepper, self._before_loading = stepper, before
+        before, stepper = (self._stepper, self.param_groups), self._build_stepper(*self._list_trainable()[:2])
+
+        def read(_: Any, given: dict[str, Any]) -> dict[str, Any]:
+            rest, content = checkpoint.unpack(given)
+            stepper.restore(content)
+            if self._stepper is not None and self._stepper.state is not None and stepper.state is not None:
+                check_layout(stepper.rows.layout, self._stepper.rows.layout, "the state_dict")
+            return rest
+
+        def adopt(_: Any) -> None:
+            for group in self.param_groups:
+                group.setdefault("lr", UNUSED_LR)
+                for side in SIDES:
+                    if isinstance(group[side], Tensor):
+                        group[side] = group[side].to(stepper.problem.variables.device)
+            self._stepper, self._before_loading = stepper, before
+            self._update_stepper()
+
+        # The user's hooks run before the state is read, and after it is in place.
+        with (
+            self.register_load_state_dict_pre_hook(read),
+            self.register_load_state_dict_post_hook(adopt, True),
+        ):
+            super().load_state_dict(state_dict if isinstance(state_dict, dict) else {})
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"_options": self._options, "_constraints": self._constraints}
-        return {**super().__getstate__(), **own, "_stored": self.state_dict()["trnlp"]}
+        return {**super().__getstate__(), **own, "_stored": add_version(self._update_stepper().save())}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stored = state.pop("_stored", None)
         super().__setstate__(state)
         if stored is not None:  # A copy or a pickle; load_state_dict comes here too, without it.
-            self._monitor, self._stepper, self._budget = Monitor(self._options), None, None
-            self._before_loading = None
+            self._reset()
             self._update_stepper().restore(migrate(stored, "a pickled TRNLP"))
+
+    def __repr__(self) -> str:
+        lines = []
+        for place, group in enumerate(self.param_groups):
+            entries = sum(parameter.numel() for parameter in group["params"])
+            bounds = [f", {side}={_abbreviate(group[side])}" for side in SIDES if group[side] is not None]
+            lines.append(
+                f"  group {place}: {len(group['params'])} tensors, {entries:,} entries{''.join(bounds)}"
+            )
+        return "\n".join([f"{type(self).__name__} (", *lines, ")"])
 
     def _list_trainable(self) -> tuple[list[Tensor], list[str], list[dict[str, Any]]]:
         """Each parameter that requires grad, once, with its name and its group."""
@@ -160,8 +237,7 @@ class TRNLP(torch.optim.Optimizer):
             for place, parameter in enumerate(group["params"]):
                 if parameter.requires_grad and parameter not in found:
                     names = group.get("param_names")
-                    name = names[place] if names else f"parameter {len(found)}"
-                    found[parameter] = name, group
+                    found[parameter] = names[place] if names else f"parameter {len(found)}", group
         return list(found), [name for name, _ in found.values()], [group for _, group in found.values()]
 
     def _update_stepper(self) -> Stepper:
@@ -170,19 +246,29 @@ class TRNLP(torch.optim.Optimizer):
         stepper = self._stepper
         if stepper is None or not stepper.serves(parameters):
             stepper = self._build_stepper(parameters, names)
-        lowers, uppers = ([group[side] for group in groups] for side in ("lower", "upper"))
+        lowers, uppers = ([group[side] for group in groups] for side in SIDES)
         stepper.bounds = stepper.problem.variables.bounds(lowers, uppers)
         self._stepper = stepper
+        # torch.distributed.checkpoint makes a step with no closure unless each parameter has an entry here.
+        self.state.update({parameter: {} for parameter in parameters})
         return stepper
 
     def _build_stepper(self, parameters: list[Tensor], names: list[str]) -> Stepper:
         keys = names if "param_names" in self.param_groups[0] else list
-        variables = Variables(parameters, names, self._options.batched, keys)
-        return Stepper(variables, self._constraints, self._options, self._monitor.record)
+        with torch.inference_mode(False):
+            variables = Variables(parameters, names, self._options.batched, keys)
+            return Stepper(variables, self._constraints, self._options, self._monitor.record)
 
     def _has_hooks(self) -> bool:
         shared = torch_optimizer._global_optimizer_pre_hooks or torch_optimizer._global_optimizer_post_hooks
         return bool(shared or self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks)
+
+
+def _abbreviate(bound: Any) -> str:
+    bound = to_limits(bound, torch.nan, "a bound", torch.device("cpu")).detach()
+    if bound.numel() <= LISTED_BOUNDS:
+        return str(bound.tolist())
+    return f"{tuple(bound.shape)} from {float(bound.min()):g} to {float(bound.max()):g}"
 
 
 def _check_closure(closure: Any, method: str) -> None:

@@ -3,28 +3,84 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import math
 import os
-from collections.abc import Callable, Mapping
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, TypedDict, TypeVar, get_args
 
 import torch
+from numpy.typing import ArrayLike
 
 from .qp import has_qpth
+from .result import Result
 
-CHOICES = {
-    "hessian": ("auto", "exact", "bfgs", "lbfgs"),
-    "qp": ("auto", "qpth", "native"),
-    "variant": ("robust", "paper"),
-    "norm": ("inf", "l1", None),
-}
+Hessian = Literal["auto", "exact", "bfgs", "lbfgs"]
+Backend = Literal["auto", "qpth", "native"]
+Variant = Literal["robust", "paper"]
+Norm = Literal["inf", "l1"]
+Bound = torch.Tensor | ArrayLike | Sequence[float | None] | None
+Door = TypeVar("Door", bound=Callable[..., Any])
+
+CHOICES = {"hessian": get_args(Hessian), "qp": get_args(Backend), "variant": get_args(Variant)}
+CHOICES["norm"] = (*get_args(Norm), None)
+
+
+class KeywordOptions(TypedDict, total=False):
+    """
+    lower, upper: Hard bounds on the variables: numbers, tensors, arrays, pandas objects or lists, which
+        broadcast. None is no bound. No function is ever evaluated outside them.
+    batched: Solve many independent problems at once, along a leading dimension. Default False.
+    hessian: "auto" (the default) chooses by size among "exact", "bfgs" and "lbfgs".
+    qp: The subproblems' back end: "auto" is "native" (a compiled kernel) on a CPU, and "qpth" elsewhere.
+    variant: "robust" (the default), or "paper" for the algorithm as it was published.
+    radius, penalty: The first trust-region radius and penalty. By default the derivatives decide.
+    norm: "inf" or "l1" fixes the norm of the penalty function. By default L1 is tried if L∞ fails.
+    tol: The tolerance of the KKT conditions. By default 1e-8 in float64 and 1e-5 in float32, or, once
+        progress has ended, 1e-6 and 1e-3.
+    max_iter, max_time: Iterations (2000) and seconds (no limit), after which a run ends at its best point.
+    callback: Called with the Result after each iteration. A true value stops the run.
+    log_dir, writer, log_every: A folder or a SummaryWriter for TensorBoard, and the iterations between rows.
+    progress: Draw a progress bar. Default False.
+    process_group: A torch.distributed group to share the work with.
+    compile: For `minimize`: whether to trace the functions. By default large batches are traced.
+    """
+
+    lower: Bound | Mapping[Any, Bound]
+    upper: Bound | Mapping[Any, Bound]
+    batched: bool
+    hessian: Hessian
+    qp: Backend
+    variant: Variant
+    radius: float | None
+    penalty: float | None
+    norm: Norm | None
+    tol: float | None
+    max_iter: int
+    max_time: float | None
+    compile: bool | None
+    log_dir: str | os.PathLike[str] | None
+    writer: object
+    log_every: int
+    progress: bool
+    callback: Callable[[Result[Any]], object] | None
+    process_group: torch.distributed.ProcessGroup | None
+
+
+def describe_options(door: Door) -> Door:
+    """Add the options to a docstring, since the wheel has no manual."""
+    if door.__doc__ and KeywordOptions.__doc__:
+        options = textwrap.indent(inspect.cleandoc(KeywordOptions.__doc__), "    ")
+        door.__doc__ = f"{inspect.cleandoc(door.__doc__)}\n\nKeyword Args:\n{options}"
+    return door
 
 
 @dataclass(frozen=True)
 class Options:
-    """See docs/api.md. None stands for a value that is chosen from the problem."""
+    """The KeywordOptions, with their defaults. None stands for a value that is chosen from the problem."""
 
     lower: Any = None
     upper: Any = None
@@ -37,6 +93,7 @@ class Options:
     norm: str | None = None
     tol: float | None = None
     max_iter: int = 2000
+    max_time: float | None = None
     compile: bool | None = None
     log_dir: str | os.PathLike[str] | None = None
     writer: Any = None
@@ -60,12 +117,8 @@ class Options:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 raise ValueError(f"`{name}` must be one of {choices}, but got {getattr(self, name)!r}")
-        for name in ("radius", "penalty", "tol"):
-            value = getattr(self, name)
-            if value is not None and (
-                isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf
-            ):
-                raise ValueError(f"`{name}` must be a positive finite number or None, but got {value!r}")
+        for name in ("radius", "penalty", "tol", "max_time"):
+            check_positive(name, getattr(self, name))
         check_count("max_iter", self.max_iter, 0)
         check_count("log_every", self.log_every, 1)
         for name in ("batched", "progress"):
@@ -93,6 +146,13 @@ class Options:
             raise ValueError(
                 "`qp` is 'qpth', which is not installed; install qpth==0.0.18 or use qp='native'"
             )
+
+
+def check_positive(name: str, value: Any) -> None:
+    """Refuse anything but None or a positive number, which only a time may have infinite."""
+    number = isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0
+    if value is not None and not (number and (name == "max_time" or float(value) < math.inf)):
+        raise ValueError(f"`{name}` must be a positive finite number or None, but got {value!r}")
 
 
 def check_count(name: str, value: Any, least: int) -> None:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,66 +16,96 @@ from .storage import add_version, migrate, schema, store
 from .text.messages import write_message
 from .text.summary import summarise
 
+X = TypeVar("X")
+
+if TYPE_CHECKING:
+
+    class Nested(Tensor):
+        """A tensor, or a dict or list of these, as the constraints were given."""
+
+        def __getitem__(self, key: Any) -> Nested: ...
+        def items(self) -> Iterable[tuple[Any, Nested]]: ...
+        def keys(self) -> Iterable[Any]: ...
+
+else:
+    Nested = Tensor | dict | list | tuple | None
+
 
 @dataclass(eq=False, repr=False)
-class Result:
-    """A point, its residuals in the user's units, and how the run stands.
+class Result(Generic[X]):
+    """A point, its residuals in your units, and how the run stands. Print it for a summary.
 
-    In a batch every field down to `gradient_evaluations` has one entry for each member. Multipliers
-    follow L = loss + Σ λ·(a − b), so λ ≥ 0 at an upper limit and λ ≤ 0 at a lower one.
+    In a batch every attribute down to `gradient_evaluations` has one entry for each member.
     `torch.save` and `torch.load` store a Result, without its graph.
+
+    Attributes:
+        x: The point, in the form of `x0`. For TRNLP, a list of the parameters, or a dict if they had names.
+        loss: The loss there.
+        status: A Status; in a batch, an integer tensor. `success` and `message` interpret it.
+        violation: The largest violation of a constraint.
+        stationarity: The largest entry of the Lagrangian's gradient.
+        multipliers: In the form of the constraints. They follow L = loss + Σ λ·(a − b), so λ ≥ 0 at an upper
+            limit and λ ≤ 0 at a lower one.
+        bound_multipliers: The same for the bounds, in the form of `x`.
+        iterations: The steps tried, accepted or not.
+        evaluations, gradient_evaluations: The points at which values, and derivatives, were taken.
+        qp_solves, qp_rescues: The subproblems, and those that the other back end had to solve again.
+        seconds: The time in "total", in "derivatives" and in "subproblems".
     """
 
-    x: Any
+    x: X
     loss: Tensor
-    status: Any  # a Status; in a batch, an integer tensor
-    violation: Tensor  # the largest violation of a constraint
-    stationarity: Tensor  # the largest entry of ∇L
-    multipliers: Any
-    bound_multipliers: Any
-    iterations: Any
-    evaluations: Any
-    gradient_evaluations: Any
+    status: Status | Tensor
+    violation: Tensor
+    stationarity: Tensor
+    multipliers: Nested
+    bound_multipliers: X
+    iterations: int | Tensor
+    evaluations: int | Tensor
+    gradient_evaluations: int | Tensor
     qp_solves: int
     qp_rescues: int
     seconds: dict[str, float]
-    # Tensors in the next three always have the members first.
+    # Tensors in the next four always have the members first.
     _violations: dict[str, Tensor]  # each constraint's violation, by name
     _named_multipliers: dict[str, Tensor]
+    _causes: Tensor  # (members, 2): a Cause, and the place of the constraint at fault
     _warm: dict[str, Any]  # what a warm start takes over
     _layout: dict[str, Any]
 
     @property
-    def success(self) -> Any:
+    def success(self) -> bool | Tensor:
         """Whether the status is OPTIMAL."""
         return self.status == Status.OPTIMAL
 
     @cached_property
-    def message(self) -> Any:
+    def message(self) -> str | list[str]:
         """What happened, which constraints are at fault, and what to try. In a batch, a list."""
         columns = [self.loss, self.violation, self.stationarity]
         numbers = zip(*(column.detach().reshape(-1).tolist() for column in columns), strict=True)
-        statuses = self.status.tolist() if self._batched else [self.status]
+        statuses = self.status.tolist() if isinstance(self.status, Tensor) else [self.status]
         messages = [
-            write_message(Status(status), own, self._violations, self._named_multipliers, member)
-            for member, (status, own) in enumerate(zip(statuses, numbers, strict=True))
+            write_message(Status(status), own, cause, self._violations, self._named_multipliers, member)
+            for member, (status, own, cause) in enumerate(
+                zip(statuses, numbers, self._causes.tolist(), strict=True)
+            )
         ]
         return messages if self._batched else messages[0]
 
-    def best(self) -> Result:
+    def best(self) -> Result[X]:
         """The success with the lowest loss in a batch, as the Result of one problem."""
         if not bool(torch.as_tensor(self.success, device=self.loss.device).any()):
             raise ValueError("no member of this Result succeeded, so there is no best; see its `message`")
-        if not self._batched:
+        if not isinstance(self.status, Tensor):
             return self
-        member = int(self.loss.detach().masked_fill(~self.success, torch.inf).argmin())
+        member = int(self.loss.detach().masked_fill(self.status != Status.OPTIMAL, torch.inf).argmin())
         changes = {
             name: tree_map_only(Tensor, lambda tensor: tensor[member], getattr(self, name))
             for name in ("x", "loss", "violation", "stationarity", "multipliers", "bound_multipliers")
         }
         for name in ("iterations", "evaluations", "gradient_evaluations"):
             changes[name] = int(getattr(self, name)[member])
-        for name in ("_violations", "_named_multipliers", "_warm"):
+        for name in ("_violations", "_named_multipliers", "_causes", "_warm"):
             changes[name] = tree_map_only(Tensor, lambda tensor: tensor[member, None], getattr(self, name))
         return replace(self, status=Status.OPTIMAL, _layout={**self._layout, "batch size": None}, **changes)
 
@@ -92,7 +123,7 @@ class Result:
     def __setstate__(self, stored: dict[str, Any]) -> None:
         content = migrate(stored, "a saved Result")
         vars(self).update({name: content[key] for name, key in schema.RESULT.items()})
-        self.status = self.status if self._batched else Status(self.status)
+        self.status = self.status if isinstance(self.status, Tensor) else Status(self.status)
 
 
 # So that torch.load opens a Result with its default weights_only=True.

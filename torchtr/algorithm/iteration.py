@@ -57,7 +57,7 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
     prediction = predict(model, step.vector)
     raised = update_penalty(penalty, step, prediction)
     steered, estimate = rules.steer_penalty(state.penalty, raised, model, step, prediction)
-    multipliers = Multipliers(estimate / model.row_scale, step.bound_multipliers)
+    multipliers = Multipliers(estimate / model.row_scale, model.box.to_model(step.bound_multipliers))
 
     # Step 3: the ratio (2.17) decides on the step, and on the radius (2.20).
     merit = build_merit(model, state.iterate.values.loss, prediction, steered.parameter, multipliers.rows)
@@ -70,6 +70,9 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
         region=state.region.update(trial, ratio, length if step_size is None else length / step_size),
         counters=state.counters.add(iterations=1, evaluations=corrections + 1),
     )
+    if bool(state.region.met_non_finite.any()):
+        bounds = problem.bounds(state.members)
+        state = state._replace(boundary=state.boundary.note(state.region.met_non_finite, trial.x, bounds))
     state = _accept(state, model, trial, accepted)
     report = StepReport(radius, stepped, trial.ratio, length, step.tau, accepted, corrections > 0)
     return state if stopped is None else choose(stepped, state, stopped), report

@@ -9,10 +9,12 @@ from ..batch import combine
 from ..problem.base import Problem
 from ..problem.derivatives import Derivatives
 from ..qp import LowRank
+from .hessian.bfgs import Pair
 from .paper.acceptance import CONTRACTION
 from .paper.model import Box, Model, norm
-from .safeguards.backtracking import backtrack, evaluate_derivatives
+from .safeguards.backtracking import Evaluation, backtrack, evaluate_derivatives
 from .safeguards.scaling import Sizes
+from .safeguards.units import OPEN_ITERATIONS, scale_columns
 from .state import State
 from .variants import Settings, Variant
 
@@ -22,8 +24,10 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
     restoring, kind = state.recovery.restoring, settings.hessian.kind
     weights = lagrangian_weights(restoring, state.multipliers.rows, kind)
     found = evaluate_derivatives(problem, state.iterate.x, state.members, weights)
+    bounds = problem.bounds(state.members)
     region, counters = state.region, state.counters.add(gradient_evaluations=state.iterate.is_new)
     if broken := not bool(found.finite.all()):
+        state = state._replace(boundary=state.boundary.note(~found.finite, found.x, bounds))
         found, more, undone = backtrack(problem, state.iterate, state.members, weights, found)
         region = region.reset(undone, CONTRACTION * region.radius)
         counters = counters.add(evaluations=more, gradient_evaluations=more)
@@ -34,17 +38,33 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
             "its graph and use operations that can be differentiated twice, or use hessian='bfgs'"
         ) from problem.differentiator.second_order_error
 
-    gradient = derivatives.gradient.masked_fill(restoring.unsqueeze(1), 0.0)
-    magnitude = x.abs().clamp_min_(1.0)
-    sizes = Sizes.measure(x, magnitude.amax(1), values, gradient, lengths)
     state = state._replace(iterate=state.iterate.revise(x, values), region=region, counters=counters)
-    state = _update_scales(state, sizes, settings.rules)
-    shape, scale = settings.rules.shape_region(state.scaling, sizes, magnitude, kind), state.scaling.rows
-    state, hessian = _update_hessian(state, derivatives._replace(gradient=gradient), shape, settings)
-
-    lower, upper = (bound - x for bound in problem.bounds(state.members))
+    state, units = _update_units(state, found, settings)
+    scaled_x, lower, upper = x, bounds[0] - x, bounds[1] - x
+    if units is not None:
+        derivatives, scaled_x, lower, upper = (
+            scale_columns(derivatives, units),
+            x / units,
+            lower / units,
+            upper / units,
+        )
+        lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
+    if bool(state.boundary.singular.any()):
+        lower, upper = state.boundary.restrict(lower), state.boundary.restrict(upper)
     if derivatives.unused is not None:
         lower, upper = lower.masked_fill(derivatives.unused, 0.0), upper.masked_fill(derivatives.unused, 0.0)
+    gradient = derivatives.gradient.masked_fill(restoring.unsqueeze(1), 0.0)
+    magnitude = scaled_x.abs().clamp_min_(1.0)
+    sizes = Sizes.measure(scaled_x, magnitude.amax(1), values, gradient, lengths)
+    box = Box(
+        lower, upper, settings.rules.shape_region(magnitude, sizes.extent), magnitude, sizes.extent, units
+    )
+    state = _update_scales(state, sizes, settings.rules)
+    state, hessian, approximate = _update_hessian(
+        state, derivatives._replace(gradient=gradient), box, settings
+    )
+
+    scale = state.scaling.rows
     low, high = values.low / scale, values.high / scale
     violation = norm(values.violations / scale, settings.l1)
     if broken:
@@ -60,9 +80,9 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
         high=high,
         violation=violation,
         row_scale=scale,
-        box=Box(lower, upper, shape, magnitude, sizes.extent),
+        box=box,
         hessian=hessian,
-        quasi_newton=state.quasi_newton.in_use,
+        quasi_newton=approximate,
         restoring=restoring,
         finite=finite,
         l1=settings.l1,
@@ -73,6 +93,23 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
 def lagrangian_weights(restoring: Tensor, multipliers: Tensor, hessian: str) -> Tensor | None:
     """The weights of the loss and of the rows in the exact Hessian, if that is in use."""
     return torch.cat([(~restoring).unsqueeze(1), multipliers], 1) if hessian == "exact" else None
+
+
+def _update_units(state: State, found: Evaluation, settings: Settings) -> tuple[State, Tensor | None]:
+    """The state with the units that have become clear, and all units unless all are 1."""
+    old = state.scaling.variables
+    if bool((old == 1).all()):
+        return state, None
+    if bool(old.isnan().any()):
+        units = settings.rules.estimate_units(found.x, found.values, found.derivatives, state.scaling.loss)
+        units = units.where(found.finite.unsqueeze(1), math.nan)
+        units = units.nan_to_num(1.0).where((state.counters.age >= OPEN_ITERATIONS).unsqueeze(1), units)
+        scaling = state.scaling.adopt_units(units)
+        changed = (scaling.variables.nan_to_num(1.0) != old.nan_to_num(1.0)).any(1)
+        quasi_newton = state.quasi_newton.reset(changed).drop_pair(changed)
+        state = state._replace(scaling=scaling, quasi_newton=quasi_newton)
+    units = state.scaling.variables.nan_to_num(1.0)
+    return state, None if bool((units == 1).all()) else units
 
 
 def _update_scales(state: State, sizes: Sizes, rules: Variant) -> State:
@@ -88,20 +125,22 @@ def _update_scales(state: State, sizes: Sizes, rules: Variant) -> State:
 
 
 def _update_hessian(
-    state: State, derivatives: Derivatives, shape: Tensor, settings: Settings
-) -> tuple[State, Tensor | LowRank]:
-    """B: exact for the members where that serves, and quasi-Newton for the others."""
+    state: State, derivatives: Derivatives, box: Box, settings: Settings
+) -> tuple[State, Tensor | LowRank, Tensor]:
+    """B: exact where that serves, and quasi-Newton for the other members, which it also returns."""
     quasi_newton, (gradient, jacobian, exact, _) = state.quasi_newton, derivatives
+    approximate = quasi_newton.in_use
     if settings.hessian.kind == "exact":
-        quasi_newton, serves = quasi_newton.review_exact(exact, state.counters.age, settings.hessian)
-        exact = exact if serves or exact is None else exact.nan_to_num(0.0, 0.0, 0.0)
-        if exact is not None and (serves or not settings.hessian.automatic):
-            return state._replace(quasi_newton=quasi_newton), exact
+        quasi_newton, approximate = quasi_newton.review_exact(exact, state.counters.age, settings.hessian)
+        if exact is not None and not bool(approximate.any()):
+            return state._replace(quasi_newton=quasi_newton), exact, approximate
     radius, penalty = state.region.radius, state.penalty.parameter
-    initial = settings.rules.choose_initial_hessian(gradient, shape, radius, penalty)
-    step = state.iterate.x - state.iterate.previous_x
-    gradient = gradient + combine(state.multipliers.rows, jacobian)
-    quasi_newton, hessian = quasi_newton.update(step, gradient, initial, settings.hessian)
+    initial = settings.rules.choose_initial_hessian(gradient, box.shape, radius, penalty)
+    step = box.to_model(state.iterate.x - state.iterate.previous_x)
+    change = (
+        gradient + combine(state.multipliers.rows, jacobian) - box.to_user(quasi_newton.previous_gradient)
+    )
+    quasi_newton, hessian = quasi_newton.update(Pair(step, change, approximate), initial, settings.hessian)
     if exact is not None and isinstance(hessian, Tensor):
-        hessian = hessian.where(quasi_newton.in_use.view(-1, 1, 1), exact)
-    return state._replace(quasi_newton=quasi_newton), hessian
+        hessian = hessian.where(approximate.view(-1, 1, 1), exact)
+    return state._replace(quasi_newton=quasi_newton), hessian, approximate

@@ -5,24 +5,25 @@ import math
 import torch
 from torch import Tensor
 
-from ..batch import choose, largest
+from ..batch import choose, indices, largest, take
 from ..problem.base import Problem
 from ..problem.perturbation import perturb, perturbation_direction
 from ..status import Status
+from ..text.causes import Cause
 from .paper.model import Model
 from .paper.subproblem import Subproblem
-from .safeguards.phases import Phase, Restart
-from .safeguards.saddles import find_negative_curvature
+from .safeguards.phases import PERTURBATION, Phase, Restart
+from .safeguards.probes import SHARES, diagnose
 from .state import State
-from .termination.optimality import is_feasible
+from .termination.optimality import find_unresolved_rows, is_feasible
+from .termination.outcome import Diagnosis
 from .termination.status import explain_failures, find_hopeless
 from .variants import Settings
+from .verification import build_site, has_huge_multipliers, verify
 
 # Closer to feasible than this, a large μ means large multipliers, and the loss still decides where to end.
 RESTORATION_VIOLATION = 1e-3
-PERTURBATION = 1e-2  # of a variable's magnitude: far above the tolerances, yet within the same basin
 ESCAPE_RADIUS = 10 * PERTURBATION  # room to go back in one step, or well away
-ASYMMETRY = 0.01  # An eigenvector may keep the symmetry that led to the saddle, so this much is added to it.
 
 
 def switch_restoration(state: State, settings: Settings) -> State:
@@ -48,47 +49,81 @@ def switch_restoration(state: State, settings: Settings) -> State:
 def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> State:
     """Leave each member that has a status with it, or give it another try, which counts as an iteration."""
     stopped, has_time = ~state.running, state.counters.iterations < state.counters.limit
-    state = _escape(problem, subproblem, state._replace(iterate=state.iterate.stay()), has_time, settings)
-    if bool((state.outcome.status > Status.OPTIMAL).any()):
+    state, refuted = _escape(
+        problem, subproblem, state._replace(iterate=state.iterate.stay()), has_time, settings
+    )
+    if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
         state = _handle_failures(state, subproblem.model, has_time, settings)
+        state = _diagnose(problem, subproblem.model, state, refuted, settings)
+    # A point that the run was drawn back to is reported as it was first found, unless it has improved.
+    best, latest = state.outcome.best, state.outcome.latest
+    returned = (best.loss == state.recovery.stationary_value) & (best.loss <= latest.loss) & ~refuted
+    returned &= state.recovery.has_returned(latest.loss, state.scaling.loss.clamp_min(1.0))
     return state._replace(
-        outcome=state.outcome.report_latest(state.outcome.status == Status.OPTIMAL),
+        outcome=state.outcome.report_latest((state.outcome.status == Status.OPTIMAL) & ~returned),
         counters=state.counters.add(iterations=stopped & state.running),
     )
 
 
 def _escape(
     problem: Problem, subproblem: Subproblem, state: State, has_time: Tensor, settings: Settings
-) -> State:
-    """A stationary point of the loss or of the violation may be a saddle."""
-    model, recovery, (status, point, _) = subproblem.model, state.recovery, state.outcome
-    box, scale = model.box, state.scaling.loss
-    optimal, infeasible = status == Status.OPTIMAL, status == Status.INFEASIBLE
+) -> tuple[State, Tensor]:
+    """Leave the stationary points that may be no minima. Also returns who stays at a refuted one."""
+    model, recovery, status, point = (
+        subproblem.model,
+        state.recovery,
+        state.outcome.status,
+        state.outcome.latest,
+    )
+    optimal, infeasible, box = status == Status.OPTIMAL, status == Status.INFEASIBLE, model.box
     value = torch.where(infeasible, point.violation, point.loss)
-    untested = has_time & recovery.may_escape(value, scale * optimal)
-    leaves, saddles = infeasible & untested, None
-    if settings.hessian.kind == "exact":
-        candidates = optimal & untested & ~model.quasi_newton
-        saddles = find_negative_curvature(problem, subproblem, point.multipliers, scale, candidates)
-    if saddles is None and not bool(leaves.any()):
-        return state
-    direction = perturbation_direction(model.x, recovery.escapes)
-    if saddles is not None:
-        members, downhill = saddles
-        side = (1 - 2 * (recovery.escapes[members] % 2)).unsqueeze(1)  # Each try takes the other one.
-        direction = direction.index_copy(0, members, downhill * side + ASYMMETRY * direction[members])
-        leaves = leaves.index_fill(0, members, True)
-    shift = (PERTURBATION * direction * box.magnitude).masked_fill(box.lower == box.upper, 0.0)
-    return _resume_from(state, leaves, perturb(problem, model.x, model.members, shift))._replace(
+    untested = has_time & recovery.may_escape(value, state.scaling.loss * optimal)
+    leaves, shift, refuted = infeasible & untested, None, torch.zeros_like(optimal)
+    if bool(optimal.any()):
+        shift, refuted, evaluations = verify(problem, subproblem, state, optimal, untested, settings)
+        leaves |= shift.any(1)
+        # Huge multipliers prove nothing. Only a run that has been drawn back to such a point may claim it.
+        degenerate = optimal & ~leaves & ~recovery.has_returned(value, state.scaling.loss)
+        degenerate &= has_huge_multipliers(state, model)
+        refuted &= ~leaves & ~degenerate
+        state = state.with_status(status.masked_fill(degenerate, Status.FRITZ_JOHN))
+        state = state._replace(counters=state.counters.add(evaluations=evaluations))
+    if not bool(leaves.any()):
+        return state, refuted
+    anywhere = PERTURBATION * perturbation_direction(model.x, recovery.escapes) * box.magnitude
+    shift = (anywhere if shift is None else choose(infeasible, anywhere, shift)).masked_fill(
+        box.lower == box.upper, 0.0
+    )
+    return _resume_from(state, leaves, perturb(problem, model.x, model.members, box.to_user(shift)))._replace(
         recovery=recovery.escape(leaves, infeasible, value),
         region=state.region.reset(leaves, ESCAPE_RADIUS * box.extent),
         multipliers=state.multipliers.reset(leaves & optimal, point.multipliers.rows),
+    ), refuted
+
+
+def _diagnose(problem: Problem, model: Model, state: State, refuted: Tensor, settings: Settings) -> State:
+    """A `refuted` KKT point is a stall. Look for the cause of each stall."""
+    state = state.with_status(state.outcome.status.masked_fill(refuted, Status.STALLED))
+    stalled = state.outcome.status == Status.STALLED
+    if not len(members := indices(stalled)):
+        return state
+    found = Diagnosis(*diagnose(problem, *take((model, build_site(state, model, settings)), members)))
+    point, still = state.outcome.latest, torch.zeros_like(stalled)
+    small = find_unresolved_rows(
+        model, point.violations, torch.zeros_like(model.x), still, settings.tolerances
+    )
+    small = (small & (point.violation <= settings.tolerances.feasibility).unsqueeze(1))[members]
+    by_row = Diagnosis(small.any(1) * Cause.SMALL_ROW, 1 + small.byte().argmax(1))
+    counters = state.counters.add(evaluations=stalled * (1 + 2 * len(SHARES)))
+    return state._replace(
+        outcome=state.outcome.blame(members, choose(found.cause == Cause.UNKNOWN, by_row, found)),
+        counters=counters,
     )
 
 
 def _handle_failures(state: State, model: Model, has_time: Tensor, settings: Settings) -> State:
     """Restart the members that have a way left to try, and settle what the others report."""
-    (status, point, best), tolerances = state.outcome, settings.tolerances
+    (status, point, best, _), tolerances = state.outcome, settings.tolerances
     recovery, scaling, may_change_norm = state.recovery, state.scaling, settings.rules.changes_norm
     feasible = is_feasible(point.violations, model.x, scaling, tolerances)
     was_feasible = is_feasible(best.violations, model.x, scaling, tolerances) & best.violation.isfinite()

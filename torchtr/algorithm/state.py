@@ -17,11 +17,12 @@ from ..status import Status
 from .hessian.quasi_newton import QuasiNewton
 from .paper.acceptance import TrustRegion
 from .paper.model import Iterate, Multipliers
+from .safeguards.boundary import Boundary
 from .safeguards.nonmonotone import MEMORY, History
 from .safeguards.phases import Phase, Recovery
 from .safeguards.scaling import Scaling
 from .safeguards.steering import Penalty
-from .termination.outcome import Outcome, Point
+from .termination.outcome import Diagnosis, Outcome, Point
 from .termination.progress import Counters, Progress
 
 
@@ -33,6 +34,7 @@ class State(NamedTuple):
     penalty: Penalty
     quasi_newton: QuasiNewton
     scaling: Scaling
+    boundary: Boundary
     history: History
     recovery: Recovery
     progress: Progress
@@ -54,11 +56,12 @@ class State(NamedTuple):
             Penalty(unset, zero),
             QuasiNewton.start(x, hessian),
             Scaling(multipliers.rows + math.nan, unset, unset, multipliers.bounds + math.nan),
+            Boundary(torch.zeros_like(x, dtype=torch.bool)),
             History(x.new_full((len(x), 2, MEMORY), math.nan)),
             Recovery(zero, no, x, infinite, zero, zero, zero),
             Progress(zero, infinite, infinite, infinite),
             Counters(zero, zero + 1, zero, zero, zero, zero).allow(~no, max_iter),
-            Outcome(zero, point, point).forget_best(~no),
+            Outcome(zero, point, point, Diagnosis(zero, zero)).forget_best(~no),
         )
 
     @property

@@ -1,13 +1,15 @@
 """The stopping test of Step 1, which applies the rules in termination/ to the state."""
 
+import torch
 from torch import Tensor
 
 from .paper.model import Model
 from .paper.step import Step
 from .state import State
 from .termination import status as outcomes
-from .termination.optimality import is_feasible, is_kkt, is_near_kkt
+from .termination.optimality import find_unresolved_rows, is_feasible, is_kkt, is_near_kkt
 from .termination.outcome import measure_residuals
+from .termination.progress import ERROR_DECREASE
 from .variants import Settings
 
 
@@ -17,6 +19,7 @@ def check_termination(
     """The state with the present point's residuals, and a status for each member if any has one."""
     tolerances, counters, penalty = settings.tolerances, state.counters, state.penalty.parameter
     residuals = measure_residuals(model, state.iterate.values, step)
+    previous_violation = state.outcome.latest.violation
     point, scaling = residuals.point, state.scaling.note_gradient(residuals.steepest)
     outcome = state.outcome.record(point, tolerances.feasibility)
     progress = state.progress.update(model, residuals, penalty)
@@ -26,19 +29,42 @@ def check_termination(
     hopeless = may_change_norm and outcomes.find_hopeless(counters, outcome, tolerances)
     spent = counters.iterations >= counters.limit
     limits = outcomes.find_limits(residuals, model, state.region.radius, progress.idle, spent, hopeless)
-    near = is_near_kkt(point, scaling, tolerances)
+    near = is_near_kkt(residuals, scaling, tolerances)
     if not bool((near | limits.settled | limits.diverged | ~(step.normal.consistent & model.finite)).any()):
         return state, None
 
     kkt = is_kkt(residuals, model, scaling, tolerances, strict=True) if bool(near.any()) else near
     if bool((limits.settled & ~kkt).any()):
         kkt = kkt | (limits.settled & is_kkt(residuals, model, scaling, tolerances, strict=False))
+    resolved = kkt
+    if bool(kkt.any()):
+        state, resolved = _check_small_terms(state, model, kkt, previous_violation, limits.settled, settings)
     suspect = settings.rules.suspect_multipliers
     findings = outcomes.Findings(
         kkt,
+        resolved,
         is_feasible(point.violations, point.x, scaling, tolerances),
         outcomes.is_violation_stationary(model, step.normal, penalty, limits.stalled),
         suspect is not None and suspect(residuals, state.multipliers.rows) & (counters.iterations > 0),
     )
     status = outcomes.decide_status(findings, limits, residuals, model, tolerances.feasibility)
     return state, status if bool(status.any()) else None
+
+
+def _check_small_terms(
+    state: State, model: Model, kkt: Tensor, previous_violation: Tensor, settled: Tensor, settings: Settings
+) -> tuple[State, Tensor]:
+    """Absolute tolerances say nothing of a small row, or of a variable close to a singular bound."""
+    point = state.outcome.latest
+    improving = (point.violation < ERROR_DECREASE * previous_violation) & (
+        state.counters.iterations < state.counters.limit
+    )
+    last_step = state.iterate.x - state.iterate.previous_x
+    unresolved = kkt & find_unresolved_rows(
+        model, point.violations, last_step, improving, settings.tolerances
+    ).any(1)
+    if bool(unresolved.any()):
+        state = state._replace(progress=state.progress.reset(unresolved & improving))
+    distance = torch.where(point.multipliers.bounds > 0, model.box.upper, model.box.lower)
+    approaching = (state.boundary.singular & (point.multipliers.bounds * distance > 0)).any(1)
+    return state, ~unresolved & (settled | ~approaching)

@@ -14,6 +14,7 @@ from .paper.subproblem import Subproblem
 from .safeguards import scaling, steering
 from .safeguards.correction import correct_trial
 from .safeguards.sqp_step import compute_sqp_step
+from .safeguards.units import estimate_units
 from .termination.optimality import Tolerances
 from .termination.status import are_multipliers_growing
 
@@ -24,6 +25,7 @@ class Variant(NamedTuple):
     choose_radius: Callable[..., Tensor | float]  # Δ₀
     choose_penalty: Callable[..., Tensor | float]  # μ₀
     choose_initial_hessian: Callable[..., Tensor]  # B₀
+    estimate_units: Callable[..., Tensor]
     scale_rows: scaling.RowRule
     shape_region: Callable[..., Tensor]
     compute_step: Callable[[Subproblem], Step]
@@ -44,8 +46,9 @@ PAPER = Variant(
     choose_radius=lambda sizes: 1.0,
     choose_penalty=lambda sizes: 1.0,
     choose_initial_hessian=lambda gradient, *_: torch.ones_like(gradient),
+    estimate_units=lambda x, *_: torch.ones_like(x),
     scale_rows=lambda scale, sizes: (torch.ones_like(scale), None),
-    shape_region=lambda _, sizes, *others: torch.ones_like(sizes.x),
+    shape_region=lambda magnitude, extent: torch.ones_like(magnitude),
     compute_step=compute_step,
     steer_penalty=steering.raise_if_step_vanishes,
     review_trial=lambda trial, *_: (trial, trial.ratio, torch.zeros_like(trial.ratio, dtype=torch.int64)),
@@ -61,6 +64,7 @@ ROBUST = Variant(
     choose_radius=scaling.choose_radius,
     choose_penalty=scaling.choose_penalty,
     choose_initial_hessian=scaling.choose_initial_hessian,
+    estimate_units=estimate_units,
     scale_rows=scaling.follow_row_gradients,
     shape_region=scaling.shape_region,
     compute_step=compute_sqp_step,

@@ -18,7 +18,18 @@ from ..options import Options
 
 FLAGS = 9  # the most that one header carries
 # The options that decide the steps, and so must be the same on every rank.
-SHARED_OPTIONS = ("batched", "hessian", "qp", "variant", "radius", "penalty", "norm", "tol", "max_iter")
+SHARED_OPTIONS = (
+    "batched",
+    "hessian",
+    "qp",
+    "variant",
+    "radius",
+    "penalty",
+    "norm",
+    "tol",
+    "max_iter",
+    "max_time",
+)
 
 
 class Collectives:

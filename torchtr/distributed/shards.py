@@ -5,8 +5,7 @@ Every rank runs the whole algorithm on the same averaged numbers, and so takes t
 
 import math
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +17,7 @@ from ..options import Options
 from ..problem.base import Values, _Evaluation
 from ..problem.closures import ClosureProblem
 from ..problem.derivatives import Derivatives
-from ..problem.side_effects import SideEffects
+from ..problem.errors import is_domain_error
 from ..problem.variables import Bounds, Variables
 from .collectives import Collectives
 
@@ -46,36 +45,10 @@ def share_callback(options: Options, device: torch.device) -> Options:
     return replace(options, callback=callback)
 
 
-class _SharedSideEffects(SideEffects):
-    """Each rank undoes its own, but all step as carefully as the one with the most."""
-
-    anywhere = draws_anywhere = False
-
-    def __bool__(self) -> bool:
-        return self.anywhere or super().__bool__()
-
-    @property
-    def draws(self) -> bool:
-        return self.draws_anywhere or super().draws
-
-    @contextmanager
-    def watch(self) -> Iterator[None]:
-        with nn.modules.module.register_module_forward_pre_hook(_refuse_wrapper), super().watch():
-            yield
-
-
-def _refuse_wrapper(module: nn.Module, _: Any) -> None:
-    if isinstance(module, DistributedDataParallel):
-        raise TypeError(
-            "the closure calls a DistributedDataParallel module, but with `process_group` TRNLP does the "
-            "averaging itself; call the plain module (wrapper.module), and leave it unwrapped"
-        )
-
-
 class _MeanProblem(ClosureProblem):
     """Building it is a collective call, which gives every rank the parameters of rank 0."""
 
-    side_effects: _SharedSideEffects
+    _draws_anywhere = _side_effects_anywhere = False
 
     def __init__(self, variables: Variables, bounds: Bounds, constraints: Any, group: Collectives) -> None:
         super().__init__(variables, bounds, constraints)
@@ -90,10 +63,28 @@ class _MeanProblem(ClosureProblem):
         group.broadcast(x)
         variables.write(x)
 
+    @property
+    def draws(self) -> bool:
+        """Each rank undoes its own side effects, but all step as carefully as the one with the most."""
+        return self._draws_anywhere
+
+    @property
+    def has_side_effects(self) -> bool:
+        return self._side_effects_anywhere
+
+    def holds_anywhere(self, flag: bool) -> bool:
+        return bool(self._collectives.agree({"next call": "the clock"}, [flag])[0])
+
+    def _note_module(self, module: nn.Module) -> None:
+        if isinstance(module, DistributedDataParallel):
+            raise TypeError(
+                "the closure calls a DistributedDataParallel module, but with `process_group` TRNLP does the "
+                "averaging itself; call the plain module (wrapper.module), and leave it unwrapped"
+            )
+        super()._note_module(module)
+
     def begin(self, closure: Callable[[], Any], again: bool) -> None:
         super().begin(closure, again)
-        if not again:
-            self.side_effects = _SharedSideEffects(self.variables.device)
         self._handled, self._constant_loss = sys.exception(), None
         self._collectives.enter()
 
@@ -127,8 +118,15 @@ class _MeanProblem(ClosureProblem):
         if self._latest is not None and self._latest.is_at(x, members):
             return self._latest
         first = self._calls == 0
-        latest = super()._evaluate(x, members)
-        self._agree_on(x, members, latest.tape.loss)
+        try:
+            latest = super()._evaluate(x, members)
+        except Exception as error:
+            if not first and is_domain_error(error):
+                self._agree_on(x, members, None)
+            raise
+        if self._agree_on(x, members, latest.tape.loss):
+            self.forget()
+            raise torch.linalg.LinAlgError("the point is outside the domain of another rank's functions")
         own = latest.values
         loss, low, high, ranged = self._collectives.mean([*own[:3], (own.low != own.high).double()])
         # Two sums of the same numbers may round apart, and an equality must stay one.
@@ -138,9 +136,12 @@ class _MeanProblem(ClosureProblem):
         self._latest = latest._replace(values=Values.of(loss, low, high))
         return self._latest
 
-    def _agree_on(self, x: Tensor, members: Tensor, loss: Tensor) -> None:
-        """Check that all ranks are at one point of one problem, and share what may differ by shard."""
-        if not self.has_loss_gradient:
+    def _agree_on(self, x: Tensor, members: Tensor, loss: Tensor | None) -> bool:
+        """Check that all ranks are at one point of one problem, and share what may differ by shard.
+
+        Returns whether any has no `loss` there.
+        """
+        if loss is not None and not self.has_loss_gradient:
             # The mean has a gradient if any shard has, which must not hide a shard whose graph is cut.
             if self._constant_loss is not None and bool(((loss - self._constant_loss).abs() > 0).any()):
                 raise ValueError(
@@ -153,13 +154,25 @@ class _MeanProblem(ClosureProblem):
             "bounds (by checksum)": [_checksum(self.lower), _checksum(self.upper)],
             "parameters (by checksum)": [len(members), _checksum(x)],
         }
-        effects, differentiator = self.side_effects, self.differentiator
-        flags = [self.has_loss_gradient, bool(effects), effects.draws, differentiator.custom]
+        draws, buffers, differentiator = (
+            self._randomness.draws,
+            bool(self._buffers.changed),
+            self.differentiator,
+        )
+        flags = [
+            loss is None,
+            self.has_loss_gradient,
+            draws or buffers,
+            draws,
+            differentiator.custom,
+            self.shows_single,
+        ]
         sizes = differentiator.entries, round(math.log2(self.epsilon))
         *agreed, differentiator.entries, coarseness = self._collectives.agree(facts, [*flags, *sizes])
-        shared = map(bool, agreed)
-        self.has_loss_gradient, effects.anywhere, effects.draws_anywhere, differentiator.custom = shared
+        undefined, self.has_loss_gradient, self._side_effects_anywhere, *rest = map(bool, agreed)
+        self._draws_anywhere, differentiator.custom, self.shows_single = rest
         self.epsilon = 2.0**coarseness
+        return undefined
 
 
 def _checksum(tensor: Tensor) -> int:

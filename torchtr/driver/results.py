@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..algorithm.state import State
-from ..algorithm.termination.outcome import Point
+from ..algorithm.termination.outcome import Diagnosis, Point
 from ..algorithm.termination.progress import Counters
 from ..batch import choose
 from ..problem.base import Problem
@@ -17,6 +17,7 @@ from ..qp import Solver
 from ..result import Result
 from ..status import Status
 from ..storage import schema, store
+from ..text.causes import Cause
 from .start import WarmStart
 
 
@@ -25,12 +26,13 @@ class Snapshot(NamedTuple):
 
     point: Point
     counters: Counters
+    diagnosis: Diagnosis
     warm: WarmStart
     hessian: str
 
     @classmethod
     def of(cls, state: State, hessian: str) -> Snapshot:
-        (status, latest, point), (x, _, values, _) = state.outcome, state.iterate
+        (status, latest, point, diagnosis), (x, _, values, _) = state.outcome, state.iterate
         if bool(state.running.any()):
             # The multipliers and the stationarity are those of the last point whose derivatives were taken.
             present = Point(x, values.loss, values.violations, values.violations.amax(1), *latest[-2:])
@@ -38,12 +40,12 @@ class Snapshot(NamedTuple):
         memory = state.quasi_newton.memory[:, : 0 if hessian == "exact" else None]
         learned = state.multipliers, state.penalty.parameter, state.scaling
         warm = WarmStart(point.x, status, *learned, memory, state.quasi_newton.updates)
-        return cls(point, state.counters, warm, hessian)
+        return cls(point, state.counters, diagnosis, warm, hessian)
 
 
 def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solver, seconds: float) -> Result:
     variables, arrange = problem.variables, problem.variables.arrange
-    (point, counters, warm, hessian), batched = snapshot, variables.batched
+    (point, counters, (cause, culprit), warm, hessian), batched = snapshot, variables.batched
     dtype = torch.float64 if {torch.float64, torch.complex128} & set(variables.dtypes) else torch.float32
 
     def convert(tensor: Tensor) -> Tensor:
@@ -52,6 +54,10 @@ def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solve
     def count(tensor: Tensor) -> Any:
         return tensor.clone() if batched else int(tensor)
 
+    # The culprit's constraint is stored by its place, and the loss as −1.
+    ends = culprit.new_tensor([0, *(block.width for block in rows.blocks)]).cumsum(0)
+    if problem.half_precision:
+        cause = cause.masked_fill(cause == Cause.UNKNOWN, Cause.HALF_PRECISION)
     multipliers = rows.split(point.multipliers.rows)
     return Result(
         x=arrange(variables.unflatten(point.x.clone())),
@@ -69,6 +75,7 @@ def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solve
         seconds={"total": seconds, "derivatives": problem.seconds, "subproblems": solver.seconds},
         _violations=rows.split(point.violations),
         _named_multipliers=multipliers,
+        _causes=torch.stack([cause, torch.bucketize(culprit, ends) - 1], 1),
         _warm=store(warm, schema.WARM_START),
         _layout={**variables.layout, **rows.layout, "hessian": hessian},
     )

@@ -15,16 +15,23 @@ def reported_x(state: State) -> Tensor:
     return choose(state.running, state.iterate.x, state.outcome.best.x)
 
 
+def find_changes(values: Values, earlier: Values, epsilon: float) -> Tensor:
+    """(members, 1 + m). One function may round differently from call to call, as on a GPU."""
+    loss, low, high = (
+        (new != old) & ~((new - old).abs() <= ROUNDINGS * epsilon * new.abs().minimum(old.abs()))
+        for new, old in zip(values[:3], earlier[:3], strict=True)
+    )
+    return torch.column_stack([loss, low | high])
+
+
 def revise(state: State, x: Tensor, values: Values, edited: Tensor, epsilon: float) -> tuple[State, Tensor]:
     """The state at `x`, whose `values` are fresh, and the members whose problem has changed.
 
     `edited` marks those whose point or bounds the user has set. Every member runs again, so a
     finished one is tested on fresh derivatives; if nothing has changed it ends as it did before.
     """
-    new, old = (torch.column_stack(part[:3]) for part in (values, state.iterate.values))
-    # One function may round differently from call to call, as on a GPU.
-    same = (new == old) | ((new - old).abs() <= ROUNDINGS * epsilon * new.abs().minimum(old.abs()))
-    changed, status = edited | (~same.all(1) & values.finite()), state.outcome.status
+    changed = edited | (find_changes(values, state.iterate.values, epsilon).any(1) & values.finite())
+    status = state.outcome.status
     state = reopen(state, (changed & ~state.running) | (status == Status.NON_FINITE))
     state = state.with_status(torch.zeros_like(status))
     if not bool(changed.any()):

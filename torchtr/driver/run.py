@@ -35,13 +35,13 @@ class Run:
         if all(bool((chunk.counters.iterations >= chunk.counters.limit).all()) for chunk in self.running):
             self._commit([self._iterate(chunk) for chunk in self.running])
 
-    def stop(self) -> None:
-        """Test the running members where they stand, and end them as STOPPED."""
+    def stop(self, reason: Status) -> None:
+        """Test the running members where they stand, and end them for this `reason`."""
         sweep = []
         for chunk in self.running:
             counters = chunk.counters
             state, report = self._iterate(chunk._replace(counters=counters.with_limit(counters.iterations)))
-            status = state.outcome.status.masked_fill(state.outcome.status == Status.MAX_ITER, Status.STOPPED)
+            status = state.outcome.status.masked_fill(state.outcome.status == Status.MAX_ITER, reason)
             counters = state.counters.with_limit(counters.limit)
             sweep.append((state.with_status(status)._replace(counters=counters), report))
         self._commit(sweep)

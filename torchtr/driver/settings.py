@@ -22,6 +22,7 @@ CHUNK_ENTRIES, CHUNK_MEMBERS = 2**21, 2**13
 DEVICE_CHUNKS = 32  # A device needs this many times more to be kept busy.
 DERIVATIVE_COPIES = 6  # that an iteration holds at once
 ACCEPTABLE = 1e-6  # in float64: the paper's ε
+HIDDEN_FEASIBILITY = 1e-6  # as in float64, but a large row may be off by its rounding
 SINGLE_TOLERANCES = 1e-5, 1e-3, 1e-4  # the target and the two acceptable ones that float32 can resolve
 
 
@@ -36,6 +37,9 @@ def choose_settings(problem: Problem, options: Options) -> Settings:
     _check_size(problem, kind, min(chunk, problem.variables.size) * entries, options.norm)
     double = is_double(problem.epsilon)
     tolerances = (rules.tolerance, ACCEPTABLE, ACCEPTABLE) if double else SINGLE_TOLERANCES
+    if not (double or problem.shows_single):
+        # A float32 step hidden in float64 functions may do no harm. If it does, float32's accuracy will do.
+        tolerances = rules.tolerance, SINGLE_TOLERANCES[1], HIDDEN_FEASIBILITY
     if options.tol is not None:
         tol = float(options.tol)
         tolerances = tol, tol, min(tol, ACCEPTABLE) if double else tol

@@ -60,7 +60,7 @@ class WarmStart(NamedTuple):
     def apply(self, cold: State, with_memory: bool) -> State:
         """A failure's multipliers and penalty would mislead, so those members stay cold."""
         status = self.status
-        sound = (status <= Status.OPTIMAL) | (status == Status.MAX_ITER) | (status == Status.STOPPED)
+        sound = (status <= Status.OPTIMAL) | ((status >= Status.MAX_ITER) & (status != Status.NON_FINITE))
         state = cold._replace(
             multipliers=choose(sound, self.multipliers, cold.multipliers),
             penalty=cold.penalty.reset(sound, self.penalty),

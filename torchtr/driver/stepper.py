@@ -3,15 +3,16 @@
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..algorithm.hessian.quasi_newton import QuasiNewton
 from ..algorithm.state import State
+from ..algorithm.termination.outcome import Diagnosis
 from ..algorithm.variants import Settings
-from ..batch import choose, each
+from ..batch import choose, each, indices
 from ..distributed.shards import build_problem
 from ..options import Options
 from ..problem.base import Values
@@ -22,14 +23,26 @@ from ..result import Result
 from ..status import Status
 from ..stochastic.averaging import Average, AveragedProblem, add_offset, update_average
 from ..storage import LayoutError, check_layout, load, schema, store
+from ..text.causes import Cause
 from .results import Snapshot, build_result
-from .revision import reopen, reported_x, revise
+from .revision import find_changes, reopen, reported_x, revise
 from .run import Observer, Run
 from .settings import choose_settings
 from .start import start_cold
 
 # A minibatch that lacks a class may have no finite value. Only more than this many in a row are a fault.
 MOST_SKIPPED_BATCHES = 5
+
+
+class Budget(NamedTuple):
+    """What one call of solve may spend."""
+
+    iterations: int
+    deadline: float | None  # by time.perf_counter
+
+    @classmethod
+    def start(cls, iterations: int, seconds: float | None) -> "Budget":
+        return cls(iterations, None if seconds is None else time.perf_counter() + seconds)
 
 
 class Stepper:
@@ -46,7 +59,9 @@ class Stepper:
         self.hessian = options.hessian
         self.solving = False  # whether the present call of solve has had its first step
         self.skipped = 0
+        self._culprits = self.members  # the first of the loss and the rows to differ from the last step's
         self.seconds = 0.0
+        self._posed_at = 0.0  # `seconds` when the problem last changed
         self._settings: Settings | None = None
 
     def serves(self, parameters: Sequence[Tensor]) -> bool:
@@ -67,30 +82,40 @@ class Stepper:
     def done(self) -> bool:
         return self.state is not None and bool(self.state.outcome.status.all())
 
-    def step(self, closure: Callable[[], Any], budget: int | None, to_the_end: bool) -> Any:
+    def step(self, closure: Callable[[], Any], budget: Budget | None, to_the_end: bool) -> Any:
         """One iteration, or all of them. `budget` is that of the call of solve, if this is part of one."""
-        problem = self.problem
+        problem, began, continues = self.problem, time.perf_counter(), self.solving and budget is not None
         with self._open_step(closure, again=False) as (given, new_bounds):
             changed = self._update(given, new_bounds, budget)
             if changed is None:
                 return problem.first_loss
+            deadline = None if budget is None else budget.deadline
+            if budget is None and self.options.max_time is not None:
+                self._posed_at = self.seconds if bool(changed.any()) else self._posed_at
+                deadline = began + self.options.max_time - (self.seconds - self._posed_at)
             with self._open_run() as run:
-                run.advance()
-                while to_the_end and run.running and not problem.side_effects:
+                while run.running:
+                    if deadline is not None and problem.holds_anywhere(time.perf_counter() > deadline):
+                        run.stop(Status.MAX_TIME)
                     run.advance()
+                    if not to_the_end or problem.has_side_effects:
+                        break
             assert self.state is not None
-            if budget is None or problem.side_effects.draws:
-                # This closure may be one minibatch of many. Only a second look at it makes an ending final.
+            if continues and problem.has_side_effects and len(members := indices(changed)):
+                cause = Diagnosis(torch.full_like(members, Cause.CHANGING_FUNCTION), self._culprits[members])
+                self.state = self.state._replace(outcome=self.state.outcome.blame(members, cause))
+            if budget is None or problem.has_side_effects:
+                # This closure may be one minibatch of many, or change itself. An ending takes a second look.
                 status = self.state.outcome.status
                 unconfirmed = changed & (status != Status.RUNNING) & (status < Status.MAX_ITER)
                 counters = self.state.counters.add(iterations=0 if budget is None else unconfirmed)
                 self.state = self.state.with_status(status * ~unconfirmed)._replace(counters=counters)
         return problem.first_loss
 
-    def stop(self, closure: Callable[[], Any]) -> None:
+    def stop(self, closure: Callable[[], Any], reason: Status) -> None:
         """End the run as the callback has asked."""
         with self._open_step(closure, again=True), self._open_run() as run:
-            run.stop()
+            run.stop(reason)
 
     @contextmanager
     def _open_step(self, closure: Callable[[], Any], again: bool) -> Iterator[tuple[Tensor, Tensor]]:
@@ -123,7 +148,7 @@ class Stepper:
         finally:
             self.state = run.gather(lambda state: state)
 
-    def _update(self, given: Tensor, new_bounds: Tensor, budget: int | None) -> Tensor | None:
+    def _update(self, given: Tensor, new_bounds: Tensor, budget: Budget | None) -> Tensor | None:
         """Bring the state up to date with the closure, and return the members whose problem has changed.
 
         Returns None for a closure to pass over.
@@ -135,6 +160,11 @@ class Stepper:
             edited = new_bounds | (given != reported_x(state)).any(1)
             x = choose(edited, given, problem.project(state.iterate.x, self.members))
             values = problem.values(x, self.members)
+            if not bool((state.running | values.finite()).all()):
+                # Functions that have turned NaN must not move a finished member off the point that it shows.
+                edited |= ~values.finite() & (given != x).any(1)
+                x = choose(edited, given, x)
+                values = problem.values(x, self.members)
             if settings is None:
                 settings, state = self._resume(state)
         if state is None or settings is None or problem.rows.layout != self.rows.layout:
@@ -144,20 +174,21 @@ class Stepper:
         elif budget is None and self._skips(state, values):
             return None
         else:
-            if budget and not self.solving:
+            if budget and budget.iterations and not self.solving:
                 state = reopen(state, state.outcome.status == Status.STALLED)
             seen = values if self.average is None else add_offset(values, self.average.offset, x)
+            self._culprits = find_changes(seen, state.iterate.values, problem.epsilon).byte().argmax(1)
             state, changed = revise(state, x, seen, edited, problem.epsilon)
             if isinstance(problem.first_loss, Tensor) and not torch.equal(x, given):
                 shown = state.outcome.best.loss.where((x != given).any(1) & ~changed, values.loss)
                 problem.first_loss = shown.to(problem.first_loss).view_as(problem.first_loss)
             # A call of solve is about its own closure, unless that draws a new sample at each step.
-            sampled = changed & ~edited & (budget is None or problem.side_effects.draws)
+            sampled = changed & ~edited & (budget is None or problem.draws)
             state = self._average(state, values, changed, sampled, settings.hessian.kind)
         if budget is None:
             state = state._replace(counters=state.counters.allow(changed, settings.max_iter))
         elif not self.solving:
-            state = state._replace(counters=state.counters.allow(everyone, budget))
+            state = state._replace(counters=state.counters.allow(everyone, budget.iterations))
         self.solving = budget is not None
         self.state, self._settings = state, settings
         self.rows, self.hessian = problem.rows, settings.hessian.kind

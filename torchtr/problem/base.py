@@ -16,8 +16,11 @@ from ..batch import put, take
 from ..constraints import Constraint
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import depends_on, profile_graph
+from .modes import CopyInferenceTensors, is_about_inference_tensors
 from .rows import Rows
-from .variables import Bounds, Variables
+from .variables import Bounds, Variables, is_double
+
+SINGLE = torch.finfo(torch.float32).eps
 
 
 class Values(NamedTuple):
@@ -77,10 +80,12 @@ class Problem(ABC):
 
     def __init__(self, variables: Variables, bounds: Bounds) -> None:
         self.variables, (self.lower, self.upper) = variables, bounds
-        self.epsilon = variables.epsilon  # of the coarsest dtype among the variables and the outputs
+        self.epsilon = variables.epsilon  # of the coarsest dtype that the variables pass through
+        self.shows_single = not is_double(self.epsilon)  # whether the user can see that it is not float64
+        self.half_precision = False
         self.has_loss_gradient = True
         self.seconds = 0.0
-        self._inspected = False
+        self._inspected = self._copies_inference_tensors = False
         self._latest: _Evaluation | None = None
         self._differentiated: tuple[_Evaluation, Derivatives] | None = None
 
@@ -129,7 +134,7 @@ class Problem(ABC):
     def record(self, x: Tensor, members: Tensor) -> Tape:
         """Evaluate at `x`, keeping the graph."""
         with torch.enable_grad():
-            output = self.call(x, members)
+            output = self._call_with_autograd(x, members)
             size = self.variables.size if self.evaluates_all else len(members)
             loss = self._loss(output.loss, size)
             first = not self._inspected or self._rows_were_replaced(output)
@@ -141,6 +146,17 @@ class Problem(ABC):
         if first:
             self._inspect(output, tape)
         return tape
+
+    def _call_with_autograd(self, x: Tensor, members: Tensor) -> Output:
+        if not self._copies_inference_tensors:
+            try:
+                return self.call(x, members)
+            except RuntimeError as error:
+                if not is_about_inference_tensors(error):
+                    raise
+        self._copies_inference_tensors = True
+        with CopyInferenceTensors():
+            return self.call(x, members)
 
     def _rows_were_replaced(self, output: Output) -> bool:
         """Whether the user has deliberately brought other constraints."""
@@ -189,10 +205,13 @@ class Problem(ABC):
                     "use torch.stack and smooth functions",
                     stacklevel=2,
                 )
-        for part in (tape.loss, *(constraint.value for constraint in output.constraints.values())):
-            if part.requires_grad:
-                self.epsilon = max(self.epsilon, torch.finfo(part.dtype).eps)
+        outputs = [tape.loss, *(constraint.value for constraint in output.constraints.values())]
+        shown = max((torch.finfo(part.dtype).eps for part in outputs if part.requires_grad), default=0.0)
         profile = profile_graph([tape.loss, tape.rows])
+        # Tolerances that half precision could meet would mean nothing, so it is held to those of float32.
+        self.half_precision = profile.epsilon > SINGLE
+        self.shows_single = max(self.variables.epsilon, shown) >= SINGLE
+        self.epsilon = min(max(self.epsilon, shown, profile.epsilon), SINGLE)
         self.differentiator = Differentiator(self.variables, profile, len(tape.loss))
         self._inspected = True
 

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
+from .backward import GradientCheck, KeepGraph
 from .base import Output, Problem
+from .buffers import Buffers, ModuleFinder
+from .randomness import Randomness
 from .rows import call_closures, gather
-from .side_effects import KeepGraph, SideEffects
 from .variables import Bounds, Variables
 
 
@@ -20,40 +23,82 @@ class ClosureProblem(Problem):
     def __init__(self, variables: Variables, bounds: Bounds, constraints: Any) -> None:
         super().__init__(variables, bounds)
         self.parameters, self.constraints = variables.tensors, constraints
-        self.side_effects = SideEffects(variables.device)
         self.first_loss: Any = None  # as the closure returned it at the step's first call
+        self._buffers, self._randomness = Buffers(), Randomness(variables.device)
+        self._gradient_check = GradientCheck()
         self._closure: Callable[[], Any] | None = None
         self._calls = 0
         self._calls_backward = False
+        self._last_x: Tensor | None = None  # a point of all members at which the closure has run
+
+    @property
+    def draws(self) -> bool:
+        """Whether the closure draws random numbers, and so is another function at each step."""
+        return self._randomness.draws
+
+    @property
+    def has_side_effects(self) -> bool:
+        return self.draws or bool(self._buffers.changed)
+
+    def holds_anywhere(self, flag: bool) -> bool:
+        """Whether `flag` is set in any process that shares this problem."""
+        return flag
 
     def begin(self, closure: Callable[[], Any], again: bool) -> None:
         """Start a step, trusting nothing that earlier closures said; or go on with the last one `again`."""
         self._closure = closure
         if not again:
-            self._calls, self.side_effects = 0, SideEffects(self.variables.device)
+            self._calls, self._buffers = 0, Buffers()
         self.forget()
 
     def end(self, x: Tensor) -> None:
         """Leave the parameters at `x`, and no other trace of the trial points."""
         self.variables.write(x)
-        self.side_effects.restore(after=True)
-        self._closure = None
+        self._buffers.restore(after=True)
+        self._randomness.finish()
+        self._closure = self._last_x = None
         self.forget()
+        if self._calls_backward:
+            self._gradient_check.check_accumulation(self.parameters)
 
     def call(self, x: Tensor, members: Tensor) -> Output:
-        variables = self.variables
-        variables.write(x if len(x) == variables.size else variables.read().index_copy_(0, members, x))
+        if len(x) < self.variables.size:
+            assert self._last_x is not None
+            x = self._last_x.index_copy(0, members, x)
+        self.variables.write(x)
         self._calls += 1
-        self.side_effects.restore(after=False)
-        with self.side_effects.watch() if self._calls == 1 else nullcontext():
-            output = self._run()
         if self._calls == 1:
-            self.first_loss = output.loss.detach().clone() if isinstance(output.loss, Tensor) else output.loss
+            output = self._run_first()
+        else:
+            with self._randomness.replay():
+                output = self._run_again()
+        self._last_x = x
         if output.gradient is not None and not self._calls_backward:
             self._calls_backward = True
             return self.call(x, members)  # Once more, this time keeping the graph.
-        has_graph = isinstance(output.loss, Tensor) and output.loss.requires_grad
-        return output._replace(gradient=None) if has_graph else output
+        return output._replace(gradient=None) if _has_graph(output.loss) else output
+
+    def _run_first(self) -> Output:
+        """Note what the closure changes besides returning a loss."""
+        try:
+            with self._randomness.record(), ModuleFinder(self._note_module):
+                output = self._run()
+        except RuntimeError:
+            self._buffers.compare()
+            self._buffers.restore(after=False)
+            self._calls, self._buffers = 0, Buffers()
+            raise
+        self._buffers.compare()
+        self.first_loss = output.loss.detach().clone() if isinstance(output.loss, Tensor) else output.loss
+        self._randomness.confirm(self._run_again)
+        return output
+
+    def _run_again(self) -> Output:
+        self._buffers.restore(after=False)
+        return self._run()
+
+    def _note_module(self, module: nn.Module) -> None:
+        self._buffers.note(module)
 
     def _run(self) -> Output:
         """Call the closures with no .grad set, so that any found afterwards is theirs and fresh."""
@@ -62,14 +107,22 @@ class ClosureProblem(Problem):
         try:
             for parameter in self.parameters:
                 parameter.grad = None
-            with KeepGraph() if self._calls_backward else nullcontext():
+            with KeepGraph(self.parameters) if self._calls_backward else nullcontext() as kept:
                 returned = self._closure()
             gradient = [parameter.grad for parameter in self.parameters]
             output = Output(self.parameters, *gather(returned, call_closures(self.constraints)))
         finally:
             for parameter, old in zip(self.parameters, stale, strict=True):
                 parameter.grad = old
-        return output._replace(gradient=gradient) if any(part is not None for part in gradient) else output
+        if all(part is None for part in gradient):
+            return output
+        if kept is None or _has_graph(output.loss):
+            return output._replace(gradient=gradient)
+        return output._replace(gradient=self._gradient_check.undo_clipping(gradient, kept.gradients))
 
     def _rows_were_replaced(self, output: Output) -> bool:
         return self._calls == 1 and output.nesting != self.rows.nesting
+
+
+def _has_graph(loss: Any) -> bool:
+    return isinstance(loss, torch.Tensor) and loss.requires_grad

@@ -5,6 +5,7 @@ code, so branches, .item() and modules with state all work. The members of a bat
 so one pass serves the same row of every member.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -57,10 +58,12 @@ class Differentiator:
 
     def __call__(self, tape: Tape, weights: Tensor | None) -> Derivatives:
         """With `weights`, (members, 1 + m), also the Hessian of that sum of the loss and the rows."""
-        with torch.enable_grad():
+        with torch.enable_grad(), torch._C._DisableAutocast():
             outputs = torch.cat([tape.loss.unsqueeze(1), tape.rows], 1)
             size, count = outputs.shape
             n = self.variables.count
+            if tape.gradient is not None:
+                weights = None  # A loss that left no graph has no second derivatives.
             reached = [False] * len(tape.inputs)
             both, hessian = None, None
             # Differentiating the weighted gradient by its weights gives the Jacobian column by column:
@@ -149,7 +152,12 @@ class Differentiator:
             return tuple(parts)
 
         parts = self._for_each_unit(one, gradient)
-        return None if weights is None else parts[0], parts[-1].mT.double() if by_columns else None
+        columns = parts[-1].mT.double() if by_columns else None
+        # Where a factor is infinite, a pass through the gradient's graph meets it in another order than
+        # plain backward() does, and finds NaN in other places. That one is the reference.
+        if columns is not None and not math.isfinite(columns.sum() + gradient.detach().sum()):
+            columns = None
+        return None if weights is None else parts[0], columns
 
     def _for_each_unit(self, one: Callable[[Tensor], tuple[Tensor, ...]], output: Tensor) -> list[Tensor]:
         """`one` at each unit vector of `output`'s columns, stacked along dimension 1."""
@@ -184,6 +192,8 @@ class Differentiator:
         for place, (leaf, gradient) in enumerate(zip(inputs, found, strict=True)):
             if gradient is not None and reached is not None:
                 reached[place] = True
-            dense = gradient.to_dense() if gradient is not None and gradient.is_sparse else gradient
+            # Autograd stands for some zeros by a tensor that has no memory, and that much of torch refuses.
+            dense = None if gradient is None or gradient._is_zerotensor() else gradient
+            dense = dense.to_dense() if dense is not None and dense.is_sparse else dense
             parts.append(torch.zeros_like(leaf) if dense is None else dense)
         return self.variables.flatten(parts, (size,))

@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from ..constraints import Constraint
 from .base import Output, Problem
 from .derivatives import Tape
+from .errors import is_domain_error
 from .graph import depends_on, nodes
 from .rows import call_closures, gather
 from .variables import Bounds, Variables
@@ -42,6 +43,8 @@ class FunctionProblem(Problem):
         try:
             return self._call_mapped(inputs, args)
         except (RuntimeError, TypeError, ValueError) as error:
+            if is_domain_error(error):
+                raise
             output = self._call_in_turn(inputs, args)  # Raises the fault if vmap is not its cause.
             self._mappable = False
             warnings.warn(

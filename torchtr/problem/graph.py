@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
@@ -11,6 +12,7 @@ from torch.autograd.function import BackwardCFunction
 class GraphProfile(NamedTuple):
     entries: int  # in all the intermediate tensors: about the memory of one backward pass
     custom: bool  # whether a custom autograd.Function takes part; its second derivative may be wrong
+    epsilon: float  # of the coarsest dtype on the way
 
 
 def nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
@@ -27,11 +29,13 @@ def nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
 
 def profile_graph(outputs: Sequence[Tensor]) -> GraphProfile:
     """Walk the graph behind `outputs` once."""
-    entries, custom = 0, False
+    entries, custom, dtypes = 0, False, {torch.float64}
     for node in nodes(outputs):
         custom = custom or isinstance(node, BackwardCFunction)
         entries += sum(math.prod(slot.shape) for slot in node._input_metadata if not slot.is_nested_tensor)
-    return GraphProfile(max(entries, 1), custom)
+        dtypes.update(slot.dtype for slot in node._input_metadata)
+    epsilon = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point or dtype.is_complex)
+    return GraphProfile(max(entries, 1), custom, epsilon)
 
 
 def depends_on(output: Tensor, inputs: Sequence[Tensor]) -> bool:

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batch.conversion import to_limits
+
 DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
 Bounds = tuple[Tensor, Tensor]
 
@@ -77,9 +79,10 @@ class Variables:
         return x
 
     def write(self, x: Tensor) -> None:
-        with torch.no_grad():
-            for tensor, part in zip(self.tensors, self.unflatten(x), strict=True):
+        for tensor, part in zip(self.tensors, self.unflatten(x), strict=True):
+            with torch.inference_mode() if tensor.is_inference() else torch.no_grad():
                 tensor.copy_(part)
+        torch.clear_autocast_cache()  # It holds copies of the old values.
 
     def round(self, x: Tensor) -> Tensor:
         """The nearest point that the tensors can hold."""
@@ -112,10 +115,7 @@ class Variables:
             return torch.full((1, width), value, dtype=torch.float64, device=self.device)
         if isinstance(bound, Tensor) and bound.dim() and bound.device != self.device:
             raise ValueError(f"`{option}` is on {bound.device} but {name} is on {self.device}; move it there")
-        try:
-            bound = torch.as_tensor(bound, dtype=torch.float64, device=self.device).detach()
-        except (TypeError, ValueError, RuntimeError):
-            raise TypeError(f"`{option}` must be a number or a tensor, but got {bound!r}") from None
+        bound = to_limits(bound, absent, f"`{option}`", self.device).detach()
         leading = (self.size,) if self.batched and bound.dim() > len(shape) else ()
         try:
             return bound.expand(leading + shape).reshape(math.prod(leading), width)

@@ -87,7 +87,7 @@ class Log:
 
     def write_summary(self, step: int, result: Result) -> None:
         """The summary, unless this ending has had it."""
-        statuses = result.status.tolist() if result._batched else [result.status]
+        statuses = result.status.tolist() if isinstance(result.status, torch.Tensor) else [result.status]
         if (step, statuses) != self._ending:
             self._writer.write_text(step, "trnlp/summary", _indent(summarise(result)))
         self._ending = step, statuses

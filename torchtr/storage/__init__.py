@@ -36,12 +36,29 @@ def migrate(stored: Any, what: str) -> dict[str, Any]:
             "upgrade torchtr"
         )
     content = {key: value for key, value in stored.items() if key != "format_version"}
-    if version == 1 and content.get("state"):
-        # Version 1 nested its keys, and had a flag for the phases 0 and 1.
-        content |= {key: content[key] and _flatten(content[key]) for key in ("state", "stream")}
-        if "restoring" in content["state"]:
-            content["state"]["phase"] = content["state"].pop("restoring").long()
+    if version == 1:
+        try:
+            _migrate_first(content)
+        except KeyError as error:
+            raise ValueError(f"{what} lacks {error}; pass what torchtr stored, unchanged") from None
     return content
+
+
+def _migrate_first(content: dict[str, Any]) -> None:
+    """Version 1 nested its keys and had a flag for the phases 0 and 1. It knew of no causes or units."""
+    if "_warm" in content:
+        content["_warm"] = state = dict(content["_warm"])
+        content["_causes"] = state["status"].new_zeros(len(state["status"]), 2)
+    elif content["state"] is None:
+        return
+    else:
+        content |= {key: content[key] and _flatten(content[key]) for key in ("state", "stream")}
+        state = content["state"]
+        state["phase"] = state.pop("restoring").long()
+        state["cause"] = state["culprit"] = torch.zeros_like(state["status"])
+        state["singular_bounds"] = torch.zeros_like(state["x"], dtype=torch.bool)
+    # Its quasi-Newton matrices are in the user's units, so those stay.
+    state["variable_scale"] = torch.ones_like(state.pop("first_slopes"))
 
 
 def store(record: Any, schema: Schema | str) -> dict[str, Any]:

@@ -20,7 +20,7 @@ def _same(*fields: str, prefix: str = "", **renamed: Any) -> Schema:
 
 
 _MULTIPLIERS = {"rows": "multipliers", "bounds": "bound_multipliers"}
-_SCALING = _same(rows="row_scale", loss="loss_scale", gradient="slope_scale", first_gradient="first_slopes")
+_SCALING = _same(rows="row_scale", loss="loss_scale", gradient="slope_scale", variables="variable_scale")
 _LINEAR = "x", "loss", "low", "high", "gradient", "jacobian"
 
 # fmt: off
@@ -34,17 +34,19 @@ STATE = {
     "quasi_newton": _same("in_use", "memory", "updates", "previous_gradient", prefix="curvature.",
                           has_pair="curvature.paired"),
     "scaling": _SCALING,
+    "boundary": {"singular": "singular_bounds"},
     "history": {"points": "recent"},
     "recovery": _same("phase", "l1", "origin", stationary_value="watch.doubted", escapes="watch.nudges",
                       restarts="watch.restarts", restorations="watch.restorations"),
     "progress": _same("idle", "least_error", "loss", "violation", prefix="watch."),
     "counters": _same("iterations", "evaluations", "gradient_evaluations", "began", "limit", "reserve"),
-    "outcome": _same("status", latest=_point("judged"), best=_point("best")),
+    "outcome": _same("status", latest=_point("judged"), best=_point("best"),
+                     diagnosis=_same("cause", "culprit")),
 }
 AVERAGE = _same("age", "hessian", "agreement", innovation="surprise",
                 mean=_same(*_LINEAR, prefix="average."), offset=_same(*_LINEAR, prefix="offset."))
 WARM_START = _same("x", "status", "penalty", "memory", "updates", multipliers=_MULTIPLIERS, scaling=_SCALING)
 RESULT = _same("x", "loss", "status", "violation", "stationarity", "multipliers", "bound_multipliers",
                "iterations", "evaluations", "gradient_evaluations", "qp_solves", "qp_rescues", "seconds",
-               "_named_multipliers", "_warm", "_layout", _violations="_excess")
+               "_named_multipliers", "_causes", "_warm", "_layout", _violations="_excess")
 # fmt: on

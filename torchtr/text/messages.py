@@ -6,14 +6,41 @@ from collections.abc import Mapping, Sequence
 from torch import Tensor
 
 from ..status import Status
+from .causes import Cause
 
 Named = Mapping[str, Tensor]
 LISTED = 5  # constraints in one message, which should stay a few lines long
 ROUNDING, RELATIVE_ROUNDING = 1e-8, 1e-6  # Rows that are off by so little are not at fault.
 
+ADVICE = {
+    Cause.UNKNOWN: "The functions may have kinks, noise or a cut graph: use smooth ones and float64, rescale "
+    "the variables, or loosen `tol`.",
+    Cause.WRONG_DERIVATIVE: "The gradient of {culprit} disagrees with its values. Part of it is cut from the "
+    "graph, by .detach(), .item(), no_grad or NumPy, or a custom backward is wrong; "
+    "torch.autograd.gradcheck finds where.",
+    Cause.CHANGING_FUNCTION: "{Culprit} changes from call to call at the same point. Fix its random numbers, "
+    "and put modules that update themselves, such as spectral_norm, in eval() mode.",
+    Cause.HALF_PRECISION: "The functions compute in half precision, as under autocast, which is too coarse "
+    "for the tolerances; finish with a solve outside autocast.",
+    Cause.SMALL_ROW: "{Culprit} is small, and is violated by much of its own size; check that it can be met.",
+}
+EARLY_ENDS = {
+    Status.MAX_ITER: ("The run reached `max_iter`", "Solve again from here, or allow more iterations."),
+    Status.MAX_TIME: (
+        "The run reached its time limit, `max_time`",
+        "Solve again from here, or allow more time.",
+    ),
+    Status.STOPPED: ("The callback stopped the run", "Solve again from here to go on."),
+}
+
 
 def write_message(
-    status: Status, numbers: Sequence[float], violations: Named, multipliers: Named, member: int
+    status: Status,
+    numbers: Sequence[float],
+    diagnosis: Sequence[int],
+    violations: Named,
+    multipliers: Named,
+    member: int,
 ) -> str:
     """`numbers` are the loss and the two residuals. `violations` and `multipliers` hold all members."""
     loss, violation, stationarity = numbers
@@ -58,17 +85,13 @@ def write_message(
             f"The loss falls without bound at feasible points (it has reached {loss:.3g}). "
             "Add the missing bound or constraint, or check the loss's sign."
         )
+    cause, place = diagnosis
+    culprit = "the loss" if place < 0 else f'constraint "{list(violations)[place]}"'
+    advice = ADVICE[Cause(cause)].format(culprit=culprit, Culprit=culprit[0].upper() + culprit[1:])
     if status == Status.STALLED:
-        return (
-            f"No step makes progress, yet the KKT conditions do not hold ({residuals}). {fault}The "
-            "functions may have kinks, noise or a cut graph: use smooth ones and float64, rescale the "
-            "variables, or loosen `tol`."
-        )
-    cause = "The callback stopped the run" if status == Status.STOPPED else "The run reached `max_iter`"
-    return (
-        f"{cause}; this is the best point found ({residuals}). {fault}"
-        "Solve again from here, or allow more iterations."
-    )
+        return f"No step makes progress, and no solution is proved ({residuals}). {fault}{advice}"
+    reason, mend = EARLY_ENDS[status]
+    return f"{reason}; this is the best point found ({residuals}). {fault}{advice if cause else mend}"
 
 
 def _rank(named: Named, member: int) -> list[tuple[str, float]]:

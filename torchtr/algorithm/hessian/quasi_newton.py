@@ -24,7 +24,7 @@ class HessianModel(NamedTuple):
 
 
 class QuasiNewton(NamedTuple):
-    in_use: Tensor  # False where the Hessian is exact
+    in_use: Tensor  # False where the exact Hessian is tried first
     memory: Tensor  # BFGS: (members, n, n). L-BFGS: (members, 2·PAIRS, n). Until needed: (members, 0, n).
     updates: Tensor  # since the last reset
     has_pair: Tensor  # whether the last step is still to be learned from
@@ -35,22 +35,26 @@ class QuasiNewton(NamedTuple):
         no, memory = x.new_zeros(len(x), dtype=torch.bool), x.new_zeros(len(x), 0, x.shape[1])
         return cls(no if kind == "exact" else ~no, memory, no.long(), no, torch.zeros_like(x))
 
-    def review_exact(self, exact: Tensor | None, age: Tensor, how: HessianModel) -> tuple[QuasiNewton, bool]:
-        """Take over where exact Hessians fail or are slow. Also returns whether they serve as they are."""
+    def review_exact(
+        self, exact: Tensor | None, age: Tensor, how: HessianModel
+    ) -> tuple[QuasiNewton, Tensor]:
+        """Take over where exact Hessians are missing or slow. Also returns the members that need B now."""
+        in_use = self.in_use if exact is not None else torch.ones_like(self.in_use)
         if exact is None:
-            return self._replace(in_use=torch.ones_like(self.in_use)), False
-        in_use, broken = self.in_use, ~(exact.sum((1, 2)).abs() < math.inf)
-        if how.automatic and bool((age >= BFGS_FROM).any()):
+            return self._replace(in_use=in_use), in_use
+        if not how.automatic:
+            in_use = torch.zeros_like(in_use)
+        elif bool((age >= BFGS_FROM).any()):
             in_use = (in_use | (age == BFGS_FROM)) & (age != BFGS_UNTIL)
-        serves = not bool((broken | in_use).any())
-        return self._replace(in_use=in_use | broken if how.automatic and not serves else in_use), serves
+        # One that is not finite is stood in for at that point alone.
+        return self._replace(in_use=in_use), in_use | ~(exact.sum((1, 2)).abs() < math.inf)
 
     def update(
-        self, step: Tensor, gradient: Tensor, initial: Tensor, model: HessianModel
+        self, pair: Pair, initial: Tensor, model: HessianModel
     ) -> tuple[QuasiNewton, Tensor | LowRank]:
-        """Learn from the `step` that led to this `gradient` of the Lagrangian, and return B too."""
-        change, new = gradient - self.previous_gradient, self.updates == 0
-        usable = self.has_pair & self.in_use & (dot(step, step) > 0) & (dot(change, change) < math.inf)
+        """Learn from the last step, and return B too."""
+        (step, change, wanted), new = pair, self.updates == 0
+        usable = self.has_pair & wanted & (dot(step, step) > 0) & (dot(change, change) < math.inf)
         pair = Pair(step, change, usable)
         if model.kind == "lbfgs":
             memory, updated, hessian = update_limited_memory(self.memory, new, initial, pair)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...batch import UNDERFLOW, dot, largest
 from ...problem.base import Problem, Values
+from ...problem.domain import try_values
 from .model import Model, norm
 from .penalty import ROUNDING_ERRORS, Prediction
 
@@ -61,7 +62,7 @@ def build_merit(
     value = torch.addcmul(loss, penalty, model.violation)  # (2.1)
     predicted = (penalty * prediction.reduction - prediction.loss_change).clamp_min_(0.0)
     row_terms = penalty * (largest(multipliers) + model.violation > 0) * (model.box.extent + model.violation)
-    terms = loss.abs() + dot(model.gradient, model.x).abs() + row_terms
+    terms = loss.abs() + dot(model.gradient, model.box.to_model(model.x)).abs() + row_terms
     noise = (ROUNDING_ERRORS * model.epsilon * terms).clamp_min_(UNDERFLOW)
     return Merit(weight, penalty, value, value + noise, predicted + noise, prediction.violation)
 
@@ -69,11 +70,11 @@ def build_merit(
 def evaluate_trial(problem: Problem, model: Model, step: Tensor, merit: Merit) -> Trial:
     """Evaluate x + step."""
     # Rounding must not leave a variable a hair inside the bound that the step took it to.
-    (lower, upper), rises = problem.bounds(model.members), step > 0
-    on_bound = (step == torch.where(rises, model.box.upper, model.box.lower)) & (step != 0)
-    x = torch.where(on_bound, torch.where(rises, upper, lower), model.x + step)
+    (lower, upper), step = problem.bounds(model.members), model.box.to_user(step)
+    bound = torch.where(step > 0, upper, lower)
+    x = torch.where(step == bound - model.x, bound, model.x + step)
     x = problem.project(x, model.members)
-    values = problem.values(x, model.members)
+    values = try_values(problem, x, model.members)
     violation = norm(values.violations / model.row_scale, model.l1)
     value = torch.addcmul(values.loss * merit.loss_weight, merit.penalty, violation)  # (2.1)
     actual = (merit.reference - value).nan_to_num_(-math.inf, -math.inf, -math.inf)  # (2.16)

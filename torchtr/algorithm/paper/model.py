@@ -56,13 +56,21 @@ class Box(NamedTuple):
     shape: Tensor  # (members, n), at most 1
     magnitude: Tensor  # (members, n): max(1, |x|)
     extent: Tensor  # the largest magnitude
+    units: Tensor | None  # (members, n): the model's variables are x/units, unless all are 1
+
+    def to_user(self, step: Tensor) -> Tensor:
+        """A step in the user's units. It also takes a gradient the other way."""
+        return step if self.units is None else step * self.units
+
+    def to_model(self, step: Tensor) -> Tensor:
+        return step if self.units is None else step / self.units
 
 
 class Model(NamedTuple):
     """The problem near x, as a function of the step d. The linearised rows are low ≤ Jd ≤ high."""
 
     members: Tensor
-    x: Tensor
+    x: Tensor  # in the user's units
     gradient: Tensor  # g, or zero while restoring
     loss_gradient: Tensor  # g
     jacobian: Tensor  # J = ∇cᵀ: (members, m, n)
@@ -79,8 +87,8 @@ class Model(NamedTuple):
     epsilon: float  # the precision of the user's functions
 
     def lagrangian_gradient(self, multipliers: Tensor) -> Tensor:
-        """∇L of (2.5), for multipliers in the user's units."""
-        return self.gradient + combine(multipliers * self.row_scale, self.jacobian)
+        """∇L of (2.5). It and the multipliers are in the user's units."""
+        return self.box.to_model(self.gradient + combine(multipliers * self.row_scale, self.jacobian))
 
 
 def norm(violations: Tensor, l1: bool) -> Tensor:

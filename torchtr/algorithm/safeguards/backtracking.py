@@ -9,6 +9,7 @@ from torch import Tensor
 from ...batch import dot, indices, put, take
 from ...problem.base import Problem, Values
 from ...problem.derivatives import Derivatives
+from ...problem.domain import try_derivatives
 from ...problem.perturbation import perturb, perturbation_direction
 from ..paper.model import Iterate
 
@@ -26,7 +27,7 @@ class Evaluation(NamedTuple):
 
 
 def evaluate_derivatives(problem: Problem, x: Tensor, members: Tensor, weights: Tensor | None) -> Evaluation:
-    values, derivatives = problem.derivatives(x, members, weights)
+    values, derivatives = try_derivatives(problem, x, members, weights)
     lengths, gradient = torch.linalg.vector_norm(derivatives.jacobian, dim=2), derivatives.gradient
     total = values.loss + dot(gradient, gradient) + (values.violations + lengths).sum(1)
     return Evaluation(x, values, derivatives, lengths, total.abs() < math.inf)

@@ -59,7 +59,7 @@ def _correct_once(
     """
     # A step that is only a fraction of the QP's needs the QP to correct that much more.
     model, fraction = subproblem.model, fraction.unsqueeze(1)
-    change = apply(model.jacobian, trial.x - model.x)
+    change = apply(model.jacobian, model.box.to_model(trial.x - model.x))
     low, high = (
         side + ((reached / model.row_scale + change - side) / fraction).nan_to_num_(0.0)
         for side, reached in ((model.low, trial.values.low), (model.high, trial.values.high))

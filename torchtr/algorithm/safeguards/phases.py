@@ -3,7 +3,7 @@
     When the member                                               it goes to                   by
     is infeasible, and μ dwarfs the loss or time is running out   RESTORING                    `switch`
     is feasible again, or has made its escape or restart          OPTIMISING                   `switch`
-    is at a KKT point with negative curvature                     ESCAPING                     `escape`
+    is at a KKT point that may be no minimum                      ESCAPING                     `escape`
     is at a stationary point of the violation, not yet tested     RESTORING, from nearby       `escape`
     has stalled, or lost a feasible point that it had             RESTARTING                   `restart`
     has found no feasible point, or a Fritz John point            RESTARTING, in the L1 norm   `restart`
@@ -28,6 +28,7 @@ from ...status import Status
 
 # Each way out is tried a bounded number of times, so that a run cannot cycle among them.
 MOST_ESCAPES, MOST_RESTARTS, MOST_RESTORATIONS = 8, 2, 3
+PERTURBATION = 1e-2  # of a variable's magnitude: far above the tolerances, yet within the same basin
 # Two stationary points count as one if their values agree this well: relatively, or beside the loss's scale.
 SAME_VALUE, SAME_LOSS = 1e-4, 1e-8
 
@@ -73,8 +74,11 @@ class Recovery(NamedTuple):
 
     def may_escape(self, value: Tensor, loss_scale: Tensor) -> Tensor:
         """Whether a stationary point with this loss or violation has yet to be tested."""
-        known = (value - self.stationary_value).abs() <= SAME_VALUE * value.abs() + SAME_LOSS * loss_scale
-        return (self.escapes < MOST_ESCAPES) & ~known
+        return (self.escapes < MOST_ESCAPES) & ~self.has_returned(value, loss_scale)
+
+    def has_returned(self, value: Tensor, loss_scale: Tensor) -> Tensor:
+        """Whether this is the stationary point that was last escaped from."""
+        return (value - self.stationary_value).abs() <= SAME_VALUE * value.abs() + SAME_LOSS * loss_scale
 
     def escape(self, mask: Tensor, infeasible: Tensor, value: Tensor) -> Recovery:
         return self._replace(

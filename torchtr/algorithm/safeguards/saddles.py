@@ -1,13 +1,19 @@
-"""Finds negative curvature at a KKT point, which is then a saddle or a maximum."""
+"""Tests the curvature at a KKT point, which may be a saddle, a maximum or a point of inflection."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...batch import UNDERFLOW, choose, indices, largest
+from ...batch import UNDERFLOW, choose, indices, largest, take
 from ...problem.base import Problem
+from ...problem.perturbation import perturbation_direction
+from ...qp import SOLVED
 from ...qp.definite import is_definite, sum_active_normals
 from ..paper.model import Multipliers
 from ..paper.subproblem import Subproblem
+from .probes import Site, measure_change
+from .units import scale_columns
 
 STALE_MULTIPLIERS = 0.01  # A relative change by which the model's B is no longer the Lagrangian's Hessian.
 STRONGLY_ACTIVE = 1e-6  # of the gradient: only a limit with a larger multiplier is sure to stay active
@@ -15,36 +21,108 @@ STRONGLY_ACTIVE = 1e-6  # of the gradient: only a limit with a larger multiplier
 AUGMENTATION = 1e7
 # and the negative curvature that the error in x and in the multipliers could explain.
 CURVATURE_TOLERANCE = 1e-6
+# Newton's method stops about √tol short of a point of inflection, at a curvature of a few times that.
+FLAT_CURVATURE = 10.0
+# Of a variable's magnitude. Terms of third and fourth order show at the first, a narrow dip at the second.
+PROBE_RADII = (3e-2, 1e-3)
+RESIDUAL = 1e-3  # of the slope that refutes a point: about what its own residual may explain
 
 
-def find_negative_curvature(
-    problem: Problem, subproblem: Subproblem, multipliers: Multipliers, loss_scale: Tensor, mask: Tensor
-) -> tuple[Tensor, Tensor] | None:
-    """The members in `mask` whose Lagrangian curves down along the active constraints, and which way."""
+class Curvature(NamedTuple):
+    """Of the Lagrangian along the active constraints."""
+
+    downhill: Tensor  # (members, n): a direction of negative curvature, or zero
+    flat: Tensor  # whether there is too little to rule out descent at a higher order
+
+
+def find_flat_curvature(loss_scale: Tensor, tolerance: float) -> Tensor:
+    """The least curvature, over a step of each variable's magnitude, that proves a minimum."""
+    return FLAT_CURVATURE * tolerance**0.5 * loss_scale
+
+
+def examine_curvature(
+    problem: Problem,
+    subproblem: Subproblem,
+    multipliers: Multipliers,
+    loss_scale: Tensor,
+    tolerance: float,
+    mask: Tensor,
+) -> Curvature:
+    """For the members in `mask`, whose B is exact."""
     model, box, hessian = subproblem.model, subproblem.model.box, subproblem.model.hessian
     assert isinstance(hessian, Tensor)
+    found = Curvature(torch.zeros_like(model.x), torch.zeros_like(mask))
     change = largest(multipliers.rows - subproblem.guess.multipliers)
     stale = mask & (change > STALE_MULTIPLIERS * largest(multipliers.rows))
-    members = indices(stale | (mask & ~subproblem.was_definite))
-    if not len(members):
-        return None
     if bool(stale.any()):
         weights = torch.nn.functional.pad(multipliers.rows, (1, 0), value=1.0)
-        fresh = problem.derivatives(model.x, model.members, weights)[1].hessian
+        fresh = scale_columns(problem.derivatives(model.x, model.members, weights)[1], box.units).hessian
         hessian = hessian if fresh is None else choose(stale, fresh.nan_to_num(0.0, 0.0, 0.0), hessian)
+    flat = (find_flat_curvature(loss_scale, tolerance) / box.extent.square()).unsqueeze(1)
+    # Most Hessians are clearly definite in every direction.
+    members = indices(mask)
+    members = members[~_is_above(hessian[members], (flat / box.shape.square())[members])]
+    if not len(members):
+        return found
+
     least = STRONGLY_ACTIVE * largest(model.gradient).maximum(loss_scale.clamp_max(1.0)).unsqueeze(1)
     rows = ((multipliers.rows * model.row_scale).abs() > least) | (model.low == model.high)
-    bounds, shape = (multipliers.bounds.abs() > least) | (box.lower == box.upper), box.shape[members]
-    jacobian = model.jacobian[members] * shape.unsqueeze(1)
-    normals, _ = sum_active_normals(jacobian, rows[members], bounds[members])
+    bounds, shape = (
+        (box.to_user(multipliers.bounds).abs() > least) | (box.lower == box.upper),
+        box.shape[members],
+    )
+    normals, _ = sum_active_normals(
+        model.jacobian[members] * shape.unsqueeze(1), rows[members], bounds[members]
+    )
     matrix = hessian[members] * shape.unsqueeze(1) * shape.unsqueeze(2)
-    size = largest(matrix.flatten(1)).view(-1, 1, 1)
-    matrix = matrix + AUGMENTATION * size * normals
-    tolerance = CURVATURE_TOLERANCE * size[:, 0] + (least / box.extent.unsqueeze(1) ** 2)[members]
-    matrix.diagonal(dim1=1, dim2=2).add_(tolerance + UNDERFLOW)
-    saddles = indices(~is_definite(matrix))
-    if not len(saddles):
-        return None
+    size = largest(matrix.flatten(1)).unsqueeze(1)
+    matrix += AUGMENTATION * size.maximum(flat[members]).unsqueeze(2) * normals
+    doubtful = indices(~_is_above(matrix.clone(), flat[members] + UNDERFLOW))
+    members, matrix, size = members[doubtful], matrix[doubtful], size[doubtful]
+    error = CURVATURE_TOLERANCE * size + (least / box.extent.unsqueeze(1) ** 2)[members] + UNDERFLOW
+    saddles = indices(~_is_above(matrix, -error))
     downhill = torch.linalg.eigh(matrix[saddles]).eigenvectors[:, :, 0]
     # An eigenvector's sign is arbitrary. Fixing it makes the answer the same on every machine.
-    return members[saddles], downhill / downhill.gather(1, downhill.abs().argmax(1, keepdim=True))
+    found.downhill[members[saddles]] = downhill / downhill.gather(1, downhill.abs().argmax(1, keepdim=True))
+    found.flat[members] = True
+    return found
+
+
+def probe_flat_directions(
+    problem: Problem, subproblem: Subproblem, site: Site, flat: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A step to a lower point, or zero, and the evaluations spent.
+
+    A slight tilt of the gradient hardly moves the subproblem's solution where the model is curved or a
+    limit pushes back. In every other direction it takes the solution to the edge of the region.
+    """
+    model, box = subproblem.model, subproblem.model.box
+    found, spent = torch.zeros_like(model.x), torch.zeros_like(model.members)
+    for radius in PROBE_RADII:
+        for side in (1, -1):
+            tilt = side * radius * flat.unsqueeze(1) * perturbation_direction(model.x) / box.magnitude
+            program = subproblem.build_program(radius * box.extent)._replace(gradient=model.gradient + tilt)
+            step, _, _, outcome = subproblem.solver.solve(program, subproblem.guess, feasible=False)
+            left = indices((outcome == SOLVED) & ~found.any(1))
+            if not len(left):
+                continue
+            part = take(site, left)
+            x = problem.project((model.x + box.to_user(step))[left], part.members)
+            change, values = measure_change(problem, part, x)
+            # The Lagrangian accounts for the rows that have a multiplier. The others must still hold.
+            violation = largest(
+                values.violations.where(part.multipliers.rows == 0, 0.0) / model.row_scale[left]
+            )
+            lower = (
+                change + largest(model.gradient[left]) * violation
+                < -part.noise - RESIDUAL * radius * part.least_slope
+            )
+            found[left[lower]] = step[left[lower]]
+            spent[left] += 1
+    return found, spent
+
+
+def _is_above(matrices: Tensor, diagonal: Tensor) -> Tensor:
+    """Whether matrices − diag(diagonal) are positive definite. It leaves them so changed."""
+    matrices.diagonal(dim1=1, dim2=2).sub_(diagonal)
+    return is_definite(matrices)

@@ -14,7 +14,6 @@ from ...problem.base import Values
 from ..hessian.limited_memory import DENSE_VARIABLES
 
 DRIFT = 10.0  # A row is rescaled only once it is off by this factor, since that changes the merit function.
-SMALL_VARIABLE = 1e-4  # Above this size, a few rejected steps find a variable's scale soon enough.
 FIRST_RADIUS = 0.7  # of the largest variable, so that a first step stops short of a pole at zero
 # A box's corners lie √n further out than its sides. Large models keep them as near as this many variables do.
 FIRST_RADIUS_VARIABLES = 20
@@ -47,7 +46,7 @@ class Scaling(NamedTuple):
     rows: Tensor  # (members, m): the algorithm divides each row by this
     loss: Tensor  # the largest loss so far, or its first change over a relative step of 1
     gradient: Tensor  # the largest entry of any gradient so far
-    first_gradient: Tensor  # (members, n): |g| at the start, for the variables that were not zero
+    variables: Tensor  # (members, n): and each variable by this
 
     def initialise(self, sizes: Sizes) -> Scaling:
         x, rows = sizes.x, sizes.row_lengths.where(sizes.row_lengths > 0, sizes.row_gaps)
@@ -55,7 +54,7 @@ class Scaling(NamedTuple):
             rows=rows.where(rows > 0, 1.0),
             loss=largest(sizes.gradient * x.abs().clamp_max(1.0).masked_fill_(x == 0, 1.0)),
             gradient=sizes.loss / sizes.extent,
-            first_gradient=sizes.gradient.abs() * (x != 0),
+            variables=self.variables,
         )
         return Scaling(*(new.where(old.isnan(), old) for new, old in zip(first, self, strict=True)))
 
@@ -63,6 +62,10 @@ class Scaling(NamedTuple):
         """The scales at a new point, and the members whose rows were rescaled, if any."""
         rows, rescaled = scale_rows(self.rows, sizes)
         return self._replace(rows=rows, loss=torch.maximum(self.loss, sizes.loss)), rescaled
+
+    def adopt_units(self, units: Tensor) -> Scaling:
+        """Settle the units that are still open."""
+        return self._replace(variables=units.where(self.variables.isnan(), self.variables))
 
     def note_gradient(self, steepest: Tensor) -> Scaling:
         return self._replace(gradient=self.gradient.maximum(steepest))
@@ -80,16 +83,9 @@ def follow_row_gradients(scale: Tensor, sizes: Sizes) -> tuple[Tensor, Tensor | 
     return torch.where(drifted, torch.where(lengths > scale, lengths, size), scale), drifted.any(1)
 
 
-def shape_region(scaling: Scaling, sizes: Sizes, magnitude: Tensor, hessian: str) -> Tensor:
-    """The trust region's sides, as shares of Δ: in proportion to the `magnitude` max(1, |x|).
-
-    A variable that began small, and whose whole effect on the loss lies in a small range, gets that range.
-    The B₀ of limited memory is a multiple of I, and could not follow such a shape.
-    """
-    if hessian != "lbfgs":
-        span = torch.fmax(scaling.loss.unsqueeze(1) / scaling.first_gradient, sizes.x.abs())
-        magnitude = span.where((span < SMALL_VARIABLE) & (scaling.first_gradient > 0), magnitude)
-    return magnitude / sizes.extent.unsqueeze(1)
+def shape_region(magnitude: Tensor, extent: Tensor) -> Tensor:
+    """The trust region's sides, as shares of Δ: in proportion to the `magnitude` max(1, |x|)."""
+    return magnitude / extent.unsqueeze(1)
 
 
 def choose_radius(sizes: Sizes) -> Tensor:

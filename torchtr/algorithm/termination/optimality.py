@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import combine, indices, largest, take
+from ...batch import apply, combine, indices, largest, take
 from ...problem.variables import is_double
 from ...qp.program import times_magnitudes
 from ..paper.model import Model
 from ..safeguards.scaling import Scaling
-from .outcome import Point, Residuals
+from .outcome import Residuals
 
 ROUNDINGS = 4  # What the rounding of x can do to a row or a gradient, in units of the dtype's precision.
 SMALL_LOSS = 1e-6  # A small loss is expected to fall by as much again, but by no more than this factor.
@@ -28,17 +28,20 @@ def is_feasible(
 ) -> Tensor:
     """Each row holds in the user's units, and in its own: a row times 1e-8 is no easier to meet."""
     tolerance = min(tolerances.target, tolerances.feasibility) if strict else tolerances.feasibility
-    size, rounding = scaling.rows * largest(x).clamp_min(1.0).unsqueeze(1), ROUNDINGS * tolerances.epsilon
+    extent = largest(x / scaling.variables.nan_to_num(1.0)).clamp_min_(1.0)
+    size, rounding = scaling.rows * extent.unsqueeze(1), ROUNDINGS * tolerances.epsilon
     # A large row may be off by its rounding; in float64 never by more than the promised tolerance.
     most = tolerances.feasibility if is_double(tolerances.epsilon) else None
     allowed = (rounding * size).clamp(tolerance, most)
     return (violations <= allowed.minimum(max(tolerance, rounding) * size)).all(1)
 
 
-def is_near_kkt(point: Point, scaling: Scaling, tolerances: Tolerances) -> Tensor:
+def is_near_kkt(residuals: Residuals, scaling: Scaling, tolerances: Tolerances) -> Tensor:
     """A cheap test that spares most iterations the full one."""
-    near = point.stationarity <= tolerances.acceptable * torch.add(scaling.loss, scaling.gradient, alpha=2)
-    return near & (point.violation <= tolerances.feasibility)
+    near = residuals.stationarity <= tolerances.acceptable * torch.add(
+        scaling.loss, scaling.gradient, alpha=2
+    )
+    return near & (residuals.point.violation <= tolerances.feasibility)
 
 
 def is_kkt(
@@ -57,7 +60,7 @@ def is_kkt(
 
     complementarity = torch.maximum(
         _measure_complementarity(multipliers, model.low, model.high),
-        _measure_complementarity(point.multipliers.bounds, box.lower, box.upper),
+        _measure_complementarity(box.to_user(point.multipliers.bounds), box.lower, box.upper),
     )
     # Not simply the gradient: at a logarithm's pole that would excuse any distance from the limit.
     size = torch.maximum(unit, steepest.minimum(scaling.loss.clamp_min(1.0)))
@@ -73,9 +76,24 @@ def is_kkt(
     # Rounding x itself moves the gradient by ε·|B|·|x|. At a kink B grows without bound, hence the cap.
     close = indices(holds & (worst > 0) & (worst <= tolerance * scaling.gradient))
     if len(close):
-        noise = times_magnitudes(take(model.hessian, close), point.x[close])
+        noise = times_magnitudes(take(model.hessian, close), box.to_model(point.x)[close])
         worst[close] = (beyond[close] - ROUNDINGS * tolerances.epsilon * noise).amax(1)
     return holds & (worst <= 0)
+
+
+def find_unresolved_rows(
+    model: Model, violations: Tensor, last_step: Tensor, improving: Tensor, tolerances: Tolerances
+) -> Tensor:
+    """(members, m): the rows that hold only because they are small, as x² = 1e-14 does at x = 1e-4.
+
+    Each row is measured against its own terms |J||x|. Where those vanish at the solution that is never
+    met, so a violation that is no longer `improving` may be as large as the rounding of the scaled row.
+    """
+    box, rounding = model.box, ROUNDINGS * tolerances.epsilon
+    share = torch.where(improving, tolerances.target, tolerances.acceptable).unsqueeze(1)
+    terms = apply(model.jacobian.abs(), box.to_model(share * model.x.abs() + rounding * last_step.abs()))
+    floor = torch.where(improving, tolerances.epsilon**2, rounding * box.extent).unsqueeze(1)
+    return violations / model.row_scale > terms + floor
 
 
 def _measure_complementarity(multipliers: Tensor, low: Tensor, high: Tensor) -> Tensor:

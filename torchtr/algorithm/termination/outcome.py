@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...batch import choose, combine, largest
+from ...batch import choose, combine, largest, put
 from ...problem.base import Values
 from ..paper.model import Model, Multipliers
 from ..paper.step import Step
@@ -25,8 +25,11 @@ class Point(NamedTuple):
 
 
 class Residuals(NamedTuple):
+    """All but the point are in the model's units."""
+
     point: Point
     lagrangian_gradient: Tensor  # |∇L|
+    stationarity: Tensor  # its largest entry
     scaled_multipliers: Tensor
     steepest: Tensor  # ‖g‖∞
 
@@ -39,28 +42,40 @@ def measure_residuals(model: Model, values: Values, step: Step) -> Residuals:
     gradient = model.loss_gradient + combine(scaled, model.jacobian)
     active = (gradient * step.bound_multipliers < 0) | (model.box.lower == model.box.upper)
     residual, violations = gradient.masked_fill(active, 0.0), values.violations
-    multipliers = Multipliers(scaled / model.row_scale, residual - gradient)
-    point = Point(model.x, values.loss, violations, violations.amax(1), residual.abs_().amax(1), multipliers)
-    return Residuals(point, residual, scaled, steepest)
+    multipliers = Multipliers(scaled / model.row_scale, model.box.to_model(residual - gradient))
+    stationarity = model.box.to_model(residual.abs_()).amax(1)
+    point = Point(model.x, values.loss, violations, violations.amax(1), stationarity, multipliers)
+    error = stationarity if model.box.units is None else residual.amax(1)
+    return Residuals(point, residual, error, scaled, steepest)
+
+
+class Diagnosis(NamedTuple):
+    cause: Tensor  # a Cause
+    culprit: Tensor  # 0 for the loss, and 1 + i for row i
 
 
 class Outcome(NamedTuple):
     status: Tensor
     latest: Point  # the last point whose derivatives were taken
     best: Point  # what a finished member reports; its violation is infinite until there is one
+    diagnosis: Diagnosis
 
     def record(self, point: Point, tolerance: float) -> Outcome:
         """Feasible points rank by their loss, and above all others, which rank by their violation."""
         rank, best_rank = point.violation.clamp_min(tolerance), self.best.violation.clamp_min(tolerance)
         better = (rank < best_rank) | ((rank == best_rank) & (point.loss <= self.best.loss))
-        return Outcome(self.status, point, choose(better, point, self.best))
+        return self._replace(latest=point, best=choose(better, point, self.best))
 
     def with_status(self, status: Tensor) -> Outcome:
         return self._replace(status=status)
+
+    def blame(self, members: Tensor, diagnosis: Diagnosis) -> Outcome:
+        return self._replace(diagnosis=put(self.diagnosis, members, diagnosis))
 
     def report_latest(self, mask: Tensor) -> Outcome:
         return self._replace(best=choose(mask, self.latest, self.best))
 
     def forget_best(self, mask: Tensor) -> Outcome:
         violation = self.best.violation.masked_fill(mask, math.inf)
-        return self._replace(best=self.best._replace(violation=violation))
+        diagnosis = self.diagnosis._replace(cause=self.diagnosis.cause * ~mask)
+        return self._replace(best=self.best._replace(violation=violation), diagnosis=diagnosis)

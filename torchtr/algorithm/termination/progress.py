@@ -60,7 +60,7 @@ class Progress(NamedTuple):
 
     def update(self, model: Model, residuals: Residuals, penalty: Tensor) -> Progress:
         loss, violation = residuals.point.loss.masked_fill(model.restoring, 0.0), model.violation
-        error = torch.addcmul(residuals.point.stationarity, penalty.minimum(residuals.steepest), violation)
+        error = torch.addcmul(residuals.stationarity, penalty.minimum(residuals.steepest), violation)
         error = violation.where(model.restoring, error)
         decrease = torch.addcmul(self.loss - loss, penalty, self.violation - violation)
         least = max(MERIT_ROUNDINGS * model.epsilon, MERIT_DECREASE)

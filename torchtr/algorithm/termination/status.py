@@ -40,7 +40,9 @@ class Limits(NamedTuple):
 def find_limits(
     residuals: Residuals, model: Model, radius: Tensor, idle: Tensor, spent: Tensor, hopeless: Tensor | bool
 ) -> Limits:
-    collapsed = radius < (COLLAPSED_RADIUS * model.epsilon * largest(model.x)).clamp_min_(TINY)
+    collapsed = radius < (COLLAPSED_RADIUS * model.epsilon * largest(model.box.to_model(model.x))).clamp_min_(
+        TINY
+    )
     collapsed |= hopeless
     settled = collapsed | spent | (idle >= ACCEPTABLE_ITERATIONS)
     diverged = (model.box.extent > DIVERGENCE) | (residuals.point.loss < -(DIVERGENCE**2))
@@ -74,6 +76,7 @@ class Findings(NamedTuple):
     """What holds at a point."""
 
     kkt: Tensor
+    resolved: Tensor  # whether it is accurate enough for its small rows and variables too
     feasible: Tensor
     stationary_violation: Tensor
     growing_multipliers: Tensor | bool
@@ -83,7 +86,7 @@ def decide_status(
     findings: Findings, limits: Limits, residuals: Residuals, model: Model, tolerance: float
 ) -> Tensor:
     """A later line overrules an earlier one. `tolerance` is that of feasibility."""
-    kkt, feasible, stationary_violation, growing = findings
+    kkt, resolved, feasible, stationary_violation, growing = findings
     unbounded = largest(residuals.scaled_multipliers) > UNBOUNDED_MULTIPLIERS * residuals.steepest
     unbounded |= kkt & growing
     status = torch.zeros_like(model.members)
@@ -93,7 +96,7 @@ def decide_status(
         (limits.diverged & (model.violation <= tolerance * model.box.extent), Status.UNBOUNDED),
         ((limits.settled | kkt) & feasible & unbounded, Status.FRITZ_JOHN),  # Lemma 3.5
         (~feasible & stationary_violation, Status.INFEASIBLE),  # Lemma 3.4
-        (kkt & ~unbounded & ~model.restoring, Status.OPTIMAL),  # Theorem 3.6
+        (kkt & resolved & ~unbounded & ~model.restoring, Status.OPTIMAL),  # Theorem 3.6
         (~model.finite, Status.NON_FINITE),
     ):
         status.masked_fill_(mask, outcome)
@@ -104,7 +107,7 @@ def explain_failures(
     outcome: Outcome, model: Model, met_non_finite: Tensor, was_feasible: Tensor, tolerances: Tolerances
 ) -> Outcome:
     """Name each final failure as exactly as can be, and report the point that shows it."""
-    status, point, best = outcome
+    status, point, best, _ = outcome
     stalled = status == Status.STALLED
     large = largest(point.multipliers.rows * model.row_scale) > LARGE_MULTIPLIERS * largest(model.gradient)
     large &= point.violation <= tolerances.feasibility
@@ -113,5 +116,6 @@ def explain_failures(
     # A run that has seen a feasible point cannot call the problem infeasible.
     status = status.masked_fill((status == Status.INFEASIBLE) & was_feasible, Status.STALLED)
     here = (status == Status.UNBOUNDED) | (status == Status.FRITZ_JOHN)
-    here |= (status == Status.NON_FINITE) & best.violation.isinf()
+    # Functions that have turned NaN all around are no reason to move the point.
+    here |= (status == Status.NON_FINITE) & (best.violation.isinf() | ~model.finite)
     return outcome.with_status(status).report_latest(here)

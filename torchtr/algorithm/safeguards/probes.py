@@ -1,0 +1,123 @@
+"""Tests the derivatives at a point against the values nearby, which a cut graph or a kink cannot fool."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batch import apply, dot, indices, largest, put, take
+from ...problem.base import Problem, Values
+from ...problem.domain import try_values
+from ...problem.perturbation import perturb, perturbation_direction
+from ...text.causes import Cause
+from ..paper.model import Model, Multipliers
+
+# The relative lengths of the differences, as powers of the precision. The first probe is so short that
+# curvature seldom shows in it. The others are longer, so that noise does not.
+SCREENING_POWER, CONFIRMING_POWER = 0.44, 0.32
+# A true slope is the same at these shares of a length, to within this share. Noise and curvature are not.
+SHARES, AGREEMENT = (1.0, 1 / 3, 1 / 9), 0.25
+MARGIN = 10.0  # A slope counts from this many times the tolerance,
+NOISE = 100.0  # and a change from this many rounding errors.
+MISMATCH = 1e-3  # of a function's slope: a smaller error in its derivative would not have stalled the run
+
+
+class Site(NamedTuple):
+    """Some members at their points, in the user's units."""
+
+    members: Tensor
+    x: Tensor
+    values: Values
+    multipliers: Multipliers
+    reach: Tensor  # (members, n): each variable's magnitude, or zero if it is fixed
+    least_slope: Tensor  # of the Lagrangian over a step of `reach`, that contradicts the KKT conditions
+    noise: Tensor  # in the Lagrangian
+
+
+def build_site(
+    model: Model, values: Values, multipliers: Multipliers, unit: Tensor, tolerance: float
+) -> Site:
+    """`unit` is the size of the loss that the `tolerance` of stationarity was applied to."""
+    box, gradient = model.box, model.gradient.abs()
+    reach = box.magnitude.masked_fill(box.lower == box.upper, 0.0)
+    free = largest(gradient.masked_fill(multipliers.bounds != 0, 0.0))
+    least_slope = MARGIN * tolerance * (free * reach.sum(1) + unit * reach.shape[1])
+    forces = (multipliers.rows * model.row_scale).abs().sum(1) * box.extent
+    noise = NOISE * model.epsilon * (values.loss.abs() + dot(gradient, reach) + forces)
+    return Site(model.members, model.x, values, multipliers, box.to_user(reach), least_slope, noise)
+
+
+def measure_change(problem: Problem, site: Site, x: Tensor) -> tuple[Tensor, Values]:
+    """The change in the Lagrangian of the rows from the site to `x`, and the values there."""
+    values, weights = try_values(problem, x, site.members), site.multipliers.rows
+    rows = torch.where(weights > 0, site.values.high - values.high, site.values.low - values.low)
+    return values.loss - site.values.loss + dot(weights, rows.where(weights != 0, 0.0)), values
+
+
+def screen(problem: Problem, site: Site, epsilon: float) -> Tensor:
+    """Whether one difference disagrees with the KKT conditions, by which only the bounds leave a slope."""
+    length = epsilon**SCREENING_POWER
+    x = perturb(problem, site.x, site.members, length * perturbation_direction(site.x) * site.reach)
+    error = measure_change(problem, site, x)[0] + dot(site.multipliers.bounds, x - site.x)
+    return error.abs() > length * site.least_slope + site.noise
+
+
+def find_descent(problem: Problem, site: Site, epsilon: float) -> tuple[Tensor, Tensor]:
+    """A direction in which the Lagrangian falls at first order, or zero; and the evaluations spent."""
+    direction, free = perturbation_direction(site.x), site.multipliers.bounds == 0
+    found, spent = torch.zeros_like(site.x), torch.zeros_like(site.members)
+    for candidate in (direction * free, -direction * free, direction * ~free):
+        left, first = indices(candidate.any(1) & ~found.any(1)), None
+        for share in SHARES:
+            if not len(left):
+                break
+            part, length = take(site, left), share * epsilon**CONFIRMING_POWER
+            x = perturb(problem, part.x, part.members, length * candidate[left] * part.reach)
+            slope = measure_change(problem, part, x)[0] / length
+            first = slope if first is None else first
+            falls = (slope < -part.least_slope - part.noise / length) & _agree(slope, first)
+            spent[left] += 1
+            left, first = left[falls], first[falls]
+        found = put(found, left, candidate[left])
+    return found, spent
+
+
+def find_changing(problem: Problem, site: Site, row_sizes: Tensor, epsilon: float) -> Tensor:
+    """(members, 1 + m): which of the loss and the rows have another value at the same point now."""
+    problem.forget()
+    changes = _subtract(try_values(problem, site.x, site.members), site.values).abs()
+    return changes > torch.column_stack([site.noise, NOISE * epsilon * row_sizes])
+
+
+def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor]:
+    """A Cause for each member, and the place of its culprit among the loss and the rows.
+
+    It takes 1 + 2·len(SHARES) evaluations.
+    """
+    row_sizes = model.row_scale * model.box.extent.unsqueeze(1)
+    changing = find_changing(problem, site, row_sizes, model.epsilon)
+    (lower, upper), errors = problem.bounds(site.members), []
+    shift = model.epsilon**CONFIRMING_POWER * perturbation_direction(site.x) * site.reach
+    shift = shift * ((site.x - shift.abs() >= lower) & (site.x + shift.abs() <= upper))
+    rows = torch.cat([model.loss_gradient.unsqueeze(1), model.jacobian * model.row_scale.unsqueeze(2)], 1)
+    for share in (*SHARES, *(-share for share in SHARES)):
+        x = problem.project(site.x + share * shift, site.members)
+        change = _subtract(try_values(problem, x, site.members), site.values)
+        errors.append((change - apply(rows, model.box.to_model(x - site.x))) / share)
+    # A wrong derivative errs alike on both sides, and a kink does not.
+    least = MISMATCH * apply(rows.abs(), model.box.to_model(shift.abs()))
+    noise = torch.column_stack([site.noise, NOISE * model.epsilon * row_sizes])
+    wrong = _agree(torch.stack(errors), errors[0]).all(0) & (errors[0].abs() > least + noise)
+    cause = torch.where(changing.any(1), Cause.CHANGING_FUNCTION, wrong.any(1) * Cause.WRONG_DERIVATIVE)
+    return cause, changing.where(changing.any(1, True), wrong).byte().argmax(1)
+
+
+def _subtract(new: Values, old: Values) -> Tensor:
+    """The changes of the loss and of the rows."""
+    rows = torch.where(old.low > -math.inf, old.low - new.low, old.high - new.high)
+    return torch.column_stack([new.loss - old.loss, rows]).nan_to_num_(0.0, 0.0, 0.0)
+
+
+def _agree(slope: Tensor, first: Tensor) -> Tensor:
+    return (slope - first).abs() <= AGREEMENT * first.abs()

@@ -1,0 +1,79 @@
+"""Keeps the buffers of a closure's modules the same throughout a step, as batch norm's statistics."""
+
+import sys
+from collections.abc import Callable
+from types import FrameType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+_CALL = nn.Module._call_impl.__code__
+
+
+class ModuleFinder(TorchFunctionMode):
+    """Calls `found` for each module, before the first operation inside it.
+
+    An optimizer is given parameters, not modules. A forward hook would find them too, but it would be
+    global. This mode belongs to one thread, and reads the modules off that thread's stack.
+    """
+
+    def __init__(self, found: Callable[[nn.Module], None]) -> None:
+        super().__init__()
+        self._found, self._outermost = found, sys._getframe(1)
+        self._frames: set[FrameType] = set()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        frame = sys._getframe().f_back
+        while frame is not None and frame is not self._outermost and frame not in self._frames:
+            if frame.f_code is _CALL:
+                self._frames.add(frame)
+                self._found(frame.f_locals["self"])
+            frame = frame.f_back
+        return func(*args, **(kwargs or {}))
+
+    def __exit__(self, *error: Any) -> None:
+        # The frames hold every activation.
+        self._frames.clear()
+        del self._outermost
+        super().__exit__(*error)
+
+
+class Buffers:
+    """The buffers that a step's first call has changed.
+
+    Every later call starts from the same values, and the step leaves them as its first call did, just as
+    an optimizer that calls its closure once.
+    """
+
+    def __init__(self) -> None:
+        self._before: dict[nn.Module, dict[str, Tensor]] = {}
+        self.changed: list[tuple[nn.Module, str, Tensor, Tensor]] = []
+
+    def note(self, module: nn.Module) -> None:
+        """This module is about to run. TorchScript runs its parts out of Python's sight."""
+        for part in module.modules() if isinstance(module, torch.jit.ScriptModule) else [module]:
+            if part not in self._before:
+                self._before[part] = {
+                    name: old.detach().clone() for name, old in part.named_buffers(recurse=False)
+                }
+
+    def compare(self) -> None:
+        """The first call has ended."""
+        self.changed = [
+            (module, name, old, new.detach().clone())
+            for module, olds in self._before.items()
+            for name, old in olds.items()
+            if (new := getattr(module, name)) is not None and not (new.is_sparse or torch.equal(old, new))
+        ]
+        self._before = {}
+
+    def restore(self, *, after: bool) -> None:
+        """Go back to the moment before the first call, or to the one after it."""
+        for module, name, *values in self.changed:
+            buffer = getattr(module, name)
+            if buffer.shape == values[after].shape and not buffer.requires_grad:
+                buffer.data.copy_(values[after])
+            else:
+                setattr(module, name, values[after].clone())

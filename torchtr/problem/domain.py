@@ -1,0 +1,45 @@
+"""Points outside a function's domain. Most of torch gives NaN there, but two parts of it raise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..batch import indices, join, put, take
+from .base import Problem, Values
+from .derivatives import Derivatives
+from .errors import is_domain_error
+
+
+def try_values(problem: Problem, x: Tensor, members: Tensor) -> Values:
+    """The values, with NaN for just those members whose point is out of the domain."""
+    try:
+        return problem.values(x, members)
+    except Exception as error:
+        if not is_domain_error(error):
+            raise
+    if len(x) > 1:
+        return join([try_values(problem, *half) for half in zip(x.chunk(2), members.chunk(2), strict=True)])
+    unknown = x.new_full((1, max(problem.rows.count, 1)), math.nan)
+    return Values(unknown[:, 0], unknown, unknown, unknown)
+
+
+def try_derivatives(
+    problem: Problem, x: Tensor, members: Tensor, weights: Tensor | None
+) -> tuple[Values, Derivatives]:
+    """The same for `Problem.derivatives`."""
+    try:
+        return problem.derivatives(x, members, weights)
+    except Exception as error:
+        if not is_domain_error(error) or bool((values := try_values(problem, x, members)).finite().all()):
+            raise
+    (size, n), inside = x.shape, indices(values.finite())
+    hessian = None if weights is None else x.new_zeros(size, n, n)
+    found = Derivatives(torch.zeros_like(x), x.new_zeros(*values.low.shape, n), hessian, None)
+    if len(inside):
+        part = problem.derivatives(*take((x, members, weights), inside))[1]
+        unused = None if part.unused is None else part.unused[:1].expand_as(x)
+        found = put(
+            found._replace(hessian=None if part.hessian is None else hessian, unused=unused), inside, part
+        )
+    return values, found

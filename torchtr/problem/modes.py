@@ -1,0 +1,78 @@
+"""Runs a solve under torch.compile and inference_mode, neither of which allows what the solver needs."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+Returned = TypeVar("Returned")
+
+
+def run_with_autograd(solve: Callable[[], Returned]) -> Returned:
+    """Call `solve` as eager code in which autograd works."""
+    if "torch._dynamo" not in sys.modules:  # Then nothing is compiled, and importing it takes seconds.
+        return _leave_inference_mode(solve)
+    return torch.compiler.disable(_run_eagerly)(solve)
+
+
+class _EagerStance:
+    """A compiled backward pass can neither run twice nor be differentiated, so compiled models run eagerly.
+
+    torch has only one switch for that, for all threads. The last solve to end sets it back.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._solves, self._stack = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def hold(self) -> Iterator[None]:
+        with self._lock:
+            if not self._solves:
+                self._stack.enter_context(torch.compiler.set_stance("force_eager"))
+            self._solves += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._solves -= 1
+                if not self._solves:
+                    self._stack.close()
+
+
+_STANCE = _EagerStance()
+
+
+def _run_eagerly(solve: Callable[[], Returned]) -> Returned:
+    with _STANCE.hold():
+        return _leave_inference_mode(solve)
+
+
+def _leave_inference_mode(solve: Callable[[], Returned]) -> Returned:
+    if not torch.is_inference_mode_enabled():
+        return solve()
+    with torch.inference_mode(False), torch.no_grad():
+        return solve()
+
+
+class CopyInferenceTensors(TorchFunctionMode):
+    """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name not in ("__get__", "__set__", "__setitem__") and (
+            name.endswith("__") or not name.endswith("_")
+        ):
+            args, kwargs = tree_map_only(
+                Tensor, lambda item: item.clone() if item.is_inference() else item, (args, kwargs)
+            )
+        return func(*args, **(kwargs or {}))
+
+
+def is_about_inference_tensors(error: RuntimeError) -> bool:
+    return "Inference tensors cannot be saved" in str(error)
