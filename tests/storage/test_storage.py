@@ -107,9 +107,11 @@ def test_every_kind_of_released_state_opens_whole_and_goes_on(version, kind):
     stored = torch.load(FIXTURES / f"runs_{version}.pt", weights_only=True)[kind]
     run = runs.Run(**runs.KINDS[kind])
     run.load(stored)
-    old, new = stored["state"]["trnlp"], run.optimizer.state_dict()["trnlp"]
+    old, new = stored["state"]["trnlp"], run.optimizer.state_dict()["param_groups"][0]["trnlp"][0]
     for part in ("state", "stream"):
         for key, value in leaves(old[part]):
+            if key == "first_slopes":  # It only shaped the trust region, as the variables' units do now.
+                continue
             again = new[part]["phase"] == 1 if key == "restoring" else new[part][key]
             torch.testing.assert_close(again, value, rtol=0, atol=0, equal_nan=True)
     assert (old["stream"] is not None) == (kind == "minibatch")

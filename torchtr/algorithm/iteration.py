@@ -63,17 +63,18 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
     merit = build_merit(model, state.iterate.values.loss, prediction, steered.parameter, multipliers.rows)
     trial = evaluate_trial(problem, model, step.vector, merit)
     trial, ratio, corrections = rules.review_trial(trial, problem, subproblem, step, merit, state.history)
+    further, extrapolations = rules.extrapolate(problem, model, merit, trial, state.iterate.last_step)
     accepted, length = stepped & (ratio > 0), largest(step.vector / model.box.shape)
     state = state._replace(
         multipliers=multipliers,
         penalty=steered,
         region=state.region.update(trial, ratio, length if step_size is None else length / step_size),
-        counters=state.counters.add(iterations=1, evaluations=corrections + 1),
+        counters=state.counters.add(iterations=1, evaluations=corrections + extrapolations + 1),
     )
     if bool(state.region.met_non_finite.any()):
         bounds = problem.bounds(state.members)
         state = state._replace(boundary=state.boundary.note(state.region.met_non_finite, trial.x, bounds))
-    state = _accept(state, model, trial, accepted)
+    state = _accept(state, model, further, accepted)
     report = StepReport(radius, stepped, trial.ratio, length, step.tau, accepted, corrections > 0)
     return state if stopped is None else choose(stepped, state, stopped), report
 

@@ -8,13 +8,16 @@ from torch import Tensor
 from ..batch import combine
 from ..problem.base import Problem
 from ..problem.derivatives import Derivatives
+from ..problem.domain import try_derivatives
 from ..qp import LowRank
+from ..qp.program import add_diagonal
 from .hessian.bfgs import Pair
 from .paper.acceptance import CONTRACTION
 from .paper.model import Box, Model, norm
 from .safeguards.backtracking import Evaluation, backtrack, evaluate_derivatives
+from .safeguards.boundary import Distances, measure_distances
 from .safeguards.scaling import Sizes
-from .safeguards.units import OPEN_ITERATIONS, scale_columns
+from .safeguards.units import OPEN_ITERATIONS, may_have_large_units, outgrow_units, scale_columns
 from .state import State
 from .variants import Settings, Variant
 
@@ -39,7 +42,7 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
         ) from problem.differentiator.second_order_error
 
     state = state._replace(iterate=state.iterate.revise(x, values), region=region, counters=counters)
-    state, units = _update_units(state, found, settings)
+    state, units = _update_units(problem, state, found, settings)
     scaled_x, lower, upper = x, bounds[0] - x, bounds[1] - x
     if units is not None:
         derivatives, scaled_x, lower, upper = (
@@ -49,7 +52,11 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
             upper / units,
         )
         lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
+    distances = None
+    if kind != "exact":
+        state = state._replace(boundary=state.boundary.note_creeping(x, state.iterate.previous_x, bounds))
     if bool(state.boundary.singular.any()):
+        distances = measure_distances(x, state.iterate.previous_x, bounds)
         lower, upper = state.boundary.restrict(lower), state.boundary.restrict(upper)
     if derivatives.unused is not None:
         lower, upper = lower.masked_fill(derivatives.unused, 0.0), upper.masked_fill(derivatives.unused, 0.0)
@@ -61,7 +68,7 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
     )
     state = _update_scales(state, sizes, settings.rules)
     state, hessian, approximate = _update_hessian(
-        state, derivatives._replace(gradient=gradient), box, settings
+        state, derivatives._replace(gradient=gradient), box, distances, settings
     )
 
     scale = state.scaling.rows
@@ -95,20 +102,31 @@ def lagrangian_weights(restoring: Tensor, multipliers: Tensor, hessian: str) -> 
     return torch.cat([(~restoring).unsqueeze(1), multipliers], 1) if hessian == "exact" else None
 
 
-def _update_units(state: State, found: Evaluation, settings: Settings) -> tuple[State, Tensor | None]:
+def _update_units(
+    problem: Problem, state: State, found: Evaluation, settings: Settings
+) -> tuple[State, Tensor | None]:
     """The state with the units that have become clear, and all units unless all are 1."""
     old = state.scaling.variables
     if bool((old == 1).all()):
         return state, None
+    units = outgrow_units(old, found.x, found.values.loss, state.scaling.loss)
     if bool(old.isnan().any()):
-        units = settings.rules.estimate_units(found.x, found.values, found.derivatives, state.scaling.loss)
-        units = units.where(found.finite.unsqueeze(1), math.nan)
-        units = units.nan_to_num(1.0).where((state.counters.age >= OPEN_ITERATIONS).unsqueeze(1), units)
-        scaling = state.scaling.adopt_units(units)
-        changed = (scaling.variables.nan_to_num(1.0) != old.nan_to_num(1.0)).any(1)
-        quasi_newton = state.quasi_newton.reset(changed).drop_pair(changed)
-        state = state._replace(scaling=scaling, quasi_newton=quasi_newton)
-    units = state.scaling.variables.nan_to_num(1.0)
+        derivatives, quasi_newton = found.derivatives, settings.hessian.kind != "exact"
+        if (
+            quasi_newton
+            and settings.hessian.affordable
+            and may_have_large_units(found.values, derivatives.gradient)
+        ):
+            weights = torch.nn.functional.pad(0 * state.multipliers.rows, (1, 0), value=1.0)
+            derivatives = try_derivatives(problem, found.x, state.members, weights)[1]
+        new = settings.rules.estimate_units(
+            found.x, problem.bounds(state.members), found.values, derivatives, state.scaling.loss
+        )
+        new = new.nan_to_num(1.0).where((state.counters.age >= OPEN_ITERATIONS).unsqueeze(1), new)
+        units = new.where(old.isnan() & found.finite.unsqueeze(1), units)
+    scaling, units = state.scaling.adopt_units(units), units.nan_to_num(1.0)
+    changed = (units != old.nan_to_num(1.0)).any(1)
+    state = state._replace(scaling=scaling, quasi_newton=state.quasi_newton.reset(changed).drop_pair(changed))
     return state, None if bool((units == 1).all()) else units
 
 
@@ -125,7 +143,7 @@ def _update_scales(state: State, sizes: Sizes, rules: Variant) -> State:
 
 
 def _update_hessian(
-    state: State, derivatives: Derivatives, box: Box, settings: Settings
+    state: State, derivatives: Derivatives, box: Box, distances: Distances | None, settings: Settings
 ) -> tuple[State, Tensor | LowRank, Tensor]:
     """B: exact where that serves, and quasi-Newton for the other members, which it also returns."""
     quasi_newton, (gradient, jacobian, exact, _) = state.quasi_newton, derivatives
@@ -136,11 +154,16 @@ def _update_hessian(
             return state._replace(quasi_newton=quasi_newton), exact, approximate
     radius, penalty = state.region.radius, state.penalty.parameter
     initial = settings.rules.choose_initial_hessian(gradient, box.shape, radius, penalty)
-    step = box.to_model(state.iterate.x - state.iterate.previous_x)
+    step = box.to_model(state.iterate.last_step)
     change = (
         gradient + combine(state.multipliers.rows, jacobian) - box.to_user(quasi_newton.previous_gradient)
     )
+    boundary, diagonal = state.boundary, None
+    if distances is not None:
+        boundary, explained, diagonal = boundary.fit(distances, box.to_model(change), quasi_newton.has_pair)
+        change, diagonal = change - box.to_user(explained), box.to_user(box.to_user(diagonal))
     quasi_newton, hessian = quasi_newton.update(Pair(step, change, approximate), initial, settings.hessian)
+    hessian = hessian if diagonal is None else add_diagonal(hessian, diagonal)
     if exact is not None and isinstance(hessian, Tensor):
         hessian = hessian.where(approximate.view(-1, 1, 1), exact)
-    return state._replace(quasi_newton=quasi_newton), hessian, approximate
+    return state._replace(quasi_newton=quasi_newton, boundary=boundary), hessian, approximate

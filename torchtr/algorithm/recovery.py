@@ -77,13 +77,16 @@ def _escape(
     )
     optimal, infeasible, box = status == Status.OPTIMAL, status == Status.INFEASIBLE, model.box
     value = torch.where(infeasible, point.violation, point.loss)
-    untested = has_time & recovery.may_escape(value, state.scaling.loss * optimal)
-    leaves, shift, refuted = infeasible & untested, None, torch.zeros_like(optimal)
+    may_leave, returned = (
+        has_time & recovery.may_escape,
+        recovery.has_returned(value, state.scaling.loss * optimal),
+    )
+    leaves, shift, refuted = infeasible & may_leave & ~returned, None, torch.zeros_like(optimal)
     if bool(optimal.any()):
-        shift, refuted, evaluations = verify(problem, subproblem, state, optimal, untested, settings)
+        shift, refuted, evaluations = verify(problem, subproblem, state, optimal, may_leave, settings)
         leaves |= shift.any(1)
         # Huge multipliers prove nothing. Only a run that has been drawn back to such a point may claim it.
-        degenerate = optimal & ~leaves & ~recovery.has_returned(value, state.scaling.loss)
+        degenerate = optimal & ~leaves & ~returned
         degenerate &= has_huge_multipliers(state, model)
         refuted &= ~leaves & ~degenerate
         state = state.with_status(status.masked_fill(degenerate, Status.FRITZ_JOHN))
@@ -94,10 +97,13 @@ def _escape(
     shift = (anywhere if shift is None else choose(infeasible, anywhere, shift)).masked_fill(
         box.lower == box.upper, 0.0
     )
+    # Huge multipliers, and the μ and the B that were built on them, would pull the run straight back.
+    huge = leaves & optimal & has_huge_multipliers(state, model)
+    state = state.forget_multipliers(huge)
     return _resume_from(state, leaves, perturb(problem, model.x, model.members, box.to_user(shift)))._replace(
         recovery=recovery.escape(leaves, infeasible, value),
         region=state.region.reset(leaves, ESCAPE_RADIUS * box.extent),
-        multipliers=state.multipliers.reset(leaves & optimal, point.multipliers.rows),
+        multipliers=state.multipliers.reset(leaves & optimal & ~huge, point.multipliers.rows),
     ), refuted
 
 

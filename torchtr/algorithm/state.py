@@ -56,7 +56,7 @@ class State(NamedTuple):
             Penalty(unset, zero),
             QuasiNewton.start(x, hessian),
             Scaling(multipliers.rows + math.nan, unset, unset, multipliers.bounds + math.nan),
-            Boundary(torch.zeros_like(x, dtype=torch.bool)),
+            Boundary(torch.zeros_like(x, dtype=torch.bool), multipliers.bounds),
             History(x.new_full((len(x), 2, MEMORY), math.nan)),
             Recovery(zero, no, x, infinite, zero, zero, zero),
             Progress(zero, infinite, infinite, infinite),

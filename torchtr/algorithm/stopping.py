@@ -59,7 +59,7 @@ def _check_small_terms(
     improving = (point.violation < ERROR_DECREASE * previous_violation) & (
         state.counters.iterations < state.counters.limit
     )
-    last_step = state.iterate.x - state.iterate.previous_x
+    last_step = state.iterate.last_step
     unresolved = kkt & find_unresolved_rows(
         model, point.violations, last_step, improving, settings.tolerances
     ).any(1)

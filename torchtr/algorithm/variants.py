@@ -13,6 +13,7 @@ from .paper.step import Step, compute_step
 from .paper.subproblem import Subproblem
 from .safeguards import scaling, steering
 from .safeguards.correction import correct_trial
+from .safeguards.extrapolation import extrapolate
 from .safeguards.sqp_step import compute_sqp_step
 from .safeguards.units import estimate_units
 from .termination.optimality import Tolerances
@@ -31,6 +32,7 @@ class Variant(NamedTuple):
     compute_step: Callable[[Subproblem], Step]
     steer_penalty: Callable[..., tuple[steering.Penalty, Tensor]]
     review_trial: Callable[..., tuple[Trial, Tensor, Tensor]]
+    extrapolate: Callable[..., tuple[Trial, Tensor | int]]
     suspect_multipliers: Callable[..., Tensor] | None
     tolerance: float  # in float64
     # Once μ exceeds every gradient so far by this factor, the loss no longer counts in the merit function.
@@ -52,6 +54,7 @@ PAPER = Variant(
     compute_step=compute_step,
     steer_penalty=steering.raise_if_step_vanishes,
     review_trial=lambda trial, *_: (trial, trial.ratio, torch.zeros_like(trial.ratio, dtype=torch.int64)),
+    extrapolate=lambda problem, model, merit, trial, last_step: (trial, 0),
     suspect_multipliers=are_multipliers_growing,
     tolerance=1e-6,
     restoration_ratio=math.inf,
@@ -70,6 +73,7 @@ ROBUST = Variant(
     compute_step=compute_sqp_step,
     steer_penalty=steering.follow_multipliers,
     review_trial=correct_trial,
+    extrapolate=extrapolate,
     suspect_multipliers=None,
     tolerance=1e-8,
     restoration_ratio=1e6,

@@ -16,6 +16,7 @@ from .state import State
 from .termination.status import SUSPECT_MULTIPLIERS
 from .variants import Settings
 
+TINY_LOSS = 1e-6  # stands in for the scale of a loss that has only ever been zero
 ASYMMETRY = 0.01  # A direction may keep the symmetry that led to the saddle, so this much is added to it.
 
 
@@ -35,12 +36,13 @@ def verify(
     subproblem: Subproblem,
     state: State,
     optimal: Tensor,
-    untested: Tensor,
+    may_leave: Tensor,
     settings: Settings,
 ) -> Doubts:
-    """Examine the `optimal` members. Only the `untested` may still be sent away."""
+    """Examine the `optimal` members. Only those that `may_leave` are sent away."""
     model, epsilon = subproblem.model, settings.tolerances.epsilon
     site, spent = build_site(state, model, settings), optimal.long()
+    returned = state.recovery.has_returned(site.values.loss, state.scaling.loss)
     refuted, members = torch.zeros_like(optimal), indices(optimal)
     suspects = members[probes.screen(problem, take(site, members), epsilon)]
     direction = torch.zeros_like(model.x)
@@ -50,29 +52,33 @@ def verify(
         refuted[suspects] = probes.find_changing(problem, part, sizes, epsilon).any(1)
         refuted |= direction.any(1)
         spent[suspects] += more + 1
-    untested = untested & optimal
-    if not bool(untested.any()):
+    # A lower point nearby counts even against a point that the run has come back to.
+    may_leave, untested = optimal & may_leave, optimal & may_leave & ~returned
+    if not bool(may_leave.any()):
         return Doubts(torch.zeros_like(direction), refuted, spent)
 
     # Multipliers that mostly cancel each other can balance any gradient, so the loss is let pull once.
     if bool((huge := untested & has_huge_multipliers(state, model)).any()):
         pull = -model.gradient * model.box.magnitude
         direction = (pull / largest(pull).unsqueeze(1)).where(huge.unsqueeze(1), direction)
-    uninformed, steps = untested & model.quasi_newton, None
-    if settings.hessian.kind == "exact":
-        scale, tolerance = state.scaling.loss, settings.tolerances.target
-        downhill, flat = saddles.examine_curvature(
-            problem, subproblem, site.multipliers, scale, tolerance, untested & ~model.quasi_newton
+    uninformed, steps = untested, None
+    if settings.hessian.affordable:
+        model, known = saddles.fetch_exact_hessian(problem, subproblem, site.multipliers.rows, may_leave)
+        scale, tolerance = (
+            state.scaling.loss.where(state.scaling.loss > 0, TINY_LOSS),
+            settings.tolerances.target,
         )
+        downhill, flat = saddles.examine_curvature(model, site.multipliers, scale, tolerance, known)
         side = (1 - 2 * (state.recovery.escapes % 2)).unsqueeze(1)  # Each try takes the other one.
         direction = direction.where(direction.any(1, True), side * downhill)
-        flat &= ~direction.any(1) & (scale > 0)
+        flat &= ~(direction.any(1) & untested)
         if len(members := indices(flat)):
-            parts = take((subproblem, site, saddles.find_flat_curvature(scale, tolerance)), members)
+            exact = take(subproblem._replace(model=model), members)
+            parts = take((site, saddles.find_flat_curvature(scale, tolerance)), members)
             steps = torch.zeros_like(direction)
-            steps[members], more = saddles.probe_flat_directions(problem, *parts)
+            steps[members], more = saddles.probe_flat_directions(problem, exact, *parts)
             spent[members] += more
-        uninformed |= untested & ~direction.any(1) & (flat | (scale == 0)) & _is_at_origin(state)
+        uninformed = untested & (~known | (flat & _is_at_origin(state)))
     generic = perturbation_direction(model.x, state.recovery.escapes)
     direction = (direction + ASYMMETRY * generic) * (direction.any(1) & untested).unsqueeze(1)
     if bool(uninformed.any()):

@@ -50,7 +50,11 @@ def choose_settings(problem: Problem, options: Options) -> Settings:
     # One row has only one norm, and the L1 subproblem has a variable for each row.
     if options.norm is not None or m == 1 or max(m, n) > DENSE_VARIABLES:
         rules = rules._replace(changes_norm=False)
-    hessian = HessianModel(kind, options.hessian == "auto", rules.self_scaling_bfgs)
+    differentiator = problem.differentiator
+    cheap = n <= DENSE_VARIABLES and n * differentiator.entries <= EXACT_ENTRIES and not differentiator.custom
+    if n > DENSE_VARIABLES:  # A large model's many weights near zero would only pass for small.
+        rules = rules._replace(estimate_units=lambda x, *_: torch.ones_like(x))
+    hessian = HessianModel(kind, options.hessian == "auto", rules.self_scaling_bfgs, cheap or kind == "exact")
     l1, max_iter = options.norm == "l1", int(options.max_iter)
     return Settings(rules, hessian, Tolerances(problem.epsilon, *tolerances), l1, max_iter, chunk)
 

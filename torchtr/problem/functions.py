@@ -17,6 +17,7 @@ from .graph import depends_on, nodes
 from .rows import call_closures, gather
 from .variables import Bounds, Variables
 
+BESIDE = 1e-6  # a relative distance at which the functions seldom take another branch
 Args = tuple[Any, ...]
 Named = dict[str, Constraint]
 
@@ -67,9 +68,12 @@ class FunctionProblem(Problem):
         live = [arg for arg in tree_leaves(self._live_args) if isinstance(arg, Tensor) and arg.requires_grad]
         if live:
             return live
-        if self.variables.batched and self._mappable and self._latest is not None:
-            # What vmap accepts has no branches, so any one member shows all that the functions read.
-            x, members, tape = self._latest.x[:1], self._latest.members[:1], self._latest.tape
+        latest = self._latest
+        # What vmap accepts has no branches, so any one member shows all that the functions read.
+        mapped = self.variables.batched and self._mappable
+        # Otherwise the solution will do, or the probe right beside it.
+        if latest is not None and (mapped or (len(x) == 1 and torch.allclose(latest.x, x, BESIDE, BESIDE))):
+            x, members, tape = latest.x[:1], latest.members[:1], latest.tape
         else:
             members = torch.arange(len(x), device=x.device)
             tape = self._evaluate(x, members).tape

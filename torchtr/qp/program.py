@@ -28,6 +28,12 @@ def times(hessian: Tensor | LowRank, vector: Tensor) -> Tensor:
     return hessian.diagonal * vector + combine(weights, hessian.basis)
 
 
+def add_diagonal(hessian: Tensor | LowRank, diagonal: Tensor) -> Tensor | LowRank:
+    if isinstance(hessian, Tensor):
+        return hessian + diagonal.diag_embed()
+    return hessian._replace(diagonal=hessian.diagonal + diagonal)
+
+
 def times_magnitudes(hessian: Tensor | LowRank, vector: Tensor) -> Tensor:
     """|B||v|, or an estimate from the diagonal part."""
     return combine(vector.abs(), hessian.abs()) if isinstance(hessian, Tensor) else hessian[0] * vector.abs()

@@ -56,7 +56,8 @@ def _migrate_first(content: dict[str, Any]) -> None:
         state = content["state"]
         state["phase"] = state.pop("restoring").long()
         state["cause"] = state["culprit"] = torch.zeros_like(state["status"])
-        state["singular_bounds"] = torch.zeros_like(state["x"], dtype=torch.bool)
+        state["singular_strength"] = torch.zeros_like(state["x"])
+        state["singular_bounds"] = state["singular_strength"].bool()
     # Its quasi-Newton matrices are in the user's units, so those stay.
     state["variable_scale"] = torch.ones_like(state.pop("first_slopes"))
 

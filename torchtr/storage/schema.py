@@ -34,7 +34,7 @@ STATE = {
     "quasi_newton": _same("in_use", "memory", "updates", "previous_gradient", prefix="curvature.",
                           has_pair="curvature.paired"),
     "scaling": _SCALING,
-    "boundary": {"singular": "singular_bounds"},
+    "boundary": {"singular": "singular_bounds", "strength": "singular_strength"},
     "history": {"points": "recent"},
     "recovery": _same("phase", "l1", "origin", stationary_value="watch.doubted", escapes="watch.nudges",
                       restarts="watch.restarts", restorations="watch.restorations"),

@@ -13,7 +13,6 @@ from ..problem.base import Values
 from ..problem.derivatives import Derivatives
 from ..problem.functions import FunctionProblem
 from ..problem.perturbation import perturbation_direction, probe
-from ..problem.variables import is_double
 from .graph import Untraceable
 from .program import Program
 from .trace import Trace, build_cached_program, build_program, record_trace
@@ -74,7 +73,7 @@ class TracedProblem(FunctionProblem):
         limit = MOST_NODES if self._demanded else min(MOST_NODES, NODES_FOR_A_MEMBER * self.variables.size)
         build = build_cached_program if self._demanded else build_program
         try:
-            if not x.is_cpu or not is_double(self.epsilon) or set(self.variables.dtypes) != {torch.float64}:
+            if not x.is_cpu or self.shows_single or set(self.variables.dtypes) != {torch.float64}:
                 raise Untraceable("they are not float64 on the CPU")
             if self.differentiator.entries > limit:
                 raise Untraceable(f"their tensors hold more than {limit:,} entries")

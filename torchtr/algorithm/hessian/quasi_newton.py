@@ -21,6 +21,7 @@ class HessianModel(NamedTuple):
     kind: str  # "exact", "bfgs" or "lbfgs"
     automatic: bool  # whether BFGS may take over from exact Hessians
     self_scaling: bool  # of BFGS
+    affordable: bool  # whether one exact Hessian is cheap enough to test the last point with
 
 
 class QuasiNewton(NamedTuple):

@@ -17,6 +17,10 @@ class Iterate(NamedTuple):
     values: Values  # at x
     is_new: Tensor  # whether the derivatives at x have yet to be counted
 
+    @property
+    def last_step(self) -> Tensor:
+        return self.x - self.previous_x
+
     def move(self, mask: Tensor, x: Tensor, values: Values) -> Iterate:
         """The members in `mask` go to `x`, and the others stay."""
         return Iterate(*choose(mask, (x, self.x, values), self[:3]), is_new=mask)

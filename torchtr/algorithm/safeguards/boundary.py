@@ -14,14 +14,51 @@ from torch import Tensor
 from ...problem.variables import Bounds
 
 TO_BOUNDARY = 0.99  # Each step gains two digits. From that far below its solution, Newton is back in three.
+CREEPING = 1e-8  # An ordinary variable that leaves its bound goes further than this.
+LEAST_LOG_CHANGE = 0.1  # Over a smaller change in log(distance), the other variables would blur the estimate.
+
+
+class Distances(NamedTuple):
+    """Of each variable from its nearer bound, signed like x − bound."""
+
+    present: Tensor
+    log_change: Tensor  # over the last step; zero where it is not finite
+
+
+def measure_distances(x: Tensor, previous_x: Tensor, bounds: Bounds) -> Distances:
+    nearer = bounds[0].where(x - bounds[0] <= bounds[1] - x, bounds[1])
+    return Distances(x - nearer, ((x - nearer) / (previous_x - nearer)).log().nan_to_num(0.0, 0.0, 0.0))
 
 
 class Boundary(NamedTuple):
     singular: Tensor  # (members, n): the variables that were on a bound at a point that was not finite
+    strength: Tensor  # (members, n): κ of a term κ·log(distance) in the gradient
 
     def note(self, failed: Tensor, x: Tensor, bounds: Bounds) -> Boundary:
         """The `failed` members were not finite at `x`."""
-        return Boundary(self.singular | (failed.unsqueeze(1) & ((x == bounds[0]) | (x == bounds[1]))))
+        on_bound = (x == bounds[0]) | (x == bounds[1])
+        return self._replace(singular=self.singular | (failed.unsqueeze(1) & on_bound))
+
+    def note_creeping(self, x: Tensor, previous_x: Tensor, bounds: Bounds) -> Boundary:
+        """A guard such as log(x + 1e-20) is finite on the bound. It shows in how slowly a variable leaves."""
+        distance, previous = (
+            torch.minimum(point - bounds[0], bounds[1] - point) for point in (x, previous_x)
+        )
+        return self._replace(singular=self.singular | ((2 * previous < distance) & (distance < CREEPING)))
+
+    def fit(self, distances: Distances, change: Tensor, has_pair: Tensor) -> tuple[Boundary, Tensor, Tensor]:
+        """Learn κ from the `change` in ∇L. Also returns the part of it that κ explains, and the curvature.
+
+        That curvature, κ/distance, changes by orders of magnitude in a step, which no quasi-Newton matrix
+        can follow. It is added to B instead, for every bounded variable of a member with a singular bound.
+        """
+        present, log_change = distances
+        learns = (log_change.abs() > LEAST_LOG_CHANGE) & (has_pair & self.singular.any(1)).unsqueeze(1)
+        strength = (
+            (change / log_change * present.sign()).nan_to_num(0.0).clamp_min(0.0).where(learns, self.strength)
+        )
+        curvature = (strength / present.abs()).nan_to_num(0.0, 0.0)
+        return self._replace(strength=strength), strength * log_change * present.sign(), curvature
 
     def restrict(self, room: Tensor) -> Tensor:
         """The part of the distance to a bound that a step may cover."""

@@ -72,9 +72,9 @@ class Recovery(NamedTuple):
         phase = torch.where(restoring, Phase.RESTORING, Phase.OPTIMISING)
         return self._replace(phase=phase, restorations=self.restorations + (was & ~restoring & ~late))
 
-    def may_escape(self, value: Tensor, loss_scale: Tensor) -> Tensor:
-        """Whether a stationary point with this loss or violation has yet to be tested."""
-        return (self.escapes < MOST_ESCAPES) & ~self.has_returned(value, loss_scale)
+    @property
+    def may_escape(self) -> Tensor:
+        return self.escapes < MOST_ESCAPES
 
     def has_returned(self, value: Tensor, loss_scale: Tensor) -> Tensor:
         """Whether this is the stationary point that was last escaped from."""

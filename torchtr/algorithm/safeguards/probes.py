@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import apply, dot, indices, largest, put, take
+from ...batch import apply, dot, indices, put, take
 from ...problem.base import Problem, Values
 from ...problem.domain import try_values
 from ...problem.perturbation import perturb, perturbation_direction
@@ -18,8 +18,8 @@ from ..paper.model import Model, Multipliers
 SCREENING_POWER, CONFIRMING_POWER = 0.44, 0.32
 # A true slope is the same at these shares of a length, to within this share. Noise and curvature are not.
 SHARES, AGREEMENT = (1.0, 1 / 3, 1 / 9), 0.25
-MARGIN = 10.0  # A slope counts from this many times the tolerance,
-NOISE = 100.0  # and a change from this many rounding errors.
+NOISE = 10.0  # A change counts from this many rounding errors,
+REPEAT_NOISE = 10.0  # and one between two calls from this many times more, since sums may be reordered.
 MISMATCH = 1e-3  # of a function's slope: a smaller error in its derivative would not have stalled the run
 
 
@@ -30,6 +30,7 @@ class Site(NamedTuple):
     x: Tensor
     values: Values
     multipliers: Multipliers
+    gradient: Tensor  # of the Lagrangian of the rows
     reach: Tensor  # (members, n): each variable's magnitude, or zero if it is fixed
     least_slope: Tensor  # of the Lagrangian over a step of `reach`, that contradicts the KKT conditions
     noise: Tensor  # in the Lagrangian
@@ -41,11 +42,12 @@ def build_site(
     """`unit` is the size of the loss that the `tolerance` of stationarity was applied to."""
     box, gradient = model.box, model.gradient.abs()
     reach = box.magnitude.masked_fill(box.lower == box.upper, 0.0)
-    free = largest(gradient.masked_fill(multipliers.bounds != 0, 0.0))
-    least_slope = MARGIN * tolerance * (free * reach.sum(1) + unit * reach.shape[1])
+    free, whole = multipliers.bounds == 0, model.lagrangian_gradient(multipliers.rows)
+    terms = (tolerance * gradient + AGREEMENT * box.to_user(whole).abs()) * free
+    least_slope = dot(terms, reach) + tolerance * unit
     forces = (multipliers.rows * model.row_scale).abs().sum(1) * box.extent
     noise = NOISE * model.epsilon * (values.loss.abs() + dot(gradient, reach) + forces)
-    return Site(model.members, model.x, values, multipliers, box.to_user(reach), least_slope, noise)
+    return Site(model.members, model.x, values, multipliers, whole, box.to_user(reach), least_slope, noise)
 
 
 def measure_change(problem: Problem, site: Site, x: Tensor) -> tuple[Tensor, Values]:
@@ -56,16 +58,16 @@ def measure_change(problem: Problem, site: Site, x: Tensor) -> tuple[Tensor, Val
 
 
 def screen(problem: Problem, site: Site, epsilon: float) -> Tensor:
-    """Whether one difference disagrees with the KKT conditions, by which only the bounds leave a slope."""
+    """Whether one difference disagrees with the gradient of the Lagrangian."""
     length = epsilon**SCREENING_POWER
-    x = perturb(problem, site.x, site.members, length * perturbation_direction(site.x) * site.reach)
-    error = measure_change(problem, site, x)[0] + dot(site.multipliers.bounds, x - site.x)
+    x = perturb(problem, site.x, site.members, length * _choose_direction(site.x) * site.reach)
+    error = measure_change(problem, site, x)[0] - dot(site.gradient, x - site.x)
     return error.abs() > length * site.least_slope + site.noise
 
 
 def find_descent(problem: Problem, site: Site, epsilon: float) -> tuple[Tensor, Tensor]:
-    """A direction in which the Lagrangian falls at first order, or zero; and the evaluations spent."""
-    direction, free = perturbation_direction(site.x), site.multipliers.bounds == 0
+    """A direction in which the Lagrangian falls by more than its gradient says, or zero; and the evaluations spent."""
+    direction, free = _choose_direction(site.x), site.multipliers.bounds == 0
     found, spent = torch.zeros_like(site.x), torch.zeros_like(site.members)
     for candidate in (direction * free, -direction * free, direction * ~free):
         left, first = indices(candidate.any(1) & ~found.any(1)), None
@@ -74,7 +76,9 @@ def find_descent(problem: Problem, site: Site, epsilon: float) -> tuple[Tensor, 
                 break
             part, length = take(site, left), share * epsilon**CONFIRMING_POWER
             x = perturb(problem, part.x, part.members, length * candidate[left] * part.reach)
-            slope = measure_change(problem, part, x)[0] / length
+            slope = (
+                measure_change(problem, part, x)[0] - dot(part.gradient, x - part.x).clamp_max(0.0)
+            ) / length
             first = slope if first is None else first
             falls = (slope < -part.least_slope - part.noise / length) & _agree(slope, first)
             spent[left] += 1
@@ -87,7 +91,7 @@ def find_changing(problem: Problem, site: Site, row_sizes: Tensor, epsilon: floa
     """(members, 1 + m): which of the loss and the rows have another value at the same point now."""
     problem.forget()
     changes = _subtract(try_values(problem, site.x, site.members), site.values).abs()
-    return changes > torch.column_stack([site.noise, NOISE * epsilon * row_sizes])
+    return changes > REPEAT_NOISE * torch.column_stack([site.noise, NOISE * epsilon * row_sizes])
 
 
 def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor]:
@@ -98,7 +102,7 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
     row_sizes = model.row_scale * model.box.extent.unsqueeze(1)
     changing = find_changing(problem, site, row_sizes, model.epsilon)
     (lower, upper), errors = problem.bounds(site.members), []
-    shift = model.epsilon**CONFIRMING_POWER * perturbation_direction(site.x) * site.reach
+    shift = model.epsilon**CONFIRMING_POWER * _choose_direction(site.x) * site.reach
     shift = shift * ((site.x - shift.abs() >= lower) & (site.x + shift.abs() <= upper))
     rows = torch.cat([model.loss_gradient.unsqueeze(1), model.jacobian * model.row_scale.unsqueeze(2)], 1)
     for share in (*SHARES, *(-share for share in SHARES)):
@@ -111,6 +115,12 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
     wrong = _agree(torch.stack(errors), errors[0]).all(0) & (errors[0].abs() > least + noise)
     cause = torch.where(changing.any(1), Cause.CHANGING_FUNCTION, wrong.any(1) * Cause.WRONG_DERIVATIVE)
     return cause, changing.where(changing.any(1, True), wrong).byte().argmax(1)
+
+
+def _choose_direction(x: Tensor) -> Tensor:
+    """Errors in many entries of a gradient would cancel along a random direction, so it leans along x."""
+    direction = perturbation_direction(x)
+    return (direction + 2 * direction.abs().copysign(x)) / 3
 
 
 def _subtract(new: Values, old: Values) -> Tensor:

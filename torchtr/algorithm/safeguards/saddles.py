@@ -1,19 +1,21 @@
 """Tests the curvature at a KKT point, which may be a saddle, a maximum or a point of inflection."""
 
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...batch import UNDERFLOW, choose, indices, largest, take
+from ...batch import UNDERFLOW, indices, largest, put, take
 from ...problem.base import Problem
 from ...problem.perturbation import perturbation_direction
 from ...qp import SOLVED
 from ...qp.definite import is_definite, sum_active_normals
-from ..paper.model import Multipliers
+from ..hessian.convex import build_subproblem
+from ..paper.model import Model, Multipliers
 from ..paper.subproblem import Subproblem
 from .probes import Site, measure_change
-from .units import scale_columns
+from .units import ORDINARY, scale_columns
 
 STALE_MULTIPLIERS = 0.01  # A relative change by which the model's B is no longer the Lagrangian's Hessian.
 STRONGLY_ACTIVE = 1e-6  # of the gradient: only a limit with a larger multiplier is sure to stay active
@@ -25,7 +27,8 @@ CURVATURE_TOLERANCE = 1e-6
 FLAT_CURVATURE = 10.0
 # Of a variable's magnitude. Terms of third and fourth order show at the first, a narrow dip at the second.
 PROBE_RADII = (3e-2, 1e-3)
-RESIDUAL = 1e-3  # of the slope that refutes a point: about what its own residual may explain
+# A product of variables falls only for some of their signs, so the probes take all those of this many.
+SIGNED_VARIABLES = 3
 
 
 class Curvature(NamedTuple):
@@ -40,28 +43,34 @@ def find_flat_curvature(loss_scale: Tensor, tolerance: float) -> Tensor:
     return FLAT_CURVATURE * tolerance**0.5 * loss_scale
 
 
+def fetch_exact_hessian(
+    problem: Problem, subproblem: Subproblem, multipliers: Tensor, mask: Tensor
+) -> tuple[Model, Tensor]:
+    """The model with the Lagrangian's own Hessian for the members in `mask`, and those that have one."""
+    model, change = subproblem.model, largest(multipliers - subproblem.guess.multipliers)
+    stale = mask & (model.quasi_newton | (change > STALE_MULTIPLIERS * largest(multipliers)))
+    if not len(members := indices(stale)):
+        return model, mask
+    weights = torch.nn.functional.pad(multipliers, (1, 0), value=1.0)
+    fresh = problem.derivatives(*take((model.x, model.members, weights), members))[1]
+    hessian = scale_columns(fresh, take(model.box.units, members)).hessian
+    if hessian is None:
+        return model, mask & ~stale
+    known = mask.index_copy(0, members, hessian.sum((1, 2)).isfinite())
+    return model._replace(hessian=put(model.hessian, members, hessian)), known
+
+
 def examine_curvature(
-    problem: Problem,
-    subproblem: Subproblem,
-    multipliers: Multipliers,
-    loss_scale: Tensor,
-    tolerance: float,
-    mask: Tensor,
+    model: Model, multipliers: Multipliers, loss_scale: Tensor, tolerance: float, mask: Tensor
 ) -> Curvature:
     """For the members in `mask`, whose B is exact."""
-    model, box, hessian = subproblem.model, subproblem.model.box, subproblem.model.hessian
+    box, hessian = model.box, model.hessian
     assert isinstance(hessian, Tensor)
     found = Curvature(torch.zeros_like(model.x), torch.zeros_like(mask))
-    change = largest(multipliers.rows - subproblem.guess.multipliers)
-    stale = mask & (change > STALE_MULTIPLIERS * largest(multipliers.rows))
-    if bool(stale.any()):
-        weights = torch.nn.functional.pad(multipliers.rows, (1, 0), value=1.0)
-        fresh = scale_columns(problem.derivatives(model.x, model.members, weights)[1], box.units).hessian
-        hessian = hessian if fresh is None else choose(stale, fresh.nan_to_num(0.0, 0.0, 0.0), hessian)
     flat = (find_flat_curvature(loss_scale, tolerance) / box.extent.square()).unsqueeze(1)
     # Most Hessians are clearly definite in every direction.
     members = indices(mask)
-    members = members[~_is_above(hessian[members], (flat / box.shape.square())[members])]
+    members = members[~_is_above(hessian[members], (flat / box.shape.square() + UNDERFLOW)[members])]
     if not len(members):
         return found
 
@@ -98,27 +107,43 @@ def probe_flat_directions(
     """
     model, box = subproblem.model, subproblem.model.box
     found, spent = torch.zeros_like(model.x), torch.zeros_like(model.members)
-    for radius in PROBE_RADII:
-        for side in (1, -1):
-            tilt = side * radius * flat.unsqueeze(1) * perturbation_direction(model.x) / box.magnitude
-            program = subproblem.build_program(radius * box.extent)._replace(gradient=model.gradient + tilt)
-            step, _, _, outcome = subproblem.solver.solve(program, subproblem.guess, feasible=False)
-            left = indices((outcome == SOLVED) & ~found.any(1))
-            if not len(left):
-                continue
-            part = take(site, left)
-            x = problem.project((model.x + box.to_user(step))[left], part.members)
-            change, values = measure_change(problem, part, x)
-            # The Lagrangian accounts for the rows that have a multiplier. The others must still hold.
-            violation = largest(
-                values.violations.where(part.multipliers.rows == 0, 0.0) / model.row_scale[left]
+    places = torch.arange(model.x.shape[1], device=model.x.device)
+    # Bounds far apart are the only sign of a large variable that the derivatives say nothing of.
+    room = (box.upper - box.lower).nan_to_num(posinf=0.0)
+    wide = room.where(room > ORDINARY * box.magnitude, box.magnitude)
+    sizes = [radius * box.magnitude for radius in PROBE_RADII] + [PROBE_RADII[0] * wide] * (
+        not wide.equal(box.magnitude)
+    )
+    for size, pattern in product(sizes, range(2 ** min(len(places), SIGNED_VARIABLES))):
+        if not pattern:
+            radius = size.amax(1)
+            region = model._replace(box=box._replace(shape=size / radius.unsqueeze(1)))
+            subproblem = build_subproblem(
+                subproblem.solver, region, radius, subproblem.penalty, subproblem.guess
             )
-            lower = (
-                change + largest(model.gradient[left]) * violation
-                < -part.noise - RESIDUAL * radius * part.least_slope
-            )
-            found[left[lower]] = step[left[lower]]
-            spent[left] += 1
+        direction = perturbation_direction(model.x, pattern)
+        signs = torch.where(
+            places < SIGNED_VARIABLES, 1 - 2 * (pattern >> places % SIGNED_VARIABLES & 1), direction.sign()
+        )
+        # The region's sides differ, so that no two terms tie.
+        sides = size * direction.abs()
+        program = subproblem.build_program(subproblem.radius)._replace(
+            gradient=model.gradient + PROBE_RADII[0] ** 2 * flat.unsqueeze(1) * signs / size,
+            lower=box.lower.maximum(-sides),
+            upper=box.upper.minimum(sides),
+        )
+        step, _, _, outcome = subproblem.solver.solve(program, subproblem.guess, feasible=False)
+        if not len(left := indices((outcome == SOLVED) & ~found.any(1))):
+            continue
+        part = take(site, left)
+        x = problem.project((model.x + box.to_user(step))[left], part.members)
+        change, values = measure_change(problem, part, x)
+        # The Lagrangian accounts for the rows that have a multiplier. The others must still hold.
+        violation = largest(values.violations.where(part.multipliers.rows == 0, 0.0) / model.row_scale[left])
+        least = part.noise + PROBE_RADII[0] ** 2 * part.least_slope
+        lower = change + largest(model.gradient[left]) * violation < -least
+        found[left[lower]] = step[left[lower]]
+        spent[left] += 1
     return found, spent
 
 

@@ -64,8 +64,7 @@ class Scaling(NamedTuple):
         return self._replace(rows=rows, loss=torch.maximum(self.loss, sizes.loss)), rescaled
 
     def adopt_units(self, units: Tensor) -> Scaling:
-        """Settle the units that are still open."""
-        return self._replace(variables=units.where(self.variables.isnan(), self.variables))
+        return self._replace(variables=units)
 
     def note_gradient(self, steepest: Tensor) -> Scaling:
         return self._replace(gradient=self.gradient.maximum(steepest))

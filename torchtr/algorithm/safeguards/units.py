@@ -5,18 +5,23 @@ import math
 import torch
 from torch import Tensor
 
-from ...batch import largest
+from ...batch import apply, largest
 from ...problem.base import Values
 from ...problem.derivatives import Derivatives
+from ...problem.variables import Bounds
 
 # Within this factor of 1, the trust region finds a variable's scale in a few steps, and the algebra copes.
 ORDINARY = 1e4
 # A variable may have no effect until another has left zero, so its unit stays open for this many iterations.
 OPEN_ITERATIONS = 5
+OUTGROWN = 1e2  # A variable this many times its unit takes its own size as the next one.
+NEWTON_STEPS = 1e2  # A large unit is at most this many Newton steps in that variable alone.
 ROW_RESPONSE = 1e2  # A large unit may move a row by this many times what the other variables can.
 
 
-def estimate_units(x: Tensor, values: Values, derivatives: Derivatives, loss_scale: Tensor) -> Tensor:
+def estimate_units(
+    x: Tensor, bounds: Bounds, values: Values, derivatives: Derivatives, loss_scale: Tensor
+) -> Tensor:
     """The change in each variable that matters to the loss: a power of two, or NaN if nothing tells it."""
     size, slope = x.abs(), derivatives.gradient.abs()
     magnitude, loss = size.clamp_min(1.0), values.loss.abs().unsqueeze(1)
@@ -26,23 +31,56 @@ def estimate_units(x: Tensor, values: Values, derivatives: Derivatives, loss_sca
     )
     # A variable at zero has no size to show, so it counts as small only beside the least sensitive one.
     span = torch.where(x == 0, _raise_to_least(change, slope * magnitude, loss), change) / slope
-    known, large = slope > 0, None
+    known, wide = slope > 0, torch.zeros_like(x)
     if derivatives.hessian is not None:
-        curvature = derivatives.hessian.diagonal(dim1=1, dim2=2).nan_to_num(0.0, 0.0, 0.0)
-        bend = curvature.abs()
+        hessian = derivatives.hessian.abs().nan_to_num(0.0, 0.0, 0.0)
+        bend = hessian.diagonal(dim1=1, dim2=2)
         span = torch.fmin(span, (_raise_to_least(change, bend * magnitude.square(), loss) / bend).sqrt())
-        known, newton = known | (bend > 0), slope / curvature
-        # A small slope alone may only mean that the solution is near. A distant minimum does not.
-        large = (curvature > 0) & (newton > ORDINARY * magnitude) & (ORDINARY * slope * magnitude < change)
-    span = span.maximum(size)
+        # A small slope alone may only mean that the solution is near, or that the start is on a plateau.
+        wide = span.minimum(NEWTON_STEPS * slope / bend).where((slope > 0) & (bend > 0), 0.0)
+        known = (slope > 0) | ((bend > 0) & (span < ORDINARY))
+        # A rate has no effect of its own while its amplitude is zero, but the two have one together.
+        if not bool(known.all()):
+            steps = wide.where(wide > ORDINARY * magnitude, span.minimum(magnitude)).where(known, 0.0)
+            joint = change / largest(hessian * steps.unsqueeze(1))
+            found = ~known & (joint > 0) & (joint < math.inf)
+            span, wide, known = joint.where(found, span), joint.where(found, wide), known | found
+    # A variable's own size, or the room between its bounds, confirms a large span as well.
+    room = bounds[1] - bounds[0]
+    hint = size.where(size > ORDINARY, room.nan_to_num(posinf=0.0))
+    hinted = (hint > ORDINARY) & (NEWTON_STEPS * span > hint) & (span < math.inf)
+    wide, known = hint.minimum(span.maximum(size)).where(hinted, wide), known | hinted
+    span, large = span.maximum(size), (wide > ORDINARY * magnitude) | hinted
     units = span.where((span < 1 / ORDINARY) & (span > 0), 1.0)
-    if large is not None and bool(large.any()):
-        rows = derivatives.jacobian.abs()
-        gaps = torch.minimum(values.low.abs(), values.high.abs())
+    rows = derivatives.jacobian
+    if bool((units < 1).any()):
+        # A row that no step in such units could mend shows that they are too small.
+        starved = values.violations > ORDINARY * apply(rows.abs(), magnitude * units)
+        units = units.masked_fill((starved.unsqueeze(2) & (rows != 0)).any(1), 1.0)
+    if bool(large.any()):
+        rows = rows.abs()
+        gaps = torch.minimum(values.low.abs(), values.high.abs()).maximum(apply(rows, size))
         others = torch.maximum(largest(rows * (magnitude * units * ~large).unsqueeze(1)), gaps)
-        large &= (rows * newton.where(large, 0.0).unsqueeze(1) <= ROW_RESPONSE * others.unsqueeze(2)).all(1)
-        units = newton.where(large, units)
+        large &= (rows * wide.where(large, 0.0).unsqueeze(1) <= ROW_RESPONSE * others.unsqueeze(2)).all(1)
+        units = wide.where(large, units)
+    # Bounds close together show a small unit even where the derivatives say nothing.
+    narrow = (room > 0) & (torch.maximum(bounds[0].abs(), bounds[1].abs()) < 1 / ORDINARY)
+    units, known = units.minimum(room.maximum(size)).where(narrow, units), known | narrow
     return units.log2().round().exp2().where(known, math.nan)
+
+
+def may_have_large_units(values: Values, gradient: Tensor) -> bool:
+    """Whether a slope is so slight that only the curvature can tell what it means."""
+    change = torch.maximum(values.loss.abs(), largest(gradient)).unsqueeze(1)
+    return bool(((gradient != 0) & (ORDINARY * gradient.abs() < change)).any())
+
+
+def outgrow_units(units: Tensor, x: Tensor, loss: Tensor, loss_scale: Tensor) -> Tensor:
+    """A small unit may come from a start at which the loss or the variable just happened to be small."""
+    growth = (loss.abs().log2().floor() - loss_scale.log2().floor()).nan_to_num(0.0, 0.0, 0.0).clamp_min(0.0)
+    grown = units * growth.exp2().unsqueeze(1)
+    grown = x.abs().log2().round().exp2().where(x.abs() > OUTGROWN * grown, grown)
+    return grown.where(grown < 1 / ORDINARY, 1.0).where((units < 1) & (grown > units), units)
 
 
 def _raise_to_least(change: Tensor, effects: Tensor, loss: Tensor) -> Tensor:

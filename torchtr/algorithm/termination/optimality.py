@@ -13,6 +13,9 @@ from ..safeguards.scaling import Scaling
 from .outcome import Residuals
 
 ROUNDINGS = 4  # What the rounding of x can do to a row or a gradient, in units of the dtype's precision.
+LEAST_DISTANCE = (
+    1e-12  # of the largest variable: a subproblem barely tells so near a limit from one that is met
+)
 SMALL_LOSS = 1e-6  # A small loss is expected to fall by as much again, but by no more than this factor.
 
 
@@ -68,9 +71,14 @@ def is_kkt(
     holds = is_feasible(point.violations, point.x, scaling, tolerances, strict)
     holds &= complementarity <= tolerance * size
 
+    floor = unit.unsqueeze(1) / box.magnitude
+    if box.units is not None:
+        # A small unit excuses a large gradient only as far as the curvature still bears it out.
+        curvature = times_magnitudes(model.hessian, box.magnitude) * box.magnitude
+        floor = floor * (curvature / unit.unsqueeze(1)).sqrt().fmax(box.units * box.magnitude).clamp_max(1.0)
     # Each entry is measured against its own terms, so that one steep variable hides no other.
     row_terms = combine(multipliers.abs(), model.jacobian.abs()).minimum(steepest.unsqueeze(1))
-    terms = torch.maximum(terms, row_terms).maximum(unit.unsqueeze(1) / box.magnitude)
+    terms = torch.maximum(terms, row_terms).maximum(floor)
     beyond = residuals.lagrangian_gradient - tolerance * terms
     worst = beyond.amax(1)
     # Rounding x itself moves the gradient by ε·|B|·|x|. At a kink B grows without bound, hence the cap.
@@ -91,7 +99,8 @@ def find_unresolved_rows(
     """
     box, rounding = model.box, ROUNDINGS * tolerances.epsilon
     share = torch.where(improving, tolerances.target, tolerances.acceptable).unsqueeze(1)
-    terms = apply(model.jacobian.abs(), box.to_model(share * model.x.abs() + rounding * last_step.abs()))
+    error = box.to_model(share * model.x.abs() + rounding * last_step.abs())
+    terms = apply(model.jacobian.abs(), error + (LEAST_DISTANCE * box.extent * ~improving).unsqueeze(1))
     floor = torch.where(improving, tolerances.epsilon**2, rounding * box.extent).unsqueeze(1)
     return violations / model.row_scale > terms + floor
 
