@@ -35,19 +35,27 @@ def eq(a: Any, b: Any = 0) -> Constraint:
 
 def le(a: Any, b: Any = 0) -> Constraint:
     """a ≤ b, elementwise and with broadcasting. Both sides may depend on the parameters. None is no limit."""
-    value, limit = _convert_operands("le", a=a, b=b)
+    value, limit = _convert_sides("le", a, b)
     return _build("le", value, -math.inf, limit)
 
 
 def ge(a: Any, b: Any = 0) -> Constraint:
     """a ≥ b, elementwise and with broadcasting. Both sides may depend on the parameters. None is no limit."""
-    value, limit = _convert_operands("ge", a=a, b=b)
+    value, limit = _convert_sides("ge", a, b)
     return _build("ge", value, limit, math.inf)
 
 
 def between(a: Any, lower: Any, upper: Any) -> Constraint:
     """lower ≤ a ≤ upper, elementwise. Limits may be infinite or None, and equal limits make an equality."""
     return _build("between", *_convert_operands("between", a=a, lower=lower, upper=upper))
+
+
+def _convert_sides(function: str, a: Any, b: Any) -> list[Any]:
+    """Only a limit may be infinite, so a constant on the left that is changes places: a − b = (−b) − (−a)."""
+    value, limit = _convert_operands(function, a=a, b=b)
+    if not isinstance(a, Tensor) and isinstance(b, Tensor) and bool(value.isinf().any()):
+        return [-limit, -value]
+    return [value, limit]
 
 
 def _convert_operands(function: str, **given: Any) -> list[Any]:

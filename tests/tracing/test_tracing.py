@@ -326,3 +326,16 @@ def test_bad_uses_of_the_option():
         TRNLP([torch.zeros(1, requires_grad=True)], compile=True)
     with pytest.warns(UserWarning, match="not float64"):
         assert minimize(torch.square, torch.ones(1, dtype=torch.float32), compile=True).success
+
+
+def test_a_trace_is_limited_by_its_work():
+    """Each pass of the loop repeats the same nodes."""
+
+    def loss(x):
+        with torch.no_grad():
+            for _ in range(3):
+                products = [(x * x.flip(0)).amax() for _ in range(200)]
+        return (x - 1).square().sum() + 0 * products[0]
+
+    with pytest.warns(UserWarning, match="more than"):
+        assert minimize(loss, torch.zeros(100, dtype=torch.float64), compile=True, max_iter=3).success

@@ -17,7 +17,7 @@ from .paper.model import Box, Model, norm
 from .safeguards.backtracking import Evaluation, backtrack, evaluate_derivatives
 from .safeguards.boundary import Distances, measure_distances
 from .safeguards.scaling import Sizes
-from .safeguards.units import OPEN_ITERATIONS, may_have_large_units, outgrow_units, scale_columns
+from .safeguards.units import OPEN_ITERATIONS, may_have_large_units, revise_units, scale_columns
 from .state import State
 from .variants import Settings, Variant
 
@@ -53,8 +53,6 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
         )
         lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
     distances = None
-    if kind != "exact":
-        state = state._replace(boundary=state.boundary.note_creeping(x, state.iterate.previous_x, bounds))
     if bool(state.boundary.singular.any()):
         distances = measure_distances(x, state.iterate.previous_x, bounds)
         lower, upper = state.boundary.restrict(lower), state.boundary.restrict(upper)
@@ -109,7 +107,7 @@ def _update_units(
     old = state.scaling.variables
     if bool((old == 1).all()):
         return state, None
-    units = outgrow_units(old, found.x, found.values.loss, state.scaling.loss)
+    units = revise_units(old, found.x, found.values.loss, found.derivatives.gradient, state.scaling.loss)
     if bool(old.isnan().any()):
         derivatives, quasi_newton = found.derivatives, settings.hessian.kind != "exact"
         if (

@@ -55,12 +55,18 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
     if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
         state = _handle_failures(state, subproblem.model, has_time, settings)
         state = _diagnose(problem, subproblem.model, state, refuted, settings)
-    # A point that the run was drawn back to is reported as it was first found, unless it has improved.
-    best, latest = state.outcome.best, state.outcome.latest
-    returned = (best.loss == state.recovery.stationary_value) & (best.loss <= latest.loss) & ~refuted
-    returned &= state.recovery.has_returned(latest.loss, state.scaling.loss.clamp_min(1.0))
+    status, latest, best, diagnosis = state.outcome
+    reported = status == Status.OPTIMAL
+    if bool(state.recovery.escapes.any()):
+        # A run that finds nothing lower confirms the point that it left, even if it stalls on the way back.
+        unbeaten = state.recovery.is_unbeaten(best.loss, latest.loss, state.scaling.loss) & ~refuted
+        is_close = state.recovery.has_returned(latest.loss, state.scaling.loss.clamp_min(1.0))
+        unbeaten &= best.violation.maximum(latest.violation) <= settings.tolerances.feasibility
+        confirmed = unbeaten & (status == Status.STALLED) & (diagnosis.cause == Cause.UNKNOWN)
+        state = state.with_status(status.masked_fill(confirmed, Status.OPTIMAL))
+        reported &= ~((best.loss == state.recovery.stationary_value) & (best.loss <= latest.loss) & is_close)
     return state._replace(
-        outcome=state.outcome.report_latest((state.outcome.status == Status.OPTIMAL) & ~returned),
+        outcome=state.outcome.report_latest(reported),
         counters=state.counters.add(iterations=stopped & state.running),
     )
 
@@ -83,13 +89,11 @@ def _escape(
     )
     leaves, shift, refuted = infeasible & may_leave & ~returned, None, torch.zeros_like(optimal)
     if bool(optimal.any()):
-        shift, refuted, evaluations = verify(problem, subproblem, state, optimal, may_leave, settings)
-        leaves |= shift.any(1)
-        # Huge multipliers prove nothing. Only a run that has been drawn back to such a point may claim it.
-        degenerate = optimal & ~leaves & ~returned
-        degenerate &= has_huge_multipliers(state, model)
-        refuted &= ~leaves & ~degenerate
-        state = state.with_status(status.masked_fill(degenerate, Status.FRITZ_JOHN))
+        shift, refuted, evaluations = verify(problem, subproblem, state, optimal, settings)
+        leaves, stuck = leaves | (shift.any(1) & may_leave), shift.any(1) & ~may_leave
+        # A doubt that cannot be followed up is no success.
+        state = state.with_status(status.masked_fill(stuck & ~has_time, Status.MAX_ITER))
+        refuted = (refuted & ~shift.any(1)) | (stuck & has_time)
         state = state._replace(counters=state.counters.add(evaluations=evaluations))
     if not bool(leaves.any()):
         return state, refuted

@@ -21,7 +21,12 @@ def check_termination(
     residuals = measure_residuals(model, state.iterate.values, step)
     previous_violation = state.outcome.latest.violation
     point, scaling = residuals.point, state.scaling.note_gradient(residuals.steepest)
-    outcome = state.outcome.record(point, tolerances.feasibility)
+    recovery, best = state.recovery, state.outcome.best
+    keep = (
+        bool(recovery.escapes.any())
+        and recovery.is_unbeaten(best.loss, point.loss, scaling.loss) & best.violation.isfinite()
+    )
+    outcome = state.outcome.record(point, tolerances.feasibility, keep)
     progress = state.progress.update(model, residuals, penalty)
     state = state._replace(outcome=outcome, progress=progress, scaling=scaling)
 

@@ -36,10 +36,9 @@ def verify(
     subproblem: Subproblem,
     state: State,
     optimal: Tensor,
-    may_leave: Tensor,
     settings: Settings,
 ) -> Doubts:
-    """Examine the `optimal` members. Only those that `may_leave` are sent away."""
+    """Examine the `optimal` members."""
     model, epsilon = subproblem.model, settings.tolerances.epsilon
     site, spent = build_site(state, model, settings), optimal.long()
     returned = state.recovery.has_returned(site.values.loss, state.scaling.loss)
@@ -53,28 +52,25 @@ def verify(
         refuted |= direction.any(1)
         spent[suspects] += more + 1
     # A lower point nearby counts even against a point that the run has come back to.
-    may_leave, untested = optimal & may_leave, optimal & may_leave & ~returned
-    if not bool(may_leave.any()):
-        return Doubts(torch.zeros_like(direction), refuted, spent)
-
+    untested = optimal & ~returned
     # Multipliers that mostly cancel each other can balance any gradient, so the loss is let pull once.
     if bool((huge := untested & has_huge_multipliers(state, model)).any()):
         pull = -model.gradient * model.box.magnitude
         direction = (pull / largest(pull).unsqueeze(1)).where(huge.unsqueeze(1), direction)
     uninformed, steps = untested, None
     if settings.hessian.affordable:
-        model, known = saddles.fetch_exact_hessian(problem, subproblem, site.multipliers.rows, may_leave)
+        model, known = saddles.fetch_exact_hessian(problem, subproblem, site.multipliers.rows, optimal)
         scale, tolerance = (
             state.scaling.loss.where(state.scaling.loss > 0, TINY_LOSS),
             settings.tolerances.target,
         )
-        downhill, flat = saddles.examine_curvature(model, site.multipliers, scale, tolerance, known)
+        downhill, doubt = saddles.examine_curvature(model, site.multipliers, scale, tolerance, known)
         side = (1 - 2 * (state.recovery.escapes % 2)).unsqueeze(1)  # Each try takes the other one.
         direction = direction.where(direction.any(1, True), side * downhill)
-        flat &= ~(direction.any(1) & untested)
+        flat = (doubt > 0) & ~(direction.any(1) & untested)
         if len(members := indices(flat)):
             exact = take(subproblem._replace(model=model), members)
-            parts = take((site, saddles.find_flat_curvature(scale, tolerance)), members)
+            parts = take((site, doubt), members)
             steps = torch.zeros_like(direction)
             steps[members], more = saddles.probe_flat_directions(problem, exact, *parts)
             spent[members] += more

@@ -1,7 +1,9 @@
 """Keeps the buffers of a closure's modules the same throughout a step, as batch norm's statistics."""
 
+import inspect
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from types import FrameType
 from typing import Any
 
@@ -38,6 +40,17 @@ class ModuleFinder(TorchFunctionMode):
         self._frames.clear()
         del self._outermost
         super().__exit__(*error)
+
+
+def find_scripts(closure: Any) -> list[nn.Module]:
+    """The TorchScript modules that a closure names. No mode sees the operations inside one."""
+    if not inspect.isfunction(closure):
+        return []
+    named = [closure.__globals__.get(name) for name in closure.__code__.co_names]
+    for cell in closure.__closure__ or ():
+        with suppress(ValueError):  # The variable has no value yet.
+            named.append(cell.cell_contents)
+    return [item for item in named if isinstance(item, torch.jit.ScriptModule)]
 
 
 class Buffers:

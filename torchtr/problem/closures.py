@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .backward import GradientCheck, KeepGraph
 from .base import Output, Problem
-from .buffers import Buffers, ModuleFinder
+from .buffers import Buffers, ModuleFinder, find_scripts
 from .randomness import Randomness
 from .rows import call_closures, gather
 from .variables import Bounds, Variables
@@ -29,6 +29,7 @@ class ClosureProblem(Problem):
         self._closure: Callable[[], Any] | None = None
         self._calls = 0
         self._calls_backward = False
+        self._copies_inference_tensors = any(parameter.is_inference() for parameter in self.parameters)
         self._last_x: Tensor | None = None  # a point of all members at which the closure has run
 
     @property
@@ -80,6 +81,8 @@ class ClosureProblem(Problem):
 
     def _run_first(self) -> Output:
         """Note what the closure changes besides returning a loss."""
+        for module in find_scripts(self._closure):
+            self._buffers.note(module)
         try:
             with self._randomness.record(), ModuleFinder(self._note_module):
                 output = self._run()

@@ -14,6 +14,7 @@ from .base import Output, Problem
 from .derivatives import Tape
 from .errors import is_domain_error
 from .graph import depends_on, nodes
+from .modes import ShareTies
 from .rows import call_closures, gather
 from .variables import Bounds, Variables
 
@@ -120,7 +121,8 @@ class FunctionProblem(Problem):
         seen: list[Any] = []
 
         def member(tensors: list[Tensor], args: Args) -> list[Tensor]:
-            listed, *seen[:] = self._call_member(tensors, args)
+            with ShareTies():
+                listed, *seen[:] = self._call_member(tensors, args)
             return listed
 
         dimensions = tree_map(lambda arg: 0 if isinstance(arg, Tensor) else None, args)

@@ -1,4 +1,4 @@
-"""Runs a solve under torch.compile and inference_mode, neither of which allows what the solver needs."""
+"""Makes the user's code act as plain eager code does: under torch.compile, inference_mode and vmap."""
 
 import sys
 import threading
@@ -65,13 +65,25 @@ class CopyInferenceTensors(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name not in ("__get__", "__set__", "__setitem__") and (
+        if name not in ("__get__", "__set__", "__setitem__", "is_inference") and (
             name.endswith("__") or not name.endswith("_")
         ):
             args, kwargs = tree_map_only(
                 Tensor, lambda item: item.clone() if item.is_inference() else item, (args, kwargs)
             )
         return func(*args, **(kwargs or {}))
+
+
+class ShareTies(TorchFunctionMode):
+    """Under vmap, x.max() gives all of its gradient to the first of equal entries. Alone it shares it out."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if len(args) == 1 and not kwargs:
+            func = _SHARING.get(func, func)
+        return func(*args, **(kwargs or {}))
+
+
+_SHARING = {torch.max: torch.amax, Tensor.max: torch.amax, torch.min: torch.amin, Tensor.min: torch.amin}
 
 
 def is_about_inference_tensors(error: RuntimeError) -> bool:

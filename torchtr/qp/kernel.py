@@ -6,8 +6,6 @@ dependent rows; then the dual method of Goldfarb and Idnani (1983), which cannot
 
 Limits are numbered with the n bounds first and the m rows after them. `side` is +1 for a limit
 active at its upper end, −1 at its lower end, and 0 for one that is not active.
-
-All is in one file because numba's cache does not notice a change in a function from another.
 """
 
 import math

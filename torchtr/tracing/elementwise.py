@@ -73,6 +73,13 @@ def _divide(a: Symbols, b: Any, rounding_mode: str | None = None) -> Symbols:
     return a / b
 
 
+def _xlogy(a: Symbols, b: Any) -> Symbols:
+    """At (0, 0) the value is 0 but the slope is not finite, which the root of zero brings about."""
+    b, zero = a.like(b), a.equals(0)
+    both = zero * b.equals(0)
+    return a * log((zero * (b <= 0)).where(1, b)) + both.where(both.where(b, 1) ** 0.5, 0)
+
+
 def _sinh(a: Symbols) -> Symbols:
     return 0.5 * (a.apply(op.EXPM1) - (-a).apply(op.EXPM1))
 
@@ -105,7 +112,7 @@ ARITHMETIC: Rules = {
     "exp2": lambda a: a.like(2) ** a,
     "log2": lambda a: log(a) / math.log(2),
     "log10": lambda a: log(a) / math.log(10),
-    "xlogy": lambda a, b: a * log((a.equals(0) * (a.like(b) <= 0)).where(1, b)),
+    "xlogy": _xlogy,
     "logaddexp": _logaddexp,
     "tan": lambda a: a.apply(op.SIN) / a.apply(op.COS),
     "atan": lambda a: a.apply(op.ATAN2, 1),

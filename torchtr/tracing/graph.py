@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-# numba's cache holds these numbers, so kernel.py must change when they do.
 CONSTANT, INPUT, ADD, SUB, MUL, DIV, WHERE, LESS, AT_MOST, EQUAL, FLOOR, STOP = range(12)
 ABS, SQRT, EXP, LOG, SIN, COS, TANH, EXPM1, LOG1P, ERF, ASIN, ACOS, ASINH, POW, ATAN2 = range(12, 27)
 SCALE, SHIFT = 27, 28  # only in programs: MUL and ADD with a number
@@ -29,20 +28,24 @@ ZERO, ONE, TWO, MINUS_ONE = range(4)
 # An operation and its operands, which are earlier nodes. A CONSTANT has its number, an INPUT its column.
 Node = tuple[Any, ...]
 
+# Expressions that repeat add no node but still take time, so a trace may do this much work for each node
+# of its limit. One of torch's operations takes about as long to record as this many scalar ones.
+WORK_FOR_A_NODE, OPERATION_WORK = 4, 25
+
 
 class Untraceable(Exception):
     """Why the functions must stay with autograd."""
 
 
 class Graph:
-    """Nodes are named by their places in `nodes`. There may be `limit` of them."""
+    """Nodes are named by their places in `nodes`. There may be `limit` of them, and work to match."""
 
     def __init__(self, limit: int) -> None:
         self.limit = limit
         self.nodes: list[Node] = []
         self.live: list[bool] = []  # whether a node has a derivative by the variables
         self.numbers: dict[int, float] = {}  # of the constant nodes
-        self.inputs = 0
+        self.inputs = self.work = 0
         self._places: dict[Node, int] = {}
         for number in (0.0, 1.0, 2.0, -1.0):
             self.constant(number)
@@ -53,9 +56,10 @@ class Graph:
         vars(twin).update({name: copy(value) for name, value in vars(self).items()})
         return twin
 
-    def afford(self, work: int) -> None:
-        """Give up if `work`, counted in nodes, is over the limit."""
-        if work > self.limit:
+    def spend(self, work: int) -> None:
+        """Count `work` scalar operations before they are done, and give up if they are too many."""
+        self.work += work
+        if work > self.limit or self.work > WORK_FOR_A_NODE * self.limit:
             raise Untraceable(f"they take more than {self.limit:,} scalar operations")
 
     def constant(self, number: float) -> int:
@@ -122,5 +126,5 @@ class Graph:
             self.nodes.append(node)
             self.live.append(live)
             if count >= self.limit:
-                self.afford(count + 1)
+                self.spend(count + 1)
         return place

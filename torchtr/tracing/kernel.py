@@ -2,7 +2,6 @@
 
 The C library's functions take one number at a time, so the common ones are written out here as series,
 which vectorise. They are good to a few units in the last place, and leave extreme arguments to the library.
-All is in one file because numba's cache does not notice a change in a function from another.
 """
 
 import math

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .elementwise import Rules, exp, log, maximum, truth
-from .graph import ONE, ZERO, Untraceable
+from .graph import ONE, OPERATION_WORK, ZERO, Untraceable
 from .symbols import Symbols
 
 
@@ -28,6 +28,7 @@ def _count(a: Symbols, dim: Any) -> int:
 
 def _fold(a: Symbols, dim: Any, build: Callable[[int, int], int], start: int) -> Symbols:
     """Reduce over `dim`, which stays with length 1."""
+    a.graph.spend(a.nodes.size)
     axes = _axes(a, dim)
     shape = [1 if axis in axes else length for axis, length in enumerate(a.nodes.shape)]
     lines = np.moveaxis(a.nodes, axes, range(-len(axes), 0)).reshape(math.prod(shape), _count(a, dim))
@@ -56,6 +57,7 @@ def _peak(a: Symbols, dim: Any) -> Symbols:
     """The largest value, with no derivative."""
 
     def larger(first: int, second: int) -> int:
+        a.graph.spend(OPERATION_WORK)
         return int(maximum(Symbols(a.graph, first), Symbols(a.graph, second)).nodes)
 
     return _fold(a.detach(), dim, larger, a.graph.constant(-math.inf))
@@ -72,6 +74,7 @@ def _first_largest(a: Symbols, dim: int) -> tuple[Symbols, Symbols]:
     slices = [Symbols(a.graph, part) for part in np.moveaxis(np.atleast_1d(a.nodes), dim, 0)]
     best, index = slices[0], slices[0].equals(0).where(0, 0)
     for place, other in enumerate(slices[1:], 1):
+        a.graph.spend(OPERATION_WORK)
         better = best.equals(best) * (other <= best).equals(0)
         best, index = better.where(other, best), better.where(place, index)
     return best, index
@@ -88,17 +91,13 @@ def _min(a: Symbols, dim: int | None = None, *_: Any) -> Any:
     return -best, index
 
 
-def _root(total: Symbols, order: float) -> Symbols:
-    """Like torch's norms, it has a derivative of zero at zero."""
-    return total.equals(0).where(0, total.equals(0).where(1, total) ** (1 / order))
-
-
 def _norm(a: Symbols, order: float, dim: Any, *_: Any) -> Symbols:
     if order == math.inf:
         return _largest(abs(a), dim)
     if order < 1:
         raise Untraceable(f"they use a norm of order {order}")
-    return _root(_sum((a if order == 2 else abs(a)) ** order, dim), order)
+    # At zero this has no finite derivative, which leaves such a point to autograd and its conventions.
+    return _sum((a if order == 2 else abs(a)) ** order, dim) ** (1 / order)
 
 
 def _logsumexp(a: Symbols, dim: Any, *_: Any) -> Symbols:
@@ -130,7 +129,7 @@ def _matmul(a: Symbols, b: Symbols) -> Symbols:
 def _mv(a: Symbols, b: Symbols) -> Symbols:
     """Each product is added as soon as it is made, so that few slots are in use at once."""
     graph, (left, right) = a.graph, np.broadcast_arrays(a.nodes, b.nodes)
-    graph.afford(left.size)
+    graph.spend(left.size)
     shape = left.shape[:-1]
     lines = (side.reshape(math.prod(shape), left.shape[-1]).tolist() for side in (left, right))
     sums = [reduce(graph.add, map(graph.mul, *pair), ZERO) for pair in zip(*lines, strict=True)]
@@ -165,7 +164,7 @@ REDUCTIONS: Rules = {
     "cumsum": lambda a, dim: _scan(a, dim, a.graph.add),
     "cumprod": lambda a, dim: _scan(a, dim, a.graph.mul),
     "var": _variance,
-    "std": lambda *arguments: _root(_variance(*arguments), 2),
+    "std": lambda *arguments: _variance(*arguments) ** 0.5,
     "amax": _largest,
     "amin": lambda a, dim, _: -_largest(-a, dim),
     "max": _max,

@@ -42,7 +42,6 @@ def differentiate(
         if weights is not None:
             adjoints[node][WEIGHTED] = add(adjoints[node].get(WEIGHTED, ZERO), weights[place])
 
-    work = 0
     for node in order:
         operands, (first, second) = graph.nodes[node][1:], _partials(graph, node)
         slopes: dict[int, int] = {}
@@ -50,8 +49,7 @@ def differentiate(
             if graph.live[operand] and partial != ZERO:
                 slopes[operand] = add(slopes.get(operand, ZERO), partial)
         adjoint, row = adjoints.pop(node, {}), edges.pop(node, {})
-        work += len(adjoint) + len(row)
-        graph.afford(work)
+        graph.spend((len(adjoint) + len(row)) * len(slopes))
         diagonal = row.pop(node, None)
         for operand, slope in slopes.items():
             target = adjoints[operand]
@@ -71,7 +69,7 @@ def differentiate(
                 if partial != ZERO and graph.live[a] and graph.live[b]:
                     connect(a, b, mul(mul(TWO, partial) if i != j and a == b else partial, adjoint[WEIGHTED]))
 
-    graph.afford(len(variables) * (len(outputs) + (0 if weights is None else len(variables))) // 4)
+    graph.spend(len(variables) * (len(outputs) + (0 if weights is None else len(variables))) // 4)
     gradients = [[adjoints[x].get(place, ZERO) for x in variables] for place in range(len(outputs))]
     if weights is None:
         return gradients, []

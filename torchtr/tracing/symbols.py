@@ -30,7 +30,7 @@ class Symbols:
         if any(array.shape != shape for array in arrays):
             arrays = list(np.broadcast_arrays(*arrays))
             shape = arrays[0].shape
-        self.graph.afford(math.prod(shape))
+        self.graph.spend(math.prod(shape))
         built = list(map(build, *(array.ravel().tolist() for array in arrays)))
         return Symbols(self.graph, np.array(built, np.int64).reshape(shape))
 

@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .elementwise import ARITHMETIC, COMPARISONS, LOGIC, Rules, truth
-from .graph import Graph, Untraceable
+from .graph import OPERATION_WORK, Graph, Untraceable
 from .reductions import QUANTIFIERS, REDUCTIONS
 from .symbols import Symbols
 
@@ -66,7 +66,7 @@ class Tracer(TorchDispatchMode):
     def declare(self, tensor: Tensor, live: bool) -> Symbols:
         """Make a tensor's entries the next inputs of the graph."""
         _check_kind(tensor)
-        self.graph.afford(tensor.numel())
+        self.graph.spend(tensor.numel())
         self._write(tensor, np.reshape([self.graph.input(live) for _ in range(tensor.numel())], tensor.shape))
         return Symbols(self.graph, self._view(tensor))
 
@@ -89,7 +89,7 @@ class Tracer(TorchDispatchMode):
     def read(self, tensor: Tensor) -> Symbols:
         """A tensor's nodes, with no derivative where autograd would pass none."""
         _check_kind(tensor)
-        self.graph.afford(tensor.numel())
+        self.graph.spend(tensor.numel())
         if not self.follows(tensor):
             numbers = tensor.detach().reshape(-1).double().tolist()
             return Symbols(self.graph, np.reshape(list(map(self.graph.constant, numbers)), tensor.shape))
@@ -118,6 +118,7 @@ class Tracer(TorchDispatchMode):
         name = func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable(f"they draw random numbers, in {func}")
+        self.graph.spend(1 if func.is_view else OPERATION_WORK)
         if func.is_view or name in BLIND:
             return None
         given = {}

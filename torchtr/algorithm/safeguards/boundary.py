@@ -14,7 +14,6 @@ from torch import Tensor
 from ...problem.variables import Bounds
 
 TO_BOUNDARY = 0.99  # Each step gains two digits. From that far below its solution, Newton is back in three.
-CREEPING = 1e-8  # An ordinary variable that leaves its bound goes further than this.
 LEAST_LOG_CHANGE = 0.1  # Over a smaller change in log(distance), the other variables would blur the estimate.
 
 
@@ -38,13 +37,6 @@ class Boundary(NamedTuple):
         """The `failed` members were not finite at `x`."""
         on_bound = (x == bounds[0]) | (x == bounds[1])
         return self._replace(singular=self.singular | (failed.unsqueeze(1) & on_bound))
-
-    def note_creeping(self, x: Tensor, previous_x: Tensor, bounds: Bounds) -> Boundary:
-        """A guard such as log(x + 1e-20) is finite on the bound. It shows in how slowly a variable leaves."""
-        distance, previous = (
-            torch.minimum(point - bounds[0], bounds[1] - point) for point in (x, previous_x)
-        )
-        return self._replace(singular=self.singular | ((2 * previous < distance) & (distance < CREEPING)))
 
     def fit(self, distances: Distances, change: Tensor, has_pair: Tensor) -> tuple[Boundary, Tensor, Tensor]:
         """Learn κ from the `change` in ∇L. Also returns the part of it that κ explains, and the curvature.

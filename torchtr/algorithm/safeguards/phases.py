@@ -80,6 +80,10 @@ class Recovery(NamedTuple):
         """Whether this is the stationary point that was last escaped from."""
         return (value - self.stationary_value).abs() <= SAME_VALUE * value.abs() + SAME_LOSS * loss_scale
 
+    def is_unbeaten(self, best_loss: Tensor, loss: Tensor, loss_scale: Tensor) -> Tensor:
+        """Whether the best point is the KKT point that was escaped from, and `loss` no real gain on it."""
+        return (best_loss == self.stationary_value) & self.has_returned(loss, loss_scale)
+
     def escape(self, mask: Tensor, infeasible: Tensor, value: Tensor) -> Recovery:
         return self._replace(
             phase=torch.where(infeasible, Phase.RESTORING, Phase.ESCAPING).where(mask, self.phase),

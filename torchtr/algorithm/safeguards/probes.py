@@ -66,7 +66,10 @@ def screen(problem: Problem, site: Site, epsilon: float) -> Tensor:
 
 
 def find_descent(problem: Problem, site: Site, epsilon: float) -> tuple[Tensor, Tensor]:
-    """A direction in which the Lagrangian falls by more than its gradient says, or zero; and the evaluations spent."""
+    """A direction in which the Lagrangian falls by more than its gradient says, or zero.
+
+    Also returns the evaluations spent.
+    """
     direction, free = _choose_direction(site.x), site.multipliers.bounds == 0
     found, spent = torch.zeros_like(site.x), torch.zeros_like(site.members)
     for candidate in (direction * free, -direction * free, direction * ~free):

@@ -35,12 +35,8 @@ class Curvature(NamedTuple):
     """Of the Lagrangian along the active constraints."""
 
     downhill: Tensor  # (members, n): a direction of negative curvature, or zero
-    flat: Tensor  # whether there is too little to rule out descent at a higher order
-
-
-def find_flat_curvature(loss_scale: Tensor, tolerance: float) -> Tensor:
-    """The least curvature, over a step of each variable's magnitude, that proves a minimum."""
-    return FLAT_CURVATURE * tolerance**0.5 * loss_scale
+    # Where there is too little to rule out descent: the curvature that a probe must overcome. Else zero.
+    doubt: Tensor
 
 
 def fetch_exact_hessian(
@@ -66,8 +62,9 @@ def examine_curvature(
     """For the members in `mask`, whose B is exact."""
     box, hessian = model.box, model.hessian
     assert isinstance(hessian, Tensor)
-    found = Curvature(torch.zeros_like(model.x), torch.zeros_like(mask))
-    flat = (find_flat_curvature(loss_scale, tolerance) / box.extent.square()).unsqueeze(1)
+    found = Curvature(torch.zeros_like(model.x), torch.zeros_like(loss_scale))
+    enough = FLAT_CURVATURE * tolerance**0.5 * loss_scale
+    flat = (enough / box.extent.square()).unsqueeze(1)
     # Most Hessians are clearly definite in every direction.
     members = indices(mask)
     members = members[~_is_above(hessian[members], (flat / box.shape.square() + UNDERFLOW)[members])]
@@ -90,10 +87,12 @@ def examine_curvature(
     members, matrix, size = members[doubtful], matrix[doubtful], size[doubtful]
     error = CURVATURE_TOLERANCE * size + (least / box.extent.unsqueeze(1) ** 2)[members] + UNDERFLOW
     saddles = indices(~_is_above(matrix, -error))
-    downhill = torch.linalg.eigh(matrix[saddles]).eigenvectors[:, :, 0]
+    values, vectors = torch.linalg.eigh(matrix[saddles])
+    downhill = vectors[:, :, 0]
     # An eigenvector's sign is arbitrary. Fixing it makes the answer the same on every machine.
     found.downhill[members[saddles]] = downhill / downhill.gather(1, downhill.abs().argmax(1, keepdim=True))
-    found.flat[members] = True
+    found.doubt[members] = enough[members]
+    found.doubt[members[saddles]] -= values[:, 0] * box.extent[members[saddles]].square()
     return found
 
 

@@ -37,20 +37,22 @@ def estimate_units(
         bend = hessian.diagonal(dim1=1, dim2=2)
         span = torch.fmin(span, (_raise_to_least(change, bend * magnitude.square(), loss) / bend).sqrt())
         # A small slope alone may only mean that the solution is near, or that the start is on a plateau.
-        wide = span.minimum(NEWTON_STEPS * slope / bend).where((slope > 0) & (bend > 0), 0.0)
+        wide = span.minimum(NEWTON_STEPS * slope / bend).where(bend > 0, 0.0)
+        # Rounding leaves slopes and curvatures that promise no real gain.
+        wide = wide.where(ORDINARY * slope.square() > bend * change, 0.0)
         known = (slope > 0) | ((bend > 0) & (span < ORDINARY))
         # A rate has no effect of its own while its amplitude is zero, but the two have one together.
         if not bool(known.all()):
             steps = wide.where(wide > ORDINARY * magnitude, span.minimum(magnitude)).where(known, 0.0)
             joint = change / largest(hessian * steps.unsqueeze(1))
-            found = ~known & (joint > 0) & (joint < math.inf)
-            span, wide, known = joint.where(found, span), joint.where(found, wide), known | found
+            found = ~known & (joint > 0) & (joint < ORDINARY)
+            span, known = joint.where(found, span), known | found
     # A variable's own size, or the room between its bounds, confirms a large span as well.
     room = bounds[1] - bounds[0]
     hint = size.where(size > ORDINARY, room.nan_to_num(posinf=0.0))
-    hinted = (hint > ORDINARY) & (NEWTON_STEPS * span > hint) & (span < math.inf)
+    hinted = (hint > ORDINARY) & (NEWTON_STEPS * span > hint) & ((span < math.inf) | (size > ORDINARY))
     wide, known = hint.minimum(span.maximum(size)).where(hinted, wide), known | hinted
-    span, large = span.maximum(size), (wide > ORDINARY * magnitude) | hinted
+    span, large = span.maximum(size), (wide > ORDINARY * magnitude) & (wide <= room) | hinted
     units = span.where((span < 1 / ORDINARY) & (span > 0), 1.0)
     rows = derivatives.jacobian
     if bool((units < 1).any()):
@@ -75,8 +77,11 @@ def may_have_large_units(values: Values, gradient: Tensor) -> bool:
     return bool(((gradient != 0) & (ORDINARY * gradient.abs() < change)).any())
 
 
-def outgrow_units(units: Tensor, x: Tensor, loss: Tensor, loss_scale: Tensor) -> Tensor:
-    """A small unit may come from a start at which the loss or the variable just happened to be small."""
+def revise_units(units: Tensor, x: Tensor, loss: Tensor, gradient: Tensor, loss_scale: Tensor) -> Tensor:
+    """A unit may come from a start at which the loss, the variable or its slope just happened to be small."""
+    span = torch.maximum(loss.abs(), loss_scale).unsqueeze(1) / gradient.abs()
+    shrunk = span.log2().round().exp2().where(span > ORDINARY, 1.0)
+    units = shrunk.where((units > 1) & (units > ORDINARY * span), units)
     growth = (loss.abs().log2().floor() - loss_scale.log2().floor()).nan_to_num(0.0, 0.0, 0.0).clamp_min(0.0)
     grown = units * growth.exp2().unsqueeze(1)
     grown = x.abs().log2().round().exp2().where(x.abs() > OUTGROWN * grown, grown)

@@ -60,11 +60,16 @@ class Outcome(NamedTuple):
     best: Point  # what a finished member reports; its violation is infinite until there is one
     diagnosis: Diagnosis
 
-    def record(self, point: Point, tolerance: float) -> Outcome:
-        """Feasible points rank by their loss, and above all others, which rank by their violation."""
+    def record(self, point: Point, tolerance: float, keep: Tensor | bool) -> Outcome:
+        """Feasible points rank by their loss, and above all others, which rank by their violation.
+
+        The members in `keep` stay with the best point that they have.
+        """
         rank, best_rank = point.violation.clamp_min(tolerance), self.best.violation.clamp_min(tolerance)
         better = (rank < best_rank) | ((rank == best_rank) & (point.loss <= self.best.loss))
-        return self._replace(latest=point, best=choose(better, point, self.best))
+        return self._replace(
+            latest=point, best=choose(better if keep is False else better & ~keep, point, self.best)
+        )
 
     def with_status(self, status: Tensor) -> Outcome:
         return self._replace(status=status)

@@ -1,0 +1,49 @@
+"""A kernel's cache through upgrades and accidents, each in a new process."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+KERNEL = """
+from torchtr.batch.compilation import compile_cached
+from constants import FACTOR
+
+def scale(x):
+    return FACTOR * x
+
+kernel = compile_cached(scale, {})
+print(kernel(1), sum(kernel.stats.cache_hits.values()))
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    (tmp_path / "constants.py").write_text("FACTOR = 2")
+
+    def value_and_hits(**variables):
+        environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+        command = [sys.executable, "-B", "-c", "import kernel"]
+        said = subprocess.check_output(command, cwd=tmp_path, env=environment | variables, text=True)
+        return tuple(map(int, said.split()))
+
+    return value_and_hits
+
+
+def test_a_changed_constant_and_damaged_files(run, tmp_path):
+    assert run() == (2, 0)
+    (tmp_path / "constants.py").write_text("FACTOR = 3")
+    assert run() == (3, 0)
+    for suffix, kept in (("nbi", 0), ("nbc", 100)):
+        [file] = tmp_path.glob(f"__pycache__/*.{suffix}")
+        file.write_bytes(file.read_bytes()[:kept])
+        assert run() == (3, 0)
+    assert run() == (3, 1)
+
+
+def test_nowhere_to_write(run, tmp_path):
+    """A file in the place of each folder stops root too."""
+    (blocked := tmp_path / "__pycache__").touch()
+    assert run(HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == (2, 0)
