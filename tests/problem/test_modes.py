@@ -58,8 +58,8 @@ def test_compiled_model_that_adam_has_trained(calls_backward):
     for module, called in ((model, compiled), (twin, twin)):
         optimizer = TRNLP(module.parameters(), lambda module=module: le(module[0].weight.square().sum(), 1))
         optimizer.solve(lambda called=called: closure(called), max_iter=15)
-    assert closure(model, False) < 0.5
     assert all(map(torch.equal, model.state_dict().values(), twin.state_dict().values()))
+    assert closure(model, False) < 0.5
     torch.compile(lambda x: x + 1, backend=lambda graph, _: graphs.append(graph) or graph)(INPUTS)
     assert graphs  # Compiling is switched on again.
 

@@ -17,7 +17,13 @@ from .paper.model import Box, Model, norm
 from .safeguards.backtracking import Evaluation, backtrack, evaluate_derivatives
 from .safeguards.boundary import Distances, measure_distances
 from .safeguards.scaling import Sizes
-from .safeguards.units import OPEN_ITERATIONS, may_have_large_units, revise_units, scale_columns
+from .safeguards.units import (
+    OPEN_ITERATIONS,
+    confirm_large_units,
+    may_have_large_units,
+    revise_units,
+    scale_columns,
+)
 from .state import State
 from .variants import Settings, Variant
 
@@ -120,6 +126,7 @@ def _update_units(
         new = settings.rules.estimate_units(
             found.x, problem.bounds(state.members), found.values, derivatives, state.scaling.loss
         )
+        new = confirm_large_units(problem, state.members, found, new.where(old.isnan(), 1.0))
         new = new.nan_to_num(1.0).where((state.counters.age >= OPEN_ITERATIONS).unsqueeze(1), new)
         units = new.where(old.isnan() & found.finite.unsqueeze(1), units)
     scaling, units = state.scaling.adopt_units(units), units.nan_to_num(1.0)

@@ -104,8 +104,12 @@ def _escape(
     # Huge multipliers, and the μ and the B that were built on them, would pull the run straight back.
     huge = leaves & optimal & has_huge_multipliers(state, model)
     state = state.forget_multipliers(huge)
+    # The point that is left becomes the one to beat, unless an earlier one is clearly lower.
+    recovery = recovery.escape(leaves, infeasible, value)
+    rival = leaves & optimal & recovery.has_returned(state.outcome.best.loss, state.scaling.loss)
+    state = state._replace(outcome=state.outcome.report_latest(rival))
     return _resume_from(state, leaves, perturb(problem, model.x, model.members, box.to_user(shift)))._replace(
-        recovery=recovery.escape(leaves, infeasible, value),
+        recovery=recovery,
         region=state.region.reset(leaves, ESCAPE_RADIUS * box.extent),
         multipliers=state.multipliers.reset(leaves & optimal & ~huge, point.multipliers.rows),
     ), refuted

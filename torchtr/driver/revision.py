@@ -55,5 +55,6 @@ def reopen(state: State, mask: Tensor) -> State:
         region=state.region.reset(mask),
         penalty=state.penalty.allow_decreases(mask),
         scaling=state.scaling.reset_rows(unscaled),
+        boundary=state.boundary.reset(failed),
         recovery=state.recovery.reset(mask),
     )

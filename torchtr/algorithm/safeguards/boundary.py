@@ -14,6 +14,7 @@ from torch import Tensor
 from ...problem.variables import Bounds
 
 TO_BOUNDARY = 0.99  # Each step gains two digits. From that far below its solution, Newton is back in three.
+EXCESS = 100.0  # κ is halved if it predicts this many times the change that came, which no blur explains.
 LEAST_LOG_CHANGE = 0.1  # Over a smaller change in log(distance), the other variables would blur the estimate.
 
 
@@ -45,12 +46,16 @@ class Boundary(NamedTuple):
         can follow. It is added to B instead, for every bounded variable of a member with a singular bound.
         """
         present, log_change = distances
-        learns = (log_change.abs() > LEAST_LOG_CHANGE) & (has_pair & self.singular.any(1)).unsqueeze(1)
-        strength = (
-            (change / log_change * present.sign()).nan_to_num(0.0).clamp_min(0.0).where(learns, self.strength)
-        )
+        # Too large a κ keeps its own steps short, so it may fall after any step.
+        excessive = EXCESS * change.abs() < self.strength * log_change.abs()
+        secant = (change / log_change * present.sign()).nan_to_num(0.0).clamp_min(0.0)
+        strength = secant.where(log_change.abs() > LEAST_LOG_CHANGE, self.strength / (1 + excessive))
+        strength = strength.where((has_pair & self.singular.any(1)).unsqueeze(1), self.strength)
         curvature = (strength / present.abs()).nan_to_num(0.0, 0.0)
         return self._replace(strength=strength), strength * log_change * present.sign(), curvature
+
+    def reset(self, mask: Tensor) -> Boundary:
+        return Boundary(self.singular & ~mask.unsqueeze(1), self.strength * ~mask.unsqueeze(1))
 
     def restrict(self, room: Tensor) -> Tensor:
         """The part of the distance to a bound that a step may cover."""

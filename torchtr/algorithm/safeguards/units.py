@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from ...batch import apply, largest
-from ...problem.base import Values
+from ...batch import apply, dot, largest
+from ...problem.base import Problem, Values
 from ...problem.derivatives import Derivatives
+from ...problem.domain import try_values
 from ...problem.variables import Bounds
+from .backtracking import Evaluation
 
 # Within this factor of 1, the trust region finds a variable's scale in a few steps, and the algebra copes.
 ORDINARY = 1e4
@@ -16,6 +18,7 @@ ORDINARY = 1e4
 OPEN_ITERATIONS = 5
 OUTGROWN = 1e2  # A variable this many times its unit takes its own size as the next one.
 NEWTON_STEPS = 1e2  # A large unit is at most this many Newton steps in that variable alone.
+CONFIRMING_STEP = 1e-3  # of a unit: above float32's rounding of the loss, and well within its linear range
 ROW_RESPONSE = 1e2  # A large unit may move a row by this many times what the other variables can.
 
 
@@ -69,6 +72,18 @@ def estimate_units(
     narrow = (room > 0) & (torch.maximum(bounds[0].abs(), bounds[1].abs()) < 1 / ORDINARY)
     units, known = units.minimum(room.maximum(size)).where(narrow, units), known | narrow
     return units.log2().round().exp2().where(known, math.nan)
+
+
+def confirm_large_units(problem: Problem, members: Tensor, found: Evaluation, units: Tensor) -> Tensor:
+    """Rounding gives a variable with no effect the derivatives of a large one. Only the values can tell."""
+    gradient = found.derivatives.gradient
+    step = (-CONFIRMING_STEP * gradient.sign() * units).where(units > 1, 0.0)
+    if not bool(step.any()):
+        return units
+    x = problem.project(found.x + step, members)
+    predicted = dot(gradient, x - found.x)
+    error = try_values(problem, x, members).loss - found.values.loss - predicted
+    return units.masked_fill((step != 0) & ~(error.abs() <= -predicted / 2).unsqueeze(1), 1.0)
 
 
 def may_have_large_units(values: Values, gradient: Tensor) -> bool:
