@@ -51,12 +51,8 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
     state, units = _update_units(problem, state, found, settings)
     scaled_x, lower, upper = x, bounds[0] - x, bounds[1] - x
     if units is not None:
-        derivatives, scaled_x, lower, upper = (
-            scale_columns(derivatives, units),
-            x / units,
-            lower / units,
-            upper / units,
-        )
+        derivatives = scale_columns(derivatives, units)
+        scaled_x, lower, upper = x / units, lower / units, upper / units
         lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
     distances = None
     if bool(state.boundary.singular.any()):
@@ -113,11 +109,13 @@ def _update_units(
     old = state.scaling.variables
     if bool((old == 1).all()):
         return state, None
-    units = revise_units(old, found.x, found.values.loss, found.derivatives.gradient, state.scaling.loss)
+    units = old
+    if bool(((old > 1) | (old < 1)).any()):
+        units = revise_units(old, found.x, found.values.loss, found.derivatives.gradient, state.scaling.loss)
     if bool(old.isnan().any()):
-        derivatives, quasi_newton = found.derivatives, settings.hessian.kind != "exact"
+        derivatives, lacks_hessian = found.derivatives, settings.hessian.kind != "exact"
         if (
-            quasi_newton
+            lacks_hessian
             and settings.hessian.affordable
             and may_have_large_units(found.values, derivatives.gradient)
         ):

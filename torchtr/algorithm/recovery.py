@@ -75,18 +75,11 @@ def _escape(
     problem: Problem, subproblem: Subproblem, state: State, has_time: Tensor, settings: Settings
 ) -> tuple[State, Tensor]:
     """Leave the stationary points that may be no minima. Also returns who stays at a refuted one."""
-    model, recovery, status, point = (
-        subproblem.model,
-        state.recovery,
-        state.outcome.status,
-        state.outcome.latest,
-    )
+    model, recovery, (status, point, *_) = subproblem.model, state.recovery, state.outcome
     optimal, infeasible, box = status == Status.OPTIMAL, status == Status.INFEASIBLE, model.box
     value = torch.where(infeasible, point.violation, point.loss)
-    may_leave, returned = (
-        has_time & recovery.may_escape,
-        recovery.has_returned(value, state.scaling.loss * optimal),
-    )
+    may_leave = has_time & recovery.may_escape
+    returned = recovery.has_returned(value, state.scaling.loss * optimal)
     leaves, shift, refuted = infeasible & may_leave & ~returned, None, torch.zeros_like(optimal)
     if bool(optimal.any()):
         shift, refuted, evaluations = verify(problem, subproblem, state, optimal, settings)
@@ -98,9 +91,8 @@ def _escape(
     if not bool(leaves.any()):
         return state, refuted
     anywhere = PERTURBATION * perturbation_direction(model.x, recovery.escapes) * box.magnitude
-    shift = (anywhere if shift is None else choose(infeasible, anywhere, shift)).masked_fill(
-        box.lower == box.upper, 0.0
-    )
+    shift = anywhere if shift is None else choose(infeasible, anywhere, shift)
+    shift = shift.masked_fill(box.lower == box.upper, 0.0)
     # Huge multipliers, and the μ and the B that were built on them, would pull the run straight back.
     huge = leaves & optimal & has_huge_multipliers(state, model)
     state = state.forget_multipliers(huge)
@@ -108,11 +100,10 @@ def _escape(
     recovery = recovery.escape(leaves, infeasible, value)
     rival = leaves & optimal & recovery.has_returned(state.outcome.best.loss, state.scaling.loss)
     state = state._replace(outcome=state.outcome.report_latest(rival))
-    return _resume_from(state, leaves, perturb(problem, model.x, model.members, box.to_user(shift)))._replace(
-        recovery=recovery,
-        region=state.region.reset(leaves, ESCAPE_RADIUS * box.extent),
-        multipliers=state.multipliers.reset(leaves & optimal & ~huge, point.multipliers.rows),
-    ), refuted
+    state = _resume_from(state, leaves, perturb(problem, model.x, model.members, box.to_user(shift)))
+    region = state.region.reset(leaves, ESCAPE_RADIUS * box.extent)
+    multipliers = state.multipliers.reset(leaves & optimal & ~huge, point.multipliers.rows)
+    return state._replace(recovery=recovery, region=region, multipliers=multipliers), refuted
 
 
 def _diagnose(problem: Problem, model: Model, state: State, refuted: Tensor, settings: Settings) -> State:

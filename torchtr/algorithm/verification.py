@@ -1,11 +1,13 @@
 """What a KKT point must still pass to be OPTIMAL: each way in which its derivatives could have misled."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..batch import combine, indices, largest, take
+from ..batch import combine, indices, largest, put, take
 from ..problem.base import Problem
 from ..problem.perturbation import perturb, perturbation_direction
 from .paper.model import Model
@@ -25,6 +27,10 @@ class Doubts(NamedTuple):
     refuted: Tensor  # whether the values contradict the derivatives
     evaluations: Tensor
 
+    @classmethod
+    def none(cls, model: Model) -> Doubts:
+        return cls(torch.zeros_like(model.x), torch.zeros_like(model.finite), torch.zeros_like(model.members))
+
 
 def build_site(state: State, model: Model, settings: Settings) -> probes.Site:
     multipliers, unit = state.outcome.latest.multipliers, state.scaling.loss.clamp_max(1.0)
@@ -32,74 +38,76 @@ def build_site(state: State, model: Model, settings: Settings) -> probes.Site:
 
 
 def verify(
-    problem: Problem,
-    subproblem: Subproblem,
-    state: State,
-    optimal: Tensor,
-    settings: Settings,
+    problem: Problem, subproblem: Subproblem, state: State, optimal: Tensor, settings: Settings
 ) -> Doubts:
     """Examine the `optimal` members."""
-    model, epsilon = subproblem.model, settings.tolerances.epsilon
-    site, spent = build_site(state, model, settings), optimal.long()
-    returned = state.recovery.has_returned(site.values.loss, state.scaling.loss)
-    refuted, members = torch.zeros_like(optimal), indices(optimal)
-    suspects = members[probes.screen(problem, take(site, members), epsilon)]
-    direction = torch.zeros_like(model.x)
-    if len(suspects):
-        part, sizes = take(site, suspects), (model.row_scale * model.box.extent.unsqueeze(1))[suspects]
-        direction[suspects], more = probes.find_descent(problem, part, epsilon)
-        refuted[suspects] = probes.find_changing(problem, part, sizes, epsilon).any(1)
-        refuted |= direction.any(1)
-        spent[suspects] += more + 1
-    # A lower point nearby counts even against a point that the run has come back to.
-    untested = optimal & ~returned
+    if len(members := indices(optimal)) == len(optimal):
+        return _examine(problem, subproblem, state, settings)
+    # The convex B is not needed here, and so need not be copied.
+    parts = take((subproblem._replace(hessian=subproblem.model.hessian), state), members)
+    return put(Doubts.none(subproblem.model), members, _examine(problem, *parts, settings))
+
+
+def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> Doubts:
+    model, scale, escapes = subproblem.model, state.scaling.loss, state.recovery.escapes
+    site = build_site(state, model, settings)
+    direction, refuted, spent = _compare_values(problem, model, site)
+    # A lower point nearby counts even against a point that the run has come back to. Mere doubts do not.
+    untested = ~state.recovery.has_returned(site.values.loss, scale)
     # Multipliers that mostly cancel each other can balance any gradient, so the loss is let pull once.
     if bool((huge := untested & has_huge_multipliers(state, model)).any()):
         pull = -model.gradient * model.box.magnitude
         direction = (pull / largest(pull).unsqueeze(1)).where(huge.unsqueeze(1), direction)
-    uninformed, steps = untested, None
+    uninformed, steps = untested, torch.zeros_like(direction)
     if settings.hessian.affordable:
-        model, known = saddles.fetch_exact_hessian(problem, subproblem, site.multipliers.rows, optimal)
-        scale, tolerance = (
-            state.scaling.loss.where(state.scaling.loss > 0, TINY_LOSS),
-            settings.tolerances.target,
-        )
+        model, known = saddles.fetch_exact_hessian(problem, subproblem, site.multipliers.rows)
+        scale, tolerance = scale.where(scale > 0, TINY_LOSS), settings.tolerances.target
         downhill, doubt = saddles.examine_curvature(model, site.multipliers, scale, tolerance, known)
-        side = (1 - 2 * (state.recovery.escapes % 2)).unsqueeze(1)  # Each try takes the other one.
+        side = (1 - 2 * (escapes % 2)).unsqueeze(1)  # Each try takes the other one.
         direction = direction.where(direction.any(1, True), side * downhill)
         flat = (doubt > 0) & ~(direction.any(1) & untested)
         if len(members := indices(flat)):
-            exact = take(subproblem._replace(model=model), members)
-            parts = take((site, doubt), members)
-            steps = torch.zeros_like(direction)
-            steps[members], more = saddles.probe_flat_directions(problem, exact, *parts)
+            parts = take((subproblem._replace(model=model), site, doubt), members)
+            steps[members], more = saddles.probe_flat_directions(problem, *parts)
             spent[members] += more
         uninformed = untested & (~known | (flat & _is_at_origin(state)))
-    generic = perturbation_direction(model.x, state.recovery.escapes)
+    if not bool((direction.any(1) | uninformed).any()):
+        return Doubts(steps, refuted, spent)
+    generic = perturbation_direction(model.x, escapes)
     direction = (direction + ASYMMETRY * generic) * (direction.any(1) & untested).unsqueeze(1)
-    if bool(uninformed.any()):
-        unexplored = _find_unexplored(state, model) & (uninformed & ~direction.any(1)).unsqueeze(1)
-        if len(members := indices(unexplored.any(1))):
-            # Variables that have no effect nearby are left where the user put them.
-            part, way = take(site, members), (generic * unexplored)[members]
-            x = perturb(problem, part.x, part.members, PERTURBATION * way * part.reach)
-            direction[members] = way * (
-                probes.measure_change(problem, part, x)[0].abs() > part.noise
-            ).unsqueeze(1)
-            spent[members] += 1
-    shift = PERTURBATION * direction * model.box.magnitude
-    return Doubts(shift if steps is None else steps.where(steps.any(1, True), shift), refuted, spent)
+    unexplored = _find_unexplored(state, model) & (uninformed & ~direction.any(1)).unsqueeze(1)
+    if len(members := indices(unexplored.any(1))):
+        # Variables that have no effect nearby are left where the user put them.
+        part, way = take((site, generic * unexplored), members)
+        x = perturb(problem, part.x, part.members, PERTURBATION * way * part.reach)
+        has_effect = probes.measure_change(problem, part, x)[0].abs() > part.noise
+        direction[members] = way * has_effect.unsqueeze(1)
+        spent[members] += 1
+    return Doubts(
+        steps.where(steps.any(1, True), PERTURBATION * direction * model.box.magnitude), refuted, spent
+    )
+
+
+def _compare_values(problem: Problem, model: Model, site: probes.Site) -> Doubts:
+    """The shift is a direction of descent that the gradient does not show."""
+    hessian = model.hessian if model.box.units is None and not bool(model.quasi_newton.any()) else None
+    assert hessian is None or isinstance(hessian, Tensor)
+    direction, refuted, spent = Doubts.none(model)
+    if len(suspects := indices(probes.screen(problem, site, hessian, model.epsilon))):
+        part, sizes = take((site, model.row_scale * model.box.extent.unsqueeze(1)), suspects)
+        direction[suspects], more = probes.find_descent(problem, part, model.epsilon)
+        refuted[suspects] = probes.find_changing(problem, part, sizes, model.epsilon).any(1)
+        spent[suspects] += more + 1
+    return Doubts(direction, refuted | direction.any(1), spent + 1)
 
 
 def has_huge_multipliers(state: State, model: Model) -> Tensor:
     """Whether the terms that the rows add to ∇L dwarf the gradient."""
-    multipliers, steepest = (
-        (state.outcome.latest.multipliers.rows * model.row_scale).abs(),
-        largest(model.gradient),
-    )
-    large = multipliers.sum(1) > SUSPECT_MULTIPLIERS * steepest
+    multipliers = (state.outcome.latest.multipliers.rows * model.row_scale).abs()
+    least = SUSPECT_MULTIPLIERS * largest(model.gradient)
+    large = multipliers.sum(1) > least
     if bool(large.any()):  # A row's gradient may have shrunk since it was scaled.
-        large &= largest(combine(multipliers, model.jacobian.abs())) > SUSPECT_MULTIPLIERS * steepest
+        large &= largest(combine(multipliers, model.jacobian.abs())) > least
     return large
 
 

@@ -25,8 +25,15 @@ def each(operation: Callable[..., Tensor], first: Batched, *others: Batched) -> 
 
 
 def take(record: Batched, members: Tensor) -> Batched:
-    """The members at these indices."""
-    return each(lambda field: field.index_select(0, members), record)
+    """The members at these indices. A tensor that stands in several fields is copied once."""
+    copies: dict[int, Tensor] = {}
+
+    def select(field: Tensor) -> Tensor:
+        if id(field) not in copies:
+            copies[id(field)] = field.index_select(0, members)
+        return copies[id(field)]
+
+    return each(select, record)
 
 
 def put(record: Batched, members: Tensor, part: Batched) -> Batched:

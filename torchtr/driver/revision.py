@@ -43,6 +43,7 @@ def revise(state: State, x: Tensor, values: Values, edited: Tensor, epsilon: flo
         outcome=state.outcome.forget_best(changed),
         quasi_newton=state.quasi_newton.drop_pair(edited),
         penalty=state.penalty.allow_decreases(changed),
+        boundary=state.boundary.reset(changed),
     ), changed
 
 

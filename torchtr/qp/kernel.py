@@ -26,9 +26,8 @@ DEPENDENT = 1e-22  # the squared sine of the angle under which a row lies in the
 NEARLY_DEPENDENT = 1e-7  # the same for a pass, whose Cholesky factors square the rows' condition number
 CROWDED = 0.5  # With little room, a pass adds only the limits with this share of the worst violation.
 NEGLIGIBLE = 1e-4  # of the rows' rounding: a smaller violation is not worth an exchange
-CANCELLATION = (
-    1e-3  # A step that has shrunk to this share of its peak is refined, to lose that one's rounding.
-)
+# A step that has shrunk to this share of its peak is refined, to lose that one's rounding.
+CANCELLATION = 1e-3
 EXCHANGES, EXCHANGES_FOR_A_LIMIT = 50, 10  # Only rounding makes the dual method take more.
 
 # Nothing here allocates, so reference counts (_nrt) would only slow the slices down.

@@ -9,12 +9,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from ...batch import dot
 from ...problem.variables import Bounds
 
 TO_BOUNDARY = 0.99  # Each step gains two digits. From that far below its solution, Newton is back in three.
-EXCESS = 100.0  # κ is halved if it predicts this many times the change that came, which no blur explains.
+# κ is halved if it predicts this many times the change that came, which no blur explains.
+EXCESS, SLIGHT_EXCESS = 100.0, 2.0
 LEAST_LOG_CHANGE = 0.1  # Over a smaller change in log(distance), the other variables would blur the estimate.
 
 
@@ -46,8 +49,12 @@ class Boundary(NamedTuple):
         can follow. It is added to B instead, for every bounded variable of a member with a singular bound.
         """
         present, log_change = distances
-        # Too large a κ keeps its own steps short, so it may fall after any step.
-        excessive = EXCESS * change.abs() < self.strength * log_change.abs()
+        # Too large a κ keeps its own steps short, so it may fall after any step. Left alone, it would also
+        # give B pairs of negative curvature, so it falls sooner if it explains too much of the whole step.
+        predicted = self.strength * log_change * present.sign()
+        step = (-present * torch.expm1(-log_change)).nan_to_num(0.0, 0.0, 0.0)
+        excess = torch.where(dot(step, predicted) > SLIGHT_EXCESS * dot(step, change), SLIGHT_EXCESS, EXCESS)
+        excessive = excess.unsqueeze(1) * change.abs() < predicted.abs()
         secant = (change / log_change * present.sign()).nan_to_num(0.0).clamp_min(0.0)
         strength = secant.where(log_change.abs() > LEAST_LOG_CHANGE, self.strength / (1 + excessive))
         strength = strength.where((has_pair & self.singular.any(1)).unsqueeze(1), self.strength)

@@ -31,6 +31,8 @@ def correct_trial(
     credit = history.measure_credit(merit)
     ratio = nonmonotone_ratio(trial, merit, credit)
     wanted = ratio < GOOD_RATIO
+    if subproblem.augmentation is None:  # Only the convex B is needed then, which halves what is copied.
+        subproblem = subproblem._replace(model=subproblem.model._replace(hessian=subproblem.hessian))
     for _ in range(MOST_CORRECTIONS):
         if not bool(wanted.any()):
             break

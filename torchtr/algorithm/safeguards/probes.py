@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import apply, dot, indices, put, take
+from ...batch import apply, combine, dot, indices, put, take
 from ...problem.base import Problem, Values
 from ...problem.domain import try_values
 from ...problem.perturbation import perturb, perturbation_direction
@@ -57,11 +57,15 @@ def measure_change(problem: Problem, site: Site, x: Tensor) -> tuple[Tensor, Val
     return values.loss - site.values.loss + dot(weights, rows.where(weights != 0, 0.0)), values
 
 
-def screen(problem: Problem, site: Site, epsilon: float) -> Tensor:
-    """Whether one difference disagrees with the gradient of the Lagrangian."""
+def screen(problem: Problem, site: Site, hessian: Tensor | None, epsilon: float) -> Tensor:
+    """Whether one difference disagrees with the gradient of the Lagrangian, and with its exact `hessian`."""
     length = epsilon**SCREENING_POWER
     x = perturb(problem, site.x, site.members, length * _choose_direction(site.x) * site.reach)
-    error = measure_change(problem, site, x)[0] - dot(site.gradient, x - site.x)
+    step = x - site.x
+    slope = (
+        site.gradient if hessian is None else site.gradient + combine(step / 2, hessian).nan_to_num_(0, 0, 0)
+    )
+    error = measure_change(problem, site, x)[0] - dot(slope, step)
     return error.abs() > length * site.least_slope + site.noise
 
 

@@ -1,6 +1,5 @@
 """Tests the curvature at a KKT point, which may be a saddle, a maximum or a point of inflection."""
 
-from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -40,19 +39,19 @@ class Curvature(NamedTuple):
 
 
 def fetch_exact_hessian(
-    problem: Problem, subproblem: Subproblem, multipliers: Tensor, mask: Tensor
+    problem: Problem, subproblem: Subproblem, multipliers: Tensor
 ) -> tuple[Model, Tensor]:
-    """The model with the Lagrangian's own Hessian for the members in `mask`, and those that have one."""
+    """The model with the Lagrangian's own Hessian, and the members that have one."""
     model, change = subproblem.model, largest(multipliers - subproblem.guess.multipliers)
-    stale = mask & (model.quasi_newton | (change > STALE_MULTIPLIERS * largest(multipliers)))
+    stale = model.quasi_newton | (change > STALE_MULTIPLIERS * largest(multipliers))
     if not len(members := indices(stale)):
-        return model, mask
+        return model, ~stale
     weights = torch.nn.functional.pad(multipliers, (1, 0), value=1.0)
     fresh = problem.derivatives(*take((model.x, model.members, weights), members))[1]
     hessian = scale_columns(fresh, take(model.box.units, members)).hessian
     if hessian is None:
-        return model, mask & ~stale
-    known = mask.index_copy(0, members, hessian.sum((1, 2)).isfinite())
+        return model, ~stale
+    known = (~stale).index_copy(0, members, hessian.sum((1, 2)).isfinite())
     return model._replace(hessian=put(model.hessian, members, hessian)), known
 
 
@@ -66,17 +65,14 @@ def examine_curvature(
     enough = FLAT_CURVATURE * tolerance**0.5 * loss_scale
     flat = (enough / box.extent.square()).unsqueeze(1)
     # Most Hessians are clearly definite in every direction.
-    members = indices(mask)
-    members = members[~_is_above(hessian[members], (flat / box.shape.square() + UNDERFLOW)[members])]
+    members = indices(mask & ~_is_above(hessian.clone(), flat / box.shape.square() + UNDERFLOW))
     if not len(members):
         return found
 
     least = STRONGLY_ACTIVE * largest(model.gradient).maximum(loss_scale.clamp_max(1.0)).unsqueeze(1)
     rows = ((multipliers.rows * model.row_scale).abs() > least) | (model.low == model.high)
-    bounds, shape = (
-        (box.to_user(multipliers.bounds).abs() > least) | (box.lower == box.upper),
-        box.shape[members],
-    )
+    bounds = (box.to_user(multipliers.bounds).abs() > least) | (box.lower == box.upper)
+    shape = box.shape[members]
     normals, _ = sum_active_normals(
         model.jacobian[members] * shape.unsqueeze(1), rows[members], bounds[members]
     )
@@ -106,44 +102,50 @@ def probe_flat_directions(
     """
     model, box = subproblem.model, subproblem.model.box
     found, spent = torch.zeros_like(model.x), torch.zeros_like(model.members)
-    places = torch.arange(model.x.shape[1], device=model.x.device)
     # Bounds far apart are the only sign of a large variable that the derivatives say nothing of.
     room = (box.upper - box.lower).nan_to_num(posinf=0.0)
     wide = room.where(room > ORDINARY * box.magnitude, box.magnitude)
-    sizes = [radius * box.magnitude for radius in PROBE_RADII] + [PROBE_RADII[0] * wide] * (
-        not wide.equal(box.magnitude)
-    )
-    for size, pattern in product(sizes, range(2 ** min(len(places), SIGNED_VARIABLES))):
-        if not pattern:
-            radius = size.amax(1)
-            region = model._replace(box=box._replace(shape=size / radius.unsqueeze(1)))
-            subproblem = build_subproblem(
-                subproblem.solver, region, radius, subproblem.penalty, subproblem.guess
-            )
-        direction = perturbation_direction(model.x, pattern)
-        signs = torch.where(
-            places < SIGNED_VARIABLES, 1 - 2 * (pattern >> places % SIGNED_VARIABLES & 1), direction.sign()
-        )
-        # The region's sides differ, so that no two terms tie.
-        sides = size * direction.abs()
-        program = subproblem.build_program(subproblem.radius)._replace(
-            gradient=model.gradient + PROBE_RADII[0] ** 2 * flat.unsqueeze(1) * signs / size,
-            lower=box.lower.maximum(-sides),
-            upper=box.upper.minimum(sides),
-        )
-        step, _, _, outcome = subproblem.solver.solve(program, subproblem.guess, feasible=False)
-        if not len(left := indices((outcome == SOLVED) & ~found.any(1))):
-            continue
-        part = take(site, left)
-        x = problem.project((model.x + box.to_user(step))[left], part.members)
-        change, values = measure_change(problem, part, x)
-        # The Lagrangian accounts for the rows that have a multiplier. The others must still hold.
-        violation = largest(values.violations.where(part.multipliers.rows == 0, 0.0) / model.row_scale[left])
-        least = part.noise + PROBE_RADII[0] ** 2 * part.least_slope
-        lower = change + largest(model.gradient[left]) * violation < -least
-        found[left[lower]] = step[left[lower]]
-        spent[left] += 1
+    sizes = [radius * box.magnitude for radius in PROBE_RADII]
+    if not wide.equal(box.magnitude):
+        sizes.append(PROBE_RADII[0] * wide)
+    for size in sizes:
+        if not len(left := indices(~found.any(1))):
+            break
+        steps, solved = _solve_tilted(*take((subproblem, size, flat), left))
+        part, (row_scale, gradient, units) = take((site, (model.row_scale, model.gradient, box.units)), left)
+        for step, usable in zip(steps, solved, strict=True):
+            if not bool((usable := usable & ~found[left].any(1)).any()):
+                continue
+            shift = (step if units is None else step * units) * usable.unsqueeze(1)
+            change, values = measure_change(problem, part, problem.project(part.x + shift, part.members))
+            # The Lagrangian accounts for the rows that have a multiplier. The others must still hold.
+            violation = largest(values.violations.where(part.multipliers.rows == 0, 0.0) / row_scale)
+            least = part.noise + PROBE_RADII[0] ** 2 * part.least_slope
+            lower = usable & (change + largest(gradient) * violation < -least)
+            found[left[lower]] = step[lower]
+            spent[left] += usable
     return found, spent
+
+
+def _solve_tilted(subproblem: Subproblem, size: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:
+    """The steps within ±`size` for each pattern of signs, (patterns, members, n), and which are solved."""
+    model, radius, (count, n) = subproblem.model, size.amax(1), size.shape
+    region = model._replace(box=model.box._replace(shape=size / radius.unsqueeze(1)))
+    subproblem = build_subproblem(subproblem.solver, region, radius, subproblem.penalty, subproblem.guess)
+    pairs = torch.arange(count << min(n, SIGNED_VARIABLES), device=size.device)
+    parts = subproblem.build_program(radius), subproblem.guess, size, flat
+    (program, guess, size, flat), pattern = take(parts, pairs % count), pairs // count
+    direction, places = perturbation_direction(size, pattern), torch.arange(n, device=size.device)
+    bits = pattern.unsqueeze(1) >> places % SIGNED_VARIABLES & 1
+    signs = torch.where(places < SIGNED_VARIABLES, 1 - 2 * bits, direction.sign())
+    sides = size * direction.abs()  # They differ, so that no two terms tie.
+    program = program._replace(
+        gradient=program.gradient + PROBE_RADII[0] ** 2 * flat.unsqueeze(1) * signs / size,
+        lower=program.lower.maximum(-sides),
+        upper=program.upper.minimum(sides),
+    )
+    step, _, _, outcome = subproblem.solver.solve(program, guess, feasible=False)
+    return step.view(-1, count, n), (outcome == SOLVED).view(-1, count)
 
 
 def _is_above(matrices: Tensor, diagonal: Tensor) -> Tensor:

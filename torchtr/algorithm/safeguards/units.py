@@ -36,8 +36,7 @@ def estimate_units(
     span = torch.where(x == 0, _raise_to_least(change, slope * magnitude, loss), change) / slope
     known, wide = slope > 0, torch.zeros_like(x)
     if derivatives.hessian is not None:
-        hessian = derivatives.hessian.abs().nan_to_num(0.0, 0.0, 0.0)
-        bend = hessian.diagonal(dim1=1, dim2=2)
+        bend = derivatives.hessian.diagonal(dim1=1, dim2=2).abs().nan_to_num(0.0, 0.0, 0.0)
         span = torch.fmin(span, (_raise_to_least(change, bend * magnitude.square(), loss) / bend).sqrt())
         # A small slope alone may only mean that the solution is near, or that the start is on a plateau.
         wide = span.minimum(NEWTON_STEPS * slope / bend).where(bend > 0, 0.0)
@@ -47,7 +46,7 @@ def estimate_units(
         # A rate has no effect of its own while its amplitude is zero, but the two have one together.
         if not bool(known.all()):
             steps = wide.where(wide > ORDINARY * magnitude, span.minimum(magnitude)).where(known, 0.0)
-            joint = change / largest(hessian * steps.unsqueeze(1))
+            joint = change / largest(derivatives.hessian.nan_to_num(0.0, 0.0, 0.0).mul_(steps.unsqueeze(1)))
             found = ~known & (joint > 0) & (joint < ORDINARY)
             span, known = joint.where(found, span), known | found
     # A variable's own size, or the room between its bounds, confirms a large span as well.

@@ -13,9 +13,8 @@ from ..safeguards.scaling import Scaling
 from .outcome import Residuals
 
 ROUNDINGS = 4  # What the rounding of x can do to a row or a gradient, in units of the dtype's precision.
-LEAST_DISTANCE = (
-    1e-12  # of the largest variable: a subproblem barely tells so near a limit from one that is met
-)
+# Of the largest variable. A subproblem barely tells so near a limit from one that is met.
+LEAST_DISTANCE = 1e-12
 SMALL_LOSS = 1e-6  # A small loss is expected to fall by as much again, but by no more than this factor.
 
 
