@@ -202,6 +202,8 @@ FITS = {
     "bfgs": partial(fit, hessian="bfgs"),
     "lbfgs": partial(fit, hessian="lbfgs"),
     "a NaN": partial(fit, lambda loss, call: loss * math.nan if call == 2 else loss),
+    "a domain error": partial(fit, raising(torch.linalg.LinAlgError("singular"), 2)),
+    "a time limit": partial(fit, max_time=1e3),
     "a custom function": partial(fit, lambda loss, call: Opaque.apply(loss, False)),
     "no Hessian": partial(fit, without_graph),
     "random draws": partial(fit, drawing),

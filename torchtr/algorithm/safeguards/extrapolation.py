@@ -8,12 +8,13 @@ from torch import Tensor
 
 from ...batch import choose, dot, indices, put, take
 from ...problem.base import Problem
-from ..paper.acceptance import Merit, Trial, evaluate_trial
+from ..paper.acceptance import POOR_RATIO, Merit, Trial, evaluate_trial
 from ..paper.model import Model
 
 # The ratios of successive steps for multiplicities from 2 to 4, and how nearly parallel the steps must be.
 LEAST_RATIO, MOST_RATIO, PARALLEL = 0.45, 0.76, 0.99
 REACH = 0.95  # of the remaining way: the solution itself has no usable derivatives
+VIOLATION_DECREASE = 0.1  # what two more steps would hardly achieve
 
 
 def extrapolate(
@@ -37,4 +38,6 @@ def extrapolate(
     better = (loss_gain + merit.penalty * (near.violation - far.violation) > 0) & (
         far.violation <= near.violation
     )
+    # Where the rows are singular the multipliers grow at each step, so μ is too small for a point further on.
+    better |= (far.ratio > POOR_RATIO) & (far.violation < VIOLATION_DECREASE * near.violation)
     return put(trial, members, choose(better, far, near)), tries
