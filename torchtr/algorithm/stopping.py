@@ -27,6 +27,8 @@ def check_termination(
         and recovery.is_unbeaten(best.loss, point.loss, scaling.loss) & best.violation.isfinite()
     )
     outcome = state.outcome.record(point, tolerances.feasibility, keep)
+    # A restart follows a stall, so its first point, with fresh multipliers, need only be acceptable.
+    restarted = (recovery.restarts > 0) & state.progress.least_error.isinf()
     progress = state.progress.update(model, residuals, penalty)
     state = state._replace(outcome=outcome, progress=progress, scaling=scaling)
 
@@ -34,6 +36,7 @@ def check_termination(
     hopeless = may_change_norm and outcomes.find_hopeless(counters, outcome, tolerances)
     spent = counters.iterations >= counters.limit
     limits = outcomes.find_limits(residuals, model, state.region.radius, progress.idle, spent, hopeless)
+    limits = limits._replace(settled=limits.settled | restarted)
     near = is_near_kkt(residuals, scaling, tolerances)
     if not bool((near | limits.settled | limits.diverged | ~(step.normal.consistent & model.finite)).any()):
         return state, None

@@ -109,13 +109,17 @@ def explain_failures(
     """Name each final failure as exactly as can be, and report the point that shows it."""
     status, point, best, _ = outcome
     stalled = status == Status.STALLED
-    large = largest(point.multipliers.rows * model.row_scale) > LARGE_MULTIPLIERS * largest(model.gradient)
-    large &= point.violation <= tolerances.feasibility
-    status = status.masked_fill(stalled & large, Status.FRITZ_JOHN)
+    # Close to a Fritz John point the multipliers swing with the rounding, so the best point counts too.
+    large, was_large = (
+        (largest(seen.multipliers.rows * model.row_scale) > LARGE_MULTIPLIERS * largest(model.gradient))
+        & (seen.violation <= tolerances.feasibility)
+        for seen in (point, best)
+    )
+    status = status.masked_fill(stalled & (large | was_large), Status.FRITZ_JOHN)
     status = status.masked_fill(stalled & met_non_finite, Status.NON_FINITE)
     # A run that has seen a feasible point cannot call the problem infeasible.
     status = status.masked_fill((status == Status.INFEASIBLE) & was_feasible, Status.STALLED)
-    here = (status == Status.UNBOUNDED) | (status == Status.FRITZ_JOHN)
+    here = (status == Status.UNBOUNDED) | ((status == Status.FRITZ_JOHN) & (large | ~stalled))
     # Functions that have turned NaN all around are no reason to move the point.
     here |= (status == Status.NON_FINITE) & (best.violation.isinf() | ~model.finite)
     return outcome.with_status(status).report_latest(here)
