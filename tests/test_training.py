@@ -10,10 +10,11 @@ from sklearn.datasets import load_breast_cancer
 from torch import nn
 from torch.nn.functional import softplus
 
-from tests.common import HESSIANS, assert_near, tensor, variable
+from tests.common import HESSIANS, assert_near
 from torchtr import TRNLP, Status, eq, le, minimize
 
 CAP = 0.05
+QUIET = {"accelerator": "cpu", "logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 FEATURES, BENIGN = map(torch.tensor, load_breast_cancer(return_X_y=True))
 FEATURES = (FEATURES - FEATURES.mean(0)) / FEATURES.std(0)
 
@@ -84,44 +85,11 @@ def test_relu_network_ends_feasible_at_a_good_loss(width, optimum):
     assert not result.success or result.stationarity < 1e-5
 
 
-@pytest.mark.parametrize("hessian", HESSIANS)
-def test_minibatches_end_near_the_full_batch(hessian, optimum):
-    model, generator = logistic(), torch.Generator().manual_seed(0)
-    optimizer = signed(model, hessian=hessian)
-    for _ in range(25):
-        for cases in torch.randperm(len(FEATURES), generator=generator).split(94)[:6]:
-            optimizer.step(lambda cases=cases: capped(model, cases))
-            assert not optimizer.done
-    loss, constraints = capped(model)
-    assert_near(loss, optimum, 0.015)
-    assert_near(constraints["cap"].value, CAP, 0.008)
-    assert_near(optimizer.solve(lambda: capped(model)).loss, optimum, 1e-7)
-
-
-def test_one_batch_with_no_malignant_case_is_passed_over():
-    model = logistic()
-    optimizer = signed(model)
-    for start in range(4):
-        optimizer.step(lambda start=start: capped(model, slice(start, None, 4)))
-    before = copy.deepcopy(model)
-    optimizer.step(lambda: capped(model, BENIGN == 1))
-    assert not optimizer.done
-    assert torch.equal(model[0].weight, before[0].weight)
-
-
-def test_a_drifting_problem_is_followed_not_averaged():
-    x = variable([0.0, 0])
-    optimizer = TRNLP([x], lambda: eq(x[0], x[1]))
-    for time in range(60):
-        optimizer.step(lambda time=time: (x - tensor([0.1 * time, 0])).square().sum())
-    assert_near(x, 0.1 * 59 / 2)
-
-
 def test_buffers_and_dropout_see_one_call_for_each_step():
     model = network(lambda: nn.Linear(30, 4), lambda: nn.BatchNorm1d(4), nn.Dropout, lambda: nn.Linear(4, 1))
     masks = []
     model[2].register_forward_hook(lambda _, __, output: masks.append(output == 0))
-    optimizer = TRNLP(model.parameters(), radius=100)
+    optimizer = TRNLP(model.parameters(), radius=100, minibatch=False)
     with torch.random.fork_rng():
         torch.manual_seed(1)
         for _ in range(4):
@@ -156,11 +124,37 @@ def test_lightning(shares_the_forward_pass, optimum, tmp_path):
             return signed(self.model, constraints=lambda: capped(self.model)[1])
 
     module = Classifier()
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    trainer = lightning.Trainer(max_steps=150, accelerator="cpu", default_root_dir=tmp_path, **quiet)
+    trainer = lightning.Trainer(max_steps=150, default_root_dir=tmp_path, **QUIET)
     trainer.fit(module, itertools.repeat(torch.arange(len(FEATURES))))
     assert trainer.optimizers[0].result.status == Status.OPTIMAL
     assert_near(capped(module.model)[0], optimum, 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_lightning_on_minibatches(optimum, tmp_path):
+    import lightning
+
+    class Classifier(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.model, self.calls = logistic(), 0
+
+        def training_step(self, cases):
+            loss, self.constraints = capped(self.model, cases)
+            self.calls += 1
+            return loss
+
+        def configure_optimizers(self):
+            return signed(self.model, constraints=lambda: self.constraints)
+
+    module, random = Classifier(), torch.Generator().manual_seed(0)
+    loader = torch.utils.data.DataLoader(range(len(FEATURES)), 64, shuffle=True, generator=random)
+    trainer = lightning.Trainer(max_steps=450, default_root_dir=tmp_path, **QUIET)
+    trainer.fit(module, loader)
+    loss, constraints = capped(module.model)
+    assert module.calls < 480
+    assert_near(loss, optimum, 0.005)
+    assert_near(constraints["cap"].value, CAP, 0.003)
 
 
 @pytest.mark.parametrize("infeasible", [False, True])

@@ -93,6 +93,8 @@ def _minimize(
 ) -> Result:
     with open_partition(checked, x0) as partition:
         check_closures(constraints)
+        if checked.minibatch:
+            raise ValueError("minimize solves a fixed problem, but got minibatch=True; use TRNLP and `step`")
         problem, x, bounds = _build_problem(loss, x0, constraints, args, checked)
         result, settings = _solve(problem, x, warm_start, checked, partition)
     return attach_gradients(result, problem, bounds, settings) if torch.is_grad_enabled() else result

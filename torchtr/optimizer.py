@@ -11,7 +11,8 @@ from torch.optim import optimizer as torch_optimizer
 from .batch.conversion import to_limits
 from .distributed.shards import share_callback
 from .driver import checkpoint
-from .driver.stepper import Budget, Stepper
+from .driver.stepper import Budget
+from .driver.switch import Switch
 from .options import KeywordOptions, Options, check_count, check_positive, describe_options
 from .problem.modes import run_with_autograd
 from .problem.rows import check_closures
@@ -63,8 +64,8 @@ class TRNLP(torch.optim.Optimizer):
 
     def _reset(self) -> None:
         self._monitor = Monitor(self._options)
-        self._stepper: Stepper | None = None
-        self._before_loading: tuple[Stepper | None, list[dict[str, Any]]] | None = None
+        self._stepper: Switch | None = None
+        self._before_loading: tuple[Switch | None, list[dict[str, Any]]] | None = None
         self._budget: Budget | None = None  # set while `solve` is at work
         self._warned_of_lr = False
 
@@ -98,8 +99,9 @@ class TRNLP(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Make one iteration, accepted or rejected. Returns the loss at the point where it began.
 
-        The closure is called at that point and at each trial point. It may change between steps, as with
-        minibatches. After any exception the parameters hold the last accepted point.
+        The closure is called at that point and at each trial point. It may change between steps. Once it is
+        seen to bring minibatches, it is called once a step, at a point near the parameters', and the loss is
+        that call's. After any exception the parameters hold the last accepted point.
         """
         _check_closure(closure, "step")
         assert closure is not None
@@ -240,7 +242,7 @@ class TRNLP(torch.optim.Optimizer):
                     found[parameter] = names[place] if names else f"parameter {len(found)}", group
         return list(found), [name for name, _ in found.values()], [group for _, group in found.values()]
 
-    def _update_stepper(self) -> Stepper:
+    def _update_stepper(self) -> Switch:
         """The stepper for the parameters and the bounds as they are now."""
         parameters, names, groups = self._list_trainable()
         stepper = self._stepper
@@ -253,11 +255,11 @@ class TRNLP(torch.optim.Optimizer):
         self.state.update({parameter: {} for parameter in parameters})
         return stepper
 
-    def _build_stepper(self, parameters: list[Tensor], names: list[str]) -> Stepper:
+    def _build_stepper(self, parameters: list[Tensor], names: list[str]) -> Switch:
         keys = names if "param_names" in self.param_groups[0] else list
         with torch.inference_mode(False):
             variables = Variables(parameters, names, self._options.batched, keys)
-            return Stepper(variables, self._constraints, self._options, self._monitor.record)
+            return Switch(variables, self._constraints, self._options, self._monitor.record)
 
     def _has_hooks(self) -> bool:
         shared = torch_optimizer._global_optimizer_pre_hooks or torch_optimizer._global_optimizer_post_hooks

@@ -34,6 +34,7 @@ class KeywordOptions(TypedDict, total=False):
     lower, upper: Hard bounds on the variables: numbers, tensors, arrays, pandas objects or lists, which
         broadcast. None is no bound. No function is ever evaluated outside them.
     batched: Solve many independent problems at once, along a leading dimension. Default False.
+    minibatch: For `TRNLP`: whether each `step` brings other data. By default that is detected.
     hessian: "auto" (the default) chooses by size among "exact", "bfgs" and "lbfgs".
     qp: The subproblems' back end: "auto" is "native" (a compiled kernel) on a CPU, and "qpth" elsewhere.
     variant: "robust" (the default), or "paper" for the algorithm as it was published.
@@ -52,6 +53,7 @@ class KeywordOptions(TypedDict, total=False):
     lower: Bound | Mapping[Any, Bound]
     upper: Bound | Mapping[Any, Bound]
     batched: bool
+    minibatch: bool | None
     hessian: Hessian
     qp: Backend
     variant: Variant
@@ -101,6 +103,7 @@ class Options:
     progress: bool = False
     callback: Callable[[Any], Any] | None = None
     process_group: Any = None
+    minibatch: bool | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -124,8 +127,9 @@ class Options:
         for name in ("batched", "progress"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"`{name}` must be True or False, but got {getattr(self, name)!r}")
-        if self.compile is not None and not isinstance(self.compile, bool):
-            raise TypeError(f"`compile` must be True, False or None, but got {self.compile!r}")
+        for name in ("compile", "minibatch"):
+            if not isinstance(getattr(self, name), bool | None):
+                raise TypeError(f"`{name}` must be True, False or None, but got {getattr(self, name)!r}")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"`callback` must be a function of the Result, but got {self.callback!r}")
         if self.log_dir is not None and not isinstance(self.log_dir, str | os.PathLike):

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map_only
 
 from .status import Status
 from .storage import add_version, migrate, schema, store
-from .text.messages import write_message
+from .text.messages import ESTIMATES, write_message
 from .text.summary import summarise
 
 X = TypeVar("X")
@@ -78,6 +78,11 @@ class Result(Generic[X]):
         """Whether the status is OPTIMAL."""
         return self.status == Status.OPTIMAL
 
+    @property
+    def estimated(self) -> bool:
+        """Whether the run is on minibatches, so that the values and the multipliers are only estimates."""
+        return self._layout.get("estimated", False)
+
     @cached_property
     def message(self) -> str | list[str]:
         """What happened, which constraints are at fault, and what to try. In a batch, a list."""
@@ -90,6 +95,7 @@ class Result(Generic[X]):
                 zip(statuses, numbers, self._causes.tolist(), strict=True)
             )
         ]
+        messages = [f"{ESTIMATES} {message}" for message in messages] if self.estimated else messages
         return messages if self._batched else messages[0]
 
     def best(self) -> Result[X]:

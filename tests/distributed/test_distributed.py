@@ -130,8 +130,23 @@ def minibatches():
     rank, ranks, group = place()
     weights = torch.zeros(3, dtype=torch.float64, requires_grad=True)
     optimizer = TRNLP([weights], lambda: le(weights @ weights, 0.05), process_group=group)
-    for batch in DATA.split(6) * 2:
+    for batch in DATA.split(6) * 10:
         optimizer.step(lambda rows=batch[rank::ranks]: (rows[:, :3] @ weights - rows[:, 3]).square().mean())
+    return weights.detach()
+
+
+def lacking_a_group():
+    """In some steps only the last rank has the row, and in others no rank has."""
+    rank, ranks, group = place()
+    weights = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    optimizer = TRNLP([weights], process_group=group, minibatch=True)
+    for step, batch in enumerate(DATA.split(6) * 50):
+        count = torch.tensor(float(step % 3 == 0 or (step % 3 == 1 and is_last())))
+
+        def closure(rows=batch[rank::ranks], count=count):
+            return (rows[:, :3] @ weights - 9).square().mean(), eq(weights.sum() * count / count, 2)
+
+        optimizer.step(closure)
     return weights.detach()
 
 
@@ -249,6 +264,7 @@ def play(rank, ranks, folder):
     cases = {name: case[0] for name, case in (FAULTS | REFUSALS).items()} | FITS | BATCHES
     cases |= {
         "minibatches": minibatches,
+        "lacking a group": lacking_a_group,
         "gradient": gradient,
         "meta": on_meta,
         "logged": partial(logged, folder),
@@ -316,6 +332,12 @@ def test_a_fault_on_one_rank_raises_on_all_and_the_run_can_go_on(outcomes, name)
 def test_minibatch_steps_are_those_of_one_process(outcomes):
     for outcome in outcomes["minibatches"]:
         near(outcome, minibatches())
+
+
+def test_a_row_that_some_ranks_lack_is_met_on_all(outcomes):
+    for weights in outcomes["lacking a group"]:
+        assert torch.equal(weights, outcomes["lacking a group"][0])
+        assert abs(weights.sum() - 2) < 0.05
 
 
 def test_a_callback_that_stops_one_rank_stops_all(outcomes):

@@ -8,6 +8,7 @@ from tensorboard.plugin_util import markdown_to_safe_html
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 from tests.report.helpers import batch, curves, events, optimizer, solved, steps, texts
+from tests.stochastic.tasks import Fit, batches
 from torchtr import Status, ge, le, minimize
 
 CORE = {f"trnlp/{name}" for name in ("loss", "violation", "stationarity", "radius", "penalty", "ratio")}
@@ -110,3 +111,15 @@ def test_every_chart_has_curves_and_the_texts_describe_the_run(tmp_path, solve):
     assert [pattern for pattern in patterns if not any(re.match(pattern, tag) for tag in tags)] == []
     assert re.search(r"hessian +bfgs", texts(tmp_path, "options")[0])
     assert [text.split() for text in texts(tmp_path, "summary")] == [str(result).split()]
+
+
+def test_minibatch_steps_log_estimates_and_say_so(tmp_path):
+    fit = Fit(log_dir=tmp_path).train(batches(40))
+    result, logged = fit.optimizer.result, curves(tmp_path)
+    assert steps(tmp_path) == list(range(40))
+    assert logged["trnlp/loss"][-1][1] == pytest.approx(float(result.loss))
+    assert logged["trnlp_violation/gap"][-1][1] == pytest.approx(float(result.violation))
+    assert logged["trnlp_multiplier/gap"][-1][1] == pytest.approx(float(result.multipliers["gap"]))
+    assert "estimates" in texts(tmp_path, "estimates")[0]
+    fit.optimizer.solve(fit)
+    assert [dict(curves(tmp_path)["trnlp/estimated"])[step] for step in (39, 40)] == [1, 0]

@@ -18,6 +18,7 @@ from tests.common import (
     hs71_loss,
     variable,
 )
+from tests.stochastic.tasks import Fit, batches
 from tests.storage import runs
 from torchtr import TRNLP, Result, Status, eq, le, minimize
 from torchtr.storage import schema, store
@@ -108,13 +109,12 @@ def test_every_kind_of_released_state_opens_whole_and_goes_on(version, kind):
     run = runs.Run(**runs.KINDS[kind])
     run.load(stored)
     old, new = stored["state"]["trnlp"], run.optimizer.state_dict()["param_groups"][0]["trnlp"][0]
-    for part in ("state", "stream"):
-        for key, value in leaves(old[part]):
-            if key == "first_slopes":  # It only shaped the trust region, as the variables' units do now.
-                continue
-            again = new[part]["phase"] == 1 if key == "restoring" else new[part][key]
-            torch.testing.assert_close(again, value, rtol=0, atol=0, equal_nan=True)
-    assert (old["stream"] is not None) == (kind == "minibatch")
+    for key, value in leaves(old["state"]):
+        if key == "first_slopes":  # It only shaped the trust region, as the variables' units do now.
+            continue
+        again = new["state"]["phase"] == 1 if key == "restoring" else new["state"][key]
+        torch.testing.assert_close(again, value, rtol=0, atol=0, equal_nan=True)
+    assert new["sampling"] == (old["stream"] is not None) == (kind == "minibatch")
     run.steps(range(runs.PAUSE, runs.PAUSE + 2))
     assert bool((torch.as_tensor(run.optimizer.result.iterations) > runs.PAUSE).any())
     assert torch.as_tensor(run.optimizer.solve(lambda: runs.loss(run.x)).success).all()
@@ -153,3 +153,19 @@ def test_hs71_as_the_first_release_stored_it():
 
 def solve_hs71(**options):
     return minimize(hs71_loss, [1, 5, 5, 1], hs71_constraints, lower=1, upper=5, hessian="bfgs", **options)
+
+
+@pytest.mark.parametrize("minibatch", [None, True])
+@pytest.mark.parametrize("pause", [1, 3, 4, 5, 6, 20, 33, 37])
+def test_a_run_on_minibatches_resumes_exactly(minibatch, pause):
+    stream = batches(45)
+    unbroken, paused, resumed = (Fit(dtype=torch.float32, minibatch=minibatch, lower=0) for _ in range(3))
+    weights, state = through_a_file(
+        [paused.train(stream[:pause]).weights.detach(), paused.optimizer.state_dict()]
+    )
+    resumed.optimizer.load_state_dict(state)
+    resumed.weights.data.copy_(weights)
+    assert resumed.optimizer.result.loss == through_a_file(paused.optimizer.result).loss
+    assert torch.equal(resumed.train(stream[pause:]).weights, unbroken.train(stream).weights)
+    assert through_a_file(resumed.optimizer.result).estimated
+    assert resumed.optimizer.result.iterations == 45

@@ -50,8 +50,7 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
         if not bool(stepped.any()):
             return stopped, StepReport(radius, stepped, radius, radius, step.tau, stepped, stepped)
         step = step._replace(vector=step.vector * stepped.unsqueeze(1))
-    step_size = None if problem.step_size is None else problem.step_size[state.members]
-    step = shorten_step(subproblem, step, step_size)
+    step = shorten_step(subproblem, step)
 
     # Step 2: the penalty parameter (2.18)-(2.19).
     prediction = predict(model, step.vector)
@@ -68,7 +67,7 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
     state = state._replace(
         multipliers=multipliers,
         penalty=steered,
-        region=state.region.update(trial, ratio, length if step_size is None else length / step_size),
+        region=state.region.update(trial, ratio, length),
         counters=state.counters.add(iterations=1, evaluations=corrections + extrapolations + 1),
     )
     if bool(state.region.met_non_finite.any()):

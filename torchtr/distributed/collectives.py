@@ -20,6 +20,7 @@ FLAGS = 9  # the most that one header carries
 # The options that decide the steps, and so must be the same on every rank.
 SHARED_OPTIONS = (
     "batched",
+    "minibatch",
     "hessian",
     "qp",
     "variant",

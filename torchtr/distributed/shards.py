@@ -5,7 +5,8 @@ Every rank runs the whole algorithm on the same averaged numbers, and so takes t
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +14,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..constraints import Constraint
 from ..options import Options
 from ..problem.base import Values, _Evaluation
 from ..problem.closures import ClosureProblem
-from ..problem.derivatives import Derivatives
+from ..problem.derivatives import Derivatives, Tape
 from ..problem.errors import is_domain_error
 from ..problem.variables import Bounds, Variables
 from .collectives import Collectives
@@ -48,7 +50,7 @@ def share_callback(options: Options, device: torch.device) -> Options:
 class _MeanProblem(ClosureProblem):
     """Building it is a collective call, which gives every rank the parameters of rank 0."""
 
-    _draws_anywhere = _side_effects_anywhere = False
+    is_local = _draws_anywhere = _side_effects_anywhere = False
 
     def __init__(self, variables: Variables, bounds: Bounds, constraints: Any, group: Collectives) -> None:
         super().__init__(variables, bounds, constraints)
@@ -73,15 +75,41 @@ class _MeanProblem(ClosureProblem):
         return self._side_effects_anywhere
 
     def holds_anywhere(self, flag: bool) -> bool:
-        return bool(self._collectives.agree({"next call": "the clock"}, [flag])[0])
+        return bool(self._collectives.agree({"next call": "a flag"}, [flag])[0])
 
-    def _note_module(self, module: nn.Module) -> None:
+    def mean(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        self._collectives.agree({"next call": "a mean", "shapes": [part.shape for part in tensors]})
+        return self._collectives.mean(tensors)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        with self._collectives.together():
+            yield
+            self._collectives.agree({"next call": "the end of a step"})
+
+    def check_point(self, x: Tensor) -> None:
+        super().check_point(x)
+        self._collectives.agree({"next call": "a point", "parameters (by checksum)": _checksum(x.double())})
+
+    def record_once(
+        self, closure: Callable[[], Any], tolerant: bool
+    ) -> tuple[Tape | None, dict[str, Constraint]]:
+        found, differentiator = super().record_once(closure, tolerant), self.differentiator
+        own = self.has_loss_gradient, differentiator.entries, round(math.log2(self.epsilon))
+        agreed = self._collectives.agree({"next call": "a minibatch", **self.rows.layout}, own)
+        self.has_loss_gradient, differentiator.entries, self.epsilon = (
+            bool(agreed[0]),
+            agreed[1],
+            2.0 ** agreed[2],
+        )
+        return found
+
+    def _check_module(self, module: nn.Module) -> None:
         if isinstance(module, DistributedDataParallel):
             raise TypeError(
                 "the closure calls a DistributedDataParallel module, but with `process_group` TRNLP does the "
                 "averaging itself; call the plain module (wrapper.module), and leave it unwrapped"
             )
-        super()._note_module(module)
 
     def begin(self, closure: Callable[[], Any], again: bool) -> None:
         super().begin(closure, again)

@@ -5,9 +5,12 @@ from torch import Tensor
 
 from ..algorithm.state import State
 from ..algorithm.termination.optimality import ROUNDINGS
-from ..batch import choose
+from ..batch import choose, largest
 from ..problem.base import Values
 from ..status import Status
+
+# A long sum that is taken in another order, as on a GPU, may differ by this power of the precision.
+ROUNDING_POWER = 2 / 3
 
 
 def reported_x(state: State) -> Tensor:
@@ -15,13 +18,20 @@ def reported_x(state: State) -> Tensor:
     return choose(state.running, state.iterate.x, state.outcome.best.x)
 
 
-def find_changes(values: Values, earlier: Values, epsilon: float) -> Tensor:
-    """(members, 1 + m). One function may round differently from call to call, as on a GPU."""
-    loss, low, high = (
-        (new != old) & ~((new - old).abs() <= ROUNDINGS * epsilon * new.abs().minimum(old.abs()))
-        for new, old in zip(values[:3], earlier[:3], strict=True)
+def find_changes(values: Values, state: State, epsilon: float) -> Tensor:
+    """(members, 1 + m): where `values` differ from the state's by more than a sum in another order would."""
+    earlier, tolerance = state.iterate.values, epsilon**ROUNDING_POWER
+    # Terms as large as the first loss may cancel in it, and a sum of squares errs as its residuals do.
+    size, scale = values.loss.abs().minimum(earlier.loss.abs()), state.scaling.loss.nan_to_num(0.0, 0.0)
+    loss = tolerance * size.sqrt() * size.maximum(scale).sqrt() + ROUNDINGS * epsilon * scale
+    # A row near its limit is a small difference of terms as large as its gradient times the variables.
+    extent = largest(state.iterate.x / state.scaling.variables.nan_to_num(1.0)).clamp_min_(1.0)
+    terms = state.scaling.rows.nan_to_num(0.0, 0.0) * extent.unsqueeze(1)
+    low, high = (
+        (new != old) & ~((new - old).abs() <= tolerance * (new.abs().minimum(old.abs()) + terms))
+        for new, old in zip(values[1:3], earlier[1:3], strict=True)
     )
-    return torch.column_stack([loss, low | high])
+    return torch.column_stack([~((values.loss - earlier.loss).abs() <= loss), low | high])
 
 
 def revise(state: State, x: Tensor, values: Values, edited: Tensor, epsilon: float) -> tuple[State, Tensor]:
@@ -30,7 +40,7 @@ def revise(state: State, x: Tensor, values: Values, edited: Tensor, epsilon: flo
     `edited` marks those whose point or bounds the user has set. Every member runs again, so a
     finished one is tested on fresh derivatives; if nothing has changed it ends as it did before.
     """
-    changed = edited | (find_changes(values, state.iterate.values, epsilon).any(1) & values.finite())
+    changed = edited | (find_changes(values, state, epsilon).any(1) & values.finite())
     status = state.outcome.status
     state = reopen(state, (changed & ~state.running) | (status == Status.NON_FINITE))
     state = state.with_status(torch.zeros_like(status))

@@ -1,6 +1,7 @@
 """Drives a batch through the iteration in chunks, dropping members as they finish."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TypeVar
 
 import torch
@@ -15,7 +16,19 @@ from ..status import Status
 
 Fields = TypeVar("Fields")
 Sweep = list[tuple[State, StepReport]]  # one iteration of each chunk
-Observer = Callable[["Run", Sweep], None]
+Observer = Callable[["Run | Estimates", Sweep], None]
+
+
+class Estimates:
+    """Stands for a Run on minibatches, which has no sweeps. Its state is only built if someone looks."""
+
+    def __init__(self, problem: Problem, solver: Solver, describe: Callable[[], State]) -> None:
+        self.problem, self.solver, self._describe = problem, solver, describe
+        self.finished: list[State] = []
+
+    @cached_property
+    def running(self) -> list[State]:
+        return [self._describe()]
 
 
 class Run:

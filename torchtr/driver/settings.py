@@ -10,6 +10,7 @@ from ..algorithm.termination.optimality import Tolerances
 from ..algorithm.variants import VARIANTS, Settings, Variant
 from ..options import Options
 from ..problem.base import Problem
+from ..problem.rows import MEAN_VIOLATION
 from ..problem.variables import is_double
 
 # An exact Hessian takes n backward passes, which pay up to this many variables and graph entries in all.
@@ -21,6 +22,7 @@ MOST_DENSE_VARIABLES = 10_000  # A dense subproblem costs n³: at this size, min
 CHUNK_ENTRIES, CHUNK_MEMBERS = 2**21, 2**13
 DEVICE_CHUNKS = 32  # A device needs this many times more to be kept busy.
 DERIVATIVE_COPIES = 6  # that an iteration holds at once
+MINIBATCH_COPIES = 3  # of rows + 4 vectors, that a step on a minibatch holds at once
 ACCEPTABLE = 1e-6  # in float64: the paper's ε
 HIDDEN_FEASIBILITY = 1e-6  # as in float64, but a large row may be off by its rounding
 SINGLE_TOLERANCES = 1e-5, 1e-3, 1e-4  # the target and the two acceptable ones that float32 can resolve
@@ -93,6 +95,20 @@ def _check_size(problem: Problem, hessian: str, entries: int, norm: str | None) 
             f"{problem.variables.size:,} problem(s) of {n:,} variables and {m:,} rows are too large: "
             f"they need about {needed / 2**30:,.1f} GiB of {available / 2**30:,.1f}; {fewer_rows}, "
             "use hessian='lbfgs', or give a batch to minimize, which works in chunks"
+        )
+
+
+def check_memory(problem: Problem, dtype: torch.dtype) -> None:
+    """Refuse a run on minibatches that would not fit."""
+    n, m, size = problem.variables.count, problem.rows.count, problem.variables.size
+    needed, available = (
+        MINIBATCH_COPIES * (m + 4) * n * size * dtype.itemsize,
+        _measure_memory(problem.variables.device),
+    )
+    if needed > available:
+        raise ValueError(
+            f"{m:,} constraint rows on {n:,} variables need about {needed / 2**30:,.1f} GiB of "
+            f"{available / 2**30:,.1f} on minibatches; merge rows, as in {MEAN_VIOLATION}"
         )
 
 

@@ -17,6 +17,10 @@ from .settings import choose_settings
 
 # The size of a problem is not known before its first evaluation, so that takes this many members at most.
 FIRST_MEMBERS = 1024
+NO_GRADIENT = (
+    "the loss changes with the parameters but has no gradient; return it with its graph (no .item(), "
+    ".detach() or torch.no_grad()), or call backward() in the closure"
+)
 
 
 def start_cold(problem: Problem, x: Tensor, members: Tensor, options: Options) -> tuple[Settings, State]:
@@ -36,10 +40,7 @@ def _check_constant_loss(problem: Problem, x: Tensor, members: Tensor, loss: Ten
     """A loss with no gradient must be constant. Otherwise any feasible point would pass as a solution."""
     other = problem.values(probe(problem, x, members), members).loss
     if bool(((other - loss).abs() > 0).logical_and(other.isfinite() & loss.isfinite()).any()):
-        raise ValueError(
-            "the loss changes with the parameters but has no gradient; return it with its graph (no .item(), "
-            ".detach() or torch.no_grad()), or call backward() in the closure"
-        )
+        raise ValueError(NO_GRADIENT)
 
 
 class WarmStart(NamedTuple):

@@ -1,8 +1,8 @@
-"""Carries a run from one call of `TRNLP.step` to the next, while the user is free to change anything."""
+"""Carries a trust-region run from one `TRNLP.step` to the next, while the user is free to change anything."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -16,12 +16,11 @@ from ..batch import choose, each, indices
 from ..distributed.shards import build_problem
 from ..options import Options
 from ..problem.base import Values
-from ..problem.rows import Block, Rows
+from ..problem.rows import Rows
 from ..problem.variables import Variables
 from ..qp import Solver
 from ..result import Result
 from ..status import Status
-from ..stochastic.averaging import Average, AveragedProblem, add_offset, update_average
 from ..storage import LayoutError, check_layout, load, schema, store
 from ..text.causes import Cause
 from .results import Snapshot, build_result
@@ -54,7 +53,6 @@ class Stepper:
         self.problem = build_problem(variables, self.bounds, constraints, options)
         self.members = torch.arange(variables.size, device=variables.device)
         self.state: State | None = None
-        self.average: Average | None = None
         self.rows = Rows(None, [], variables.batched)  # those that the state is about
         self.hessian = options.hessian
         self.solving = False  # whether the present call of solve has had its first step
@@ -63,6 +61,7 @@ class Stepper:
         self.seconds = 0.0
         self._posed_at = 0.0  # `seconds` when the problem last changed
         self._settings: Settings | None = None
+        self._is_loaded = False  # whether the state has yet to meet the constraints
 
     def serves(self, parameters: Sequence[Tensor]) -> bool:
         """Whether these are still the same tensors, with the same shapes, dtypes and device."""
@@ -86,6 +85,7 @@ class Stepper:
         """One iteration, or all of them. `budget` is that of the call of solve, if this is part of one."""
         problem, began, continues = self.problem, time.perf_counter(), self.solving and budget is not None
         with self._open_step(closure, again=False) as (given, new_bounds):
+            before = self.state
             changed = self._update(given, new_bounds, budget)
             if changed is None:
                 return problem.first_loss
@@ -93,9 +93,9 @@ class Stepper:
             if budget is None and self.options.max_time is not None:
                 self._posed_at = self.seconds if bool(changed.any()) else self._posed_at
                 deadline = began + self.options.max_time - (self.seconds - self._posed_at)
-            with self._open_run() as run:
+            with self._watch(before, changed, budget), self._open_run() as run:
                 while run.running:
-                    if deadline is not None and problem.holds_anywhere(time.perf_counter() > deadline):
+                    if self._is_late(deadline):
                         run.stop(Status.MAX_TIME)
                     run.advance()
                     if not to_the_end or problem.has_side_effects:
@@ -116,6 +116,15 @@ class Stepper:
         """End the run as the callback has asked."""
         with self._open_step(closure, again=True), self._open_run() as run:
             run.stop(reason)
+
+    def _is_late(self, deadline: float | None) -> bool:
+        return deadline is not None and self.problem.holds_anywhere(time.perf_counter() > deadline)
+
+    def _watch(
+        self, before: State | None, changed: Tensor, budget: Budget | None
+    ) -> AbstractContextManager[None]:
+        """Around the iterations of a step that began with the state `before`."""
+        return nullcontext()
 
     @contextmanager
     def _open_step(self, closure: Callable[[], Any], again: bool) -> Iterator[tuple[Tensor, Tensor]]:
@@ -141,8 +150,7 @@ class Stepper:
     def _open_run(self) -> Iterator[Run]:
         """A run from the state, which it replaces however it ends."""
         assert self.state is not None and self._settings is not None
-        problem = self.problem if self.average is None else AveragedProblem(self.problem, self.average)
-        run = Run(problem, self.solver, self._settings, self.state, self._observe)
+        run = Run(self.problem, self.solver, self._settings, self.state, self._observe)
         try:
             yield run
         finally:
@@ -170,21 +178,18 @@ class Stepper:
         if state is None or settings is None or problem.rows.layout != self.rows.layout:
             settings, fresh = start_cold(problem, given, self.members, self.options)
             counters = fresh.counters if state is None else fresh.counters.carry_over(state.counters)
-            state, self.average = fresh._replace(counters=counters), None
+            state = fresh._replace(counters=counters)
         elif budget is None and self._skips(state, values):
             return None
         else:
             if budget and budget.iterations and not self.solving:
                 state = reopen(state, state.outcome.status == Status.STALLED)
-            seen = values if self.average is None else add_offset(values, self.average.offset, x)
-            self._culprits = find_changes(seen, state.iterate.values, problem.epsilon).byte().argmax(1)
-            state, changed = revise(state, x, seen, edited, problem.epsilon)
+            self._culprits = find_changes(values, state, problem.epsilon).byte().argmax(1)
+            state, changed = revise(state, x, values, edited, problem.epsilon)
+            state = state._replace(quasi_newton=state.quasi_newton.drop_pair(changed))
             if isinstance(problem.first_loss, Tensor) and not torch.equal(x, given):
                 shown = state.outcome.best.loss.where((x != given).any(1) & ~changed, values.loss)
                 problem.first_loss = shown.to(problem.first_loss).view_as(problem.first_loss)
-            # A call of solve is about its own closure, unless that draws a new sample at each step.
-            sampled = changed & ~edited & (budget is None or problem.draws)
-            state = self._average(state, values, changed, sampled, settings.hessian.kind)
         if budget is None:
             state = state._replace(counters=state.counters.allow(changed, settings.max_iter))
         elif not self.solving:
@@ -199,20 +204,11 @@ class Stepper:
         self.skipped = self.skipped + 1 if skips else 0
         return 0 < self.skipped <= MOST_SKIPPED_BATCHES
 
-    def _average(self, state: State, values: Values, changed: Tensor, sampled: Tensor, kind: str) -> State:
-        """Average over the closures as long as each step brings another."""
-        if bool(sampled.any()):
-            state, self.average = update_average(self.problem, state, self.average, sampled, kind)
-            return state
-        average, self.average = self.average, None
-        if average is not None:  # What was learned of the average does not describe this closure.
-            changed = changed | (average.age > 0)
-            state = revise(state, state.iterate.x, values, changed, self.problem.epsilon)[0]
-        return state._replace(quasi_newton=state.quasi_newton.drop_pair(changed))
-
     def _resume(self, state: State) -> tuple[Settings, State]:
-        """A loaded state meets its constraints for the first time."""
-        check_layout(self.rows.layout, self.problem.rows.layout, "the loaded state")
+        """Go on from a state that was made elsewhere."""
+        if self._is_loaded:
+            check_layout(self.rows.layout, self.problem.rows.layout, "the loaded state")
+        self._is_loaded = False
         settings = choose_settings(self.problem, self.options)
         if settings.hessian.kind != self.hessian:
             state = state._replace(quasi_newton=QuasiNewton.start(state.iterate.x, settings.hessian.kind))
@@ -234,18 +230,17 @@ class Stepper:
         return {
             "layout": self.problem.variables.layout,
             "hessian": self.hessian,
-            "nesting": self.rows.nesting,
-            "blocks": [tuple(block) for block in self.rows.blocks],
+            **self.rows.save(),
             "qp_counts": [self.solver.solves, self.solver.rescues],
             "state": self.state and store(each(torch.clone, self.state), schema.STATE),
             "passed_over": self.skipped,
-            "stream": self.average and store(each(torch.clone, self.average), schema.AVERAGE),
         }
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         """Take over what `save` gave, in a stepper that has made no step."""
         variables = self.problem.variables
         check_layout(stored["layout"], variables.layout, "the state_dict")
+        self.solver.solves, self.solver.rescues = stored["qp_counts"]
         if stored["state"] is None:
             return
         if self.options.hessian not in ("auto", stored["hessian"]):
@@ -254,7 +249,5 @@ class Stepper:
                 f"has hessian={self.options.hessian!r}; build it with the stored one"
             )
         self.state = load(State, schema.STATE, stored["state"], variables.device)
-        self.average = stored["stream"] and load(Average, schema.AVERAGE, stored["stream"], variables.device)
-        self.rows = Rows(stored["nesting"], [Block(*block) for block in stored["blocks"]], variables.batched)
+        self.rows, self._is_loaded = Rows.restore(stored, variables.batched), True
         self.hessian, self.skipped = stored["hessian"], stored["passed_over"]
-        self.solver.solves, self.solver.rescues = stored["qp_counts"]

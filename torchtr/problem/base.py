@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -71,8 +71,6 @@ class Problem(ABC):
 
     # Whether every call evaluates all members, whichever were asked for.
     evaluates_all = False
-    # The share of each step that a member takes, if its problem is only estimated.
-    step_size: Tensor | None = None
 
     # These two are known after the first evaluation.
     rows: Rows
@@ -133,9 +131,11 @@ class Problem(ABC):
 
     def record(self, x: Tensor, members: Tensor) -> Tape:
         """Evaluate at `x`, keeping the graph."""
+        return self._build_tape(self._call_with_autograd(lambda: self.call(x, members)), len(members))
+
+    def _build_tape(self, output: Output, size: int) -> Tape:
         with torch.enable_grad():
-            output = self._call_with_autograd(x, members)
-            size = self.variables.size if self.evaluates_all else len(members)
+            size = self.variables.size if self.evaluates_all else size
             loss = self._loss(output.loss, size)
             first = not self._inspected or self._rows_were_replaced(output)
             if first:
@@ -147,16 +147,17 @@ class Problem(ABC):
             self._inspect(output, tape)
         return tape
 
-    def _call_with_autograd(self, x: Tensor, members: Tensor) -> Output:
-        if not self._copies_inference_tensors:
-            try:
-                return self.call(x, members)
-            except RuntimeError as error:
-                if not is_about_inference_tensors(error):
-                    raise
-        self._copies_inference_tensors = True
-        with CopyInferenceTensors():
-            return self.call(x, members)
+    def _call_with_autograd(self, call: Callable[[], Output]) -> Output:
+        with torch.enable_grad():
+            if not self._copies_inference_tensors:
+                try:
+                    return call()
+                except RuntimeError as error:
+                    if not is_about_inference_tensors(error):
+                        raise
+            self._copies_inference_tensors = True
+            with CopyInferenceTensors():
+                return call()
 
     def _rows_were_replaced(self, output: Output) -> bool:
         """Whether the user has deliberately brought other constraints."""

@@ -1,15 +1,18 @@
 """The problem of `TRNLP`: closures that read the parameters, into which each point is written."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..constraints import Constraint
 from .backward import GradientCheck, KeepGraph
 from .base import Output, Problem
 from .buffers import Buffers, ModuleFinder, find_scripts
+from .derivatives import Tape
+from .errors import is_domain_error
 from .randomness import Randomness
 from .rows import call_closures, gather
 from .variables import Bounds, Variables
@@ -19,6 +22,7 @@ class ClosureProblem(Problem):
     """Lives as long as the set of parameters does. Each step lies between `begin` and `end`."""
 
     evaluates_all = True
+    is_local = True  # Otherwise several processes share it.
 
     def __init__(self, variables: Variables, bounds: Bounds, constraints: Any) -> None:
         super().__init__(variables, bounds)
@@ -44,6 +48,50 @@ class ClosureProblem(Problem):
     def holds_anywhere(self, flag: bool) -> bool:
         """Whether `flag` is set in any process that shares this problem."""
         return flag
+
+    def mean(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Over those processes."""
+        return tensors
+
+    def together(self) -> AbstractContextManager[None]:
+        """An exception inside is raised in all of them."""
+        return nullcontext()
+
+    def check_point(self, x: Tensor) -> None:
+        """Refuse a point that the user has set, if no run can start from it."""
+        self.variables.check_finite(x)
+
+    def record_once(
+        self, closure: Callable[[], Any], tolerant: bool
+    ) -> tuple[Tape | None, dict[str, Constraint]]:
+        """A step's only call, at the point that the parameters hold. Nothing needs to be undone after it.
+
+        If `tolerant`, a point outside the domain of the functions gives no tape, and no error.
+        """
+        self._closure, self._calls = closure, 1
+        try:
+            output = self._call_with_autograd(self._run_once)
+        except Exception as error:
+            if not (tolerant and is_domain_error(error)):
+                raise
+            self.first_loss = torch.nan if self.first_loss is None else self.first_loss * torch.nan
+            return None, {}
+        finally:
+            self._closure = None
+        self.first_loss = output.loss.detach() if isinstance(output.loss, Tensor) else output.loss
+        if self._calls_backward:
+            self._gradient_check.check_accumulation(self.parameters)
+        return self._build_tape(output, self.variables.size), output.constraints
+
+    def _run_once(self) -> Output:
+        kept, is_first = self._calls_backward, not self._inspected
+        self._calls_backward |= is_first  # It may, and then a second call would count the batch twice.
+        with ModuleFinder(self._check_module) if is_first else nullcontext():
+            output = self._run()
+        self._calls_backward = kept or output.gradient is not None
+        if self._calls_backward and not (kept or is_first):
+            output = self._run()
+        return output._replace(gradient=None) if _has_graph(output.loss) else output
 
     def begin(self, closure: Callable[[], Any], again: bool) -> None:
         """Start a step, trusting nothing that earlier closures said; or go on with the last one `again`."""
@@ -101,7 +149,11 @@ class ClosureProblem(Problem):
         return self._run()
 
     def _note_module(self, module: nn.Module) -> None:
+        self._check_module(module)
         self._buffers.note(module)
+
+    def _check_module(self, module: nn.Module) -> None:
+        """Refuse one that cannot work with this problem."""
 
     def _run(self) -> Output:
         """Call the closures with no .grad set, so that any found afterwards is theirs and fresh."""

@@ -16,7 +16,12 @@ class GraphProfile(NamedTuple):
 
 
 def nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
-    waiting = list({output.grad_fn for output in outputs if output.grad_fn is not None})
+    return walk([output.grad_fn for output in outputs])
+
+
+def walk(roots: Sequence[Any]) -> Iterator[Any]:
+    """These nodes and all before them."""
+    waiting = [root for root in dict.fromkeys(roots) if root is not None]
     seen = set(waiting)
     while waiting:
         node = waiting.pop()

@@ -13,6 +13,8 @@ from torch import Tensor
 from ..constraints import Constraint
 from .graph import depends_on
 
+MEAN_VIOLATION = "le(torch.relu(t - limit).mean(), 1e-3)"
+
 
 class Block(NamedTuple):
     """The rows of one constraint."""
@@ -135,6 +137,13 @@ class Rows:
             blocks.append(Block(name, tuple(constraint.value.shape[batched:]), doubled))
         return cls(nesting, blocks, batched)
 
+    def save(self) -> dict[str, Any]:
+        return {"nesting": self.nesting, "blocks": [tuple(block) for block in self.blocks]}
+
+    @classmethod
+    def restore(cls, stored: Mapping[str, Any], batched: bool) -> Rows:
+        return cls(stored["nesting"], [Block(*block) for block in stored["blocks"]], batched)
+
     def flatten(
         self, found: dict[str, Constraint], size: int, device: torch.device
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -192,7 +201,8 @@ class Rows:
         if value.shape[self.batched :] != block.shape:
             raise ValueError(
                 f'constraint "{block.name}" changed its shape from {block.shape} to '
-                f"{tuple(value.shape[self.batched :])}; keep it fixed, with a mask or a mean if need be"
+                f"{tuple(value.shape[self.batched :])}; keep it fixed, with a mask, or with one row "
+                f"for all samples, as in {MEAN_VIOLATION}"
             )
         if value.device != device:
             raise ValueError(

@@ -40,6 +40,7 @@ class Variables:
             "parameter shapes": [list(shape) for shape in self.shapes],
             "variable count": self.count,
         }
+        self._numbers: tuple[list[Any], Bounds] | None = None
         if not self.count:
             raise ValueError("the parameters have no entries; give at least one variable to solve for")
 
@@ -73,10 +74,13 @@ class Variables:
     def read(self) -> Tensor:
         """A copy of the point that the tensors hold. In a batch, one that is not finite fails alone."""
         x = self.flatten([tensor.detach() for tensor in self.tensors], (self.size,)).clone()
+        self.check_finite(x)
+        return x
+
+    def check_finite(self, x: Tensor) -> None:
         if not self.batched and not bool(x.isfinite().all()):
             name = self.names[[bool(tensor.isfinite().all()) for tensor in self.tensors].index(False)]
             raise ValueError(f"{name} holds NaN or infinity; start from finite values")
-        return x
 
     def write(self, x: Tensor) -> None:
         for tensor, part in zip(self.tensors, self.unflatten(x), strict=True):
@@ -90,6 +94,24 @@ class Variables:
 
     def bounds(self, lowers: Sequence[Any], uppers: Sequence[Any]) -> Bounds:
         """Each tensor's bounds as two (members, n) tensors, of values that its dtype can hold."""
+        given = [*lowers, *uppers]
+        if not all(bound is None or isinstance(bound, Real) for bound in given):
+            return self._build_bounds(lowers, uppers)
+        # TRNLP asks at every step, and for a large model building them takes longer than the step.
+        if self._numbers is None or self._numbers[0] != given:
+            self._numbers = given, self._build_bounds(lowers, uppers)
+        return self._numbers[1]
+
+    @staticmethod
+    def has_bounds(bounds: Bounds) -> bool:
+        return bool(bounds[0].stride(1)) and bool(
+            (bounds[0] > -math.inf).any() | (bounds[1] < math.inf).any()
+        )
+
+    def _build_bounds(self, lowers: Sequence[Any], uppers: Sequence[Any]) -> Bounds:
+        if self.count > 1 and all(bound is None for bound in (*lowers, *uppers)):
+            infinity = torch.full((1, 1), math.inf, dtype=torch.float64, device=self.device)
+            return (-infinity).expand(self.size, self.count), infinity.expand(self.size, self.count)
         sides = []
         for index, (name, dtype) in enumerate(zip(self.names, self.dtypes, strict=True)):
             lower = self._bound("lower", lowers[index], -math.inf, index)

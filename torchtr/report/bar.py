@@ -5,6 +5,7 @@ import time
 from functools import cache
 from typing import Any
 
+from ..driver.run import Estimates
 from ..status import Status
 from .statistics import Statistics
 
@@ -42,6 +43,8 @@ class Bar:
     def _draw(self, step: int, statistics: Statistics) -> None:
         (loss, violation, *_), totals = statistics.read()
         count, size, note = step, None, f"loss={loss:.6g}, violation={violation:.1e}"
+        if isinstance(statistics.run, Estimates):
+            note = f"estimated {note}"
         if statistics.batched:
             size = int(totals.statuses.sum())
             count, note = size - int(totals.statuses[Status.RUNNING]), f"iteration {step}, {note}"

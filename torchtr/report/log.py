@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..algorithm.safeguards.phases import Phase
-from ..driver.run import Run, Sweep
+from ..driver.run import Estimates, Run, Sweep
 from ..options import Options
 from ..result import Result
 from ..status import Status
@@ -21,6 +21,8 @@ from .writers import BorrowedWriter, EventFile, Histogram, Layout
 
 RATIO_LIMIT = 2.0  # One ratio of −1e9 would flatten the range from 0 to 1, which decides.
 LARGEST = float(np.finfo(np.float32).max)
+ESTIMATES = """The run is on minibatches wherever trnlp/estimated is 1. The loss, the violations, the
+multipliers and the stationarity are then estimates from recent batches."""
 STEP_TAGS = ("trnlp/ratio", "trnlp_step/length", "trnlp_step/distance", "trnlp_step/tau")
 
 # TensorBoard's axes start out linear, where all that follows the first iterations looks like zero.
@@ -64,6 +66,7 @@ class Log:
         folder = options.log_dir
         self._writer = BorrowedWriter(options.writer) if folder is None else EventFile(folder)
         self._described: int | None = None  # the step of the last point
+        self._has_estimates = False
         self._ending: tuple[int, list[int]] | None = None
         self._statuses = {Status.RUNNING, Status.OPTIMAL}  # those that have a curve
 
@@ -73,11 +76,16 @@ class Log:
             self._writer.write_layout(_layout(statistics.batched))
             options = _describe_options(self._options, statistics.run)
             self._writer.write_text(step, "trnlp/options", _indent(options))
-        radius, scalars = _sweep_scalars(sweep)
+        radius, scalars = _sweep_scalars(sweep) if sweep else (math.nan, {})
+        if not sweep and not self._has_estimates:
+            self._writer.write_text(step, "trnlp/estimates", _indent(ESTIMATES))
+        self._has_estimates |= not sweep
         histograms: dict[str, Histogram] = {}
         if step != self._described:
             point, histograms = self._measure_point(statistics)
             scalars |= point | {"trnlp/radius": radius}
+            if self._has_estimates:
+                scalars["trnlp/estimated"] = float(not sweep)
         self._described = step
         for tag in LOGARITHMS:
             if tag in scalars:
@@ -157,13 +165,13 @@ def _layout(batched: bool) -> Layout:
     }
 
 
-def _describe_options(options: Options, run: Run) -> str:
+def _describe_options(options: Options, run: Run | Estimates) -> str:
     """The options that are set, with what the solver chose for those that were left to it."""
     given = {field.name: getattr(options, field.name) for field in fields(options)}
     lines = {name: _abbreviate(value) for name, value in given.items() if value is not None}
-    if options.hessian == "auto":
-        lines["hessian"] += f" ({run.settings.hessian.kind})"
-    lines["tol"] = f"{run.settings.tolerances.target:g}"
+    if isinstance(run, Run):
+        lines["hessian"] += f" ({run.settings.hessian.kind})" * (options.hessian == "auto")
+        lines["tol"] = f"{run.settings.tolerances.target:g}"
     variables = run.problem.variables
     sizes = {"members": variables.size, "variables": variables.count, "rows": run.problem.rows.count}
     return "\n".join(f"{name:<14}{text}" for name, text in (lines | sizes).items())

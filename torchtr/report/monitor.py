@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import torch
 
-from ..driver.run import Run, Sweep
+from ..driver.run import Estimates, Run, Sweep
 from ..options import Options
 from ..result import Result
 from .bar import Bar
@@ -31,11 +31,11 @@ class Monitor:
         self._statistics: Statistics | None = None
         self._skipped: Sweep | None = None  # the latest row, if `log_every` has left it out
 
-    def record(self, run: Run, sweep: Sweep) -> None:
-        """Called after each sweep."""
+    def record(self, run: Run | Estimates, sweep: Sweep) -> None:
+        """Called after each sweep, and after each step on a minibatch."""
         if self._log is None and self._bar is None:
             return
-        counts = torch.cat([iterations_before(state) for state, _ in sweep])
+        counts = torch.cat(list(map(iterations_before, [state for state, _ in sweep] or run.running)))
         # The counts alone can fall: when parameters are added, or only a batch's quick members run again.
         self._step = step = max(self._first_step + int(counts.max()), self._step + self._move)
         self._move = bool(run.running)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..algorithm.safeguards.phases import Phase
 from ..algorithm.state import State
-from ..driver.run import Run
+from ..driver.run import Estimates, Run
 from ..status import Status
 from ..text.names import assign_labels
 from ..text.summary import median
@@ -43,7 +43,7 @@ class Totals(NamedTuple):
 class Statistics:
     """Reads each finished member once, so that a few stragglers do not pay for the whole batch."""
 
-    def __init__(self, run: Run, earlier: Statistics | None) -> None:
+    def __init__(self, run: Run | Estimates, earlier: Statistics | None) -> None:
         self.run, self.batched = run, run.problem.variables.batched
         self._blocks = blocks = run.problem.rows.blocks
         self.labels: list[str]

@@ -49,11 +49,14 @@ def _migrate_first(content: dict[str, Any]) -> None:
     if "_warm" in content:
         content["_warm"] = state = dict(content["_warm"])
         content["_causes"] = state["status"].new_zeros(len(state["status"]), 2)
-    elif content["state"] is None:
-        return
     else:
-        content |= {key: content[key] and _flatten(content[key]) for key in ("state", "stream")}
-        state = content["state"]
+        # Its averages over minibatches served another method. What they had come to is in the state too.
+        stream = content.pop("stream")
+        sampling = stream is not None and bool(stream["age"].any())
+        content |= {"sampling": sampling, "training": None, "streak": None, "counts": None}
+        if content["state"] is None:
+            return
+        content["state"] = state = _flatten(content["state"])
         state["phase"] = state.pop("restoring").long()
         state["cause"] = state["culprit"] = torch.zeros_like(state["status"])
         state["singular_strength"] = torch.zeros_like(state["x"])

@@ -21,7 +21,7 @@ def _same(*fields: str, prefix: str = "", **renamed: Any) -> Schema:
 
 _MULTIPLIERS = {"rows": "multipliers", "bounds": "bound_multipliers"}
 _SCALING = _same(rows="row_scale", loss="loss_scale", gradient="slope_scale", variables="variable_scale")
-_LINEAR = "x", "loss", "low", "high", "gradient", "jacobian"
+_SIGNATURE = "gradient", "rows", "row_gradient"
 
 # fmt: off
 STATE = {
@@ -43,8 +43,15 @@ STATE = {
     "outcome": _same("status", latest=_point("judged"), best=_point("best"),
                      diagnosis=_same("cause", "culprit")),
 }
-AVERAGE = _same("age", "hessian", "agreement", innovation="surprise",
-                mean=_same(*_LINEAR, prefix="average."), offset=_same(*_LINEAR, prefix="offset."))
+TRAINING = _same(
+    "iterate", "average", "multipliers", "reach", "limits", "folded",
+    step_size=_same("anchor", "distances", "slopes"),
+    gradients=_same("momentum", "squares", "jacobian", "slope"),
+    filter=_same("values", "drift", "bias", "noise", prefix="filter."),
+    means=_same("values", "gaps", prefix="means."),
+)
+STREAK = _same("origin", "agreement", last=_same(*_SIGNATURE, prefix="last."),
+               direction=_same(*_SIGNATURE, prefix="direction."))
 WARM_START = _same("x", "status", "penalty", "memory", "updates", multipliers=_MULTIPLIERS, scaling=_SCALING)
 RESULT = _same("x", "loss", "status", "violation", "stationarity", "multipliers", "bound_multipliers",
                "iterations", "evaluations", "gradient_evaluations", "qp_solves", "qp_rescues", "seconds",

@@ -24,6 +24,10 @@ ADVICE = {
     "for the tolerances; finish with a solve outside autocast.",
     Cause.SMALL_ROW: "{Culprit} is small, and is violated by much of its own size; check that it can be met.",
 }
+ESTIMATES = (
+    "The loss, the violations and the multipliers are estimates from recent minibatches; "
+    "a solve on all the data makes them exact."
+)
 EARLY_ENDS = {
     Status.MAX_ITER: ("The run reached `max_iter`", "Solve again from here, or allow more iterations."),
     Status.MAX_TIME: (

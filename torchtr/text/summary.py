@@ -22,7 +22,8 @@ Result = Any  # torchtr.Result, which imports this module
 def summarise(result: Result) -> str:
     """A few lines, however many members and constraints there are."""
     title, *lines = _describe_batch(result) if result._batched else _describe_one(result)
-    return "\n".join([f"Result: {title}", *(f"  {line}" for line in lines)])
+    kind = "Result, estimated from minibatches" if result.estimated else "Result"
+    return "\n".join([f"{kind}: {title}", *(f"  {line}" for line in lines)])
 
 
 def _describe_one(result: Result) -> list[str]:

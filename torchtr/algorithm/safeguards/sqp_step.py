@@ -3,7 +3,6 @@
 import math
 
 import torch
-from torch import Tensor
 
 from ...batch import apply, indices, largest, put, take
 from ...qp import FAILED, SOLVED, Guess
@@ -57,11 +56,9 @@ def _compute_composite_step(subproblem: Subproblem) -> Step:
     return step._replace(estimate=estimate)
 
 
-def shorten_step(subproblem: Subproblem, step: Step, step_size: Tensor | None) -> Step:
-    """Cut the step to the trust region, and then to the `step_size` of a problem that is only estimated."""
+def shorten_step(subproblem: Subproblem, step: Step) -> Step:
+    """Cut the step to the trust region."""
     fraction = subproblem.fraction_inside(step.vector)
-    if step_size is not None:
-        fraction = step_size if fraction is None else fraction * step_size
     if fraction is None:
         return step
     return step._replace(vector=step.vector * fraction.unsqueeze(1), fraction=fraction)

@@ -39,9 +39,9 @@ class Counters(NamedTuple):
         reserve = limit - min(more // RESERVE, RESERVE)
         return self._replace(limit=limit.where(mask, self.limit), reserve=reserve.where(mask, self.reserve))
 
-    def carry_over(self, earlier: Counters) -> Counters:
+    def carry_over(self, earlier: Counters | Tensor) -> Counters:
         """Go on counting from an `earlier` run."""
-        return Counters(*earlier[:3], *self[3:])
+        return self._replace(iterations=earlier[0], evaluations=earlier[1], gradient_evaluations=earlier[2])
 
     def with_limit(self, limit: Tensor) -> Counters:
         return self._replace(limit=limit)

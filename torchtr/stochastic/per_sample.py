@@ -1,0 +1,64 @@
+"""Refuses a constraint with a row for each sample.
+
+Such a row is about another sample in each batch. Its running average would keep only the mean over the
+samples within the limit, and say nothing of it.
+"""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ..constraints import Constraint
+from ..problem.graph import nodes
+from ..problem.rows import MEAN_VIOLATION, Rows
+
+BATCHES = 5  # that are compared at one point
+LEAST_SAMPLES = 8  # Fewer rows than this cannot be told from as many noisy means.
+# Two rows keep their order in half of all batches if they are samples, and nearly always if they are means.
+LEAST_AGREEMENT = 0.7
+
+
+def find_suspects(constraints: dict[str, Constraint]) -> dict[str, int]:
+    """The constraints whose entries line up with a batch that the parameters are applied to, and its size."""
+    suspects = {}
+    for name, constraint in constraints.items():
+        if (count := constraint.value.numel()) >= LEAST_SAMPLES:
+            sides = [side for side in vars(constraint).values() if isinstance(side, Tensor)]
+            sizes = [size for node in nodes(sides) if (size := _find_batch_size(node)) >= LEAST_SAMPLES]
+            suspects[name] = max((size for size in sizes if count % size == 0), default=0)
+    return {name: size for name, size in suspects.items() if size}
+
+
+def check_rows(rows: Rows, suspects: dict[str, int], seen: Tensor) -> None:
+    """`seen` holds the rows on several batches at one point: (batches, members, m)."""
+    for name, values in rows.split(seen.flatten(0, 1)).items():
+        if name not in suspects:
+            continue
+        values = values.reshape(len(seen), -1)
+        # The samples may vary fastest or slowest among the entries.
+        for lag in {1, max(1, values.shape[1] // suspects[name])}:
+            order = (values[:, lag:] - values[:, :-lag]).nan_to_num(0.0).sign()
+            kept = order[1:] * order[:-1]
+            if (total := int(kept.count_nonzero())) >= 2 * LEAST_SAMPLES and (
+                kept > 0
+            ).sum() < LEAST_AGREEMENT * total:
+                raise ValueError(
+                    f'constraint "{name}" has a row for each sample, so its rows mean something else in each '
+                    f"minibatch; limit their mean violation, as in {MEAN_VIOLATION}. If they are means over "
+                    "the batch, give each as a constraint of its own"
+                )
+
+
+def _find_batch_size(node: Any) -> int:
+    """The leading dimension of a node's output if it applies a parameter to data, and else zero."""
+    if node.name().partition("Backward")[0] in ("Add", "Sub"):  # A threshold may be a parameter.
+        return 0
+    for earlier, _ in node.next_functions:
+        while earlier is not None and earlier.name().startswith(("TBackward", "ToCopy", "View", "Squeeze")):
+            earlier = earlier.next_functions[0][0]
+        if earlier is not None and hasattr(earlier, "variable") and node._input_metadata:
+            shape = node._input_metadata[0].shape
+            if shape and (len(node.next_functions) > 1 or math.prod(shape) != earlier.variable.numel()):
+                return shape[0]
+    return 0
