@@ -1,7 +1,7 @@
 """Logistic regression on the Wisconsin breast cancer data (Wolberg, Street and Mangasarian).
 
 The malignant cases' loss has a cap, and no feature may lower the risk. Each `hessian` is compared with
-SLSQP, and minibatches with the full batch.
+SLSQP.
 """
 
 from types import SimpleNamespace
@@ -14,7 +14,7 @@ from torch.nn.functional import softplus
 from torchtr import TRNLP, le
 
 from . import peers
-from .harness import command_line, fastest, table, timed
+from .harness import command_line, fastest, table
 
 CAP, DECAY = 0.05, 1e-2
 
@@ -27,18 +27,18 @@ class Task:
         self.malignant = benign == 0
         self.lower = np.append(np.zeros(features.shape[1]), -np.inf)  # the last weight is the bias
 
-    def __call__(self, weights, cases=slice(None)):
+    def __call__(self, weights):
         """The mean loss with weight decay, and the malignant cases' excess over the cap."""
-        logits, malignant = self.features[cases] @ weights, self.malignant[cases]
+        logits, malignant = self.features @ weights, self.malignant
         losses = softplus(torch.where(malignant, -logits, logits))
         return losses.mean() + DECAY / 2 * weights[:-1].square().sum(), losses[malignant].mean()[None] - CAP
 
     def optimizer(self, **options):
-        """Fresh weights, their optimizer, and a closure that takes the cases to use."""
+        """Fresh weights, their optimizer, and its closure."""
         weights = torch.zeros(len(self.lower), dtype=torch.float64, requires_grad=True)
 
-        def closure(cases=slice(None)):
-            loss, excess = self(weights, cases)
+        def closure():
+            loss, excess = self(weights)
             return loss, {"malignant loss": le(excess)}
 
         return weights, TRNLP([weights], lower=torch.tensor(self.lower), **options), closure
@@ -57,20 +57,8 @@ def full_batch(task, **options):
     return weights.detach(), result.status.name, int(result.gradient_evaluations)
 
 
-def minibatches(task, size, epochs, **options):
-    weights, optimizer, closure = task.optimizer(**options)
-    count, generator = len(task.features), torch.Generator().manual_seed(0)
-    for _ in range(epochs):
-        for cases in torch.randperm(count, generator=generator).split(size)[: count // size]:
-            optimizer.step(lambda cases=cases: closure(cases))
-    return weights.detach(), optimizer.result.status.name, int(optimizer.result.gradient_evaluations)
-
-
 def main():
-    parser = command_line(__doc__)
-    parser.add_argument("--batches", nargs="*", type=int, default=[32, 64, 128, 256], help="minibatch sizes")
-    parser.add_argument("--epochs", type=int, default=30)
-    arguments = parser.parse_args()
+    arguments = command_line(__doc__).parse_args()
     task, options = Task(), dict(arguments.options)
     reference = fastest(with_slsqp, task)
     optimum = reference[1][0]
@@ -94,11 +82,6 @@ def main():
         run = fastest(full_batch, task, budget=20, **options | {"hessian": hessian})
         rows.append(row(f'hessian="{hessian}"', run))
     table(f"Breast cancer, malignant loss at most {CAP}", rows)
-    rows = [
-        row(f"batches of {size}", timed(minibatches, task, size, arguments.epochs, **options))
-        for size in arguments.batches
-    ]
-    table(f"Minibatches, {arguments.epochs} epochs", rows, "The last iterate, measured on all 569 cases.")
 
 
 if __name__ == "__main__":

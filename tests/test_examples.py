@@ -65,6 +65,13 @@ def test_capped_classifier(run):
     assert losses["unconstrained"] > 2 * example.CAP
 
 
+def test_minibatch_training(run):
+    example = run("minibatch_training", "activations.png")
+    free, capped = (example.histories[name][-1] for name in ("unconstrained", "capped"))
+    assert capped["activation"] < example.CAP + 0.005 < free["activation"]
+    assert capped["accuracy"] > 0.93
+
+
 def test_monotone_network(run):
     example = run("monotone_network", "fit.png")
     assert example.slopes(example.models["monotone"]).min() >= -1e-6

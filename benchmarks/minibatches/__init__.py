@@ -1,0 +1,1 @@
+"""Constrained training on minibatches."""
