@@ -147,14 +147,21 @@ def test_lightning_on_minibatches(optimum, tmp_path):
         def configure_optimizers(self):
             return signed(self.model, constraints=lambda: self.constraints)
 
-    module, random = Classifier(), torch.Generator().manual_seed(0)
-    loader = torch.utils.data.DataLoader(range(len(FEATURES)), 64, shuffle=True, generator=random)
-    trainer = lightning.Trainer(max_steps=450, default_root_dir=tmp_path, **QUIET)
-    trainer.fit(module, loader)
-    loss, constraints = capped(module.model)
+    random = torch.Generator().manual_seed(0)
+    stream = [cases for _ in range(50) for cases in torch.randperm(len(FEATURES), generator=random).split(64)]
+    module, twin = Classifier(), logistic()
+    lightning.Trainer(max_steps=len(stream), default_root_dir=tmp_path, **QUIET).fit(module, iter(stream))
+    optimizer = signed(twin)
+    for cases in stream:
+        optimizer.step(lambda cases=cases: capped(twin, cases))
     assert module.calls < 480
-    assert_near(loss, optimum, 0.005)
-    assert_near(constraints["cap"].value, CAP, 0.003)
+    assert all(map(torch.equal, module.model.parameters(), twin.parameters()))
+    # The manual promises the row to one batch's noise over √(steps / 4). Slack costs loss at the rate λ.
+    loss, constraints = capped(twin)
+    noise = torch.stack([capped(twin, cases)[1]["cap"].value for cases in stream]).std()
+    slack = CAP - constraints["cap"].value
+    assert -0.003 < slack < noise / (len(stream) / 4) ** 0.5
+    assert_near(loss - optimizer.result.multipliers["cap"] * slack, optimum, 0.005)
 
 
 @pytest.mark.parametrize("infeasible", [False, True])

@@ -5,102 +5,15 @@ falls linearly to zero. Cooper's two rates come from a grid with two points a de
 squared violation, with Cooper's primal rate and the best weight of a grid, which is searched in this run.
 """
 
-import math
 from functools import partial
-from itertools import islice
 from statistics import mean, median
 
-import cooper
-import torch
+from ..harness import command_line, in_fresh_process, table
+from .solvers import STEPS, measure_large, train, with_cooper, with_penalty, with_torchtr
+from .tasks import TASKS
 
-from torchtr import TRNLP
-
-from ..harness import clock, command_line, in_fresh_process, peak_memory, table
-from .tasks import TASKS, large
-
-STEPS, SEEDS = 800, (0, 1, 2)
+SEEDS = (0, 1, 2)
 PENALTY_WEIGHTS = (0.3, 3, 30, 300, 3000)
-
-
-def excesses(constraints):
-    """The constraints as two vectors: what must be at most zero, and what must be zero."""
-    below, zero = [torch.zeros(0)], [torch.zeros(0)]
-    for row in constraints.values():
-        if row.lower == row.upper:
-            zero.append((row.value - row.upper).flatten())
-            continue
-        if row.upper < math.inf:
-            below.append((row.value - row.upper).flatten())
-        if row.lower > -math.inf:
-            below.append((row.lower - row.value).flatten())
-    return torch.cat(below), torch.cat(zero)
-
-
-def with_torchtr(task, model, closure, batches, **options):
-    optimizer = TRNLP(model.parameters(), **options)
-    for batch in batches:
-        optimizer.step(partial(closure, batch))
-
-
-def with_cooper(task, model, closure, batches):
-    class Problem(cooper.ConstrainedMinimizationProblem):
-        def compute_cmp_state(self, batch):
-            loss, constraints = closure(batch)
-            values = excesses(constraints)
-            states = {block: cooper.ConstraintState(violation=values[side]) for side, block in blocks.items()}
-            return cooper.CMPState(loss, states)
-
-    problem, blocks = Problem(), {}
-    kinds = cooper.ConstraintType.INEQUALITY, cooper.ConstraintType.EQUALITY
-    for side, values in enumerate(excesses(task.closure(model, *next(task.batches(0)))[1])):
-        if len(values):
-            multiplier = cooper.multipliers.DenseMultiplier(len(values))
-            blocks[side] = cooper.Constraint(kinds[side], cooper.formulations.Lagrangian, multiplier)
-            setattr(problem, kinds[side].name, blocks[side])
-    primal = torch.optim.Adam(model.parameters(), lr=task.rates[0])
-    dual = torch.optim.SGD(problem.dual_parameters(), lr=task.rates[1], maximize=True)
-    optimizer = cooper.optim.AlternatingDualPrimalOptimizer(problem, primal, dual)
-    for step, batch in enumerate(batches):
-        primal.param_groups[0]["lr"] = task.rates[0] * (1 - step / STEPS)
-        optimizer.roll({"batch": batch})
-
-
-def with_penalty(task, model, closure, batches, weight):
-    optimizer = torch.optim.Adam(model.parameters())
-    for step, batch in enumerate(batches):
-        optimizer.param_groups[0]["lr"] = task.rates[0] * (1 - step / STEPS)
-        optimizer.zero_grad()
-        loss, constraints = closure(batch)
-        below, zero = excesses(constraints)
-        (loss + weight * (below.relu().square().sum() + zero.square().sum())).backward()
-        optimizer.step()
-
-
-def train(task, solver, seed, steps=STEPS):
-    """The loss and the violation on all the data, the seconds of each step, and the closure's calls."""
-    torch.set_num_threads(1)
-    torch.manual_seed(seed)
-    model, calls, times = task.model(), [], []
-
-    def batches():
-        for batch in islice(task.batches(seed), steps):
-            times.append(clock())
-            yield batch
-            times[-1] = clock() - times[-1]
-
-    solver(task, model, lambda batch: calls.append(0) or task.closure(model, *batch), batches())
-    peak = peak_memory()
-    with torch.no_grad():
-        loss, constraints = task.closure(model, *task.data)
-    below, zero = excesses(constraints)
-    violation = torch.cat([below.relu(), zero.abs()]).max()
-    return {
-        "loss": float(loss),
-        "violation": float(violation),
-        "times": times,
-        "calls": len(calls),
-        "peak": peak,
-    }
 
 
 def tune_penalty(task):
@@ -131,16 +44,6 @@ def compare(name, options):
             "Calls a step": f"{mean(run['calls'] for run in runs) / STEPS:.2f}",
             "Time / Cooper": f"{median(ratios):.2f}",
         }
-
-
-def measure_large(solver, rows, options):
-    """The seconds of a step, and the growth of the peak memory in vectors of the parameters' size."""
-    solver = partial(with_torchtr, **options) if solver == "torchtr" else with_cooper
-    train(TASKS["logistic"](), solver, 0, steps=10)
-    task, before = large(rows), peak_memory()
-    run = train(task, solver, 0, steps=20)
-    vector = sum(4 * part.numel() for part in task.model().parameters()) / 2**20
-    return median(run["times"]), (run["peak"] - before) / vector
 
 
 def main():

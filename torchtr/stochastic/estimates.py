@@ -18,7 +18,6 @@ RECENT = 8
 GAIN, MOST_GAIN = 2.0, 0.5  # The gain is the first over √steps. With a delay, more than the second rings.
 DRIFT_GAIN = 0.25  # of the squared gain, which damps the filter critically
 DRIFT_DECAY = 2  # The drift fades as this power of the steps, since the early ones say little of the later.
-FEEDBACK = 3.0  # of the mean slack, by which a limit gives way
 
 
 def share(least: float, steps: int) -> float:
@@ -112,19 +111,11 @@ class Means(NamedTuple):
         gaps[:, turn.start : turn.stop].lerp_(slopes / 2, min(1.0, weight * _count_turns(sample, turn)))
         return Means(values, gaps)
 
-    def shift_limits(self, limits: Tensor, scatter: Tensor) -> tuple[Tensor, Tensor]:
-        """Limits for the filter's values that keep the iterates and their average within `limits`.
-
-        A step resists a value beyond a limit more than it pursues one within, so the `scatter` of the values
-        would leave slack. The limits give way, by at most that scatter, until the mean values reach them.
-        """
+    def shift_limits(self, limits: Tensor) -> tuple[Tensor, Tensor]:
+        """Limits for the iterates that keep their average within `limits` too."""
         gaps, (lower, upper) = self.gaps[:, 1:], limits.unbind(1)
         low, high = lower + gaps, upper + gaps
-        low, high = low.maximum(lower.minimum(high)), high.minimum(upper.maximum(low))
-        values = self.values[:, 1:]
-        slack = torch.minimum(high - values, values - low).clamp_min_(0.0).nan_to_num_(0.0)
-        room = scatter.minimum(FEEDBACK * slack)
-        return low - room, high + room
+        return low.maximum(lower.minimum(high)), high.minimum(upper.maximum(low))
 
 
 def _count_turns(sample: Sample, turn: range) -> int:

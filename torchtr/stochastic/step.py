@@ -89,8 +89,7 @@ def take_step(training: Training, gradient: Tensor, control: Tensor, setting: Se
     gram = (scaled @ jacobian.mT).double()
     reach = (gram.diagonal(dim1=1, dim2=2) * gain.unsqueeze(1)).sqrt()
     drift = training.filter.drift * reach
-    scatter = (training.filter.noise * control / 2).sqrt()  # of an exponential average with that gain
-    lower, upper = training.means.shift_limits(training.limits, scatter)
+    lower, upper = training.means.shift_limits(training.limits)
     low = (control * (lower - training.filter.values)).nan_to_num_(-math.inf).minimum(NORMAL_SHARE * reach)
     high = (control * (upper - training.filter.values)).nan_to_num_(math.inf).maximum(-NORMAL_SHARE * reach)
     free = drift - apply(scaled, momentum)
