@@ -29,7 +29,7 @@ from .result import Result
 from .sensitivity import attach_gradients
 from .status import Status
 from .storage import check_layout, load, schema
-from .tracing import LEAST_MEMBERS, TracedProblem
+from .tracing import TracedFunctions
 
 Key = TypeVar("Key")
 
@@ -128,6 +128,7 @@ def _solve(
             if going and partition.watched:
                 so_far = result()
                 going = not partition.anywhere(bool(options.callback and options.callback(so_far)))
+                problem.refresh()
         run.stop(Status.STOPPED)
         final = result()
     except BaseException:
@@ -183,11 +184,7 @@ def _build_problem(
                     f"of `x0`, but one has shape {tuple(arg.shape)}; let the functions capture data that all "
                     "members share"
                 )
-    parts = variables, variables.bounds(*bounds), loss, constraints, args
-    # A callback might change the tensors that the functions capture, which a trace holds as constants.
-    pays = variables.size >= LEAST_MEMBERS and options.callback is None
-    traced = pays if options.compile is None else options.compile
-    problem = TracedProblem(*parts, demanded=bool(options.compile)) if traced else FunctionProblem(*parts)
+    problem = TracedFunctions(variables, variables.bounds(*bounds), loss, constraints, args, compile=options.compile)
     return problem, variables.read(), bounds
 
 

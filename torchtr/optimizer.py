@@ -49,11 +49,6 @@ class TRNLP(torch.optim.Optimizer):
         self, params: torch_optimizer.ParamsT, constraints: Any = None, **options: Unpack[KeywordOptions]
     ) -> None:
         self._options = Options.of(options)
-        if self._options.compile:
-            raise ValueError(
-                "TRNLP cannot take compile=True, since closures have no arguments to trace; "
-                "drop it, or write functions of x and use `minimize`"
-            )
         check_closures(constraints)
         self._constraints = constraints
         self._reset()

@@ -5,18 +5,21 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..batch import choose, largest
+from ..fusion import fused
 from ..problem.base import Problem
 from ..qp import Guess, Solver
 from .hessian.convex import build_subproblem
 from .linearisation import build_model
-from .paper.acceptance import Trial, build_merit, evaluate_trial
+from .paper.acceptance import Merit, Trial, build_merit, evaluate_trial
 from .paper.model import Model, Multipliers
 from .paper.penalty import predict, update_penalty
+from .paper.step import Step
 from .recovery import recover_or_finish, switch_restoration
 from .safeguards.sqp_step import shorten_step
+from .safeguards.steering import Penalty
 from .state import State
 from .stopping import check_termination
-from .variants import Settings
+from .variants import Settings, Variant
 
 
 class StepReport(NamedTuple):
@@ -53,36 +56,62 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
     step = shorten_step(subproblem, step)
 
     # Step 2: the penalty parameter (2.18)-(2.19).
-    prediction = predict(model, step.vector)
-    raised = update_penalty(penalty, step, prediction)
-    steered, estimate = rules.steer_penalty(state.penalty, raised, model, step, prediction)
-    multipliers = Multipliers(estimate / model.row_scale, model.box.to_model(step.bound_multipliers))
+    steered, multipliers, merit = _choose_penalty(model, step, state.penalty, state.iterate.values.loss, rules)
 
     # Step 3: the ratio (2.17) decides on the step, and on the radius (2.20).
-    merit = build_merit(model, state.iterate.values.loss, prediction, steered.parameter, multipliers.rows)
-    trial = evaluate_trial(problem, model, step.vector, merit)
+    trial = evaluate_trial(problem, model, step.vector, merit, multipliers)
     trial, ratio, corrections = rules.review_trial(trial, problem, subproblem, step, merit, state.history)
-    further, extrapolations = rules.extrapolate(problem, model, merit, trial, state.iterate.last_step)
-    accepted, length = stepped & (ratio > 0), largest(step.vector / model.box.shape)
-    state = state._replace(
-        multipliers=multipliers,
-        penalty=steered,
-        region=state.region.update(trial, ratio, length),
-        counters=state.counters.add(iterations=1, evaluations=corrections + extrapolations + 1),
+    further, extrapolations = rules.extrapolate(problem, model, merit, trial, state.iterate)
+    state, report = _update_region(
+        state._replace(penalty=steered), model, step, stepped, trial, ratio, (corrections, extrapolations)
     )
     if bool(state.region.met_non_finite.any()):
         bounds = problem.bounds(state.members)
         state = state._replace(boundary=state.boundary.note(state.region.met_non_finite, trial.x, bounds))
-    state = _accept(state, model, further, accepted)
-    report = StepReport(radius, stepped, trial.ratio, length, step.tau, accepted, corrections > 0)
-    return state if stopped is None else choose(stepped, state, stopped), report
+    return _accept(state, model, further, report, stopped), report
 
 
-def _accept(state: State, model: Model, trial: Trial, accepted: Tensor) -> State:
-    """Move the `accepted` members to the trial point."""
-    quasi_newton = state.quasi_newton
+@fused
+def _choose_penalty(
+    model: Model, step: Step, penalty: Penalty, loss: Tensor, rules: Variant
+) -> tuple[Penalty, Multipliers, Merit]:
+    """μₖ₊₁, the multipliers for the next B, and the merit function with that μ."""
+    prediction = predict(model, step.vector)
+    raised = update_penalty(penalty.parameter, step, prediction)
+    steered, estimate = rules.steer_penalty(penalty, raised, model, step, prediction)
+    multipliers = model.to_user(estimate, step.bound_multipliers)
+    return steered, multipliers, build_merit(model, loss, prediction, steered.parameter, multipliers.rows)
+
+
+@fused
+def _update_region(
+    state: State,
+    model: Model,
+    step: Step,
+    stepped: Tensor,
+    trial: Trial,
+    ratio: Tensor,
+    further_trials: tuple[Tensor, Tensor | int],
+) -> tuple[State, StepReport]:
+    (corrections, extrapolations), radius = further_trials, state.region.radius
+    accepted, length = stepped & (ratio > 0), largest(step.vector / model.box.shape)
+    state = state._replace(
+        region=state.region.update(trial, ratio, length),
+        counters=state.counters.add(iterations=1, evaluations=corrections + extrapolations + 1),
+    )
+    return state, StepReport(radius, stepped, trial.ratio, length, step.tau, accepted, corrections > 0)
+
+
+@fused
+def _accept(state: State, model: Model, trial: Trial, report: StepReport, stopped: State | None) -> State:
+    """Move the accepted members to the trial point. Those that took no step get the state `stopped`."""
+    quasi_newton, accepted, multipliers = state.quasi_newton, report.accepted, trial.multipliers
     if quasi_newton.memory.shape[1]:
-        quasi_newton = quasi_newton.begin_pair(accepted, model.lagrangian_gradient(state.multipliers.rows))
-    history = state.history.append(accepted, state.iterate.values.loss, model.violation)
-    moved = state.iterate.move(accepted, trial.x, trial.values)
-    return state._replace(iterate=moved, history=history, quasi_newton=quasi_newton)
+        quasi_newton = quasi_newton.begin_pair(accepted, model.lagrangian_gradient(multipliers.rows))
+    state = state._replace(
+        iterate=state.iterate.move(accepted, trial.x, trial.values),
+        multipliers=multipliers,
+        history=state.history.append(accepted, state.iterate.values.loss, model.violation),
+        quasi_newton=quasi_newton,
+    )
+    return state if stopped is None else choose(report.stepped, state, stopped)

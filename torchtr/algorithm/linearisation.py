@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 
 from ..batch import combine
+from ..fusion import fused
 from ..problem.base import Problem
 from ..problem.derivatives import Derivatives
 from ..problem.domain import try_derivatives
-from ..qp import LowRank
+from ..problem.variables import Bounds
 from ..qp.program import add_diagonal
 from .hessian.bfgs import Pair
 from .paper.acceptance import CONTRACTION
 from .paper.model import Box, Model, norm
 from .safeguards.backtracking import Evaluation, backtrack, evaluate_derivatives
-from .safeguards.boundary import Distances, measure_distances
+from .safeguards.boundary import measure_distances
 from .safeguards.scaling import Sizes
 from .safeguards.units import (
     OPEN_ITERATIONS,
@@ -34,47 +35,56 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
     weights = lagrangian_weights(restoring, state.multipliers.rows, kind)
     found = evaluate_derivatives(problem, state.iterate.x, state.members, weights)
     bounds = problem.bounds(state.members)
-    region, counters = state.region, state.counters.add(gradient_evaluations=state.iterate.is_new)
-    if broken := not bool(found.finite.all()):
-        state = state._replace(boundary=state.boundary.note(~found.finite, found.x, bounds))
+    if not bool(found.finite.all()):
+        boundary = state.boundary.note(~found.finite, found.x, bounds)
         found, more, undone = backtrack(problem, state.iterate, state.members, weights, found)
-        region = region.reset(undone, CONTRACTION * region.radius)
-        counters = counters.add(evaluations=more, gradient_evaluations=more)
-    x, values, derivatives, lengths, finite = found
-    if kind == "exact" and derivatives.hessian is None and not settings.hessian.automatic:
+        state = state._replace(
+            boundary=boundary,
+            region=state.region.reset(undone, CONTRACTION * state.region.radius),
+            counters=state.counters.add(evaluations=more, gradient_evaluations=more),
+        )
+    if kind == "exact" and found.derivatives.hessian is None and not settings.hessian.automatic:
         raise ValueError(
             "hessian='exact' needs second derivatives, which this problem lacks; return the loss with "
             "its graph and use operations that can be differentiated twice, or use hessian='bfgs'"
         ) from problem.differentiator.second_order_error
 
-    state = state._replace(iterate=state.iterate.revise(x, values), region=region, counters=counters)
     state, units = _update_units(problem, state, found, settings)
+    derivatives = scale_columns(found.derivatives, units)
+    state, model = _scale_model(
+        state,
+        found._replace(derivatives=derivatives),
+        bounds,
+        units,
+        (settings.rules, settings.l1, settings.tolerances.epsilon),
+    )
+    return _update_hessian(state, model, derivatives, bounds, settings)
+
+
+@fused
+def _scale_model(
+    state: State, found: Evaluation, bounds: Bounds, units: Tensor | None, how: tuple[Variant, bool, float]
+) -> tuple[State, Model]:
+    """The state at the evaluated point with its scales, and the model but for B."""
+    (x, values, derivatives, lengths, finite), (rules, l1, epsilon) = found, how
     scaled_x, lower, upper = x, bounds[0] - x, bounds[1] - x
     if units is not None:
-        derivatives = scale_columns(derivatives, units)
         scaled_x, lower, upper = x / units, lower / units, upper / units
         lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
-    distances = None
     if bool(state.boundary.singular.any()):
-        distances = measure_distances(x, state.iterate.previous_x, bounds)
         lower, upper = state.boundary.restrict(lower), state.boundary.restrict(upper)
     if derivatives.unused is not None:
         lower, upper = lower.masked_fill(derivatives.unused, 0.0), upper.masked_fill(derivatives.unused, 0.0)
+    restoring = state.recovery.restoring
     gradient = derivatives.gradient.masked_fill(restoring.unsqueeze(1), 0.0)
     magnitude = scaled_x.abs().clamp_min_(1.0)
     sizes = Sizes.measure(scaled_x, magnitude.amax(1), values, gradient, lengths)
-    box = Box(
-        lower, upper, settings.rules.shape_region(magnitude, sizes.extent), magnitude, sizes.extent, units
-    )
-    state = _update_scales(state, sizes, settings.rules)
-    state, hessian, approximate = _update_hessian(
-        state, derivatives._replace(gradient=gradient), box, distances, settings
-    )
+    counters = state.counters.add(gradient_evaluations=state.iterate.is_new)
+    state = _update_scales(state._replace(iterate=state.iterate.revise(x, values), counters=counters), sizes, rules)
 
     scale = state.scaling.rows
-    low, high = values.low / scale, values.high / scale
-    violation = norm(values.violations / scale, settings.l1)
-    if broken:
+    low, high, violation = values.low / scale, values.high / scale, norm(values.violations / scale, l1)
+    if not bool(finite.all()):
         low, high = low.where(finite.unsqueeze(1), -math.inf), high.where(finite.unsqueeze(1), math.inf)
         violation = violation.where(finite, 0.0)
     return state, Model(
@@ -87,13 +97,13 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
         high=high,
         violation=violation,
         row_scale=scale,
-        box=box,
-        hessian=hessian,
-        quasi_newton=approximate,
+        box=Box(lower, upper, rules.shape_region(magnitude, sizes.extent), magnitude, sizes.extent, units),
+        hessian=x,  # `_update_hessian` sets these two.
+        quasi_newton=finite,
         restoring=restoring,
         finite=finite,
-        l1=settings.l1,
-        epsilon=settings.tolerances.epsilon,
+        l1=l1,
+        epsilon=epsilon,
     )
 
 
@@ -135,7 +145,7 @@ def _update_units(
 
 def _update_scales(state: State, sizes: Sizes, rules: Variant) -> State:
     region, penalty, scaling = state.region, state.penalty, state.scaling
-    if math.isnan((region.radius + penalty.parameter + scaling.loss).sum()):
+    if bool((region.radius + penalty.parameter + scaling.loss).isnan().any()):
         region = region.reset(region.radius.isnan(), rules.choose_radius(sizes))
         penalty = penalty.reset(penalty.parameter.isnan(), rules.choose_penalty(sizes))
         scaling = scaling.initialise(sizes)
@@ -146,27 +156,27 @@ def _update_scales(state: State, sizes: Sizes, rules: Variant) -> State:
 
 
 def _update_hessian(
-    state: State, derivatives: Derivatives, box: Box, distances: Distances | None, settings: Settings
-) -> tuple[State, Tensor | LowRank, Tensor]:
-    """B: exact where that serves, and quasi-Newton for the other members, which it also returns."""
-    quasi_newton, (gradient, jacobian, exact, _) = state.quasi_newton, derivatives
+    state: State, model: Model, derivatives: Derivatives, bounds: Bounds, settings: Settings
+) -> tuple[State, Model]:
+    """B: exact where that serves, and quasi-Newton for the other members."""
+    quasi_newton, exact, gradient, box = state.quasi_newton, derivatives.hessian, model.gradient, model.box
     approximate = quasi_newton.in_use
     if settings.hessian.kind == "exact":
         quasi_newton, approximate = quasi_newton.review_exact(exact, state.counters.age, settings.hessian)
         if exact is not None and not bool(approximate.any()):
-            return state._replace(quasi_newton=quasi_newton), exact, approximate
+            return state._replace(quasi_newton=quasi_newton), model._replace(hessian=exact, quasi_newton=approximate)
     radius, penalty = state.region.radius, state.penalty.parameter
     initial = settings.rules.choose_initial_hessian(gradient, box.shape, radius, penalty)
-    step = box.to_model(state.iterate.last_step)
-    change = (
-        gradient + combine(state.multipliers.rows, jacobian) - box.to_user(quasi_newton.previous_gradient)
-    )
+    step, previous = box.to_model(state.iterate.last_step), box.to_user(quasi_newton.previous_gradient)
+    change = gradient + combine(state.multipliers.rows, derivatives.jacobian) - previous
     boundary, diagonal = state.boundary, None
-    if distances is not None:
+    if bool(boundary.singular.any()):
+        distances = measure_distances(model.x, state.iterate.previous_x, bounds)
         boundary, explained, diagonal = boundary.fit(distances, box.to_model(change), quasi_newton.has_pair)
         change, diagonal = change - box.to_user(explained), box.to_user(box.to_user(diagonal))
     quasi_newton, hessian = quasi_newton.update(Pair(step, change, approximate), initial, settings.hessian)
     hessian = hessian if diagonal is None else add_diagonal(hessian, diagonal)
     if exact is not None and isinstance(hessian, Tensor):
         hessian = hessian.where(approximate.view(-1, 1, 1), exact)
-    return state._replace(quasi_newton=quasi_newton, boundary=boundary), hessian, approximate
+    state = state._replace(quasi_newton=quasi_newton, boundary=boundary)
+    return state, model._replace(hessian=hessian, quasi_newton=approximate)

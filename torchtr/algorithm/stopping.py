@@ -3,23 +3,42 @@
 import torch
 from torch import Tensor
 
+from ..fusion import fused
 from .paper.model import Model
+from .paper.normal import NormalProgress
 from .paper.step import Step
 from .state import State
 from .termination import status as outcomes
-from .termination.optimality import find_unresolved_rows, is_feasible, is_kkt, is_near_kkt
-from .termination.outcome import measure_residuals
+from .termination.optimality import Tolerances, find_unresolved_rows, is_feasible, is_kkt, is_near_kkt
+from .termination.outcome import Residuals, measure_residuals
 from .termination.progress import ERROR_DECREASE
-from .variants import Settings
+from .variants import Settings, Variant
 
 
 def check_termination(
     state: State, model: Model, step: Step, settings: Settings
 ) -> tuple[State, Tensor | None]:
     """The state with the present point's residuals, and a status for each member if any has one."""
-    tolerances, counters, penalty = settings.tolerances, state.counters, state.penalty.parameter
+    tolerances, previous_violation = settings.tolerances, state.outcome.latest.violation
+    may_change_norm = settings.rules.changes_norm and not settings.l1
+    state, residuals, limits, near, may_stop = _record_point(state, model, step, tolerances, may_change_norm)
+    if not bool(may_stop.any()):
+        return state, None
+    kkt = is_kkt(residuals, model, state.scaling, tolerances, strict=True) if bool(near.any()) else near
+    if bool((limits.settled & ~kkt).any()):
+        kkt = kkt | (limits.settled & is_kkt(residuals, model, state.scaling, tolerances, strict=False))
+    findings = kkt, limits, residuals, previous_violation
+    state, status = _decide(state, model, step.normal, findings, tolerances, settings.rules)
+    return state, status if bool(status.any()) else None
+
+
+@fused
+def _record_point(
+    state: State, model: Model, step: Step, tolerances: Tolerances, may_change_norm: bool
+) -> tuple[State, Residuals, outcomes.Limits, Tensor, Tensor]:
+    """Also returns the members that are near a KKT point, and all that may have a reason to stop."""
+    counters, penalty = state.counters, state.penalty.parameter
     residuals = measure_residuals(model, state.iterate.values, step)
-    previous_violation = state.outcome.latest.violation
     point, scaling = residuals.point, state.scaling.note_gradient(residuals.steepest)
     recovery, best = state.recovery, state.outcome.best
     keep = (
@@ -32,35 +51,40 @@ def check_termination(
     progress = state.progress.update(model, residuals, penalty)
     state = state._replace(outcome=outcome, progress=progress, scaling=scaling)
 
-    may_change_norm = settings.rules.changes_norm and not settings.l1
     hopeless = may_change_norm and outcomes.find_hopeless(counters, outcome, tolerances)
     spent = counters.iterations >= counters.limit
     limits = outcomes.find_limits(residuals, model, state.region.radius, progress.idle, spent, hopeless)
     limits = limits._replace(settled=limits.settled | restarted)
     near = is_near_kkt(residuals, scaling, tolerances)
-    if not bool((near | limits.settled | limits.diverged | ~(step.normal.consistent & model.finite)).any()):
-        return state, None
+    may_stop = near | limits.settled | limits.diverged | ~(step.normal.consistent & model.finite)
+    return state, residuals, limits, near, may_stop
 
-    kkt = is_kkt(residuals, model, scaling, tolerances, strict=True) if bool(near.any()) else near
-    if bool((limits.settled & ~kkt).any()):
-        kkt = kkt | (limits.settled & is_kkt(residuals, model, scaling, tolerances, strict=False))
+
+@fused
+def _decide(
+    state: State,
+    model: Model,
+    normal: NormalProgress,
+    known: tuple[Tensor, outcomes.Limits, Residuals, Tensor],
+    tolerances: Tolerances,
+    rules: Variant,
+) -> tuple[State, Tensor]:
+    (kkt, limits, residuals, previous_violation), suspect = known, rules.suspect_multipliers
     resolved = kkt
     if bool(kkt.any()):
-        state, resolved = _check_small_terms(state, model, kkt, previous_violation, limits.settled, settings)
-    suspect = settings.rules.suspect_multipliers
+        state, resolved = _check_small_terms(state, model, kkt, previous_violation, limits.settled, tolerances)
     findings = outcomes.Findings(
         kkt,
         resolved,
-        is_feasible(point.violations, point.x, scaling, tolerances),
-        outcomes.is_violation_stationary(model, step.normal, penalty, limits.stalled),
-        suspect is not None and suspect(residuals, state.multipliers.rows) & (counters.iterations > 0),
+        is_feasible(residuals.point.violations, model.x, state.scaling, tolerances),
+        outcomes.is_violation_stationary(model, normal, state.penalty.parameter, limits.stalled),
+        suspect is not None and suspect(residuals, state.multipliers.rows) & (state.counters.iterations > 0),
     )
-    status = outcomes.decide_status(findings, limits, residuals, model, tolerances.feasibility)
-    return state, status if bool(status.any()) else None
+    return state, outcomes.decide_status(findings, limits, residuals, model, tolerances.feasibility)
 
 
 def _check_small_terms(
-    state: State, model: Model, kkt: Tensor, previous_violation: Tensor, settled: Tensor, settings: Settings
+    state: State, model: Model, kkt: Tensor, previous_violation: Tensor, settled: Tensor, tolerances: Tolerances
 ) -> tuple[State, Tensor]:
     """Absolute tolerances say nothing of a small row, or of a variable close to a singular bound."""
     point = state.outcome.latest
@@ -69,7 +93,7 @@ def _check_small_terms(
     )
     last_step = state.iterate.last_step
     unresolved = kkt & find_unresolved_rows(
-        model, point.violations, last_step, improving, settings.tolerances
+        model, point.violations, last_step, improving, tolerances
     ).any(1)
     if bool(unresolved.any()):
         state = state._replace(progress=state.progress.reset(unresolved & improving))

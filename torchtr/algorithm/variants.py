@@ -54,7 +54,7 @@ PAPER = Variant(
     compute_step=compute_step,
     steer_penalty=steering.raise_if_step_vanishes,
     review_trial=lambda trial, *_: (trial, trial.ratio, torch.zeros_like(trial.ratio, dtype=torch.int64)),
-    extrapolate=lambda problem, model, merit, trial, last_step: (trial, 0),
+    extrapolate=lambda problem, model, merit, trial, iterate: (trial, 0),
     suspect_multipliers=are_multipliers_growing,
     tolerance=1e-6,
     restoration_ratio=math.inf,

@@ -59,7 +59,7 @@ def choose(mask: Tensor, chosen: Batched, other: Batched) -> Batched:
     def where(first: Tensor, second: Tensor) -> Tensor:
         return first if first is second else torch.where(masks[first.dim() - 1], first, second)
 
-    if len(mask) == 1:  # One look at the mask costs less than a `where` for each field.
+    if mask.shape[0] == 1:  # One look at the mask costs less than a `where` for each field.
         return chosen if bool(mask) else other
     masks = mask, mask.view(-1, 1), mask.view(-1, 1, 1)
     return each(where, chosen, other)

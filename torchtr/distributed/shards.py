@@ -21,13 +21,14 @@ from ..problem.closures import ClosureProblem
 from ..problem.derivatives import Derivatives, Tape
 from ..problem.errors import is_domain_error
 from ..problem.variables import Bounds, Variables
+from ..tracing import TracedClosures
 from .collectives import Collectives
 
 
 def build_problem(variables: Variables, bounds: Bounds, constraints: Any, options: Options) -> ClosureProblem:
     """The problem of this process alone, or the mean over the options' `process_group`."""
     if options.process_group is None:
-        return ClosureProblem(variables, bounds, constraints)
+        return TracedClosures(variables, bounds, constraints, compile=options.compile)
     return _MeanProblem(variables, bounds, constraints, Collectives(options, variables.device))
 
 

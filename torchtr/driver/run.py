@@ -62,9 +62,8 @@ class Run:
     def gather(self, fields: Callable[[State], Fields]) -> Fields:
         """Some `fields` of every member, in the order of the batch."""
         parts = self.finished + self.running
-        if len(parts) == 1:
-            return fields(parts[0])
-        return take(join(list(map(fields, parts))), torch.cat([part.members for part in parts]).argsort())
+        members, joined = torch.cat([part.members for part in parts]), join(list(map(fields, parts)))
+        return joined if len(members) < 2 or bool((members.diff() > 0).all()) else take(joined, members.argsort())
 
     def _iterate(self, chunk: State) -> tuple[State, StepReport]:
         settings = self.settings._replace(l1=True) if bool(chunk.recovery.l1[0]) else self.settings
@@ -87,13 +86,14 @@ class Run:
 
     def _pack(self, states: list[State]) -> list[State]:
         chunks: list[State] = []
+        most = self.settings.chunk if self.problem.takes_chunks else self.problem.variables.size
         for state in states:
             size = len(state.members)
-            if chunks and len(chunks[-1].members) + size <= self.settings.chunk:
+            if chunks and len(chunks[-1].members) + size <= most:
                 chunks[-1] = join([chunks[-1], state])
-            elif size > self.settings.chunk:
+            elif size > most:
                 places = torch.arange(size, device=state.members.device)
-                chunks += [take(state, part) for part in places.chunk(-(-size // self.settings.chunk))]
+                chunks += [take(state, part) for part in places.chunk(-(-size // most))]
             else:
                 chunks.append(state)
         return chunks

@@ -1,13 +1,14 @@
 """The options as the algorithm uses them, once the problem's size and precision are known."""
 
 import os
+from typing import NamedTuple
 
 import torch
 
 from ..algorithm.hessian.limited_memory import DENSE_VARIABLES, PAIRS
 from ..algorithm.hessian.quasi_newton import HessianModel
 from ..algorithm.termination.optimality import Tolerances
-from ..algorithm.variants import VARIANTS, Settings, Variant
+from ..algorithm.variants import PAPER, VARIANTS, Settings, Variant
 from ..options import Options
 from ..problem.base import Problem
 from ..problem.rows import MEAN_VIOLATION
@@ -28,15 +29,25 @@ HIDDEN_FEASIBILITY = 1e-6  # as in float64, but a large row may be off by its ro
 SINGLE_TOLERANCES = 1e-5, 1e-3, 1e-4  # the target and the two acceptable ones that float32 can resolve
 
 
+class _Given(NamedTuple):
+    """A rule that the user has replaced by a number. Unlike a lambda, it is the same in each solve."""
+
+    value: float
+
+    def __call__(self, _: object) -> float:
+        return self.value
+
+
 def choose_settings(problem: Problem, options: Options) -> Settings:
     """Choose what the options leave open, and refuse a problem that fits no path."""
     rules, n, m = VARIANTS[options.variant], problem.variables.count, max(problem.rows.count, 1)
     kind = _choose_hessian(problem, rules) if options.hessian == "auto" else options.hessian
     entries = n * (m + (4 * PAIRS if kind == "lbfgs" else n))
     chunk = max(1, min(CHUNK_MEMBERS, CHUNK_ENTRIES // entries))
-    if problem.evaluates_all or problem.variables.device.type != "cpu":
-        chunk = max(1, problem.variables.size if problem.evaluates_all else DEVICE_CHUNKS * chunk)
-    _check_size(problem, kind, min(chunk, problem.variables.size) * entries, options.norm)
+    if problem.variables.device.type != "cpu":
+        chunk *= DEVICE_CHUNKS
+    at_once = min(chunk, problem.variables.size) if problem.takes_chunks else problem.variables.size
+    _check_size(problem, kind, at_once * entries, options.norm)
     double = is_double(problem.epsilon)
     tolerances = (rules.tolerance, ACCEPTABLE, ACCEPTABLE) if double else SINGLE_TOLERANCES
     if not (double or problem.shows_single):
@@ -46,16 +57,16 @@ def choose_settings(problem: Problem, options: Options) -> Settings:
         tol = float(options.tol)
         tolerances = tol, tol, min(tol, ACCEPTABLE) if double else tol
     if radius := options.radius:
-        rules = rules._replace(choose_radius=lambda _: radius)
+        rules = rules._replace(choose_radius=_Given(float(radius)))
     if penalty := options.penalty:
-        rules = rules._replace(choose_penalty=lambda _: penalty)
+        rules = rules._replace(choose_penalty=_Given(float(penalty)))
     # One row has only one norm, and the L1 subproblem has a variable for each row.
     if options.norm is not None or m == 1 or max(m, n) > DENSE_VARIABLES:
         rules = rules._replace(changes_norm=False)
     differentiator = problem.differentiator
     cheap = n <= DENSE_VARIABLES and n * differentiator.entries <= EXACT_ENTRIES and not differentiator.custom
     if n > DENSE_VARIABLES:  # A large model's many weights near zero would only pass for small.
-        rules = rules._replace(estimate_units=lambda x, *_: torch.ones_like(x))
+        rules = rules._replace(estimate_units=PAPER.estimate_units)
     hessian = HessianModel(kind, options.hessian == "auto", rules.self_scaling_bfgs, cheap or kind == "exact")
     l1, max_iter = options.norm == "l1", int(options.max_iter)
     return Settings(rules, hessian, Tolerances(problem.epsilon, *tolerances), l1, max_iter, chunk)

@@ -125,6 +125,15 @@ class Problem(ABC):
         """The nearest point within the bounds that the user's tensors can hold."""
         return self.variables.round(torch.clamp(x, *self.bounds(members)))
 
+    @property
+    def takes_chunks(self) -> bool:
+        """Whether a part of the batch costs only its share."""
+        return not self.evaluates_all
+
+    def refresh(self) -> None:
+        """The user's code has had its turn, and may have changed anything that the functions read."""
+        self.forget()
+
     def forget(self) -> None:
         """Drop what is remembered of earlier evaluations."""
         self._latest = self._differentiated = None

@@ -98,7 +98,7 @@ class ClosureProblem(Problem):
         self._closure = closure
         if not again:
             self._calls, self._buffers = 0, Buffers()
-        self.forget()
+        self.refresh()
 
     def end(self, x: Tensor) -> None:
         """Leave the parameters at `x`, and no other trace of the trial points."""

@@ -89,14 +89,31 @@ class Differentiator:
         gradient = both[:, 0]
         if tape.gradient is not None:
             gradient = self._flatten(tape.inputs, tape.gradient, size, reached)
-        unused = None
-        if not all(reached):
-            flags = [
-                torch.full((size, width), not used, dtype=torch.bool, device=both.device)
-                for used, width in zip(reached, self.variables.widths, strict=True)
-            ]
-            unused = torch.cat(flags, 1)
-        return Derivatives(gradient, both[:, 1:], hessian, unused)
+        return Derivatives(gradient, both[:, 1:], hessian, self._mark_unused(reached, size))
+
+    def sample(self, tape: Tape, weights: Tensor, direction: Tensor | None) -> Derivatives:
+        """In a pass or two: the weighted sum's gradient, no Jacobian, and its Hessian times the `direction`."""
+        with torch.enable_grad(), torch._C._DisableAutocast():
+            outputs, inputs = torch.cat([tape.loss.unsqueeze(1), tape.rows], 1), tape.inputs
+            size, reached = len(outputs), [False] * len(inputs)
+            found: Gradients = [None] * len(inputs)
+            if outputs.requires_grad:
+                seed, twice = weights.to(outputs.dtype), direction is not None
+                found = torch.autograd.grad(outputs, inputs, seed, True, twice, allow_unused=True)
+            gradient, product = self._flatten(inputs, found, size, reached), None
+            if direction is not None:
+                found = self._backward(gradient, inputs, direction) if gradient.requires_grad else [None] * len(inputs)
+                product = self._flatten(inputs, found, size)
+        return Derivatives(gradient.detach(), weights[:, :0], product, self._mark_unused(reached, size))
+
+    def _mark_unused(self, reached: list[bool], size: int) -> Tensor | None:
+        if all(reached):
+            return None
+        flags = [
+            torch.full((size, width), not used, dtype=torch.bool, device=self.variables.device)
+            for used, width in zip(reached, self.variables.widths, strict=True)
+        ]
+        return torch.cat(flags, 1)
 
     def _check_custom(self, tape: Tape, outputs: Tensor) -> None:
         """A custom backward that leaves autograd would give a wrong Hessian without a word.

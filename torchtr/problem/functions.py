@@ -34,11 +34,18 @@ class FunctionProblem(Problem):
         self._mappable = True
 
     def call(self, x: Tensor, members: Tensor) -> Output:
+        return self._call_at(*self._make_arguments(x, members))
+
+    def _make_arguments(self, x: Tensor, members: Tensor) -> tuple[list[Tensor], Args]:
         inputs = [part.detach().requires_grad_() for part in self.variables.unflatten(x)]
         if not self.variables.batched:
-            return Output(inputs, *self._call_functions(inputs, self.args))
-        args = tree_map_only(Tensor, lambda arg: arg.index_select(0, members), self.args)
-        if not len(x):
+            return inputs, self.args
+        return inputs, tree_map_only(Tensor, lambda arg: arg.index_select(0, members), self.args)
+
+    def _call_at(self, inputs: list[Tensor], args: Args) -> Output:
+        if not self.variables.batched:
+            return Output(inputs, *self._call_functions(inputs, args))
+        if not len(inputs[0]):
             return self._call_empty(inputs, args)
         if not self._mappable:
             return self._call_in_turn(inputs, args)

@@ -1,10 +1,10 @@
-"""Values and derivatives of `minimize`'s functions from a traced program, in the place of autograd.
+"""Values and derivatives of the user's functions from a traced program, in the place of autograd.
 
-`tracer` records one member's evaluation as a `graph` of scalars, by the rules in `elementwise` and
-`reductions`. `sweep` differentiates that graph, `program` turns it into instructions, and `kernel`
-runs those for many members at once. `trace` joins these steps, and `problem` checks their outcome.
+`recording` lists the operations of one call. `tracer` turns them into a `graph` of scalars, by the rules in
+`elementwise` and `reductions`. `sweep` differentiates that graph, and `program` makes a routine of it for the
+interpreter. `trace` joins these steps, `problem` uses their outcome, and `doors` fits that to each door.
 """
 
-from .problem import LEAST_MEMBERS, TracedProblem
+from .doors import TracedClosures, TracedFunctions
 
-__all__ = ["LEAST_MEMBERS", "TracedProblem"]
+__all__ = ["TracedClosures", "TracedFunctions"]

@@ -9,23 +9,29 @@ from typing import Any
 
 import numpy as np
 
-CONSTANT, INPUT, ADD, SUB, MUL, DIV, WHERE, LESS, AT_MOST, EQUAL, FLOOR, STOP = range(12)
-ABS, SQRT, EXP, LOG, SIN, COS, TANH, EXPM1, LOG1P, ERF, ASIN, ACOS, ASINH, POW, ATAN2 = range(12, 27)
-SCALE, SHIFT = 27, 28  # only in programs: MUL and ADD with a number
+from ..interpreter.instructions import (
+    ABS, ACOS, ADD, ASIN, ASINH, AT_MOST, ATAN2, CONSTANT, COS, DIV, EQUAL, ERF, EXP, EXPM1, FLOOR, LESS, LOG,
+    LOG1P, MAXIMUM, MUL, POW, SIN, SQRT, SUB, TANH, WHERE,
+)  # fmt: skip
+
+INPUT, STOP = -1, -2  # The other operations are the interpreter's.
+# Where an input comes from. The last holds numbers that all members share.
+SOURCES = VARIABLES, WEIGHTS, DATA, SHARED = range(4)
 
 COMPARISONS = (LESS, AT_MOST, EQUAL)  # They give 0 or 1.
-FLAT = (*COMPARISONS, FLOOR, STOP)  # They pass no derivative on.
+FLAT = (*COMPARISONS, FLOOR, MAXIMUM, STOP)  # They pass no derivative on.
 FOLDS: dict[int, Callable[..., Any]] = {
     SUB: np.subtract, DIV: np.divide, LESS: np.less, AT_MOST: np.less_equal, EQUAL: np.equal,
     FLOOR: np.floor, ABS: np.abs, SQRT: np.sqrt, EXP: np.exp, LOG: np.log, SIN: np.sin, COS: np.cos,
     TANH: np.tanh, EXPM1: np.expm1, LOG1P: np.log1p, ERF: math.erf, ASIN: np.arcsin, ACOS: np.arccos,
-    ASINH: np.arcsinh, POW: np.power, ATAN2: np.arctan2,
+    ASINH: np.arcsinh, POW: np.power, ATAN2: np.arctan2, MAXIMUM: np.maximum,
 }  # fmt: skip
 
 # The first nodes of every graph. Zero comes first, so that padding a tensor of nodes pads with zeros.
 ZERO, ONE, TWO, MINUS_ONE = range(4)
 
-# An operation and its operands, which are earlier nodes. A CONSTANT has its number, an INPUT its column.
+# An operation and its operands, which are earlier nodes. A CONSTANT has its number,
+# and an INPUT its source and its column.
 Node = tuple[Any, ...]
 
 # Expressions that repeat add no node but still take time, so a trace may do this much work for each node
@@ -45,7 +51,8 @@ class Graph:
         self.nodes: list[Node] = []
         self.live: list[bool] = []  # whether a node has a derivative by the variables
         self.numbers: dict[int, float] = {}  # of the constant nodes
-        self.inputs = self.work = 0
+        self.inputs = [0] * len(SOURCES)  # how many each has
+        self.work = 0
         self._places: dict[Node, int] = {}
         for number in (0.0, 1.0, 2.0, -1.0):
             self.constant(number)
@@ -67,10 +74,21 @@ class Graph:
         self.numbers[place] = number
         return place
 
-    def input(self, live: bool) -> int:
-        """The next column of the program's input."""
-        self.inputs += 1
-        return self._place((INPUT, self.inputs - 1), live)
+    def input(self, source: int) -> int:
+        """The next column of this source."""
+        self.inputs[source] += 1
+        return self._place((INPUT, source, self.inputs[source] - 1), source == VARIABLES)
+
+    def other_member(self) -> int:
+        """A node that stands for any input of another member."""
+        return self._place((INPUT, len(SOURCES), 0), False)
+
+    def depends_on(self, outputs: list[int], node: int) -> bool:
+        needed = set(outputs)
+        for place in range(max(outputs), node, -1):
+            if place in needed and self.nodes[place][0] not in (CONSTANT, INPUT):
+                needed.update(self.nodes[place][1:])
+        return node in needed
 
     def add(self, a: int, b: int) -> int:
         if a > b:

@@ -1,152 +1,255 @@
-"""The problem of `minimize` that turns to traced programs, once they have agreed with autograd."""
+"""A problem that turns to traced programs, once they have agreed with autograd."""
 
 import time
 import warnings
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
-from ..batch import indices, join, put, take
-from ..problem.base import Values
-from ..problem.derivatives import Derivatives
-from ..problem.functions import FunctionProblem
+from ..batch import combine, indices, largest, put, take
+from ..fusion import fused
+from ..problem.base import Output, Problem, Values
+from ..problem.derivatives import Derivatives, Tape
+from ..problem.errors import is_domain_error
+from ..problem.graph import profile_graph
 from ..problem.perturbation import perturbation_direction, probe
-from .graph import Untraceable
+from ..problem.variables import is_double
+from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable
 from .program import Program
-from .trace import Trace, build_cached_program, build_program, record_trace
+from .recording import Recorder, Recording, gather_inputs
+from .trace import Trace, find_trace
 
-# Tracing pays from this many members on, for graphs of this many nodes for each of them.
-LEAST_MEMBERS, NODES_FOR_A_MEMBER = 256, 40
-# A larger graph is mostly products of matrices, which torch does better.
-MOST_NODES = 300_000
+# From this many members on the programs give the values too. Below it, calling the functions costs little.
+LEAST_MEMBERS = 256
+# Tracing pays for this many nodes for each member. The least number takes a few tenths of a second, once. A
+# larger graph than the last is mostly products of matrices, which torch does better.
+NODES_FOR_A_MEMBER, LEAST_NODES, MOST_NODES = 64, 2**15, 300_000
+NODES_FOR_AN_ENTRY = 4  # of the functions' tensors. With derivatives there are seldom fewer.
 CHECKED_MEMBERS = 3  # A wrong rule shows in any member, and autograd is slow.
-# The two routes round differently, by this share of a member's largest entry or of this least one.
-TOLERANCE, LEAST_ENTRY = 1e-9, 1e-3
+# The two routes round differently: by this share of a member's largest entry, or of this least one.
+DOUBLE_AGREEMENT, SINGLE_AGREEMENT = (1e-9, 1e-3), (1e-3, 0.1)
 
 
-class TracedProblem(FunctionProblem):
-    """Autograd serves until derivatives are first needed, so bad input meets the usual errors.
+class TracedProblem(Problem):
+    """Autograd serves the first call, so bad input meets the usual errors.
 
-    If tracing was `demanded`, its programs are remembered and its failure gives a warning.
+    Unless the trace is `trusted`, the functions are still called at each point, and must give its values.
     """
 
-    def __init__(self, *arguments: Any, demanded: bool) -> None:
+    def __init__(self, *arguments: Any, compile: bool | None) -> None:
         super().__init__(*arguments)
-        self._demanded = demanded
-        self._failed = False
+        size = max(self.variables.size, 1)
+        self._demanded, self.trusted = bool(compile), bool(compile) or size >= LEAST_MEMBERS
+        # A power of two, so that batches of about one size share their traces.
+        self._limit = max(LEAST_NODES, NODES_FOR_A_MEMBER << size.bit_length() - 1)
+        self._limit = MOST_NODES if compile else min(self._limit, MOST_NODES)
+        self._agreement = DOUBLE_AGREEMENT if is_double(self.variables.epsilon) else SINGLE_AGREEMENT
+        self._failed = compile is False or not self.variables.size
+        self._is_recording = False
+        self._recorder: Recorder | None = None
         self._trace: Trace | None = None
-        self._programs: dict[int, Program] = {}  # by the order of their derivatives
-        self._unused: Tensor | None = None
+        self._programs: dict[int, tuple[Program, np.ndarray]] = {}  # by the order of their derivatives
+        if self.variables.device.type != "cpu":
+            self._give_up(Untraceable("they are not on the CPU"))
+
+    @abstractmethod
+    def _record(self, x: Tensor, members: Tensor) -> Tape:
+        """Evaluate at `x`, and make a call on the way that goes through `_watch`."""
+
+    def _gather_data(self, recording: Recording, values: Sequence[Tensor]) -> Tensor:
+        """(members, columns): the inputs that differ by member."""
+        return gather_inputs(recording, values, DATA)
+
+    @property
+    def takes_chunks(self) -> bool:
+        return super().takes_chunks or (self.trusted and not self._failed)
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._trace, self._programs = None, {}
 
     def values(self, x: Tensor, members: Tensor) -> Values:
-        if not self._programs:
+        if self._trace is None and not self._failed and len(x):
+            self._begin(x, members)
+        if not (self.trusted and self._programs):
             return super().values(x, members)
-        start = time.perf_counter()
-        values = self._values(x, members)
-        self.seconds += time.perf_counter() - start
-        return values
+        with self._count_time():
+            return self._execute(x, members, None, 0)[0]
 
     def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
+        order = 1 if weights is None else 2
+        if self._trace is None and not self._failed and len(x):
+            self._begin(x, members)
+        if self._trace is not None and order not in self._programs:
+            with self._attempt():
+                self._prepare(order, x, members)
+        if order not in self._programs:
+            return super().derivatives(x, members, weights)
+        called = None if self.trusted else super().values(x, members)
+        with self._count_time():
+            values, derivatives, finite = self._execute(x, members, weights, order)
+        if called is not None:
+            if not bool(_agree_in_values(called, values, x, derivatives, *self._agreement).all()):
+                self._give_up(Untraceable("they have changed"))
+                return super().derivatives(x, members, weights)
+            values = called
+        # Where a factor is infinite, only autograd knows what torch's conventions make of it.
+        if not bool(finite.all()) and len(again := indices(~finite & values.finite())):
+            exact = super().derivatives(*take((x, members, weights), again))[1]
+            derivatives = put(derivatives, again, exact._replace(unused=take(derivatives.unused, again)))
+        return values, derivatives
+
+    @contextmanager
+    def _count_time(self) -> Iterator[None]:
         start, before = time.perf_counter(), self.seconds
-        if _order(weights) not in self._programs and not self._failed and len(x):
-            self._prepare(x, members, weights)
-        if _order(weights) in self._programs:
-            found, finite = self._derivatives(x, members, weights)
-            # Where a factor is infinite, only autograd knows what torch's conventions make of it.
-            if not bool(finite.all()) and len(again := indices(~finite & found[0].finite())):
-                exact = super().derivatives(*take((x, members, weights), again))[1]
-                found = found[0], put(found[1], again, exact._replace(unused=take(found[1].unused, again)))
-        else:
-            found = super().derivatives(x, members, weights)
+        yield
         self.seconds = before + time.perf_counter() - start
-        return found
 
-    def forget(self) -> None:
-        # Traced functions have no state, and `sources` is cheap only with an evaluation at hand.
-        if not self._programs:
-            super().forget()
+    @contextmanager
+    def _attempt(self) -> Iterator[None]:
+        with self._count_time():
+            try:
+                yield
+            except Untraceable as reason:
+                self._give_up(reason)
+            except Exception as error:
+                # A fault in the user's code, which need not show again, is theirs to see.
+                if not is_domain_error(error):
+                    raise
+                self._give_up(Untraceable(f"they raise {error!r} nearby"))
 
-    def _prepare(self, x: Tensor, members: Tensor, weights: Tensor | None) -> None:
-        """Build and check the program that this call needs, or else give tracing up."""
-        limit = MOST_NODES if self._demanded else min(MOST_NODES, NODES_FOR_A_MEMBER * self.variables.size)
-        build = build_cached_program if self._demanded else build_program
+    def _give_up(self, reason: Untraceable) -> None:
+        if self._demanded and not self._failed:
+            warnings.warn(
+                "compile=True cannot trace the loss and the constraints, so autograd evaluates them. "
+                f"The reason: {reason}",
+                stacklevel=2,
+            )
+        self._failed, self._trace, self._programs = True, None, {}
+
+    def _watch(self, variables: Sequence[Tensor], data: Sequence[Tensor], members: int) -> Any:
+        """Around a call of the user's code."""
+        if not self._is_recording:
+            return nullcontext()
+        self._recorder = Recorder(variables, data, members, self._limit // NODES_FOR_AN_ENTRY)
+        return nullcontext() if self._recorder.failure else self._recorder.watch()
+
+    def _build_tape(self, output: Output, size: int) -> Tape:
+        with nullcontext() if self._recorder is None or self._recorder.failure else self._recorder.watch():
+            return super()._build_tape(output, size)
+
+    def _inspect(self, output: Output, tape: Tape) -> None:
+        with nullcontext() if self._recorder is None else self._recorder.pause():
+            super()._inspect(output, tape)
+
+    @contextmanager
+    def _recording(self) -> Iterator[None]:
+        self._is_recording = True
         try:
-            if not x.is_cpu or self.shows_single or set(self.variables.dtypes) != {torch.float64}:
-                raise Untraceable("they are not float64 on the CPU")
-            if self.differentiator.entries > limit:
-                raise Untraceable(f"their tensors hold more than {limit:,} entries")
-            self._trace = self._trace or record_trace(self, x[:1], members[:1], limit)
-            self._programs |= {order: build(self._trace, order) for order in (_order(weights), 0)}
-            self._check(x, members, weights)
-        except Exception as reason:  # A fault in the user's code shows again under autograd.
-            self._failed, self._programs = True, {}
-            if self._demanded:
-                warnings.warn(
-                    "compile=True cannot trace the loss and the constraints, so autograd evaluates them. "
-                    f"The reason: {reason if isinstance(reason, Untraceable) else repr(reason)}",
-                    stacklevel=2,
-                )
+            yield
+        finally:
+            self._is_recording = False
 
-    def _check(self, x: Tensor, members: Tensor, weights: Tensor | None) -> None:
-        """Compare with autograd for a few members: where they stand, and nearby, since starts are special."""
-        sound = indices(x.isfinite().all(1))
-        places = sound[:: max(1, len(sound) // CHECKED_MEMBERS)][:CHECKED_MEMBERS]
-        if not len(places):
-            raise Untraceable("no start is finite")
-        x, members = x[places], members[places]
-        samples = [(x, members), (probe(self, x, members), members)]
-        for x, members in [join(samples)] if self.variables.batched else samples:
-            weights = None if weights is None else perturbation_direction(weights[:1].expand(len(x), -1))
-            values, exact = super().derivatives(x, members, weights)
-            if weights is not None and exact.hessian is None:
-                raise Untraceable("autograd has no second derivatives for them")
-            self._unused = None if exact.unused is None else exact.unused[:1]
-            (traced_values, traced), finite = self._derivatives(x, members, weights)
-            finite &= values.finite()
-            pairs = [*zip(values * 2, traced_values + self._values(x, members), strict=True)]
-            for wanted, found in zip(exact[:3], traced[:3], strict=True):
-                if wanted is not None and found is not None:
-                    # Autograd also gives NaN where it multiplies infinity by a zero that the graph lacks.
-                    pairs.append((wanted.where(wanted.isfinite(), found)[finite], found[finite]))
-            if not all(_agree(*pair) for pair in pairs):
-                raise Untraceable("their trace disagrees with autograd; do they change from call to call?")
+    def _begin(self, x: Tensor, members: Tensor) -> None:
+        """Record a call, and take the trace that fits it."""
+        try:
+            tape = self._record(x, members)
+        finally:
+            recorder, self._recorder = self._recorder, None
+        assert recorder is not None
+        with self._attempt():
+            recording = recorder.finish(tape[1:5])
+            if tape.gradient is not None:
+                raise Untraceable("the loss has no graph")
+            if profile_graph([tape.loss, tape.rows]).custom:
+                raise Untraceable("they use a custom autograd.Function")
+            self._data = self._gather_data(recording, recorder.values)
+            self._shared = gather_inputs(recording, recorder.values, SHARED)
+            self._trace = find_trace(recording, self._limit, frozenset([torch.float64, *self.variables.dtypes]))
+            if self.trusted:
+                self._prepare(0, x, members)
 
-    def _inputs(self, x: Tensor, members: Tensor, weights: Tensor | None) -> Tensor:
-        args = [arg for arg in tree_leaves(self.args) if isinstance(arg, Tensor)]
-        args = [arg.index_select(0, members) if self.variables.batched else arg[None] for arg in args]
-        columns = [arg.reshape(len(x), arg.shape[1:].numel()).double() for arg in args]
-        return torch.cat([x, *columns, *([] if weights is None else [weights])], 1).detach()
+    def _prepare(self, order: int, x: Tensor, members: Tensor) -> None:
+        """Take a program into use, and compare it with autograd: at x, and nearby, since starts are special."""
+        assert self._trace is not None
+        program = self._trace.get_program(order)
+        self._programs[order] = program, program.bind(self._shared)
+        if order in self._trace.checked:
+            return
+        if order:
+            sound = indices(x.isfinite().all(1))
+            if not len(places := sound[:: max(1, len(sound) // CHECKED_MEMBERS)][:CHECKED_MEMBERS]):
+                raise Untraceable("no start is finite")
+            x, members = x[places], members[places]
+        # The values are compared each time, for functions that change from call to call.
+        for point in (x, probe(self, x, members)):
+            unused = self._compare(order, point, members)
+        if order:
+            self._trace.checked[order] = unused
 
-    def _values(self, x: Tensor, members: Tensor) -> Values:
-        loss, *rows = self._programs[0](self._inputs(x, members, None))
-        return Values(loss[:, 0], *rows)
+    def _compare(self, order: int, x: Tensor, members: Tensor) -> Tensor | None:
+        """Returns the variables that autograd finds unused, as one row."""
+        _, _, tape, called = self._evaluate(x, members)
+        weights = perturbation_direction(x.new_empty(len(tape.loss), 1 + tape.rows.shape[1]))
+        values, traced, finite = self._execute(x, members, weights[: len(x)] if order == 2 else None, order)
+        agree, unused = _agree_in_values(called, values, x, traced, *self._agreement), None
+        if traced is not None:
+            direction = perturbation_direction(x[:1].expand(len(weights), -1), 1)
+            try:
+                exact = self.differentiator.sample(tape, weights, direction if order == 2 else None)
+            except RuntimeError:
+                raise Untraceable("autograd has no such derivatives for them") from None
+            gradient, _, product, unused = take(exact, members) if len(weights) > len(x) else exact
+            wanted, found = [gradient], [combine(weights[: len(x)], torch.cat([traced.gradient[:, None], traced.jacobian], 1))]
+            if product is not None:
+                wanted, found = [*wanted, product], [*found, combine(direction[: len(x)], traced.hessian)]
+            # Autograd also gives NaN where it multiplies infinity by a zero that the graph lacks.
+            mine, theirs = torch.cat(found, 1), torch.cat(wanted, 1)
+            theirs = theirs.where(theirs.isfinite(), mine)
+            agree &= _agree(theirs, mine, largest(theirs), *self._agreement) | ~(finite & called.finite())
+        if not bool(agree.all()):
+            raise Untraceable("their trace disagrees with autograd; do they change from call to call?")
+        return None if unused is None else unused[:1]
 
-    def _derivatives(
-        self, x: Tensor, members: Tensor, weights: Tensor | None
-    ) -> tuple[tuple[Values, Derivatives], Tensor]:
-        """The program's results, and the members whose derivatives are all finite."""
-        tables = self._programs[_order(weights)](self._inputs(x, members, weights))
-        loss, low, high, violations, total, gradient, jacobian, hessian = tables
-        size, n = x.shape
+    def _execute(self, x: Tensor, members: Tensor, weights: Tensor | None, order: int) -> tuple[Values, Any, Any]:
+        """The values; and if the `order` has them, the derivatives and the members whose are all finite."""
+        assert self._trace is not None
+        (program, numbers), (size, n) = self._programs[order], x.shape
+        inputs = {VARIABLES: x} if weights is None else {VARIABLES: x, WEIGHTS: weights}
+        if self._data.shape[1]:
+            inputs[DATA] = self._data.index_select(0, members)
+        loss, low, high, violations, *rest = program(numbers, inputs)
+        values = Values(loss.view(size), low, high, violations)
+        if not order:
+            return values, None, None
+        (total, gradient, jacobian, hessian), unused = rest, self._trace.checked.get(order)
         derivatives = Derivatives(
             gradient,
             jacobian.view(size, low.shape[1], n),
             None if weights is None else hessian.view(size, n, n),
-            None if self._unused is None else self._unused.repeat(size, 1),
+            None if unused is None else unused.repeat(size, 1),
         )
-        return (Values(loss[:, 0], low, high, violations), derivatives), total[:, 0].isfinite()
+        return values, derivatives, total.view(size) * 0 == 0
 
 
-def _order(weights: Tensor | None) -> int:
-    return 1 if weights is None else 2
+@fused
+def _agree_in_values(
+    wanted: Values, found: Values, x: Tensor, derivatives: Derivatives | None, share: float, least: float
+) -> Tensor:
+    """A value near zero is a difference of terms as large as its gradient times the variables."""
+    left, right = (torch.cat([loss.unsqueeze(1), low, high], 1) for loss, low, high, _ in (wanted, found))
+    scale = largest(left.nan_to_num(0, 0, 0))
+    if derivatives is not None:
+        slope = largest(derivatives.gradient).maximum(largest(derivatives.jacobian.flatten(1)))
+        scale = scale.fmax(slope * largest(x))
+    return _agree(left, right, scale, share, least)
 
 
-def _agree(wanted: Tensor, found: Tensor) -> bool:
-    if not wanted.numel():
-        return True
-    wanted, found = wanted.reshape(len(wanted), -1), found.reshape(len(found), -1)
-    scale = wanted.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True).clamp_min(LEAST_ENTRY)
-    close = (wanted - found).abs() <= TOLERANCE * scale
-    return bool((close | (wanted == found) | (wanted.isnan() & found.isnan())).all())
+def _agree(wanted: Tensor, found: Tensor, scale: Tensor, share: float, least: float) -> Tensor:
+    close = (wanted - found).abs() <= share * scale.clamp_min(least).unsqueeze(1)
+    return (close | (wanted == found) | (wanted.isnan() & found.isnan())).all(1)

@@ -1,82 +1,98 @@
-"""The needed nodes of a graph as instructions for the kernel, and their run over a batch."""
+"""The needed nodes of a graph as a routine of the interpreter."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Sequence
 from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..batch.threads import run_in_threads
-from . import graph as op
-from .graph import Graph
+from ..interpreter import Routine
+from ..interpreter import instructions as op
+from .graph import INPUT, ONE, SHARED, SOURCES, STOP, Graph
 
-# The kernel is compiled for this many tables of results.
-TABLES = 8
 # The members that go through an instruction together, and the length of a slot that holds them: an odd
 # number of cache lines, so that reading one member across the slots uses the whole cache.
 LANES, SLOT = 64, 72
-# Below this many instructions in all a thread costs more than it saves. A result counts as several.
-WORK_FOR_A_THREAD, RESULT_COST = 1_000_000, 4
 
 
 class Program:
-    """Computes `tables` of nodes. A slot is used again once its node has had its last use."""
+    """Computes `tables` of nodes.
 
-    def __init__(self, graph: Graph, tables: Sequence[Sequence[int]]) -> None:
-        results = list(chain.from_iterable(tables))
+    What follows from the shared inputs alone is computed once, by `bind`, and enters as the lines' numbers.
+    """
+
+    def __init__(self, graph: Graph, tables: Sequence[Sequence[int]], hoists: bool = True) -> None:
+        results, self._widths = list(chain.from_iterable(tables)), [len(table) for table in tables]
+        shared = _find_shared(graph) if hoists else graph.numbers
+        first = len(SOURCES) + len(tables)  # the buffer of the first slot
         # Going backwards, a node takes its slot at its last use and frees it where it is computed.
-        slots = {node: slot for slot, node in enumerate(dict.fromkeys(results))}
-        self.results = np.array([slots[node] for node in results], np.uint32)
-        self.slots = len(slots)
-        free: list[int] = []
-        code, numbers = [], []
+        slots = {node: slot for slot, node in enumerate(dict.fromkeys(results), first)}
+        table = [*range(max(graph.inputs)), *(SLOT * (slots[node] - first) for node in results)]
+        code, start = [], max(graph.inputs)
+        for buffer, width in enumerate(self._widths, len(SOURCES)):
+            code.append([op.MOVE, buffer, first, 0, 0, width, 1, start])
+            start += width
+        end, free, numbered = first + len(slots), list[int](), [0] * len(code)
         for node in range(max(results), -1, -1):
             if node not in slots:
                 continue
-            operation, operands, number = _instruction(graph, node)
-            line = [operation, slots[node], 0, 0, 0]
+            operation, operands, number = _translate(graph, node, shared)
+            line = [operation, slots[node], 0, 0, 0, 1, 0, 0]
+            if operation == INPUT:
+                line[0], line[2], line[6], line[7] = op.MOVE, operands[0], graph.inputs[operands[0]], operands[1]
+                operands = ()
             for place, operand in enumerate(operands, 2):
                 if operand not in slots:
-                    if not free:
-                        free.append(self.slots)
-                        self.slots += 1
-                    slots[operand] = free.pop()
+                    slots[operand], end = (free.pop(), end) if free else (end, end + 1)
                 line[place] = slots[operand]
             free.append(slots[node])  # Only now: a loop that writes over its operand is not vectorised.
             code.append(line)
-            numbers.append(number)
-        self.code, self.numbers = np.array(code[::-1], np.uint32), np.array(numbers[::-1], np.float64)
-        self.widths = [len(table) for table in tables]
+            numbered.append(number)
+        strides = [8 * width for width in graph.inputs + self._widths]
+        self._routine = Routine(code[::-1], table, strides, [SLOT] * (end - first), LANES)
+        self._inputs = list(graph.inputs)
+        self._numbers = np.array([graph.numbers.get(node, 0.0) for node in numbered[::-1]])
+        self._lines = [line for line, node in enumerate(numbered[::-1]) if node not in graph.numbers]
+        nodes = [numbered[-1 - line] for line in self._lines]
+        self._hoisted = Program(graph, [nodes], hoists=False) if nodes else None
 
-    def __call__(self, inputs: Tensor) -> list[Tensor]:
-        """From (members, inputs), each table as (members, width)."""
-        from .kernel import run
+    def bind(self, shared: Tensor) -> np.ndarray:
+        """The numbers to run with, from the shared inputs as one row."""
+        numbers = self._numbers.copy()
+        if (hoisted := self._hoisted) is not None:
+            numbers[self._lines] = hoisted(hoisted._numbers, {SHARED: shared})[0][0].numpy()
+        return numbers
 
-        size, columns = len(inputs), inputs.contiguous().numpy()
+    def __call__(self, numbers: np.ndarray, inputs: dict[int, Tensor]) -> list[Tensor]:
+        """Each table as (members, width), from each source that is read as (members, columns)."""
+        size, addresses = len(next(iter(inputs.values()))), [0] * len(SOURCES)
+        inputs = {source: tensor.contiguous() for source, tensor in inputs.items()}
+        for source, tensor in inputs.items():
+            assert tensor.shape == (size, self._inputs[source]) and tensor.dtype == torch.float64
+            addresses[source] = tensor.data_ptr()
         # NumPy asks for huge pages, without which the first touch of a large table costs more than its sums.
-        tables = [np.empty((size, width)) for width in self.widths]
-        arrays = (*tables, *[np.empty((size, 0))] * (TABLES - len(tables)))
-
-        def work(slices: Iterator[tuple[int, int]]) -> None:
-            room = torch.empty(self.slots, SLOT, dtype=torch.float64, device="cpu").numpy()  # It is aligned.
-            for start, end in slices:
-                run((self.code, self.numbers, self.results, LANES), columns, arrays, room, start, end)
-
-        operations = size * (len(self.code) + RESULT_COST * len(self.results))
-        run_in_threads(work, size, operations // WORK_FOR_A_THREAD, LANES)
-        return list(map(torch.from_numpy, tables))
+        tables = [torch.from_numpy(np.empty((size, width))) for width in self._widths]
+        self._routine(numbers, addresses + [table.data_ptr() for table in tables], size)
+        return tables
 
 
-def _instruction(graph: Graph, node: int) -> tuple[int, Sequence[int], float]:
-    """An operation, the nodes that it reads, and its number."""
+def _find_shared(graph: Graph) -> set[int]:
+    """The nodes that are the same for all members."""
+    shared = set(graph.numbers)
+    for place, (operation, *operands) in enumerate(graph.nodes):
+        if operands[0] == SHARED if operation == INPUT else shared.issuperset(operands):
+            shared.add(place)
+    return shared
+
+
+def _translate(graph: Graph, node: int, shared: Collection[int]) -> tuple[int, Sequence[int], int]:
+    """An operation, the nodes that it reads, and the shared node that is its number."""
     operation, operands = graph.nodes[node][0], graph.nodes[node][1:]
+    if node in shared:
+        return op.CONSTANT, (), node
     if operation in (op.MUL, op.ADD):
-        for constant, other in (operands, operands[::-1]):
-            if constant in graph.numbers:
-                return op.SCALE if operation == op.MUL else op.SHIFT, (other,), graph.numbers[constant]
-    elif operation in (op.CONSTANT, op.INPUT):
-        return operation, (), operands[0]
-    elif operation == op.STOP:
-        return op.SCALE, operands, 1.0
-    return operation, operands, 0.0
+        for number, other in (operands, operands[::-1]):
+            if number in shared:
+                return op.SCALE if operation == op.MUL else op.SHIFT, (other,), number
+    return (op.SCALE, operands, ONE) if operation == STOP else (operation, operands, ONE)

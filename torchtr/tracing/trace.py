@@ -1,77 +1,121 @@
-"""One member's evaluation as a graph, and the programs for its values and derivatives."""
+"""One member's evaluation as a graph, from a recording, and the programs for its values and derivatives."""
 
-from copy import copy
-from dataclasses import dataclass, field
+import math
 from functools import lru_cache, reduce
 from itertools import chain
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..problem.base import Values, row_violations
-from ..problem.derivatives import Tape
-from ..problem.functions import FunctionProblem
-from ..problem.graph import profile_graph
-from .graph import ZERO, Graph, Node, Untraceable
+from .graph import INPUT, MAXIMUM, SHARED, VARIABLES, WEIGHTS, ZERO, Graph, Untraceable
 from .program import Program
+from .recording import Input, Operand, Recording, counts_members, find_tensors
 from .sweep import differentiate
+from .symbols import Symbols
 from .tracer import Tracer
 
+# A call on a whole batch is replayed on this many members: one to trace, and one that it must not depend on.
+REPLAYED_MEMBERS = 2
+SIZES = {"size", "shape", "end", "length", "stride", "storage_offset", "input_sizes"}  # as arguments
+MOST_TRACES = 32
 
-@dataclass(frozen=True)
+
 class Trace:
-    """The graph's inputs are x, then the tensors in `args`. Equal traces give equal programs."""
+    """It builds each program once, in `limit` nodes at most, and remembers a failure too."""
 
-    graph: Graph = field(compare=False)
-    nodes: tuple[Node, ...]
-    variables: tuple[int, ...]
-    outputs: tuple[int, ...]  # the loss, then the rows
-    values: tuple[tuple[int, ...], ...]  # the fields of Values
+    def __init__(self, recording: Recording, limit: int, dtypes: frozenset[torch.dtype]) -> None:
+        self._graph = Graph(limit)
+        self._programs: dict[int, Program | Untraceable] = {}
+        self._failure: Untraceable | None = None
+        self.checked: dict[int, Tensor | None] = {}  # by the orders that agreed with autograd: what is unused
+        try:
+            self._replay(recording, Tracer(self._graph, dtypes))
+        except Untraceable as reason:
+            self._failure = reason.with_traceback(None)
+
+    def get_program(self, order: int) -> Program:
+        """The program for the Values and the derivatives up to `order`. The second needs WEIGHTS.
+
+        After the Values come a sum that is finite only if all derivatives are, the gradient, the Jacobian
+        and the Hessian.
+        """
+        if order not in self._programs:
+            try:
+                self._programs[order] = self._failure or self._build_program(order)
+            except Untraceable as reason:
+                self._programs[order] = reason.with_traceback(None)
+        if isinstance(program := self._programs[order], Untraceable):
+            raise Untraceable(*program.args)
+        return program
+
+    def _build_program(self, order: int) -> Program:
+        if not order:
+            return Program(self._graph, self._values)
+        graph = self._graph.copy()
+        weights = [graph.input(WEIGHTS) for _ in self._outputs] if order == 2 else None
+        gradients, hessian = differentiate(graph, self._outputs, self._variables, weights)
+        tables = [gradients[0], list(chain(*gradients[1:])), list(chain(*hessian))]
+        total = reduce(graph.add, sorted(set(chain(*tables))), ZERO)
+        return Program(graph, [*self._values, [total], *tables])
+
+    def _replay(self, recording: Recording, tracer: Tracer) -> None:
+        graph, members = self._graph, recording.members
+        other = graph.other_member() if members > 1 else ZERO
+        inputs = [_declare(tracer, given, members, other) for given in recording.inputs]
+        results: list[Tensor] = []
+        flags: dict[int, bool] = {}
+
+        def decode(value: Any, is_size: bool = False) -> Any:
+            if isinstance(value, Operand):
+                tensor = results[value.place] if value.place >= 0 else inputs[~value.place]
+                flags[id(tensor)] = value.differentiable
+                return tensor
+            if isinstance(value, tuple):
+                return [decode(item, is_size) for item in value]
+            return _shrink(value, members) if is_size and isinstance(value, int) else value
+
+        with torch.no_grad(), torch._C._DisableAutocast():
+            for func, args, named in recording.operations:
+                names = [argument.name for argument in func._schema.arguments]
+                args = [decode(value, name in SIZES) for name, value in zip(names, args, strict=False)]
+                kwargs = {name: decode(value, name in SIZES) for name, value in named}
+                results += find_tensors(tracer.apply(func, args, kwargs, flags))
+        loss, rows, lower, upper = (
+            tracer.read(decode(output), output.differentiable)[0] for output in recording.outputs
+        )
+        low, high = lower - rows.detach(), upper - rows.detach()
+        violations = abs(low.apply(MAXIMUM, -high).apply(MAXIMUM, 0))
+        self._values = [part.nodes.ravel().tolist() for part in (loss, low, high, violations)]
+        self._outputs = self._values[0] + rows.nodes.ravel().tolist()
+        self._variables = [place for place, node in enumerate(graph.nodes) if node[:2] == (INPUT, VARIABLES)]
+        if members > 1 and graph.depends_on(list(chain(*self._values)), other):
+            raise Untraceable("one member's loss or constraints depend on another's variables or data")
 
 
-def record_trace(problem: FunctionProblem, x: Tensor, member: Tensor, limit: int) -> Trace:
-    """Trace one `member` at `x`, (1, n), in `limit` nodes at most."""
-    alone, x, first = copy(problem), x.clone(), torch.zeros_like(member)
-    take = (lambda arg: arg.index_select(0, member)) if problem.variables.batched else torch.clone
-    alone.args = tree_map_only(Tensor, take, problem.args)
-    graph = Graph(limit)
-    tracer = Tracer(graph)
-    variables = tracer.declare(x, live=True)
-    for arg in tree_leaves(alone.args):
-        if isinstance(arg, Tensor):
-            tracer.declare(arg, live=False)
-
-    def evaluate() -> tuple[Tape, Values]:
-        tape = alone.record(x, first)
-        low, high = tape.lower - tape.rows, tape.upper - tape.rows
-        return tape, Values(tape.loss, low, high, row_violations(low.detach(), high.detach()))
-
-    def nodes(*tensors: Tensor) -> tuple[int, ...]:
-        return tuple(chain.from_iterable(tracer.read(tensor).nodes.ravel().tolist() for tensor in tensors))
-
-    with torch.enable_grad():
-        tape, values = tracer.run(evaluate, lambda result: result[0].inputs)
-        if profile_graph([tape.loss, tape.rows]).custom:
-            raise Untraceable("they use a custom autograd.Function")
-        outputs, fields = nodes(tape.loss, tape.rows), tuple(map(nodes, values))
-    return Trace(graph, tuple(graph.nodes), tuple(variables.nodes.ravel().tolist()), outputs, fields)
+find_trace = lru_cache(maxsize=MOST_TRACES)(Trace)
 
 
-def build_program(trace: Trace, order: int) -> Program:
-    """The program for the Values and the derivatives up to `order`. The second takes the weights as inputs.
+def _declare(tracer: Tracer, given: Input, members: int, other: int) -> Tensor:
+    """A tensor to replay with. Its numbers do not matter, since the graph has no branches."""
+    (source, shape, dtype, axis, content), graph = given, tracer.graph
+    if axis is not None:
+        shape = (*shape[:axis], shape[axis] // members, *shape[axis + 1 :])
+    if source is None:
+        entries = np.reshape(content, shape)
+    else:
+        graph.spend(math.prod(shape))
+        entries = np.reshape([graph.input(source) for _ in range(math.prod(shape))], shape)
+    if axis is not None:
+        rest = entries if source in (SHARED, None) else np.full_like(entries, other)
+        entries = np.concatenate([entries] + [rest] * (REPLAYED_MEMBERS - 1), axis)
+    if source is None:
+        return torch.tensor(entries, dtype=dtype, device="cpu")
+    tensor = torch.ones(entries.shape, dtype=dtype, device="cpu")
+    tracer.write(tensor, Symbols(graph, entries).nodes)
+    return tensor
 
-    After the Values come a sum that is finite only if all derivatives are, the gradient, the Jacobian
-    and the Hessian.
-    """
-    if not order:
-        return Program(trace.graph, trace.values)
-    graph = trace.graph.copy()
-    weights = [graph.input(live=False) for _ in trace.outputs] if order == 2 else None
-    gradients, hessian = differentiate(graph, trace.outputs, trace.variables, weights)
-    tables = [gradients[0], list(chain(*gradients[1:])), list(chain(*hessian))]
-    total = reduce(graph.add, sorted(set(chain(*tables))), ZERO)
-    return Program(graph, [*trace.values, [total], *tables])
 
-
-build_cached_program = lru_cache(maxsize=16)(build_program)
+def _shrink(size: int, members: int) -> int:
+    return size // members * REPLAYED_MEMBERS if counts_members(size, members) else size

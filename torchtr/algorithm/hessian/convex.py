@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ...batch import combine, largest
+from ...fusion import fused
 from ...qp import Guess, Indefinite, LowRank, Solver
 from ...qp.definite import clip_eigenvalues
 from ..paper.model import Model
@@ -27,8 +28,7 @@ def build_subproblem(
     subproblem = kind(solver, model, radius, penalty, guess, model.hessian, model.finite, None)
     if kind is LowRankSubproblem:
         return subproblem
-    active = guess.multipliers.bool() | (model.low == model.high)
-    made = solver.convexify(_describe(subproblem, model.jacobian, active, guess.bound_multipliers.bool()))
+    made = solver.convexify(_describe_active(subproblem))
     augmentation = None if bool(made.unchanged.all()) else made.augmentation
     return subproblem._replace(hessian=made.hessian, was_definite=made.unchanged, augmentation=augmentation)
 
@@ -41,13 +41,25 @@ def convexify_for_normal_step(subproblem: Subproblem) -> Subproblem:
     """
     if subproblem.augmentation is None:
         return subproblem
+    made = subproblem.solver.convexify(_describe_differences(subproblem))
+    return subproblem._replace(hessian=clip_eigenvalues(made, subproblem.model.box.shape))
+
+
+@fused
+def _describe_active(subproblem: Subproblem) -> Indefinite:
+    model, guess = subproblem.model, subproblem.guess
+    active = guess.multipliers.bool() | (model.low == model.high)
+    return _describe(subproblem, model.jacobian, active, guess.bound_multipliers.bool())
+
+
+@fused
+def _describe_differences(subproblem: Subproblem) -> Indefinite:
     model, guess = subproblem.model, subproblem.guess
     no_loss = (largest(model.gradient) == 0).unsqueeze(1)
     sides = guess.multipliers.sign() * (no_loss & (not model.l1))
     mean = combine(sides, model.jacobian) / sides.abs().sum(1, keepdim=True).clamp_min(1)
     differences = model.jacobian * sides.unsqueeze(2) - mean.unsqueeze(1)
-    given = _describe(subproblem, differences, sides.bool(), guess.bound_multipliers.bool() & no_loss)
-    return subproblem._replace(hessian=clip_eigenvalues(subproblem.solver.convexify(given), model.box.shape))
+    return _describe(subproblem, differences, sides.bool(), guess.bound_multipliers.bool() & no_loss)
 
 
 def _describe(subproblem: Subproblem, rows: Tensor, active_rows: Tensor, active_bounds: Tensor) -> Indefinite:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...batch import dot
+from ...fusion import fused
 from ...qp import LowRank
 from .bfgs import Pair, update_bfgs
 from .limited_memory import update_limited_memory
@@ -36,6 +37,7 @@ class QuasiNewton(NamedTuple):
         no, memory = x.new_zeros(len(x), dtype=torch.bool), x.new_zeros(len(x), 0, x.shape[1])
         return cls(no if kind == "exact" else ~no, memory, no.long(), no, torch.zeros_like(x))
 
+    @fused
     def review_exact(
         self, exact: Tensor | None, age: Tensor, how: HessianModel
     ) -> tuple[QuasiNewton, Tensor]:
@@ -48,7 +50,7 @@ class QuasiNewton(NamedTuple):
         elif bool((age >= BFGS_FROM).any()):
             in_use = (in_use | (age == BFGS_FROM)) & (age != BFGS_UNTIL)
         # One that is not finite is stood in for at that point alone.
-        return self._replace(in_use=in_use), in_use | ~(exact.sum((1, 2)).abs() < math.inf)
+        return self._replace(in_use=in_use), in_use | ~(exact.flatten(1).sum(1).abs() < math.inf)
 
     def update(
         self, pair: Pair, initial: Tensor, model: HessianModel

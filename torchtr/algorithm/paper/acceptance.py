@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from ...batch import UNDERFLOW, dot, largest
+from ...fusion import fused
 from ...problem.base import Problem, Values
 from ...problem.domain import try_values
-from .model import Model, norm
+from ...problem.variables import Bounds
+from .model import Box, Model, Multipliers, norm
 from .penalty import ROUNDING_ERRORS, Prediction
 
 POOR_RATIO, GOOD_RATIO = 0.1, 0.9  # of (2.20)
@@ -39,6 +41,7 @@ class Trial(NamedTuple):
     violation: Tensor
     actual: Tensor  # Ared of (2.16); −∞ at a point that is not finite
     ratio: Tensor  # r of (2.17)
+    multipliers: Multipliers  # of the subproblem that led here
 
 
 class TrustRegion(NamedTuple):
@@ -67,15 +70,24 @@ def build_merit(
     return Merit(weight, penalty, value, value + noise, predicted + noise, prediction.violation)
 
 
-def evaluate_trial(problem: Problem, model: Model, step: Tensor, merit: Merit) -> Trial:
+def evaluate_trial(problem: Problem, model: Model, step: Tensor, merit: Merit, multipliers: Multipliers) -> Trial:
     """Evaluate x + step."""
-    # Rounding must not leave a variable a hair inside the bound that the step took it to.
-    (lower, upper), step = problem.bounds(model.members), model.box.to_user(step)
-    bound = torch.where(step > 0, upper, lower)
-    x = torch.where(step == bound - model.x, bound, model.x + step)
-    x = problem.project(x, model.members)
+    x = problem.variables.round(_add_step(model.x, step, model.box, problem.bounds(model.members)))
     values = try_values(problem, x, model.members)
-    violation = norm(values.violations / model.row_scale, model.l1)
+    return Trial(x, values, *_measure_ratio(values, model.row_scale, model.l1, merit), multipliers)
+
+
+@fused
+def _add_step(x: Tensor, step: Tensor, box: Box, bounds: Bounds) -> Tensor:
+    """Rounding must not leave a variable a hair inside the bound that the step took it to, nor beyond it."""
+    (lower, upper), step = bounds, box.to_user(step)
+    bound = torch.where(step > 0, upper, lower)
+    return torch.where(step == bound - x, bound, x + step).clamp(lower, upper)
+
+
+@fused
+def _measure_ratio(values: Values, row_scale: Tensor, l1: bool, merit: Merit) -> tuple[Tensor, Tensor, Tensor]:
+    violation = norm(values.violations / row_scale, l1)
     value = torch.addcmul(values.loss * merit.loss_weight, merit.penalty, violation)  # (2.1)
     actual = (merit.reference - value).nan_to_num_(-math.inf, -math.inf, -math.inf)  # (2.16)
-    return Trial(x, values, violation, actual, actual / merit.predicted)  # (2.17)
+    return violation, actual, actual / merit.predicted  # (2.17)

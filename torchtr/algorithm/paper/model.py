@@ -90,6 +90,9 @@ class Model(NamedTuple):
     l1: bool  # whether the norm of (2.1) is L1 rather than L∞
     epsilon: float  # the precision of the user's functions
 
+    def to_user(self, multipliers: Tensor, bound_multipliers: Tensor) -> Multipliers:
+        return Multipliers(multipliers / self.row_scale, self.box.to_model(bound_multipliers))
+
     def lagrangian_gradient(self, multipliers: Tensor) -> Tensor:
         """∇L of (2.5). It and the multipliers are in the user's units."""
         return self.box.to_model(self.gradient + combine(multipliers * self.row_scale, self.jacobian))

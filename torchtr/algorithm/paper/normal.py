@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...batch import TINY, apply, combine, dot, largest
+from ...fusion import fused
 from ...problem.base import row_violations
 from ...qp import SOLVED, Guess, LowRank, Program, Solution, times
 from .model import norm
@@ -37,15 +38,21 @@ class NormalStep(NamedTuple):
 
 def compute_normal_step(subproblem: Subproblem, low: Tensor, high: Tensor) -> NormalStep:
     """Minimise ψ(d) = ½dᵀBd + μ‖violation of low ≤ Jd ≤ high‖ within the radius δΔ."""
+    solution = subproblem.solver.solve(*_build_elastic(subproblem, low, high), feasible=True)
+    return _measure_progress(subproblem, low, high, solution)
+
+
+@fused
+def _measure_progress(subproblem: Subproblem, low: Tensor, high: Tensor, elastic: Solution) -> NormalStep:
     model, penalty, radius = subproblem.model, subproblem.penalty, NORMAL_FRACTION * subproblem.radius
-    program = subproblem.build_program(radius)._replace(row_lower=low, row_upper=high)
-    solution = _solve_elastic(subproblem, program)
+    (step, sides, bounds, outcome), (_, m, n) = elastic, model.jacobian.shape
+    solution = Solution(step[:, :n], sides[:, :m] + sides[:, m:], bounds[:, :n], outcome)
     change, curvature = apply(model.jacobian, solution.step), times(subproblem.hessian, solution.step)
     violations = row_violations(low - change, high - change)
     remaining = norm(violations, model.l1)
     subgradient = combine(solution.multipliers, model.jacobian) + subproblem.bound_multipliers(solution)
     progress = NormalProgress(
-        consistent=remaining <= CONSISTENT * model.violation + program.rounding,
+        consistent=remaining <= CONSISTENT * model.violation + subproblem.build_program(radius).rounding,
         reduction=penalty * (model.violation - remaining) - 0.5 * dot(solution.step, curvature),
         length=largest(solution.step / model.box.shape) / radius,
         slope=(largest(subgradient * model.box.magnitude) / penalty).where(
@@ -55,34 +62,34 @@ def compute_normal_step(subproblem: Subproblem, low: Tensor, high: Tensor) -> No
     return NormalStep(solution, change, violations, curvature, progress)
 
 
-def _solve_elastic(subproblem: Subproblem, program: Program) -> Solution:
+@fused
+def _build_elastic(subproblem: Subproblem, low: Tensor, high: Tensor) -> tuple[Program, Guess]:
     """Elastic variables t bear the violation: one in all for the L∞ norm, and one a row for L1.
 
     Each row appears twice, as low ≤ Jd + t and as Jd − t ≤ high.
     """
-    (size, m, n), rows, l1 = program.rows.shape, program.rows, subproblem.model.l1
+    program = subproblem.build_program(NORMAL_FRACTION * subproblem.radius)
+    n, rows, l1 = program.rows.shape[2], program.rows, subproblem.model.l1
     penalty, (multipliers, bound_multipliers) = subproblem.penalty.unsqueeze(1), subproblem.guess
-    violations = row_violations(program.row_lower, program.row_upper)
+    violations = row_violations(low, high)
     start = violations if l1 else violations.amax(1, keepdim=True)
     count, total = start.shape[1], start.sum(1, keepdim=True)
     curvature = (ELASTIC_CURVATURE * penalty / total.clamp_min(TINY)).expand(-1, count)
-    elastic = start.new_ones(size, m).diag_embed() if l1 else start.new_ones(size, m, 1)
-    unlimited = torch.full_like(program.row_lower, math.inf)
+    elastic = torch.ones_like(low).diag_embed() if l1 else torch.ones_like(low).unsqueeze(2)
+    unlimited = torch.full_like(low, math.inf)
     extended = Program(
         hessian=_append_diagonal(program.hessian, curvature),
         gradient=pad(penalty - curvature * start, (n, 0)),
         rows=torch.cat([torch.cat([rows, elastic], 2), torch.cat([rows, -elastic], 2)], 1),
-        row_lower=torch.cat([program.row_lower, -unlimited], 1),
-        row_upper=torch.cat([unlimited, program.row_upper], 1),
+        row_lower=torch.cat([low, -unlimited], 1),
+        row_upper=torch.cat([unlimited, high], 1),
         lower=pad(program.lower, (0, count)),
         # No t can usefully exceed the present violation.
         upper=torch.cat([program.upper, (2 * total).expand(-1, count)], 1),
         rounding=program.rounding,
     )
     sides = torch.cat([multipliers.clamp_max(0.0), multipliers.clamp_min(0.0)], 1)
-    guess = Guess(sides, torch.cat([bound_multipliers, -(start == 0).double()], 1))
-    step, multipliers, bound_multipliers, outcome = subproblem.solver.solve(extended, guess, feasible=True)
-    return Solution(step[:, :n], multipliers[:, :m] + multipliers[:, m:], bound_multipliers[:, :n], outcome)
+    return extended, Guess(sides, torch.cat([bound_multipliers, -(start == 0).double()], 1))
 
 
 def _append_diagonal(hessian: Tensor | LowRank, diagonal: Tensor) -> Tensor | LowRank:
@@ -91,6 +98,4 @@ def _append_diagonal(hessian: Tensor | LowRank, diagonal: Tensor) -> Tensor | Lo
     if isinstance(hessian, LowRank):
         basis = pad(hessian.basis, (0, count))
         return LowRank(torch.cat([hessian.diagonal, diagonal], 1), basis, hessian.middle)
-    extended = pad(hessian, (0, count, 0, count))
-    extended.diagonal(dim1=1, dim2=2)[:, -count:] = diagonal
-    return extended
+    return torch.cat([pad(hessian, (0, count)), pad(diagonal.diag_embed(), (hessian.shape[2], 0))], 1)

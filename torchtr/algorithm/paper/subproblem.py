@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...fusion import fused
 from ...qp import Guess, LowRank, Program, Solution, Solver
 from .model import Model
 
@@ -24,6 +25,7 @@ class Subproblem(NamedTuple):
     was_definite: Tensor
     augmentation: Tensor | None  # (members, m): each row's ρ, if that took B + Σρ·aaᵀ
 
+    @fused
     def build_program(self, radius: Tensor) -> Program:
         """The model as a QP, within the bounds and this radius."""
         model, box = self.model, self.model.box

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batch import dot, indices, put, take
+from ...fusion import fused
 from ...problem.base import Problem, Values
 from ...problem.derivatives import Derivatives
 from ...problem.domain import try_derivatives
@@ -27,7 +28,11 @@ class Evaluation(NamedTuple):
 
 
 def evaluate_derivatives(problem: Problem, x: Tensor, members: Tensor, weights: Tensor | None) -> Evaluation:
-    values, derivatives = try_derivatives(problem, x, members, weights)
+    return _measure(x, *try_derivatives(problem, x, members, weights))
+
+
+@fused
+def _measure(x: Tensor, values: Values, derivatives: Derivatives) -> Evaluation:
     lengths, gradient = torch.linalg.vector_norm(derivatives.jacobian, dim=2), derivatives.gradient
     total = values.loss + dot(gradient, gradient) + (values.violations + lengths).sum(1)
     return Evaluation(x, values, derivatives, lengths, total.abs() < math.inf)

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from ...batch import apply, choose, indices, put, take
+from ...fusion import fused
 from ...problem.base import Problem
 from ...qp import Guess
 from ..paper.acceptance import GOOD_RATIO, POOR_RATIO, Merit, Trial, evaluate_trial
+from ..paper.model import Model, Multipliers
 from ..paper.step import Step
 from ..paper.subproblem import Subproblem
 from .nonmonotone import History, nonmonotone_ratio
@@ -28,28 +30,34 @@ def correct_trial(
     count = torch.zeros_like(subproblem.model.members)
     if bool((trial.ratio >= GOOD_RATIO).all()):
         return trial, trial.ratio, count
-    credit = history.measure_credit(merit)
-    ratio = nonmonotone_ratio(trial, merit, credit)
-    wanted = ratio < GOOD_RATIO
     if subproblem.augmentation is None:  # Only the convex B is needed then, which halves what is copied.
         subproblem = subproblem._replace(model=subproblem.model._replace(hessian=subproblem.hessian))
+    ratio, wanted = _review(trial, merit, history, None, None)
     for _ in range(MOST_CORRECTIONS):
-        if not bool(wanted.any()):
+        if not len(members := indices(wanted)):
             break
-        row_error = merit.penalty * (trial.violation - merit.predicted_violation) / merit.predicted
-        wanted &= (row_error > ROWS_SHARE * (1 - trial.ratio)) & (trial.ratio > -math.inf)
-        members, last = indices(wanted), trial
-        if not len(members):
-            break
-        parts = subproblem, step.active, step.fraction, merit, trial
+        parts, last = (subproblem, step.active, step.fraction, merit, trial), trial.ratio
         if len(members) == len(wanted):
             trial = _correct_once(problem, *parts)
         else:
             trial = put(trial, members, _correct_once(problem, *take(parts, members)))
-        ratio = nonmonotone_ratio(trial, merit, credit)
         count += wanted
-        wanted &= (ratio < POOR_RATIO) & (1 - trial.ratio < REQUIRED_DECREASE * (1 - last.ratio))
+        ratio, wanted = _review(trial, merit, history, wanted, last)
     return trial, ratio, count
+
+
+@fused
+def _review(
+    trial: Trial, merit: Merit, history: History, corrected: Tensor | None, last_ratio: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The nonmonotone ratio, and the members that a correction, or one more, may help."""
+    ratio = nonmonotone_ratio(trial, merit, history.measure_credit(merit))
+    if corrected is None or last_ratio is None:
+        wanted = ratio < GOOD_RATIO
+    else:
+        wanted = corrected & (ratio < POOR_RATIO) & (1 - trial.ratio < REQUIRED_DECREASE * (1 - last_ratio))
+    row_error = merit.penalty * (trial.violation - merit.predicted_violation) / merit.predicted
+    return ratio, wanted & (row_error > ROWS_SHARE * (1 - trial.ratio)) & (trial.ratio > -math.inf)
 
 
 def _correct_once(
@@ -59,14 +67,31 @@ def _correct_once(
 
     That is (4.38) with the cross term kept, as in the step itself.
     """
-    # A step that is only a fraction of the QP's needs the QP to correct that much more.
-    model, fraction = subproblem.model, fraction.unsqueeze(1)
+    model = subproblem.model
+    shifted = subproblem._replace(model=_shift_rows(model, trial, fraction), penalty=merit.penalty, guess=active)
+    vector, multipliers = _adopt(model, compute_sqp_step(shifted), fraction, trial.multipliers)
+    return _keep_better(evaluate_trial(problem, model, vector, merit, multipliers), trial)
+
+
+@fused
+def _shift_rows(model: Model, trial: Trial, fraction: Tensor) -> Model:
+    """A step that is only a `fraction` of the QP's needs the QP to correct that much more."""
     change = apply(model.jacobian, model.box.to_model(trial.x - model.x))
     low, high = (
-        side + ((reached / model.row_scale + change - side) / fraction).nan_to_num_(0.0)
+        side + ((reached / model.row_scale + change - side) / fraction.unsqueeze(1)).nan_to_num_(0.0)
         for side, reached in ((model.low, trial.values.low), (model.high, trial.values.high))
     )
-    shifted = model._replace(low=low, high=high)
-    subproblem = subproblem._replace(model=shifted, penalty=merit.penalty, guess=active)
-    corrected = evaluate_trial(problem, model, compute_sqp_step(subproblem).vector * fraction, merit)
+    return model._replace(low=low, high=high)
+
+
+@fused
+def _adopt(model: Model, step: Step, fraction: Tensor, earlier: Multipliers) -> tuple[Tensor, Multipliers]:
+    """The corrected QP has felt the rows' curvature, so its multipliers make the better B."""
+    multipliers = model.to_user(step.estimate, step.bound_multipliers)
+    sound = step.normal.consistent & ~model.restoring
+    return step.vector * fraction.unsqueeze(1), choose(sound, multipliers, earlier)
+
+
+@fused
+def _keep_better(corrected: Trial, trial: Trial) -> Trial:
     return choose(corrected.ratio > trial.ratio, corrected, trial)

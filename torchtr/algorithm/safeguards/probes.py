@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batch import apply, combine, dot, indices, put, take
+from ...fusion import fused
 from ...problem.base import Problem, Values
 from ...problem.domain import try_values
 from ...problem.perturbation import perturb, perturbation_direction
@@ -36,6 +37,7 @@ class Site(NamedTuple):
     noise: Tensor  # in the Lagrangian
 
 
+@fused
 def build_site(
     model: Model, values: Values, multipliers: Multipliers, unit: Tensor, tolerance: float
 ) -> Site:

@@ -3,11 +3,13 @@
 import math
 
 import torch
+from torch import Tensor
 
 from ...batch import apply, indices, largest, put, take
-from ...qp import FAILED, SOLVED, Guess
+from ...fusion import fused
+from ...qp import FAILED, SOLVED, Guess, Program, Solution
 from ..hessian.convex import convexify_for_normal_step
-from ..paper.normal import NormalProgress, compute_normal_step
+from ..paper.normal import NormalProgress, NormalStep, compute_normal_step
 from ..paper.step import Step, combine_steps, make_step
 from ..paper.subproblem import Subproblem
 
@@ -17,21 +19,26 @@ RELAXATION = 1e-9
 
 def compute_sqp_step(subproblem: Subproblem) -> Step:
     """Where the linearised constraints can be met inside the region, d₁ + d₂ is the solution of one QP."""
-    model, one = subproblem.model, torch.ones_like(subproblem.radius)
     program = subproblem.build_program(subproblem.radius)
-    solution = subproblem.solver.solve(program, subproblem.guess, feasible=False)
-    consistent = solution.outcome == SOLVED
-    progress = NormalProgress(consistent, subproblem.penalty * model.violation, one, one)
-    step = make_step(subproblem, solution, progress)
-    if subproblem.augmentation is not None:
-        # The added curvature has carried ρ·aᵀs of each multiplier.
-        whole = step.multipliers + subproblem.augmentation * apply(model.jacobian, step.vector)
-        whole = whole.where((whole * step.multipliers > 0) | (model.low == model.high), 0.0)
-        step = step._replace(multipliers=whole, estimate=whole)
-    rest = indices(~consistent)
-    if len(rest) == len(consistent):
+    step = _take_whole(subproblem, subproblem.solver.solve(program, subproblem.guess, feasible=False))
+    if bool(step.normal.consistent.all()):
+        return step
+    if len(rest := indices(~step.normal.consistent)) == len(step.vector):
         return _compute_composite_step(subproblem)
-    return put(step, rest, _compute_composite_step(take(subproblem, rest))) if len(rest) else step
+    return put(step, rest, _compute_composite_step(take(subproblem, rest)))
+
+
+@fused
+def _take_whole(subproblem: Subproblem, solution: Solution) -> Step:
+    model, one = subproblem.model, torch.ones_like(subproblem.radius)
+    progress = NormalProgress(solution.outcome == SOLVED, subproblem.penalty * model.violation, one, one)
+    step = make_step(subproblem, solution, progress)
+    if subproblem.augmentation is None:
+        return step
+    # The added curvature has carried ρ·aᵀs of each multiplier.
+    whole = step.multipliers + subproblem.augmentation * apply(model.jacobian, step.vector)
+    whole = whole.where((whole * step.multipliers > 0) | (model.low == model.high), 0.0)
+    return step._replace(multipliers=whole, estimate=whole)
 
 
 def _compute_composite_step(subproblem: Subproblem) -> Step:
@@ -42,16 +49,27 @@ def _compute_composite_step(subproblem: Subproblem) -> Step:
     """
     subproblem, model = convexify_for_normal_step(subproblem), subproblem.model
     normal = compute_normal_step(subproblem, model.low, model.high)
-    slack = normal.violations if model.l1 else normal.violations.amax(1, keepdim=True)
+    program, no_loss = _build_tangential(subproblem, normal.violations)
+    tangential = subproblem.solver.solve(program, Guess(*normal.solution[1:3]), feasible=False)
+    return _join_steps(subproblem, normal, tangential, no_loss)
+
+
+@fused
+def _build_tangential(subproblem: Subproblem, violations: Tensor) -> tuple[Program, Tensor]:
+    """The QP that may leave the normal step's `violations`, and the members that need none."""
+    model, program = subproblem.model, subproblem.build_program(subproblem.radius)
+    slack = violations if model.l1 else violations.amax(1, keepdim=True)
     slack = slack + RELAXATION * (model.violation.unsqueeze(1) - slack).clamp_min(0.0) * (slack > 0)
     # With no loss to lower, d₁ is the whole step, and its rows would only make a degenerate QP.
     no_loss = largest(model.gradient) == 0
     slack = slack.masked_fill(no_loss.unsqueeze(1), math.inf)
-    program = subproblem.build_program(subproblem.radius)
-    program = program._replace(row_lower=model.low - slack, row_upper=model.high + slack)
-    tangential = subproblem.solver.solve(program, Guess(*normal.solution[1:3]), feasible=False)
+    return program._replace(row_lower=model.low - slack, row_upper=model.high + slack), no_loss
+
+
+@fused
+def _join_steps(subproblem: Subproblem, normal: NormalStep, tangential: Solution, no_loss: Tensor) -> Step:
     tangential = tangential._replace(outcome=tangential.outcome.masked_fill(no_loss, FAILED))
-    step = combine_steps(subproblem, normal, tangential, torch.ones_like(slack[:, :1]))
+    step = combine_steps(subproblem, normal, tangential, torch.ones_like(subproblem.radius).unsqueeze(1))
     estimate = step.multipliers.where(step.normal.consistent.unsqueeze(1), normal.solution.multipliers)
     return step._replace(estimate=estimate)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...batch import apply, dot, largest
+from ...fusion import fused
 from ...problem.base import Problem, Values
 from ...problem.derivatives import Derivatives
 from ...problem.domain import try_values
@@ -22,6 +23,7 @@ CONFIRMING_STEP = 1e-3  # of a unit: above float32's rounding of the loss, and w
 ROW_RESPONSE = 1e2  # A large unit may move a row by this many times what the other variables can.
 
 
+@fused
 def estimate_units(
     x: Tensor, bounds: Bounds, values: Values, derivatives: Derivatives, loss_scale: Tensor
 ) -> Tensor:
@@ -91,6 +93,7 @@ def may_have_large_units(values: Values, gradient: Tensor) -> bool:
     return bool(((gradient != 0) & (ORDINARY * gradient.abs() < change)).any())
 
 
+@fused
 def revise_units(units: Tensor, x: Tensor, loss: Tensor, gradient: Tensor, loss_scale: Tensor) -> Tensor:
     """A unit may come from a start at which the loss, the variable or its slope just happened to be small."""
     span = torch.maximum(loss.abs(), loss_scale).unsqueeze(1) / gradient.abs()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...batch import apply, combine, indices, largest, take
+from ...fusion import fused
 from ...problem.variables import is_double
 from ...qp.program import times_magnitudes
 from ..paper.model import Model
@@ -50,6 +51,19 @@ def is_kkt(
     residuals: Residuals, model: Model, scaling: Scaling, tolerances: Tolerances, strict: bool
 ) -> Tensor:
     """The conditions of Theorem 3.6: to the target if `strict`, and else to the acceptable tolerance."""
+    holds, beyond, close = _compare_with_terms(residuals, model, scaling, tolerances, strict)
+    # Rounding x itself moves the gradient by ε·|B|·|x|.
+    if len(members := indices(close)):
+        noise = times_magnitudes(take(model.hessian, members), model.box.to_model(model.x)[members])
+        holds[members] = (beyond[members] <= ROUNDINGS * tolerances.epsilon * noise).all(1)
+    return holds
+
+
+@fused
+def _compare_with_terms(
+    residuals: Residuals, model: Model, scaling: Scaling, tolerances: Tolerances, strict: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Who meets the conditions, how far ∇L is beyond its tolerance, and who misses only by a little of that."""
     point, steepest, box = residuals.point, residuals.steepest, model.box
     tolerance = tolerances.target if strict else tolerances.acceptable
     multipliers, unit = point.multipliers.rows * scaling.rows, scaling.loss.clamp_max(1.0)
@@ -80,12 +94,8 @@ def is_kkt(
     terms = torch.maximum(terms, row_terms).maximum(floor)
     beyond = residuals.lagrangian_gradient - tolerance * terms
     worst = beyond.amax(1)
-    # Rounding x itself moves the gradient by ε·|B|·|x|. At a kink B grows without bound, hence the cap.
-    close = indices(holds & (worst > 0) & (worst <= tolerance * scaling.gradient))
-    if len(close):
-        noise = times_magnitudes(take(model.hessian, close), box.to_model(point.x)[close])
-        worst[close] = (beyond[close] - ROUNDINGS * tolerances.epsilon * noise).amax(1)
-    return holds & (worst <= 0)
+    # At a kink B grows without bound, so its rounding may excuse only so much.
+    return holds & (worst <= 0), beyond, holds & (worst > 0) & (worst <= tolerance * scaling.gradient)
 
 
 def find_unresolved_rows(

@@ -1,4 +1,4 @@
-"""The compiled interpreter of programs. Each instruction is a loop over a few dozen members.
+"""The interpreter's transcendental functions.
 
 The C library's functions take one number at a time, so the common ones are written out here as series,
 which vectorise. They are good to a few units in the last place, and leave extreme arguments to the library.
@@ -10,10 +10,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..batch.compilation import compile_cached
-from . import graph as op
+from . import instructions as op
 
-Array = Any
 # Each constant in parts whose leading ones have short mantissas, so that their multiples are exact.
 LN2 = (float.fromhex("0x1.62e42feep-1"), 1.9082149292705877e-10)
 HALF_PI = (float.fromhex("0x1.921fb544p+0"), float.fromhex("0x1.0b4611a6p-34"), 2.0222662487959506e-21)
@@ -24,8 +22,8 @@ COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
 LARGEST_EXPONENT, LARGEST_ANGLE, LEAST_NORMAL = 700.0, 1e5, 2.0**-1022
 
-_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_FLAGS)
+FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **FLAGS)
 
 
 @_inner
@@ -95,7 +93,7 @@ def _by_library(operation: int, a: float, b: float) -> float:
 
 
 @_inner
-def _function(operation: int, y: Array, a: Array, b: Array, count: int) -> None:
+def evaluate(operation: int, y: Any, a: Any, b: Any, count: int) -> None:
     """By its series where the argument lies between `least` and `most`, and else by the library."""
     least, most = 0.0, 0.0
     if operation == op.SIN or operation == op.COS:  # noqa: SIM109
@@ -123,73 +121,3 @@ def _function(operation: int, y: Array, a: Array, b: Array, count: int) -> None:
     for i in range(count if missed else 0):
         if not least < a[i] < most:
             y[i] = _by_library(operation, a[i], b[i])
-
-
-def _run(program: Any, inputs: Array, tables: tuple[Array, ...], room: Array, start: int, end: int) -> None:
-    """Fill the rows from `start` to `end` of the tables, whose columns are the slots in `results`."""
-    code, numbers, results, lanes = program
-    for first in range(start, end, lanes):
-        count = min(lanes, end - first)
-        for line in range(len(code)):
-            operation, number = code[line, 0], numbers[line]
-            y, a, b = room[code[line, 1]], room[code[line, 2]], room[code[line, 3]]
-            if operation == op.ADD:
-                for i in range(count):
-                    y[i] = a[i] + b[i]
-            elif operation == op.MUL:
-                for i in range(count):
-                    y[i] = a[i] * b[i]
-            elif operation == op.SCALE:
-                for i in range(count):
-                    y[i] = a[i] * number
-            elif operation == op.SHIFT:
-                for i in range(count):
-                    y[i] = a[i] + number
-            elif operation == op.SUB:
-                for i in range(count):
-                    y[i] = a[i] - b[i]
-            elif operation == op.DIV:
-                for i in range(count):
-                    y[i] = a[i] / b[i]
-            elif operation == op.CONSTANT:
-                for i in range(count):
-                    y[i] = number
-            elif operation == op.INPUT:
-                for i in range(count):
-                    y[i] = inputs[np.uint64(first + i), np.uint64(number)]
-            elif operation == op.WHERE:
-                c = room[code[line, 4]]
-                for i in range(count):
-                    chosen, other = b[i], c[i]
-                    y[i] = chosen if a[i] != 0 else other
-            elif operation == op.LESS:
-                for i in range(count):
-                    y[i] = a[i] < b[i]
-            elif operation == op.AT_MOST:
-                for i in range(count):
-                    y[i] = a[i] <= b[i]
-            elif operation == op.EQUAL:
-                for i in range(count):
-                    y[i] = a[i] == b[i]
-            elif operation == op.FLOOR:
-                for i in range(count):
-                    y[i] = np.floor(a[i])
-            elif operation == op.ABS:
-                for i in range(count):
-                    y[i] = abs(a[i])
-            elif operation == op.SQRT:
-                for i in range(count):
-                    y[i] = math.sqrt(a[i])
-            else:
-                _function(operation, y, a, b, count)
-        column = 0
-        for table in tables:
-            slots = results[column : column + table.shape[1]]
-            column += len(slots)
-            for i in range(count):
-                row = table[first + i]
-                for j in range(len(slots)):
-                    row[j] = room[slots[j], i]
-
-
-run = compile_cached(_run, _FLAGS)

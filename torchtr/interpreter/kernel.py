@@ -1,0 +1,171 @@
+"""The compiled interpreter. Each instruction is a loop over a block of members, whose numbers fit the cache.
+
+It works on bare addresses, since handing numba an array for each tensor would cost more than the arithmetic.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from ..batch.compilation import compile_cached
+from . import instructions as op
+from .series import FLAGS, evaluate
+
+Array = Any
+CACHE_LINE = 64
+
+
+@intrinsic
+def _point(_: Any, address: Any, kind: Any) -> Any:
+    """An address as a pointer to numbers of this `kind`."""
+    pointer = numba.types.CPointer(kind.dtype)
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
+
+    return pointer(address, kind), generate
+
+
+@intrinsic
+def _accumulate(_: Any, total: Any, term: Any) -> Any:
+    """A sum whose terms may be reordered, so that its loop vectorises. The series need theirs kept."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments, flags=("reassoc", "contract"))
+
+    return total(total, term), generate
+
+
+def _run(
+    code: Array, numbers: Array, table: Array, layout: Array, given: Array, room: Array, start: int, end: int
+) -> None:
+    """Run the members from `start` to `end`. Routine describes the arguments."""
+    block, setup, buffers = layout[0], layout[1], len(layout) - 2
+    addresses = _point(room.ctypes.data, np.int64)
+    scratch = (np.int64(room.ctypes.data) + 8 * buffers) // CACHE_LINE * CACHE_LINE + CACHE_LINE
+    for k in range(len(given), buffers):
+        addresses[k] = scratch + layout[2 + k]
+    for first in range(start, end, block):
+        members = min(block, end - first)
+        for k in range(len(given)):
+            addresses[k] = given[k] + first * layout[2 + k]
+        for place in range(np.uint64(0 if first == start else setup), np.uint64(len(code))):
+            operation, number = code[place, 0], numbers[place]
+            width, inner = np.int64(code[place, 5]), np.int64(code[place, 6])
+            target, source, count = addresses[code[place, 1]], addresses[code[place, 2]], members * width
+            y, a = _point(target, np.float64), _point(source, np.float64)
+            b = _point(addresses[code[place, 3]], np.float64)
+            if operation == op.ADD:
+                for i in range(count):
+                    y[i] = a[i] + b[i]
+            elif operation == op.MUL:
+                for i in range(count):
+                    y[i] = a[i] * b[i]
+            elif operation == op.SCALE:
+                for i in range(count):
+                    y[i] = a[i] * number
+            elif operation == op.SHIFT:
+                for i in range(count):
+                    y[i] = a[i] + number
+            elif operation == op.SUB:
+                for i in range(count):
+                    y[i] = a[i] - b[i]
+            elif operation == op.DIV:
+                for i in range(count):
+                    y[i] = a[i] / b[i]
+            elif operation == op.CONSTANT:
+                for i in range(count):
+                    y[i] = number
+            elif operation == op.WHERE:
+                c = _point(addresses[code[place, 4]], np.float64)
+                for i in range(count):
+                    chosen, other = b[i], c[i]
+                    y[i] = chosen if a[i] != 0 else other
+            elif operation == op.LESS:
+                for i in range(count):
+                    y[i] = a[i] < b[i]
+            elif operation == op.AT_MOST:
+                for i in range(count):
+                    y[i] = a[i] <= b[i]
+            elif operation == op.EQUAL:
+                for i in range(count):
+                    y[i] = a[i] == b[i]
+            elif operation == op.MAXIMUM:
+                for i in range(count):
+                    left, right = a[i], b[i]
+                    y[i] = left if (left >= right) | (left != left) else right
+            elif operation == op.MINIMUM:
+                for i in range(count):
+                    left, right = a[i], b[i]
+                    y[i] = left if (left <= right) | (left != left) else right
+            elif operation == op.FLOOR:
+                for i in range(count):
+                    y[i] = np.floor(a[i])
+            elif operation == op.ABS:
+                for i in range(count):
+                    y[i] = abs(a[i])
+            elif operation == op.SQRT:
+                for i in range(count):
+                    y[i] = math.sqrt(a[i])
+            elif operation == op.FROM_BOOLEAN:
+                for i in range(count):
+                    y[i] = _point(source, np.int8)[i]
+            elif operation == op.FROM_INTEGER:
+                for i in range(count):
+                    y[i] = _point(source, np.int64)[i]
+            elif operation == op.TO_BOOLEAN:
+                for i in range(count):
+                    _point(target, np.int8)[i] = a[i] != 0
+            elif operation == op.TO_INTEGER:
+                for i in range(count):
+                    _point(target, np.int64)[i] = np.int64(a[i])
+            elif operation == op.MOVE:
+                places = _point(table.ctypes.data + 4 * code[place, 7], np.uint32)
+                for i in range(members):
+                    for j in range(width):
+                        y[i * width + j] = a[i * inner + places[j]]
+            elif operation == op.JOIN:
+                for i in range(members):
+                    for j in range(width):
+                        y[i * width + j] = a[i * inner + j] if j < inner else b[i * (width - inner) + j - inner]
+            elif operation == op.COMBINE:
+                for i in range(count):
+                    y[i] = 0.0
+                for i in range(members):
+                    for k in range(i * inner, (i + 1) * inner):
+                        weight = a[k]
+                        for j in range(width):
+                            y[i * width + j] += weight * b[k * width + j]
+            elif operation == op.SUM:
+                for i in range(count):
+                    total = 0.0
+                    for j in range(inner):
+                        total = _accumulate(total, a[i * inner + j])
+                    y[i] = total
+            elif operation == op.MOST:
+                for i in range(count):
+                    most, unknown = -math.inf, False
+                    for j in range(inner):
+                        entry = a[i * inner + j]
+                        most, unknown = entry if entry > most else most, unknown | (entry != entry)
+                    y[i] = math.nan if unknown else most
+            elif operation == op.APPLY:
+                for i in range(members):
+                    for k in range(i * width, (i + 1) * width):
+                        total = 0.0
+                        for j in range(inner):
+                            total = _accumulate(total, a[k * inner + j] * b[i * inner + j])
+                        y[k] = total
+            elif operation == op.REPEAT:
+                for i in range(count // inner):
+                    entry = a[i]
+                    for j in range(inner):
+                        y[i * inner + j] = entry
+            else:
+                evaluate(operation, y, a, b, count)
+
+
+run = compile_cached(_run, FLAGS)
