@@ -2,29 +2,31 @@
 
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
 
 
-def compile_cached(function: Callable[..., None], flags: dict[str, Any]) -> Callable[..., None]:
-    """A kernel may import constants from the modules in its own folder."""
+def compile_cached(function: Callable[..., None], flags: dict[str, Any], modules: Sequence[ModuleType] = ()) -> Callable[..., None]:
+    """A kernel may import from the modules in its own folder, and from these other `modules`."""
     kernel = numba.njit(no_cfunc_wrapper=True, **flags)(function)
     with suppress(RuntimeError, OSError):  # No folder for the cache can be written: compile in each process.
-        kernel._cache = _Cache(function)
+        kernel._cache = _Cache(function, modules)
     return kernel
 
 
 class _Cache(FunctionCache):
     """numba's own cache watches only the kernel's file, and raises if one of its files is damaged."""
 
-    def __init__(self, function: Callable[..., None]) -> None:
+    def __init__(self, function: Callable[..., None], modules: Sequence[ModuleType]) -> None:
         super().__init__(function)
         sources = sorted(Path(inspect.getfile(function)).parent.glob("*.py"))
+        sources += [Path(inspect.getfile(module)) for module in modules]
         self._sources = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:

@@ -10,23 +10,14 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
+from ..batch import memory
 from ..batch.compilation import compile_cached
+from ..batch.memory import point
 from . import instructions as op
 from .series import FLAGS, evaluate
 
 Array = Any
 CACHE_LINE = 64
-
-
-@intrinsic
-def _point(_: Any, address: Any, kind: Any) -> Any:
-    """An address as a pointer to numbers of this `kind`."""
-    pointer = numba.types.CPointer(kind.dtype)
-
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
-
-    return pointer(address, kind), generate
 
 
 @intrinsic
@@ -44,7 +35,7 @@ def _run(
 ) -> None:
     """Run the members from `start` to `end`. Routine describes the arguments."""
     block, setup, buffers = layout[0], layout[1], len(layout) - 2
-    addresses = _point(room.ctypes.data, np.int64)
+    addresses = point(room.ctypes.data, np.int64)
     scratch = (np.int64(room.ctypes.data) + 8 * buffers) // CACHE_LINE * CACHE_LINE + CACHE_LINE
     for k in range(len(given), buffers):
         addresses[k] = scratch + layout[2 + k]
@@ -56,8 +47,8 @@ def _run(
             operation, number = code[place, 0], numbers[place]
             width, inner = np.int64(code[place, 5]), np.int64(code[place, 6])
             target, source, count = addresses[code[place, 1]], addresses[code[place, 2]], members * width
-            y, a = _point(target, np.float64), _point(source, np.float64)
-            b = _point(addresses[code[place, 3]], np.float64)
+            y, a = point(target, np.float64), point(source, np.float64)
+            b = point(addresses[code[place, 3]], np.float64)
             if operation == op.ADD:
                 for i in range(count):
                     y[i] = a[i] + b[i]
@@ -80,7 +71,7 @@ def _run(
                 for i in range(count):
                     y[i] = number
             elif operation == op.WHERE:
-                c = _point(addresses[code[place, 4]], np.float64)
+                c = point(addresses[code[place, 4]], np.float64)
                 for i in range(count):
                     chosen, other = b[i], c[i]
                     y[i] = chosen if a[i] != 0 else other
@@ -112,18 +103,18 @@ def _run(
                     y[i] = math.sqrt(a[i])
             elif operation == op.FROM_BOOLEAN:
                 for i in range(count):
-                    y[i] = _point(source, np.int8)[i]
+                    y[i] = point(source, np.int8)[i]
             elif operation == op.FROM_INTEGER:
                 for i in range(count):
-                    y[i] = _point(source, np.int64)[i]
+                    y[i] = point(source, np.int64)[i]
             elif operation == op.TO_BOOLEAN:
                 for i in range(count):
-                    _point(target, np.int8)[i] = a[i] != 0
+                    point(target, np.int8)[i] = a[i] != 0
             elif operation == op.TO_INTEGER:
                 for i in range(count):
-                    _point(target, np.int64)[i] = np.int64(a[i])
+                    point(target, np.int64)[i] = np.int64(a[i])
             elif operation == op.MOVE:
-                places = _point(table.ctypes.data + 4 * code[place, 7], np.uint32)
+                places = point(table.ctypes.data + 4 * code[place, 7], np.uint32)
                 for i in range(members):
                     for j in range(width):
                         y[i * width + j] = a[i * inner + places[j]]
@@ -168,4 +159,4 @@ def _run(
                 evaluate(operation, y, a, b, count)
 
 
-run = compile_cached(_run, FLAGS)
+run = compile_cached(_run, FLAGS, [memory])

@@ -1,0 +1,161 @@
+"""Bare pointers and four-lane vectors for the compiled kernels.
+
+numba's arrays are large to pass and slow to compile, and LLVM vectorises a loop only from about 16 entries on,
+which is more than most small problems have.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 4
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_POINTER = types.CPointer(types.float64)
+_FLAGS = ("reassoc", "contract")
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+class _Matrix(types.Type):
+    """Its index gives a pointer to that row."""
+
+    def __init__(self) -> None:
+        super().__init__("Matrix")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+@register_model(_Matrix)
+class _MatrixModel(models.StructModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, [("data", _POINTER), ("stride", types.int64)])
+
+
+_LANES, _MATRIX = _Lanes(), _Matrix()
+
+
+def _lower(generate: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda context, builder, signature, arguments: generate(builder, *arguments)
+
+
+def _spread(builder: Any, number: Any) -> Any:
+    kind = ir.VectorType(number.type, LANES)
+    first = builder.insert_element(ir.Constant(kind, None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+
+
+def _locate(builder: Any, pointer: Any, place: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [place]), _VECTOR.as_pointer())
+
+
+def _locate_row(builder: Any, matrix: Any, row: Any) -> Any:
+    return builder.gep(builder.extract_value(matrix, 0), [builder.mul(row, builder.extract_value(matrix, 1))])
+
+
+@intrinsic
+def point(_: Any, address: Any, kind: Any) -> Any:
+    """An address as a pointer to numbers of this `kind`."""
+    pointer = types.CPointer(kind.dtype)
+    return pointer(address, kind), lambda context, builder, _, given: builder.inttoptr(
+        given[0], context.get_value_type(pointer)
+    )
+
+
+@intrinsic
+def advance(_: Any, pointer: Any, places: Any) -> Any:
+    return pointer(pointer, types.int64), _lower(lambda builder, start, count: builder.gep(start, [count]))
+
+
+@intrinsic
+def as_matrix(_: Any, pointer: Any, stride: Any) -> Any:
+    return _MATRIX(_POINTER, types.int64), _lower(lambda builder, *parts: cgutils.make_anonymous_struct(builder, parts))
+
+
+@intrinsic
+def _find_row(_: Any, matrix: Any, row: Any) -> Any:
+    return _POINTER(_MATRIX, types.int64), _lower(_locate_row)
+
+
+@intrinsic
+def select_rows(_: Any, matrix: Any, first: Any) -> Any:
+    """The matrix from this row on."""
+    return _MATRIX(_MATRIX, types.int64), _lower(
+        lambda builder, parts, row: builder.insert_value(parts, _locate_row(builder, parts, row), 0)
+    )
+
+
+@intrinsic
+def select_column(_: Any, matrix: Any, first: Any) -> Any:
+    """The matrix from this column on."""
+    return _MATRIX(_MATRIX, types.int64), _lower(
+        lambda builder, parts, column: builder.insert_value(parts, builder.gep(builder.extract_value(parts, 0), [column]), 0)
+    )
+
+
+@overload(operator.getitem)
+def _get_row(matrix, row):  # type: ignore[no-untyped-def]  # numba compares the annotations.
+    return (lambda matrix, row: _find_row(matrix, row)) if matrix == _MATRIX else None
+
+
+@intrinsic
+def load(_: Any, pointer: Any, place: Any) -> Any:
+    return _LANES(_POINTER, types.int64), _lower(lambda builder, *at: builder.load(_locate(builder, *at), align=8))
+
+
+@intrinsic
+def store(_: Any, pointer: Any, place: Any, lanes: Any) -> Any:
+    def generate(builder: Any, start: Any, index: Any, value: Any) -> None:
+        builder.store(value, _locate(builder, start, index), align=8)
+
+    return types.void(_POINTER, types.int64, _LANES), _lower(generate)
+
+
+@intrinsic
+def spread(_: Any, number: Any) -> Any:
+    """A number in every lane."""
+    return _LANES(types.float64), _lower(_spread)
+
+
+@intrinsic
+def times(_: Any, left: Any, right: Any) -> Any:
+    return _LANES(_LANES, _LANES), _lower(lambda builder, a, b: builder.fmul(a, b, flags=_FLAGS))
+
+
+@intrinsic
+def add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
+    def generate(builder: Any, start: Any, a: Any, b: Any) -> Any:
+        return builder.fadd(start, builder.fmul(a, b, flags=_FLAGS), flags=_FLAGS)
+
+    return _LANES(_LANES, _LANES, _LANES), _lower(generate)
+
+
+@intrinsic
+def keep_first(_: Any, count: Any, first: Any, rest: Any) -> Any:
+    """So many lanes of `first`, and the others of `rest`."""
+
+    def generate(builder: Any, limit: Any, a: Any, b: Any) -> Any:
+        lanes = ir.Constant(ir.VectorType(limit.type, LANES), list(range(LANES)))
+        return builder.select(builder.icmp_signed("<", lanes, _spread(builder, limit)), a, b)
+
+    return _LANES(types.int64, _LANES, _LANES), _lower(generate)
+
+
+@intrinsic
+def sum_lanes(_: Any, lanes: Any) -> Any:
+    def generate(builder: Any, value: Any) -> Any:
+        a, b, c, d = (builder.extract_element(value, ir.IntType(32)(lane)) for lane in range(LANES))
+        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+
+    return types.float64(_LANES), _lower(generate)

@@ -1,0 +1,109 @@
+"""The compiled dense active-set method, for one program after another.
+
+It first tries a few `primal_dual` passes from the guess. They may cycle or meet dependent rows; then the `dual`
+method starts afresh. Each entry takes the addresses of contiguous tensors, and last that of its room, which
+`native` allocates.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...batch import memory
+from ...batch.compilation import compile_cached
+from ...batch.memory import advance, as_matrix, point, select_rows
+from .. import definite, program
+from ..program import SOLVED
+from .algebra import FLAGS, Matrix, add, copy, dot, fill, inner
+from .convex import add_normal, find_change, is_definite, scale_both_sides
+from .dual import solve_dual
+from .member import Member
+from .primal_dual import solve_primal_dual
+
+
+@inner
+def _view(address: int, width: int) -> Matrix:
+    return as_matrix(point(address, np.float64), width)
+
+
+def _solve_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -> None:
+    """From the fields of a Program and a Guess to a Solution's."""
+    hessian, gradient, rows = _view(given[0], n), _view(given[1], n), _view(given[2], n)
+    row_lower, row_upper, lower, upper = _view(given[3], m), _view(given[4], m), _view(given[5], n), _view(given[6], n)
+    rounding, row_guess, bound_guess = point(given[7], np.float64), _view(given[8], m), _view(given[9], n)
+    step, multipliers, bound_multipliers = _view(given[10], n), _view(given[11], m), _view(given[12], n)
+    outcome, room, long = point(given[13], np.int64), _view(given[14], stride), stride + m + (-m) % memory.LANES
+    vectors, integers = as_matrix(room[4 * n + m], long), point(given[14] + 8 * ((4 * n + m) * stride + 10 * long), np.int64)
+    for b in range(start, stop):
+        qp = Member(
+            n, n + m, rounding[b],
+            room, select_rows(room, 4 * n), select_rows(room, n), select_rows(room, 2 * n), select_rows(room, 3 * n),
+            vectors[0], vectors[1], vectors[2], vectors[3], vectors[4],
+            vectors[5], vectors[6], vectors[7], vectors[8], vectors[9],
+            integers, advance(integers, long), advance(integers, 2 * long), advance(integers, 3 * long + 1),
+        )  # fmt: skip
+        for i in range(n):
+            copy(qp.hessian[i], hessian[b * n + i], n)
+        copy(qp.gradient, gradient[b], n)
+        for k in range(n + m):
+            if k < n:
+                low, high, guess, qp.length[k] = lower[b][k], upper[b][k], bound_guess[b][k], 1.0
+            else:
+                j = k - n
+                copy(qp.rows[j], rows[b * m + j], n)
+                low, high, guess = row_lower[b][j], row_upper[b][j], row_guess[b][j]
+                qp.length[k] = math.sqrt(dot(qp.rows[j], qp.rows[j], n))
+            at_lower = (low == high) | ((guess < 0.0) & (low > -np.inf))
+            qp.lower[k], qp.upper[k] = low, high
+            qp.side[k] = -1 if at_lower else int((guess > 0.0) & (high < np.inf))
+        outcome[b] = SOLVED if solve_primal_dual(qp) else solve_dual(qp)
+        if outcome[b] != SOLVED:
+            fill(qp.step, 0.0, n)
+            fill(qp.multiplier, 0.0, n + m)
+        copy(step[b], qp.step, n)
+        copy(bound_multipliers[b], qp.multiplier, n)
+        copy(multipliers[b], advance(qp.multiplier, n), m)
+
+
+def _convexify_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -> None:
+    """From the fields of an Indefinite to a Definite's."""
+    hessians, floor, shapes, rows = _view(given[0], n), _view(given[1], n), _view(given[2], n), _view(given[3], n)
+    active_rows, active_bounds = point(given[4], np.int8), point(given[5], np.int8)
+    made, unchanged, weights = _view(given[6], n), point(given[7], np.int8), _view(given[8], m)
+    shifts, matrix = point(given[9], np.float64), _view(given[10], stride)
+    normals, shape, normal = select_rows(matrix, n), matrix[3 * n], matrix[3 * n + 1]
+    for b in range(start, stop):
+        for i in range(n):
+            copy(matrix[i], hessians[b * n + i], n)
+            matrix[i][i] += floor[b][i] + definite.DIAGONAL_ROUNDING * abs(matrix[i][i])
+        augmentation = shifts[b] = 0.0
+        unchanged[b] = is_definite((matrix, matrix, select_rows(matrix, 2 * n)), n, 0.0, 0.0)
+        for k in range(m):
+            weights[b][k] = 0.0
+        if not unchanged[b]:
+            copy(shape, shapes[b], n)
+            scale_both_sides(matrix, shape, n)
+            for i in range(n):
+                fill(normals[i], 0.0, n)
+                normals[i][i] = active_bounds[b * n + i]
+            for k in range(m):
+                if active_rows[b * m + k]:
+                    for i in range(n):
+                        normal[i] = rows[b * m + k][i] * shape[i]
+                    weights[b][k] = add_normal(normals, normal, n)
+            augmentation, shifts[b] = find_change((matrix, normals, select_rows(matrix, 2 * n)), n)
+            for k in range(m):
+                weights[b][k] *= augmentation
+            for i in range(n):
+                add(matrix[i], augmentation, normals[i], n)
+                matrix[i][i] += shifts[b]
+                shape[i] = 1.0 / shape[i]
+            scale_both_sides(matrix, shape, n)
+        for i in range(n):
+            copy(made[b * n + i], matrix[i], n)
+
+
+solve_all, convexify_all = (
+    compile_cached(entry, FLAGS, [memory, definite, program]) for entry in (_solve_all, _convexify_all)
+)

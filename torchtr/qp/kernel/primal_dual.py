@@ -1,0 +1,90 @@
+"""Primal-dual active-set passes from a guess.
+
+They factor only the block of the free variables, so a good guess costs one small Cholesky factorisation.
+"""
+
+from .algebra import add, backward, cholesky, dot, forward, inner
+from .member import Member, find_gap, measure, verify
+
+PASSES = 15  # More than these seldom converge: they cycle.
+# The squared sine of the angle under which a row counts as dependent. The factors square the condition number.
+NEARLY_DEPENDENT = 1e-7
+CROWDED = 0.5  # With little room, a pass adds only the limits with this share of the worst violation.
+
+
+@inner
+def _factor_face(qp: Member) -> tuple[int, int]:
+    """The numbers of free variables and of active rows. The second is −1 if they are close to dependent."""
+    n, free, active = qp.n, qp.n - qp.n, qp.n - qp.n
+    for i in range(n):
+        qp.free[free] = i
+        free += qp.side[i] == 0
+        bound = qp.upper[i] if qp.side[i] > 0 else qp.lower[i]
+        qp.step[i] = 0.0 if qp.side[i] == 0 else bound
+    for k in range(n, qp.limits):
+        qp.multiplier[k], qp.active[active] = 0.0, k
+        active += qp.side[k] != 0
+    if active > free:
+        return free, -1
+    for a in range(free):
+        source, target = qp.hessian[qp.free[a]], qp.factor[a]
+        for b in range(a, free):
+            target[b] = source[qp.free[b]]
+    if not cholesky(qp.factor, free, 0.0):
+        return free, -1
+    for a in range(active):
+        source, target = qp.rows[qp.active[a] - n], qp.basis[a]
+        for b in range(free):
+            target[b] = source[qp.free[b]]
+        forward(qp.factor, target, free)
+        for b in range(a + 1):
+            qp.triangle[b][a] = dot(target, qp.basis[b], free)
+    return free, active if cholesky(qp.triangle, active, NEARLY_DEPENDENT) else -1
+
+
+@inner
+def _step_on_face(qp: Member, free: int, active: int) -> None:
+    """A Newton step from the last `measure`, with the active limits as equalities."""
+    for a in range(free):
+        qp.first[a] = -qp.residual[qp.free[a]]
+    forward(qp.factor, qp.first, free)
+    for a in range(active):
+        qp.second[a] = dot(qp.basis[a], qp.first, free) + find_gap(qp, qp.active[a])
+    forward(qp.triangle, qp.second, active)
+    backward(qp.triangle, qp.second, active)
+    for a in range(active):
+        qp.multiplier[qp.active[a]] += qp.second[a]
+        add(qp.first, -qp.second[a], qp.basis[a], free)
+    backward(qp.factor, qp.first, free)
+    for a in range(free):
+        qp.step[qp.free[a]] += qp.first[a]
+
+
+@inner
+def solve_primal_dual(qp: Member) -> bool:
+    """Add every violated limit and drop every wrong-signed one, until nothing changes."""
+    for _ in range(PASSES):
+        free, active = _factor_face(qp)
+        if active < 0:
+            return False
+        measure(qp)
+        _step_on_face(qp, free, active)
+        measure(qp)
+        # Adding too many at once would leave no variable to meet the rows: the worst go first.
+        room, worst = free - active, 0.0
+        for k in range(qp.limits if active else 0):
+            violation = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
+            if (qp.side[k] == 0) & (violation > 0.0):
+                room, worst = room - 1, max(worst, violation / qp.length[k])
+        least, changed = 0.0 if room > active else CROWDED * worst, False
+        for k in range(qp.limits):
+            side, margin = qp.side[k], least * qp.length[k]
+            force = -qp.residual[k] if k < qp.n else qp.multiplier[k]
+            joins = int(qp.value[k] > qp.upper[k] + margin) - int(qp.value[k] < qp.lower[k] - margin)
+            leaves = (side * force < 0.0) & (qp.lower[k] != qp.upper[k])
+            qp.side[k] = joins * (side == 0) + side * (not leaves)
+            changed |= qp.side[k] != side
+        if not changed:
+            _step_on_face(qp, free, active)  # Removes the rounding of the first.
+            return verify(qp)
+    return False
