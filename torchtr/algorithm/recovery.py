@@ -6,20 +6,21 @@ import torch
 from torch import Tensor
 
 from ..batch import choose, indices, largest, take
+from ..fusion import fused
 from ..problem.base import Problem
 from ..problem.perturbation import perturb, perturbation_direction
 from ..status import Status
 from ..text.causes import Cause
-from .paper.model import Model
+from .paper.model import Box, Model
 from .paper.subproblem import Subproblem
 from .safeguards.phases import PERTURBATION, Phase, Restart
 from .safeguards.probes import SHARES, diagnose
 from .state import State
-from .termination.optimality import find_unresolved_rows, is_feasible
+from .termination.optimality import Tolerances, find_unresolved_rows, is_feasible
 from .termination.outcome import Diagnosis
 from .termination.status import explain_failures, find_hopeless
 from .variants import Settings
-from .verification import build_site, has_huge_multipliers, verify
+from .verification import Doubts, build_site, has_huge_multipliers, verify
 
 # Closer to feasible than this, a large μ means large multipliers, and the loss still decides where to end.
 RESTORATION_VIOLATION = 1e-3
@@ -28,16 +29,26 @@ ESCAPE_RADIUS = 10 * PERTURBATION  # room to go back in one step, or well away
 
 def switch_restoration(state: State, settings: Settings) -> State:
     """Enter or leave restoration. After it, μ and the multipliers begin anew."""
-    counters, scaling, ratio = state.counters, state.scaling, settings.rules.restoration_ratio
-    late = counters.iterations >= counters.reserve
-    dominant = state.penalty.parameter > ratio * scaling.gradient
-    if not bool((late | dominant | (state.recovery.phase != Phase.OPTIMISING)).any()):
-        return state
+    ratio = settings.rules.restoration_ratio
+    return _switch(state, ratio, settings.tolerances) if bool(_find_reasons(state, ratio)[2].any()) else state
+
+
+@fused
+def _find_reasons(state: State, ratio: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The members for which it is late, those whose μ dwarfs the loss, and all that may change their phase."""
+    late = state.counters.iterations >= state.counters.reserve
+    dominant = state.penalty.parameter > ratio * state.scaling.gradient
+    return late, dominant, late | dominant | (state.recovery.phase != Phase.OPTIMISING)
+
+
+@fused
+def _switch(state: State, ratio: float, tolerances: Tolerances) -> State:
+    counters, scaling, (late, dominant, _) = state.counters, state.scaling, _find_reasons(state, ratio)
     violations, was = state.iterate.values.violations, state.recovery.restoring
     far = largest(violations / scaling.rows) > RESTORATION_VIOLATION
     dominant &= (far | (state.penalty.parameter > ratio**2 * scaling.gradient)) & (scaling.gradient > 0)
     # Restoration goes on to half of the tolerance, so that the next step does not bring it straight back.
-    feasible = is_feasible(violations * (1 + was.unsqueeze(1)), state.iterate.x, scaling, settings.tolerances)
+    feasible = is_feasible(violations * (1 + was.unsqueeze(1)), state.iterate.x, scaling, tolerances)
     recovery = state.recovery.switch(~feasible, dominant, late, counters.iterations < counters.limit)
     state, switched = state._replace(recovery=recovery), recovery.restoring != was
     if not bool(switched.any()):
@@ -48,20 +59,28 @@ def switch_restoration(state: State, settings: Settings) -> State:
 
 def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> State:
     """Leave each member that has a status with it, or give it another try, which counts as an iteration."""
-    stopped, has_time = ~state.running, state.counters.iterations < state.counters.limit
-    state, refuted = _escape(
-        problem, subproblem, state._replace(iterate=state.iterate.stay()), has_time, settings
-    )
+    model, stopped, doubts = subproblem.model, ~state.running, None
+    if bool((optimal := state.outcome.status == Status.OPTIMAL).any()):
+        doubts = verify(problem, subproblem, state, optimal, settings)
+    state, leaves, refuted = _plan_escape(state, doubts)
+    if bool(leaves.any()):
+        shift = _choose_shift(state, model.box, perturbation_direction(model.x, state.recovery.escapes), doubts)
+        state = _escape(state, model, leaves, perturb(problem, model.x, model.members, shift))
     if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
-        state = _handle_failures(state, subproblem.model, has_time, settings)
-        state = _diagnose(problem, subproblem.model, state, refuted, settings)
+        state = _diagnose(problem, model, _handle_failures(state, model, settings), refuted, settings)
+    return _report(state, stopped, refuted, settings.tolerances.feasibility)
+
+
+@fused
+def _report(state: State, stopped: Tensor, refuted: Tensor, feasibility: float) -> State:
+    """Settle which point an OPTIMAL member shows."""
     status, latest, best, diagnosis = state.outcome
     reported = status == Status.OPTIMAL
     if bool(state.recovery.escapes.any()):
         # A run that finds nothing lower confirms the point that it left, even if it stalls on the way back.
         unbeaten = state.recovery.is_unbeaten(best.loss, latest.loss, state.scaling.loss) & ~refuted
         is_close = state.recovery.has_returned(latest.loss, state.scaling.loss.clamp_min(1.0))
-        unbeaten &= best.violation.maximum(latest.violation) <= settings.tolerances.feasibility
+        unbeaten &= best.violation.maximum(latest.violation) <= feasibility
         confirmed = unbeaten & (status == Status.STALLED) & (diagnosis.cause == Cause.UNKNOWN)
         state = state.with_status(status.masked_fill(confirmed, Status.OPTIMAL))
         reported &= ~((best.loss == state.recovery.stationary_value) & (best.loss <= latest.loss) & is_close)
@@ -71,39 +90,45 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
     )
 
 
-def _escape(
-    problem: Problem, subproblem: Subproblem, state: State, has_time: Tensor, settings: Settings
-) -> tuple[State, Tensor]:
-    """Leave the stationary points that may be no minima. Also returns who stays at a refuted one."""
-    model, recovery, (status, point, *_) = subproblem.model, state.recovery, state.outcome
-    optimal, infeasible, box = status == Status.OPTIMAL, status == Status.INFEASIBLE, model.box
-    value = torch.where(infeasible, point.violation, point.loss)
-    may_leave = has_time & recovery.may_escape
-    returned = recovery.has_returned(value, state.scaling.loss * optimal)
-    leaves, shift, refuted = infeasible & may_leave & ~returned, None, torch.zeros_like(optimal)
-    if bool(optimal.any()):
-        shift, refuted, evaluations = verify(problem, subproblem, state, optimal, settings)
-        leaves, stuck = leaves | (shift.any(1) & may_leave), shift.any(1) & ~may_leave
-        # A doubt that cannot be followed up is no success.
-        state = state.with_status(status.masked_fill(stuck & ~has_time, Status.MAX_ITER))
-        refuted = (refuted & ~shift.any(1)) | (stuck & has_time)
-        state = state._replace(counters=state.counters.add(evaluations=evaluations))
-    if not bool(leaves.any()):
-        return state, refuted
-    anywhere = PERTURBATION * perturbation_direction(model.x, recovery.escapes) * box.magnitude
-    shift = anywhere if shift is None else choose(infeasible, anywhere, shift)
-    shift = shift.masked_fill(box.lower == box.upper, 0.0)
+@fused
+def _plan_escape(state: State, doubts: Doubts | None) -> tuple[State, Tensor, Tensor]:
+    """Also returns who leaves a stationary point that may be no minimum, and who stays at a refuted one."""
+    recovery, (status, point, *_), has_time = state.recovery, state.outcome, state.counters.has_time
+    may_leave, state = has_time & recovery.may_escape, state._replace(iterate=state.iterate.stay())
+    leaves = (status == Status.INFEASIBLE) & may_leave & ~recovery.has_returned(point.violation, 0.0)
+    if doubts is None:
+        return state, leaves, torch.zeros_like(leaves)
+    is_doubted = doubts.shift.any(1)
+    # A doubt that cannot be followed up is no success.
+    stuck = is_doubted & ~may_leave
+    state = state.with_status(status.masked_fill(stuck & ~has_time, Status.MAX_ITER))
+    state = state._replace(counters=state.counters.add(evaluations=doubts.evaluations))
+    return state, leaves | (is_doubted & may_leave), (doubts.refuted & ~is_doubted) | (stuck & has_time)
+
+
+@fused
+def _choose_shift(state: State, box: Box, generic: Tensor, doubts: Doubts | None) -> Tensor:
+    shift = PERTURBATION * generic * box.magnitude
+    if doubts is not None:
+        shift = choose(state.outcome.status == Status.INFEASIBLE, shift, doubts.shift)
+    return box.to_user(shift.masked_fill(box.lower == box.upper, 0.0))
+
+
+@fused
+def _escape(state: State, model: Model, leaves: Tensor, x: Tensor) -> State:
+    """The members that `leaves` marks go on from `x`."""
+    status, point, best, _ = state.outcome
+    optimal, infeasible = leaves & (status == Status.OPTIMAL), status == Status.INFEASIBLE
     # Huge multipliers, and the μ and the B that were built on them, would pull the run straight back.
-    huge = leaves & optimal & has_huge_multipliers(state, model)
+    huge = optimal & has_huge_multipliers(state, model)
     state = state.forget_multipliers(huge)
     # The point that is left becomes the one to beat, unless an earlier one is clearly lower.
-    recovery = recovery.escape(leaves, infeasible, value)
-    rival = leaves & optimal & recovery.has_returned(state.outcome.best.loss, state.scaling.loss)
-    state = state._replace(outcome=state.outcome.report_latest(rival))
-    state = _resume_from(state, leaves, perturb(problem, model.x, model.members, box.to_user(shift)))
-    region = state.region.reset(leaves, ESCAPE_RADIUS * box.extent)
-    multipliers = state.multipliers.reset(leaves & optimal & ~huge, point.multipliers.rows)
-    return state._replace(recovery=recovery, region=region, multipliers=multipliers), refuted
+    recovery = state.recovery.escape(leaves, infeasible, torch.where(infeasible, point.violation, point.loss))
+    rival = optimal & recovery.has_returned(best.loss, state.scaling.loss)
+    state = _resume_from(state._replace(outcome=state.outcome.report_latest(rival)), leaves, x)
+    region = state.region.reset(leaves, ESCAPE_RADIUS * model.box.extent)
+    multipliers = state.multipliers.reset(optimal & ~huge, point.multipliers.rows)
+    return state._replace(recovery=recovery, region=region, multipliers=multipliers)
 
 
 def _diagnose(problem: Problem, model: Model, state: State, refuted: Tensor, settings: Settings) -> State:
@@ -126,14 +151,15 @@ def _diagnose(problem: Problem, model: Model, state: State, refuted: Tensor, set
     )
 
 
-def _handle_failures(state: State, model: Model, has_time: Tensor, settings: Settings) -> State:
+@fused
+def _handle_failures(state: State, model: Model, settings: Settings) -> State:
     """Restart the members that have a way left to try, and settle what the others report."""
     (status, point, best, _), tolerances = state.outcome, settings.tolerances
     recovery, scaling, may_change_norm = state.recovery, state.scaling, settings.rules.changes_norm
     feasible = is_feasible(point.violations, model.x, scaling, tolerances)
     was_feasible = is_feasible(best.violations, model.x, scaling, tolerances) & best.violation.isfinite()
     hopeless = find_hopeless(state.counters, state.outcome, tolerances)
-    plan = recovery.plan_restart(status * has_time, feasible, was_feasible, hopeless, may_change_norm)
+    plan = recovery.plan_restart(status * state.counters.has_time, feasible, was_feasible, hopeless, may_change_norm)
     # A least violation is shown where it was found, unless the first norm found a lower one.
     least = (status == Status.INFEASIBLE) & ((point.violation <= best.violation) | ~recovery.l1)
     state = _restart(state, plan, model.box.extent, settings)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..batch import combine, indices, largest, put, take
+from ..fusion import fused
 from ..problem.base import Problem
 from ..problem.perturbation import perturb, perturbation_direction
 from .paper.model import Model
@@ -53,24 +54,17 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
     site = build_site(state, model, settings)
     direction, refuted, spent = _compare_values(problem, model, site)
     # A lower point nearby counts even against a point that the run has come back to. Mere doubts do not.
-    untested = ~state.recovery.has_returned(site.values.loss, scale)
-    # Multipliers that mostly cancel each other can balance any gradient, so the loss is let pull once.
-    if bool((huge := untested & has_huge_multipliers(state, model)).any()):
-        pull = -model.gradient * model.box.magnitude
-        direction = (pull / largest(pull).unsqueeze(1)).where(huge.unsqueeze(1), direction)
+    untested, direction = _let_loss_pull(state, model, direction)
     uninformed, steps = untested, torch.zeros_like(direction)
     if settings.hessian.affordable:
         model, known = saddles.fetch_exact_hessian(problem, subproblem, site.multipliers.rows)
         scale, tolerance = scale.where(scale > 0, TINY_LOSS), settings.tolerances.target
-        downhill, doubt = saddles.examine_curvature(model, site.multipliers, scale, tolerance, known)
-        side = (1 - 2 * (escapes % 2)).unsqueeze(1)  # Each try takes the other one.
-        direction = direction.where(direction.any(1, True), side * downhill)
-        flat = (doubt > 0) & ~(direction.any(1) & untested)
+        downhill, doubt = saddles.examine_curvature(subproblem.solver, model, site.multipliers, scale, tolerance, known)
+        direction, flat, uninformed = _weigh_curvature(state, direction, downhill, doubt, known, untested)
         if len(members := indices(flat)):
             parts = take((subproblem._replace(model=model), site, doubt), members)
             steps[members], more = saddles.probe_flat_directions(problem, *parts)
             spent[members] += more
-        uninformed = untested & (~known | (flat & _is_at_origin(state)))
     if not bool((direction.any(1) | uninformed).any()):
         return Doubts(steps, refuted, spent)
     generic = perturbation_direction(model.x, escapes)
@@ -88,6 +82,30 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
     )
 
 
+@fused
+def _let_loss_pull(state: State, model: Model, direction: Tensor) -> tuple[Tensor, Tensor]:
+    """Multipliers that mostly cancel each other can balance any gradient, so the loss is let pull once.
+
+    Returns the members that have not come back to their point, and the directions.
+    """
+    untested = ~state.recovery.has_returned(state.iterate.values.loss, state.scaling.loss)
+    if bool((huge := untested & has_huge_multipliers(state, model)).any()):
+        pull = -model.gradient * model.box.magnitude
+        direction = (pull / largest(pull).unsqueeze(1)).where(huge.unsqueeze(1), direction)
+    return untested, direction
+
+
+@fused
+def _weigh_curvature(
+    state: State, direction: Tensor, downhill: Tensor, doubt: Tensor, known: Tensor, untested: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The directions, the members to probe, and those of whose curvature nothing is known."""
+    side = (1 - 2 * (state.recovery.escapes % 2)).unsqueeze(1)  # Each try takes the other one.
+    direction = direction.where(direction.any(1, True), side * downhill)
+    flat = (doubt > 0) & ~(direction.any(1) & untested)
+    return direction, flat, untested & (~known | (flat & _is_at_origin(state)))
+
+
 def _compare_values(problem: Problem, model: Model, site: probes.Site) -> Doubts:
     """The shift is a direction of descent that the gradient does not show."""
     hessian = model.hessian if model.box.units is None and not bool(model.quasi_newton.any()) else None
@@ -101,6 +119,7 @@ def _compare_values(problem: Problem, model: Model, site: probes.Site) -> Doubts
     return Doubts(direction, refuted | direction.any(1), spent + 1)
 
 
+@fused
 def has_huge_multipliers(state: State, model: Model) -> Tensor:
     """Whether the terms that the rows add to ∇L dwarf the gradient."""
     multipliers = (state.outcome.latest.multipliers.rows * model.row_scale).abs()

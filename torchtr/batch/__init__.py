@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .selection import select_members
+
 Batched = TypeVar("Batched")
 
 # Stand-ins for zero and infinity whose products and quotients with ordinary numbers stay finite,
@@ -20,20 +22,26 @@ def each(operation: Callable[..., Tensor], first: Batched, *others: Batched) -> 
     if not isinstance(first, tuple):
         return first
     records: Any = (first, *others)
-    results = [each(operation, *fields) for fields in zip(*records, strict=True)]
+    if others:
+        results = [each(operation, *fields) for fields in zip(*records, strict=True)]
+    else:  # The commonest case, which spares most of the calls.
+        results = [operation(field) if type(field) is Tensor else each(operation, field) for field in first]
     return tuple.__new__(type(first), results)
 
 
 def take(record: Batched, members: Tensor) -> Batched:
     """The members at these indices. A tensor that stands in several fields is copied once."""
-    copies: dict[int, Tensor] = {}
+    tensors = {id(field): field for field in _list_tensors(record)}
+    copies = dict(zip(tensors, select_members(list(tensors.values()), members), strict=True))
+    return each(lambda field: copies[id(field)], record)
 
-    def select(field: Tensor) -> Tensor:
-        if id(field) not in copies:
-            copies[id(field)] = field.index_select(0, members)
-        return copies[id(field)]
 
-    return each(select, record)
+def _list_tensors(record: Any) -> list[Tensor]:
+    items = [record]
+    for item in items:
+        if isinstance(item, tuple):
+            items += item
+    return [item for item in items if isinstance(item, Tensor)]
 
 
 def put(record: Batched, members: Tensor, part: Batched) -> Batched:

@@ -13,10 +13,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+# No kernel allocates, so reference counts (_nrt) would only slow it down.
+FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _POINTER = types.CPointer(types.float64)
-_FLAGS = ("reassoc", "contract")
+_REORDER = ("reassoc", "contract")
 
 
 class _Lanes(types.Type):
@@ -79,6 +81,14 @@ def advance(_: Any, pointer: Any, places: Any) -> Any:
 
 
 @intrinsic
+def copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
+    def generate(builder: Any, *given: Any) -> None:
+        cgutils.raw_memcpy(builder, *(builder.inttoptr(end, cgutils.voidptr_t) for end in given[:2]), given[2], 1)
+
+    return types.void(types.int64, types.int64, types.int64), _lower(generate)
+
+
+@intrinsic
 def as_matrix(_: Any, pointer: Any, stride: Any) -> Any:
     return _MATRIX(_POINTER, types.int64), _lower(lambda builder, *parts: cgutils.make_anonymous_struct(builder, parts))
 
@@ -130,13 +140,13 @@ def spread(_: Any, number: Any) -> Any:
 
 @intrinsic
 def times(_: Any, left: Any, right: Any) -> Any:
-    return _LANES(_LANES, _LANES), _lower(lambda builder, a, b: builder.fmul(a, b, flags=_FLAGS))
+    return _LANES(_LANES, _LANES), _lower(lambda builder, a, b: builder.fmul(a, b, flags=_REORDER))
 
 
 @intrinsic
 def add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
     def generate(builder: Any, start: Any, a: Any, b: Any) -> Any:
-        return builder.fadd(start, builder.fmul(a, b, flags=_FLAGS), flags=_FLAGS)
+        return builder.fadd(start, builder.fmul(a, b, flags=_REORDER), flags=_REORDER)
 
     return _LANES(_LANES, _LANES, _LANES), _lower(generate)
 
@@ -153,9 +163,28 @@ def keep_first(_: Any, count: Any, first: Any, rest: Any) -> Any:
 
 
 @intrinsic
-def sum_lanes(_: Any, lanes: Any) -> Any:
-    def generate(builder: Any, value: Any) -> Any:
-        a, b, c, d = (builder.extract_element(value, ir.IntType(32)(lane)) for lane in range(LANES))
-        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    """It passes NaN on."""
+    return _LANES(_LANES, _LANES), _lower(_choose_larger)
 
-    return types.float64(_LANES), _lower(generate)
+
+@intrinsic
+def sum_lanes(_: Any, lanes: Any) -> Any:
+    return types.float64(_LANES), _lower(lambda builder, value: _fold(builder, value, ir.IRBuilder.fadd))
+
+
+@intrinsic
+def most_lane(_: Any, lanes: Any) -> Any:
+    return types.float64(_LANES), _lower(lambda builder, value: _fold(builder, value, _choose_larger))
+
+
+def _choose_larger(builder: Any, a: Any, b: Any) -> Any:
+    larger = builder.select(builder.fcmp_ordered(">", a, b), a, b)
+    return builder.select(builder.fcmp_unordered("uno", a, a), a, larger)
+
+
+def _fold(builder: Any, lanes: Any, join: Callable[..., Any]) -> Any:
+    for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
+        others = builder.shuffle_vector(lanes, lanes, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
+        lanes = join(builder, lanes, others)
+    return builder.extract_element(lanes, ir.IntType(32)(0))

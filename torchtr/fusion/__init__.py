@@ -5,23 +5,24 @@ write its `assembly`. On other devices, and for large problems, it is simply cal
 """
 
 from collections.abc import Callable
-from functools import lru_cache, wraps
+from contextlib import suppress
+from functools import wraps
 from operator import attrgetter, itemgetter
 from types import FunctionType, NoneType
 from typing import Any, TypeVar, cast
 
-import torch
 from torch import Tensor
 
+from ..batch.selection import allocate
 from .assembly import Assembly, TooLarge
-from .symbolic import Symbolic
+from .symbolic import RECORDING, Symbolic
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 Items = list[Any]
 
 # A rule may depend on arguments of these types. It may only pass on those of any other.
 CONSTANTS = (NoneType, bool, int, float, str, FunctionType)
-MOST_PLANS = 64  # for each rule
+MOST_PLANS = 32  # for each rule
 _SHAPE, _DTYPE = attrgetter("shape"), attrgetter("dtype")
 
 
@@ -31,30 +32,21 @@ def fused(rule: Rule) -> Rule:
     A test of the whole batch, such as `mask.any()`, may only be a shortcut: the recording takes the way
     for a batch in which it holds for some members and not for others.
     """
-    plans: dict[Any, list[_Plan]] = {}  # by the types and the constants; the latest comes first
+    plans: list[_Plan] = []  # The latest comes first.
 
     @wraps(rule)
     def call(*arguments: Any) -> Any:
-        if Symbolic.is_recording():
+        if RECORDING.is_on:
             return rule(*arguments)
-        items = _list_items(arguments)
-        types = tuple(map(type, items))
-        first, select_constants = _survey(types)
-        if first is None or not items[first].is_cpu or not (size := items[first].shape[0]):
-            return rule(*arguments)
-        if (known := plans.get(key := (types, select_constants(items)))) is None:
-            known = plans[key] = []
-        for plan in known:
-            if plan.fits(items, size):
+        for plan in plans:
+            if (items := plan.match(arguments)) is not None:
+                if plan is not plans[0]:
+                    plans[:] = plan, *(other for other in plans if other is not plan)
                 break
         else:
-            plan = _Plan(rule, items, len(arguments))
-            if len(plans) + len(known) > MOST_PLANS:
-                plans.clear()
-            if not plan.fits(items, size):
-                raise ValueError(f"the tensors of {rule.__name__} do not all have the {size} members first")
-            known.insert(0, plan)
-        return rule(*arguments) if plan.routine is None else plan.run(items, size)
+            plan = _Plan(rule, items := _list_items(arguments), len(arguments))
+            plans[:] = plan, *plans[: MOST_PLANS - 1]
+        return plan.run(items)
 
     return cast(Rule, call)
 
@@ -68,38 +60,36 @@ def _list_items(arguments: tuple[Any, ...]) -> Items:
     return items
 
 
-@lru_cache(maxsize=1024)
-def _survey(types: tuple[type, ...]) -> tuple[int | None, Callable[[Items], Any]]:
-    """The place of the first tensor, and what picks out the constants."""
-    first = next((place for place, kind in enumerate(types) if issubclass(kind, Tensor)), None)
-    return first, _select([place for place, kind in enumerate(types) if issubclass(kind, CONSTANTS)])
-
-
 def _select(places: list[int]) -> Callable[[Items], Any]:
-    """Like `itemgetter`, with a tuple for any number of places."""
-    return itemgetter(*places) if len(places) > 1 else lambda items: tuple(items[place] for place in places)
+    """Like `itemgetter`, with a sequence for any number of places."""
+    if len(places) > 1:
+        return itemgetter(*places)
+    return itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
 
 
 class _Plan:
     """A rule's routine for some shapes, with the way from its arguments to it and on to its result."""
 
     def __init__(self, rule: Callable[..., Any], items: Items, count: int) -> None:
-        self.rule, self.count, assembly = rule, count, Assembly()
-        symbols = _make_symbols(items, assembly)
-        self.routine, self._steps = None, []
-        try:
-            with Symbolic.recording():
-                result = rule(*symbols[:count])
-            outputs = self._plan_result(result, symbols)
-            self.routine, self._numbers, inputs = assembly.finish([output.store() for output in outputs])
-            self._select_inputs = _select(inputs)
-            self._outputs = [(output.shape[1:], output.dtype) for output in outputs]
-        except TooLarge:
-            pass
+        self.rule, self.count, self.routine, assembly = rule, count, None, Assembly()
+        self._types = list(map(type, items))
+        self._tuples = [(place, type(item)) for place, item in enumerate(items) if isinstance(item, tuple)]
+        self._select_constants = _select([place for place, item in enumerate(items) if isinstance(item, CONSTANTS)])
+        self._given_constants = self._select_constants(items)
+        self._first = next(place for place, item in enumerate(items) if isinstance(item, Tensor))
+        self._is_cpu = items[self._first].is_cpu
+        if self._is_cpu:
+            with suppress(TooLarge), RECORDING.switch_on():
+                symbols = _make_symbols(items, assembly)
+                outputs = self._plan_result(rule(*symbols[:count]), symbols)
+                self.routine, self._numbers, inputs = assembly.finish([output.store() for output in outputs])
+                self._select_inputs = _select(inputs)
+                self._outputs = [(output.shape[1:], output.dtype) for output in outputs]
         self._select_read = _select(sorted(assembly.read))
-        self._dtypes = tuple(map(_DTYPE, self._select_read(items)))
+        self._dtypes = list(map(_DTYPE, self._select_read(items)))
         self._tails = [tensor.shape[1:] for tensor in self._select_read(items)]
-        self._shapes = 0, ()
+        self._shapes: tuple[int, list[Any]] = -1, []
+        assert self._fits(items), f"the tensors of {rule.__name__} do not all have the members first"
 
     def _plan_result(self, result: Any, symbols: Items) -> list[Symbolic]:
         """The result is built from the items, then the constants, the new tensors and the new tuples."""
@@ -113,26 +103,35 @@ class _Plan:
         self._result = places[id(result)]
         return outputs
 
-    def fits(self, items: Items, size: int) -> bool:
-        """The kernel trusts its addresses, so each tensor that it reads is checked here."""
-        read, shapes = self._select_read(items), self._shapes
-        if size != shapes[0]:
-            self._shapes = shapes = size, tuple((size, *tail) for tail in self._tails)
-        return tuple(map(_SHAPE, read)) == shapes[1] and tuple(map(_DTYPE, read)) == self._dtypes
+    def match(self, arguments: tuple[Any, ...]) -> Items | None:
+        """The items of arguments that are like those which the plan was made for."""
+        items = list(arguments)
+        for place, kind in self._tuples:
+            if place >= len(items) or type(items[place]) is not kind:
+                return None
+            items += items[place]
+        if list(map(type, items)) != self._types or self._select_constants(items) != self._given_constants:
+            return None
+        return items if items[self._first].is_cpu is self._is_cpu and self._fits(items) else None
 
-    def run(self, items: Items, size: int) -> Any:
-        assert self.routine is not None
+    def _fits(self, items: Items) -> bool:
+        """The kernel trusts its addresses, so each tensor that it reads is checked here."""
+        read, size, shapes = self._select_read(items), items[self._first].shape[0], self._shapes
+        if size != shapes[0]:
+            self._shapes = shapes = size, [(size, *tail) for tail in self._tails]
+        return list(map(_SHAPE, read)) == shapes[1] and list(map(_DTYPE, read)) == self._dtypes
+
+    def run(self, items: Items) -> Any:
+        if self.routine is None or not (size := items[self._first].shape[0]):
+            return self.rule(*items[: self.count])
         inputs = list(map(Tensor.contiguous, self._select_inputs(items)))
-        outputs = [torch.empty(size, *tail, dtype=dtype, device=_CPU) for tail, dtype in self._outputs]
+        outputs = [allocate((size, *tail), dtype) for tail, dtype in self._outputs]
         self.routine(self._numbers, list(map(Tensor.data_ptr, inputs + outputs)), size)
         items += self._constants
         items += outputs
         for kind, select in self._steps:
             items.append(tuple.__new__(kind, select(items)))
         return items[self._result]
-
-
-_CPU = torch.device("cpu")
 
 
 def _make_symbols(items: Items, assembly: Assembly) -> Items:

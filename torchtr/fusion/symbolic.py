@@ -21,11 +21,21 @@ _EMPTY = torch.empty(0, device="cpu")
 _Tensor: Any = torch.Tensor  # The methods here have narrower signatures than those that they replace.
 
 
-class _Thread(threading.local):
-    is_recording = False
+class _Recording(threading.local):
+    """While it is on, a fused rule that another one calls becomes a part of that."""
+
+    is_on = False
+
+    @contextmanager
+    def switch_on(self) -> Iterator[None]:
+        self.is_on = True
+        try:
+            yield
+        finally:
+            self.is_on = False
 
 
-_THREAD = _Thread()
+RECORDING = _Recording()
 
 
 def _binary(operation: int, dtype: torch.dtype | None = None, swap: bool = False) -> Callable[..., Symbolic]:
@@ -55,19 +65,6 @@ class Symbolic(_Tensor):
     _dtype: torch.dtype
     _places: np.ndarray | None
     _transposes: Symbolic | None = None
-
-    @staticmethod
-    def is_recording() -> bool:
-        return _THREAD.is_recording
-
-    @staticmethod
-    @contextmanager
-    def recording() -> Iterator[None]:
-        _THREAD.is_recording = True
-        try:
-            yield
-        finally:
-            _THREAD.is_recording = False
 
     @staticmethod
     def declare(assembly: Assembly, place: int, tensor: torch.Tensor) -> Symbolic:
@@ -235,6 +232,9 @@ class Symbolic(_Tensor):
     def __ne__(self, other: Any) -> Symbolic:  # type: ignore[override]
         return ~(self == other)
 
+    def __mod__(self, other: int) -> Symbolic:
+        return self._compute(op.SUB, (self, (self / other).floor() * other), self._dtype)
+
     def __neg__(self) -> Symbolic:
         return self * -1
 
@@ -265,6 +265,9 @@ class Symbolic(_Tensor):
 
     def addcmul(self, left: Symbolic, right: Symbolic) -> Symbolic:
         return self + left * right
+
+    def reciprocal(self) -> Symbolic:
+        return 1 / self
 
     def square(self) -> Symbolic:
         return self * self
@@ -326,11 +329,13 @@ class Symbolic(_Tensor):
         return self.square().sum(dim).sqrt()
 
     def bmm(self, matrix: Symbolic) -> Symbolic:
-        """Of a row and a matrix."""
-        (_, inner), (_, width), vector = self._look(), matrix._look(), self._line((1, self._tail[1]))
-        if (rows := matrix._transposes) is not None:
-            return self._new(Line(op.APPLY, (rows._line(rows._tail), vector), width, inner), (1, width), REAL)
-        return self._new(Line(op.COMBINE, (vector, matrix._line(matrix._tail)), width, inner), (1, width), REAL)
+        (height, inner), (_, width), left = self._look(), matrix._look(), self._line(self._tail)
+        if height == 1 and (rows := matrix._transposes) is not None:
+            return self._new(Line(op.APPLY, (rows._line(rows._tail), left), width, inner), (1, width), REAL)
+        line = Line(op.PRODUCT, (left, matrix._line(matrix._tail)), height * width, inner, height)
+        return self._new(line, (height, width), REAL)
+
+    __matmul__ = bmm
 
 
 def _make(assembly: Assembly, source: Any, tail: Shape, dtype: torch.dtype, places: Any = None) -> Symbolic:

@@ -12,10 +12,11 @@ FROM_BOOLEAN, FROM_INTEGER, TO_BOOLEAN, TO_INTEGER = range(16, 20)
 # Here a has `inner` numbers for each member.
 MOVE = 20  # y[j] = a[table[start + j]]
 JOIN = 21  # a, and then b
-COMBINE = 22  # aᵀb, for a matrix b
+PRODUCT = 22  # ab, for matrices. Here a has `start` rows of that length.
 # Here it has as many for each entry of y,
 SUM, MOST = 23, 24
 APPLY = 25  # ab, for a matrix a
 REPEAT = 26  # and here each of its entries becomes as many.
 
 EXP, LOG, SIN, COS, TANH, EXPM1, LOG1P, ERF, ASIN, ACOS, ASINH, POW, ATAN2 = range(27, 40)
+ADD_SCALED, ADD_PRODUCT = 40, 41  # a·number + b, and a·b + c

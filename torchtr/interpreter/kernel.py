@@ -6,28 +6,17 @@ It works on bare addresses, since handing numba an array for each tensor would c
 import math
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 
 from ..batch import memory
 from ..batch.compilation import compile_cached
-from ..batch.memory import point
+from ..batch.memory import FLAGS, advance, point
 from . import instructions as op
-from .series import FLAGS, evaluate
+from . import rows
+from .series import evaluate
 
 Array = Any
 CACHE_LINE = 64
-
-
-@intrinsic
-def _accumulate(_: Any, total: Any, term: Any) -> Any:
-    """A sum whose terms may be reordered, so that its loop vectorises. The series need theirs kept."""
-
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        return builder.fadd(*arguments, flags=("reassoc", "contract"))
-
-    return total(total, term), generate
 
 
 def _run(
@@ -58,6 +47,13 @@ def _run(
             elif operation == op.SCALE:
                 for i in range(count):
                     y[i] = a[i] * number
+            elif operation == op.ADD_SCALED:
+                for i in range(count):
+                    y[i] = a[i] * number + b[i]
+            elif operation == op.ADD_PRODUCT:
+                c = point(addresses[code[place, 4]], np.float64)
+                for i in range(count):
+                    y[i] = a[i] * b[i] + c[i]
             elif operation == op.SHIFT:
                 for i in range(count):
                     y[i] = a[i] + number
@@ -122,41 +118,28 @@ def _run(
                 for i in range(members):
                     for j in range(width):
                         y[i * width + j] = a[i * inner + j] if j < inner else b[i * (width - inner) + j - inner]
-            elif operation == op.COMBINE:
-                for i in range(count):
-                    y[i] = 0.0
-                for i in range(members):
-                    for k in range(i * inner, (i + 1) * inner):
-                        weight = a[k]
-                        for j in range(width):
-                            y[i * width + j] += weight * b[k * width + j]
+            elif operation == op.PRODUCT:
+                height = np.int64(code[place, 7])
+                length = width // height
+                for i in range(members * height):
+                    matrix = advance(b, i // height * inner * length)
+                    rows.combine(advance(y, i * length), advance(a, i * inner), matrix, inner, length)
             elif operation == op.SUM:
                 for i in range(count):
-                    total = 0.0
-                    for j in range(inner):
-                        total = _accumulate(total, a[i * inner + j])
-                    y[i] = total
+                    y[i] = rows.dot(advance(a, i * inner), a, inner, False)
             elif operation == op.MOST:
                 for i in range(count):
-                    most, unknown = -math.inf, False
-                    for j in range(inner):
-                        entry = a[i * inner + j]
-                        most, unknown = entry if entry > most else most, unknown | (entry != entry)
-                    y[i] = math.nan if unknown else most
+                    y[i] = rows.find_most(advance(a, i * inner), inner)
             elif operation == op.APPLY:
                 for i in range(members):
                     for k in range(i * width, (i + 1) * width):
-                        total = 0.0
-                        for j in range(inner):
-                            total = _accumulate(total, a[k * inner + j] * b[i * inner + j])
-                        y[k] = total
+                        y[k] = rows.dot(advance(a, k * inner), advance(b, i * inner), inner, True)
             elif operation == op.REPEAT:
                 for i in range(count // inner):
-                    entry = a[i]
-                    for j in range(inner):
-                        y[i * inner + j] = entry
+                    rows.repeat(advance(y, i * inner), a[i], inner)
             else:
                 evaluate(operation, y, a, b, count)
 
 
-run = compile_cached(_run, FLAGS, [memory])
+# A product is rounded before it is added, as in torch, so that a difference of equal products is zero.
+run = compile_cached(_run, FLAGS | {"fastmath": False}, [memory])

@@ -10,6 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from ..batch.memory import FLAGS
 from . import instructions as op
 
 # Each constant in parts whose leading ones have short mantissas, so that their multiples are exact.
@@ -22,7 +23,6 @@ COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
 LARGEST_EXPONENT, LARGEST_ANGLE, LEAST_NORMAL = 700.0, 1e5, 2.0**-1022
 
-FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **FLAGS)
 
 

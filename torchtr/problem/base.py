@@ -84,6 +84,7 @@ class Problem(ABC):
         self.has_loss_gradient = True
         self.seconds = 0.0
         self._inspected = self._copies_inference_tensors = False
+        self._shared_bounds: tuple[Any, ...] = None, None
         self._latest: _Evaluation | None = None
         self._differentiated: tuple[_Evaluation, Derivatives] | None = None
 
@@ -117,9 +118,14 @@ class Problem(ABC):
         """The lower and upper bounds of these members."""
         if len(self.lower) == len(members) == 1:
             return self.lower, self.upper
-        if not self.lower.stride(0):
-            return self.lower[: len(members)], self.upper[: len(members)]
-        return self.lower[members], self.upper[members]
+        if self.lower.stride(0):
+            return self.lower[members], self.upper[members]
+        # The kernels need bounds that all members share written out, so the last such copy is kept.
+        size, (lower, upper, *written) = len(members), self._shared_bounds
+        if lower is not self.lower or upper is not self.upper or len(written[0]) < size:
+            written = [side[:1].repeat(size, 1) for side in (self.lower, self.upper)]
+            self._shared_bounds = self.lower, self.upper, *written
+        return written[0][:size], written[1][:size]
 
     def project(self, x: Tensor, members: Tensor) -> Tensor:
         """The nearest point within the bounds that the user's tensors can hold."""
@@ -177,9 +183,8 @@ class Problem(ABC):
             start = time.perf_counter()
             self._latest = None
             tape = self.record(x, members)
-            rows = tape.rows.detach().double()
-            low, high = tape.lower.detach() - rows, tape.upper.detach() - rows
-            values = Values.of(tape.loss.detach().to(torch.float64, copy=True), low, high)
+            loss, rows = tape.loss.detach().to(torch.float64, copy=True), tape.rows.detach().double()
+            values = Values.of(loss, tape.lower.detach() - rows, tape.upper.detach() - rows)
             values = values if len(rows) == len(members) else take(values, members)
             self._latest = _Evaluation(x, members, tape, values)
             self.seconds += time.perf_counter() - start

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..fusion import fused
 from .base import Problem
+from .variables import Bounds
 
 # Phases far from any simple fraction of π, so that neither the entries nor the attempts repeat.
 ENTRY_PHASE, ATTEMPT_PHASE = 1.7, 2.4
@@ -21,10 +23,15 @@ def perturbation_direction(x: Tensor, attempt: Tensor | int = 0) -> Tensor:
 
 def perturb(problem: Problem, x: Tensor, members: Tensor, shift: Tensor) -> Tensor:
     """x + shift, with each entry turned round that would leave the bounds."""
-    lower, upper = problem.bounds(members)
+    return problem.variables.round(_shift_inside(x, shift, problem.bounds(members)))
+
+
+@fused
+def _shift_inside(x: Tensor, shift: Tensor, bounds: Bounds) -> Tensor:
+    lower, upper = bounds
     shift = torch.copysign(shift.abs().minimum(MOST_OF_RANGE * (upper - lower)), shift)
     leaves = (x + shift < lower) | (x + shift > upper)
-    return problem.project(torch.where(leaves, x - shift, x + shift), members)
+    return torch.where(leaves, x - shift, x + shift).clamp(lower, upper)
 
 
 def probe(problem: Problem, x: Tensor, members: Tensor, distance: float = 0.01) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..batch import indices, put, take
 from . import low_rank, native, qpth_backend
-from .definite import Definite, Indefinite, convexify
+from .definite import Definite, Indefinite, convexify, is_above
 from .program import FAILED, SOLVED, Guess, LowRank, Program, Solution, times
 
 __all__ = ["FAILED", "SOLVED", "Guess", "Indefinite", "LowRank", "Program", "Solution", "Solver", "times"]
@@ -52,6 +52,10 @@ class Solver:
         made = convexify(given) if self._uses_qpth(given.floor) else native.convexify(given)
         self.seconds += time.perf_counter() - start
         return made
+
+    def is_above(self, matrices: Tensor, diagonals: Tensor) -> Tensor:
+        """Whether matrices − diag(diagonals) are positive definite."""
+        return (is_above if self._uses_qpth(diagonals) else native.is_above)(matrices, diagonals)
 
     def _backends(self, program: Program) -> tuple[Backend, Backend | None]:
         if isinstance(program.hessian, LowRank):

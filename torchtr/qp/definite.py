@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, largest
+from ..fusion import fused
 
 # In units of the matrix's largest entry: the curvatures to try across the active constraints,
 AUGMENTATIONS = (0.3, 3.0, 1e2, 1e4)
@@ -82,11 +83,21 @@ def clip_eigenvalues(made: Definite, shape: Tensor) -> Tensor:
     shifted = indices(made.shift)
     if not len(shifted):
         return made.hessian
-    outer = shape[shifted].unsqueeze(1) * shape[shifted].unsqueeze(2)
-    values, vectors = torch.linalg.eigh(made.hessian[shifted] * outer)
-    values = values - made.shift[shifted].unsqueeze(1)
+    matrices, shift, shape = made.hessian[shifted], made.shift[shifted], shape[shifted]
+    values, vectors = torch.linalg.eigh(matrices * shape.unsqueeze(1) * shape.unsqueeze(2))
+    return made.hessian.index_copy(0, shifted, _lift_eigenvalues(values, vectors, shift, shape))
+
+
+@fused
+def _lift_eigenvalues(values: Tensor, vectors: Tensor, shift: Tensor, shape: Tensor) -> Tensor:
+    values, vectors = values - shift.unsqueeze(1), vectors / shape.unsqueeze(2)
     values = torch.maximum(values, -REFLECTION * values) + LEAST_EIGENVALUE * largest(values).unsqueeze(1)
-    return made.hessian.index_copy(0, shifted, (vectors * values.unsqueeze(1)) @ vectors.mT / outer)
+    return (vectors * values.unsqueeze(1)) @ vectors.mT
+
+
+def is_above(matrices: Tensor, diagonals: Tensor) -> Tensor:
+    """Whether matrices − diag(diagonals) are positive definite."""
+    return is_definite(matrices - diagonals.diag_embed())
 
 
 def is_definite(matrices: Tensor) -> Tensor:
@@ -97,6 +108,4 @@ def sum_active_normals(rows: Tensor, active_rows: Tensor, active_bounds: Tensor)
     """Σ aaᵀ/‖a‖² over the active rows and variables; and 1/‖a‖² for each active row."""
     squares = rows.square().sum(2)
     weights = squares.reciprocal().where(active_rows & (squares > LEAST_SQUARE), 0.0)
-    normals = (rows.mT * weights.unsqueeze(1)) @ rows
-    normals.diagonal(dim1=1, dim2=2).add_(active_bounds)
-    return normals, weights
+    return (rows.mT * weights.unsqueeze(1)) @ rows + active_bounds.double().diag_embed(), weights

@@ -39,6 +39,15 @@ def convexify(given: Indefinite) -> Definite:
     return Definite(*_run(convexify_all, inputs, outputs, given.rows))
 
 
+def is_above(matrices: Tensor, diagonals: Tensor) -> Tensor:
+    """What `definite.is_above` does."""
+    from .kernel import test_all
+
+    size, n = diagonals.shape
+    inputs = _arrange((matrices, diagonals), size, ((n, n), (n,)))
+    return _run(test_all, inputs, [np.empty(size, np.bool_)], matrices[:, :0])[0]
+
+
 def _arrange(
     tensors: Sequence[Any], size: int, shapes: Sequence[tuple[int, ...]], dtype: torch.dtype = torch.float64
 ) -> list[Tensor]:

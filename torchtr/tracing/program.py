@@ -1,5 +1,6 @@
 """The needed nodes of a graph as a routine of the interpreter."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import chain
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..batch.selection import allocate
 from ..interpreter import Routine
 from ..interpreter import instructions as op
 from .graph import INPUT, ONE, SHARED, SOURCES, STOP, Graph
@@ -25,6 +27,7 @@ class Program:
     def __init__(self, graph: Graph, tables: Sequence[Sequence[int]], hoists: bool = True) -> None:
         results, self._widths = list(chain.from_iterable(tables)), [len(table) for table in tables]
         shared = _find_shared(graph) if hoists else graph.numbers
+        uses = _count_uses(graph, results, shared)
         first = len(SOURCES) + len(tables)  # the buffer of the first slot
         # Going backwards, a node takes its slot at its last use and frees it where it is computed.
         slots = {node: slot for slot, node in enumerate(dict.fromkeys(results), first)}
@@ -37,7 +40,7 @@ class Program:
         for node in range(max(results), -1, -1):
             if node not in slots:
                 continue
-            operation, operands, number = _translate(graph, node, shared)
+            operation, operands, number = _translate(graph, node, shared, uses)
             line = [operation, slots[node], 0, 0, 0, 1, 0, 0]
             if operation == INPUT:
                 line[0], line[2], line[6], line[7] = op.MOVE, operands[0], graph.inputs[operands[0]], operands[1]
@@ -71,8 +74,7 @@ class Program:
         for source, tensor in inputs.items():
             assert tensor.shape == (size, self._inputs[source]) and tensor.dtype == torch.float64
             addresses[source] = tensor.data_ptr()
-        # NumPy asks for huge pages, without which the first touch of a large table costs more than its sums.
-        tables = [torch.from_numpy(np.empty((size, width))) for width in self._widths]
+        tables = [allocate((size, width), torch.float64) for width in self._widths]
         self._routine(numbers, addresses + [table.data_ptr() for table in tables], size)
         return tables
 
@@ -86,7 +88,18 @@ def _find_shared(graph: Graph) -> set[int]:
     return shared
 
 
-def _translate(graph: Graph, node: int, shared: Collection[int]) -> tuple[int, Sequence[int], int]:
+def _count_uses(graph: Graph, results: list[int], shared: Collection[int]) -> Counter[int]:
+    uses = Counter(results)
+    for node in range(max(results), -1, -1):
+        if node in uses and node not in shared and graph.nodes[node][0] != INPUT:
+            for operand in graph.nodes[node][1:]:
+                uses[operand] += 1
+    return uses
+
+
+def _translate(
+    graph: Graph, node: int, shared: Collection[int], uses: Counter[int]
+) -> tuple[int, Sequence[int], int]:
     """An operation, the nodes that it reads, and the shared node that is its number."""
     operation, operands = graph.nodes[node][0], graph.nodes[node][1:]
     if node in shared:
@@ -95,4 +108,10 @@ def _translate(graph: Graph, node: int, shared: Collection[int]) -> tuple[int, S
         for number, other in (operands, operands[::-1]):
             if number in shared:
                 return op.SCALE if operation == op.MUL else op.SHIFT, (other,), number
+    if operation == op.ADD:
+        # A product that nothing else needs is not worth a slot.
+        for other, product in (operands, operands[::-1]):
+            if graph.nodes[product][0] == op.MUL and uses[product] == 1:
+                kind, factors, number = _translate(graph, product, shared, uses)
+                return op.ADD_SCALED if kind == op.SCALE else op.ADD_PRODUCT, (*factors, other), number
     return (op.SCALE, operands, ONE) if operation == STOP else (operation, operands, ONE)

@@ -76,7 +76,7 @@ class Recovery(NamedTuple):
     def may_escape(self) -> Tensor:
         return self.escapes < MOST_ESCAPES
 
-    def has_returned(self, value: Tensor, loss_scale: Tensor) -> Tensor:
+    def has_returned(self, value: Tensor, loss_scale: Tensor | float) -> Tensor:
         """Whether this is the stationary point that was last escaped from."""
         return (value - self.stationary_value).abs() <= SAME_VALUE * value.abs() + SAME_LOSS * loss_scale
 

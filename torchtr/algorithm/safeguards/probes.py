@@ -54,21 +54,29 @@ def build_site(
 
 def measure_change(problem: Problem, site: Site, x: Tensor) -> tuple[Tensor, Values]:
     """The change in the Lagrangian of the rows from the site to `x`, and the values there."""
-    values, weights = try_values(problem, x, site.members), site.multipliers.rows
-    rows = torch.where(weights > 0, site.values.high - values.high, site.values.low - values.low)
-    return values.loss - site.values.loss + dot(weights, rows.where(weights != 0, 0.0)), values
+    values = try_values(problem, x, site.members)
+    return _subtract_lagrangians(values, site.values, site.multipliers.rows), values
+
+
+@fused
+def _subtract_lagrangians(new: Values, old: Values, weights: Tensor) -> Tensor:
+    rows = torch.where(weights > 0, old.high - new.high, old.low - new.low)
+    return new.loss - old.loss + dot(weights, rows.where(weights != 0, 0.0))
 
 
 def screen(problem: Problem, site: Site, hessian: Tensor | None, epsilon: float) -> Tensor:
     """Whether one difference disagrees with the gradient of the Lagrangian, and with its exact `hessian`."""
     length = epsilon**SCREENING_POWER
     x = perturb(problem, site.x, site.members, length * _choose_direction(site.x) * site.reach)
-    step = x - site.x
-    slope = (
-        site.gradient if hessian is None else site.gradient + combine(step / 2, hessian).nan_to_num_(0, 0, 0)
-    )
-    error = measure_change(problem, site, x)[0] - dot(slope, step)
-    return error.abs() > length * site.least_slope + site.noise
+    return _disagrees(site, hessian, x, measure_change(problem, site, x)[0], length)
+
+
+@fused
+def _disagrees(site: Site, hessian: Tensor | None, x: Tensor, change: Tensor, length: float) -> Tensor:
+    step, slope = x - site.x, site.gradient
+    if hessian is not None:
+        slope = slope + combine(step / 2, hessian).nan_to_num_(0, 0, 0)
+    return (change - dot(slope, step)).abs() > length * site.least_slope + site.noise
 
 
 def find_descent(problem: Problem, site: Site, epsilon: float) -> tuple[Tensor, Tensor]:
@@ -128,8 +136,8 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
 
 def _choose_direction(x: Tensor) -> Tensor:
     """Errors in many entries of a gradient would cancel along a random direction, so it leans along x."""
-    direction = perturbation_direction(x)
-    return (direction + 2 * direction.abs().copysign(x)) / 3
+    direction = perturbation_direction(x[:1]) / 3
+    return (2 * direction.abs()).copysign(x).add_(direction)
 
 
 def _subtract(new: Values, old: Values) -> Tensor:

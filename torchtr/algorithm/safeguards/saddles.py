@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from ...batch import UNDERFLOW, indices, largest, put, take
+from ...fusion import fused
 from ...problem.base import Problem
 from ...problem.perturbation import perturbation_direction
-from ...qp import SOLVED
-from ...qp.definite import is_definite, sum_active_normals
+from ...qp import SOLVED, Solver
+from ...qp.definite import sum_active_normals
 from ..hessian.convex import build_subproblem
-from ..paper.model import Model, Multipliers
+from ..paper.model import Box, Model, Multipliers
 from ..paper.subproblem import Subproblem
 from .probes import Site, measure_change
 from .units import ORDINARY, scale_columns
@@ -42,8 +43,8 @@ def fetch_exact_hessian(
     problem: Problem, subproblem: Subproblem, multipliers: Tensor
 ) -> tuple[Model, Tensor]:
     """The model with the Lagrangian's own Hessian, and the members that have one."""
-    model, change = subproblem.model, largest(multipliers - subproblem.guess.multipliers)
-    stale = model.quasi_newton | (change > STALE_MULTIPLIERS * largest(multipliers))
+    model = subproblem.model
+    stale = _find_stale(model.quasi_newton, subproblem.guess.multipliers, multipliers)
     if not len(members := indices(stale)):
         return model, ~stale
     weights = torch.nn.functional.pad(multipliers, (1, 0), value=1.0)
@@ -55,41 +56,59 @@ def fetch_exact_hessian(
     return model._replace(hessian=put(model.hessian, members, hessian)), known
 
 
+@fused
+def _find_stale(quasi_newton: Tensor, old: Tensor, new: Tensor) -> Tensor:
+    return quasi_newton | (largest(new - old) > STALE_MULTIPLIERS * largest(new))
+
+
 def examine_curvature(
-    model: Model, multipliers: Multipliers, loss_scale: Tensor, tolerance: float, mask: Tensor
+    solver: Solver, model: Model, multipliers: Multipliers, loss_scale: Tensor, tolerance: float, mask: Tensor
 ) -> Curvature:
     """For the members in `mask`, whose B is exact."""
-    box, hessian = model.box, model.hessian
-    assert isinstance(hessian, Tensor)
-    found = Curvature(torch.zeros_like(model.x), torch.zeros_like(loss_scale))
-    enough = FLAT_CURVATURE * tolerance**0.5 * loss_scale
-    flat = (enough / box.extent.square()).unsqueeze(1)
+    assert isinstance(model.hessian, Tensor)
+    found, enough, flat = _measure_flatness(model.box, loss_scale, tolerance)
     # Most Hessians are clearly definite in every direction.
-    members = indices(mask & ~_is_above(hessian.clone(), flat / box.shape.square() + UNDERFLOW))
-    if not len(members):
+    if not len(members := indices(mask & ~solver.is_above(model.hessian, flat))):
         return found
-
-    least = STRONGLY_ACTIVE * largest(model.gradient).maximum(loss_scale.clamp_max(1.0)).unsqueeze(1)
-    rows = ((multipliers.rows * model.row_scale).abs() > least) | (model.low == model.high)
-    bounds = (box.to_user(multipliers.bounds).abs() > least) | (box.lower == box.upper)
-    shape = box.shape[members]
-    normals, _ = sum_active_normals(
-        model.jacobian[members] * shape.unsqueeze(1), rows[members], bounds[members]
-    )
-    matrix = hessian[members] * shape.unsqueeze(1) * shape.unsqueeze(2)
-    size = largest(matrix.flatten(1)).unsqueeze(1)
-    matrix += AUGMENTATION * size.maximum(flat[members]).unsqueeze(2) * normals
-    doubtful = indices(~_is_above(matrix.clone(), flat[members] + UNDERFLOW))
-    members, matrix, size = members[doubtful], matrix[doubtful], size[doubtful]
-    error = CURVATURE_TOLERANCE * size + (least / box.extent.unsqueeze(1) ** 2)[members] + UNDERFLOW
-    saddles = indices(~_is_above(matrix, -error))
+    parts = model, multipliers, loss_scale, enough
+    matrix, flat, error = _augment(*(parts if len(members) == len(mask) else take(parts, members)))
+    if not len(doubtful := indices(~solver.is_above(matrix, flat))):
+        return found
+    members, matrix = members[doubtful], matrix[doubtful]
+    saddles = indices(~solver.is_above(matrix, -error[doubtful]))
     values, vectors = torch.linalg.eigh(matrix[saddles])
     downhill = vectors[:, :, 0]
     # An eigenvector's sign is arbitrary. Fixing it makes the answer the same on every machine.
     found.downhill[members[saddles]] = downhill / downhill.gather(1, downhill.abs().argmax(1, keepdim=True))
     found.doubt[members] = enough[members]
-    found.doubt[members[saddles]] -= values[:, 0] * box.extent[members[saddles]].square()
+    found.doubt[members[saddles]] -= values[:, 0] * model.box.extent[members[saddles]].square()
     return found
+
+
+@fused
+def _measure_flatness(box: Box, loss_scale: Tensor, tolerance: float) -> tuple[Curvature, Tensor, Tensor]:
+    """No findings yet, and the curvature that rules out descent: over a relative step of 1, and by variable."""
+    enough = FLAT_CURVATURE * tolerance**0.5 * loss_scale
+    flat = (enough / box.extent.square()).unsqueeze(1) / box.shape.square() + UNDERFLOW
+    return Curvature(torch.zeros_like(flat), torch.zeros_like(enough)), enough, flat
+
+
+@fused
+def _augment(
+    model: Model, multipliers: Multipliers, loss_scale: Tensor, enough: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """B in the region's units, made stiff across the active limits. Then the diagonals that it must exceed
+    to be clearly definite, and fall short of to be clearly indefinite."""
+    box, shape, square = model.box, model.box.shape, model.box.extent.square().unsqueeze(1)
+    least = STRONGLY_ACTIVE * largest(model.gradient).maximum(loss_scale.clamp_max(1.0)).unsqueeze(1)
+    rows = ((multipliers.rows * model.row_scale).abs() > least) | (model.low == model.high)
+    bounds = (box.to_user(multipliers.bounds).abs() > least) | (box.lower == box.upper)
+    normals, _ = sum_active_normals(model.jacobian * shape.unsqueeze(1), rows, bounds)
+    assert isinstance(model.hessian, Tensor)
+    matrix, flat = model.hessian * shape.unsqueeze(1) * shape.unsqueeze(2), enough.unsqueeze(1) / square
+    size, ones = largest(matrix.flatten(1)).unsqueeze(1), torch.ones_like(shape)
+    matrix = matrix + AUGMENTATION * size.maximum(flat).unsqueeze(2) * normals
+    return matrix, (flat + UNDERFLOW) * ones, (CURVATURE_TOLERANCE * size + least / square + UNDERFLOW) * ones
 
 
 def probe_flat_directions(
@@ -146,9 +165,3 @@ def _solve_tilted(subproblem: Subproblem, size: Tensor, flat: Tensor) -> tuple[T
     )
     step, _, _, outcome = subproblem.solver.solve(program, guess, feasible=False)
     return step.view(-1, count, n), (outcome == SOLVED).view(-1, count)
-
-
-def _is_above(matrices: Tensor, diagonal: Tensor) -> Tensor:
-    """Whether matrices − diag(diagonal) are positive definite. It leaves them so changed."""
-    matrices.diagonal(dim1=1, dim2=2).sub_(diagonal)
-    return is_definite(matrices)

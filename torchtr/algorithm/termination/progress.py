@@ -30,6 +30,10 @@ class Counters(NamedTuple):
     def age(self) -> Tensor:
         return self.iterations - self.began
 
+    @property
+    def has_time(self) -> Tensor:
+        return self.iterations < self.limit
+
     def add(self, **counts: Tensor | int) -> Counters:
         return self._replace(**{name: getattr(self, name) + count for name, count in counts.items()})
 

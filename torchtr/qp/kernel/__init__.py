@@ -15,7 +15,7 @@ from ...batch.compilation import compile_cached
 from ...batch.memory import advance, as_matrix, point, select_rows
 from .. import definite, program
 from ..program import SOLVED
-from .algebra import FLAGS, Matrix, add, copy, dot, fill, inner
+from .algebra import FLAGS, Matrix, add, cholesky, copy, dot, fill, inner
 from .convex import add_normal, find_change, is_definite, scale_both_sides
 from .dual import solve_dual
 from .member import Member
@@ -104,6 +104,17 @@ def _convexify_all(given: Any, n: int, m: int, stride: int, start: int, stop: in
             copy(made[b * n + i], matrix[i], n)
 
 
-solve_all, convexify_all = (
-    compile_cached(entry, FLAGS, [memory, definite, program]) for entry in (_solve_all, _convexify_all)
+def _test_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -> None:
+    """From matrices and diagonals to whether their differences are positive definite."""
+    matrices, diagonals, answers = _view(given[0], n), _view(given[1], n), point(given[2], np.int8)
+    factor = _view(given[3], stride)
+    for b in range(start, stop):
+        for i in range(n):
+            copy(factor[i], matrices[b * n + i], n)
+            factor[i][i] -= diagonals[b][i]
+        answers[b] = cholesky(factor, n, 0.0)
+
+
+solve_all, convexify_all, test_all = (
+    compile_cached(entry, FLAGS, [memory, definite, program]) for entry in (_solve_all, _convexify_all, _test_all)
 )

@@ -9,13 +9,13 @@ from typing import Any
 
 import numba
 
+from ...batch import memory
 from ...batch.memory import LANES, add_product, advance, keep_first, load, select_column, spread, store, sum_lanes, times
 
 Vector = Matrix = Any
 STRIP = 4 * LANES  # Four sums at a time hide the latency of each.
 
-# Nothing here allocates, so reference counts (_nrt) would only slow the kernel down.
-FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "_nrt": False}
+FLAGS = memory.FLAGS | {"fastmath": {"reassoc", "contract"}}
 inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)
 
 

@@ -1,0 +1,28 @@
+"""The compiled kernel that takes the same members from many tensors at once."""
+
+from typing import Any
+
+import numpy as np
+
+from . import memory
+from .compilation import compile_cached
+from .memory import FLAGS, copy_bytes, point
+
+
+def _gather(table: Any, address: int, size: int, start: int, stop: int) -> None:
+    """A row of `table` holds a source, a target and the bytes of a member. `address` is that of the members."""
+    members = point(address, np.int64)
+    for i in range(start, stop):
+        if not 0 <= members[i] < size:
+            raise IndexError("a member lies outside its batch")
+    for row in range(len(table)):
+        source, target, width = table[row, 0], table[row, 1], table[row, 2]
+        if width == 8:
+            for i in range(start, stop):
+                copy_bytes(target + 8 * i, source + 8 * members[i], 8)
+        else:
+            for i in range(start, stop):
+                copy_bytes(target + width * i, source + width * members[i], width)
+
+
+gather = compile_cached(_gather, FLAGS, [memory])
