@@ -45,7 +45,7 @@ class Run:
     def advance(self) -> None:
         """One iteration for every running member. If all have used up their last, they are tested at once."""
         self._commit([self._iterate(chunk) for chunk in self.running])
-        if all(bool((chunk.counters.iterations >= chunk.counters.limit).all()) for chunk in self.running):
+        if all(not bool(chunk.counters.has_time.any()) for chunk in self.running):
             self._commit([self._iterate(chunk) for chunk in self.running])
 
     def stop(self, reason: Status) -> None:
@@ -78,6 +78,9 @@ class Run:
         """Set the finished members aside, and pack the others into chunks of a good size and of one norm."""
         groups: list[list[State]] = [[], [], list(self.finished)]
         for state in states:
+            if len(state.members) == 1:  # A single problem would spend a twentieth of its time on the below.
+                groups[2 if int(state.outcome.status) else int(state.recovery.l1)].append(state)
+                continue
             kinds = torch.where(state.running, state.recovery.l1, 2)
             for kind, count in enumerate(kinds.bincount(minlength=3).tolist()):
                 if count or (kind == 2 and not len(kinds)):

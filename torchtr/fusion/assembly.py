@@ -66,7 +66,7 @@ class Assembly:
             self._table.append(places)
         return self.add(Line(op.MOVE, (source,), len(places), inner, self._starts[key]))
 
-    def finish(self, outputs: Sequence[tuple[int, torch.dtype]]) -> tuple[Routine, np.ndarray, list[int]]:
+    def finish(self, outputs: Sequence[tuple[int, torch.dtype]]) -> tuple[Routine, torch.Tensor, list[int]]:
         """The routine that fills a tensor for each of `outputs`, its numbers, and the arguments that it reads."""
         lines, written = self.lines, {}
         for output, (place, dtype) in enumerate(outputs):
@@ -98,7 +98,7 @@ class Assembly:
         # One cache line between the buffers keeps those of equal length from evicting each other.
         routine = Routine(code, table, strides, [block * width + 8 for width in scratch], block, len(constants))
         numbers = np.array([lines[place].number for place in constants + order], np.float64)
-        return routine, numbers, [lines[place].start for place in inputs]
+        return routine, torch.from_numpy(numbers), [lines[place].start for place in inputs]
 
 
 def _share_buffers(lines: list[Line], order: list[int], buffers: dict[int, int], widths: list[int]) -> None:

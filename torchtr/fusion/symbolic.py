@@ -288,7 +288,8 @@ class Symbolic(_Tensor):
         return rough.round().where(rough.round().exp2() == self, rough)
 
     def exp2(self) -> Symbolic:
-        return self._compute(op.POW, (2.0, self))
+        """Of whole numbers alone."""
+        return self._compute(op.EXP2, (self,))
 
     def isnan(self) -> Symbolic:
         return self != self

@@ -18,5 +18,5 @@ SUM, MOST = 23, 24
 APPLY = 25  # ab, for a matrix a
 REPEAT = 26  # and here each of its entries becomes as many.
 
-EXP, LOG, SIN, COS, TANH, EXPM1, LOG1P, ERF, ASIN, ACOS, ASINH, POW, ATAN2 = range(27, 40)
-ADD_SCALED, ADD_PRODUCT = 40, 41  # a·number + b, and a·b + c
+EXP, LOG, SIN, COS, TANH, EXPM1, LOG1P, ERF, ASIN, ACOS, ASINH, POW, ATAN2, EXP2 = range(27, 41)
+ADD_SCALED, ADD_PRODUCT = 41, 42  # a·number + b, and a·b + c

@@ -19,25 +19,27 @@ Array = Any
 CACHE_LINE = 64
 
 
-def _run(
-    code: Array, numbers: Array, table: Array, layout: Array, given: Array, room: Array, start: int, end: int
-) -> None:
-    """Run the members from `start` to `end`. Routine describes the arguments."""
-    block, setup, buffers = layout[0], layout[1], len(layout) - 2
-    addresses = point(room.ctypes.data, np.int64)
-    scratch = (np.int64(room.ctypes.data) + 8 * buffers) // CACHE_LINE * CACHE_LINE + CACHE_LINE
-    for k in range(len(given), buffers):
-        addresses[k] = scratch + layout[2 + k]
+def _run(given: Array, start: int, end: int) -> None:
+    """Run the members from `start` to `end`.
+
+    `given` holds the addresses of the room, the numbers, the layout, the code, the table and the caller's tensors.
+    """
+    addresses, numbers, layout = point(given[0], np.int64), point(given[1], np.float64), point(given[2], np.int64)
+    code, table, tensors = point(given[3], np.uint32), point(given[4], np.uint32), len(given) - 5
+    block, setup, lines, buffers = layout[0], layout[1], layout[2], layout[3]
+    scratch = (given[0] + 8 * buffers) // CACHE_LINE * CACHE_LINE + CACHE_LINE
+    for k in range(tensors, buffers):
+        addresses[k] = scratch + layout[4 + k]
     for first in range(start, end, block):
         members = min(block, end - first)
-        for k in range(len(given)):
-            addresses[k] = given[k] + first * layout[2 + k]
-        for place in range(np.uint64(0 if first == start else setup), np.uint64(len(code))):
-            operation, number = code[place, 0], numbers[place]
-            width, inner = np.int64(code[place, 5]), np.int64(code[place, 6])
-            target, source, count = addresses[code[place, 1]], addresses[code[place, 2]], members * width
+        for k in range(tensors):
+            addresses[k] = given[5 + k] + first * layout[4 + k]
+        for place in range(0 if first == start else setup, lines):
+            line, number = advance(code, 8 * place), numbers[place]
+            operation, width, inner = line[0], np.int64(line[5]), np.int64(line[6])
+            target, source, count = addresses[line[1]], addresses[line[2]], members * width
             y, a = point(target, np.float64), point(source, np.float64)
-            b = point(addresses[code[place, 3]], np.float64)
+            b = point(addresses[line[3]], np.float64)
             if operation == op.ADD:
                 for i in range(count):
                     y[i] = a[i] + b[i]
@@ -51,7 +53,7 @@ def _run(
                 for i in range(count):
                     y[i] = a[i] * number + b[i]
             elif operation == op.ADD_PRODUCT:
-                c = point(addresses[code[place, 4]], np.float64)
+                c = point(addresses[line[4]], np.float64)
                 for i in range(count):
                     y[i] = a[i] * b[i] + c[i]
             elif operation == op.SHIFT:
@@ -67,7 +69,7 @@ def _run(
                 for i in range(count):
                     y[i] = number
             elif operation == op.WHERE:
-                c = point(addresses[code[place, 4]], np.float64)
+                c = point(addresses[line[4]], np.float64)
                 for i in range(count):
                     chosen, other = b[i], c[i]
                     y[i] = chosen if a[i] != 0 else other
@@ -110,7 +112,7 @@ def _run(
                 for i in range(count):
                     point(target, np.int64)[i] = np.int64(a[i])
             elif operation == op.MOVE:
-                places = point(table.ctypes.data + 4 * code[place, 7], np.uint32)
+                places = advance(table, line[7])
                 for i in range(members):
                     for j in range(width):
                         y[i * width + j] = a[i * inner + places[j]]
@@ -119,7 +121,7 @@ def _run(
                     for j in range(width):
                         y[i * width + j] = a[i * inner + j] if j < inner else b[i * (width - inner) + j - inner]
             elif operation == op.PRODUCT:
-                height = np.int64(code[place, 7])
+                height = np.int64(line[7])
                 length = width // height
                 for i in range(members * height):
                     matrix = advance(b, i // height * inner * length)

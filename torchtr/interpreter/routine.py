@@ -1,15 +1,19 @@
 """Instructions with the buffers that they use, and their run over a batch."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import accumulate
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from ..batch.selection import allocate
 from ..batch.threads import run_in_threads
 
 # Below this many numbers computed in all, a thread costs more than it saves.
-WORK_FOR_A_THREAD = 300_000
+WORK_FOR_A_THREAD = 150_000
 
 
 class Routine:
@@ -31,24 +35,41 @@ class Routine:
             block: The members that go through an instruction together.
             setup: So many lines at the start are run for the first block alone.
         """
-        self._code, self._table = np.array(code, np.uint32).reshape(-1, 8), np.array(table, np.uint32)
-        offsets = list(accumulate(scratch, initial=0))
-        self._layout = np.array([block, setup, *strides, *(8 * offset for offset in offsets[:-1])], np.int64)
-        self._room = len(self._layout) + offsets[-1] + 8  # with their addresses, and some slack to align them
-        self._block, self._work = block, int(self._code[:, 5:7].max(1, initial=0).sum())
+        lines, offsets = np.array(code, np.uint32).reshape(-1, 8), list(accumulate(scratch, initial=0))
+        layout = [block, setup, len(lines), len(strides) + len(scratch), *strides, *(8 * at for at in offsets[:-1])]
+        self._arrays = np.array(layout, np.int64), lines, np.array(table, np.uint32)
+        self._addresses = [array.ctypes.data for array in self._arrays]
+        self._room = len(layout) + offsets[-1] + 8  # with their addresses, and some slack to align them
+        self._block, self._work = block, int(lines[:, 5:7].max(1, initial=0).sum())
 
-    def __call__(self, numbers: np.ndarray, addresses: list[int], size: int) -> None:
+    def __call__(self, numbers: Tensor, addresses: list[int], size: int) -> None:
         """Run `size` members, with a number for each line. The tensors at `addresses` must fit the code."""
-        fixed = self._code, numbers, self._table, self._layout, np.array(addresses, np.int64)
+        run, fixed = _load_kernel(), [numbers.data_ptr(), *self._addresses, *addresses]
         if (threads := size * self._work // WORK_FOR_A_THREAD) < 2:
-            return _load_kernel()(*fixed, np.empty(self._room), 0, size)
+            return run(np.array([ROOM.reserve(self._room), *fixed], np.int64), 0, size)
 
         def work(slices: Iterator[tuple[int, int]]) -> None:
-            room = np.empty(self._room)
+            room = allocate([self._room], torch.float64)
+            given = np.array([room.data_ptr(), *fixed], np.int64)
             for start, end in slices:
-                _load_kernel()(*fixed, room, start, end)
+                run(given, start, end)
 
         return run_in_threads(work, size, threads, self._block)
+
+
+class _Room(threading.local):
+    """Small runs share the scratch of their thread, which so stays in the cache."""
+
+    length = 0
+
+    def reserve(self, length: int) -> int:
+        if length > self.length:
+            self._numbers = allocate([length], torch.float64)
+            self.length, self._address = length, self._numbers.data_ptr()
+        return self._address
+
+
+ROOM = _Room()
 
 
 @cache

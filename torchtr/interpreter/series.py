@@ -35,13 +35,17 @@ def _series(coefficients: tuple[float, ...], x: float) -> float:
 
 
 @_inner
+def _raise_two(whole: float) -> Any:
+    return np.int64((np.int64(np.int32(whole)) + 1023) << 52).view(np.float64)
+
+
+@_inner
 def _exp_parts(x: float) -> tuple[float, float]:
     """A power of two and a small rest, with exp(x) = power · (1 + rest)."""
     x = x if abs(x) < LARGEST_EXPONENT else 0.0
     k = np.floor(x * (1 / math.log(2)) + 0.5)
     r = x - k * LN2[0] - k * LN2[1]
-    power: Any = np.int64((np.int64(np.int32(k)) + 1023) << 52).view(np.float64)
-    return power, r + r * r * _series(EXP_SERIES, r)
+    return _raise_two(k), r + r * r * _series(EXP_SERIES, r)
 
 
 @_inner
@@ -69,6 +73,8 @@ def _log(x: float) -> float:
 def _by_library(operation: int, a: float, b: float) -> float:
     if operation == op.EXP:
         return math.exp(a)
+    if operation == op.EXP2:
+        return math.pow(2.0, a)
     if operation == op.LOG:
         return math.log(a)
     if operation == op.SIN:
@@ -105,6 +111,10 @@ def evaluate(operation: int, y: Any, a: Any, b: Any, count: int) -> None:
         for i in range(count):
             power, rest = _exp_parts(a[i])
             y[i] = power * (1 + rest)
+    elif operation == op.EXP2:  # of whole numbers alone
+        least, most = -LARGEST_EXPONENT, LARGEST_EXPONENT
+        for i in range(count):
+            y[i] = _raise_two(a[i] if abs(a[i]) < LARGEST_EXPONENT else 0.0)
     elif operation == op.TANH:
         least, most = -LARGEST_EXPONENT / 2, LARGEST_EXPONENT / 2
         for i in range(count):

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,7 +52,7 @@ class TracedProblem(Problem):
         self._is_recording = False
         self._recorder: Recorder | None = None
         self._trace: Trace | None = None
-        self._programs: dict[int, tuple[Program, np.ndarray]] = {}  # by the order of their derivatives
+        self._programs: dict[int, tuple[Program, Tensor]] = {}  # by the order of their derivatives
         if self.variables.device.type != "cpu":
             self._give_up(Untraceable("they are not on the CPU"))
 

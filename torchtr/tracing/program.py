@@ -56,18 +56,18 @@ class Program:
         self._routine = Routine(code[::-1], table, strides, [SLOT] * (end - first), LANES)
         self._inputs = list(graph.inputs)
         self._numbers = np.array([graph.numbers.get(node, 0.0) for node in numbered[::-1]])
-        self._lines = [line for line, node in enumerate(numbered[::-1]) if node not in graph.numbers]
-        nodes = [numbered[-1 - line] for line in self._lines]
+        lines = [line for line, node in enumerate(numbered[::-1]) if node not in graph.numbers]
+        self._lines, nodes = np.array(lines, np.int64), [numbered[-1 - line] for line in lines]
         self._hoisted = Program(graph, [nodes], hoists=False) if nodes else None
 
-    def bind(self, shared: Tensor) -> np.ndarray:
+    def bind(self, shared: Tensor) -> Tensor:
         """The numbers to run with, from the shared inputs as one row."""
         numbers = self._numbers.copy()
         if (hoisted := self._hoisted) is not None:
-            numbers[self._lines] = hoisted(hoisted._numbers, {SHARED: shared})[0][0].numpy()
-        return numbers
+            numbers[self._lines] = hoisted(torch.from_numpy(hoisted._numbers), {SHARED: shared})[0][0].numpy()
+        return torch.from_numpy(numbers)
 
-    def __call__(self, numbers: np.ndarray, inputs: dict[int, Tensor]) -> list[Tensor]:
+    def __call__(self, numbers: Tensor, inputs: dict[int, Tensor]) -> list[Tensor]:
         """Each table as (members, width), from each source that is read as (members, columns)."""
         size, addresses = len(next(iter(inputs.values()))), [0] * len(SOURCES)
         inputs = {source: tensor.contiguous() for source, tensor in inputs.items()}

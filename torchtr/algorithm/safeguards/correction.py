@@ -1,6 +1,7 @@
 """The second-order correction (4.38), for steps that the curvature of the constraints spoils."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,13 +15,21 @@ from ..paper.model import Model, Multipliers
 from ..paper.step import Step
 from ..paper.subproblem import Subproblem
 from .nonmonotone import History, nonmonotone_ratio
-from .sqp_step import compute_sqp_step
+from .sqp_step import complete_step, try_whole_step
 
 MOST_CORRECTIONS = 4  # Along a sharply curved constraint one is not enough. IPOPT allows as many.
 # A correction can only help if the rows cause this share of the model's error,
 ROWS_SHARE = 0.5
 # and another is only worth an evaluation if the last one has cut that error to this share.
 REQUIRED_DECREASE = 0.5
+
+
+class Course(NamedTuple):
+    """What a correction needs to know of the Step."""
+
+    active: Guess
+    fraction: Tensor
+    consistent: Tensor
 
 
 def correct_trial(
@@ -36,7 +45,7 @@ def correct_trial(
     for _ in range(MOST_CORRECTIONS):
         if not len(members := indices(wanted)):
             break
-        parts, last = (subproblem, step.active, step.fraction, merit, trial), trial.ratio
+        parts, last = (subproblem, Course(step.active, step.fraction, step.normal.consistent), merit, trial), trial.ratio
         if len(members) == len(wanted):
             trial = _correct_once(problem, *parts)
         else:
@@ -60,17 +69,18 @@ def _review(
     return ratio, wanted & (row_error > ROWS_SHARE * (1 - trial.ratio)) & (trial.ratio > -math.inf)
 
 
-def _correct_once(
-    problem: Problem, subproblem: Subproblem, active: Guess, fraction: Tensor, merit: Merit, trial: Trial
-) -> Trial:
+def _correct_once(problem: Problem, subproblem: Subproblem, course: Course, merit: Merit, trial: Trial) -> Trial:
     """Solve the subproblem again, with the rows moved by the error that their linearisation made at x + s.
 
     That is (4.38) with the cross term kept, as in the step itself.
     """
     model = subproblem.model
-    shifted = subproblem._replace(model=_shift_rows(model, trial, fraction), penalty=merit.penalty, guess=active)
-    vector, multipliers = _adopt(model, compute_sqp_step(shifted), fraction, trial.multipliers)
-    return _keep_better(evaluate_trial(problem, model, vector, merit, multipliers), trial)
+    moved = _shift_rows(model, trial, course.fraction)
+    shifted = subproblem._replace(model=moved, penalty=merit.penalty, guess=course.active)
+    # A step that met the rows, and is so far off that the moved ones cannot be met, is too long to be mended.
+    step = complete_step(shifted, try_whole_step(shifted), spared=course.consistent)
+    vector, multipliers, usable = _adopt(model, step, course, trial.multipliers)
+    return _keep_better(evaluate_trial(problem, model, vector, merit, multipliers), trial, usable)
 
 
 @fused
@@ -85,13 +95,14 @@ def _shift_rows(model: Model, trial: Trial, fraction: Tensor) -> Model:
 
 
 @fused
-def _adopt(model: Model, step: Step, fraction: Tensor, earlier: Multipliers) -> tuple[Tensor, Multipliers]:
+def _adopt(model: Model, step: Step, course: Course, earlier: Multipliers) -> tuple[Tensor, Multipliers, Tensor]:
     """The corrected QP has felt the rows' curvature, so its multipliers make the better B."""
     multipliers = model.to_user(step.estimate, step.bound_multipliers)
     sound = step.normal.consistent & ~model.restoring
-    return step.vector * fraction.unsqueeze(1), choose(sound, multipliers, earlier)
+    usable = step.normal.consistent | ~course.consistent
+    return step.vector * course.fraction.unsqueeze(1), choose(sound, multipliers, earlier), usable
 
 
 @fused
-def _keep_better(corrected: Trial, trial: Trial) -> Trial:
-    return choose(corrected.ratio > trial.ratio, corrected, trial)
+def _keep_better(corrected: Trial, trial: Trial, usable: Tensor) -> Trial:
+    return choose(usable & (corrected.ratio > trial.ratio), corrected, trial)

@@ -19,11 +19,20 @@ RELAXATION = 1e-9
 
 def compute_sqp_step(subproblem: Subproblem) -> Step:
     """Where the linearised constraints can be met inside the region, d₁ + d₂ is the solution of one QP."""
+    return complete_step(subproblem, try_whole_step(subproblem), None)
+
+
+def try_whole_step(subproblem: Subproblem) -> Step:
+    """That QP's step. It is zero, and not `consistent`, where they cannot be met."""
     program = subproblem.build_program(subproblem.radius)
-    step = _take_whole(subproblem, subproblem.solver.solve(program, subproblem.guess, feasible=False))
-    if bool(step.normal.consistent.all()):
+    return _take_whole(subproblem, subproblem.solver.solve(program, subproblem.guess, feasible=False))
+
+
+def complete_step(subproblem: Subproblem, step: Step, spared: Tensor | None) -> Step:
+    """Give a composite step to the members that lack a step, but for those that are `spared`."""
+    if bool((done := step.normal.consistent if spared is None else step.normal.consistent | spared).all()):
         return step
-    if len(rest := indices(~step.normal.consistent)) == len(step.vector):
+    if len(rest := indices(~done)) == len(done):
         return _compute_composite_step(subproblem)
     return put(step, rest, _compute_composite_step(take(subproblem, rest)))
 
