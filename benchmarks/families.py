@@ -22,6 +22,7 @@ class Family:
     rows: Callable
     symbolic: Callable  # (casadi, x, p) -> loss, rows
     device: str = "cpu"
+    dtype: torch.dtype = torch.float64
 
     def __len__(self):
         return len(self.x0)
@@ -30,7 +31,7 @@ class Family:
         return replace(self, x0=self.x0[members], p=self.p[members])
 
     def tensor(self, array):
-        return torch.as_tensor(array, dtype=torch.float64, device=self.device)
+        return torch.as_tensor(array, dtype=self.dtype, device=self.device)
 
     def solve(self, p=None, batched=True, **options):
         """Solve with torchtr: all members, or the first one alone. `p` replaces the data."""
@@ -49,6 +50,16 @@ class Family:
             **options,
         )
 
+    def optimize(self, **options):
+        """Solve all members through the other door, with a closure on the whole batch."""
+        from torchtr import TRNLP, between
+
+        x, p = self.tensor(self.x0).clone().requires_grad_(), self.tensor(self.p)
+        limits, loss, rows = map(self.tensor, (self.c_lower, self.c_upper)), torch.vmap(self.loss), torch.vmap(self.rows)
+        limits, bounds = list(limits), {"lower": self.tensor(self.lower), "upper": self.tensor(self.upper)}
+        optimizer = TRNLP([x], lambda: between(rows(x, p), *limits), batched=True, **bounds, **options)
+        return optimizer.solve(lambda: loss(x, p))
+
     def nlp(self):
         """One member as CasADi's solvers take it."""
         import casadi
@@ -58,7 +69,7 @@ class Family:
         return {"x": x, "p": p, "f": loss, "g": rows}
 
 
-def arm(size, device="cpu"):
+def arm(size, device="cpu", dtype=torch.float64):
     """Inverse kinematics of seven links around an obstacle. A few percent have no solution in reach."""
     rng = np.random.default_rng(1)
     reach, angle = rng.uniform(4, 6.5, size), rng.uniform(0.4, 1.4, size)
@@ -85,15 +96,16 @@ def arm(size, device="cpu"):
         rows=rows,
         symbolic=symbolic,
         device=device,
+        dtype=dtype,
     )
 
 
-def portfolio(size, device="cpu"):
+def portfolio(size, device="cpu", dtype=torch.float64):
     """A long-only allocation over 30 assets with a cap on variance."""
     rng, n = np.random.default_rng(2), 30
     factors = rng.normal(size=(n, 4))
     covariance = factors @ factors.T / 4 + np.diag(rng.uniform(0.5, 1.5, n))
-    on_device = torch.tensor(covariance, device=device)
+    on_device = torch.tensor(covariance, device=device, dtype=dtype)
 
     def symbolic(ca, w, p):
         return ca.sumsqr(w) - ca.dot(p[:n], w), ca.vertcat(ca.sum1(w), ca.dot(w, covariance @ w) - p[n])
@@ -109,10 +121,11 @@ def portfolio(size, device="cpu"):
         rows=lambda w, p: torch.stack([w.sum(), w @ on_device @ w - p[n]]),
         symbolic=symbolic,
         device=device,
+        dtype=dtype,
     )
 
 
-def curve(size, device="cpu"):
+def curve(size, device="cpu", dtype=torch.float64):
     """A Gaussian peak on a sloping baseline, fitted to 24 noisy samples.
 
     The variables are height, centre, width, offset and slope. The peak's area has a cap, which binds for
@@ -120,7 +133,7 @@ def curve(size, device="cpu"):
     """
     rng, t = np.random.default_rng(3), np.linspace(-1, 1, 24)
     truth = rng.uniform([1, -0.3, 0.15, 0.1, -0.1], [2, 0.3, 0.35, 0.4, 0.1], (size, 5))
-    on_device = torch.tensor(t, device=device)
+    on_device = torch.tensor(t, device=device, dtype=dtype)
 
     def model(exp, t, height, centre, width, offset, slope):
         return height * exp(-(((t - centre) / width) ** 2) / 2) + offset + slope * t
@@ -144,10 +157,11 @@ def curve(size, device="cpu"):
         rows=rows,
         symbolic=symbolic,
         device=device,
+        dtype=dtype,
     )
 
 
-def control(size, device="cpu"):
+def control(size, device="cpu", dtype=torch.float64):
     """Ten steps of a unicycle that heads for a goal past an obstacle: ten speeds, then ten turn rates."""
     rng, steps, dt = np.random.default_rng(4), 10, 0.3
 
@@ -180,6 +194,7 @@ def control(size, device="cpu"):
         rows=rows,
         symbolic=symbolic,
         device=device,
+        dtype=dtype,
     )
 
 

@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from .algorithm.state import State
 from .algorithm.variants import Settings
 from .batch import take
+from .batch.allocation import reuse_memory
 from .batch.conversion import is_pandas
 from .distributed.members import Partition, open_partition
 from .driver.results import Snapshot, build_result
@@ -91,7 +92,7 @@ def minimize(
 def _minimize(
     loss: Any, x0: Any, constraints: Any, args: Any, warm_start: Result | None, checked: Options
 ) -> Result:
-    with open_partition(checked, x0) as partition:
+    with open_partition(checked, x0) as partition, reuse_memory():
         check_closures(constraints)
         if checked.minibatch:
             raise ValueError("minimize solves a fixed problem, but got minibatch=True; use TRNLP and `step`")

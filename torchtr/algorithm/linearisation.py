@@ -162,7 +162,7 @@ def _update_hessian(
     quasi_newton, exact, gradient, box = state.quasi_newton, derivatives.hessian, model.gradient, model.box
     approximate = quasi_newton.in_use
     if settings.hessian.kind == "exact":
-        quasi_newton, approximate = quasi_newton.review_exact(exact, state.counters.age, settings.hessian)
+        quasi_newton, approximate = quasi_newton.review_exact(exact, derivatives.is_finite, state.counters.age, settings.hessian)
         if exact is not None and not bool(approximate.any()):
             return state._replace(quasi_newton=quasi_newton), model._replace(hessian=exact, quasi_newton=approximate)
     radius, penalty = state.region.radius, state.penalty.parameter

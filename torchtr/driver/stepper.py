@@ -13,6 +13,7 @@ from ..algorithm.state import State
 from ..algorithm.termination.outcome import Diagnosis
 from ..algorithm.variants import Settings
 from ..batch import choose, each, indices
+from ..batch.allocation import reuse_memory
 from ..distributed.shards import build_problem
 from ..options import Options
 from ..problem.base import Values
@@ -152,7 +153,8 @@ class Stepper:
         assert self.state is not None and self._settings is not None
         run = Run(self.problem, self.solver, self._settings, self.state, self._observe)
         try:
-            yield run
+            with reuse_memory():
+                yield run
         finally:
             self.state = run.gather(lambda state: state)
 

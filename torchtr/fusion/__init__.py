@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 
 from torch import Tensor
 
-from ..batch.selection import allocate
+from ..batch.allocation import allocate
 from .assembly import Assembly, TooLarge
 from .symbolic import RECORDING, Symbolic
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..batch.selection import allocate
+from ..batch.allocation import allocate
 from ..batch.threads import run_in_threads
 
 # Below this many numbers computed in all, a thread costs more than it saves.

@@ -43,6 +43,7 @@ class Derivatives(NamedTuple):
     jacobian: Tensor  # (members, m, n)
     hessian: Tensor | None  # (members, n, n): of the Lagrangian, where it was asked for and exists
     unused: Tensor | None  # (members, n): variables that no output depends on, if there are any
+    is_finite: bool = False  # whether all are known to be
 
 
 class Differentiator:

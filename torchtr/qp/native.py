@@ -1,12 +1,17 @@
 """The CPU back end: the compiled kernel, threaded over the batch."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import cache
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..batch import indices
+from ..batch.allocation import allocate
+from ..batch.selection import copy_members
 from ..batch.threads import run_in_threads
 from .definite import Definite, Indefinite
 from .program import Guess, Program, Solution
@@ -19,33 +24,42 @@ SLACK = 32  # The kernel reads this far beyond its last vector, from a start tha
 
 def solve(program: Program, guess: Guess) -> Solution:
     """Solve dense programs."""
-    from .kernel import solve_all
-
     size, m, n = program.rows.shape
     shapes = (n, n), (n,), (m, n), (m,), (m,), (n,), (n,), (), (m,), (n,)
     inputs = _arrange((*program, *guess), size, shapes)
-    outputs = np.empty((size, n)), np.empty((size, m)), np.empty((size, n)), np.empty(size, np.int64)
-    return Solution(*_run(solve_all, inputs, outputs, program.rows))
+    outputs = [allocate((size, n)), allocate((size, m)), allocate((size, n)), allocate((size,), torch.int64)]
+    _run(_load().solve_all, inputs + outputs, size, m, n)
+    return Solution(*_send(outputs, program.rows))
 
 
 def convexify(given: Indefinite) -> Definite:
-    """What `definite.convexify` does."""
-    from .kernel import convexify_all
-
+    """What `definite.convexify` does, but that a floor too small to matter is left out."""
     size, m, n = given.rows.shape
     inputs = _arrange(given[:4], size, ((n, n), (n,), (n,), (m, n)))
     inputs += _arrange(given[4:], size, ((m,), (n,)), torch.bool)
-    outputs = np.empty((size, n, n)), np.empty(size, np.bool_), np.empty((size, m)), np.empty(size)
-    return Definite(*_run(convexify_all, inputs, outputs, given.rows))
+    outputs = [allocate((size, n, n)), allocate((size,), torch.bool), allocate((size, m)), allocate((size,))]
+    written = allocate((size,), torch.bool)
+    _run(_load().convexify_all, [*inputs, *outputs, written], size, m, n)
+    if not (count := int(written.count_nonzero())):
+        outputs[0] = inputs[0]  # A convex problem thus spares the copy of its Hessians.
+    elif count < size:
+        copy_members(inputs[0], outputs[0], indices(~written))
+    return Definite(*_send(outputs, given.rows))
 
 
 def is_above(matrices: Tensor, diagonals: Tensor) -> Tensor:
     """What `definite.is_above` does."""
-    from .kernel import test_all
-
     size, n = diagonals.shape
-    inputs = _arrange((matrices, diagonals), size, ((n, n), (n,)))
-    return _run(test_all, inputs, [np.empty(size, np.bool_)], matrices[:, :0])[0]
+    inputs, answers = _arrange((matrices, diagonals), size, ((n, n), (n,))), allocate((size,), torch.bool)
+    _run(_load().test_all, [*inputs, answers], size, 0, n)
+    return answers.to(diagonals.device)
+
+
+@cache
+def _load() -> ModuleType:
+    from . import kernel
+
+    return kernel
 
 
 def _arrange(
@@ -57,17 +71,17 @@ def _arrange(
     return [(tensor if tensor.is_cpu else tensor.cpu()).contiguous() for tensor in tensors]
 
 
-def _run(kernel: Callable[..., None], inputs: list[Tensor], outputs: Any, rows: Tensor) -> list[Tensor]:
-    """Fill `outputs` for all members, and return them on the device of `rows`."""
-    (size, m, n), results = rows.shape, list(map(torch.from_numpy, outputs))
-    addresses, stride = list(map(Tensor.data_ptr, inputs + results)), n + -n % LANES
+def _send(outputs: list[Tensor], like: Tensor) -> list[Tensor]:
+    return outputs if like.is_cpu else [output.to(like.device) for output in outputs]
+
+
+def _run(kernel: Any, tensors: list[Tensor], size: int, m: int, n: int) -> None:
+    addresses, stride = list(map(Tensor.data_ptr, tensors)), n + -n % LANES
 
     def work(slices: Iterator[tuple[int, int]]) -> None:
-        room = np.zeros((4 * n + m) * stride + 14 * (stride + m + LANES) + SLACK)
-        address = torch.from_numpy(room).data_ptr()
-        given = np.array([*addresses, address + -address % (8 * CACHE_LINE)], np.int64)
+        room = torch.from_numpy(np.zeros((4 * n + m) * stride + 14 * (stride + m + LANES) + SLACK))
+        given = np.array([*addresses, room.data_ptr() + -room.data_ptr() % (8 * CACHE_LINE)], np.int64)
         for start, end in slices:
             kernel(given, n, m, stride, start, end)
 
     run_in_threads(work, size, size * n * (n + m) // WORK_FOR_A_THREAD)
-    return results if rows.is_cpu else [result.to(rows.device) for result in results]

@@ -97,8 +97,10 @@ class TracedProblem(Problem):
                 self._give_up(Untraceable("they have changed"))
                 return super().derivatives(x, members, weights)
             values = called
+        if bool(finite.all()):
+            return values, derivatives._replace(is_finite=True)
         # Where a factor is infinite, only autograd knows what torch's conventions make of it.
-        if not bool(finite.all()) and len(again := indices(~finite & values.finite())):
+        if len(again := indices(~finite & values.finite())):
             exact = super().derivatives(*take((x, members, weights), again))[1]
             derivatives = put(derivatives, again, exact._replace(unused=take(derivatives.unused, again)))
         return values, derivatives
@@ -203,7 +205,7 @@ class TracedProblem(Problem):
                 exact = self.differentiator.sample(tape, weights, direction if order == 2 else None)
             except RuntimeError:
                 raise Untraceable("autograd has no such derivatives for them") from None
-            gradient, _, product, unused = take(exact, members) if len(weights) > len(x) else exact
+            gradient, _, product, unused, _ = take(exact, members) if len(weights) > len(x) else exact
             wanted, found = [gradient], [combine(weights[: len(x)], torch.cat([traced.gradient[:, None], traced.jacobian], 1))]
             if product is not None:
                 wanted, found = [*wanted, product], [*found, combine(direction[: len(x)], traced.hessian)]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..batch.selection import allocate
+from ..batch.allocation import allocate
 from ..interpreter import Routine
 from ..interpreter import instructions as op
 from .graph import INPUT, ONE, SHARED, SOURCES, STOP, Graph

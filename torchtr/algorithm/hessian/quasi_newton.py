@@ -39,7 +39,7 @@ class QuasiNewton(NamedTuple):
 
     @fused
     def review_exact(
-        self, exact: Tensor | None, age: Tensor, how: HessianModel
+        self, exact: Tensor | None, is_finite: bool, age: Tensor, how: HessianModel
     ) -> tuple[QuasiNewton, Tensor]:
         """Take over where exact Hessians are missing or slow. Also returns the members that need B now."""
         in_use = self.in_use if exact is not None else torch.ones_like(self.in_use)
@@ -50,7 +50,7 @@ class QuasiNewton(NamedTuple):
         elif bool((age >= BFGS_FROM).any()):
             in_use = (in_use | (age == BFGS_FROM)) & (age != BFGS_UNTIL)
         # One that is not finite is stood in for at that point alone.
-        return self._replace(in_use=in_use), in_use | ~(exact.flatten(1).sum(1).abs() < math.inf)
+        return self._replace(in_use=in_use), in_use if is_finite else in_use | ~(exact.flatten(1).sum(1).abs() < math.inf)
 
     def update(
         self, pair: Pair, initial: Tensor, model: HessianModel

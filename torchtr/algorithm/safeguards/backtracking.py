@@ -66,7 +66,7 @@ def backtrack(
 
 def _clear_non_finite(found: Evaluation) -> Evaluation:
     """Zero the derivatives that are still not finite, and mark them in the values for the message to name."""
-    (loss, low, high, violations), (gradient, jacobian, hessian, unused) = found.values, found.derivatives
+    (loss, low, high, violations), (gradient, jacobian, hessian, unused, _) = found.values, found.derivatives
     is_named = ~(loss + violations.sum(1)).isfinite().unsqueeze(1)
     loss = loss.where(gradient.sum(1).isfinite() | ~violations.sum(1).isfinite(), math.nan)
     violations = violations.where(jacobian.sum(2).isfinite() | is_named, math.nan)

@@ -115,6 +115,6 @@ def scale_columns(derivatives: Derivatives, units: Tensor | None) -> Derivatives
     """The derivatives by the variables x/units."""
     if units is None:
         return derivatives
-    gradient, jacobian, hessian, unused = derivatives
+    gradient, jacobian, hessian, unused, _ = derivatives
     hessian = None if hessian is None else hessian * units.unsqueeze(1) * units.unsqueeze(2)
     return Derivatives(gradient * units, jacobian * units.unsqueeze(1), hessian, unused)

@@ -21,6 +21,8 @@ from .dual import solve_dual
 from .member import Member
 from .primal_dual import solve_primal_dual
 
+NEGLIGIBLE_FLOOR = 1e-6  # of each pivot
+
 
 @inner
 def _view(address: int, width: int) -> Matrix:
@@ -67,18 +69,23 @@ def _solve_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -
 
 
 def _convexify_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -> None:
-    """From the fields of an Indefinite to a Definite's."""
+    """From the fields of an Indefinite to a Definite's, and whether its matrix was written, or is the given one."""
     hessians, floor, shapes, rows = _view(given[0], n), _view(given[1], n), _view(given[2], n), _view(given[3], n)
     active_rows, active_bounds = point(given[4], np.int8), point(given[5], np.int8)
     made, unchanged, weights = _view(given[6], n), point(given[7], np.int8), _view(given[8], m)
-    shifts, matrix = point(given[9], np.float64), _view(given[10], stride)
-    normals, shape, normal = select_rows(matrix, n), matrix[3 * n], matrix[3 * n + 1]
+    shifts, written, matrix = point(given[9], np.float64), point(given[10], np.int8), _view(given[11], stride)
+    normals, factor = select_rows(matrix, n), select_rows(matrix, 2 * n)
+    shape, normal = matrix[3 * n], matrix[3 * n + 1]
     for b in range(start, stop):
         for i in range(n):
             copy(matrix[i], hessians[b * n + i], n)
-            matrix[i][i] += floor[b][i] + definite.DIAGONAL_ROUNDING * abs(matrix[i][i])
+            normal[i] = floor[b][i] + definite.DIAGONAL_ROUNDING * abs(matrix[i][i])
+            matrix[i][i] += normal[i]
         augmentation = shifts[b] = 0.0
-        unchanged[b] = is_definite((matrix, matrix, select_rows(matrix, 2 * n)), n, 0.0, 0.0)
+        unchanged[b] = is_definite((matrix, matrix, factor), n, 0.0, 0.0)
+        written[b] = not unchanged[b]
+        for i in range(n if unchanged[b] else 0):
+            written[b] |= normal[i] * factor[i][i] * factor[i][i] > NEGLIGIBLE_FLOOR
         for k in range(m):
             weights[b][k] = 0.0
         if not unchanged[b]:
@@ -92,7 +99,7 @@ def _convexify_all(given: Any, n: int, m: int, stride: int, start: int, stop: in
                     for i in range(n):
                         normal[i] = rows[b * m + k][i] * shape[i]
                     weights[b][k] = add_normal(normals, normal, n)
-            augmentation, shifts[b] = find_change((matrix, normals, select_rows(matrix, 2 * n)), n)
+            augmentation, shifts[b] = find_change((matrix, normals, factor), n)
             for k in range(m):
                 weights[b][k] *= augmentation
             for i in range(n):
@@ -100,7 +107,7 @@ def _convexify_all(given: Any, n: int, m: int, stride: int, start: int, stop: in
                 matrix[i][i] += shifts[b]
                 shape[i] = 1.0 / shape[i]
             scale_both_sides(matrix, shape, n)
-        for i in range(n):
+        for i in range(n if written[b] else 0):
             copy(made[b * n + i], matrix[i], n)
 
 

@@ -1,0 +1,47 @@
+"""Tensors for the kernels to fill."""
+
+import math
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+DTYPES = {torch.float64: np.dtype(np.float64), torch.int64: np.dtype(np.int64), torch.bool: np.dtype(np.bool_)}
+# The C library gives larger blocks back to the system, which must then clear each page again.
+LARGE_ENTRIES = 2**18
+MOST_WASTE = 4  # A block serves a tensor that is smaller by at most this factor.
+
+
+class _Pool(threading.local):
+    blocks: list[tuple[np.ndarray, weakref.ref[np.ndarray]]] | None = None  # each with its latest user
+
+
+_POOL = _Pool()
+
+
+@contextmanager
+def reuse_memory() -> Iterator[None]:
+    """Until the end, the memory of large tensors is kept for the next ones."""
+    outer, _POOL.blocks = _POOL.blocks, []
+    try:
+        yield
+    finally:
+        _POOL.blocks = outer
+
+
+def allocate(shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
+    """On the CPU, and not yet filled. NumPy is quicker at this than torch."""
+    if (count := math.prod(shape)) < LARGE_ENTRIES or dtype != torch.float64 or (blocks := _POOL.blocks) is None:
+        return torch.from_numpy(np.empty(shape, DTYPES[dtype]))
+    free = [(len(block), place) for place, (block, user) in enumerate(blocks) if user() is None]
+    fitting = [entry for entry in free if count <= entry[0] <= MOST_WASTE * count]
+    # Without one that fits, the smallest makes way, so that the pool does not grow with each new size.
+    block = blocks.pop(min(fitting or free)[1])[0] if free else None
+    block = block if fitting and block is not None else np.empty(count)
+    array = block[:count].reshape(shape)
+    blocks.append((block, weakref.ref(array)))
+    return torch.from_numpy(array)
