@@ -90,6 +90,18 @@ def scan(name, arguments):
     return measured
 
 
+def compare_doors(name, size, arguments):
+    """Each door in each precision. They take turns, so that a busy machine slows them alike."""
+    double, single = (
+        FAMILIES[name](size, arguments.device, dtype) for dtype in (torch.float64, torch.float32)
+    )
+    ways = {"minimize": double.solve, "TRNLP": double.optimize, "float32": single.solve}
+    rounds = [{way: timed(solve, **dict(arguments.options)) for way, solve in ways.items()} for _ in range(3)]
+    seconds = {way: min(times[way][0] for times in rounds) for way in ways}
+    successes = min(float(result.success.double().mean()) for _, result in rounds[0].values())
+    return seconds["TRNLP"] / seconds["minimize"], seconds["float32"] / seconds["minimize"], successes
+
+
 def with_slsqp(family, differentiate=peers.in_one_pass):
     def solve(x0, p):
         return peers.slsqp(lambda x: (family.loss(x, p), family.rows(x, p)), x0, family, differentiate).x
@@ -162,20 +174,27 @@ def best_peer(runs):
 
 
 def report_summary(compared, arguments):
-    rows, gains = [], []
+    rows, gains, doors, singles = [], [], [], []
     for name, runs in compared.items():
         ours, peer = runs["torchtr"], best_peer(runs)
         gains.append(runs["ipopt"].each / ours.each)
+        slower, single, successes = in_fresh_process(compare_doors, name, ours.members, arguments)
+        doors.append(gains[-1] / slower)
+        singles.append(single)
         rows.append(
             {
                 "Family": name,
                 "Throughput / IPOPT": f"{gains[-1]:.1f}",
                 "Fastest peer that counts": peer,
                 "Throughput / that peer": f"{runs[peer].each / ours.each:.2f}",
+                "TRNLP / IPOPT": f"{doors[-1]:.1f}",
+                "float32's time / float64's": f"{single:.2f}",
+                "Least OPTIMAL of the three": f"{successes:.1%}",
             }
         )
     note = (
-        f"Geometric mean: {geometric_mean(gains):.1f} times one IPOPT process.\n"
+        f"Geometric means: {geometric_mean(gains):.1f} times one IPOPT process through `minimize`, "
+        f"{geometric_mean(doors):.1f} through `TRNLP`, and {geometric_mean(singles):.2f} for float32.\n"
         f"A peer counts if it solves 99% of what IPOPT does. CasADi's SQP runs on {THREADS} threads.\n"
         f"Peers are timed on the first {arguments.sample:,} members, or those begun within "
         f"{arguments.seconds:g} s; qpth on a CPU on one batch of {CHUNK}."

@@ -55,7 +55,11 @@ class Family:
         from torchtr import TRNLP, between
 
         x, p = self.tensor(self.x0).clone().requires_grad_(), self.tensor(self.p)
-        limits, loss, rows = map(self.tensor, (self.c_lower, self.c_upper)), torch.vmap(self.loss), torch.vmap(self.rows)
+        limits, loss, rows = (
+            map(self.tensor, (self.c_lower, self.c_upper)),
+            torch.vmap(self.loss),
+            torch.vmap(self.rows),
+        )
         limits, bounds = list(limits), {"lower": self.tensor(self.lower), "upper": self.tensor(self.upper)}
         optimizer = TRNLP([x], lambda: between(rows(x, p), *limits), batched=True, **bounds, **options)
         return optimizer.solve(lambda: loss(x, p))

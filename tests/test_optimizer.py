@@ -364,3 +364,12 @@ def test_leaves_no_trace(capfd, tmp_path, monkeypatch, qp):
 def test_import_loads_nothing_heavy():
     code = "import sys, torchtr; print(*{'qpth', 'numba', 'tensorboard', 'cvxpy'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""
+
+
+def test_a_loop_over_step_ends_on_an_infeasible_problem():
+    """Its escapes and restarts must not pass for a closure that has changed."""
+    x = variable([1.0, 2])
+    optimizer = TRNLP([x], lambda: [le(x @ x, 1), ge(x.sum(), 3)])
+    for _ in range(80):
+        optimizer.step(lambda: x[0] ** 2)
+    assert optimizer.result.status == Status.INFEASIBLE

@@ -21,7 +21,7 @@ MODULES = {
 }
 LAYERS = """optimizer functional sensitivity report driver distributed stochastic algorithm
     algorithm.termination algorithm.safeguards algorithm.hessian algorithm.paper tracing problem options
-    result qp text storage constraints status batch""".split()  # noqa: SIM905
+    result qp text storage constraints status fusion interpreter batch""".split()  # noqa: SIM905
 
 
 def imports(name):

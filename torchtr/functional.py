@@ -15,6 +15,7 @@ from .algorithm.variants import Settings
 from .batch import take
 from .batch.allocation import reuse_memory
 from .batch.conversion import is_pandas
+from .batch.waiting import explain_waits
 from .distributed.members import Partition, open_partition
 from .driver.results import Snapshot, build_result
 from .driver.run import Run
@@ -92,7 +93,7 @@ def minimize(
 def _minimize(
     loss: Any, x0: Any, constraints: Any, args: Any, warm_start: Result | None, checked: Options
 ) -> Result:
-    with open_partition(checked, x0) as partition, reuse_memory():
+    with open_partition(checked, x0) as partition, reuse_memory(), explain_waits(checked.progress):
         check_closures(constraints)
         if checked.minibatch:
             raise ValueError("minimize solves a fixed problem, but got minibatch=True; use TRNLP and `step`")
@@ -185,7 +186,9 @@ def _build_problem(
                     f"of `x0`, but one has shape {tuple(arg.shape)}; let the functions capture data that all "
                     "members share"
                 )
-    problem = TracedFunctions(variables, variables.bounds(*bounds), loss, constraints, args, compile=options.compile)
+    problem = TracedFunctions(
+        variables, variables.bounds(*bounds), loss, constraints, args, compile=options.compile
+    )
     return problem, variables.read(), bounds
 
 

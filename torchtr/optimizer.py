@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import optimizer as torch_optimizer
 
 from .batch.conversion import to_limits
+from .batch.waiting import explain_waits
 from .distributed.shards import share_callback
 from .driver import checkpoint
 from .driver.stepper import Budget
@@ -100,7 +101,8 @@ class TRNLP(torch.optim.Optimizer):
         """
         _check_closure(closure, "step")
         assert closure is not None
-        return run_with_autograd(lambda: self._step(closure))
+        with explain_waits(self._options.progress):
+            return run_with_autograd(lambda: self._step(closure))
 
     def _step(self, closure: Callable[[], Any]) -> Any:
         stepper, callback = self._update_stepper(), self._options.callback

@@ -47,7 +47,7 @@ class KeywordOptions(TypedDict, total=False):
     log_dir, writer, log_every: A folder or a SummaryWriter for TensorBoard, and the iterations between rows.
     progress: Draw a progress bar. Default False.
     process_group: A torch.distributed group to share the work with.
-    compile: For `minimize`: whether to trace the functions. By default large batches are traced.
+    compile: Whether to trace the functions. True also spares most of their calls, as large batches do.
     """
 
     lower: Bound | Mapping[Any, Bound]

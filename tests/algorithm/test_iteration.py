@@ -147,4 +147,5 @@ def test_synchronisations_are_few_and_none_is_for_a_member():
         assert result.qp_rescues == 0
         return counter.count / int(result.iterations.max() + 1)
 
+    for_each_iteration(2)  # The first solve also checks its trace.
     assert for_each_iteration(2) == for_each_iteration(200) <= 50

@@ -6,6 +6,9 @@ import sys
 
 import pytest
 
+from torchtr.batch.compilation import compile_cached
+from torchtr.batch.waiting import explain_waits
+
 KERNEL = """
 from torchtr.batch.compilation import compile_cached
 from constants import FACTOR
@@ -41,6 +44,17 @@ def test_a_changed_constant_and_damaged_files(run, tmp_path):
         file.write_bytes(file.read_bytes()[:kept])
         assert run() == (3, 0)
     assert run() == (3, 1)
+
+
+def test_a_wait_is_explained_only_if_there_is_one_and_progress_is_wanted(capsys):
+    for wanted in (False, True):
+        kernels = [compile_cached(eval("lambda x: x + 1"), {}) for _ in range(2)]
+        with explain_waits(wanted):
+            assert [kernel(1) for kernel in kernels] == [2, 2]
+        assert capsys.readouterr().err.count("compiling") == wanted
+    with explain_waits(True):
+        assert kernels[0](2) == 3
+    assert not capsys.readouterr().err
 
 
 def test_nowhere_to_write(run, tmp_path):

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchtr import le
 from torchtr.problem.functions import FunctionProblem
 from torchtr.problem.variables import Variables
-from torchtr.tracing import TracedProblem
+from torchtr.tracing import TracedFunctions
 from torchtr.tracing.elementwise import ARITHMETIC
 from torchtr.tracing.reductions import REDUCTIONS
 
@@ -79,7 +79,7 @@ def test_each_route_agrees_with_backward(name):
     variables, members = Variables([points], ["x0"], True, None), torch.arange(len(points))
     parts = variables, variables.bounds([None], [None]), lambda x: x @ x, lambda x: le(operation(x)), ()
     routes = {"eager": FunctionProblem(*parts), "batched": FunctionProblem(*parts)}
-    routes |= {route: TracedProblem(*parts, demanded=True) for route in ("traced", "traced singly")}
+    routes |= {route: TracedFunctions(*parts, compile=True) for route in ("traced", "traced singly")}
     routes["eager"]._mappable = routes["traced singly"]._mappable = False
     for route, problem in routes.items():
         problem.values(points, members)

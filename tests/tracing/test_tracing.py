@@ -10,12 +10,12 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from torchtr import TRNLP, between, eq, ge, le, minimize
+from torchtr import between, ge, le, minimize
 from torchtr.problem.functions import FunctionProblem
 from torchtr.problem.variables import Variables
-from torchtr.tracing import LEAST_MEMBERS, TracedProblem, graph
+from torchtr.tracing import TracedFunctions, graph
+from torchtr.tracing.problem import LEAST_MEMBERS
 from torchtr.tracing.program import Program
-from torchtr.tracing.trace import build_cached_program
 
 pytestmark = pytest.mark.filterwarnings(
     "error:compile=True", "ignore:torch.func.vmap", "ignore:There is a perf"
@@ -118,7 +118,7 @@ def problems(rows, x, p, mapped):
         return le(rows(x, p), 1)
 
     parts = variables, variables.bounds([None], [None]), lambda x, p: (x * x) @ p, constraints, (p,)
-    pair = TracedProblem(*parts, demanded=True), FunctionProblem(*parts)
+    pair = TracedFunctions(*parts, compile=True), FunctionProblem(*parts)
     for problem in pair:
         problem._mappable = mapped
         problem.values(x, torch.arange(len(x)))
@@ -167,10 +167,12 @@ def test_series_are_accurate_over_the_whole_range(name):
     sizes = np.r_[np.logspace(-320, 308, 5000), np.linspace(0, 800, 20001), np.arange(999) * np.pi / 2]
     points = np.r_[sizes, -sizes, 1 + np.linspace(-1e-3, 1e-3, 101), np.inf, -np.inf, np.nan]
     nodes = graph.Graph(100)
-    program = Program(nodes, [[nodes.apply(getattr(graph, name.upper()), nodes.input(True))]])
+    program = Program(nodes, [[nodes.apply(getattr(graph, name.upper()), nodes.input(graph.VARIABLES))]])
     with np.errstate(all="ignore"):
         wanted = getattr(np, name)(points)
-    found = program(torch.from_numpy(points)[:, None])[0][:, 0]
+    found = program(program.bind(torch.empty(1, 0)), {graph.VARIABLES: torch.from_numpy(points)[:, None]})[0][
+        :, 0
+    ]
     np.testing.assert_allclose(found, wanted, rtol=1e-15, atol=1e-323)
 
 
@@ -302,30 +304,9 @@ def test_gradients_pass_through_a_traced_solve():
     torch.testing.assert_close(*found, atol=1e-6, rtol=0)
 
 
-def test_programs_are_reused_only_for_the_same_graph():
-    captured = torch.ones(2, dtype=torch.float64)
-
-    def solve(target):
-        def loss(x, target):
-            return (x - captured * target).square().sum()
-
-        return minimize(loss, torch.zeros_like(target), lambda x, _: eq(x.sum()), args=target, compile=True).x
-
-    solve(normal(2))
-    builds, target = build_cached_program.cache_info().misses, normal(2, seed=1)
-    torch.testing.assert_close(solve(target), target - target.mean())
-    assert build_cached_program.cache_info().misses == builds
-    captured *= 3
-    torch.testing.assert_close(solve(target), 3 * (target - target.mean()))
-
-
 def test_bad_uses_of_the_option():
     with pytest.raises(TypeError, match="`compile` must be True, False or None"):
         minimize(torch.square, [1.0], compile="yes")
-    with pytest.raises(ValueError, match="use `minimize`"):
-        TRNLP([torch.zeros(1, requires_grad=True)], compile=True)
-    with pytest.warns(UserWarning, match="not float64"):
-        assert minimize(torch.square, torch.ones(1, dtype=torch.float32), compile=True).success
 
 
 def test_a_trace_is_limited_by_its_work():

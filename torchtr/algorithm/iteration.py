@@ -56,7 +56,9 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
     step = shorten_step(subproblem, step)
 
     # Step 2: the penalty parameter (2.18)-(2.19).
-    steered, multipliers, merit = _choose_penalty(model, step, state.penalty, state.iterate.values.loss, rules)
+    steered, multipliers, merit = _choose_penalty(
+        model, step, state.penalty, state.iterate.values.loss, rules
+    )
 
     # Step 3: the ratio (2.17) decides on the step, and on the radius (2.20).
     trial = evaluate_trial(problem, model, step.vector, merit, multipliers)

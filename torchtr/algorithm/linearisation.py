@@ -80,7 +80,9 @@ def _scale_model(
     magnitude = scaled_x.abs().clamp_min_(1.0)
     sizes = Sizes.measure(scaled_x, magnitude.amax(1), values, gradient, lengths)
     counters = state.counters.add(gradient_evaluations=state.iterate.is_new)
-    state = _update_scales(state._replace(iterate=state.iterate.revise(x, values), counters=counters), sizes, rules)
+    state = _update_scales(
+        state._replace(iterate=state.iterate.revise(x, values), counters=counters), sizes, rules
+    )
 
     scale = state.scaling.rows
     low, high, violation = values.low / scale, values.high / scale, norm(values.violations / scale, l1)
@@ -162,9 +164,13 @@ def _update_hessian(
     quasi_newton, exact, gradient, box = state.quasi_newton, derivatives.hessian, model.gradient, model.box
     approximate = quasi_newton.in_use
     if settings.hessian.kind == "exact":
-        quasi_newton, approximate = quasi_newton.review_exact(exact, derivatives.is_finite, state.counters.age, settings.hessian)
+        quasi_newton, approximate = quasi_newton.review_exact(
+            exact, derivatives.is_finite, state.counters.age, settings.hessian
+        )
         if exact is not None and not bool(approximate.any()):
-            return state._replace(quasi_newton=quasi_newton), model._replace(hessian=exact, quasi_newton=approximate)
+            return state._replace(quasi_newton=quasi_newton), model._replace(
+                hessian=exact, quasi_newton=approximate
+            )
     radius, penalty = state.region.radius, state.penalty.parameter
     initial = settings.rules.choose_initial_hessian(gradient, box.shape, radius, penalty)
     step, previous = box.to_model(state.iterate.last_step), box.to_user(quasi_newton.previous_gradient)

@@ -35,7 +35,7 @@ def switch_restoration(state: State, settings: Settings) -> State:
 
 @fused
 def _find_reasons(state: State, ratio: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The members for which it is late, those whose μ dwarfs the loss, and all that may change their phase."""
+    """The members for which it is late, those whose μ dwarfs the loss, and all that may switch."""
     late = state.counters.iterations >= state.counters.reserve
     dominant = state.penalty.parameter > ratio * state.scaling.gradient
     return late, dominant, late | dominant | (state.recovery.phase != Phase.OPTIMISING)
@@ -64,7 +64,9 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
         doubts = verify(problem, subproblem, state, optimal, settings)
     state, leaves, refuted = _plan_escape(state, doubts)
     if bool(leaves.any()):
-        shift = _choose_shift(state, model.box, perturbation_direction(model.x, state.recovery.escapes), doubts)
+        shift = _choose_shift(
+            state, model.box, perturbation_direction(model.x, state.recovery.escapes), doubts
+        )
         state = _escape(state, model, leaves, perturb(problem, model.x, model.members, shift))
     if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
         state = _diagnose(problem, model, _handle_failures(state, model, settings), refuted, settings)
@@ -159,7 +161,9 @@ def _handle_failures(state: State, model: Model, settings: Settings) -> State:
     feasible = is_feasible(point.violations, model.x, scaling, tolerances)
     was_feasible = is_feasible(best.violations, model.x, scaling, tolerances) & best.violation.isfinite()
     hopeless = find_hopeless(state.counters, state.outcome, tolerances)
-    plan = recovery.plan_restart(status * state.counters.has_time, feasible, was_feasible, hopeless, may_change_norm)
+    plan = recovery.plan_restart(
+        status * state.counters.has_time, feasible, was_feasible, hopeless, may_change_norm
+    )
     # A least violation is shown where it was found, unless the first norm found a lower one.
     least = (status == Status.INFEASIBLE) & ((point.violation <= best.violation) | ~recovery.l1)
     state = _restart(state, plan, model.box.extent, settings)

@@ -72,7 +72,9 @@ def _decide(
     (kkt, limits, residuals, previous_violation), suspect = known, rules.suspect_multipliers
     resolved = kkt
     if bool(kkt.any()):
-        state, resolved = _check_small_terms(state, model, kkt, previous_violation, limits.settled, tolerances)
+        state, resolved = _check_small_terms(
+            state, model, kkt, previous_violation, limits.settled, tolerances
+        )
     findings = outcomes.Findings(
         kkt,
         resolved,
@@ -84,7 +86,12 @@ def _decide(
 
 
 def _check_small_terms(
-    state: State, model: Model, kkt: Tensor, previous_violation: Tensor, settled: Tensor, tolerances: Tolerances
+    state: State,
+    model: Model,
+    kkt: Tensor,
+    previous_violation: Tensor,
+    settled: Tensor,
+    tolerances: Tolerances,
 ) -> tuple[State, Tensor]:
     """Absolute tolerances say nothing of a small row, or of a variable close to a singular bound."""
     point = state.outcome.latest
@@ -92,9 +99,7 @@ def _check_small_terms(
         state.counters.iterations < state.counters.limit
     )
     last_step = state.iterate.last_step
-    unresolved = kkt & find_unresolved_rows(
-        model, point.violations, last_step, improving, tolerances
-    ).any(1)
+    unresolved = kkt & find_unresolved_rows(model, point.violations, last_step, improving, tolerances).any(1)
     if bool(unresolved.any()):
         state = state._replace(progress=state.progress.reset(unresolved & improving))
     distance = torch.where(point.multipliers.bounds > 0, model.box.upper, model.box.lower)

@@ -16,10 +16,12 @@ from .paper.subproblem import Subproblem
 from .safeguards import probes, saddles
 from .safeguards.phases import PERTURBATION
 from .state import State
+from .termination.optimality import Tolerances
 from .termination.status import SUSPECT_MULTIPLIERS
 from .variants import Settings
 
 TINY_LOSS = 1e-6  # stands in for the scale of a loss that has only ever been zero
+LEAST_RESIDUAL = 1e-8  # A smaller one may be luck.
 ASYMMETRY = 0.01  # A direction may keep the symmetry that led to the saddle, so this much is added to it.
 
 
@@ -50,7 +52,7 @@ def verify(
 
 
 def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> Doubts:
-    model, scale, escapes = subproblem.model, state.scaling.loss, state.recovery.escapes
+    model, escapes = subproblem.model, state.recovery.escapes
     site = build_site(state, model, settings)
     direction, refuted, spent = _compare_values(problem, model, site)
     # A lower point nearby counts even against a point that the run has come back to. Mere doubts do not.
@@ -58,8 +60,10 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
     uninformed, steps = untested, torch.zeros_like(direction)
     if settings.hessian.affordable:
         model, known = saddles.fetch_exact_hessian(problem, subproblem, site.multipliers.rows)
-        scale, tolerance = scale.where(scale > 0, TINY_LOSS), settings.tolerances.target
-        downhill, doubt = saddles.examine_curvature(subproblem.solver, model, site.multipliers, scale, tolerance, known)
+        scale, tolerance = _measure_accuracy(state, model, settings.tolerances)
+        downhill, doubt = saddles.examine_curvature(
+            subproblem.solver, model, site.multipliers, scale, tolerance, known
+        )
         direction, flat, uninformed = _weigh_curvature(state, direction, downhill, doubt, known, untested)
         if len(members := indices(flat)):
             parts = take((subproblem._replace(model=model), site, doubt), members)
@@ -93,6 +97,17 @@ def _let_loss_pull(state: State, model: Model, direction: Tensor) -> tuple[Tenso
         pull = -model.gradient * model.box.magnitude
         direction = (pull / largest(pull).unsqueeze(1)).where(huge.unsqueeze(1), direction)
     return untested, direction
+
+
+@fused
+def _measure_accuracy(state: State, model: Model, tolerances: Tolerances) -> tuple[Tensor, Tensor]:
+    """The scale of the loss, and how stationary the point is beside that.
+
+    A loose tolerance is mostly far exceeded, and going by it would make many a clear minimum look flat.
+    """
+    scale = state.scaling.loss.where(state.scaling.loss > 0, TINY_LOSS)
+    reached = state.outcome.latest.stationarity * largest(model.box.to_user(model.box.magnitude)) / scale
+    return scale, reached.clamp_min(max(tolerances.epsilon, LEAST_RESIDUAL)).clamp_max(tolerances.target)
 
 
 @fused

@@ -10,7 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-DTYPES = {torch.float64: np.dtype(np.float64), torch.int64: np.dtype(np.int64), torch.bool: np.dtype(np.bool_)}
+DTYPES = {
+    torch.float64: np.dtype(np.float64),
+    torch.int64: np.dtype(np.int64),
+    torch.bool: np.dtype(np.bool_),
+}
 # The C library gives larger blocks back to the system, which must then clear each page again.
 LARGE_ENTRIES = 2**18
 MOST_WASTE = 4  # A block serves a tensor that is smaller by at most this factor.
@@ -35,7 +39,11 @@ def reuse_memory() -> Iterator[None]:
 
 def allocate(shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
     """On the CPU, and not yet filled. NumPy is quicker at this than torch."""
-    if (count := math.prod(shape)) < LARGE_ENTRIES or dtype != torch.float64 or (blocks := _POOL.blocks) is None:
+    if (
+        (count := math.prod(shape)) < LARGE_ENTRIES
+        or dtype != torch.float64
+        or (blocks := _POOL.blocks) is None
+    ):
         return torch.from_numpy(np.empty(shape, DTYPES[dtype]))
     free = [(len(block), place) for place, (block, user) in enumerate(blocks) if user() is None]
     fitting = [entry for entry in free if count <= entry[0] <= MOST_WASTE * count]

@@ -10,14 +10,58 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+from .waiting import announce_compilation
 
 
-def compile_cached(function: Callable[..., None], flags: dict[str, Any], modules: Sequence[ModuleType] = ()) -> Callable[..., None]:
+def compile_cached(
+    function: Callable[..., None], flags: dict[str, Any], modules: Sequence[ModuleType] = ()
+) -> Callable[..., None]:
     """A kernel may import from the modules in its own folder, and from these other `modules`."""
-    kernel = numba.njit(no_cfunc_wrapper=True, **flags)(function)
+    kernel = numba.njit(no_cfunc_wrapper=True, pipeline_class=_KernelCompiler, **flags)(function)
     with suppress(RuntimeError, OSError):  # No folder for the cache can be written: compile in each process.
         kernel._cache = _Cache(function, modules)
     return kernel
+
+
+def compile_inner(flags: dict[str, Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """For a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=_InnerCompiler, **flags)
+
+
+class _KernelCompiler(Compiler):
+    """numba makes one only when its cache has missed."""
+
+    def __init__(self, *arguments: Any) -> None:
+        announce_compilation()
+        super().__init__(*arguments)
+
+
+class _InnerCompiler(Compiler):
+    def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
+        library = _InnerLibrary(target.codegen(), "inner")
+        library.enable_object_caching()
+        super().__init__(typing, target, library, *rest)
+
+
+class _InnerLibrary(JITCodeLibrary):
+    """numba would optimise a function and emit its code once for itself, and again for each caller above it.
+
+    This leaves both to the kernel, which takes a third off the wait of the first solve.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # It keeps a copy.
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_final_module()
 
 
 class _Cache(FunctionCache):

@@ -10,7 +10,7 @@ from .memory import FLAGS, copy_bytes, point
 
 
 def _gather(table: Any, address: int, size: int, keeps_places: bool, start: int, stop: int) -> None:
-    """A row of `table` holds a source, a target and the bytes of a member. `address` is that of the members."""
+    """A row of `table` holds a source, a target and a member's bytes. The members are at `address`."""
     members = point(address, np.int64)
     for i in range(start, stop):
         if not 0 <= members[i] < size:

@@ -1,6 +1,6 @@
 """Bare pointers and four-lane vectors for the compiled kernels.
 
-numba's arrays are large to pass and slow to compile, and LLVM vectorises a loop only from about 16 entries on,
+numba's arrays are large to pass and slow to compile, and LLVM vectorises a loop only from about 16 entries,
 which is more than most small problems have.
 """
 
@@ -83,14 +83,18 @@ def advance(_: Any, pointer: Any, places: Any) -> Any:
 @intrinsic
 def copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
     def generate(builder: Any, *given: Any) -> None:
-        cgutils.raw_memcpy(builder, *(builder.inttoptr(end, cgutils.voidptr_t) for end in given[:2]), given[2], 1)
+        cgutils.raw_memcpy(
+            builder, *(builder.inttoptr(end, cgutils.voidptr_t) for end in given[:2]), given[2], 1
+        )
 
     return types.void(types.int64, types.int64, types.int64), _lower(generate)
 
 
 @intrinsic
 def as_matrix(_: Any, pointer: Any, stride: Any) -> Any:
-    return _MATRIX(_POINTER, types.int64), _lower(lambda builder, *parts: cgutils.make_anonymous_struct(builder, parts))
+    return _MATRIX(_POINTER, types.int64), _lower(
+        lambda builder, *parts: cgutils.make_anonymous_struct(builder, parts)
+    )
 
 
 @intrinsic
@@ -110,7 +114,9 @@ def select_rows(_: Any, matrix: Any, first: Any) -> Any:
 def select_column(_: Any, matrix: Any, first: Any) -> Any:
     """The matrix from this column on."""
     return _MATRIX(_MATRIX, types.int64), _lower(
-        lambda builder, parts, column: builder.insert_value(parts, builder.gep(builder.extract_value(parts, 0), [column]), 0)
+        lambda builder, parts, column: builder.insert_value(
+            parts, builder.gep(builder.extract_value(parts, 0), [column]), 0
+        )
     )
 
 
@@ -121,7 +127,9 @@ def _get_row(matrix, row):  # type: ignore[no-untyped-def]  # numba compares the
 
 @intrinsic
 def load(_: Any, pointer: Any, place: Any) -> Any:
-    return _LANES(_POINTER, types.int64), _lower(lambda builder, *at: builder.load(_locate(builder, *at), align=8))
+    return _LANES(_POINTER, types.int64), _lower(
+        lambda builder, *at: builder.load(_locate(builder, *at), align=8)
+    )
 
 
 @intrinsic
@@ -185,6 +193,8 @@ def _choose_larger(builder: Any, a: Any, b: Any) -> Any:
 
 def _fold(builder: Any, lanes: Any, join: Callable[..., Any]) -> Any:
     for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
-        others = builder.shuffle_vector(lanes, lanes, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
+        others = builder.shuffle_vector(
+            lanes, lanes, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order)
+        )
         lanes = join(builder, lanes, others)
     return builder.extract_element(lanes, ir.IntType(32)(0))

@@ -17,7 +17,7 @@ def select_members(tensors: Sequence[Tensor], members: Tensor) -> list[Tensor]:
     if len(tensors) < LEAST_TENSORS or not members.is_cpu or members.dtype != torch.int64:
         return [tensor.index_select(0, members) for tensor in tensors]
     (count,), size = members.shape, len(tensors[0])
-    results, table = [], []
+    results, table = [], list[int]()
     for tensor in tensors:
         shape, dtype = tensor.shape, tensor.dtype
         is_plain = tensor.is_cpu and tensor.is_contiguous() and not tensor.requires_grad

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..algorithm.safeguards.phases import Phase
 from ..algorithm.state import State
 from ..algorithm.termination.optimality import ROUNDINGS
 from ..batch import choose, largest
-from ..problem.base import Values
+from ..problem.base import Problem, Values
+from ..problem.domain import try_values
 from ..status import Status
 
 # A long sum that is taken in another order, as on a GPU, may differ by this power of the precision.
@@ -34,16 +36,27 @@ def find_changes(values: Values, state: State, epsilon: float) -> Tensor:
     return torch.column_stack([~((values.loss - earlier.loss).abs() <= loss), low | high])
 
 
-def revise(state: State, x: Tensor, values: Values, edited: Tensor, epsilon: float) -> tuple[State, Tensor]:
+def evaluate_jumps(problem: Problem, state: State) -> State:
+    """An escape or a restart keeps the old point's values, which the next step would take for a change."""
+    jumped = state.running & state.iterate.is_new & (state.recovery.phase != Phase.OPTIMISING)
+    if not bool(jumped.any()):
+        return state
+    x, _, values, _ = state.iterate
+    return state._replace(
+        iterate=state.iterate.revise(x, choose(jumped, try_values(problem, x, state.members), values))
+    )
+
+
+def revise(state: State, x: Tensor, values: Values, edited: Tensor, problem: Problem) -> tuple[State, Tensor]:
     """The state at `x`, whose `values` are fresh, and the members whose problem has changed.
 
-    `edited` marks those whose point or bounds the user has set. Every member runs again, so a
-    finished one is tested on fresh derivatives; if nothing has changed it ends as it did before.
+    `edited` marks those whose point or bounds the user has set. Equal values do not prove equal functions,
+    so a finished member runs again, and is tested on fresh derivatives. Only a trace can spare it that.
     """
-    changed = edited | (find_changes(values, state, epsilon).any(1) & values.finite())
+    changed = edited | (find_changes(values, state, problem.epsilon).any(1) & values.finite())
     status = state.outcome.status
     state = reopen(state, (changed & ~state.running) | (status == Status.NON_FINITE))
-    state = state.with_status(torch.zeros_like(status))
+    state = state.with_status(status * ((status == Status.OPTIMAL) & ~changed & problem.is_unchanged))
     if not bool(changed.any()):
         return state, changed
     return state.forget_progress(changed)._replace(

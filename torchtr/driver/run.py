@@ -63,7 +63,11 @@ class Run:
         """Some `fields` of every member, in the order of the batch."""
         parts = self.finished + self.running
         members, joined = torch.cat([part.members for part in parts]), join(list(map(fields, parts)))
-        return joined if len(members) < 2 or bool((members.diff() > 0).all()) else take(joined, members.argsort())
+        return (
+            joined
+            if len(members) < 2 or bool((members.diff() > 0).all())
+            else take(joined, members.argsort())
+        )
 
     def _iterate(self, chunk: State) -> tuple[State, StepReport]:
         settings = self.settings._replace(l1=True) if bool(chunk.recovery.l1[0]) else self.settings

@@ -1,7 +1,7 @@
 """The options as the algorithm uses them, once the problem's size and precision are known."""
 
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 
@@ -34,7 +34,7 @@ class _Given(NamedTuple):
 
     value: float
 
-    def __call__(self, _: object) -> float:
+    def __call__(self, *_: object) -> float:
         return self.value
 
 
@@ -57,9 +57,9 @@ def choose_settings(problem: Problem, options: Options) -> Settings:
         tol = float(options.tol)
         tolerances = tol, tol, min(tol, ACCEPTABLE) if double else tol
     if radius := options.radius:
-        rules = rules._replace(choose_radius=_Given(float(radius)))
+        rules = rules._replace(choose_radius=cast(Any, _Given(float(radius))))
     if penalty := options.penalty:
-        rules = rules._replace(choose_penalty=_Given(float(penalty)))
+        rules = rules._replace(choose_penalty=cast(Any, _Given(float(penalty))))
     # One row has only one norm, and the L1 subproblem has a variable for each row.
     if options.norm is not None or m == 1 or max(m, n) > DENSE_VARIABLES:
         rules = rules._replace(changes_norm=False)

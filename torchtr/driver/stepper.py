@@ -25,7 +25,7 @@ from ..status import Status
 from ..storage import LayoutError, check_layout, load, schema, store
 from ..text.causes import Cause
 from .results import Snapshot, build_result
-from .revision import find_changes, reopen, reported_x, revise
+from .revision import evaluate_jumps, find_changes, reopen, reported_x, revise
 from .run import Observer, Run
 from .settings import choose_settings
 from .start import start_cold
@@ -102,6 +102,7 @@ class Stepper:
                     if not to_the_end or problem.has_side_effects:
                         break
             assert self.state is not None
+            self.state = evaluate_jumps(problem, self.state)
             if continues and problem.has_side_effects and len(members := indices(changed)):
                 cause = Diagnosis(torch.full_like(members, Cause.CHANGING_FUNCTION), self._culprits[members])
                 self.state = self.state._replace(outcome=self.state.outcome.blame(members, cause))
@@ -187,7 +188,7 @@ class Stepper:
             if budget and budget.iterations and not self.solving:
                 state = reopen(state, state.outcome.status == Status.STALLED)
             self._culprits = find_changes(values, state, problem.epsilon).byte().argmax(1)
-            state, changed = revise(state, x, values, edited, problem.epsilon)
+            state, changed = revise(state, x, values, edited, problem)
             state = state._replace(quasi_newton=state.quasi_newton.drop_pair(changed))
             if isinstance(problem.first_loss, Tensor) and not torch.equal(x, given):
                 shown = state.outcome.best.loss.where((x != given).any(1) & ~changed, values.loss)

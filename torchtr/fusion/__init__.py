@@ -1,4 +1,4 @@
-"""Runs a rule of the algorithm as one call of the interpreter, in the place of its many small tensor operations.
+"""Runs a rule of the algorithm as one call of the interpreter, in the place of its many tensor operations.
 
 The rule stays ordinary torch code. It is called once for each shape of problem with `symbolic` tensors, which
 write its `assembly`. On other devices, and for large problems, it is simply called.
@@ -74,7 +74,9 @@ class _Plan:
         self.rule, self.count, self.routine, assembly = rule, count, None, Assembly()
         self._types = list(map(type, items))
         self._tuples = [(place, type(item)) for place, item in enumerate(items) if isinstance(item, tuple)]
-        self._select_constants = _select([place for place, item in enumerate(items) if isinstance(item, CONSTANTS)])
+        self._select_constants = _select(
+            [place for place, item in enumerate(items) if isinstance(item, CONSTANTS)]
+        )
         self._given_constants = self._select_constants(items)
         self._first = next(place for place, item in enumerate(items) if isinstance(item, Tensor))
         self._is_cpu = items[self._first].is_cpu
@@ -94,11 +96,13 @@ class _Plan:
     def _plan_result(self, result: Any, symbols: Items) -> list[Symbolic]:
         """The result is built from the items, then the constants, the new tensors and the new tuples."""
         places = {id(symbol): place for place, symbol in enumerate(symbols)}
-        new = [part for part in {id(part): part for part in _list_new(result, places)}.values()]
+        new = list({id(part): part for part in _list_new(result, places)}.values())
         self._constants = [part for part in new if not isinstance(part, Tensor | tuple)]
         outputs = [part for part in new if isinstance(part, Symbolic)]
         tuples = [part for part in new if isinstance(part, tuple)]
-        places |= {id(part): place for place, part in enumerate(self._constants + outputs + tuples, len(symbols))}
+        places |= {
+            id(part): place for place, part in enumerate(self._constants + outputs + tuples, len(symbols))
+        }
         self._steps = [(type(part), _select([places[id(field)] for field in part])) for part in tuples]
         self._result = places[id(result)]
         return outputs
@@ -152,4 +156,8 @@ def _list_new(part: Any, known: dict[int, int]) -> Items:
     """What a result holds beside the arguments, with each tuple after its contents."""
     if id(part) in known:
         return []
-    return [new for field in part for new in _list_new(field, known)] + [part] if isinstance(part, tuple) else [part]
+    return (
+        [new for field in part for new in _list_new(field, known)] + [part]
+        if isinstance(part, tuple)
+        else [part]
+    )

@@ -13,7 +13,7 @@ from ..interpreter import instructions as op
 ARGUMENT = -1  # in the place of an operation: the tensor at the place `start` among the rule's arguments
 # With more entries for a member, torch's overhead no longer counts, and its threads share out one member too.
 MOST_ENTRIES = 2**16
-# A block's buffers have about this many numbers, so that a few stay in the first cache, but never few members.
+# A block's buffers have about this many numbers, so that a few stay in the first cache.
 BLOCK_ENTRIES, LEAST_BLOCK, LARGEST_BLOCK = 1024, 8, 128
 LOADS = {torch.bool: op.FROM_BOOLEAN, torch.int64: op.FROM_INTEGER, torch.float64: None}
 STORES = {torch.bool: op.TO_BOOLEAN, torch.int64: op.TO_INTEGER, torch.float64: op.SCALE}
@@ -60,14 +60,18 @@ class Assembly:
         if inner and len(places) % inner == 0:
             repeats = len(places) // inner
             if inner == 1 or (repeats and (places == np.arange(len(places)) // repeats).all()):
-                return source if repeats == 1 else self.add(Line(op.REPEAT, (source,), len(places), repeats or 1))
+                return (
+                    source
+                    if repeats == 1
+                    else self.add(Line(op.REPEAT, (source,), len(places), repeats or 1))
+                )
         if (key := places.tobytes()) not in self._starts:
             self._starts[key] = sum(map(len, self._table))
             self._table.append(places)
         return self.add(Line(op.MOVE, (source,), len(places), inner, self._starts[key]))
 
     def finish(self, outputs: Sequence[tuple[int, torch.dtype]]) -> tuple[Routine, torch.Tensor, list[int]]:
-        """The routine that fills a tensor for each of `outputs`, its numbers, and the arguments that it reads."""
+        """The routine that fills a tensor for each output, its numbers, and the arguments that it reads."""
         lines, written = self.lines, {}
         for output, (place, dtype) in enumerate(outputs):
             if dtype != torch.float64 or place in written or lines[place].operation <= op.CONSTANT:
@@ -93,10 +97,14 @@ class Assembly:
         code = []
         for place in constants + order:
             operation, operands, *sizes, _ = lines[place]
-            code.append([operation, buffers[place], *[*map(buffers.get, operands), 0, 0, 0][:3], *sizes])
+            code.append(
+                [operation, buffers[place], *[*map(buffers.__getitem__, operands), 0, 0, 0][:3], *sizes]
+            )
         table = np.concatenate([np.zeros(0, np.int64), *self._table])
         # One cache line between the buffers keeps those of equal length from evicting each other.
-        routine = Routine(code, table, strides, [block * width + 8 for width in scratch], block, len(constants))
+        routine = Routine(
+            code, table, strides, [block * width + 8 for width in scratch], block, len(constants)
+        )
         numbers = np.array([lines[place].number for place in constants + order], np.float64)
         return routine, torch.from_numpy(numbers), [lines[place].start for place in inputs]
 

@@ -46,18 +46,18 @@ def _unary(operation: int, dtype: torch.dtype | None = None) -> Callable[..., Sy
     return lambda a: a._compute(operation, (a,), dtype)
 
 
-def _in_place(method: Callable[..., Symbolic]) -> Callable[..., Symbolic]:
+def _in_place(method: Any) -> Callable[..., Symbolic]:
     """It does not reach the tensor's views."""
 
     def change(a: Symbolic, *arguments: Any) -> Symbolic:
-        vars(a).update(vars(method(a, *arguments)), _transposes=None)
+        a.__dict__.update(vars(method(a, *arguments)), _transposes=None)
         return a
 
     return change
 
 
 class Symbolic(_Tensor):
-    """The entries at `_places` of a line, or all of them in order. The members' dimension has the size None."""
+    """The entries at `_places` of a line, or all in order. The members' dimension has the size None."""
 
     _assembly: Assembly
     _source: int | float | tuple[int]  # a line, a number in every entry, or the place of an argument
@@ -90,7 +90,9 @@ class Symbolic(_Tensor):
         return self._tail
 
     def _list_places(self) -> np.ndarray:
-        return np.arange(math.prod(self._look())).reshape(self._tail) if self._places is None else self._places
+        return (
+            np.arange(math.prod(self._look())).reshape(self._tail) if self._places is None else self._places
+        )
 
     def _line(self, tail: Shape) -> int:
         """The line that holds the entries in order, broadcast to `tail`."""
@@ -115,7 +117,9 @@ class Symbolic(_Tensor):
                 tail = tuple(b if a == 1 else a for a, b in zip(tail, part._tail, strict=True))
         width, add = math.prod(tail), self._assembly.add
         lines = tuple(
-            part._line(tail) if isinstance(part, Symbolic) else add(Line(op.CONSTANT, (), width, number=float(part)))
+            part._line(tail)
+            if isinstance(part, Symbolic)
+            else add(Line(op.CONSTANT, (), width, number=float(part)))
             for part in operands
         )
         return _make(self._assembly, add(Line(operation, lines, width)), tail, dtype or _promote(operands))
@@ -136,7 +140,9 @@ class Symbolic(_Tensor):
 
     def _reduce(self, operation: int, dim: int, keepdim: bool, dtype: torch.dtype) -> Symbolic:
         axis, tail = self._axis(dim), self._tail
-        last = self if axis == len(tail) - 1 else self._rearrange(lambda places: np.moveaxis(places, axis, -1))
+        last = (
+            self if axis == len(tail) - 1 else self._rearrange(lambda places: np.moveaxis(places, axis, -1))
+        )
         rest = tail[:axis] + (1,) * keepdim + tail[axis + 1 :]
         return self._new(Line(operation, (last._line(last._tail),), math.prod(rest), tail[axis]), rest, dtype)
 
@@ -185,7 +191,10 @@ class Symbolic(_Tensor):
         for part in parts:
             own, count = part._line(part._look()), math.prod(part._tail)
             places.append(np.arange(width, width + count).reshape(part._tail))
-            line, width = assembly.add(Line(op.JOIN, (line, own), width + count, width)) if width else own, width + count
+            line, width = (
+                assembly.add(Line(op.JOIN, (line, own), width + count, width)) if width else own,
+                width + count,
+            )
         joined = np.concatenate(places, axis)
         return _make(first._assembly, line, joined.shape, _promote(parts), joined)
 
@@ -220,7 +229,7 @@ class Symbolic(_Tensor):
     __truediv__, __rtruediv__ = _binary(op.DIV, REAL), _binary(op.DIV, REAL, swap=True)
     __lt__, __gt__ = _binary(op.LESS, BOOLEAN), _binary(op.LESS, BOOLEAN, swap=True)
     __le__, __ge__ = _binary(op.AT_MOST, BOOLEAN), _binary(op.AT_MOST, BOOLEAN, swap=True)
-    __eq__ = _binary(op.EQUAL, BOOLEAN)  # type: ignore[assignment]
+    __eq__ = _binary(op.EQUAL, BOOLEAN)
     __or__ = __ror__ = maximum = clamp_min = _binary(op.MAXIMUM)
     minimum = clamp_max = _binary(op.MINIMUM)
     abs = _unary(op.ABS)
@@ -229,7 +238,7 @@ class Symbolic(_Tensor):
     def __invert__(self) -> Symbolic:
         return self == 0
 
-    def __ne__(self, other: Any) -> Symbolic:  # type: ignore[override]
+    def __ne__(self, other: Any) -> Symbolic:
         return ~(self == other)
 
     def __mod__(self, other: int) -> Symbolic:
@@ -267,7 +276,7 @@ class Symbolic(_Tensor):
         return self + left * right
 
     def reciprocal(self) -> Symbolic:
-        return 1 / self
+        return self.__rtruediv__(1)
 
     def square(self) -> Symbolic:
         return self * self
@@ -300,14 +309,18 @@ class Symbolic(_Tensor):
     def isfinite(self) -> Symbolic:
         return self.abs() < math.inf
 
-    def nan_to_num(self, nan: float = 0.0, posinf: float | None = None, neginf: float | None = None) -> Symbolic:
+    def nan_to_num(
+        self, nan: float = 0.0, posinf: float | None = None, neginf: float | None = None
+    ) -> Symbolic:
         mended = self.clamp(-sys.float_info.max, sys.float_info.max).where(self == self, nan)
         for infinity, value in ((math.inf, posinf), (-math.inf, neginf)):
             mended = mended if value is None else mended.masked_fill(self == infinity, value)
         return mended
 
     __iadd__, __iand__, __ior__, mul_, abs_ = map(_in_place, (__add__, __and__, __or__, __mul__, abs))
-    clamp_min_, clamp_max_, masked_fill_, nan_to_num_ = map(_in_place, (maximum, minimum, masked_fill, nan_to_num))
+    clamp_min_, clamp_max_, masked_fill_, nan_to_num_ = map(
+        _in_place, (maximum, minimum, masked_fill, nan_to_num)
+    )
 
     # Reductions and products.
 
@@ -341,7 +354,7 @@ class Symbolic(_Tensor):
 
 def _make(assembly: Assembly, source: Any, tail: Shape, dtype: torch.dtype, places: Any = None) -> Symbolic:
     made: Symbolic = _Tensor._make_subclass(Symbolic, _EMPTY)
-    vars(made).update(_assembly=assembly, _source=source, _tail=tail, _dtype=dtype, _places=places)
+    made.__dict__.update(_assembly=assembly, _source=source, _tail=tail, _dtype=dtype, _places=places)
     return made
 
 

@@ -1,7 +1,7 @@
 """The interpreter's instructions.
 
 A line of code holds (operation, y, a, b, c, width, inner, start). The buffer y gets `width` numbers for each
-member, from the buffers a, b and c. All are float64, with 0 and 1 for booleans, unless an operation says otherwise.
+member, from the buffers a, b and c. All are float64, with 0 and 1 for booleans, but in the conversions.
 """
 
 # Entry by entry. CONSTANT, SCALE and SHIFT use the line's number. The extremes pass NaN on.

@@ -22,9 +22,13 @@ CACHE_LINE = 64
 def _run(given: Array, start: int, end: int) -> None:
     """Run the members from `start` to `end`.
 
-    `given` holds the addresses of the room, the numbers, the layout, the code, the table and the caller's tensors.
+    `given` holds the addresses of the room, the numbers, the layout, the code, the table and the tensors.
     """
-    addresses, numbers, layout = point(given[0], np.int64), point(given[1], np.float64), point(given[2], np.int64)
+    addresses, numbers, layout = (
+        point(given[0], np.int64),
+        point(given[1], np.float64),
+        point(given[2], np.int64),
+    )
     code, table, tensors = point(given[3], np.uint32), point(given[4], np.uint32), len(given) - 5
     block, setup, lines, buffers = layout[0], layout[1], layout[2], layout[3]
     scratch = (given[0] + 8 * buffers) // CACHE_LINE * CACHE_LINE + CACHE_LINE
@@ -119,7 +123,9 @@ def _run(given: Array, start: int, end: int) -> None:
             elif operation == op.JOIN:
                 for i in range(members):
                     for j in range(width):
-                        y[i * width + j] = a[i * inner + j] if j < inner else b[i * (width - inner) + j - inner]
+                        y[i * width + j] = (
+                            a[i * inner + j] if j < inner else b[i * (width - inner) + j - inner]
+                        )
             elif operation == op.PRODUCT:
                 height = np.int64(line[7])
                 length = width // height

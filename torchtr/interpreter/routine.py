@@ -36,7 +36,14 @@ class Routine:
             setup: So many lines at the start are run for the first block alone.
         """
         lines, offsets = np.array(code, np.uint32).reshape(-1, 8), list(accumulate(scratch, initial=0))
-        layout = [block, setup, len(lines), len(strides) + len(scratch), *strides, *(8 * at for at in offsets[:-1])]
+        layout = [
+            block,
+            setup,
+            len(lines),
+            len(strides) + len(scratch),
+            *strides,
+            *(8 * at for at in offsets[:-1]),
+        ]
         self._arrays = np.array(layout, np.int64), lines, np.array(table, np.uint32)
         self._addresses = [array.ctypes.data for array in self._arrays]
         self._room = len(layout) + offsets[-1] + 8  # with their addresses, and some slack to align them

@@ -6,14 +6,23 @@ A row's last four entries are taken as one vector, which may overlap the one bef
 import math
 from typing import Any
 
-import numba
-
+from ..batch.compilation import compile_inner
 from ..batch.memory import (
-    FLAGS, LANES, add_product, advance, keep_first, load, maximum, most_lane, spread, store, sum_lanes,
+    FLAGS,
+    LANES,
+    add_product,
+    advance,
+    keep_first,
+    load,
+    maximum,
+    most_lane,
+    spread,
+    store,
+    sum_lanes,
 )  # fmt: skip
 
 Row = Any
-_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)
+_inner = compile_inner(FLAGS)
 
 
 @_inner

@@ -7,9 +7,9 @@ which vectorise. They are good to a few units in the last place, and leave extre
 import math
 from typing import Any
 
-import numba
 import numpy as np
 
+from ..batch.compilation import compile_inner
 from ..batch.memory import FLAGS
 from . import instructions as op
 
@@ -23,7 +23,7 @@ COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
 LARGEST_EXPONENT, LARGEST_ANGLE, LEAST_NORMAL = 700.0, 1e5, 2.0**-1022
 
-_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **FLAGS)
+_inner = compile_inner(FLAGS | {"forceinline": True})
 
 
 @_inner

@@ -71,6 +71,8 @@ class Problem(ABC):
 
     # Whether every call evaluates all members, whichever were asked for.
     evaluates_all = False
+    # Whether the functions are known to be what they were before the last `refresh`.
+    is_unchanged = False
 
     # These two are known after the first evaluation.
     rows: Rows

@@ -93,7 +93,7 @@ class Differentiator:
         return Derivatives(gradient, both[:, 1:], hessian, self._mark_unused(reached, size))
 
     def sample(self, tape: Tape, weights: Tensor, direction: Tensor | None) -> Derivatives:
-        """In a pass or two: the weighted sum's gradient, no Jacobian, and its Hessian times the `direction`."""
+        """In a pass or two: the weighted sum's gradient, no Jacobian, and its Hessian times `direction`."""
         with torch.enable_grad(), torch._C._DisableAutocast():
             outputs, inputs = torch.cat([tape.loss.unsqueeze(1), tape.rows], 1), tape.inputs
             size, reached = len(outputs), [False] * len(inputs)
@@ -103,7 +103,11 @@ class Differentiator:
                 found = torch.autograd.grad(outputs, inputs, seed, True, twice, allow_unused=True)
             gradient, product = self._flatten(inputs, found, size, reached), None
             if direction is not None:
-                found = self._backward(gradient, inputs, direction) if gradient.requires_grad else [None] * len(inputs)
+                found = (
+                    self._backward(gradient, inputs, direction)
+                    if gradient.requires_grad
+                    else [None] * len(inputs)
+                )
                 product = self._flatten(inputs, found, size)
         return Derivatives(gradient.detach(), weights[:, :0], product, self._mark_unused(reached, size))
 

@@ -10,8 +10,32 @@ from typing import Any
 import numpy as np
 
 from ..interpreter.instructions import (
-    ABS, ACOS, ADD, ASIN, ASINH, AT_MOST, ATAN2, CONSTANT, COS, DIV, EQUAL, ERF, EXP, EXPM1, FLOOR, LESS, LOG,
-    LOG1P, MAXIMUM, MUL, POW, SIN, SQRT, SUB, TANH, WHERE,
+    ABS,
+    ACOS,
+    ADD,
+    ASIN,
+    ASINH,
+    AT_MOST,
+    ATAN2,
+    CONSTANT,
+    COS,
+    DIV,
+    EQUAL,
+    ERF,
+    EXP,
+    EXPM1,
+    FLOOR,
+    LESS,
+    LOG,
+    LOG1P,
+    MAXIMUM,
+    MUL,
+    POW,
+    SIN,
+    SQRT,
+    SUB,
+    TANH,
+    WHERE,
 )  # fmt: skip
 
 INPUT, STOP = -1, -2  # The other operations are the interpreter's.

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import combine, indices, largest, put, take
-from ..fusion import fused
+from ..batch import indices, put, take
 from ..problem.base import Output, Problem, Values
 from ..problem.derivatives import Derivatives, Tape
 from ..problem.errors import is_domain_error
 from ..problem.graph import profile_graph
 from ..problem.perturbation import perturbation_direction, probe
 from ..problem.variables import is_double
+from .agreement import DOUBLE, SINGLE, agree_in_derivatives, agree_in_values
 from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable
 from .program import Program
 from .recording import Recorder, Recording, gather_inputs
@@ -29,9 +29,8 @@ LEAST_MEMBERS = 256
 # larger graph than the last is mostly products of matrices, which torch does better.
 NODES_FOR_A_MEMBER, LEAST_NODES, MOST_NODES = 64, 2**15, 300_000
 NODES_FOR_AN_ENTRY = 4  # of the functions' tensors. With derivatives there are seldom fewer.
-CHECKED_MEMBERS = 3  # A wrong rule shows in any member, and autograd is slow.
-# The two routes round differently: by this share of a member's largest entry, or of this least one.
-DOUBLE_AGREEMENT, SINGLE_AGREEMENT = (1e-9, 1e-3), (1e-3, 0.1)
+# A wrong rule shows in any member, but not at every point: starts are special.
+CHECKED_MEMBERS, CHECKED_POINTS = 3, 2
 
 
 class TracedProblem(Problem):
@@ -47,11 +46,13 @@ class TracedProblem(Problem):
         # A power of two, so that batches of about one size share their traces.
         self._limit = max(LEAST_NODES, NODES_FOR_A_MEMBER << size.bit_length() - 1)
         self._limit = MOST_NODES if compile else min(self._limit, MOST_NODES)
-        self._agreement = DOUBLE_AGREEMENT if is_double(self.variables.epsilon) else SINGLE_AGREEMENT
+        self._agreement = DOUBLE if is_double(self.variables.epsilon) else SINGLE
         self._failed = compile is False or not self.variables.size
         self._is_recording = False
         self._recorder: Recorder | None = None
         self._trace: Trace | None = None
+        self._data = self._shared = torch.empty(0, device="cpu")  # its inputs
+        self._earlier: tuple[Trace, Tensor, Tensor] | None = None
         self._programs: dict[int, tuple[Program, Tensor]] = {}  # by the order of their derivatives
         if self.variables.device.type != "cpu":
             self._give_up(Untraceable("they are not on the CPU"))
@@ -70,7 +71,8 @@ class TracedProblem(Problem):
 
     def refresh(self) -> None:
         super().refresh()
-        self._trace, self._programs = None, {}
+        self._earlier = None if self._trace is None else (self._trace, self._data, self._shared)
+        self._trace, self._programs, self.is_unchanged = None, {}, False
 
     def values(self, x: Tensor, members: Tensor) -> Values:
         if self._trace is None and not self._failed and len(x):
@@ -84,7 +86,7 @@ class TracedProblem(Problem):
         order = 1 if weights is None else 2
         if self._trace is None and not self._failed and len(x):
             self._begin(x, members)
-        if self._trace is not None and order not in self._programs:
+        if self._trace is not None and (order not in self._programs or not self._is_checked(order)):
             with self._attempt():
                 self._prepare(order, x, members)
         if order not in self._programs:
@@ -93,7 +95,7 @@ class TracedProblem(Problem):
         with self._count_time():
             values, derivatives, finite = self._execute(x, members, weights, order)
         if called is not None:
-            if not bool(_agree_in_values(called, values, x, derivatives, *self._agreement).all()):
+            if not bool(agree_in_values(called, values, x, derivatives, self._agreement).all()):
                 self._give_up(Untraceable("they have changed"))
                 return super().derivatives(x, members, weights)
             values = called
@@ -131,7 +133,7 @@ class TracedProblem(Problem):
                 f"The reason: {reason}",
                 stacklevel=2,
             )
-        self._failed, self._trace, self._programs = True, None, {}
+        self._failed, self._trace, self._programs, self.is_unchanged = True, None, {}, False
 
     def _watch(self, variables: Sequence[Tensor], data: Sequence[Tensor], members: int) -> Any:
         """Around a call of the user's code."""
@@ -171,53 +173,56 @@ class TracedProblem(Problem):
                 raise Untraceable("they use a custom autograd.Function")
             self._data = self._gather_data(recording, recorder.values)
             self._shared = gather_inputs(recording, recorder.values, SHARED)
-            self._trace = find_trace(recording, self._limit, frozenset([torch.float64, *self.variables.dtypes]))
+            self._trace = find_trace(
+                recording, self._limit, frozenset([torch.float64, *self.variables.dtypes])
+            )
             if self.trusted:
                 self._prepare(0, x, members)
+                earlier, inputs = self._earlier, (self._data, self._shared)
+                self.is_unchanged = bool(
+                    earlier and earlier[0] is self._trace and all(map(torch.equal, earlier[1:], inputs))
+                )
+
+    def _is_checked(self, order: int) -> bool:
+        return self._trace is not None and self._trace.agreements[order] >= CHECKED_POINTS
 
     def _prepare(self, order: int, x: Tensor, members: Tensor) -> None:
-        """Take a program into use, and compare it with autograd: at x, and nearby, since starts are special."""
+        """Take a program into use, and compare it with autograd unless an earlier solve has."""
         assert self._trace is not None
-        program = self._trace.get_program(order)
-        self._programs[order] = program, program.bind(self._shared)
-        if order in self._trace.checked:
-            return
-        if order:
-            sound = indices(x.isfinite().all(1))
-            if not len(places := sound[:: max(1, len(sound) // CHECKED_MEMBERS)][:CHECKED_MEMBERS]):
-                raise Untraceable("no start is finite")
-            x, members = x[places], members[places]
-        # The values are compared each time, for functions that change from call to call.
-        for point in (x, probe(self, x, members)):
-            unused = self._compare(order, point, members)
-        if order:
-            self._trace.checked[order] = unused
+        if order not in self._programs:
+            program = self._trace.get_program(order)
+            self._programs[order] = program, program.bind(self._shared)
+        if not order:
+            # The values are compared in each solve, for functions that change from call to call.
+            self._samples = [(x, members), (probe(self, x, members), members)]
+        # The latest evaluation comes first, since it is still at hand.
+        for sample in self._samples[:: -1 if order else 1] if self.trusted else [(x, members)]:
+            if not (order and self._is_checked(order)):
+                self._compare(order, *sample)
+                self._trace.agreements[order] += 1
 
-    def _compare(self, order: int, x: Tensor, members: Tensor) -> Tensor | None:
-        """Returns the variables that autograd finds unused, as one row."""
+    def _compare(self, order: int, x: Tensor, members: Tensor) -> None:
         _, _, tape, called = self._evaluate(x, members)
         weights = perturbation_direction(x.new_empty(len(tape.loss), 1 + tape.rows.shape[1]))
         values, traced, finite = self._execute(x, members, weights[: len(x)] if order == 2 else None, order)
-        agree, unused = _agree_in_values(called, values, x, traced, *self._agreement), None
-        if traced is not None:
+        agree = agree_in_values(called, values, x, traced, self._agreement)
+        if traced is not None and self._trace is not None:
             direction = perturbation_direction(x[:1].expand(len(weights), -1), 1)
             try:
                 exact = self.differentiator.sample(tape, weights, direction if order == 2 else None)
             except RuntimeError:
                 raise Untraceable("autograd has no such derivatives for them") from None
-            gradient, _, product, unused, _ = take(exact, members) if len(weights) > len(x) else exact
-            wanted, found = [gradient], [combine(weights[: len(x)], torch.cat([traced.gradient[:, None], traced.jacobian], 1))]
-            if product is not None:
-                wanted, found = [*wanted, product], [*found, combine(direction[: len(x)], traced.hessian)]
-            # Autograd also gives NaN where it multiplies infinity by a zero that the graph lacks.
-            mine, theirs = torch.cat(found, 1), torch.cat(wanted, 1)
-            theirs = theirs.where(theirs.isfinite(), mine)
-            agree &= _agree(theirs, mine, largest(theirs), *self._agreement) | ~(finite & called.finite())
+            self._trace.unused = None if exact.unused is None else exact.unused[:1].clone()
+            places = indices(finite & called.finite())[:CHECKED_MEMBERS]
+            exact = take(exact, members[places] if len(weights) > len(x) else places)
+            parts = take((traced, weights, direction), places)
+            agree[places] &= agree_in_derivatives(exact, *parts, self._agreement)
         if not bool(agree.all()):
             raise Untraceable("their trace disagrees with autograd; do they change from call to call?")
-        return None if unused is None else unused[:1]
 
-    def _execute(self, x: Tensor, members: Tensor, weights: Tensor | None, order: int) -> tuple[Values, Any, Any]:
+    def _execute(
+        self, x: Tensor, members: Tensor, weights: Tensor | None, order: int
+    ) -> tuple[Values, Any, Any]:
         """The values; and if the `order` has them, the derivatives and the members whose are all finite."""
         assert self._trace is not None
         (program, numbers), (size, n) = self._programs[order], x.shape
@@ -228,7 +233,7 @@ class TracedProblem(Problem):
         values = Values(loss.view(size), low, high, violations)
         if not order:
             return values, None, None
-        (total, gradient, jacobian, hessian), unused = rest, self._trace.checked.get(order)
+        (total, gradient, jacobian, hessian), unused = rest, self._trace.unused
         derivatives = Derivatives(
             gradient,
             jacobian.view(size, low.shape[1], n),
@@ -236,21 +241,3 @@ class TracedProblem(Problem):
             None if unused is None else unused.repeat(size, 1),
         )
         return values, derivatives, total.view(size) * 0 == 0
-
-
-@fused
-def _agree_in_values(
-    wanted: Values, found: Values, x: Tensor, derivatives: Derivatives | None, share: float, least: float
-) -> Tensor:
-    """A value near zero is a difference of terms as large as its gradient times the variables."""
-    left, right = (torch.cat([loss.unsqueeze(1), low, high], 1) for loss, low, high, _ in (wanted, found))
-    scale = largest(left.nan_to_num(0, 0, 0))
-    if derivatives is not None:
-        slope = largest(derivatives.gradient).maximum(largest(derivatives.jacobian.flatten(1)))
-        scale = scale.fmax(slope * largest(x))
-    return _agree(left, right, scale, share, least)
-
-
-def _agree(wanted: Tensor, found: Tensor, scale: Tensor, share: float, least: float) -> Tensor:
-    close = (wanted - found).abs() <= share * scale.clamp_min(least).unsqueeze(1)
-    return (close | (wanted == found) | (wanted.isnan() & found.isnan())).all(1)

@@ -34,6 +34,7 @@ ARITHMETIC = {
 }
 # From this many members on, a size that is a multiple of theirs is seldom so by chance.
 DISTINCT_MEMBERS = 32
+_C: Any = torch._C
 
 
 class Input(NamedTuple):
@@ -137,7 +138,9 @@ class Recorder(TorchDispatchMode):
         name, is_random, _, written = _describe(func)
         if is_random:
             raise Untraceable(f"they draw random numbers, in {func}")
-        targets = [*find_tensors([args[place] if place < len(args) else kwargs.get(key) for place, key in written])]
+        targets = [
+            *find_tensors([args[place] if place < len(args) else kwargs.get(key) for place, key in written])
+        ]
         if any(find_storage(target) not in self._fresh for target in targets):
             raise Untraceable("they write into a tensor that they did not make")
         if not any(map(self.follows, find_tensors([*args, *kwargs.values()]))):
@@ -168,7 +171,11 @@ class Recorder(TorchDispatchMode):
     def _find_view(self, view: Tensor) -> int:
         """For a view that was taken before its storage came to depend on the variables."""
         root, place = self._roots[find_storage(view)]
-        if view.dtype != root.dtype or not root.is_contiguous() or root.nbytes != root.untyped_storage().nbytes():
+        if (
+            view.dtype != root.dtype
+            or not root.is_contiguous()
+            or root.nbytes != root.untyped_storage().nbytes()
+        ):
             raise Untraceable("they reach the variables through another tensor")
         layout = tuple(view.shape), view.stride(), view.storage_offset()
         self._operations.append((torch.ops.aten.as_strided.default, (Operand(place, False), *layout), ()))
@@ -189,7 +196,7 @@ class Recorder(TorchDispatchMode):
         return self._captured[tensor._cdata]
 
     def _find_axis(self, tensor: Tensor) -> int | None:
-        """Nothing says which dimension runs over the members but its size. The values will check the guess."""
+        """Only its size tells which dimension runs over the members. The values will check the guess."""
         if self._members == 1:
             return None
         if self._members in tensor.shape:
@@ -198,6 +205,8 @@ class Recorder(TorchDispatchMode):
 
     def _add_input(self, tensor: Tensor, source: int | None, axis: int | None) -> int:
         check_kind(tensor)
+        if source == VARIABLES and tensor.is_inference():
+            raise Untraceable("the variables were made in inference mode")
         self._entries += tensor.numel() // (1 if axis is None else self._members)
         if self._entries > self._limit:
             raise Untraceable(f"their tensors hold more than {self._limit:,} entries")
@@ -231,7 +240,9 @@ class _Guard(TorchFunctionMode):
             with recorder.pause():
                 return func(*args, **kwargs)
         if (name in ESCAPES or name in CONSTRUCTORS) and not (recorder.failure or recorder._is_paused):
-            read = [arg for arg in (*args, *kwargs.values()) if name in ESCAPES or not isinstance(arg, Tensor)]
+            read = [
+                arg for arg in (*args, *kwargs.values()) if name in ESCAPES or not isinstance(arg, Tensor)
+            ]
             if any(map(recorder.follows, find_tensors(read))):
                 recorder.failure = f"they call `{name}` on a tensor that depends on `x` or `args`"
         return func(*args, **kwargs)
@@ -271,7 +282,7 @@ def join_columns(tensors: Sequence[Tensor], size: int) -> Tensor:
 
 
 def find_storage(tensor: Tensor) -> int:
-    return torch._C._storage_address(tensor) if torch._C._has_storage(tensor) else 0
+    return _C._storage_address(tensor) if _C._has_storage(tensor) else 0
 
 
 def find_tensors(value: Any) -> Iterator[Tensor]:

@@ -1,6 +1,7 @@
 """One member's evaluation as a graph, from a recording, and the programs for its values and derivatives."""
 
 import math
+from collections import Counter
 from functools import lru_cache, reduce
 from itertools import chain
 from typing import Any
@@ -29,11 +30,14 @@ class Trace:
         self._graph = Graph(limit)
         self._programs: dict[int, Program | Untraceable] = {}
         self._failure: Untraceable | None = None
-        self.checked: dict[int, Tensor | None] = {}  # by the orders that agreed with autograd: what is unused
+        self.agreements = Counter[int]()  # by order: the points at which a program has agreed with autograd
+        self.unused: Tensor | None = None  # (1, n): the variables that autograd does not reach
         try:
             self._replay(recording, Tracer(self._graph, dtypes))
         except Untraceable as reason:
             self._failure = reason.with_traceback(None)
+        except (IndexError, ValueError):  # Shapes have changed with the number of members.
+            self._failure = Untraceable("they do not treat each member alike")
 
     def get_program(self, order: int) -> Program:
         """The program for the Values and the derivatives up to `order`. The second needs WEIGHTS.
@@ -77,9 +81,9 @@ class Trace:
             return _shrink(value, members) if is_size and isinstance(value, int) else value
 
         with torch.no_grad(), torch._C._DisableAutocast():
-            for func, args, named in recording.operations:
+            for func, listed, named in recording.operations:
                 names = [argument.name for argument in func._schema.arguments]
-                args = [decode(value, name in SIZES) for name, value in zip(names, args, strict=False)]
+                args = [decode(value, name in SIZES) for name, value in zip(names, listed, strict=False)]
                 kwargs = {name: decode(value, name in SIZES) for name, value in named}
                 results += find_tensors(tracer.apply(func, args, kwargs, flags))
         loss, rows, lower, upper = (

@@ -4,7 +4,6 @@ Each storage that depends on the inputs has a shadow, which holds a node for eac
 reads the shadow through its own strides, so views and writes through views need no rules.
 """
 
-from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,7 +60,9 @@ class Tracer:
         symbols = Symbols(self.graph, self._view(tensor).copy())
         return symbols if differentiable else symbols.detach()
 
-    def apply(self, func: Any, args: list[Any], kwargs: dict[str, Any], differentiable: dict[int, bool]) -> Any:
+    def apply(
+        self, func: Any, args: list[Any], kwargs: dict[str, Any], differentiable: dict[int, bool]
+    ) -> Any:
         """Run an operation. `differentiable` says, by id, which of its tensors autograd would follow."""
         try:
             found = self._read_arguments(func, args, kwargs, differentiable)
@@ -69,7 +70,9 @@ class Tracer:
             self._kept += (outputs := list(find_tensors(result)))
             if found is not None:
                 symbols = self._result(func, *found, outputs[0].dtype)
-                for output, part in zip(outputs, symbols if isinstance(symbols, tuple) else [symbols], strict=True):
+                for output, part in zip(
+                    outputs, symbols if isinstance(symbols, tuple) else [symbols], strict=True
+                ):
                     if part is not None:
                         fits = part.nodes.size == output.numel()
                         self.write(output, part.nodes.reshape(output.shape) if fits else part.nodes)
@@ -114,7 +117,9 @@ class Tracer:
             return truth(CHOICES[name](*arguments))
         if name in MOVES or name in CHOICES:
             data = find_tensors([given[key] for key in symbols])
-            if is_exact or (not given.get("value") and all(part.dtype in (dtype, torch.bool) for part in data)):
+            if is_exact or (
+                not given.get("value") and all(part.dtype in (dtype, torch.bool) for part in data)
+            ):
                 return self._move(func, given, symbols) if name in MOVES else CHOICES[name](*arguments)
         elif name in COMPARISONS:
             common = torch.result_type(*given.values())

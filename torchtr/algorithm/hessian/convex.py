@@ -30,7 +30,7 @@ def build_subproblem(
         return subproblem
     made = solver.convexify(_describe_active(subproblem))
     augmentation = None if bool(made.unchanged.all()) else made.augmentation
-    return subproblem._replace(hessian=made.hessian, was_definite=made.unchanged, augmentation=augmentation)
+    return subproblem._replace(hessian=made.hessian, is_unshifted=made.shift == 0, augmentation=augmentation)
 
 
 def convexify_for_normal_step(subproblem: Subproblem) -> Subproblem:

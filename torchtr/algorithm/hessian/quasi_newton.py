@@ -50,7 +50,9 @@ class QuasiNewton(NamedTuple):
         elif bool((age >= BFGS_FROM).any()):
             in_use = (in_use | (age == BFGS_FROM)) & (age != BFGS_UNTIL)
         # One that is not finite is stood in for at that point alone.
-        return self._replace(in_use=in_use), in_use if is_finite else in_use | ~(exact.flatten(1).sum(1).abs() < math.inf)
+        return self._replace(in_use=in_use), in_use if is_finite else in_use | ~(
+            exact.flatten(1).sum(1).abs() < math.inf
+        )
 
     def update(
         self, pair: Pair, initial: Tensor, model: HessianModel

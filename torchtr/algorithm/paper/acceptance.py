@@ -70,7 +70,9 @@ def build_merit(
     return Merit(weight, penalty, value, value + noise, predicted + noise, prediction.violation)
 
 
-def evaluate_trial(problem: Problem, model: Model, step: Tensor, merit: Merit, multipliers: Multipliers) -> Trial:
+def evaluate_trial(
+    problem: Problem, model: Model, step: Tensor, merit: Merit, multipliers: Multipliers
+) -> Trial:
     """Evaluate x + step."""
     x = problem.variables.round(_add_step(model.x, step, model.box, problem.bounds(model.members)))
     values = try_values(problem, x, model.members)
@@ -86,7 +88,9 @@ def _add_step(x: Tensor, step: Tensor, box: Box, bounds: Bounds) -> Tensor:
 
 
 @fused
-def _measure_ratio(values: Values, row_scale: Tensor, l1: bool, merit: Merit) -> tuple[Tensor, Tensor, Tensor]:
+def _measure_ratio(
+    values: Values, row_scale: Tensor, l1: bool, merit: Merit
+) -> tuple[Tensor, Tensor, Tensor]:
     violation = norm(values.violations / row_scale, l1)
     value = torch.addcmul(values.loss * merit.loss_weight, merit.penalty, violation)  # (2.1)
     actual = (merit.reference - value).nan_to_num_(-math.inf, -math.inf, -math.inf)  # (2.16)

@@ -22,7 +22,7 @@ class Subproblem(NamedTuple):
     penalty: Tensor  # μ
     guess: Guess  # of the active set
     hessian: Tensor | LowRank  # B, made positive definite for the QP solvers
-    was_definite: Tensor
+    is_unshifted: Tensor  # whether that left it as it was along the active constraints
     augmentation: Tensor | None  # (members, m): each row's ρ, if that took B + Σρ·aaᵀ
 
     @fused

@@ -45,7 +45,10 @@ def correct_trial(
     for _ in range(MOST_CORRECTIONS):
         if not len(members := indices(wanted)):
             break
-        parts, last = (subproblem, Course(step.active, step.fraction, step.normal.consistent), merit, trial), trial.ratio
+        parts, last = (
+            (subproblem, Course(step.active, step.fraction, step.normal.consistent), merit, trial),
+            trial.ratio,
+        )
         if len(members) == len(wanted):
             trial = _correct_once(problem, *parts)
         else:
@@ -69,7 +72,9 @@ def _review(
     return ratio, wanted & (row_error > ROWS_SHARE * (1 - trial.ratio)) & (trial.ratio > -math.inf)
 
 
-def _correct_once(problem: Problem, subproblem: Subproblem, course: Course, merit: Merit, trial: Trial) -> Trial:
+def _correct_once(
+    problem: Problem, subproblem: Subproblem, course: Course, merit: Merit, trial: Trial
+) -> Trial:
     """Solve the subproblem again, with the rows moved by the error that their linearisation made at x + s.
 
     That is (4.38) with the cross term kept, as in the step itself.
@@ -79,7 +84,7 @@ def _correct_once(problem: Problem, subproblem: Subproblem, course: Course, meri
     shifted = subproblem._replace(model=moved, penalty=merit.penalty, guess=course.active)
     # A step that met the rows, and is so far off that the moved ones cannot be met, is too long to be mended.
     step = complete_step(shifted, try_whole_step(shifted), spared=course.consistent)
-    vector, multipliers, usable = _adopt(model, step, course, trial.multipliers)
+    vector, multipliers, usable = _adopt(subproblem, step, course, trial.multipliers)
     return _keep_better(evaluate_trial(problem, model, vector, merit, multipliers), trial, usable)
 
 
@@ -95,10 +100,16 @@ def _shift_rows(model: Model, trial: Trial, fraction: Tensor) -> Model:
 
 
 @fused
-def _adopt(model: Model, step: Step, course: Course, earlier: Multipliers) -> tuple[Tensor, Multipliers, Tensor]:
-    """The corrected QP has felt the rows' curvature, so its multipliers make the better B."""
+def _adopt(
+    subproblem: Subproblem, step: Step, course: Course, earlier: Multipliers
+) -> tuple[Tensor, Multipliers, Tensor]:
+    """The corrected QP has felt the rows' curvature, so its multipliers make the better B.
+
+    Those of a shifted B partly pay for the shift, and are no better than the `earlier` ones.
+    """
+    model = subproblem.model
     multipliers = model.to_user(step.estimate, step.bound_multipliers)
-    sound = step.normal.consistent & ~model.restoring
+    sound = step.normal.consistent & ~model.restoring & subproblem.is_unshifted
     usable = step.normal.consistent | ~course.consistent
     return step.vector * course.fraction.unsqueeze(1), choose(sound, multipliers, earlier), usable
 

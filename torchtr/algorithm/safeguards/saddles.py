@@ -62,7 +62,12 @@ def _find_stale(quasi_newton: Tensor, old: Tensor, new: Tensor) -> Tensor:
 
 
 def examine_curvature(
-    solver: Solver, model: Model, multipliers: Multipliers, loss_scale: Tensor, tolerance: float, mask: Tensor
+    solver: Solver,
+    model: Model,
+    multipliers: Multipliers,
+    loss_scale: Tensor,
+    tolerance: Tensor,
+    mask: Tensor,
 ) -> Curvature:
     """For the members in `mask`, whose B is exact."""
     assert isinstance(model.hessian, Tensor)
@@ -86,9 +91,9 @@ def examine_curvature(
 
 
 @fused
-def _measure_flatness(box: Box, loss_scale: Tensor, tolerance: float) -> tuple[Curvature, Tensor, Tensor]:
-    """No findings yet, and the curvature that rules out descent: over a relative step of 1, and by variable."""
-    enough = FLAT_CURVATURE * tolerance**0.5 * loss_scale
+def _measure_flatness(box: Box, loss_scale: Tensor, tolerance: Tensor) -> tuple[Curvature, Tensor, Tensor]:
+    """No findings yet, and the curvature that rules out descent: in all, and by variable."""
+    enough = FLAT_CURVATURE * tolerance.sqrt() * loss_scale
     flat = (enough / box.extent.square()).unsqueeze(1) / box.shape.square() + UNDERFLOW
     return Curvature(torch.zeros_like(flat), torch.zeros_like(enough)), enough, flat
 

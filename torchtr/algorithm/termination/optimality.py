@@ -63,7 +63,7 @@ def is_kkt(
 def _compare_with_terms(
     residuals: Residuals, model: Model, scaling: Scaling, tolerances: Tolerances, strict: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Who meets the conditions, how far ∇L is beyond its tolerance, and who misses only by a little of that."""
+    """Who meets the conditions, how far ∇L is beyond its tolerance, and who misses only by a little."""
     point, steepest, box = residuals.point, residuals.steepest, model.box
     tolerance = tolerances.target if strict else tolerances.acceptable
     multipliers, unit = point.multipliers.rows * scaling.rows, scaling.loss.clamp_max(1.0)

@@ -119,7 +119,9 @@ def explain_failures(
     status = status.masked_fill(stalled & met_non_finite, Status.NON_FINITE)
     # A run that has seen a feasible point cannot call the problem infeasible.
     status = status.masked_fill((status == Status.INFEASIBLE) & was_feasible, Status.STALLED)
-    here = (status == Status.UNBOUNDED) | ((status == Status.FRITZ_JOHN) & (large | ~stalled))
+    # At a cusp the least violation buys much loss, so there the better point is the less violated one.
+    is_nearer = large | ~stalled | (point.violation < best.violation)
+    here = (status == Status.UNBOUNDED) | ((status == Status.FRITZ_JOHN) & is_nearer)
     # Functions that have turned NaN all around are no reason to move the point.
     here |= (status == Status.NON_FINITE) & (best.violation.isinf() | ~model.finite)
     return outcome.with_status(status).report_latest(here)

@@ -1,8 +1,8 @@
 """The compiled dense active-set method, for one program after another.
 
-It first tries a few `primal_dual` passes from the guess. They may cycle or meet dependent rows; then the `dual`
-method starts afresh. Each entry takes the addresses of contiguous tensors, and last that of its room, which
-`native` allocates.
+It first tries a few `primal_dual` passes from the guess. They may cycle or meet dependent rows; then the
+`dual` method starts afresh. Each entry takes the addresses of contiguous tensors, and last that of its room,
+which `native` allocates.
 """
 
 import math
@@ -32,15 +32,28 @@ def _view(address: int, width: int) -> Matrix:
 def _solve_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -> None:
     """From the fields of a Program and a Guess to a Solution's."""
     hessian, gradient, rows = _view(given[0], n), _view(given[1], n), _view(given[2], n)
-    row_lower, row_upper, lower, upper = _view(given[3], m), _view(given[4], m), _view(given[5], n), _view(given[6], n)
+    row_lower, row_upper, lower, upper = (
+        _view(given[3], m),
+        _view(given[4], m),
+        _view(given[5], n),
+        _view(given[6], n),
+    )
     rounding, row_guess, bound_guess = point(given[7], np.float64), _view(given[8], m), _view(given[9], n)
     step, multipliers, bound_multipliers = _view(given[10], n), _view(given[11], m), _view(given[12], n)
-    outcome, room, long = point(given[13], np.int64), _view(given[14], stride), stride + m + (-m) % memory.LANES
-    vectors, integers = as_matrix(room[4 * n + m], long), point(given[14] + 8 * ((4 * n + m) * stride + 10 * long), np.int64)
+    outcome, room, long = (
+        point(given[13], np.int64),
+        _view(given[14], stride),
+        stride + m + (-m) % memory.LANES,
+    )
+    vectors, integers = (
+        as_matrix(room[4 * n + m], long),
+        point(given[14] + 8 * ((4 * n + m) * stride + 10 * long), np.int64),
+    )
     for b in range(start, stop):
         qp = Member(
             n, n + m, rounding[b],
-            room, select_rows(room, 4 * n), select_rows(room, n), select_rows(room, 2 * n), select_rows(room, 3 * n),
+            room, select_rows(room, 4 * n),
+            select_rows(room, n), select_rows(room, 2 * n), select_rows(room, 3 * n),
             vectors[0], vectors[1], vectors[2], vectors[3], vectors[4],
             vectors[5], vectors[6], vectors[7], vectors[8], vectors[9],
             integers, advance(integers, long), advance(integers, 2 * long), advance(integers, 3 * long + 1),
@@ -69,8 +82,13 @@ def _solve_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -
 
 
 def _convexify_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -> None:
-    """From the fields of an Indefinite to a Definite's, and whether its matrix was written, or is the given one."""
-    hessians, floor, shapes, rows = _view(given[0], n), _view(given[1], n), _view(given[2], n), _view(given[3], n)
+    """From the fields of an Indefinite to a Definite's, and whether a new matrix was written."""
+    hessians, floor, shapes, rows = (
+        _view(given[0], n),
+        _view(given[1], n),
+        _view(given[2], n),
+        _view(given[3], n),
+    )
     active_rows, active_bounds = point(given[4], np.int8), point(given[5], np.int8)
     made, unchanged, weights = _view(given[6], n), point(given[7], np.int8), _view(given[8], m)
     shifts, written, matrix = point(given[9], np.float64), point(given[10], np.int8), _view(given[11], stride)
@@ -123,5 +141,6 @@ def _test_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) ->
 
 
 solve_all, convexify_all, test_all = (
-    compile_cached(entry, FLAGS, [memory, definite, program]) for entry in (_solve_all, _convexify_all, _test_all)
+    compile_cached(entry, FLAGS, [memory, definite, program])
+    for entry in (_solve_all, _convexify_all, _test_all)
 )

@@ -7,16 +7,27 @@ anything: it is read and written, but never enters a result.
 import math
 from typing import Any
 
-import numba
-
 from ...batch import memory
-from ...batch.memory import LANES, add_product, advance, keep_first, load, select_column, spread, store, sum_lanes, times
+from ...batch.compilation import compile_inner
+from ...batch.memory import (
+    LANES,
+    add_product,
+    advance,
+    keep_first,
+    load,
+    select_column,
+    spread,
+    store,
+    sum_lanes,
+    times,
+)
 
-Vector = Matrix = Any
+Vector = Any
+Matrix = Any
 STRIP = 4 * LANES  # Four sums at a time hide the latency of each.
 
 FLAGS = memory.FLAGS | {"fastmath": {"reassoc", "contract"}}
-inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)
+inner = compile_inner(FLAGS)
 
 
 @inner
@@ -66,7 +77,9 @@ def largest(values: Vector, count: int) -> float:
 
 
 @inner
-def combine(target: Vector, sign: float, weights: Matrix, rows: Matrix, count: int, start: int, stop: int) -> None:
+def combine(
+    target: Vector, sign: float, weights: Matrix, rows: Matrix, count: int, start: int, stop: int
+) -> None:
     """target[start:stop] += sign · Σ weights[k][0] · rows[k][start:stop], over `count` rows."""
     for i in range(start, stop, STRIP):
         a = b = c = d = spread(0.0)

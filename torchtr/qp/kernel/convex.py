@@ -4,7 +4,7 @@ import math
 
 from ...batch.memory import LANES, add_product, load, spread, store, times
 from .. import definite
-from .algebra import Matrix, Vector, add, cholesky, dot, fill, inner, largest
+from .algebra import Matrix, Vector, add, cholesky, dot, inner, largest
 
 
 @inner

@@ -8,9 +8,20 @@ import math
 
 import numpy as np
 
-from ...batch.memory import LANES, add_product, advance, as_matrix, load, select_column, select_rows, spread, store, times
+from ...batch.memory import (
+    LANES,
+    add_product,
+    advance,
+    as_matrix,
+    load,
+    select_column,
+    select_rows,
+    spread,
+    store,
+    times,
+)
 from ..program import ACCURACY, FAILED, INFEASIBLE, SOLVED
-from .algebra import Vector, add, backward, cholesky, combine, copy, dot, fill, forward, inner, largest, scale
+from .algebra import Vector, add, backward, cholesky, combine, copy, dot, fill, forward, inner, largest
 from .member import Member, find_gap, measure, verify
 
 NOISE = 1e-13  # of a step's length: a smaller violation is rounding
@@ -86,17 +97,21 @@ def _add_limit(qp: Member, limit: int, side: int, active: int) -> int:
         rest = advance(normal, active)
         outside = dot(rest, rest, n - active)
         independent = outside > DEPENDENT * dot(normal, normal, n)
-        length, blocking = gap / outside if independent else np.inf, -1
+        length, blocking = gap / outside if independent else np.inf, n - n - 1
         for a in range(active):
             k = qp.active[a]
             rate = side * qp.side[k] * exchange[a]
             room = max(qp.side[k] * qp.multiplier[k], 0.0) / rate
-            if (qp.lower[k] != qp.upper[k]) & (rate * qp.length[k] > NOISE * qp.length[limit]) & (room < length):
+            if (
+                (qp.lower[k] != qp.upper[k])
+                & (rate * qp.length[k] > NOISE * qp.length[limit])
+                & (room < length)
+            ):
                 length, blocking = room, a
-        if not independent and qp.multiplier[limit] == 0.0:
-            if gap <= 0.5 * (ACCURACY * qp.length[limit] * largest(qp.step, n) + qp.rounding):
-                qp.implied[limit] = 1
-                return active
+        is_implied = not independent and qp.multiplier[limit] == 0.0
+        if is_implied and gap <= 0.5 * (ACCURACY * qp.length[limit] * largest(qp.step, n) + qp.rounding):
+            qp.implied[limit] = 1
+            return active
         if not length < np.inf:
             return -1
         if independent:

@@ -6,7 +6,7 @@ active at its upper end, −1 at its lower end, and 0 for one that is not active
 
 from typing import NamedTuple
 
-from ...batch.memory import advance, as_matrix
+from ...batch.memory import as_matrix
 from ..program import ACCURACY
 from .algebra import Matrix, Vector, add, combine, copy, dot, inner, largest
 

@@ -7,7 +7,7 @@ from .algebra import add, backward, cholesky, dot, forward, inner
 from .member import Member, find_gap, measure, verify
 
 PASSES = 15  # More than these seldom converge: they cycle.
-# The squared sine of the angle under which a row counts as dependent. The factors square the condition number.
+# The squared sine of the angle under which a row counts as dependent. The factors square its inverse.
 NEARLY_DEPENDENT = 1e-7
 CROWDED = 0.5  # With little room, a pass adds only the limits with this share of the worst violation.
 
