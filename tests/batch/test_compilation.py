@@ -6,18 +6,23 @@ import sys
 
 import pytest
 
-from torchtr.batch.compilation import compile_cached
+from torchtr.batch.compilation import compile_kernel
+from torchtr.batch.threads import run_in_threads
 from torchtr.batch.waiting import explain_waits
 
 KERNEL = """
-from torchtr.batch.compilation import compile_cached
+import numpy as np
+from torchtr.batch.compilation import compile_kernel
+from torchtr.batch.memory import point
+from torchtr.batch.threads import run_in_threads
 from constants import FACTOR
 
-def scale(x):
-    return FACTOR * x
+def fill(given, room, start, stop):
+    point(given[0], np.int64)[start] = FACTOR
 
-kernel = compile_cached(scale, {})
-print(kernel(1), sum(kernel.stats.cache_hits.values()))
+kernel, numbers = compile_kernel(fill, {}), np.zeros(2, np.int64)
+run_in_threads(kernel, [numbers.ctypes.data], 2, 2)
+print(numbers[0], sum(kernel.stats.cache_hits.values()))
 """
 
 
@@ -48,12 +53,14 @@ def test_a_changed_constant_and_damaged_files(run, tmp_path):
 
 def test_a_wait_is_explained_only_if_there_is_one_and_progress_is_wanted(capsys):
     for wanted in (False, True):
-        kernels = [compile_cached(eval("lambda x: x + 1"), {}) for _ in range(2)]
+        # Code with no file has no cache.
+        kernels = [compile_kernel(eval("lambda given, room, start, stop: None"), {}) for _ in range(2)]
         with explain_waits(wanted):
-            assert [kernel(1) for kernel in kernels] == [2, 2]
+            for kernel in kernels:
+                run_in_threads(kernel, [], 1, 1)
         assert capsys.readouterr().err.count("compiling") == wanted
     with explain_waits(True):
-        assert kernels[0](2) == 3
+        run_in_threads(kernels[0], [], 1, 1)
     assert not capsys.readouterr().err
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -9,20 +10,46 @@ from types import ModuleType
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+from . import memory, threads
+from .memory import advance, fetch_and_add, point
 from .waiting import announce_compilation
 
 
-def compile_cached(
+def compile_kernel(
     function: Callable[..., None], flags: dict[str, Any], modules: Sequence[ModuleType] = ()
-) -> Callable[..., None]:
-    """A kernel may import from the modules in its own folder, and from these other `modules`."""
-    kernel = numba.njit(no_cfunc_wrapper=True, pipeline_class=_KernelCompiler, **flags)(function)
+) -> Any:
+    """What `run_in_threads` takes, from `function(given, room, start, stop)` for one slice of the members.
+
+    `given` points to integers, and `room` is an address. The function cannot raise. It may import from the
+    modules in its own folder, and from these other `modules`.
+    """
+    work = compile_inner(flags)(function)
+
+    def draw_slices(address: int) -> None:
+        task = point(address, np.int64)
+        room = task[threads.ROOM] + task[threads.ROOM_BYTES] * fetch_and_add(
+            advance(task, threads.NEXT_THREAD), 1
+        )
+        while True:
+            start = fetch_and_add(advance(task, threads.NEXT_MEMBER), task[threads.STRIDE])
+            if start >= task[threads.SIZE]:
+                break
+            work(
+                advance(task, threads.GIVEN),
+                room,
+                start,
+                min(start + task[threads.STRIDE], task[threads.SIZE]),
+            )
+
+    draw_slices.__qualname__ = f"{function.__module__}.{function.__name__}"  # Its symbol must be its own.
+    kernel = numba.njit(pipeline_class=_KernelCompiler, **flags)(draw_slices)
     with suppress(RuntimeError, OSError):  # No folder for the cache can be written: compile in each process.
-        kernel._cache = _Cache(function, modules)
+        kernel._cache = _Cache(function, [*modules, memory, threads, sys.modules[__name__]])
     return kernel
 
 

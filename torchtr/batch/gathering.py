@@ -4,19 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from . import memory
-from .compilation import compile_cached
+from .compilation import compile_kernel
 from .memory import FLAGS, copy_bytes, point
 
 
-def _gather(table: Any, address: int, size: int, keeps_places: bool, start: int, stop: int) -> None:
-    """A row of `table` holds a source, a target and a member's bytes. The members are at `address`."""
-    members = point(address, np.int64)
-    for i in range(start, stop):
-        if not 0 <= members[i] < size:
-            raise IndexError("a member lies outside its batch")
-    for row in range(len(table)):
-        source, target, width = table[row, 0], table[row, 1], table[row, 2]
+def _gather(given: Any, _: int, start: int, stop: int) -> None:
+    """After the first three, `given` holds for each tensor a source, a target and a member's bytes."""
+    members, keeps_places, count = point(given[0], np.int64), given[1], given[2]
+    for at in range(3, 3 + count, 3):
+        source, target, width = given[at], given[at + 1], given[at + 2]
         for i in range(start, stop):
             place = members[i] if keeps_places else i
             if width == 8:  # A constant length needs no call.
@@ -27,4 +23,4 @@ def _gather(table: Any, address: int, size: int, keeps_places: bool, start: int,
                 copy_bytes(target + width * place, source + width * members[i], width)
 
 
-gather = compile_cached(_gather, FLAGS, [memory])
+gather = compile_kernel(_gather, FLAGS)

@@ -81,6 +81,14 @@ def advance(_: Any, pointer: Any, places: Any) -> Any:
 
 
 @intrinsic
+def fetch_and_add(_: Any, counter: Any, count: Any) -> Any:
+    """As one step, which no other thread can come between."""
+    return types.int64(counter, types.int64), _lower(
+        lambda builder, *given: builder.atomic_rmw("add", *given, "monotonic")
+    )
+
+
+@intrinsic
 def copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
     def generate(builder: Any, *given: Any) -> None:
         cgutils.raw_memcpy(

@@ -1,6 +1,6 @@
 """`index_select` for many tensors at once, whose overhead would otherwise outweigh the copying."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -9,12 +9,13 @@ from torch import Tensor
 from .allocation import DTYPES, allocate
 from .threads import run_in_threads
 
-LEAST_TENSORS = 4  # For fewer, the kernel's own overhead is no less.
-BYTES_FOR_A_THREAD = 200_000
+LEAST_TENSORS, LEAST_MEMBERS = 4, 500  # With fewer of both, the kernel's own overhead is no less.
+BYTES_FOR_A_THREAD = 30_000
 
 
 def select_members(tensors: Sequence[Tensor], members: Tensor) -> list[Tensor]:
-    if len(tensors) < LEAST_TENSORS or not members.is_cpu or members.dtype != torch.int64:
+    is_small = len(tensors) < LEAST_TENSORS and len(members) < LEAST_MEMBERS
+    if is_small or not tensors or not members.is_cpu or members.dtype != torch.int64:
         return [tensor.index_select(0, members) for tensor in tensors]
     (count,), size = members.shape, len(tensors[0])
     results, table = [], list[int]()
@@ -39,10 +40,9 @@ def copy_members(source: Tensor, target: Tensor, members: Tensor) -> None:
 def _copy(table: list[int], members: Tensor, size: int, keeps_places: bool) -> None:
     from .gathering import gather
 
-    rows, members, (count,) = np.array(table, np.int64).reshape(-1, 3), members.contiguous(), members.shape
-
-    def work(slices: Iterator[tuple[int, int]]) -> None:
-        for start, end in slices:
-            gather(rows, members.data_ptr(), size, keeps_places, start, end)
-
-    run_in_threads(work, count, count * sum(table[2::3]) // BYTES_FOR_A_THREAD)
+    members, (count,) = members.contiguous(), members.shape
+    # As unsigned numbers the negative ones are too large as well.
+    if table and count and members.numpy().view(np.uint64).max() >= size:
+        raise IndexError(f"a member lies outside its batch of {size}")
+    given = [members.data_ptr(), keeps_places, len(table), *table]
+    run_in_threads(gather, given, count, count * sum(table[2::3]) // BYTES_FOR_A_THREAD)

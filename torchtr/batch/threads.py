@@ -1,47 +1,67 @@
-"""Shares a batch out among threads, for compiled kernels that release the interpreter's lock."""
+"""Shares a batch out among threads. They run compiled code alone, and so never wait for Python's lock."""
 
 import ctypes
-from collections.abc import Callable, Iterator
+import threading
+from array import array
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
+import numpy as np
 import torch
 
-SLICES_FOR_A_THREAD = 8  # so that a few slow members do not leave the other threads idle
-_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+SLICES_FOR_A_THREAD = 16  # so that a few slow members do not leave the other threads idle
+CACHE_LINE = 64
+KEPT_ROOM = 2**22  # in bytes
+# A task is an array of integers: two counters that the threads draw from, these four, and what is given.
+NEXT_MEMBER, NEXT_THREAD, SIZE, STRIDE, ROOM, ROOM_BYTES, GIVEN = range(7)
+
+
+class _Room(threading.local):
+    """Small runs share the scratch of the thread that starts them, which so stays in the cache."""
+
+    def __init__(self) -> None:
+        self.numbers = np.empty(KEPT_ROOM // 8)
+        self.address = self.numbers.ctypes.data
+
+
+_ROOM = _Room()
 
 
 def run_in_threads(
-    work: Callable[[Iterator[tuple[int, int]]], None], size: int, most: int, unit: int = 1
+    kernel: Any, given: Sequence[int], size: int, most: int, room: int = 0, unit: int = 1
 ) -> None:
-    """Call `work` once in each of at `most` threads. They draw the starts and ends of slices from one supply.
+    """Run a kernel from `compile_kernel` on `size` members, in at `most` threads.
 
-    Each slice but the last has a multiple of `unit` members.
+    Each has `room` for so many numbers. Each slice but the last has a multiple of `unit` members.
     """
-    threads = max(1, min(torch.get_num_threads(), size // unit, most))
-    stride = max(1, size) if threads == 1 else unit * max(1, size // (unit * threads * SLICES_FOR_A_THREAD))
-    slices = iter([(start, min(start + stride, size)) for start in range(0, size, stride)])
+    threads = 1 if most < 2 else max(1, min(torch.get_num_threads(), size // unit, most))
+    stride = size if threads == 1 else unit * max(1, size // (unit * threads * SLICES_FOR_A_THREAD))
+    each = (8 * room // CACHE_LINE + 1) * CACHE_LINE
+    own = np.empty((threads * each + CACHE_LINE) // 8) if threads * each + CACHE_LINE > KEPT_ROOM else None
+    start = _ROOM.address if own is None else own.ctypes.data
+    task = array("q", [0, 0, size, stride, start + -start % CACHE_LINE, each, *given])
+    address = task.buffer_info()[0]
     if threads == 1:
-        work(slices)
-        return
-    errors: list[BaseException] = []
-
-    def guarded(_: object = None) -> None:
-        try:
-            work(slices)
-        except BaseException as error:  # It cannot travel through OpenMP.
-            errors.append(error)
-
-    if (parallel := _torch_threads()) is not None:
-        parallel(_TASK(guarded), None, threads, 0)
+        kernel(address)
+    elif (parallel := _torch_threads()) is not None:
+        parallel(_find_entry(kernel), address, threads, 0)
     else:
         # Not numba's pool, which is global and may not be entered from two threads.
         with ThreadPoolExecutor(threads - 1) as pool:
             for _ in range(threads - 1):
-                pool.submit(guarded)
-            guarded()
-    if errors:
-        raise errors[0]
+                pool.submit(kernel, address)
+            kernel(address)
+
+
+@cache
+def _find_entry(kernel: Any) -> int:
+    """The address of the kernel as a C function."""
+    from numba import types
+
+    kernel.compile((types.int64,))
+    return int(types.CompileResultWAP(kernel.overloads[kernel.signatures[0]]).address)
 
 
 @cache
@@ -54,5 +74,8 @@ def _torch_threads() -> Callable[..., None] | None:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
-    parallel.argtypes, parallel.restype = (_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    parallel.argtypes, parallel.restype = (
+        (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint),
+        None,
+    )
     return parallel

@@ -8,36 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from ..batch import memory
-from ..batch.compilation import compile_cached
+from ..batch.compilation import compile_kernel
 from ..batch.memory import FLAGS, advance, point
+from ..batch.threads import CACHE_LINE
 from . import instructions as op
 from . import rows
 from .series import evaluate
 
-Array = Any
-CACHE_LINE = 64
 
-
-def _run(given: Array, start: int, end: int) -> None:
-    """Run the members from `start` to `end`.
-
-    `given` holds the addresses of the room, the numbers, the layout, the code, the table and the tensors.
-    """
-    addresses, numbers, layout = (
-        point(given[0], np.int64),
-        point(given[1], np.float64),
-        point(given[2], np.int64),
-    )
-    code, table, tensors = point(given[3], np.uint32), point(given[4], np.uint32), len(given) - 5
-    block, setup, lines, buffers = layout[0], layout[1], layout[2], layout[3]
-    scratch = (given[0] + 8 * buffers) // CACHE_LINE * CACHE_LINE + CACHE_LINE
+def _run(given: Any, room: int, start: int, end: int) -> None:
+    """`given` holds the addresses of the numbers, the layout, the code, the table and the tensors."""
+    addresses, numbers, layout = point(room, np.int64), point(given[0], np.float64), point(given[1], np.int64)
+    code, table = point(given[2], np.uint32), point(given[3], np.uint32)
+    block, setup, lines, tensors, buffers = layout[0], layout[1], layout[2], layout[3], layout[4]
+    scratch = (room + 8 * buffers) // CACHE_LINE * CACHE_LINE + CACHE_LINE
     for k in range(tensors, buffers):
-        addresses[k] = scratch + layout[4 + k]
+        addresses[k] = scratch + layout[5 + k]
     for first in range(start, end, block):
         members = min(block, end - first)
         for k in range(tensors):
-            addresses[k] = given[5 + k] + first * layout[4 + k]
+            addresses[k] = given[4 + k] + first * layout[5 + k]
         for place in range(0 if first == start else setup, lines):
             line, number = advance(code, 8 * place), numbers[place]
             operation, width, inner = line[0], np.int64(line[5]), np.int64(line[6])
@@ -115,6 +105,10 @@ def _run(given: Array, start: int, end: int) -> None:
             elif operation == op.TO_INTEGER:
                 for i in range(count):
                     point(target, np.int64)[i] = np.int64(a[i])
+            elif operation == op.MOVE and width == 1:
+                column = advance(a, table[line[7]])
+                for i in range(members):
+                    y[i] = column[i * inner]
             elif operation == op.MOVE:
                 places = advance(table, line[7])
                 for i in range(members):
@@ -150,4 +144,4 @@ def _run(given: Array, start: int, end: int) -> None:
 
 
 # A product is rounded before it is added, as in torch, so that a difference of equal products is zero.
-run = compile_cached(_run, FLAGS | {"fastmath": False}, [memory])
+run = compile_kernel(_run, FLAGS | {"fastmath": False})

@@ -1,19 +1,16 @@
 """Instructions with the buffers that they use, and their run over a batch."""
 
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import accumulate
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..batch.allocation import allocate
 from ..batch.threads import run_in_threads
 
 # Below this many numbers computed in all, a thread costs more than it saves.
-WORK_FOR_A_THREAD = 150_000
+WORK_FOR_A_THREAD = 20_000
 
 
 class Routine:
@@ -40,6 +37,7 @@ class Routine:
             block,
             setup,
             len(lines),
+            len(strides),
             len(strides) + len(scratch),
             *strides,
             *(8 * at for at in offsets[:-1]),
@@ -51,32 +49,11 @@ class Routine:
 
     def __call__(self, numbers: Tensor, addresses: list[int], size: int) -> None:
         """Run `size` members, with a number for each line. The tensors at `addresses` must fit the code."""
-        run, fixed = _load_kernel(), [numbers.data_ptr(), *self._addresses, *addresses]
-        if (threads := size * self._work // WORK_FOR_A_THREAD) < 2:
-            return run(np.array([ROOM.reserve(self._room), *fixed], np.int64), 0, size)
-
-        def work(slices: Iterator[tuple[int, int]]) -> None:
-            room = allocate([self._room], torch.float64)
-            given = np.array([room.data_ptr(), *fixed], np.int64)
-            for start, end in slices:
-                run(given, start, end)
-
-        return run_in_threads(work, size, threads, self._block)
-
-
-class _Room(threading.local):
-    """Small runs share the scratch of their thread, which so stays in the cache."""
-
-    length = 0
-
-    def reserve(self, length: int) -> int:
-        if length > self.length:
-            self._numbers = allocate([length], torch.float64)
-            self.length, self._address = length, self._numbers.data_ptr()
-        return self._address
-
-
-ROOM = _Room()
+        given, most = (
+            [numbers.data_ptr(), *self._addresses, *addresses],
+            size * self._work // WORK_FOR_A_THREAD,
+        )
+        run_in_threads(_load_kernel(), given, size, most, self._room, self._block)
 
 
 @cache

@@ -1,11 +1,10 @@
 """The CPU back end: the compiled kernel, threaded over the batch."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,9 +16,9 @@ from .definite import Definite, Indefinite
 from .program import Guess, Program, Solution
 
 # Below this many matrix entries, starting a thread costs more than it saves.
-WORK_FOR_A_THREAD = 6_000
-LANES, CACHE_LINE = 4, 8  # in numbers
-SLACK = 32  # The kernel reads this far beyond its last vector, from a start that has been aligned.
+WORK_FOR_A_THREAD = 500
+LANES = 4
+SLACK = 32  # The kernel reads this far beyond its last vector.
 
 
 def solve(program: Program, guess: Guess) -> Solution:
@@ -76,12 +75,7 @@ def _send(outputs: list[Tensor], like: Tensor) -> list[Tensor]:
 
 
 def _run(kernel: Any, tensors: list[Tensor], size: int, m: int, n: int) -> None:
-    addresses, stride = list(map(Tensor.data_ptr, tensors)), n + -n % LANES
-
-    def work(slices: Iterator[tuple[int, int]]) -> None:
-        room = torch.from_numpy(np.zeros((4 * n + m) * stride + 14 * (stride + m + LANES) + SLACK))
-        given = np.array([*addresses, room.data_ptr() + -room.data_ptr() % (8 * CACHE_LINE)], np.int64)
-        for start, end in slices:
-            kernel(given, n, m, stride, start, end)
-
-    run_in_threads(work, size, size * n * (n + m) // WORK_FOR_A_THREAD)
+    stride = n + -n % LANES
+    room = (4 * n + m) * stride + 14 * (stride + m + LANES) + SLACK
+    given = [n, m, stride, room, *map(Tensor.data_ptr, tensors)]
+    run_in_threads(kernel, given, size, size * n * (n + m) // WORK_FOR_A_THREAD, room)

@@ -228,7 +228,7 @@ class TracedProblem(Problem):
         (program, numbers), (size, n) = self._programs[order], x.shape
         inputs = {VARIABLES: x} if weights is None else {VARIABLES: x, WEIGHTS: weights}
         if self._data.shape[1]:
-            inputs[DATA] = self._data.index_select(0, members)
+            inputs[DATA] = self._data if len(self._data) == size == 1 else take(self._data, members)
         loss, low, high, violations, *rest = program(numbers, inputs)
         values = Values(loss.view(size), low, high, violations)
         if not order:

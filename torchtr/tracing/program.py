@@ -13,9 +13,10 @@ from ..interpreter import Routine
 from ..interpreter import instructions as op
 from .graph import INPUT, ONE, SHARED, SOURCES, STOP, Graph
 
-# The members that go through an instruction together, and the length of a slot that holds them: an odd
-# number of cache lines, so that reading one member across the slots uses the whole cache.
-LANES, SLOT = 64, 72
+# The members that go through an instruction together: the most whose slots fit in so many numbers of the cache.
+BLOCKS, CACHED_ENTRIES = (256, 128, 64), 2**15
+# It makes a slot an odd number of cache lines long, so that reading one member across them uses the whole cache.
+PADDING = 8
 
 
 class Program:
@@ -31,7 +32,6 @@ class Program:
         first = len(SOURCES) + len(tables)  # the buffer of the first slot
         # Going backwards, a node takes its slot at its last use and frees it where it is computed.
         slots = {node: slot for slot, node in enumerate(dict.fromkeys(results), first)}
-        table = [*range(max(graph.inputs)), *(SLOT * (slots[node] - first) for node in results)]
         code, start = [], max(graph.inputs)
         for buffer, width in enumerate(self._widths, len(SOURCES)):
             code.append([op.MOVE, buffer, first, 0, 0, width, 1, start])
@@ -58,7 +58,9 @@ class Program:
             code.append(line)
             numbered.append(number)
         strides = [8 * width for width in graph.inputs + self._widths]
-        self._routine = Routine(code[::-1], table, strides, [SLOT] * (end - first), LANES)
+        block = next((block for block in BLOCKS if block * (end - first) <= CACHED_ENTRIES), BLOCKS[-1])
+        table = [*range(max(graph.inputs)), *((block + PADDING) * (slots[node] - first) for node in results)]
+        self._routine = Routine(code[::-1], table, strides, [block + PADDING] * (end - first), block)
         self._inputs = list(graph.inputs)
         self._numbers = np.array([graph.numbers.get(node, 0.0) for node in numbered[::-1]])
         lines = [line for line, node in enumerate(numbered[::-1]) if node not in graph.numbers]

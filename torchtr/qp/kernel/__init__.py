@@ -1,8 +1,8 @@
 """The compiled dense active-set method, for one program after another.
 
 It first tries a few `primal_dual` passes from the guess. They may cycle or meet dependent rows; then the
-`dual` method starts afresh. Each entry takes the addresses of contiguous tensors, and last that of its room,
-which `native` allocates.
+`dual` method starts afresh. Each entry is given n, m, the padded n, the length of its room, and the addresses
+of contiguous tensors.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...batch import memory
-from ...batch.compilation import compile_cached
+from ...batch.compilation import compile_kernel
 from ...batch.memory import advance, as_matrix, point, select_rows
 from .. import definite, program
 from ..program import SOLVED
@@ -29,26 +29,28 @@ def _view(address: int, width: int) -> Matrix:
     return as_matrix(point(address, np.float64), width)
 
 
-def _solve_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -> None:
+def _solve_all(given: Any, address: int, start: int, stop: int) -> None:
     """From the fields of a Program and a Guess to a Solution's."""
-    hessian, gradient, rows = _view(given[0], n), _view(given[1], n), _view(given[2], n)
+    n, m, stride = given[0], given[1], given[2]
+    hessian, gradient, rows = _view(given[4], n), _view(given[5], n), _view(given[6], n)
     row_lower, row_upper, lower, upper = (
-        _view(given[3], m),
-        _view(given[4], m),
-        _view(given[5], n),
-        _view(given[6], n),
+        _view(given[7], m),
+        _view(given[8], m),
+        _view(given[9], n),
+        _view(given[10], n),
     )
-    rounding, row_guess, bound_guess = point(given[7], np.float64), _view(given[8], m), _view(given[9], n)
-    step, multipliers, bound_multipliers = _view(given[10], n), _view(given[11], m), _view(given[12], n)
+    rounding, row_guess, bound_guess = point(given[11], np.float64), _view(given[12], m), _view(given[13], n)
+    step, multipliers, bound_multipliers = _view(given[14], n), _view(given[15], m), _view(given[16], n)
     outcome, room, long = (
-        point(given[13], np.int64),
-        _view(given[14], stride),
+        point(given[17], np.int64),
+        _view(address, stride),
         stride + m + (-m) % memory.LANES,
     )
     vectors, integers = (
         as_matrix(room[4 * n + m], long),
-        point(given[14] + 8 * ((4 * n + m) * stride + 10 * long), np.int64),
+        point(address + 8 * ((4 * n + m) * stride + 10 * long), np.int64),
     )
+    fill(point(address, np.float64), 0.0, given[3])  # Stale bits may be denormal, which is slow.
     for b in range(start, stop):
         qp = Member(
             n, n + m, rounding[b],
@@ -81,19 +83,21 @@ def _solve_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -
         copy(multipliers[b], advance(qp.multiplier, n), m)
 
 
-def _convexify_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -> None:
+def _convexify_all(given: Any, address: int, start: int, stop: int) -> None:
     """From the fields of an Indefinite to a Definite's, and whether a new matrix was written."""
+    n, m, stride = given[0], given[1], given[2]
     hessians, floor, shapes, rows = (
-        _view(given[0], n),
-        _view(given[1], n),
-        _view(given[2], n),
-        _view(given[3], n),
+        _view(given[4], n),
+        _view(given[5], n),
+        _view(given[6], n),
+        _view(given[7], n),
     )
-    active_rows, active_bounds = point(given[4], np.int8), point(given[5], np.int8)
-    made, unchanged, weights = _view(given[6], n), point(given[7], np.int8), _view(given[8], m)
-    shifts, written, matrix = point(given[9], np.float64), point(given[10], np.int8), _view(given[11], stride)
+    active_rows, active_bounds = point(given[8], np.int8), point(given[9], np.int8)
+    made, unchanged, weights = _view(given[10], n), point(given[11], np.int8), _view(given[12], m)
+    shifts, written, matrix = point(given[13], np.float64), point(given[14], np.int8), _view(address, stride)
     normals, factor = select_rows(matrix, n), select_rows(matrix, 2 * n)
     shape, normal = matrix[3 * n], matrix[3 * n + 1]
+    fill(point(address, np.float64), 0.0, given[3])  # Stale bits may be denormal, which is slow.
     for b in range(start, stop):
         for i in range(n):
             copy(matrix[i], hessians[b * n + i], n)
@@ -117,7 +121,10 @@ def _convexify_all(given: Any, n: int, m: int, stride: int, start: int, stop: in
                     for i in range(n):
                         normal[i] = rows[b * m + k][i] * shape[i]
                     weights[b][k] = add_normal(normals, normal, n)
-            augmentation, shifts[b] = find_change((matrix, normals, factor), n)
+            trace = 0.0
+            for i in range(n):
+                trace += normals[i][i]
+            augmentation, shifts[b] = find_change((matrix, normals, factor), n, trace > 0)
             for k in range(m):
                 weights[b][k] *= augmentation
             for i in range(n):
@@ -129,10 +136,12 @@ def _convexify_all(given: Any, n: int, m: int, stride: int, start: int, stop: in
             copy(made[b * n + i], matrix[i], n)
 
 
-def _test_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) -> None:
+def _test_all(given: Any, address: int, start: int, stop: int) -> None:
     """From matrices and diagonals to whether their differences are positive definite."""
-    matrices, diagonals, answers = _view(given[0], n), _view(given[1], n), point(given[2], np.int8)
-    factor = _view(given[3], stride)
+    n, stride = given[0], given[2]
+    matrices, diagonals, answers = _view(given[4], n), _view(given[5], n), point(given[6], np.int8)
+    factor = _view(address, stride)
+    fill(point(address, np.float64), 0.0, given[3])  # Stale bits may be denormal, which is slow.
     for b in range(start, stop):
         for i in range(n):
             copy(factor[i], matrices[b * n + i], n)
@@ -141,6 +150,5 @@ def _test_all(given: Any, n: int, m: int, stride: int, start: int, stop: int) ->
 
 
 solve_all, convexify_all, test_all = (
-    compile_cached(entry, FLAGS, [memory, definite, program])
-    for entry in (_solve_all, _convexify_all, _test_all)
+    compile_kernel(entry, FLAGS, [definite, program]) for entry in (_solve_all, _convexify_all, _test_all)
 )

@@ -6,6 +6,8 @@ from ...batch.memory import LANES, add_product, load, spread, store, times
 from .. import definite
 from .algebra import Matrix, Vector, add, cholesky, dot, inner, largest
 
+LONGEST_LEAP = 16  # of the exponent. Most shifts lie within two such leaps of the largest.
+
 
 @inner
 def is_definite(room: tuple[Matrix, Matrix, Matrix], n: int, augmentation: float, shift: float) -> bool:
@@ -37,12 +39,12 @@ def add_normal(normals: Matrix, normal: Vector, n: int) -> float:
 
 
 @inner
-def find_change(room: tuple[Matrix, Matrix, Matrix], n: int) -> tuple[float, float]:
+def find_change(room: tuple[Matrix, Matrix, Matrix], n: int, has_normals: bool) -> tuple[float, float]:
     """The augmentation and the shift that make the matrix definite."""
     size = 0.0
     for i in range(n):
         size = max(size, largest(room[0][i], i + 1))
-    if is_definite(room, n, definite.AUGMENTATIONS[-1] * size, 0.0):
+    if has_normals and is_definite(room, n, definite.AUGMENTATIONS[-1] * size, 0.0):
         for multiple in definite.AUGMENTATIONS[:-1]:
             if is_definite(room, n, multiple * size, 0.0):
                 return multiple * size, 0.0
@@ -50,7 +52,7 @@ def find_change(room: tuple[Matrix, Matrix, Matrix], n: int) -> tuple[float, flo
     augmentation = definite.AUGMENTATION_WITH_SHIFT * size
     low, high = definite.LEAST_EXPONENT - 1.0, math.log(n) / math.log(definite.SHIFT_RATIO) // 1 + 1
     while high - low > 1:
-        middle = (low + high) // 2
+        middle = max((low + high) // 2, high - LONGEST_LEAP)
         if is_definite(room, n, augmentation, size * definite.SHIFT_RATIO**middle):
             high = middle
         else:
