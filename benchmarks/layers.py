@@ -78,14 +78,14 @@ def control_loop(count=100):
         "CasADi's SQP": theirs("sqp", peers.sqp(family)),
     }
     with peers.silence():
-        runs = [{name: timed(solve, p) for name, solve in solvers.items()} for p in stream]
-    medians = {name: median(run[name][0] for run in runs) for name in solvers}
+        runs = [(p, {name: timed(solve, p) for name, solve in solvers.items()}) for p in stream]
+    medians = {name: median(run[name][0] for _, run in runs) for name in solvers}
     return [
         {
             "Solver": name,
             "Median ms": f"{1e3 * medians[name]:.2f}",
             "Time / IPOPT": f"{medians[name] / list(medians.values())[2]:.2f}",
-            "Solved": f"{np.mean([judge(run[name][1], p)[0] for run, p in zip(runs, stream, strict=True)]):.0%}",
+            "Solved": f"{np.mean([judge(run[name][1], p)[0] for p, run in runs]):.0%}",
         }
         for name in solvers
     ]

@@ -37,6 +37,13 @@ def reuse_memory() -> Iterator[None]:
         _POOL.blocks = outer
 
 
+def allocate_all(size: int, kinds: Sequence[tuple[Sequence[int], torch.dtype]], widest: int) -> list[Tensor]:
+    """A tensor of `size` members for each shape and dtype. None has over `widest` entries for a member."""
+    if size * widest >= LARGE_ENTRIES:
+        return [allocate((size, *shape), dtype) for shape, dtype in kinds]
+    return [torch.from_numpy(np.empty((size, *shape), DTYPES[dtype])) for shape, dtype in kinds]
+
+
 def allocate(shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
     """On the CPU, and not yet filled. NumPy is quicker at this than torch."""
     if (

@@ -4,6 +4,7 @@ The rule stays ordinary torch code. It is called once for each shape of problem 
 write its `assembly`. On other devices, and for large problems, it is simply called.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
@@ -13,7 +14,7 @@ from typing import Any, TypeVar, cast
 
 from torch import Tensor
 
-from ..batch.allocation import allocate
+from ..batch.allocation import allocate_all
 from .assembly import Assembly, TooLarge
 from .symbolic import RECORDING, Symbolic
 
@@ -87,6 +88,7 @@ class _Plan:
                 self.routine, self._numbers, inputs = assembly.finish([output.store() for output in outputs])
                 self._select_inputs = _select(inputs)
                 self._outputs = [(output.shape[1:], output.dtype) for output in outputs]
+                self._widest = max((math.prod(shape) for shape, _ in self._outputs), default=0)
         self._select_read = _select(sorted(assembly.read))
         self._dtypes = list(map(_DTYPE, self._select_read(items)))
         self._tails = [tensor.shape[1:] for tensor in self._select_read(items)]
@@ -129,7 +131,7 @@ class _Plan:
         if self.routine is None or not (size := items[self._first].shape[0]):
             return self.rule(*items[: self.count])
         inputs = list(map(Tensor.contiguous, self._select_inputs(items)))
-        outputs = [allocate((size, *tail), dtype) for tail, dtype in self._outputs]
+        outputs = allocate_all(size, self._outputs, self._widest)
         self.routine(self._numbers, list(map(Tensor.data_ptr, inputs + outputs)), size)
         items += self._constants
         items += outputs

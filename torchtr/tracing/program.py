@@ -13,9 +13,9 @@ from ..interpreter import Routine
 from ..interpreter import instructions as op
 from .graph import INPUT, ONE, SHARED, SOURCES, STOP, Graph
 
-# The members that go through an instruction together: the most whose slots fit in so many numbers of the cache.
+# The members that go through an instruction together: the most whose slots fit in so many cached numbers.
 BLOCKS, CACHED_ENTRIES = (256, 128, 64), 2**15
-# It makes a slot an odd number of cache lines long, so that reading one member across them uses the whole cache.
+# A slot is an odd number of cache lines long, so that reading one member across them uses the whole cache.
 PADDING = 8
 
 
