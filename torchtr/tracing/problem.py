@@ -29,8 +29,7 @@ LEAST_MEMBERS = 256
 # larger graph than the last is mostly products of matrices, which torch does better.
 NODES_FOR_A_MEMBER, LEAST_NODES, MOST_NODES = 64, 2**15, 300_000
 NODES_FOR_AN_ENTRY = 4  # of the functions' tensors. With derivatives there are seldom fewer.
-# A wrong rule shows in any member, but not at every point: starts are special.
-CHECKED_MEMBERS, CHECKED_POINTS = 3, 2
+CHECKED_MEMBERS = 3  # A wrong rule shows in any member.
 
 
 class TracedProblem(Problem):
@@ -48,7 +47,7 @@ class TracedProblem(Problem):
         self._limit = MOST_NODES if compile else min(self._limit, MOST_NODES)
         self._agreement = DOUBLE if is_double(self.variables.epsilon) else SINGLE
         self._failed = compile is False or not self.variables.size
-        self._is_recording = False
+        self._is_recording = self._has_moved = False
         self._recorder: Recorder | None = None
         self._trace: Trace | None = None
         self._data = self._shared = torch.empty(0, device="cpu")  # its inputs
@@ -184,7 +183,8 @@ class TracedProblem(Problem):
                 )
 
     def _is_checked(self, order: int) -> bool:
-        return self._trace is not None and self._trace.agreements[order] >= CHECKED_POINTS
+        """Whether the program has agreed with autograd both at a start, which is special, and elsewhere."""
+        return self._trace is not None and {(order, True), (order, False)} <= self._trace.agreements
 
     def _prepare(self, order: int, x: Tensor, members: Tensor) -> None:
         """Take a program into use, and compare it with autograd unless an earlier solve has."""
@@ -194,14 +194,17 @@ class TracedProblem(Problem):
             self._programs[order] = program, program.bind(self._shared)
         if not order:
             # The values are compared in each solve, for functions that change from call to call.
-            self._samples = [(x, members), (probe(self, x, members), members)]
-        # The latest evaluation comes first, since it is still at hand.
-        for sample in self._samples[:: -1 if order else 1] if self.trusted else [(x, members)]:
-            if not (order and self._is_checked(order)):
-                self._compare(order, *sample)
-                self._trace.agreements[order] += 1
+            self._samples = [(x, members, True), (probe(self, x, members), members, False)]
+        if self.trusted:  # The latest evaluation comes first, since it is still at hand.
+            samples = self._samples[:: -1 if order else 1]
+        else:
+            samples, self._has_moved = [(x, members, not self._has_moved)], True
+        for point, own, is_start in samples:
+            if not order or (order, is_start) not in self._trace.agreements:
+                self._compare(order, point, own, is_start)
+                self._trace.agreements.add((order, is_start))
 
-    def _compare(self, order: int, x: Tensor, members: Tensor) -> None:
+    def _compare(self, order: int, x: Tensor, members: Tensor, is_start: bool) -> None:
         _, _, tape, called = self._evaluate(x, members)
         weights = perturbation_direction(x.new_empty(len(tape.loss), 1 + tape.rows.shape[1]))
         values, traced, finite = self._execute(x, members, weights[: len(x)] if order == 2 else None, order)
@@ -213,8 +216,13 @@ class TracedProblem(Problem):
             except RuntimeError:
                 raise Untraceable("autograd has no such derivatives for them") from None
             self._trace.unused = None if exact.unused is None else exact.unused[:1].clone()
-            places = indices(finite & called.finite())[:CHECKED_MEMBERS]
+            sound = indices(finite & called.finite())
+            places = sound[:: max(1, len(sound) // CHECKED_MEMBERS)][
+                :CHECKED_MEMBERS
+            ]  # Neighbours are often alike.
             exact = take(exact, members[places] if len(weights) > len(x) else places)
+            if is_start:  # At a point such as 0⁰ autograd's second derivatives are not even symmetric.
+                exact = exact._replace(hessian=None)
             parts = take((traced, weights, direction), places)
             agree[places] &= agree_in_derivatives(exact, *parts, self._agreement)
         if not bool(agree.all()):

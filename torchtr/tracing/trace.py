@@ -1,7 +1,6 @@
 """One member's evaluation as a graph, from a recording, and the programs for its values and derivatives."""
 
 import math
-from collections import Counter
 from functools import lru_cache, reduce
 from itertools import chain
 from typing import Any
@@ -30,7 +29,7 @@ class Trace:
         self._graph = Graph(limit)
         self._programs: dict[int, Program | Untraceable] = {}
         self._failure: Untraceable | None = None
-        self.agreements = Counter[int]()  # by order: the points at which a program has agreed with autograd
+        self.agreements: set[tuple[int, bool]] = set()  # with autograd: the order, and whether at a start
         self.unused: Tensor | None = None  # (1, n): the variables that autograd does not reach
         try:
             self._replay(recording, Tracer(self._graph, dtypes))
