@@ -301,3 +301,9 @@ def test_a_kink_is_no_success(hessian, qp):
     )
     assert result.status == Status.STALLED
     assert_near(result.x[0], 0.3, 1e-4)
+
+
+def test_a_stall_without_constraints_has_a_message():
+    result = minimize(lambda x: torch.where(x > 0.3, x - 0.3, 0.6 - 2 * x).sum(), [1.0], hessian="bfgs")
+    assert result.status == Status.STALLED
+    assert "No step makes progress" in result.message

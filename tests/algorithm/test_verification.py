@@ -144,20 +144,20 @@ def test_a_function_that_changes_at_each_call_is_named(door):
     assert "The loss changes from call to call" in result.message
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_module_that_updates_itself(seed):
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         model = nn.Sequential(nn.utils.parametrizations.spectral_norm(nn.Linear(2, 4)), nn.Linear(4, 1))
-        inputs = torch.randn(64, 2)
+    inputs = torch.randn(64, 2, generator=torch.Generator().manual_seed(0))
 
     def closure():
-        return (model(inputs) - inputs @ torch.tensor([[1.0], [-2.0]])).square().mean()
+        return nn.functional.mse_loss(model(inputs), inputs @ torch.tensor([[1.0], [-2.0]]))
 
-    result = TRNLP(model.parameters(), max_iter=60).solve(closure)
+    result = TRNLP(model.parameters(), max_iter=100).solve(closure)
     model.eval()
     steepest = max(part.abs().max() for part in torch.autograd.grad(closure(), list(model.parameters())))
-    assert steepest < 1e-2 if result.success else "call to call" in result.message
+    assert result.success and steepest < 1e-2
 
 
 def degenerate_problem(seed):

@@ -171,3 +171,24 @@ def test_float32_is_traced_and_holds_in_float32():
     )
     assert result.success.all() and result.x.dtype == torch.float32
     assert_near(result.x, (points / points.norm(dim=1, keepdim=True).clamp_min(1)).double(), 1e-4)
+
+
+@pytest.mark.parametrize("lasts", [True, False])
+def test_an_error_beside_the_start_ends_the_tracing_unless_it_is_a_passing_one(lasts):
+    x, faults = torch.zeros(LEAST_MEMBERS, 2, dtype=torch.float64, requires_grad=True), []
+
+    unseen = x.detach().numpy()  # A branch on a tensor would end the tracing before that.
+
+    def closure():
+        if abs(unseen[:, 1]).max() > 1e-3 and (lasts or not faults):
+            faults.append(KeyError("the second variable has moved"))
+            raise faults[0]
+        return (x[:, 0] - 1).square() + x[:, 1].square()
+
+    optimizer = TRNLP([x], batched=True)
+    if lasts:
+        assert optimizer.solve(closure).success.all()
+        assert_near(x[:, 0], 1.0)
+    else:
+        with pytest.raises(KeyError, match="has moved"):
+            optimizer.solve(closure)

@@ -145,7 +145,7 @@ def _diagnose(problem: Problem, model: Model, state: State, refuted: Tensor, set
         model, point.violations, torch.zeros_like(model.x), still, settings.tolerances
     )
     small = (small & (point.violation <= settings.tolerances.feasibility).unsqueeze(1))[members]
-    by_row = Diagnosis(small.any(1) * Cause.SMALL_ROW, 1 + small.byte().argmax(1))
+    by_row = Diagnosis(small.any(1) * Cause.SMALL_ROW, small.any(1) + small.byte().argmax(1))
     counters = state.counters.add(evaluations=stalled * (1 + 2 * len(SHARES)))
     return state._replace(
         outcome=state.outcome.blame(members, choose(found.cause == Cause.UNKNOWN, by_row, found)),

@@ -53,6 +53,10 @@ def find_scripts(closure: Any) -> list[nn.Module]:
     return [item for item in named if isinstance(item, torch.jit.ScriptModule)]
 
 
+def _count_writes(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
 class Buffers:
     """The buffers that a step's first call has changed.
 
@@ -61,7 +65,7 @@ class Buffers:
     """
 
     def __init__(self) -> None:
-        self._before: dict[nn.Module, dict[str, Tensor]] = {}
+        self._before: dict[nn.Module, dict[str, tuple[Tensor, Tensor, int]]] = {}
         self.changed: list[tuple[nn.Module, str, Tensor, Tensor]] = []
 
     def note(self, module: nn.Module) -> None:
@@ -69,16 +73,23 @@ class Buffers:
         for part in module.modules() if isinstance(module, torch.jit.ScriptModule) else [module]:
             if part not in self._before:
                 self._before[part] = {
-                    name: old.detach().clone() for name, old in part.named_buffers(recurse=False)
+                    name: (old.detach().clone(), old, _count_writes(old))
+                    for name, old in part.named_buffers(recurse=False)
                 }
 
     def compare(self) -> None:
-        """The first call has ended."""
+        """The first call has ended.
+
+        A buffer that was written counts even if it holds what it held: a power iteration that has converged
+        at this point will move at the next. Values count too, since batch norm's writes leave no mark.
+        """
         self.changed = [
-            (module, name, old, new.detach().clone())
+            (module, name, values, new.detach().clone())
             for module, olds in self._before.items()
-            for name, old in olds.items()
-            if (new := getattr(module, name)) is not None and not (new.is_sparse or torch.equal(old, new))
+            for name, (values, old, writes) in olds.items()
+            if (new := getattr(module, name)) is not None
+            and not new.is_sparse
+            and not (new is old and _count_writes(new) == writes and torch.equal(values, new))
         ]
         self._before = {}
 

@@ -13,7 +13,6 @@ from torch import Tensor
 from ..batch import indices, put, take
 from ..problem.base import Output, Problem, Values
 from ..problem.derivatives import Derivatives, Tape
-from ..problem.errors import is_domain_error
 from ..problem.graph import profile_graph
 from ..problem.perturbation import perturbation_direction, probe
 from ..problem.variables import is_double
@@ -119,11 +118,6 @@ class TracedProblem(Problem):
                 yield
             except Untraceable as reason:
                 self._give_up(reason)
-            except Exception as error:
-                # A fault in the user's code, which need not show again, is theirs to see.
-                if not is_domain_error(error):
-                    raise
-                self._give_up(Untraceable(f"they raise {error!r} nearby"))
 
     def _give_up(self, reason: Untraceable) -> None:
         if self._demanded and not self._failed:
@@ -205,7 +199,7 @@ class TracedProblem(Problem):
                 self._trace.agreements.add((order, is_start))
 
     def _compare(self, order: int, x: Tensor, members: Tensor, is_start: bool) -> None:
-        _, _, tape, called = self._evaluate(x, members)
+        tape, called = self._evaluate_sample(x, members)
         weights = perturbation_direction(x.new_empty(len(tape.loss), 1 + tape.rows.shape[1]))
         values, traced, finite = self._execute(x, members, weights[: len(x)] if order == 2 else None, order)
         agree = agree_in_values(called, values, x, traced, self._agreement)
@@ -227,6 +221,17 @@ class TracedProblem(Problem):
             agree[places] &= agree_in_derivatives(exact, *parts, self._agreement)
         if not bool(agree.all()):
             raise Untraceable("their trace disagrees with autograd; do they change from call to call?")
+
+    def _evaluate_sample(self, x: Tensor, members: Tensor) -> tuple[Tape, Values]:
+        """Functions may refuse a point that no run would come to, so there an error only ends the tracing."""
+        try:
+            return self._evaluate(x, members)[2:]
+        except Exception as error:
+            try:
+                self._evaluate(x, members)
+            except Exception:
+                raise Untraceable(f"they raise {error!r} nearby") from None
+            raise  # It is not about the point, and may never show again.
 
     def _execute(
         self, x: Tensor, members: Tensor, weights: Tensor | None, order: int

@@ -94,8 +94,10 @@ def _compare_with_terms(
     terms = torch.maximum(terms, row_terms).maximum(floor)
     beyond = residuals.lagrangian_gradient - tolerance * terms
     worst = beyond.amax(1)
-    # At a kink B grows without bound, so its rounding may excuse only so much.
-    return holds & (worst <= 0), beyond, holds & (worst > 0) & (worst <= tolerance * scaling.gradient)
+    # At a kink B grows without bound, so its rounding may excuse only so much. A spike in the gradient,
+    # which the loss does not share, inflates a quasi-Newton B and the largest gradient alike.
+    most = tolerance * scaling.gradient.minimum(scaling.loss).where(model.quasi_newton, scaling.gradient)
+    return holds & (worst <= 0), beyond, holds & (worst > 0) & (worst <= most)
 
 
 def find_unresolved_rows(
