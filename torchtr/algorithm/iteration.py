@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..batch import choose, largest
+from ..batch import indices, largest, take
 from ..fusion import fused
 from ..problem.base import Problem
 from ..qp import Guess, Solver
@@ -14,6 +14,7 @@ from .paper.acceptance import Merit, Trial, build_merit, evaluate_trial
 from .paper.model import Model, Multipliers
 from .paper.penalty import predict, update_penalty
 from .paper.step import Step
+from .paper.subproblem import Subproblem
 from .recovery import recover_or_finish, switch_restoration
 from .safeguards.sqp_step import shorten_step
 from .safeguards.steering import Penalty
@@ -34,8 +35,14 @@ class StepReport(NamedTuple):
     corrected: Tensor
 
 
-def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) -> tuple[State, StepReport]:
-    """Advance members that are all running. The pass begins with Step 4, so no derivative outlives it."""
+Sweep = list[tuple[State, StepReport]]  # some groups of members, each after one iteration
+
+
+def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) -> Sweep:
+    """Advance members that are all running. The pass begins with Step 4, so no derivative outlives it.
+
+    Those that take a step and those that stop come back as two groups.
+    """
     rules = settings.rules
 
     # Step 4: the derivatives and B.
@@ -46,12 +53,13 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
     subproblem = build_subproblem(solver, model, radius, penalty, Guess(*state.multipliers))
     step = rules.compute_step(subproblem)
     state, status = check_termination(state, model, step, settings)
-    stepped, stopped = model.finite, None
+    stepped, stopped = model.finite, []
     if status is not None:
         stepped = status == 0
-        stopped = recover_or_finish(problem, subproblem, state.with_status(status), settings)
-        if not bool(stepped.any()):
-            return stopped, StepReport(radius, stepped, radius, radius, step.tau, stepped, stepped)
+        stopped = [_stop(problem, subproblem, state.with_status(status), indices(status), settings)]
+        if len(stopped[0][0].members) == len(status):
+            return stopped
+        # Copying the others' derivatives would cost more than a step of zero for these.
         step = step._replace(vector=step.vector * stepped.unsqueeze(1))
     step = shorten_step(subproblem, step)
 
@@ -70,7 +78,21 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
     if bool(state.region.met_non_finite.any()):
         bounds = problem.bounds(state.members)
         state = state._replace(boundary=state.boundary.note(state.region.met_non_finite, trial.x, bounds))
-    return _accept(state, model, further, report, stopped), report
+    moved = _accept(state, model, further, report.accepted), report
+    return [take(moved, indices(stepped)), *stopped] if stopped else [moved]
+
+
+def _stop(
+    problem: Problem, subproblem: Subproblem, state: State, members: Tensor, settings: Settings
+) -> tuple[State, StepReport]:
+    """The `members` that have a status, each finished or set to try again."""
+    # The convex B is not needed any more, and so need not be copied.
+    subproblem = subproblem._replace(hessian=subproblem.model.hessian, augmentation=None)
+    if len(members) < len(state.members):
+        subproblem, state = take((subproblem, state), members)
+    radius, no = subproblem.radius, ~state.outcome.status.bool()
+    report = StepReport(radius, no, radius, radius, radius, no, no)
+    return recover_or_finish(problem, subproblem, state, settings), report
 
 
 @fused
@@ -105,15 +127,14 @@ def _update_region(
 
 
 @fused
-def _accept(state: State, model: Model, trial: Trial, report: StepReport, stopped: State | None) -> State:
-    """Move the accepted members to the trial point. Those that took no step get the state `stopped`."""
-    quasi_newton, accepted, multipliers = state.quasi_newton, report.accepted, trial.multipliers
+def _accept(state: State, model: Model, trial: Trial, accepted: Tensor) -> State:
+    """Move the accepted members to the trial point."""
+    quasi_newton, multipliers = state.quasi_newton, trial.multipliers
     if quasi_newton.memory.shape[1]:
         quasi_newton = quasi_newton.begin_pair(accepted, model.lagrangian_gradient(multipliers.rows))
-    state = state._replace(
+    return state._replace(
         iterate=state.iterate.move(accepted, trial.x, trial.values),
         multipliers=multipliers,
         history=state.history.append(accepted, state.iterate.values.loss, model.violation),
         quasi_newton=quasi_newton,
     )
-    return state if stopped is None else choose(report.stepped, state, stopped)

@@ -15,6 +15,7 @@ from .paper.model import Box, Model
 from .paper.subproblem import Subproblem
 from .safeguards.phases import PERTURBATION, Phase, Restart
 from .safeguards.probes import SHARES, diagnose
+from .safeguards.saddles import is_least_violation
 from .state import State
 from .termination.optimality import Tolerances, find_unresolved_rows, is_feasible
 from .termination.outcome import Diagnosis
@@ -58,11 +59,13 @@ def _switch(state: State, ratio: float, tolerances: Tolerances) -> State:
 
 
 def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> State:
-    """Leave each member that has a status with it, or give it another try, which counts as an iteration."""
-    model, stopped, doubts = subproblem.model, ~state.running, None
+    """All members have a status. Leave each with it, or give it another try, which counts as an iteration."""
+    model, doubts = subproblem.model, None
     if bool((optimal := state.outcome.status == Status.OPTIMAL).any()):
         doubts = verify(problem, subproblem, state, optimal, settings)
-    state, leaves, refuted = _plan_escape(state, doubts)
+    if bool((may_be_saddle := state.outcome.status == Status.INFEASIBLE).any()):
+        may_be_saddle &= ~is_least_violation(subproblem)
+    state, leaves, refuted = _plan_escape(state, may_be_saddle, doubts)
     if bool(leaves.any()):
         shift = _choose_shift(
             state, model.box, perturbation_direction(model.x, state.recovery.escapes), doubts
@@ -70,11 +73,11 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
         state = _escape(state, model, leaves, perturb(problem, model.x, model.members, shift))
     if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
         state = _diagnose(problem, model, _handle_failures(state, model, settings), refuted, settings)
-    return _report(state, stopped, refuted, settings.tolerances.feasibility)
+    return _report(state, refuted, settings.tolerances.feasibility)
 
 
 @fused
-def _report(state: State, stopped: Tensor, refuted: Tensor, feasibility: float) -> State:
+def _report(state: State, refuted: Tensor, feasibility: float) -> State:
     """Settle which point an OPTIMAL member shows."""
     status, latest, best, diagnosis = state.outcome
     reported = status == Status.OPTIMAL
@@ -88,16 +91,16 @@ def _report(state: State, stopped: Tensor, refuted: Tensor, feasibility: float) 
         reported &= ~((best.loss == state.recovery.stationary_value) & (best.loss <= latest.loss) & is_close)
     return state._replace(
         outcome=state.outcome.report_latest(reported),
-        counters=state.counters.add(iterations=stopped & state.running),
+        counters=state.counters.add(iterations=state.running),
     )
 
 
 @fused
-def _plan_escape(state: State, doubts: Doubts | None) -> tuple[State, Tensor, Tensor]:
+def _plan_escape(state: State, may_be_saddle: Tensor, doubts: Doubts | None) -> tuple[State, Tensor, Tensor]:
     """Also returns who leaves a stationary point that may be no minimum, and who stays at a refuted one."""
     recovery, (status, point, *_), has_time = state.recovery, state.outcome, state.counters.has_time
     may_leave, state = has_time & recovery.may_escape, state._replace(iterate=state.iterate.stay())
-    leaves = (status == Status.INFEASIBLE) & may_leave & ~recovery.has_returned(point.violation, 0.0)
+    leaves = may_be_saddle & may_leave & ~recovery.has_returned(point.violation, 0.0)
     if doubts is None:
         return state, leaves, torch.zeros_like(leaves)
     is_doubted = doubts.shift.any(1)

@@ -46,8 +46,7 @@ def verify(
     """Examine the `optimal` members."""
     if len(members := indices(optimal)) == len(optimal):
         return _examine(problem, subproblem, state, settings)
-    # The convex B is not needed here, and so need not be copied.
-    parts = take((subproblem._replace(hessian=subproblem.model.hessian), state), members)
+    parts = take((subproblem, state), members)
     return put(Doubts.none(subproblem.model), members, _examine(problem, *parts, settings))
 
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import torch
 
-from ..algorithm.iteration import StepReport, iterate
+from ..algorithm.iteration import Sweep, iterate
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
 from ..batch import indices, join, take
@@ -15,7 +15,6 @@ from ..qp import Solver
 from ..status import Status
 
 Fields = TypeVar("Fields")
-Sweep = list[tuple[State, StepReport]]  # one iteration of each chunk
 Observer = Callable[["Run | Estimates", Sweep], None]
 
 
@@ -44,16 +43,19 @@ class Run:
 
     def advance(self) -> None:
         """One iteration for every running member. If all have used up their last, they are tested at once."""
-        self._commit([self._iterate(chunk) for chunk in self.running])
+        self._commit([group for chunk in self.running for group in self._iterate(chunk)])
         if all(not bool(chunk.counters.has_time.any()) for chunk in self.running):
-            self._commit([self._iterate(chunk) for chunk in self.running])
+            self._commit([group for chunk in self.running for group in self._iterate(chunk)])
 
     def stop(self, reason: Status) -> None:
         """Test the running members where they stand, and end them for this `reason`."""
         sweep = []
         for chunk in self.running:
             counters = chunk.counters
-            state, report = self._iterate(chunk._replace(counters=counters.with_limit(counters.iterations)))
+            # With no iterations left all members stop, and so stay one group.
+            [(state, report)] = self._iterate(
+                chunk._replace(counters=counters.with_limit(counters.iterations))
+            )
             status = state.outcome.status.masked_fill(state.outcome.status == Status.MAX_ITER, reason)
             counters = state.counters.with_limit(counters.limit)
             sweep.append((state.with_status(status)._replace(counters=counters), report))
@@ -69,7 +71,7 @@ class Run:
             else take(joined, members.argsort())
         )
 
-    def _iterate(self, chunk: State) -> tuple[State, StepReport]:
+    def _iterate(self, chunk: State) -> Sweep:
         settings = self.settings._replace(l1=True) if bool(chunk.recovery.l1[0]) else self.settings
         return iterate(self.problem, self.solver, chunk, settings)
 

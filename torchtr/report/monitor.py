@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import torch
 
-from ..driver.run import Estimates, Run, Sweep
+from ..algorithm.iteration import Sweep
+from ..driver.run import Estimates, Run
 from ..options import Options
 from ..result import Result
 from .bar import Bar

@@ -14,6 +14,7 @@ from .limited_memory import LowRankSubproblem
 # Beside the model's slope over the radius, too little curvature to change a step, but it makes an LP a QP.
 LEAST_CURVATURE = 1e-10
 LEAST_VIOLATION = 1e-20  # keeps that slope positive at a feasible point with no gradient
+KINK = 0.99  # of the largest multiplier, which in the L1 norm is that of every violated row
 
 
 def build_subproblem(
@@ -37,11 +38,11 @@ def convexify_for_normal_step(subproblem: Subproblem) -> Subproblem:
     """The subproblem for a step that cannot meet them.
 
     Curvature across the rows, or a shift, would hold that step back. But in restoration the run may be
-    nearing a least violation, where the active rows stay equally violated: their differences can take it.
+    nearing a least violation, where some rows stay as they are: those can take it.
     """
     if subproblem.augmentation is None:
         return subproblem
-    made = subproblem.solver.convexify(_describe_differences(subproblem))
+    made = subproblem.solver.convexify(describe_least_violation(subproblem))
     return subproblem._replace(hessian=clip_eigenvalues(made, subproblem.model.box.shape))
 
 
@@ -53,13 +54,18 @@ def _describe_active(subproblem: Subproblem) -> Indefinite:
 
 
 @fused
-def _describe_differences(subproblem: Subproblem) -> Indefinite:
+def describe_least_violation(subproblem: Subproblem) -> Indefinite:
+    """In L∞ the active rows stay equally violated. In L1 those with a smaller multiplier stay met."""
     model, guess = subproblem.model, subproblem.guess
     no_loss = (largest(model.gradient) == 0).unsqueeze(1)
-    sides = guess.multipliers.sign() * (no_loss & (not model.l1))
-    mean = combine(sides, model.jacobian) / sides.abs().sum(1, keepdim=True).clamp_min(1)
-    differences = model.jacobian * sides.unsqueeze(2) - mean.unsqueeze(1)
-    return _describe(subproblem, differences, sides.bool(), guess.bound_multipliers.bool() & no_loss)
+    sides, rows = guess.multipliers.sign() * no_loss, model.jacobian
+    if model.l1:
+        weights = (guess.multipliers * model.row_scale).abs()
+        sides = sides * (weights < KINK * largest(weights).unsqueeze(1))
+    else:
+        mean = combine(sides, rows) / sides.abs().sum(1, keepdim=True).clamp_min(1)
+        rows = rows * sides.unsqueeze(2) - mean.unsqueeze(1)
+    return _describe(subproblem, rows, sides.bool(), guess.bound_multipliers.bool() & no_loss)
 
 
 def _describe(subproblem: Subproblem, rows: Tensor, active_rows: Tensor, active_bounds: Tensor) -> Indefinite:

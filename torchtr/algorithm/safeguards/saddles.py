@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import UNDERFLOW, indices, largest, put, take
+from ...batch import UNDERFLOW, combine, indices, largest, put, take
 from ...fusion import fused
 from ...problem.base import Problem
 from ...problem.perturbation import perturbation_direction
-from ...qp import SOLVED, Solver
+from ...qp import SOLVED, Guess, Indefinite, Solver
 from ...qp.definite import sum_active_normals
-from ..hessian.convex import build_subproblem
+from ..hessian.convex import build_subproblem, describe_least_violation
 from ..paper.model import Box, Model, Multipliers
 from ..paper.subproblem import Subproblem
 from .probes import Site, measure_change
@@ -29,6 +29,9 @@ FLAT_CURVATURE = 10.0
 PROBE_RADII = (3e-2, 1e-3)
 # A product of variables falls only for some of their signs, so the probes take all those of this many.
 SIGNED_VARIABLES = 3
+# A least violation is clear where it would rise by this share over a step as long as x. Smaller multipliers
+# count as zero, and the slope that the others leave may be this share of that rise.
+CLEAR_RISE, BALANCE = 1e-2, 0.1
 
 
 class Curvature(NamedTuple):
@@ -114,6 +117,33 @@ def _augment(
     size, ones = largest(matrix.flatten(1)).unsqueeze(1), torch.ones_like(shape)
     matrix = matrix + AUGMENTATION * size.maximum(flat).unsqueeze(2) * normals
     return matrix, (flat + UNDERFLOW) * ones, (CURVATURE_TOLERANCE * size + least / square + UNDERFLOW) * ones
+
+
+def is_least_violation(subproblem: Subproblem) -> Tensor:
+    """Whether the second-order conditions show a stationary point of the violation to be a strict minimum.
+
+    In restoration an exact B is the Hessian of the rows alone, under the multipliers of the guess.
+    """
+    model = subproblem.model
+    if not bool((known := model.restoring & ~model.quasi_newton).any()):
+        return known
+    lowered, balanced = _lower_curvature(subproblem)
+    return known & balanced & (subproblem.solver.convexify(lowered).shift == 0)
+
+
+@fused
+def _lower_curvature(subproblem: Subproblem) -> tuple[Indefinite, Tensor]:
+    """B less the curvature of a clear rise; and whether its multipliers meet the first-order conditions."""
+    model, box, (rows, bounds) = subproblem.model, subproblem.model.box, subproblem.guess
+    weights = rows * model.row_scale
+    size = (largest(weights) if model.l1 else weights.abs().sum(1)).unsqueeze(1)
+    rise = CLEAR_RISE * size * model.violation.unsqueeze(1)
+    slope = combine(weights, model.jacobian) * box.magnitude
+    pressed = ((slope > rise) & (box.lower == 0)) | ((slope < -rise) & (box.upper == 0))
+    balanced = (pressed | (box.lower == box.upper) | (slope.abs() <= BALANCE * rise)).all(1)
+    strong = Guess(rows * (weights.abs() > CLEAR_RISE * size), bounds * pressed)
+    given = describe_least_violation(subproblem._replace(guess=strong))
+    return given._replace(floor=-rise / box.magnitude.square()), balanced & (largest(weights) > 0)
 
 
 def probe_flat_directions(

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ...batch import apply, indices, largest, put, take
+from ...batch import apply, choose, indices, largest, put, take
 from ...fusion import fused
-from ...qp import FAILED, SOLVED, Guess, Program, Solution
+from ...qp import SOLVED, Guess, Program, Solution
 from ..hessian.convex import convexify_for_normal_step
 from ..paper.normal import NormalProgress, NormalStep, compute_normal_step
 from ..paper.step import Step, combine_steps, make_step
@@ -77,7 +77,8 @@ def _build_tangential(subproblem: Subproblem, violations: Tensor) -> tuple[Progr
 
 @fused
 def _join_steps(subproblem: Subproblem, normal: NormalStep, tangential: Solution, no_loss: Tensor) -> Step:
-    tangential = tangential._replace(outcome=tangential.outcome.masked_fill(no_loss, FAILED))
+    # Where d₁ is the whole step, the limits that it presses against are the active ones.
+    tangential = choose(no_loss, normal.solution, tangential)
     step = combine_steps(subproblem, normal, tangential, torch.ones_like(subproblem.radius).unsqueeze(1))
     estimate = step.multipliers.where(step.normal.consistent.unsqueeze(1), normal.solution.multipliers)
     return step._replace(estimate=estimate)
