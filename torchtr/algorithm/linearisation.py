@@ -109,6 +109,7 @@ def _scale_model(
     )
 
 
+@fused
 def lagrangian_weights(restoring: Tensor, multipliers: Tensor, hessian: str) -> Tensor | None:
     """The weights of the loss and of the rows in the exact Hessian, if that is in use."""
     return torch.cat([(~restoring).unsqueeze(1), multipliers], 1) if hessian == "exact" else None

@@ -65,7 +65,7 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
         doubts = verify(problem, subproblem, state, optimal, settings)
     if bool((may_be_saddle := state.outcome.status == Status.INFEASIBLE).any()):
         may_be_saddle &= ~is_least_violation(subproblem)
-    state, leaves, refuted = _plan_escape(state, may_be_saddle, doubts)
+    state, leaves, refuted = _plan_escape(state, model.violation, may_be_saddle, doubts)
     if bool(leaves.any()):
         shift = _choose_shift(
             state, model.box, perturbation_direction(model.x, state.recovery.escapes), doubts
@@ -96,11 +96,13 @@ def _report(state: State, refuted: Tensor, feasibility: float) -> State:
 
 
 @fused
-def _plan_escape(state: State, may_be_saddle: Tensor, doubts: Doubts | None) -> tuple[State, Tensor, Tensor]:
+def _plan_escape(
+    state: State, violation: Tensor, may_be_saddle: Tensor, doubts: Doubts | None
+) -> tuple[State, Tensor, Tensor]:
     """Also returns who leaves a stationary point that may be no minimum, and who stays at a refuted one."""
-    recovery, (status, point, *_), has_time = state.recovery, state.outcome, state.counters.has_time
+    recovery, status, has_time = state.recovery, state.outcome.status, state.counters.has_time
     may_leave, state = has_time & recovery.may_escape, state._replace(iterate=state.iterate.stay())
-    leaves = may_be_saddle & may_leave & ~recovery.has_returned(point.violation, 0.0)
+    leaves = may_be_saddle & may_leave & ~recovery.has_returned(violation, 0.0)
     if doubts is None:
         return state, leaves, torch.zeros_like(leaves)
     is_doubted = doubts.shift.any(1)
@@ -128,7 +130,7 @@ def _escape(state: State, model: Model, leaves: Tensor, x: Tensor) -> State:
     huge = optimal & has_huge_multipliers(state, model)
     state = state.forget_multipliers(huge)
     # The point that is left becomes the one to beat, unless an earlier one is clearly lower.
-    recovery = state.recovery.escape(leaves, infeasible, torch.where(infeasible, point.violation, point.loss))
+    recovery = state.recovery.escape(leaves, infeasible, torch.where(infeasible, model.violation, point.loss))
     rival = optimal & recovery.has_returned(best.loss, state.scaling.loss)
     state = _resume_from(state._replace(outcome=state.outcome.report_latest(rival)), leaves, x)
     region = state.region.reset(leaves, ESCAPE_RADIUS * model.box.extent)

@@ -31,17 +31,22 @@ def each(operation: Callable[..., Tensor], first: Batched, *others: Batched) -> 
 
 def take(record: Batched, members: Tensor) -> Batched:
     """The members at these indices. A tensor that stands in several fields is copied once."""
-    tensors = {id(field): field for field in _list_tensors(record)}
-    copies = dict(zip(tensors, select_members(list(tensors.values()), members), strict=True))
-    return each(lambda field: copies[id(field)], record)
+    items = list_items((record,))
+    tensors = {id(item): item for item in items if isinstance(item, Tensor)}
+    copies: dict[int, Any] = dict(zip(tensors, select_members(list(tensors.values()), members), strict=True))
+    for item in reversed(items):
+        if isinstance(item, tuple):
+            copies[id(item)] = tuple.__new__(type(item), map(copies.get, map(id, item), item))
+    return copies.get(id(record), record)
 
 
-def _list_tensors(record: Any) -> list[Tensor]:
-    items = [record]
+def list_items(records: tuple[Any, ...]) -> list[Any]:
+    """The records, and after them the contents of each tuple in turn."""
+    items = list(records)
     for item in items:
         if isinstance(item, tuple):
             items += item
-    return [item for item in items if isinstance(item, Tensor)]
+    return items
 
 
 def put(record: Batched, members: Tensor, part: Batched) -> Batched:
@@ -75,6 +80,8 @@ def choose(mask: Tensor, chosen: Batched, other: Batched) -> Batched:
 
 def indices(mask: Tensor) -> Tensor:
     """The positions of the members in `mask`."""
+    if mask.is_cpu and not mask.requires_grad:  # NumPy takes half of the time.
+        return torch.from_numpy(mask.numpy().nonzero()[0])
     return mask.nonzero().squeeze(1)
 
 

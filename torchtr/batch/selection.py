@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, from_numpy
 
-from .allocation import DTYPES, allocate
+from .allocation import DTYPES, LARGE_ENTRIES, allocate
 from .threads import run_in_threads
 
 LEAST_TENSORS, LEAST_MEMBERS = 4, 500  # With fewer of both, the kernel's own overhead is no less.
@@ -17,16 +17,27 @@ def select_members(tensors: Sequence[Tensor], members: Tensor) -> list[Tensor]:
     is_small = len(tensors) < LEAST_TENSORS and len(members) < LEAST_MEMBERS
     if is_small or not tensors or not members.is_cpu or members.dtype != torch.int64:
         return [tensor.index_select(0, members) for tensor in tensors]
-    (count,), size = members.shape, len(tensors[0])
+    (count,), size = members.shape, tensors[0].shape[0]
     results, table = [], list[int]()
     for tensor in tensors:
-        shape, dtype = tensor.shape, tensor.dtype
-        is_plain = tensor.is_cpu and tensor.is_contiguous() and not tensor.requires_grad
-        if is_plain and shape[0] == size > 0 and dtype in DTYPES:
-            results.append(result := allocate((count, *shape[1:]), dtype))
-            table += tensor.data_ptr(), result.data_ptr(), tensor.nbytes // size
+        first, *tail = tensor.shape
+        kind = DTYPES.get(dtype := tensor.dtype)
+        if (
+            kind is not None
+            and first == size > 0
+            and tensor.is_cpu
+            and tensor.is_contiguous()
+            and not tensor.requires_grad
+        ):
+            width = tensor.nbytes // size
+            is_small = count * width < 8 * LARGE_ENTRIES
+            result = (
+                from_numpy(np.empty((count, *tail), kind)) if is_small else allocate((count, *tail), dtype)
+            )
+            table += tensor.data_ptr(), result.data_ptr(), width
         else:
-            results.append(tensor.index_select(0, members))
+            result = tensor.index_select(0, members)
+        results.append(result)
     _copy(table, members, size, keeps_places=False)
     return results
 
@@ -42,7 +53,7 @@ def _copy(table: list[int], members: Tensor, size: int, keeps_places: bool) -> N
 
     members, (count,) = members.contiguous(), members.shape
     # As unsigned numbers the negative ones are too large as well.
-    if table and count and members.numpy().view(np.uint64).max() >= size:
+    if table and count and (places := members.numpy().view(np.uint64))[places.argmax()] >= size:
         raise IndexError(f"a member lies outside its batch of {size}")
     given = [members.data_ptr(), keeps_places, len(table), *table]
     run_in_threads(gather, given, count, count * sum(table[2::3]) // BYTES_FOR_A_THREAD)

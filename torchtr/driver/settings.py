@@ -20,8 +20,8 @@ EXACT_VARIABLES, EXACT_ENTRIES = 200, 2**26
 LIMITED_MEMORY_ROWS, MOST_ROWS = 500, 2000
 MOST_DENSE_VARIABLES = 10_000  # A dense subproblem costs n³: at this size, minutes.
 # Chunks with this many derivative entries, or members, spread the overhead and still fit the cache.
-CHUNK_ENTRIES, CHUNK_MEMBERS = 2**22, 2**14
-DEVICE_CHUNKS = 16  # A device needs this many times more to be kept busy.
+CHUNK_ENTRIES, CHUNK_MEMBERS = 2**23, 2**14
+DEVICE_CHUNKS = 8  # A device needs this many times more to be kept busy.
 DERIVATIVE_COPIES = 6  # that an iteration holds at once
 MINIBATCH_COPIES = 3  # of rows + 4 vectors, that a step on a minibatch holds at once
 ACCEPTABLE = 1e-6  # in float64: the paper's ε

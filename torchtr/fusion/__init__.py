@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 
 from torch import Tensor
 
+from ..batch import list_items
 from ..batch.allocation import allocate_all
 from .assembly import Assembly, TooLarge
 from .symbolic import RECORDING, Symbolic
@@ -45,20 +46,11 @@ def fused(rule: Rule) -> Rule:
                     plans[:] = plan, *(other for other in plans if other is not plan)
                 break
         else:
-            plan = _Plan(rule, items := _list_items(arguments), len(arguments))
+            plan = _Plan(rule, items := list_items(arguments), len(arguments))
             plans[:] = plan, *plans[: MOST_PLANS - 1]
         return plan.run(items)
 
     return cast(Rule, call)
-
-
-def _list_items(arguments: tuple[Any, ...]) -> Items:
-    """The arguments, and after them the contents of each tuple in turn."""
-    items = list(arguments)
-    for item in items:
-        if isinstance(item, tuple):
-            items += item
-    return items
 
 
 def _select(places: list[int]) -> Callable[[Items], Any]:

@@ -55,11 +55,11 @@ def build_site(
 def measure_change(problem: Problem, site: Site, x: Tensor) -> tuple[Tensor, Values]:
     """The change in the Lagrangian of the rows from the site to `x`, and the values there."""
     values = try_values(problem, x, site.members)
-    return _subtract_lagrangians(values, site.values, site.multipliers.rows), values
+    return subtract_lagrangians(values, site.values, site.multipliers.rows), values
 
 
 @fused
-def _subtract_lagrangians(new: Values, old: Values, weights: Tensor) -> Tensor:
+def subtract_lagrangians(new: Values, old: Values, weights: Tensor) -> Tensor:
     rows = torch.where(weights > 0, old.high - new.high, old.low - new.low)
     return new.loss - old.loss + dot(weights, rows.where(weights != 0, 0.0))
 

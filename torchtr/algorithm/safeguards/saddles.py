@@ -5,17 +5,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import UNDERFLOW, combine, indices, largest, put, take
+from ...batch import UNDERFLOW, choose, combine, indices, largest, put, take
 from ...fusion import fused
-from ...problem.base import Problem
+from ...problem.base import Problem, Values
+from ...problem.domain import try_values
 from ...problem.perturbation import perturbation_direction
+from ...problem.variables import Bounds
 from ...qp import SOLVED, Guess, Indefinite, Solver
 from ...qp.definite import sum_active_normals
 from ..hessian.convex import build_subproblem, describe_least_violation
 from ..paper.model import Box, Model, Multipliers
 from ..paper.subproblem import Subproblem
-from .probes import Site, measure_change
+from .probes import Site, subtract_lagrangians
 from .units import ORDINARY, scale_columns
+
+Pair = tuple[Tensor, Tensor]
 
 STALE_MULTIPLIERS = 0.01  # A relative change by which the model's B is no longer the Lagrangian's Hessian.
 STRONGLY_ACTIVE = 1e-6  # of the gradient: only a limit with a larger multiplier is sure to stay active
@@ -166,19 +170,37 @@ def probe_flat_directions(
         if not len(left := indices(~found.any(1))):
             break
         steps, solved = _solve_tilted(*take((subproblem, size, flat), left))
-        part, (row_scale, gradient, units) = take((site, (model.row_scale, model.gradient, box.units)), left)
+        part, scales, best, count = take(
+            (site, (model.row_scale, model.gradient, box.units), found, spent), left
+        )
+        bounds = problem.bounds(part.members)
         for step, usable in zip(steps, solved, strict=True):
-            if not bool((usable := usable & ~found[left].any(1)).any()):
-                continue
-            shift = (step if units is None else step * units) * usable.unsqueeze(1)
-            change, values = measure_change(problem, part, problem.project(part.x + shift, part.members))
-            # The Lagrangian accounts for the rows that have a multiplier. The others must still hold.
-            violation = largest(values.violations.where(part.multipliers.rows == 0, 0.0) / row_scale)
-            least = part.noise + PROBE_RADII[0] ** 2 * part.least_slope
-            lower = usable & (change + largest(gradient) * violation < -least)
-            found[left[lower]] = step[lower]
-            spent[left] += usable
+            x, usable = _place_probe(part.x, step, usable, best, scales[2], bounds)
+            if bool(usable.any()):
+                values = try_values(problem, problem.variables.round(x), part.members)
+                best, count = _judge_probe(part, scales[:2], values, (step, usable), (best, count))
+        found, spent = put((found, spent), left, (best, count))
     return found, spent
+
+
+@fused
+def _place_probe(
+    x: Tensor, step: Tensor, solved: Tensor, found: Tensor, units: Tensor | None, bounds: Bounds
+) -> tuple[Tensor, Tensor]:
+    """The points to evaluate, and the members that need theirs."""
+    usable = solved & ~found.any(1)
+    return (x + (step if units is None else step * units) * usable.unsqueeze(1)).clamp(*bounds), usable
+
+
+@fused
+def _judge_probe(site: Site, scales: Pair, values: Values, probe: Pair, so_far: Pair) -> Pair:
+    """The steps to lower points, and the evaluations spent, with this probe's."""
+    (row_scale, gradient), (step, usable), (found, spent) = scales, probe, so_far
+    change = subtract_lagrangians(values, site.values, site.multipliers.rows)
+    # The Lagrangian accounts for the rows that have a multiplier. The others must still hold.
+    violation = largest(values.violations.where(site.multipliers.rows == 0, 0.0) / row_scale)
+    least = site.noise + PROBE_RADII[0] ** 2 * site.least_slope
+    return choose(usable & (change + largest(gradient) * violation < -least), step, found), spent + usable
 
 
 def _solve_tilted(subproblem: Subproblem, size: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:

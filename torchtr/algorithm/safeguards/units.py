@@ -1,6 +1,7 @@
 """Finds the variables that are measured in very small or very large units, from the first derivatives."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,14 +24,29 @@ CONFIRMING_STEP = 1e-3  # of a unit: above float32's rounding of the loss, and w
 ROW_RESPONSE = 1e2  # A large unit may move a row by this many times what the other variables can.
 
 
-@fused
+class Spans(NamedTuple):
+    """What the derivatives of the loss say of each variable."""
+
+    change: Tensor  # (members, 1): what counts as a large change of the loss
+    span: Tensor  # the step that brings it about
+    wide: Tensor  # the same where the curvature bears out a long step, and else zero
+    known: Tensor
+
+
 def estimate_units(
     x: Tensor, bounds: Bounds, values: Values, derivatives: Derivatives, loss_scale: Tensor
 ) -> Tensor:
     """The change in each variable that matters to the loss: a power of two, or NaN if nothing tells it."""
+    spans = _measure_spans(x, values, derivatives, loss_scale)
+    if derivatives.hessian is not None and not bool(spans.known.all()):
+        spans = _add_joint_effects(spans, x, derivatives.hessian)
+    return _choose_units(spans, x, bounds, values, derivatives.jacobian)
+
+
+@fused
+def _measure_spans(x: Tensor, values: Values, derivatives: Derivatives, loss_scale: Tensor) -> Spans:
     size, slope = x.abs(), derivatives.gradient.abs()
     magnitude, loss = size.clamp_min(1.0), values.loss.abs().unsqueeze(1)
-    # What counts as a large change of the loss.
     change = torch.fmax(
         torch.maximum(loss, (slope * size.clamp_max(1.0)).amax(1, True)), loss_scale.unsqueeze(1)
     )
@@ -45,12 +61,23 @@ def estimate_units(
         # Rounding leaves slopes and curvatures that promise no real gain.
         wide = wide.where(ORDINARY * slope.square() > bend * change, 0.0)
         known = (slope > 0) | ((bend > 0) & (span < ORDINARY))
-        # A rate has no effect of its own while its amplitude is zero, but the two have one together.
-        if not bool(known.all()):
-            steps = wide.where(wide > ORDINARY * magnitude, span.minimum(magnitude)).where(known, 0.0)
-            joint = change / largest(derivatives.hessian.nan_to_num(0.0, 0.0, 0.0).mul_(steps.unsqueeze(1)))
-            found = ~known & (joint > 0) & (joint < ORDINARY)
-            span, known = joint.where(found, span), known | found
+    return Spans(change, span, wide, known)
+
+
+@fused
+def _add_joint_effects(spans: Spans, x: Tensor, hessian: Tensor) -> Spans:
+    """A rate has no effect of its own while its amplitude is zero, but the two have one together."""
+    (change, span, wide, known), magnitude = spans, x.abs().clamp_min(1.0)
+    steps = wide.where(wide > ORDINARY * magnitude, span.minimum(magnitude)).where(known, 0.0)
+    joint = change / largest(hessian.nan_to_num(0.0, 0.0, 0.0).mul_(steps.unsqueeze(1)))
+    found = ~known & (joint > 0) & (joint < ORDINARY)
+    return spans._replace(span=joint.where(found, span), known=known | found)
+
+
+@fused
+def _choose_units(spans: Spans, x: Tensor, bounds: Bounds, values: Values, rows: Tensor) -> Tensor:
+    (_, span, wide, known), size = spans, x.abs()
+    magnitude = size.clamp_min(1.0)
     # A variable's own size, or the room between its bounds, confirms a large span as well.
     room = bounds[1] - bounds[0]
     hint = size.where(size > ORDINARY, room.nan_to_num(posinf=0.0))
@@ -58,7 +85,6 @@ def estimate_units(
     wide, known = hint.minimum(span.maximum(size)).where(hinted, wide), known | hinted
     span, large = span.maximum(size), (wide > ORDINARY * magnitude) & (wide <= room) | hinted
     units = span.where((span < 1 / ORDINARY) & (span > 0), 1.0)
-    rows = derivatives.jacobian
     if bool((units < 1).any()):
         # A row that no step in such units could mend shows that they are too small.
         starved = values.violations > ORDINARY * apply(rows.abs(), magnitude * units)
