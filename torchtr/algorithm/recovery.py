@@ -64,7 +64,8 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
     if bool((optimal := state.outcome.status == Status.OPTIMAL).any()):
         doubts = verify(problem, subproblem, state, optimal, settings)
     if bool((may_be_saddle := state.outcome.status == Status.INFEASIBLE).any()):
-        may_be_saddle &= ~is_least_violation(subproblem)
+        # The run in the other norm is itself a second opinion, so it leaves only a point that curves down.
+        may_be_saddle &= ~is_least_violation(subproblem, state.recovery.l1)
     state, leaves, refuted = _plan_escape(state, model.violation, may_be_saddle, doubts)
     if bool(leaves.any()):
         shift = _choose_shift(

@@ -123,20 +123,21 @@ def _augment(
     return matrix, (flat + UNDERFLOW) * ones, (CURVATURE_TOLERANCE * size + least / square + UNDERFLOW) * ones
 
 
-def is_least_violation(subproblem: Subproblem) -> Tensor:
-    """Whether the second-order conditions show a stationary point of the violation to be a strict minimum.
+def is_least_violation(subproblem: Subproblem, may_be_flat: Tensor) -> Tensor:
+    """Whether the second-order conditions show a stationary point of the violation to be a minimum.
 
-    In restoration an exact B is the Hessian of the rows alone, under the multipliers of the guess.
+    It must be a strict one, unless it `may_be_flat`. In restoration an exact B is the Hessian of the rows
+    alone, under the multipliers of the guess.
     """
     model = subproblem.model
     if not bool((known := model.restoring & ~model.quasi_newton).any()):
         return known
-    lowered, balanced = _lower_curvature(subproblem)
+    lowered, balanced = _lower_curvature(subproblem, may_be_flat)
     return known & balanced & (subproblem.solver.convexify(lowered).shift == 0)
 
 
 @fused
-def _lower_curvature(subproblem: Subproblem) -> tuple[Indefinite, Tensor]:
+def _lower_curvature(subproblem: Subproblem, may_be_flat: Tensor) -> tuple[Indefinite, Tensor]:
     """B less the curvature of a clear rise; and whether its multipliers meet the first-order conditions."""
     model, box, (rows, bounds) = subproblem.model, subproblem.model.box, subproblem.guess
     weights = rows * model.row_scale
@@ -147,7 +148,8 @@ def _lower_curvature(subproblem: Subproblem) -> tuple[Indefinite, Tensor]:
     balanced = (pressed | (box.lower == box.upper) | (slope.abs() <= BALANCE * rise)).all(1)
     strong = Guess(rows * (weights.abs() > CLEAR_RISE * size), bounds * pressed)
     given = describe_least_violation(subproblem._replace(guess=strong))
-    return given._replace(floor=-rise / box.magnitude.square()), balanced & (largest(weights) > 0)
+    floor = torch.where(may_be_flat.unsqueeze(1), BALANCE * rise, -rise) / box.magnitude.square()
+    return given._replace(floor=floor), balanced & (largest(weights) > 0)
 
 
 def probe_flat_directions(
