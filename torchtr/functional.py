@@ -125,7 +125,7 @@ def _solve(
         while going:
             if options.max_time is not None and time.perf_counter() - began > options.max_time:
                 run.stop(Status.MAX_TIME)
-            run.advance()
+            run.advance(watched=partition.watched or options.reports)
             going = partition.anywhere(bool(run.running))
             if going and partition.watched:
                 so_far = result()

@@ -116,6 +116,11 @@ class Options:
                 raise TypeError(f"unknown option `{name}`; {mend}")
         return cls(**{name: value for name, value in given.items() if value is not None or name in CHOICES})
 
+    @property
+    def reports(self) -> bool:
+        """Whether a log or a progress bar follows the iterations."""
+        return self.progress or self.log_dir is not None or self.writer is not None
+
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:

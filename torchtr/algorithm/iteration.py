@@ -35,13 +35,22 @@ class StepReport(NamedTuple):
     corrected: Tensor
 
 
-Sweep = list[tuple[State, StepReport]]  # some groups of members, each after one iteration
+Advanced = tuple[State, StepReport]  # some members after an iteration
 
 
-def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) -> Sweep:
-    """Advance members that are all running. The pass begins with Step 4, so no derivative outlives it.
+class Stopped(NamedTuple):
+    """Members that have a status, which `conclude` has yet to confirm or overturn."""
 
-    Those that take a step and those that stop come back as two groups.
+    subproblem: Subproblem
+    state: State
+
+
+def iterate(
+    problem: Problem, solver: Solver, state: State, settings: Settings
+) -> tuple[Advanced | None, Stopped | None]:
+    """Advance members that are all running. Returns those that took a step, and those that stop.
+
+    The pass begins with Step 4, so no derivative outlives a step.
     """
     rules = settings.rules
 
@@ -53,12 +62,15 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
     subproblem = build_subproblem(solver, model, radius, penalty, Guess(*state.multipliers))
     step = rules.compute_step(subproblem)
     state, status = check_termination(state, model, step, settings)
-    stepped, stopped = model.finite, []
+    stepped, stopped = model.finite, None
     if status is not None:
-        stepped = status == 0
-        stopped = [_stop(problem, subproblem, state.with_status(status), indices(status), settings)]
-        if len(stopped[0][0].members) == len(status):
-            return stopped
+        # The convex B is not needed any more, and so need not be copied.
+        stopped = Stopped(
+            subproblem._replace(hessian=model.hessian, augmentation=None), state.with_status(status)
+        )
+        if bool(status.all()):
+            return None, stopped
+        stepped, stopped = status == 0, take(stopped, indices(status))
         # Copying the others' derivatives would cost more than a step of zero for these.
         step = step._replace(vector=step.vector * stepped.unsqueeze(1))
     step = shorten_step(subproblem, step)
@@ -79,20 +91,14 @@ def iterate(problem: Problem, solver: Solver, state: State, settings: Settings) 
         bounds = problem.bounds(state.members)
         state = state._replace(boundary=state.boundary.note(state.region.met_non_finite, trial.x, bounds))
     moved = _accept(state, model, further, report.accepted), report
-    return [take(moved, indices(stepped)), *stopped] if stopped else [moved]
+    return moved if stopped is None else take(moved, indices(stepped)), stopped
 
 
-def _stop(
-    problem: Problem, subproblem: Subproblem, state: State, members: Tensor, settings: Settings
-) -> tuple[State, StepReport]:
-    """The `members` that have a status, each finished or set to try again."""
-    # The convex B is not needed any more, and so need not be copied.
-    subproblem = subproblem._replace(hessian=subproblem.model.hessian, augmentation=None)
-    if len(members) < len(state.members):
-        subproblem, state = take((subproblem, state), members)
-    radius, no = subproblem.radius, ~state.outcome.status.bool()
+def conclude(problem: Problem, stopped: Stopped, settings: Settings) -> Advanced:
+    """End the iteration of these members. Each is then finished, or set to try again."""
+    radius, no = stopped.subproblem.radius, stopped.state.running
     report = StepReport(radius, no, radius, radius, radius, no, no)
-    return recover_or_finish(problem, subproblem, state, settings), report
+    return recover_or_finish(problem, *stopped, settings), report
 
 
 @fused

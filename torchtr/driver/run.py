@@ -6,15 +6,17 @@ from typing import TypeVar
 
 import torch
 
-from ..algorithm.iteration import Sweep, iterate
+from ..algorithm.iteration import Advanced, Stopped, conclude, iterate
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
-from ..batch import indices, join, take
+from ..batch import join, take
 from ..problem.base import Problem
 from ..qp import Solver
 from ..status import Status
+from .chunks import have_waited_enough, join_by_norm, may_wait, sort_members
 
 Fields = TypeVar("Fields")
+Sweep = list[Advanced]  # one iteration of each group of members
 Observer = Callable[["Run | Estimates", Sweep], None]
 
 
@@ -37,33 +39,38 @@ class Run:
         self, problem: Problem, solver: Solver, settings: Settings, state: State, observe: Observer
     ) -> None:
         self.problem, self.solver, self.settings, self._observe = problem, solver, settings, observe
-        self.running: list[State] = []
-        self.finished: list[State] = []
-        self._sort([state])
+        self.running, self.finished = sort_members([state], self._chunk_size, problem.variables.size)
+        self._waiting: list[Stopped] = []  # There are none unless others are running.
 
-    def advance(self) -> None:
-        """One iteration for every running member. If all have used up their last, they are tested at once."""
-        self._commit([group for chunk in self.running for group in self._iterate(chunk)])
+    def advance(self, watched: bool) -> None:
+        """One iteration for the running members. If all have used up their last, they are tested at once.
+
+        Unless the run is `watched`, its members need not keep pace, and some wait to make up a larger group.
+        """
+        self._sweep(watched)
         if all(not bool(chunk.counters.has_time.any()) for chunk in self.running):
-            self._commit([group for chunk in self.running for group in self._iterate(chunk)])
+            self._sweep(watched)
 
     def stop(self, reason: Status) -> None:
         """Test the running members where they stand, and end them for this `reason`."""
+        self._commit(self._conclude(self._waiting), self.running, [])
         sweep = []
         for chunk in self.running:
             counters = chunk.counters
-            # With no iterations left all members stop, and so stay one group.
-            [(state, report)] = self._iterate(
-                chunk._replace(counters=counters.with_limit(counters.iterations))
-            )
+            spent = chunk._replace(counters=counters.with_limit(counters.iterations))
+            _, stopped = iterate(self.problem, self.solver, spent, self._choose_settings(chunk))
+            assert stopped is not None  # With no iterations left, all members stop.
+            [(state, report)] = self._conclude([stopped])
             status = state.outcome.status.masked_fill(state.outcome.status == Status.MAX_ITER, reason)
             counters = state.counters.with_limit(counters.limit)
             sweep.append((state.with_status(status)._replace(counters=counters), report))
-        self._commit(sweep)
+        self._commit(sweep, [], [])
 
     def gather(self, fields: Callable[[State], Fields]) -> Fields:
         """Some `fields` of every member, in the order of the batch."""
-        parts = self.finished + self.running
+        # A status that an exception has kept from being confirmed does not count.
+        waiting = [state.with_status(torch.zeros_like(state.members)) for _, state in self._waiting]
+        parts = self.finished + self.running + waiting
         members, joined = torch.cat([part.members for part in parts]), join(list(map(fields, parts)))
         return (
             joined
@@ -71,38 +78,41 @@ class Run:
             else take(joined, members.argsort())
         )
 
-    def _iterate(self, chunk: State) -> Sweep:
-        settings = self.settings._replace(l1=True) if bool(chunk.recovery.l1[0]) else self.settings
-        return iterate(self.problem, self.solver, chunk, settings)
+    @property
+    def _chunk_size(self) -> int:
+        return self.settings.chunk if self.problem.takes_chunks else self.problem.variables.size
 
-    def _commit(self, sweep: Sweep) -> None:
-        if sweep:
-            self._sort([state for state, _ in sweep])
-            self._observe(self, sweep)
+    def _choose_settings(self, chunk: State) -> Settings:
+        return self.settings._replace(l1=True) if bool(chunk.recovery.l1[0]) else self.settings
 
-    def _sort(self, states: list[State]) -> None:
-        """Set the finished members aside, and pack the others into chunks of a good size and of one norm."""
-        groups: list[list[State]] = [[], [], list(self.finished)]
-        for state in states:
-            if len(state.members) == 1:  # A single problem would spend a twentieth of its time on the below.
-                groups[2 if int(state.outcome.status) else int(state.recovery.l1)].append(state)
+    def _sweep(self, watched: bool) -> None:
+        stepping, concluded, resting, waiting = Sweep(), Sweep(), list[State](), self._waiting
+        for chunk in self.running:
+            settings = self._choose_settings(chunk)
+            # Members change the norm a few at a time. If they wait for the last, they go on as one chunk.
+            if not watched and settings is not self.settings and not bool(self.running[0].recovery.l1[0]):
+                resting.append(chunk)
                 continue
-            kinds = torch.where(state.running, state.recovery.l1, 2)
-            for kind, count in enumerate(kinds.bincount(minlength=3).tolist()):
-                if count or (kind == 2 and not len(kinds)):
-                    groups[kind].append(state if count == len(kinds) else take(state, indices(kinds == kind)))
-        self.finished, self.running = groups[2], self._pack(groups[0]) + self._pack(groups[1])
+            advanced, stopped = iterate(self.problem, self.solver, chunk, settings)
+            if advanced is not None:
+                stepping.append(advanced)
+            if stopped is not None and not watched and may_wait(stopped):
+                waiting = [*waiting, stopped]
+            elif stopped is not None:
+                concluded += self._conclude([stopped])
+        if waiting and have_waited_enough(waiting, [state for state, _ in stepping], self._chunk_size):
+            concluded, waiting = concluded + self._conclude(waiting), []
+        self._commit(stepping + concluded, resting, waiting)
 
-    def _pack(self, states: list[State]) -> list[State]:
-        chunks: list[State] = []
-        most = self.settings.chunk if self.problem.takes_chunks else self.problem.variables.size
-        for state in states:
-            size = len(state.members)
-            if chunks and len(chunks[-1].members) + size <= most:
-                chunks[-1] = join([chunks[-1], state])
-            elif size > most:
-                places = torch.arange(size, device=state.members.device)
-                chunks += [take(state, part) for part in places.chunk(-(-size // most))]
-            else:
-                chunks.append(state)
-        return chunks
+    def _conclude(self, groups: list[Stopped]) -> Sweep:
+        return [
+            conclude(self.problem, group, self._choose_settings(group.state))
+            for group in join_by_norm(groups, self.problem.variables.size)
+        ]
+
+    def _commit(self, sweep: Sweep, resting: list[State], waiting: list[Stopped]) -> None:
+        if sweep:
+            states = resting + [state for state, _ in sweep]
+            running, finished = sort_members(states, self._chunk_size, self.problem.variables.size)
+            self.running, self.finished, self._waiting = running, self.finished + finished, waiting
+            self._observe(self, sweep)

@@ -95,10 +95,12 @@ class Stepper:
                 self._posed_at = self.seconds if bool(changed.any()) else self._posed_at
                 deadline = began + self.options.max_time - (self.seconds - self._posed_at)
             with self._watch(before, changed, budget), self._open_run() as run:
+                # Processes that share a problem must keep pace, whichever of them reports.
+                watched = not to_the_end or self.options.reports or self.options.process_group is not None
                 while run.running:
                     if self._is_late(deadline):
                         run.stop(Status.MAX_TIME)
-                    run.advance()
+                    run.advance(watched or problem.has_side_effects)
                     if not to_the_end or problem.has_side_effects:
                         break
             assert self.state is not None

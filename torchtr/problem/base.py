@@ -67,7 +67,7 @@ class _Evaluation(NamedTuple):
 
 
 class Problem(ABC):
-    """A batch of problems. `members` always names the ones that the rows of `x` belong to."""
+    """A batch of problems. `members` names those that the rows of `x` belong to: in order, if all of them."""
 
     # Whether every call evaluates all members, whichever were asked for.
     evaluates_all = False

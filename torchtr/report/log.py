@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..algorithm.iteration import Sweep
 from ..algorithm.safeguards.phases import Phase
-from ..driver.run import Estimates, Run
+from ..driver.run import Estimates, Run, Sweep
 from ..options import Options
 from ..result import Result
 from ..status import Status

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import torch
 
-from ..algorithm.iteration import Sweep
-from ..driver.run import Estimates, Run
+from ..driver.run import Estimates, Run, Sweep
 from ..options import Options
 from ..result import Result
 from .bar import Bar

@@ -1,0 +1,77 @@
+"""Sorts members into the groups that advance together."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..algorithm.iteration import Stopped
+from ..algorithm.state import State
+from ..batch import Batched, indices, join, take
+
+# Concluding takes about as long for a few members as for hundreds. So stopped members may wait until they
+# are this many, or this many times those that still step.
+ENOUGH_STOPPED, STOPPED_FOR_A_STEPPING = 1000, 4
+
+
+class Sorted(NamedTuple):
+    running: list[State]  # chunks of one norm each. Those that have changed it come last.
+    finished: list[State]
+
+
+def sort_members(states: list[State], most: int, whole: int) -> Sorted:
+    """Set the finished members aside, and pack the others into chunks of at `most` so many of the `whole`."""
+    groups: list[list[State]] = [[], [], []]
+    for state in states:
+        if len(state.members) == 1:  # A single problem would spend a twentieth of its time on the below.
+            groups[2 if int(state.outcome.status) else int(state.recovery.l1)].append(state)
+            continue
+        kinds = torch.where(state.running, state.recovery.l1, 2)
+        for kind, count in enumerate(kinds.bincount(minlength=3).tolist()):
+            if count or (kind == 2 and not len(kinds)):
+                groups[kind].append(state if count == len(kinds) else take(state, indices(kinds == kind)))
+    chunks = _pack(groups[0], most) + _pack(groups[1], most)
+    return Sorted([_join(parts, [part.members for part in parts], whole) for parts in chunks], groups[2])
+
+
+def _pack(states: list[State], most: int) -> list[list[State]]:
+    chunks: list[list[State]] = []
+    room = 0
+    for state in states:
+        if (size := len(state.members)) <= room:
+            chunks[-1].append(state)
+            room -= size
+            continue
+        parts = [state]
+        if size > most:
+            places = torch.arange(size, device=state.members.device)
+            parts = [take(state, part) for part in places.chunk(-(-size // most))]
+        chunks += [[part] for part in parts]
+        room = most - len(parts[-1].members)
+    return chunks
+
+
+def _join(parts: list[Batched], members: list[Tensor], whole: int) -> Batched:
+    """A problem takes the whole batch only in its own order."""
+    if len(parts) > 1 and sum(map(len, members)) == whole:
+        return take(join(parts), torch.cat(members).argsort())
+    return join(parts)
+
+
+def may_wait(stopped: Stopped) -> bool:
+    """Whether the group is small, and of the plain kind that can be joined to others."""
+    model = stopped.subproblem.model
+    return len(model.x) < ENOUGH_STOPPED and model.box.units is None and isinstance(model.hessian, Tensor)
+
+
+def have_waited_enough(waiting: list[Stopped], stepping: list[State], most: int) -> bool:
+    count, others = (
+        sum(len(state.members) for state in states)
+        for states in ([group.state for group in waiting], stepping)
+    )
+    return count >= min(ENOUGH_STOPPED, most, STOPPED_FOR_A_STEPPING * others)
+
+
+def join_by_norm(groups: list[Stopped], whole: int) -> list[Stopped]:
+    by_norm = [[group for group in groups if group.subproblem.model.l1 == l1] for l1 in (False, True)]
+    return [_join(alike, [group.state.members for group in alike], whole) for alike in by_norm if alike]
