@@ -3,7 +3,8 @@
 They factor only the block of the free variables, so a good guess costs one small Cholesky factorisation.
 """
 
-from .algebra import add, backward, cholesky, dot, forward, inner
+from ...batch.memory import LANES, as_matrix, select_column
+from .algebra import backward, cholesky, combine, dot, fill, forward, inner, scale
 from .member import Member, find_gap, measure, verify
 
 PASSES = 15  # More than these seldom converge: they cycle.
@@ -32,13 +33,17 @@ def _factor_face(qp: Member) -> tuple[int, int]:
             target[b] = source[qp.free[b]]
     if not cholesky(qp.factor, free, 0.0):
         return free, -1
+    # The columns of `basis` are U⁻ᵀa for the active rows a, which are all solved for at once.
+    for b in range(free if active else 0):
+        target = qp.basis[b]
+        fill(target, 0.0, active)
+        for a in range(active):
+            target[a] = qp.rows[qp.active[a] - n][qp.free[b]]
+        combine(target, -1.0, select_column(qp.factor, b), qp.basis, b, n - n, active)
+        scale(target, qp.factor[b][b], target, active)
     for a in range(active):
-        source, target = qp.rows[qp.active[a] - n], qp.basis[a]
-        for b in range(free):
-            target[b] = source[qp.free[b]]
-        forward(qp.factor, target, free)
-        for b in range(a + 1):
-            qp.triangle[b][a] = dot(target, qp.basis[b], free)
+        fill(qp.triangle[a], 0.0, active)
+        combine(qp.triangle[a], 1.0, select_column(qp.basis, a), qp.basis, free, a - a % LANES, active)
     return free, active if cholesky(qp.triangle, active, NEARLY_DEPENDENT) else -1
 
 
@@ -49,12 +54,14 @@ def _step_on_face(qp: Member, free: int, active: int) -> None:
         qp.first[a] = -qp.residual[qp.free[a]]
     forward(qp.factor, qp.first, free)
     for a in range(active):
-        qp.second[a] = dot(qp.basis[a], qp.first, free) + find_gap(qp, qp.active[a])
+        qp.second[a] = find_gap(qp, qp.active[a])
+    combine(qp.second, 1.0, as_matrix(qp.first, 1), qp.basis, free, free - free, active)
     forward(qp.triangle, qp.second, active)
     backward(qp.triangle, qp.second, active)
     for a in range(active):
         qp.multiplier[qp.active[a]] += qp.second[a]
-        add(qp.first, -qp.second[a], qp.basis[a], free)
+    for b in range(free if active else 0):
+        qp.first[b] -= dot(qp.basis[b], qp.second, active)
     backward(qp.factor, qp.first, free)
     for a in range(free):
         qp.step[qp.free[a]] += qp.first[a]
