@@ -1,11 +1,9 @@
 """The default's Step 1: the SQP step where the trust region holds one, and else a composite step."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from ...batch import apply, choose, indices, largest, put, take
+from ...batch import apply, indices, largest, put, take
 from ...fusion import fused
 from ...qp import SOLVED, Guess, Program, Solution
 from ..hessian.convex import convexify_for_normal_step
@@ -58,27 +56,28 @@ def _compute_composite_step(subproblem: Subproblem) -> Step:
     """
     subproblem, model = convexify_for_normal_step(subproblem), subproblem.model
     normal = compute_normal_step(subproblem, model.low, model.high)
-    program, no_loss = _build_tangential(subproblem, normal.violations)
-    tangential = subproblem.solver.solve(program, Guess(*normal.solution[1:3]), feasible=False)
-    return _join_steps(subproblem, normal, tangential, no_loss)
+    # With no loss to lower, d₁ is the whole step, and its rows would only make a degenerate QP.
+    program, has_loss = _build_tangential(subproblem, normal.violations)
+    tangential, parts = normal.solution, (program, Guess(*normal.solution[1:3]))
+    if len(members := indices(has_loss)) == len(has_loss):
+        tangential = subproblem.solver.solve(*parts, feasible=False)
+    elif len(members):
+        tangential = put(tangential, members, subproblem.solver.solve(*take(parts, members), feasible=False))
+    return _join_steps(subproblem, normal, tangential)
 
 
 @fused
 def _build_tangential(subproblem: Subproblem, violations: Tensor) -> tuple[Program, Tensor]:
-    """The QP that may leave the normal step's `violations`, and the members that need none."""
+    """The QP that may leave the normal step's `violations`, and the members that need it."""
     model, program = subproblem.model, subproblem.build_program(subproblem.radius)
     slack = violations if model.l1 else violations.amax(1, keepdim=True)
     slack = slack + RELAXATION * (model.violation.unsqueeze(1) - slack).clamp_min(0.0) * (slack > 0)
-    # With no loss to lower, d₁ is the whole step, and its rows would only make a degenerate QP.
-    no_loss = largest(model.gradient) == 0
-    slack = slack.masked_fill(no_loss.unsqueeze(1), math.inf)
-    return program._replace(row_lower=model.low - slack, row_upper=model.high + slack), no_loss
+    program = program._replace(row_lower=model.low - slack, row_upper=model.high + slack)
+    return program, largest(model.gradient) != 0
 
 
 @fused
-def _join_steps(subproblem: Subproblem, normal: NormalStep, tangential: Solution, no_loss: Tensor) -> Step:
-    # Where d₁ is the whole step, the limits that it presses against are the active ones.
-    tangential = choose(no_loss, normal.solution, tangential)
+def _join_steps(subproblem: Subproblem, normal: NormalStep, tangential: Solution) -> Step:
     step = combine_steps(subproblem, normal, tangential, torch.ones_like(subproblem.radius).unsqueeze(1))
     estimate = step.multipliers.where(step.normal.consistent.unsqueeze(1), normal.solution.multipliers)
     return step._replace(estimate=estimate)
