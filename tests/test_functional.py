@@ -122,7 +122,7 @@ def test_what_vmap_rejects_works_with_one_warning():
 
 
 def test_chunks_keep_the_order(monkeypatch):
-    monkeypatch.setattr("torchtr.driver.settings.CHUNK_MEMBERS", 5)
+    monkeypatch.setattr("torchtr.driver.sizes.CHUNK_MEMBERS", 5)
     monkeypatch.setattr("torchtr.driver.start.FIRST_MEMBERS", 3)
     near(project().x, PROJECTIONS)
 

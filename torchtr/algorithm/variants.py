@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..batch.placement import Placement
 from .hessian.quasi_newton import HessianModel
 from .paper.acceptance import Trial
 from .paper.step import Step, compute_step
@@ -93,4 +94,4 @@ class Settings(NamedTuple):
     tolerances: Tolerances
     l1: bool
     max_iter: int
-    chunk: int  # the members that advance together
+    placement: Placement

@@ -31,10 +31,18 @@ def each(operation: Callable[..., Tensor], first: Batched, *others: Batched) -> 
 
 def take(record: Batched, members: Tensor) -> Batched:
     """The members at these indices. A tensor that stands in several fields is copied once."""
-    items = list_items((record,))
-    tensors = {id(item): item for item in items if isinstance(item, Tensor)}
-    copies: dict[int, Any] = dict(zip(tensors, select_members(list(tensors.values()), members), strict=True))
-    for item in reversed(items):
+    tensors = list_tensors(record)
+    return replace_tensors(record, tensors, select_members(tensors, members))
+
+
+def list_tensors(record: Any) -> list[Tensor]:
+    """Each of them once."""
+    return list({id(item): item for item in list_items((record,)) if isinstance(item, Tensor)}.values())
+
+
+def replace_tensors(record: Batched, old: Sequence[Tensor], new: Sequence[Tensor]) -> Batched:
+    copies: dict[int, Any] = dict(zip(map(id, old), new, strict=True))
+    for item in reversed(list_items((record,))):
         if isinstance(item, tuple):
             copies[id(item)] = tuple.__new__(type(item), map(copies.get, map(id, item), item))
     return copies.get(id(record), record)

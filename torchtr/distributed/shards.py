@@ -51,7 +51,7 @@ def share_callback(options: Options, device: torch.device) -> Options:
 class _MeanProblem(ClosureProblem):
     """Building it is a collective call, which gives every rank the parameters of rank 0."""
 
-    is_local = _draws_anywhere = _side_effects_anywhere = False
+    is_local = serves_host = _draws_anywhere = _side_effects_anywhere = False
 
     def __init__(self, variables: Variables, bounds: Bounds, constraints: Any, group: Collectives) -> None:
         super().__init__(variables, bounds, constraints)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..algorithm.iteration import Stopped
 from ..algorithm.state import State
 from ..batch import Batched, indices, join, take
+from ..batch.transfer import move
 
 # Concluding takes about as long for a few members as for hundreds. So stopped members may wait until they
 # are this many, or this many times those that still step.
@@ -56,6 +57,14 @@ def _join(parts: list[Batched], members: list[Tensor], whole: int) -> Batched:
     if len(parts) > 1 and sum(map(len, members)) == whole:
         return take(join(parts), torch.cat(members).argsort())
     return join(parts)
+
+
+def join_on(device: torch.device, parts: list[tuple[Tensor, Batched]]) -> tuple[Tensor, Batched]:
+    """Members with their records, as one batch on `device`. Those from elsewhere travel together."""
+    here, elsewhere = (
+        [part for part in parts if (part[0].device == device) == is_here] for is_here in (True, False)
+    )
+    return join([*here, move(join(elsewhere), device)] if elsewhere else here)
 
 
 def may_wait(stopped: Stopped) -> bool:

@@ -9,11 +9,12 @@ import torch
 from ..algorithm.iteration import Advanced, Stopped, conclude, iterate
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
-from ..batch import join, take
+from ..batch import take
+from ..batch.transfer import HOST, move
 from ..problem.base import Problem
 from ..qp import Solver
 from ..status import Status
-from .chunks import have_waited_enough, join_by_norm, may_wait, sort_members
+from .chunks import Sorted, have_waited_enough, join_by_norm, join_on, may_wait, sort_members
 
 Fields = TypeVar("Fields")
 Sweep = list[Advanced]  # one iteration of each group of members
@@ -39,7 +40,9 @@ class Run:
         self, problem: Problem, solver: Solver, settings: Settings, state: State, observe: Observer
     ) -> None:
         self.problem, self.solver, self.settings, self._observe = problem, solver, settings, observe
-        self.running, self.finished = sort_members([state], self._chunk_size, problem.variables.size)
+        self._device = state.members.device
+        self._most = settings.placement.chunk
+        self.running, self.finished = self._sort([state])
         self._waiting: list[Stopped] = []  # There are none unless others are running.
 
     def advance(self, watched: bool) -> None:
@@ -71,21 +74,28 @@ class Run:
         # A status that an exception has kept from being confirmed does not count.
         waiting = [state.with_status(torch.zeros_like(state.members)) for _, state in self._waiting]
         parts = self.finished + self.running + waiting
-        members, joined = torch.cat([part.members for part in parts]), join(list(map(fields, parts)))
+        members, joined = join_on(self._device, [(part.members, fields(part)) for part in parts])
         return (
             joined
             if len(members) < 2 or bool((members.diff() > 0).all())
             else take(joined, members.argsort())
         )
 
-    @property
-    def _chunk_size(self) -> int:
-        return self.settings.chunk if self.problem.takes_chunks else self.problem.variables.size
-
     def _choose_settings(self, chunk: State) -> Settings:
         return self.settings._replace(l1=True) if bool(chunk.recovery.l1[0]) else self.settings
 
+    def _leave_device(self) -> None:
+        """Take the running members to the host, once they are too few to be worth a device's launches."""
+        if not self.running or self.running[0].members.is_cpu:
+            return
+        count = sum(len(chunk.members) for chunk in self.running)
+        if self.settings.placement.prefers_host(count, self.solver.solves):
+            self._commit(self._conclude(self._waiting), self.running, [])
+            self._most = self.settings.placement.host_chunk
+            self.running = self._sort(list(move(tuple(self.running), HOST))).running
+
     def _sweep(self, watched: bool) -> None:
+        self._leave_device()
         stepping, concluded, resting, waiting = Sweep(), Sweep(), list[State](), self._waiting
         for chunk in self.running:
             settings = self._choose_settings(chunk)
@@ -100,7 +110,7 @@ class Run:
                 waiting = [*waiting, stopped]
             elif stopped is not None:
                 concluded += self._conclude([stopped])
-        if waiting and have_waited_enough(waiting, [state for state, _ in stepping], self._chunk_size):
+        if waiting and have_waited_enough(waiting, [state for state, _ in stepping], self._most):
             concluded, waiting = concluded + self._conclude(waiting), []
         self._commit(stepping + concluded, resting, waiting)
 
@@ -110,9 +120,12 @@ class Run:
             for group in join_by_norm(groups, self.problem.variables.size)
         ]
 
+    def _sort(self, states: list[State]) -> Sorted:
+        whole = self.problem.variables.size
+        return sort_members(states, self._most if self.problem.takes_chunks else whole, whole)
+
     def _commit(self, sweep: Sweep, resting: list[State], waiting: list[Stopped]) -> None:
         if sweep:
-            states = resting + [state for state, _ in sweep]
-            running, finished = sort_members(states, self._chunk_size, self.problem.variables.size)
+            running, finished = self._sort(resting + [state for state, _ in sweep])
             self.running, self.finished, self._waiting = running, self.finished + finished, waiting
             self._observe(self, sweep)

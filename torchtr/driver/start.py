@@ -30,8 +30,8 @@ def start_cold(problem: Problem, x: Tensor, members: Tensor, options: Options) -
     settings = choose_settings(problem, options)
     if not problem.has_loss_gradient:
         _check_constant_loss(problem, x[:first], members[:first], values[0].loss)
-    for start in range(first, len(x), settings.chunk):
-        chunk = slice(start, start + settings.chunk)
+    for start in range(first, len(x), settings.placement.chunk):
+        chunk = slice(start, start + settings.placement.chunk)
         values.append(problem.values(x[chunk], members[chunk]))
     return settings, State.start(x, members, join(values), settings.hessian.kind, settings.max_iter)
 

@@ -24,7 +24,7 @@ from ..stochastic.sample import Sample, choose_turn, make_blank_sample, take_sam
 from ..stochastic.step import Setting, Training, find_blocked, observe, take_step
 from ..storage import check_layout, load, schema, store
 from .revision import ROUNDING_POWER
-from .settings import check_memory
+from .sizes import check_memory
 from .start import NO_GRADIENT
 from .stepper import MOST_SKIPPED_BATCHES
 

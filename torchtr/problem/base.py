@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import put, take
+from ..batch import Batched, put, take
+from ..batch.transfer import move
 from ..constraints import Constraint
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import depends_on, profile_graph
@@ -63,14 +64,19 @@ class _Evaluation(NamedTuple):
 
     def is_at(self, x: Tensor, members: Tensor) -> bool:
         pairs = (members, self.members), (x, self.x)
-        return all(new is old or torch.equal(new, old) for new, old in pairs)
+        return x.device == self.x.device and all(new is old or torch.equal(new, old) for new, old in pairs)
 
 
 class Problem(ABC):
-    """A batch of problems. `members` names those that the rows of `x` belong to: in order, if all of them."""
+    """A batch of problems. `members` names those that the rows of `x` belong to: in order, if all of them.
+
+    `x` may lie on the host while the functions run on a device. The answers come back where it lies.
+    """
 
     # Whether every call evaluates all members, whichever were asked for.
     evaluates_all = False
+    # Whether `x` may lie on the host if the variables do not.
+    serves_host = True
     # Whether the functions are known to be what they were before the last `refresh`.
     is_unchanged = False
 
@@ -86,7 +92,9 @@ class Problem(ABC):
         self.has_loss_gradient = True
         self.seconds = 0.0
         self._inspected = self._copies_inference_tensors = False
+        self._is_on_host = variables.device.type == "cpu"
         self._shared_bounds: tuple[Any, ...] = None, None
+        self._host_bounds: tuple[Any, ...] = None, None
         self._latest: _Evaluation | None = None
         self._differentiated: tuple[_Evaluation, Derivatives] | None = None
 
@@ -105,12 +113,13 @@ class Problem(ABC):
         self._differentiated = None
         latest = self._evaluate(x, members)
         start = time.perf_counter()
-        partial = len(latest.tape.loss) != len(members)
+        partial, (weights, places) = len(latest.tape.loss) != len(members), self._send((weights, members))
         if partial and weights is not None:
-            weights = put(weights.new_zeros(len(latest.tape.loss), weights.shape[1]), members, weights)
+            weights = put(weights.new_zeros(len(latest.tape.loss), weights.shape[1]), places, weights)
         derivatives = self.differentiator(latest.tape, weights)
         if partial:
-            derivatives = take(derivatives, members)
+            derivatives = take(derivatives, places)
+        derivatives = self._fetch(derivatives, x)
         # A rejected step comes back to this point.
         self._differentiated = latest._replace(tape=None), derivatives._replace(hessian=None)  # type: ignore[arg-type]
         self.seconds += time.perf_counter() - start
@@ -118,16 +127,35 @@ class Problem(ABC):
 
     def bounds(self, members: Tensor) -> tuple[Tensor, Tensor]:
         """The lower and upper bounds of these members."""
-        if len(self.lower) == len(members) == 1:
-            return self.lower, self.upper
-        if self.lower.stride(0):
-            return self.lower[members], self.upper[members]
+        (lower, upper), size = self._place_bounds(members.device), len(members)
+        if len(lower) == size == 1:
+            return lower, upper
+        if lower.stride(0):
+            return lower[members], upper[members]
         # The kernels need bounds that all members share written out, so the last such copy is kept.
-        size, (lower, upper, *written) = len(members), self._shared_bounds
-        if lower is not self.lower or upper is not self.upper or len(written[0]) < size:
-            written = [side[:1].repeat(size, 1) for side in (self.lower, self.upper)]
-            self._shared_bounds = self.lower, self.upper, *written
+        shared, written = self._shared_bounds[:2], self._shared_bounds[2:]
+        if shared[0] is not lower or shared[1] is not upper or len(written[0]) < size:
+            written = tuple(side[:1].repeat(size, 1) for side in (lower, upper))
+            self._shared_bounds = lower, upper, *written
         return written[0][:size], written[1][:size]
+
+    def _place_bounds(self, device: torch.device) -> Bounds:
+        """Those of all members, on this device."""
+        if device == self.lower.device:
+            return self.lower, self.upper
+        if self._host_bounds[0] is not self.lower or self._host_bounds[1] is not self.upper:
+            rows = slice(None if self.lower.stride(0) else 1)
+            copies = move((self.lower[rows], self.upper[rows]), device)
+            self._host_bounds = self.lower, self.upper, *(side.expand(self.lower.shape) for side in copies)
+        return self._host_bounds[2], self._host_bounds[3]
+
+    def _send(self, record: Batched) -> Batched:
+        """To the functions' device."""
+        return record if self._is_on_host else move(record, self.variables.device)
+
+    def _fetch(self, record: Batched, x: Tensor) -> Batched:
+        """From there to where `x` lies."""
+        return record if self._is_on_host else move(record, x.device)
 
     def project(self, x: Tensor, members: Tensor) -> Tensor:
         """The nearest point within the bounds that the user's tensors can hold."""
@@ -184,10 +212,11 @@ class Problem(ABC):
         if self._latest is None or not self._latest.is_at(x, members):
             start = time.perf_counter()
             self._latest = None
-            tape = self.record(x, members)
+            point, places = self._send((x, members))
+            tape = self.record(point, places)
             loss, rows = tape.loss.detach().to(torch.float64, copy=True), tape.rows.detach().double()
             values = Values.of(loss, tape.lower.detach() - rows, tape.upper.detach() - rows)
-            values = values if len(rows) == len(members) else take(values, members)
+            values = self._fetch(values if len(rows) == len(members) else take(values, places), x)
             self._latest = _Evaluation(x, members, tape, values)
             self.seconds += time.perf_counter() - start
         return self._latest

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..batch.devices import measure_memory
 from .graph import GraphProfile
 from .variables import Variables
 
-# Backward passes run together only while their intermediate tensors hold fewer entries than this.
-ENTRIES_AT_ONCE = 2**24
+# Backward passes run together only while their intermediate tensors hold fewer entries than this. A device
+# pays for each launch, so there they may have one entry for so many bytes of its memory.
+ENTRIES_AT_ONCE, BYTES_FOR_AN_ENTRY = 2**24, 64
 # Above this many entries a pass is arithmetic rather than overhead, and vmap saves nothing.
 ENTRIES_OF_A_LARGE_PASS = 2**19
 SMALL_WORK = 2**16  # Below this many entries in all passes, their number is all that costs.
@@ -54,7 +56,10 @@ class Differentiator:
         self.entries = max(1, graph.entries // max(members, 1))  # for each member
         self.custom = graph.custom
         self.vectorise = True
-        self._checked = False
+        self._checked, device = False, variables.device
+        self._entries_at_once = (
+            ENTRIES_AT_ONCE if device.type == "cpu" else measure_memory(device) // BYTES_FOR_AN_ENTRY
+        )
         self.second_order_error: Exception | None = None
 
     def __call__(self, tape: Tape, weights: Tensor | None) -> Derivatives:
@@ -187,7 +192,7 @@ class Differentiator:
         units = torch.eye(count, dtype=output.dtype, device=output.device)
         entries = max(size, 1) * self.entries
         if self.vectorise and count > 1 and (entries < ENTRIES_OF_A_LARGE_PASS or not output.is_cpu):
-            together = max(1, ENTRIES_AT_ONCE // entries)
+            together = max(1, self._entries_at_once // entries)
             try:
                 chunk = together if together < count else None
                 return list(torch.func.vmap(one, out_dims=1, chunk_size=chunk)(units))

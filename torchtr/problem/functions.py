@@ -80,8 +80,10 @@ class FunctionProblem(Problem):
         # What vmap accepts has no branches, so any one member shows all that the functions read.
         mapped = self.variables.batched and self._mappable
         # Otherwise the solution will do, or the probe right beside it.
-        if latest is not None and (mapped or (len(x) == 1 and torch.allclose(latest.x, x, BESIDE, BESIDE))):
-            x, members, tape = latest.x[:1], latest.members[:1], latest.tape
+        if latest is not None and (
+            mapped or (len(x) == 1 and torch.allclose(latest.x.to(x.device), x, BESIDE, BESIDE))
+        ):
+            (x, members), tape = self._send((latest.x[:1], latest.members[:1])), latest.tape
         else:
             members = torch.arange(len(x), device=x.device)
             tape = self._evaluate(x, members).tape

@@ -15,6 +15,8 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from ..batch.devices import read_generator, write_generator
+
 
 class Randomness:
     """Lives as long as its problem, and remembers what it has learned of the other threads."""
@@ -74,16 +76,14 @@ class Randomness:
             self._rewind(self._after)
 
     def _read(self) -> list[Tensor]:
-        on_device = [torch.cuda.get_rng_state(self._device)] if self._device.type == "cuda" else []
-        return [torch.get_rng_state(), *on_device]
+        return [torch.get_rng_state(), *read_generator(self._device)]
 
     def _rewind(self, states: list[Tensor]) -> None:
         # Between two calls only the solver runs in this thread, and it draws nothing.
         self._contended |= threading.active_count() > 1 and not torch.equal(torch.get_rng_state(), self._left)
         if not self._contended:
             torch.set_rng_state(states[0])
-        if self._device.type == "cuda":
-            torch.cuda.set_rng_state(states[1], self._device)
+        write_generator(self._device, states[1:])
 
 
 class _PrivateGenerator(TorchDispatchMode):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..batch.conversion import to_limits
+from ..batch.devices import has_double
 
 DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
 Bounds = tuple[Tensor, Tensor]
@@ -182,6 +183,11 @@ def _check(tensors: Sequence[Tensor], names: Sequence[str], batched: bool) -> No
             raise ValueError(
                 f"{name} is on {tensor.device} but {names[0]} is on {tensors[0].device}; "
                 "move all parameters to one device"
+            )
+        if not tensor.is_cpu and tensor is tensors[0] and not has_double(tensor.device):
+            raise TypeError(
+                f"{name} is on {tensor.device}, which has no float64 for the solver's algebra; "
+                "move the parameters and their data to the CPU, with .cpu()"
             )
         if batched and (not tensor.dim() or len(tensor) != len(tensors[0])):
             raise ValueError(

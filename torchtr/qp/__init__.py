@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 
 from torch import Tensor
@@ -15,6 +15,11 @@ from .program import FAILED, SOLVED, Guess, LowRank, Program, Solution, times
 __all__ = ["FAILED", "SOLVED", "Guess", "Indefinite", "LowRank", "Program", "Solution", "Solver", "times"]
 
 Backend = Callable[[Program, Guess], Solution]
+
+# A device takes as long for one hard QP as for thousands, so the CPU kernel may take this share of them all.
+HOST_SHARE = 0.02
+# One call may use up this much of what is left of that share, and no more QPs than repay their journey.
+SHARE_FOR_A_CALL, MOST_FOR_THE_HOST = 0.25, 2000
 
 
 @cache
@@ -60,9 +65,13 @@ class Solver:
     def _backends(self, program: Program) -> tuple[Backend, Backend | None]:
         if isinstance(program.hessian, LowRank):
             return low_rank.solve, None
-        if self._uses_qpth(program.gradient):
+        if not self._uses_qpth(program.gradient):
+            return native.solve, qpth_backend.solve if has_qpth() else None
+        if self.name == "qpth":
             return qpth_backend.solve, native.solve
-        return native.solve, qpth_backend.solve if has_qpth() else None
+        left = HOST_SHARE * (self.solves + len(program.gradient)) - self.rescues
+        spare = int(min(max(SHARE_FOR_A_CALL * left, 0), MOST_FOR_THE_HOST))
+        return partial(qpth_backend.solve, spare=spare), native.solve
 
     def _uses_qpth(self, data: Tensor) -> bool:
         return self.name == "qpth" or (self.name == "auto" and not data.is_cpu and has_qpth())

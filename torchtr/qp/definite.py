@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, largest
+from ..batch.spectra import decompose, find_eigenvalues
 from ..fusion import fused
 
 # In units of the matrix's largest entry: the curvatures to try across the active constraints,
@@ -65,7 +66,7 @@ def convexify(given: Indefinite) -> Definite:
         augmentation, enough = (factor * size).where(works, augmentation), enough | works
     matrix = torch.addcmul(matrix, augmentation.view(-1, 1, 1), normals)
     rest = indices(~enough)
-    needed = (-torch.linalg.eigvalsh(matrix[rest])[:, 0] / size[rest]).clamp_min(SHIFT_RATIO**LEAST_EXPONENT)
+    needed = (-find_eigenvalues(matrix[rest])[:, 0] / size[rest]).clamp_min(SHIFT_RATIO**LEAST_EXPONENT)
     shift = torch.zeros_like(size)
     exponent = (needed.log() / math.log(SHIFT_RATIO) - 1e-9).ceil()  # Rounding must not add one.
     shift[rest] = SHIFT_MARGIN * size[rest] * SHIFT_RATIO**exponent
@@ -84,7 +85,7 @@ def clip_eigenvalues(made: Definite, shape: Tensor) -> Tensor:
     if not len(shifted):
         return made.hessian
     matrices, shift, shape = made.hessian[shifted], made.shift[shifted], shape[shifted]
-    values, vectors = torch.linalg.eigh(matrices * shape.unsqueeze(1) * shape.unsqueeze(2))
+    values, vectors = decompose(matrices * shape.unsqueeze(1) * shape.unsqueeze(2))
     return made.hessian.index_copy(0, shifted, _lift_eigenvalues(values, vectors, shift, shape))
 
 

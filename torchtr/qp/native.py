@@ -12,6 +12,7 @@ from ..batch import indices
 from ..batch.allocation import allocate
 from ..batch.selection import copy_members
 from ..batch.threads import run_in_threads
+from ..batch.transfer import HOST, move
 from .definite import Definite, Indefinite
 from .program import Guess, Program, Solution
 
@@ -23,16 +24,20 @@ SLACK = 32  # The kernel reads this far beyond its last vector.
 
 def solve(program: Program, guess: Guess) -> Solution:
     """Solve dense programs."""
+    if not program.gradient.is_cpu:
+        return move(solve(*move((program, guess), HOST)), program.gradient.device)
     size, m, n = program.rows.shape
     shapes = (n, n), (n,), (m, n), (m,), (m,), (n,), (n,), (), (m,), (n,)
     inputs = _arrange((*program, *guess), size, shapes)
     outputs = [allocate((size, n)), allocate((size, m)), allocate((size, n)), allocate((size,), torch.int64)]
     _run(_load().solve_all, inputs + outputs, size, m, n)
-    return Solution(*_send(outputs, program.rows))
+    return Solution(*outputs)
 
 
 def convexify(given: Indefinite) -> Definite:
     """What `definite.convexify` does, but that a floor too small to matter is left out."""
+    if not given.floor.is_cpu:
+        return move(convexify(move(given, HOST)), given.floor.device)
     size, m, n = given.rows.shape
     inputs = _arrange(given[:4], size, ((n, n), (n,), (n,), (m, n)))
     inputs += _arrange(given[4:], size, ((m,), (n,)), torch.bool)
@@ -43,15 +48,17 @@ def convexify(given: Indefinite) -> Definite:
         outputs[0] = inputs[0]  # A convex problem thus spares the copy of its Hessians.
     elif count < size:
         copy_members(inputs[0], outputs[0], indices(~written))
-    return Definite(*_send(outputs, given.rows))
+    return Definite(*outputs)
 
 
 def is_above(matrices: Tensor, diagonals: Tensor) -> Tensor:
     """What `definite.is_above` does."""
+    if not diagonals.is_cpu:
+        return is_above(*move((matrices, diagonals), HOST)).to(diagonals.device)
     size, n = diagonals.shape
     inputs, answers = _arrange((matrices, diagonals), size, ((n, n), (n,))), allocate((size,), torch.bool)
     _run(_load().test_all, [*inputs, answers], size, 0, n)
-    return answers.to(diagonals.device)
+    return answers
 
 
 @cache
@@ -64,14 +71,10 @@ def _load() -> ModuleType:
 def _arrange(
     tensors: Sequence[Any], size: int, shapes: Sequence[tuple[int, ...]], dtype: torch.dtype = torch.float64
 ) -> list[Tensor]:
-    """Contiguous and on the CPU. The kernel trusts its addresses, so their sizes are checked here."""
+    """Contiguous. The kernel trusts its addresses, so their sizes are checked here."""
     for tensor, shape in zip(tensors, shapes, strict=True):
-        assert tensor.shape == (size, *shape) and tensor.dtype == dtype
-    return [(tensor if tensor.is_cpu else tensor.cpu()).contiguous() for tensor in tensors]
-
-
-def _send(outputs: list[Tensor], like: Tensor) -> list[Tensor]:
-    return outputs if like.is_cpu else [output.to(like.device) for output in outputs]
+        assert tensor.shape == (size, *shape) and tensor.dtype == dtype and tensor.is_cpu
+    return [tensor.contiguous() for tensor in tensors]
 
 
 def _run(kernel: Any, tensors: list[Tensor], size: int, m: int, n: int) -> None:

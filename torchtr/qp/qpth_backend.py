@@ -1,43 +1,32 @@
-"""The dense back end for any device, on qpth's batched block factorisation of the KKT system.
-
-qpth's own loop is not used: it gives no status, stops for the whole batch at once, and returns an
-early iterate when a direction has a zero. Nor is its `factor_kkt`, which keeps a global cache and
-raises for the whole batch.
-"""
-
-import functools
-import importlib
-import threading
-import warnings
-from types import ModuleType
+"""The dense back end for any device. Both of its methods do their linear algebra by qpth's routines."""
 
 import torch
 from torch import Tensor
 
-from ..batch import apply, choose, combine
-from . import stages
-from .newton import Newton, diagonal, safe_lu
-from .program import Guess, Program, Solution
+from ..batch import apply, choose, combine, indices, put, take
+from . import projected, stages
+from .newton import Newton, diagonal
+from .program import FAILED, Guess, Program, Solution
+from .qpth_routines import pre_factor, solve_kkt
 
 # qpth inverts Q, and the rows' Schur complement inherits all of its ill-conditioning. Adding the rows
 # to Q as a penalty, this many times larger than Q, shares that between the two factorisations.
 _AUGMENTATION = 1e6
 # Added to the unit diagonal of a matrix, so that rounding cannot make it indefinite; and if it still does.
 _SHIFT, _LAST_SHIFT = 2e-15, 1e-9
-_IMPORT_LOCK = threading.Lock()
 
 
-def solve(program: Program, guess: Guess) -> Solution:
-    """Solve programs with dense Hessians on their own device."""
-    return stages.solve(program, guess, _BlockFactors)
-
-
-@functools.cache
-def _qpth() -> ModuleType:
-    """qpth's KKT routines, imported late because they bring cvxpy with them."""
-    # The import adds warning filters, and `catch_warnings` restores them only if threads take turns.
-    with _IMPORT_LOCK, warnings.catch_warnings(), torch.device("cpu"):
-        return importlib.import_module("qpth.solvers.pdipm.batch")
+def solve(program: Program, guess: Guess, spare: int = 0) -> Solution:
+    """Solve programs with dense Hessians on their own device. Up to `spare` hard ones may be left FAILED."""
+    if 0 < len(program.gradient) <= spare:
+        origin, none = torch.zeros_like(program.lower), torch.zeros_like(program.row_lower)
+        return Solution(origin, none, origin, torch.full_like(program.rounding, FAILED, dtype=torch.int64))
+    if sum(program.rows.shape[1:]) > projected.MOST_LIMITS:
+        return stages.solve(program, guess, _BlockFactors)
+    solution = projected.solve(program, guess, spare)
+    if len(hard := indices(solution.outcome == FAILED)) <= spare:
+        return solution
+    return put(solution, hard, stages.solve(*take((program, guess), hard), _BlockFactors))
 
 
 class _BlockFactors(Newton):
@@ -66,28 +55,18 @@ class _BlockFactors(Newton):
         self.row_scales = (remainder + give).rsqrt()
         self.block = rows.take_along_dim(self.kept[..., None], 1)
         self.block *= self.row_scales[..., None] * self.scales[:, None]
-        *self.q_factors, order, schur = safe_lu(_pre_factor, matrix, self.block)
-        self.barrier_weights = 1 + give / remainder
-        schur.diagonal(dim1=1, dim2=2).add_(1 / self.barrier_weights)
+        *self.q_factors, order, schur = pre_factor(matrix, self.block)
+        schur.diagonal(dim1=1, dim2=2).add_(1 / (1 + give / remainder))
         self.schur_factors = (_unpivoted_lu(schur), order)
 
     def solve(self, force: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
         rows = self.program.rows
         force = self.scales * (force + combine(self.penalties * gap, rows))
         kept_gap = self.row_scales * gap.gather(1, self.kept)
-        factors = (self.q_factors, self.barrier_weights, self.block, rows.new_empty(0), self.schur_factors)
-        sides = -force, torch.zeros_like(kept_gap), -kept_gap, None
-        move, _, kept_change, _ = _qpth().solve_kkt(*factors, *sides)
+        move, kept_change = solve_kkt(self.q_factors, self.block, self.schur_factors, -force, -kept_gap)
         move = self.scales * move
         change = self.penalties * (apply(rows, move) - gap)
         return move, change.scatter_add(1, self.kept, self.row_scales * kept_change)
-
-
-def _pre_factor(matrix: Tensor, block: Tensor) -> tuple[Tensor, ...]:
-    """Q's LU factors and pivots, the pivots that leave G's rows in order, and GQ⁻¹Gᵀ."""
-    with torch.device(matrix.device):
-        q_factors, (_, order), schur = _qpth().pre_factor_kkt(matrix, block, block.new_empty(0))
-    return *q_factors, order, schur
 
 
 def _identity(like: Tensor) -> Tensor:

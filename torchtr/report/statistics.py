@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..algorithm.safeguards.phases import Phase
 from ..algorithm.state import State
+from ..batch.transfer import HOST, move
 from ..driver.run import Estimates, Run
 from ..status import Status
 from ..text.names import assign_labels
@@ -94,7 +95,10 @@ class Statistics:
         """(labels, members): the entry of largest size under each label, with its sign."""
         if len(self.labels) == len(self._owners):
             return rows.T
-        zeros, owners = rows.new_zeros(len(rows), len(self.labels)), self._owners.expand_as(rows)
+        zeros, owners = (
+            rows.new_zeros(len(rows), len(self.labels)),
+            self._owners.to(rows.device).expand_as(rows),
+        )
         high, low = (zeros.scatter_reduce(1, owners, rows, way) for way in ("amax", "amin"))
         return high.where(high >= -low, low).T
 
@@ -106,7 +110,7 @@ def iterations_before(state: State) -> Tensor:
 
 def copy_to_host(tables: Sequence[Tensor]) -> np.ndarray:
     """The tables side by side, in one transfer."""
-    return (tables[0] if len(tables) == 1 else torch.cat(list(tables), 1)).numpy(force=True)
+    return (tables[0] if len(tables) == 1 else torch.cat(move(tuple(tables), HOST), 1)).numpy(force=True)
 
 
 def _trim(values: np.ndarray, more: int) -> np.ndarray:

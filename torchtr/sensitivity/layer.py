@@ -15,6 +15,7 @@ from torch import Tensor
 from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
 from ..algorithm.variants import Settings
 from ..batch import indices, take
+from ..batch.spectra import MOST_MATRICES
 from ..problem.derivatives import Differentiator, Tape
 from ..problem.functions import FunctionProblem
 from ..result import Result
@@ -39,7 +40,7 @@ def attach_gradients(
     whole = read_solution(result, problem)
     matrix_free = settings.hessian.kind == "lbfgs" and variables.count > DENSE_VARIABLES
     points, losses = [], []
-    for members in solved.split(settings.chunk) if len(solved) else ():
+    for members in solved.split(min(settings.placement.chunk, MOST_MATRICES)) if len(solved) else ():
         solution = take(whole, members)
         tape = problem.record_live(solution.x, members)
         offsets = residuals(problem, tape, solution, live_bounds)

@@ -29,7 +29,7 @@ class TracedFunctions(TracedProblem, FunctionProblem):
         if self.variables.batched:
             self._evaluate(x, members)  # The first call may find out that vmap does not work.
             with self._recording():
-                return self.record(x[:1], members[:1])
+                return self.record(*self._send((x[:1], members[:1])))
         self.forget()
         with self._recording():
             return self._evaluate(x, members).tape

@@ -35,6 +35,7 @@ class TracedProblem(Problem):
     """Autograd serves the first call, so bad input meets the usual errors.
 
     Unless the trace is `trusted`, the functions are still called at each point, and must give its values.
+    The programs run on the host, so a point on a device is always left to autograd.
     """
 
     def __init__(self, *arguments: Any, compile: bool | None) -> None:
@@ -52,8 +53,6 @@ class TracedProblem(Problem):
         self._data = self._shared = torch.empty(0, device="cpu")  # its inputs
         self._earlier: tuple[Trace, Tensor, Tensor] | None = None
         self._programs: dict[int, tuple[Program, Tensor]] = {}  # by the order of their derivatives
-        if self.variables.device.type != "cpu":
-            self._give_up(Untraceable("they are not on the CPU"))
 
     @abstractmethod
     def _record(self, x: Tensor, members: Tensor) -> Tape:
@@ -65,7 +64,7 @@ class TracedProblem(Problem):
 
     @property
     def takes_chunks(self) -> bool:
-        return super().takes_chunks or (self.trusted and not self._failed)
+        return super().takes_chunks or (self.trusted and not self._failed and self._is_on_host)
 
     def refresh(self) -> None:
         super().refresh()
@@ -73,6 +72,8 @@ class TracedProblem(Problem):
         self._trace, self._programs, self.is_unchanged = None, {}, False
 
     def values(self, x: Tensor, members: Tensor) -> Values:
+        if not x.is_cpu:
+            return super().values(x, members)
         if self._trace is None and not self._failed and len(x):
             self._begin(x, members)
         if not (self.trusted and self._programs):
@@ -81,6 +82,8 @@ class TracedProblem(Problem):
             return self._execute(x, members, None, 0)[0]
 
     def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
+        if not x.is_cpu:
+            return super().derivatives(x, members, weights)
         order = 1 if weights is None else 2
         if self._trace is None and not self._failed and len(x):
             self._begin(x, members)
@@ -206,7 +209,8 @@ class TracedProblem(Problem):
         if traced is not None and self._trace is not None:
             direction = perturbation_direction(x[:1].expand(len(weights), -1), 1)
             try:
-                exact = self.differentiator.sample(tape, weights, direction if order == 2 else None)
+                seeds = self._send((weights, direction if order == 2 else None))
+                exact = self._fetch(self.differentiator.sample(tape, *seeds), x)
             except RuntimeError:
                 raise Untraceable("autograd has no such derivatives for them") from None
             self._trace.unused = None if exact.unused is None else exact.unused[:1].clone()

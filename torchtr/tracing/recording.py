@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..batch.transfer import HOST, move
 from ..problem.graph import depends_on
 from .graph import DATA, SHARED, VARIABLES, Untraceable
 
@@ -163,7 +164,7 @@ class Recorder(TorchDispatchMode):
         if isinstance(value, list | tuple):
             return tuple(map(self._encode, value))
         if not isinstance(value, Tensor):
-            return value
+            return HOST if isinstance(value, torch.device) else value  # The recording is replayed there.
         if (place := self._places.get(value._cdata)) is None:
             place = self._find_view(value) if self.follows(value) else self._capture(value)
         return Operand(place, value.requires_grad and torch.is_grad_enabled())
@@ -275,10 +276,13 @@ def gather_inputs(recording: Recording, values: Sequence[Tensor], source: int) -
 
 
 def join_columns(tensors: Sequence[Tensor], size: int) -> Tensor:
+    """On the host, where the programs run."""
     columns = [tensor.detach().reshape(size, math.prod(tensor.shape) // size).double() for tensor in tensors]
     if len(columns) == 1:
-        return columns[0]
-    return torch.cat([torch.empty(size, 0, dtype=torch.float64, device="cpu"), *columns], 1)
+        return columns[0].cpu()
+    return torch.cat(
+        [torch.empty(size, 0, dtype=torch.float64, device="cpu"), *move(tuple(columns), HOST)], 1
+    )
 
 
 def find_storage(tensor: Tensor) -> int:
@@ -295,5 +299,5 @@ def find_tensors(value: Any) -> Iterator[Tensor]:
 
 def check_kind(tensor: Tensor) -> None:
     plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.layout == torch.strided
-    if not plain or not tensor.is_cpu or tensor.is_complex() or tensor.is_neg():
-        raise Untraceable("they use a tensor that is not a real, dense one on the CPU")
+    if not plain or tensor.is_meta or tensor.is_complex() or tensor.is_neg():
+        raise Untraceable("they use a tensor that is not a real, dense one")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...batch import UNDERFLOW, choose, combine, indices, largest, put, take
+from ...batch.spectra import decompose
 from ...fusion import fused
 from ...problem.base import Problem, Values
 from ...problem.domain import try_values
@@ -88,7 +89,7 @@ def examine_curvature(
         return found
     members, matrix = members[doubtful], matrix[doubtful]
     saddles = indices(~solver.is_above(matrix, -error[doubtful]))
-    values, vectors = torch.linalg.eigh(matrix[saddles])
+    values, vectors = decompose(matrix[saddles])
     downhill = vectors[:, :, 0]
     # An eigenvector's sign is arbitrary. Fixing it makes the answer the same on every machine.
     found.downhill[members[saddles]] = downhill / downhill.gather(1, downhill.abs().argmax(1, keepdim=True))

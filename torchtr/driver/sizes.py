@@ -1,0 +1,88 @@
+"""What a problem's size allows: its chunks, the place of its algebra, or a refusal."""
+
+import torch
+
+from ..algorithm.hessian.limited_memory import DENSE_VARIABLES, PAIRS
+from ..batch.devices import measure_memory
+from ..batch.placement import Placement
+from ..problem.base import Problem
+from ..problem.rows import MEAN_VIOLATION
+from ..qp import has_qpth, projected
+
+MOST_ROWS = 2000  # Limited memory pivots on the rows, and is hopeless beyond this.
+MOST_DENSE_VARIABLES = 10_000  # A dense subproblem costs n³: at this size, minutes.
+# Chunks with this many derivative entries, or members, spread the overhead and still fit the cache.
+CHUNK_ENTRIES, CHUNK_MEMBERS = 2**23, 2**14
+# What an iteration holds at once. On the host, copies of the derivatives. On a device more of them, since no
+# rule is fused, with copies of the QPs' dual matrix and of the functions' graph, and vectors.
+HOST_COPIES, DEVICE_COPIES, DUAL_COPIES, GRAPH_COPIES, VECTORS = 6, 8, 8, 4, 150
+MINIBATCH_COPIES = 3  # of rows + 4 vectors, that a step on a minibatch holds at once
+USABLE_MEMORY = 0.75  # The rest is for fragments, and for backward passes that run together.
+# Up to these many members, and derivative entries, an iteration on the host takes less time than a
+# device's launches alone.
+SMALL_MEMBERS, SMALL_ENTRIES = 2000, 2**21
+LAST_SHARE = 0.2  # of a larger batch: no more than this finishes on the host
+FEWER_ROWS = "merge rows, with a mean, a norm or a logsumexp"
+
+
+def choose_placement(problem: Problem, hessian: str, qp: str) -> Placement:
+    """Also refuses a problem that does not fit into memory."""
+    n, m = problem.variables.count, max(problem.rows.count, 1)
+    size, device = problem.variables.size, problem.variables.device
+    entries = n * (m + (4 * PAIRS if hessian == "lbfgs" else n))
+    host_chunk = max(1, min(CHUNK_MEMBERS, CHUNK_ENTRIES // entries))
+    available, needed, placement = (
+        measure_memory(device),
+        HOST_COPIES * entries,
+        Placement(host_chunk, host_chunk),
+    )
+    if device.type != "cpu":
+        dual = (n + m) ** 2 if hessian != "lbfgs" and n + m <= projected.MOST_LIMITS else 0
+        needed = GRAPH_COPIES * problem.differentiator.entries + DEVICE_COPIES * entries
+        needed += 0 if hessian == "lbfgs" else DUAL_COPIES * dual + VECTORS * (n + m)
+        # Each chunk costs the same launches, so it is as large as fits.
+        placement = Placement(max(1, int(USABLE_MEMORY * available) // (8 * needed)), host_chunk)
+        if problem.serves_host and qp != "qpth":
+            on_host = hessian != "lbfgs" and (qp == "native" or not has_qpth())
+            small = size if on_host or size <= min(SMALL_MEMBERS, SMALL_ENTRIES // entries) else 0
+            placement = Placement(placement.chunk, host_chunk, small, min(int(LAST_SHARE * size), host_chunk))
+    at_once = min(placement.chunk, size) if problem.takes_chunks else size
+    if 8 * needed * at_once > available:
+        raise ValueError(
+            f"{size:,} problem(s) of {n:,} variables and {problem.rows.count:,} rows are too large: they "
+            f"need about {8 * needed * at_once / 2**30:,.1f} GiB of {available / 2**30:,.1f}; {FEWER_ROWS}, "
+            "use hessian='lbfgs', or give a batch to minimize, which works in chunks"
+        )
+    return placement
+
+
+def check_size(problem: Problem, hessian: str, norm: str | None) -> None:
+    """Refuse a problem that would take too long."""
+    n, m = problem.variables.count, problem.rows.count
+    if hessian != "lbfgs" and n > MOST_DENSE_VARIABLES:
+        raise ValueError(
+            f"hessian={hessian!r} is too large for {n:,} variables: each dense matrix takes "
+            f"{8 * n * n / 2**30:,.1f} GiB, and the limit is {MOST_DENSE_VARIABLES:,} variables; "
+            "use hessian='lbfgs'"
+        )
+    if hessian == "lbfgs" and n > DENSE_VARIABLES and m > MOST_ROWS:
+        raise ValueError(
+            f"{m:,} constraint rows on {n:,} variables are too large a problem (the Jacobian alone takes "
+            f"{8 * n * m / 2**30:,.1f} GiB); hessian='lbfgs' takes {MOST_ROWS:,} rows at "
+            f"most, so {FEWER_ROWS}, and give limits on single variables as `lower` and `upper`"
+        )
+    if norm == "l1" and m > MOST_ROWS:
+        raise ValueError(
+            f"norm='l1' takes a variable for each row, and {m:,} rows are too many; use norm='inf'"
+        )
+
+
+def check_memory(problem: Problem, dtype: torch.dtype) -> None:
+    """Refuse a run on minibatches that would not fit."""
+    n, m, size = problem.variables.count, problem.rows.count, problem.variables.size
+    needed = MINIBATCH_COPIES * (m + 4) * n * size * dtype.itemsize
+    if needed > (available := measure_memory(problem.variables.device)):
+        raise ValueError(
+            f"{m:,} constraint rows on {n:,} variables need about {needed / 2**30:,.1f} GiB of "
+            f"{available / 2**30:,.1f} on minibatches; merge rows, as in {MEAN_VIOLATION}"
+        )

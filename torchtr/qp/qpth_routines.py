@@ -1,0 +1,50 @@
+"""The two routines that we take from qpth, on its batched block factorisation of the KKT system.
+
+qpth's own loop is not used: it gives no status, stops for the whole batch at once, and returns an
+early iterate when a direction has a zero. Nor is its `factor_kkt`, which keeps a global cache and
+raises for the whole batch.
+"""
+
+import functools
+import importlib
+import threading
+import warnings
+from collections.abc import Sequence
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from .newton import safe_lu
+
+_IMPORT_LOCK = threading.Lock()
+
+
+def pre_factor(matrix: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
+    """For Q and G: Q's LU factors and pivots, the pivots that leave G's rows in order, and GQ⁻¹Gᵀ."""
+
+    def factor(matrix: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
+        with torch.device(matrix.device):
+            factors, (_, order), schur = _load().pre_factor_kkt(matrix, rows, rows.new_empty(0))
+        return *factors, order, schur
+
+    return safe_lu(factor, matrix, rows)
+
+
+def solve_kkt(
+    factors: Sequence[Tensor], rows: Tensor, schur: Sequence[Tensor], force: Tensor, gap: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Δd and Δy with QΔd + GᵀΔy = −force and GΔd − DΔy = −gap, from the LU factors of Q and GQ⁻¹Gᵀ + D."""
+    # qpth's slacks are of no interest here. With no residual of theirs, their weights do not matter.
+    move, _, change, _ = _load().solve_kkt(
+        factors, 1.0, rows, rows.new_empty(0), schur, force, 0.0, gap, None
+    )
+    return move, change
+
+
+@functools.cache
+def _load() -> ModuleType:
+    """Imported late, because it brings cvxpy with it."""
+    # The import adds warning filters, and `catch_warnings` restores them only if threads take turns.
+    with _IMPORT_LOCK, warnings.catch_warnings(), torch.device("cpu"):
+        return importlib.import_module("qpth.solvers.pdipm.batch")
