@@ -7,7 +7,8 @@ from ..batch.devices import measure_memory
 from ..batch.placement import Placement
 from ..problem.base import Problem
 from ..problem.rows import MEAN_VIOLATION
-from ..qp import has_qpth, projected
+from ..qp import has_qpth
+from ..qp.dual import MOST_LIMITS
 
 MOST_ROWS = 2000  # Limited memory pivots on the rows, and is hopeless beyond this.
 MOST_DENSE_VARIABLES = 10_000  # A dense subproblem costs n³: at this size, minutes.
@@ -37,7 +38,7 @@ def choose_placement(problem: Problem, hessian: str, qp: str) -> Placement:
         Placement(host_chunk, host_chunk),
     )
     if device.type != "cpu":
-        dual = (n + m) ** 2 if hessian != "lbfgs" and n + m <= projected.MOST_LIMITS else 0
+        dual = (n + m) ** 2 if hessian != "lbfgs" and n + m <= MOST_LIMITS else 0
         needed = GRAPH_COPIES * problem.differentiator.entries + DEVICE_COPIES * entries
         needed += 0 if hessian == "lbfgs" else DUAL_COPIES * dual + VECTORS * (n + m)
         # Each chunk costs the same launches, so it is as large as fits.

@@ -62,8 +62,8 @@ def convexify(given: Indefinite) -> Definite:
     size = largest(matrix.flatten(1))
     augmentation, enough = AUGMENTATION_WITH_SHIFT * size, torch.zeros_like(size, dtype=torch.bool)
     for factor in reversed(AUGMENTATIONS):
-        works = is_definite(matrix + (factor * size).view(-1, 1, 1) * normals)
-        augmentation, enough = (factor * size).where(works, augmentation), enough | works
+        works = is_definite(matrix.addcmul((trial := factor * size).view(-1, 1, 1), normals))
+        augmentation, enough = trial.where(works, augmentation), enough | works
     matrix = torch.addcmul(matrix, augmentation.view(-1, 1, 1), normals)
     rest = indices(~enough)
     needed = (-find_eigenvalues(matrix[rest])[:, 0] / size[rest]).clamp_min(SHIFT_RATIO**LEAST_EXPONENT)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..batch import apply, choose, combine, indices, put, take
-from . import projected, stages
+from . import dual, stages
 from .newton import Newton, diagonal
 from .program import FAILED, Guess, Program, Solution
 from .qpth_routines import pre_factor, solve_kkt
@@ -21,9 +21,9 @@ def solve(program: Program, guess: Guess, spare: int = 0) -> Solution:
     if 0 < len(program.gradient) <= spare:
         origin, none = torch.zeros_like(program.lower), torch.zeros_like(program.row_lower)
         return Solution(origin, none, origin, torch.full_like(program.rounding, FAILED, dtype=torch.int64))
-    if sum(program.rows.shape[1:]) > projected.MOST_LIMITS:
+    if sum(program.rows.shape[1:]) > dual.MOST_LIMITS:
         return stages.solve(program, guess, _BlockFactors)
-    solution = projected.solve(program, guess, spare)
+    solution = dual.solve(program, guess, spare)
     if len(hard := indices(solution.outcome == FAILED)) <= spare:
         return solution
     return put(solution, hard, stages.solve(*take((program, guess), hard), _BlockFactors))
