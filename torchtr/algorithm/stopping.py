@@ -75,11 +75,13 @@ def _decide(
         state, resolved = _check_small_terms(
             state, model, kkt, previous_violation, limits.settled, tolerances
         )
+    # A step within the rounding of x gets no closer to a least violation than a stalled run does.
+    is_lost = model.restoring & (normal.length * state.region.radius <= model.epsilon * model.box.extent)
     findings = outcomes.Findings(
         kkt,
         resolved,
         is_feasible(residuals.point.violations, model.x, state.scaling, tolerances),
-        outcomes.is_violation_stationary(model, normal, state.penalty.parameter, limits.stalled),
+        outcomes.is_violation_stationary(model, normal, state.penalty.parameter, limits.stalled | is_lost),
         suspect is not None and suspect(residuals, state.multipliers.rows) & (state.counters.iterations > 0),
     )
     return state, outcomes.decide_status(findings, limits, residuals, model, tolerances.feasibility)

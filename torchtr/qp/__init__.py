@@ -17,9 +17,10 @@ __all__ = ["FAILED", "SOLVED", "Guess", "Indefinite", "LowRank", "Program", "Sol
 Backend = Callable[[Program, Guess], Solution]
 
 # A device takes as long for one hard QP as for thousands, so the CPU kernel may take this share of them all.
-HOST_SHARE = 0.02
+HOST_SHARE = 0.015
 # One call may use up this much of what is left of that share, and no more QPs than repay their journey.
 SHARE_FOR_A_CALL, MOST_FOR_THE_HOST = 0.25, 2000
+HARD_FOR_THE_HOST = 100  # It solves so many in a tenth of the time of an interior-point method's launches.
 
 
 @cache
@@ -71,7 +72,7 @@ class Solver:
             return qpth_backend.solve, native.solve
         left = HOST_SHARE * (self.solves + len(program.gradient)) - self.rescues
         spare = int(min(max(SHARE_FOR_A_CALL * left, 0), MOST_FOR_THE_HOST))
-        return partial(qpth_backend.solve, spare=spare), native.solve
+        return partial(qpth_backend.solve, spare=spare, hard=HARD_FOR_THE_HOST), native.solve
 
     def _uses_qpth(self, data: Tensor) -> bool:
         return self.name == "qpth" or (self.name == "auto" and not data.is_cpu and has_qpth())

@@ -16,17 +16,20 @@ _AUGMENTATION = 1e6
 _SHIFT, _LAST_SHIFT = 2e-15, 1e-9
 
 
-def solve(program: Program, guess: Guess, spare: int = 0) -> Solution:
-    """Solve programs with dense Hessians on their own device. Up to `spare` hard ones may be left FAILED."""
+def solve(program: Program, guess: Guess, spare: int = 0, hard: int = 0) -> Solution:
+    """Solve programs with dense Hessians on their own device.
+
+    Some may be left FAILED: `spare` that only take long, or `hard` that need the interior-point method.
+    """
     if 0 < len(program.gradient) <= spare:
         origin, none = torch.zeros_like(program.lower), torch.zeros_like(program.row_lower)
         return Solution(origin, none, origin, torch.full_like(program.rounding, FAILED, dtype=torch.int64))
     if sum(program.rows.shape[1:]) > dual.MOST_LIMITS:
-        return stages.solve(program, guess, _BlockFactors)
+        return stages.solve(program, guess, _BlockFactors, spare)
     solution = dual.solve(program, guess, spare)
-    if len(hard := indices(solution.outcome == FAILED)) <= spare:
+    if len(left := indices(solution.outcome == FAILED)) <= max(spare, hard):
         return solution
-    return put(solution, hard, stages.solve(*take((program, guess), hard), _BlockFactors))
+    return put(solution, left, stages.solve(*take((program, guess), left), _BlockFactors, max(spare, hard)))
 
 
 class _BlockFactors(Newton):

@@ -21,8 +21,8 @@ _FINISHING_PASSES = 3  # If its face needs more, more interior-point iterations 
 _FEW_CHANGES = 8
 
 
-def solve(program: Program, guess: Guess, newton: type[Newton]) -> Solution:
-    """Solve each member, with `newton` for the linear algebra."""
+def solve(program: Program, guess: Guess, newton: type[Newton], spare: int = 0) -> Solution:
+    """Solve the members, with `newton` for the linear algebra. The last `spare` may be left FAILED."""
     origin = Guess(torch.zeros_like(program.row_lower), torch.zeros_like(program.lower))
     row_sides, bound_sides = (field.sign().nan_to_num() for field in guess)
     face = Face(row_sides, bound_sides, origin.bound_multipliers, origin.multipliers)
@@ -30,8 +30,8 @@ def solve(program: Program, guess: Guess, newton: type[Newton]) -> Solution:
     if (solution.outcome == SOLVED).all():
         return solution
     members = indices(solution.outcome == FAILED)
-    if len(members):
-        solution = _solve_by_interior_point(_select(program, members), members, solution, newton)
+    if len(members) > spare:
+        solution = _solve_by_interior_point(_select(program, members), members, solution, newton, spare)
     blank = Solution(origin.bound_multipliers, *origin, solution.outcome)
     return choose(solution.outcome == SOLVED, solution, blank)
 
@@ -59,7 +59,7 @@ def _run_passes(program: Program, face: Face, newton: type[Newton], count: int, 
 
 
 def _solve_by_interior_point(
-    program: Program, members: Tensor, solution: Solution, newton: type[Newton]
+    program: Program, members: Tensor, solution: Solution, newton: type[Newton], spare: int
 ) -> Solution:
     """Fill in `members` of `solution`, which `program` holds, by the interior-point method."""
     iterate = interior.start(program)
@@ -72,7 +72,7 @@ def _solve_by_interior_point(
         part.outcome.masked_fill_(infeasible & (part.outcome == FAILED), INFEASIBLE)
         solution = put(solution, members, part)
         going = indices((part.outcome == FAILED) & iterate.step.isfinite().all(-1))
-        if not len(going):
+        if len(going) <= spare:
             break
         program, iterate, members = _select(program, going), _select(iterate, going), members[going]
     return solution
