@@ -17,7 +17,7 @@ __all__ = ["FAILED", "SOLVED", "Guess", "Indefinite", "LowRank", "Program", "Sol
 Backend = Callable[[Program, Guess], Solution]
 
 # A device takes as long for one hard QP as for thousands, so the CPU kernel may take this share of them all.
-HOST_SHARE = 0.015
+HOST_SHARE = 0.02
 # One call may use up this much of what is left of that share, and no more QPs than repay their journey.
 SHARE_FOR_A_CALL, MOST_FOR_THE_HOST = 0.25, 2000
 HARD_FOR_THE_HOST = 100  # It solves so many in a tenth of the time of an interior-point method's launches.

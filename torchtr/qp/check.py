@@ -41,6 +41,8 @@ def lagrangian_gradient(program: Program, terms: Terms) -> Tensor:
 
 def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
     """|A||v|."""
+    if rows.shape[-1] <= BLOCK:
+        return apply(rows.abs(), vector.abs())
     blocks = zip(rows.split(BLOCK, -1), vector.abs().split(BLOCK, -1), strict=True)
     first, *others = (apply(block.abs(), part) for block, part in blocks)
     return sum(others, first)
@@ -98,13 +100,13 @@ def verify(program: Program, solution: Solution) -> Tensor:
 def proves_infeasible(program: Program, multipliers: Tensor) -> Tensor:
     """For which members yᵀAd exceeds, all over the box, the most that the row limits allow (Farkas)."""
     limit = torch.where(multipliers > 0, program.row_upper, program.row_lower)
-    usable = limit.isfinite()
-    multipliers, limit = torch.where(usable, multipliers, 0.0), torch.where(usable, limit, 0.0)
+    usable = limit.abs() < torch.inf
+    multipliers, limit = multipliers.where(usable, 0.0), limit.nan_to_num(0.0, 0.0, 0.0)
     row_gradient = combine(multipliers, program.rows)
     corner = torch.where(row_gradient > 0, program.lower, program.upper)
     tolerance = ACCURACY * limit.abs() + program.rounding[:, None]
     gap = dot(row_gradient, corner) - dot(multipliers, limit) - dot(multipliers.abs(), tolerance)
-    proved = (gap > 0) & gap.isfinite()
+    proved = (gap > 0) & (gap < torch.inf)
     if proved.any():
         reach = torch.maximum(program.lower.abs(), program.upper.abs())
         proved &= gap > _SUM_ERROR * dot(multipliers.abs(), _apply_sizes(program.rows, reach))

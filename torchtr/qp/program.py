@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..batch import apply, combine
@@ -66,6 +67,11 @@ class Solution(NamedTuple):
     multipliers: Tensor  # y: (batch, m)
     bound_multipliers: Tensor  # z: (batch, n)
     outcome: Tensor  # (batch,) int64: SOLVED, INFEASIBLE or FAILED
+
+
+def leave_unsolved(program: Program) -> Solution:
+    origin, none = torch.zeros_like(program.lower), torch.zeros_like(program.row_lower)
+    return Solution(origin, none, origin, torch.full_like(program.rounding, FAILED, dtype=torch.int64))
 
 
 class Guess(NamedTuple):

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..batch import apply, choose, combine, indices, put, take
 from . import dual, stages
 from .newton import Newton, diagonal
-from .program import FAILED, Guess, Program, Solution
+from .program import FAILED, Guess, Program, Solution, leave_unsolved
 from .qpth_routines import pre_factor, solve_kkt
 
 # qpth inverts Q, and the rows' Schur complement inherits all of its ill-conditioning. Adding the rows
@@ -22,8 +22,7 @@ def solve(program: Program, guess: Guess, spare: int = 0, hard: int = 0) -> Solu
     Some may be left FAILED: `spare` that only take long, or `hard` that need the interior-point method.
     """
     if 0 < len(program.gradient) <= spare:
-        origin, none = torch.zeros_like(program.lower), torch.zeros_like(program.row_lower)
-        return Solution(origin, none, origin, torch.full_like(program.rounding, FAILED, dtype=torch.int64))
+        return leave_unsolved(program)
     if sum(program.rows.shape[1:]) > dual.MOST_LIMITS:
         return stages.solve(program, guess, _BlockFactors, spare)
     solution = dual.solve(program, guess, spare)

@@ -6,6 +6,8 @@ from torch import Tensor
 from ...batch import apply, indices, largest, put, take
 from ...fusion import fused
 from ...qp import SOLVED, Guess, Program, Solution
+from ...qp.check import proves_infeasible
+from ...qp.program import leave_unsolved
 from ..hessian.convex import convexify_for_normal_step
 from ..paper.normal import NormalProgress, NormalStep, compute_normal_step
 from ..paper.step import Step, combine_steps, make_step
@@ -17,7 +19,22 @@ RELAXATION = 1e-9
 
 def compute_sqp_step(subproblem: Subproblem) -> Step:
     """Where the linearised constraints can be met inside the region, d₁ + d₂ is the solution of one QP."""
+    if bool(subproblem.model.restoring.any()) and bool((hopeless := _is_inconsistent(subproblem)).any()):
+        if not len(others := indices(~hopeless)):
+            return _compute_composite_step(subproblem)
+        parts = subproblem.build_program(subproblem.radius), subproblem.guess
+        solution = put(
+            leave_unsolved(parts[0]), others, subproblem.solver.solve(*take(parts, others), feasible=False)
+        )
+        return complete_step(subproblem, _take_whole(subproblem, solution), None)
     return complete_step(subproblem, try_whole_step(subproblem), None)
+
+
+@fused
+def _is_inconsistent(subproblem: Subproblem) -> Tensor:
+    """Near a least violation the last normal step's multipliers still prove that the rows cannot be met."""
+    multipliers = subproblem.guess.multipliers * subproblem.model.row_scale
+    return proves_infeasible(subproblem.build_program(subproblem.radius), multipliers)
 
 
 def try_whole_step(subproblem: Subproblem) -> Step:
