@@ -5,14 +5,23 @@ BIN := .venv/bin
 # Each test process takes one core.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 CORE_TESTS := tests/qp/test_solver.py tests/test_functional.py tests/test_table1.py tests/report
+# The simulator is slow, so CI leaves out the long runs that keep a single problem on the device.
+QUICK := not low_rank and not (qpth and (test_hard_problems or test_faults or test_derivatives))
+DEVICE ?= cuda
 
-.PHONY: demo test test-numpy2 lint benchmarks-environment
+.PHONY: demo test gpu test-numpy2 lint benchmarks-environment
 
 demo: .venv/has-examples
 	$(BIN)/python examples/demo.py
 
 test: .venv/has-test
 	$(PYTEST)
+	$(PYTEST) --device sim -k "$(QUICK)"
+
+# For the owner of a GPU: the tests that take a device, and then the benchmark of batches.
+gpu: .venv/has-test .venv/has-benchmarks
+	$(BIN)/pytest -q --device $(DEVICE)
+	$(BIN)/python -m benchmarks.batches --device $(DEVICE)
 
 # qpth declares numpy<2, so NumPy 2 goes into a folder of its own, ahead of the environment's.
 test-numpy2: .venv/has-test .venv/numpy2

@@ -49,7 +49,7 @@ class Result(Generic[X]):
         bound_multipliers: The same for the bounds, in the form of `x`.
         iterations: The steps tried, accepted or not.
         evaluations, gradient_evaluations: The points at which values, and derivatives, were taken.
-        qp_solves, qp_rescues: The subproblems, and those that the other back end had to solve again.
+        qp_solves, qp_rescues: The subproblems, and those that one back end left to the other.
         seconds: The time in "total", in "derivatives" and in "subproblems".
     """
 

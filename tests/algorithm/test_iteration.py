@@ -4,7 +4,6 @@ import math
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 from tests.common import HESSIANS, assert_near, hs71_constraints, hs71_loss, tensor, variable
 from torchtr import TRNLP, eq, ge, le, minimize
@@ -113,39 +112,3 @@ def test_no_tensor_takes_the_default_device(hessian, backend):
         assert TRNLP([x], lambda: hs71_constraints(x), lower=1, upper=5).solve(lambda: hs71_loss(x)).success
         assert len(result.message) == 4
     assert torch.equal(result.x, expected.x)
-
-
-class Synchronisations(TorchFunctionMode):
-    """Counts the calls that would make the host wait for a GPU."""
-
-    NAMES = frozenset(
-        [
-            "__bool__",
-            "__int__",
-            "__float__",
-            "item",
-            "tolist",
-            "nonzero",
-            "numpy",
-            "cpu",
-            "equal",
-            "lu_factor",
-        ]
-    )
-    count = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        self.count += getattr(func, "__name__", "") in self.NAMES
-        return func(*args, **(kwargs or {}))
-
-
-def test_synchronisations_are_few_and_none_is_for_a_member():
-    def for_each_iteration(size):
-        x0 = torch.tensor([[1.0, 5, 5, 1]] * size, dtype=torch.float64)
-        with Synchronisations() as counter:
-            result = minimize(hs71_loss, x0, hs71_constraints, lower=1, upper=5, batched=True, qp="qpth")
-        assert result.qp_rescues == 0
-        return counter.count / int(result.iterations.max() + 1)
-
-    for_each_iteration(2)  # The first solve also checks its trace.
-    assert for_each_iteration(2) == for_each_iteration(200) <= 50

@@ -15,21 +15,16 @@ from torchtr.qp import low_rank, native, qpth_backend
 from torchtr.qp.check import verify
 from torchtr.qp.program import FAILED, INFEASIBLE, SOLVED, Guess, LowRank
 
-DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 
-
-@pytest.fixture(
-    params=[(backend, device) for backend in (native, qpth_backend, low_rank) for device in DEVICES],
-    ids=lambda pair: f"{pair[0].__name__.rpartition('.')[2]}-{pair[1]}",
-)
-def solve(request):
-    backend, device = request.param
+@pytest.fixture(params=[native, qpth_backend, low_rank], ids=["native", "qpth", "low_rank"])
+def solve(request, accelerator):
+    backend, device = request.param, accelerator
 
     def run(program, guess=None):
         program = program if backend is low_rank else dense(program)
         guess = no_guess(program) if guess is None else guess
         solution = backend.solve(on_device(program, device), on_device(guess, device))
-        assert solution.step.device.type == device
+        assert solution.step.device == device
         return on_device(solution, "cpu")
 
     return run

@@ -14,9 +14,11 @@ MOST_ROWS = 2000  # Limited memory pivots on the rows, and is hopeless beyond th
 MOST_DENSE_VARIABLES = 10_000  # A dense subproblem costs n³: at this size, minutes.
 # Chunks with this many derivative entries, or members, spread the overhead and still fit the cache.
 CHUNK_ENTRIES, CHUNK_MEMBERS = 2**23, 2**14
-# What an iteration holds at once. On the host, copies of the derivatives. On a device more of them, since no
-# rule is fused, with copies of the QPs' dual matrix and of the functions' graph, and vectors.
-HOST_COPIES, DEVICE_COPIES, DUAL_COPIES, GRAPH_COPIES, VECTORS = 6, 8, 8, 4, 150
+DERIVATIVE_COPIES = 6  # that an iteration holds at once on the host, or with limited memory
+# The same for dense matrices on a device, as measured on the simulated one: with the interior-point method,
+DENSE_COPIES = 15
+# or with the dual one, which adds copies of its own matrix. Then copies of the functions' graph, and vectors.
+COPIES_BESIDE_DUAL, DUAL_COPIES, GRAPH_COPIES, VECTORS = 4, 6, 2, 50
 MINIBATCH_COPIES = 3  # of rows + 4 vectors, that a step on a minibatch holds at once
 USABLE_MEMORY = 0.75  # The rest is for fragments, and for backward passes that run together.
 # Up to these many members, and derivative entries, an iteration on the host takes less time than a
@@ -34,13 +36,13 @@ def choose_placement(problem: Problem, hessian: str, qp: str) -> Placement:
     host_chunk = max(1, min(CHUNK_MEMBERS, CHUNK_ENTRIES // entries))
     available, needed, placement = (
         measure_memory(device),
-        HOST_COPIES * entries,
+        DERIVATIVE_COPIES * entries,
         Placement(host_chunk, host_chunk),
     )
     if device.type != "cpu":
-        dual = (n + m) ** 2 if hessian != "lbfgs" and n + m <= MOST_LIMITS else 0
-        needed = GRAPH_COPIES * problem.differentiator.entries + DEVICE_COPIES * entries
-        needed += 0 if hessian == "lbfgs" else DUAL_COPIES * dual + VECTORS * (n + m)
+        needed = (
+            _estimate_device_entries(n, m, entries, hessian) + GRAPH_COPIES * problem.differentiator.entries
+        )
         # Each chunk costs the same launches, so it is as large as fits.
         placement = Placement(max(1, int(USABLE_MEMORY * available) // (8 * needed)), host_chunk)
         if problem.serves_host and qp != "qpth":
@@ -55,6 +57,15 @@ def choose_placement(problem: Problem, hessian: str, qp: str) -> Placement:
             "use hessian='lbfgs', or give a batch to minimize, which works in chunks"
         )
     return placement
+
+
+def _estimate_device_entries(n: int, m: int, entries: int, hessian: str) -> int:
+    """For a member whose derivatives have these `entries`."""
+    if hessian == "lbfgs":
+        return DERIVATIVE_COPIES * entries
+    if n + m > MOST_LIMITS:
+        return DENSE_COPIES * entries
+    return COPIES_BESIDE_DUAL * entries + DUAL_COPIES * (n + m) ** 2 + VECTORS * (n + m)
 
 
 def check_size(problem: Problem, hessian: str, norm: str | None) -> None:

@@ -29,12 +29,27 @@ class FunctionProblem(Problem):
     def __init__(self, variables: Variables, bounds: Bounds, loss: Any, constraints: Any, args: Args) -> None:
         super().__init__(variables, bounds)
         self.loss, self.constraints = loss, constraints
-        self._live_args = args
-        self.args = tree_map_only(Tensor, lambda arg: arg.detach() if arg.requires_grad else arg, args)
         self._mappable = True
+        self._adopt(self._move_args(args) if variables.batched else args)
 
     def call(self, x: Tensor, members: Tensor) -> Output:
-        return self._call_at(*self._make_arguments(x, members))
+        try:
+            return self._call_at(*self._make_arguments(x, members))
+        except RuntimeError:
+            # One problem's `args` may lie elsewhere on purpose, so they are only moved if they fail there.
+            tensors = [arg for arg in tree_leaves(self.args) if isinstance(arg, Tensor)]
+            if self._inspected or all(arg.device == self.variables.device for arg in tensors):
+                raise
+        self._adopt(self._move_args(self._live_args))
+        return self.call(x, members)
+
+    def _move_args(self, args: Args) -> Args:
+        with torch.enable_grad():
+            return tree_map_only(Tensor, lambda arg: arg.to(self.variables.device), args)
+
+    def _adopt(self, args: Args) -> None:
+        self._live_args = args
+        self.args = tree_map_only(Tensor, lambda arg: arg.detach() if arg.requires_grad else arg, args)
 
     def _make_arguments(self, x: Tensor, members: Tensor) -> tuple[list[Tensor], Args]:
         inputs = [part.detach().requires_grad_() for part in self.variables.unflatten(x)]

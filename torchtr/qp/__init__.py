@@ -18,9 +18,11 @@ Backend = Callable[[Program, Guess], Solution]
 
 # A device takes as long for one hard QP as for thousands, so the CPU kernel may take this share of them all.
 HOST_SHARE = 0.02
-# One call may use up this much of what is left of that share, and no more QPs than repay their journey.
-SHARE_FOR_A_CALL, MOST_FOR_THE_HOST = 0.25, 2000
-HARD_FOR_THE_HOST = 100  # It solves so many in a tenth of the time of an interior-point method's launches.
+# One call may use up this much of what is left of that share. An interior-point method takes thousands of
+# launches, and to spare those a call may exceed the share by this part of it.
+SHARE_FOR_A_CALL, SHARE_OF_HARD = 0.25, 0.2
+LEAST_SPARE, LEAST_HARD = 4, 100  # So many may always go,
+MOST_ENTRIES_FOR_THE_HOST = 2**21  # unless the kernel would take longer than the launches.
 
 
 @cache
@@ -70,9 +72,11 @@ class Solver:
             return native.solve, qpth_backend.solve if has_qpth() else None
         if self.name == "qpth":
             return qpth_backend.solve, native.solve
-        left = HOST_SHARE * (self.solves + len(program.gradient)) - self.rescues
-        spare = int(min(max(SHARE_FOR_A_CALL * left, 0), MOST_FOR_THE_HOST))
-        return partial(qpth_backend.solve, spare=spare, hard=HARD_FOR_THE_HOST), native.solve
+        size, m, n = program.rows.shape
+        allowed, most = HOST_SHARE * (self.solves + size), MOST_ENTRIES_FOR_THE_HOST // (n * (n + m))
+        spare = min(max(int(SHARE_FOR_A_CALL * (allowed - self.rescues)), LEAST_SPARE), most)
+        hard = min(max(int(SHARE_OF_HARD * allowed), LEAST_HARD), most)
+        return partial(qpth_backend.solve, spare=spare, hard=hard), native.solve
 
     def _uses_qpth(self, data: Tensor) -> bool:
         return self.name == "qpth" or (self.name == "auto" and not data.is_cpu and has_qpth())

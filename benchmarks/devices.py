@@ -1,0 +1,65 @@
+"""What a batch asks of a GPU, counted on the simulated device. No time here is measured."""
+
+from unittest.mock import patch
+
+import torch
+
+from tests.devices.simulator import DEVICE, MEMORY, TRAITS, counting
+from torchtr.qp import native
+
+from .families import FAMILIES
+from .harness import command_line, table
+
+LAUNCH, SYNCHRONISATION = 8e-6, 20e-6  # seconds
+MEMORY_RATE, BUS_RATE = 1.5e12, 12e9  # bytes a second
+WAYS = {
+    "minimize": ("solve", torch.float64),
+    "TRNLP": ("optimize", torch.float64),
+    "minimize, float32": ("solve", torch.float32),
+    "TRNLP, float32": ("optimize", torch.float32),
+}
+
+
+def count(name, size, way, options):
+    (door, dtype), on_host, solve = WAYS[way], [], native.solve
+
+    def counted(program, guess):
+        on_host.append(len(program.gradient) * program.gradient.is_cpu)
+        return solve(program, guess)
+
+    family, MEMORY.peak = FAMILIES[name](size, DEVICE, dtype), 0
+    with counting() as counts, patch.object(native, "solve", counted):
+        result = getattr(family, door)(**options)
+    expected = getattr(FAMILIES[name](size, dtype=dtype), door)()
+    launches, synchronisations = counts.launches.total(), counts.syncs.total()
+    seconds = LAUNCH * launches + SYNCHRONISATION * synchronisations
+    seconds += counts.traffic / MEMORY_RATE + (counts.to_device + counts.to_host) / BUS_RATE
+    return {
+        "Family": name,
+        "Through": way,
+        "Launches": f"{launches:,}",
+        "Synchronisations": f"{synchronisations:,}",
+        "QPs on the device": f"{1 - sum(on_host) / result.qp_solves:.1%}",
+        "OPTIMAL": f"{int(result.success.sum()):,}",
+        "On the CPU": f"{int(expected.success.sum()):,}",
+        "Peak MiB": f"{MEMORY.peak / 2**20:,.0f}",
+        "Modelled s": f"{seconds:.2f}",
+    }
+
+
+def main():
+    parser = command_line(__doc__)
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
+    parser.add_argument("--size", type=int, default=10_000)
+    arguments = parser.parse_args()
+    rows = [
+        count(name, arguments.size, way, dict(arguments.options))
+        for name in arguments.families
+        for way in arguments.ways
+    ]
+    table(f"{arguments.size:,} members on a simulated device of {TRAITS.memory // 2**30} GiB", rows)
+
+
+if __name__ == "__main__":
+    main()

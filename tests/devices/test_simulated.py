@@ -1,0 +1,98 @@
+"""What only the simulated device can show: its counts, and the habits of devices that are not at hand."""
+
+import pytest
+import torch
+
+from benchmarks.families import FAMILIES
+from tests.common import HS71_X, assert_near, hs71_constraints, hs71_loss
+from tests.devices.simulator import MEMORY, TRAITS, counting
+from torchtr import TRNLP, le, minimize
+from torchtr.qp import native
+
+MEMBERS = 2100  # Fewer would go to the host at once.
+
+
+@pytest.fixture
+def on_host(monkeypatch):
+    """The sizes of the CPU kernel's calls."""
+    sizes, solve = [], native.solve
+
+    def counted(program, guess):
+        sizes.append(len(program.gradient) * program.gradient.is_cpu)
+        return solve(program, guess)
+
+    monkeypatch.setattr(native, "solve", counted)
+    return sizes
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_counts(accelerator, on_host, name):
+    family, so_far = FAMILIES[name](MEMBERS, accelerator), [(0, 0)]
+    with counting() as counts:
+        family.solve(callback=lambda _: so_far.append((counts.launches.total(), counts.syncs.total())))
+    launches, synchronisations = torch.tensor(so_far).diff(dim=0).amax(0).tolist()
+    assert launches < 7500 and synchronisations < 250  # in the dearest iteration, with the callback's Result
+
+    on_host.clear()
+    with counting() as counts:
+        result = family.solve()
+    assert counts.launches.total() < 60_000 and counts.syncs.total() < 2000
+    assert sum(on_host) < 0.1 * result.qp_solves
+
+
+def test_a_small_batch_has_its_algebra_on_the_host(accelerator, on_host):
+    family = FAMILIES["arm"](300, accelerator)
+    with counting() as counts:
+        result = family.solve()
+    assert sum(on_host) == result.qp_solves and result.x.device == accelerator
+    assert counts.launches.total() < 1500  # One iteration on the device would take more.
+
+
+def test_qpth_keeps_even_a_small_batch_on_the_device(accelerator, on_host):
+    assert FAMILIES["portfolio"](20, accelerator).solve(qp="qpth").success.all()
+    assert not on_host
+
+
+@pytest.mark.parametrize("qp", ["auto", "qpth"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_sums_in_any_order_do_not_pass_for_minibatches(accelerator, monkeypatch, dtype, qp):
+    monkeypatch.setattr(TRAITS, "reorders_sums", True)
+    x = torch.tensor([1.0, 5, 5, 1], dtype=dtype, device=accelerator, requires_grad=True)
+    assert len({float(hs71_loss(x.detach())) for _ in range(20)}) > 1
+    optimizer = TRNLP([x], lambda: hs71_constraints(x), lower=1, upper=5, qp=qp)
+    for _ in range(20):
+        optimizer.step(lambda: hs71_loss(x))
+    assert optimizer.result.success
+    assert_near(x, HS71_X, 1e-6 if dtype == torch.float64 else 1e-3)
+
+
+def test_a_batch_is_solved_with_sums_in_any_order(accelerator, monkeypatch):
+    monkeypatch.setattr(TRAITS, "reorders_sums", True)
+    result = FAMILIES["curve"](MEMBERS, accelerator).optimize()
+    assert result.success.all()
+    assert_near(result.loss.cpu(), FAMILIES["curve"](MEMBERS).solve().loss)
+
+
+def test_a_device_without_float64_is_refused_at_once(accelerator, monkeypatch):
+    monkeypatch.setattr(TRAITS, "has_double", False)
+    x = torch.zeros(2, device=accelerator, requires_grad=True)
+    with pytest.raises(TypeError, match=r"x0 is on sim:0, which has no float64.*\.cpu\(\)"):
+        minimize(lambda x: x.sum(), x)
+    with pytest.raises(TypeError, match="has no float64"):
+        TRNLP([x], lambda: le(x))
+
+
+@pytest.mark.parametrize(("name", "megabytes"), [("arm", 25), ("portfolio", 120)])
+def test_chunks_fit_the_free_memory(accelerator, monkeypatch, name, megabytes):
+    family = FAMILIES[name](MEMBERS, accelerator)
+    MEMORY.peak = before = MEMORY.used
+    expected = family.solve(max_iter=2).x.cpu()
+    assert MEMORY.peak - before > megabytes * 2**20
+    monkeypatch.setattr(TRAITS, "memory", MEMORY.used + megabytes * 2**20)
+    assert_near(family.solve(max_iter=2).x.cpu(), expected)
+
+
+def test_closures_that_cannot_fit_are_refused(accelerator, monkeypatch):
+    monkeypatch.setattr(TRAITS, "memory", MEMORY.used + 50 * 2**20)
+    with pytest.raises(ValueError, match="give a batch to minimize, which works in chunks"):
+        FAMILIES["portfolio"](MEMBERS, accelerator).optimize()
