@@ -30,7 +30,14 @@ class Phases(list):
             lambda x: [le(x[0], -1), le(-x[0], -1), eq(x[1])],
             {},
             Status.INFEASIBLE,
-            "restoring restarting",
+            "restoring finished",
+        ),
+        (
+            lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
+            lambda x: [le(x[1], (1 - x[0]) ** 3), le(-x[1])],
+            {},
+            Status.FRITZ_JOHN,
+            "restarting optimising",
         ),
     ],
 )

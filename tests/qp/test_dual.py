@@ -18,7 +18,7 @@ def test_steps_are_daqps_from_any_guess(n, m, is_misled):
     solution = dual.solve(program, guess, spare=0)
     solved = solution.outcome == SOLVED
     assert solved.sum() >= 57 and not (solution.outcome == INFEASIBLE).any()
-    torch.testing.assert_close(solution.step[solved], daqp_steps(program)[solved], rtol=0, atol=1e-7)
+    torch.testing.assert_close(solution.step[solved], daqp_steps(program)[0][solved], rtol=0, atol=1e-7)
 
 
 def test_a_row_beyond_the_box_is_proved_infeasible():
