@@ -30,7 +30,7 @@ class Phases(list):
             lambda x: [le(x[0], -1), le(-x[0], -1), eq(x[1])],
             {},
             Status.INFEASIBLE,
-            "restoring finished",
+            "restoring restarting",
         ),
         (
             lambda x: (x[0] - 2) ** 2 + x[1] ** 2,

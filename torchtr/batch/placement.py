@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 # A device's iteration costs some thousands of launches, however few members it has. The host takes over at
 # one running member for this many QPs solved so far, which leaves it under a tenth of the work.
-SOLVES_FOR_A_LAST_MEMBER = 125
+SOLVES_FOR_A_LAST_MEMBER = 160
 
 
 # Not a tuple, so that fused rules do not tell one placement from another.

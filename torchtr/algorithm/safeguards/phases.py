@@ -11,7 +11,7 @@
     has a status, and none of the above applies                   FINISHED                     its status
     is given another problem, or more iterations after a stall    OPTIMISING                   `reset`
 
-An escape or a restart takes one iteration. A restart does not interrupt restoration.
+An escape or a restart takes one iteration. A restart in the same norm does not interrupt restoration.
 """
 
 from __future__ import annotations
@@ -105,7 +105,7 @@ class Recovery(NamedTuple):
 
     def restart(self, plan: Restart) -> Recovery:
         in_same_norm = plan.in_place | plan.from_best
-        phase = self.phase.masked_fill((in_same_norm | plan.in_l1) & ~self.restoring, Phase.RESTARTING)
+        phase = self.phase.masked_fill((in_same_norm & ~self.restoring) | plan.in_l1, Phase.RESTARTING)
         phase = phase.masked_fill(plan.restoring, Phase.RESTORING)
         return self._replace(phase=phase, l1=self.l1 | plan.in_l1, restarts=self.restarts + in_same_norm)
 
