@@ -96,3 +96,40 @@ def test_closures_that_cannot_fit_are_refused(accelerator, monkeypatch):
     monkeypatch.setattr(TRAITS, "memory", MEMORY.used + 50 * 2**20)
     with pytest.raises(ValueError, match="give a batch to minimize, which works in chunks"):
         FAMILIES["portfolio"](MEMBERS, accelerator).optimize()
+
+
+@pytest.mark.parametrize(("size", "samples", "megabytes"), [(1900, 1000, 40), (400, 5000, 30)])
+def test_functions_fit_the_memory_for_members_on_the_host(accelerator, monkeypatch, size, samples, megabytes):
+    times = torch.linspace(0, 1, samples, dtype=torch.float64, device=accelerator)
+    x0 = torch.ones(size, 1, dtype=torch.float64, device=accelerator)
+    monkeypatch.setattr(TRAITS, "memory", MEMORY.used + megabytes * 2**20)
+    result = minimize(
+        lambda x: ((x * times).sin() - (1.1 * times).sin()).square().mean(), x0, batched=True, compile=False
+    )
+    assert_near(result.x, 1.1)
+
+
+def test_a_model_is_not_refused_for_a_graph_that_fits(accelerator, monkeypatch):
+    samples = torch.linspace(0, 1, 100_000, device=accelerator)
+    x = torch.ones(1, device=accelerator, requires_grad=True)
+    monkeypatch.setattr(TRAITS, "memory", MEMORY.used + 8 * 2**20)
+    optimizer = TRNLP([x], hessian="bfgs")
+    assert optimizer.solve(lambda: (((x * samples + 1) - 1 + 1) - 1 - 2 * samples).square().mean()).success
+    assert_near(x, 2.0, 1e-3)
+
+
+def test_steps_leave_the_device_with_their_last_members(accelerator):
+    family = FAMILIES["curve"](MEMBERS, accelerator)
+    x, p = family.tensor(family.x0).clone().requires_grad_(), family.tensor(family.p)
+    optimizer, launches = TRNLP([x], batched=True, lower=family.tensor(family.lower)), []
+    for _ in range(14):
+        with counting() as counts:
+            optimizer.step(lambda: torch.vmap(family.loss)(x, p))
+        launches.append(counts.launches.total())
+    assert optimizer.result.success.double().mean() > 0.95
+    assert launches[-1] < launches[3] / 2
+
+
+def test_an_endless_budget_survives_the_way_to_the_host(accelerator):
+    x0 = torch.ones(2, dtype=torch.float64, device=accelerator)
+    assert minimize(lambda x: x.cosh().sum(), x0, max_iter=2**63 - 1).success

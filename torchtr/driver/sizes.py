@@ -18,7 +18,7 @@ DERIVATIVE_COPIES = 6  # that an iteration holds at once on the host, or with li
 # The same for dense matrices on a device, as measured on the simulated one: with the interior-point method,
 DENSE_COPIES = 15
 # or with the dual one, which adds copies of its own matrix. Then copies of the functions' graph, and vectors.
-COPIES_BESIDE_DUAL, DUAL_COPIES, GRAPH_COPIES, VECTORS = 4, 6, 2, 50
+COPIES_BESIDE_DUAL, DUAL_COPIES, GRAPH_COPIES, VECTORS = 4, 6, 5, 50
 MINIBATCH_COPIES = 3  # of rows + 4 vectors, that a step on a minibatch holds at once
 USABLE_MEMORY = 0.75  # The rest is for fragments, and for backward passes that run together.
 # Up to these many members, and derivative entries, an iteration on the host takes less time than a
@@ -33,22 +33,20 @@ def choose_placement(problem: Problem, hessian: str, qp: str) -> Placement:
     n, m = problem.variables.count, max(problem.rows.count, 1)
     size, device = problem.variables.size, problem.variables.device
     entries = n * (m + (4 * PAIRS if hessian == "lbfgs" else n))
-    host_chunk = max(1, min(CHUNK_MEMBERS, CHUNK_ENTRIES // entries))
-    available, needed, placement = (
-        measure_memory(device),
-        DERIVATIVE_COPIES * entries,
-        Placement(host_chunk, host_chunk),
-    )
+    host_chunk, available = max(1, min(CHUNK_MEMBERS, CHUNK_ENTRIES // entries)), measure_memory(device)
+    needed, placement = DERIVATIVE_COPIES * entries, Placement(host_chunk, host_chunk)
     if device.type != "cpu":
-        needed = (
-            _estimate_device_entries(n, m, entries, hessian) + GRAPH_COPIES * problem.differentiator.entries
-        )
-        # Each chunk costs the same launches, so it is as large as fits.
-        placement = Placement(max(1, int(USABLE_MEMORY * available) // (8 * needed)), host_chunk)
+        small = last = 0
         if problem.serves_host and qp != "qpth":
             on_host = hessian != "lbfgs" and (qp == "native" or not has_qpth())
             small = size if on_host or size <= min(SMALL_MEMBERS, SMALL_ENTRIES // entries) else 0
-            placement = Placement(placement.chunk, host_chunk, small, min(int(LAST_SHARE * size), host_chunk))
+            last = min(int(LAST_SHARE * size), host_chunk)
+        needed = needed if small else _estimate_device_entries(n, m, entries, hessian)
+        # Each chunk costs the same launches, so it is as large as fits. The graph is too roughly known to
+        # refuse a problem for, but stays on the device for the members on the host too.
+        graph = GRAPH_COPIES * problem.differentiator.entries
+        chunk = max(1, int(USABLE_MEMORY * available) // (8 * (needed + graph)))
+        placement = Placement(chunk, min(host_chunk, chunk), small, last)
     at_once = min(placement.chunk, size) if problem.takes_chunks else size
     if 8 * needed * at_once > available:
         raise ValueError(

@@ -16,7 +16,7 @@ from ..status import Status
 from .settings import choose_settings
 
 # The size of a problem is not known before its first evaluation, so that takes this many members at most.
-FIRST_MEMBERS = 1024
+FIRST_MEMBERS, FIRST_MEMBERS_ON_A_DEVICE = 1024, 32
 NO_GRADIENT = (
     "the loss changes with the parameters but has no gradient; return it with its graph (no .item(), "
     ".detach() or torch.no_grad()), or call backward() in the closure"
@@ -25,7 +25,7 @@ NO_GRADIENT = (
 
 def start_cold(problem: Problem, x: Tensor, members: Tensor, options: Options) -> tuple[Settings, State]:
     """Evaluate at `x`, which is within the bounds."""
-    first = len(x) if problem.evaluates_all else FIRST_MEMBERS
+    first = len(x) if problem.evaluates_all else FIRST_MEMBERS if x.is_cpu else FIRST_MEMBERS_ON_A_DEVICE
     values = [problem.values(x[:first], members[:first])]
     settings = choose_settings(problem, options)
     if not problem.has_loss_gradient:

@@ -67,7 +67,7 @@ class FunctionProblem(Problem):
         try:
             return self._call_mapped(inputs, args)
         except (RuntimeError, TypeError, ValueError) as error:
-            if is_domain_error(error):
+            if is_domain_error(error) or isinstance(error, torch.OutOfMemoryError):
                 raise
             output = self._call_in_turn(inputs, args)  # Raises the fault if vmap is not its cause.
             self._mappable = False

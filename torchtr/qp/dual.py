@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import UNDERFLOW, apply, combine, indices, put, take
+from ..batch import UNDERFLOW, apply, choose, combine, indices, put, take
 from .check import proves_infeasible, verify
+from .definite import is_definite
 from .newton import NOISE, safe_lu
 from .program import FAILED, INFEASIBLE, Guess, Program, Solution
 from .qpth_routines import pre_factor, solve_kkt
@@ -21,6 +22,7 @@ MOST_LIMITS = 128  # With more, the factors of R cost more than the operations t
 ROUNDS = (1, 1, 2, 2, 2, 2, 3, 3, 4, 4, 6, 10)
 # Many limits join in one pass, but only from this share of the worst violation: the others tend to leave.
 JOINING = 0.2
+VALUE_ROUNDING = 1e-15  # of v, from which each value is a difference
 
 
 class Dual(NamedTuple):
@@ -45,11 +47,9 @@ def solve(program: Program, guess: Guess, spare: int) -> Solution:
     """Solve the members that come easily, and stop once only `spare` are left. The others are FAILED."""
     assert isinstance(program.hessian, Tensor)
     size, _, n = program.rows.shape
-    identity = torch.eye(n, dtype=torch.float64, device=program.rows.device).expand(size, n, n)
+    identity = _make_identity(program.hessian).expand(size, n, n)
     # qpth raises for the whole batch if one B is singular. Such a member fails its check instead.
-    hessian = program.hessian.where(
-        (torch.linalg.cholesky_ex(program.hessian).info == 0).view(-1, 1, 1), identity
-    )
+    hessian = choose(is_definite(program.hessian), program.hessian, identity)
     normals = torch.cat([identity, program.rows], 1)
     *factors, _, matrix = pre_factor(hessian, normals)
     # A zero row keeps its zeros, and any violation makes its multiplier huge.
@@ -60,11 +60,9 @@ def solve(program: Program, guess: Guess, spare: int) -> Solution:
     unlimited = apply(normals, torch.linalg.lu_solve(*factors, -program.gradient.unsqueeze(2)).squeeze(2))
     lower = torch.cat([program.lower, program.row_lower], 1).mul_(scales)
     upper = torch.cat([program.upper, program.row_upper], 1).mul_(scales)
-    tolerance = (
-        (scales * program.rounding.unsqueeze(1)).add_(unlimited.abs(), alpha=NOISE / 100).add_(UNDERFLOW)
-    )
+    tolerance = (scales * program.rounding.unsqueeze(1)).add_(unlimited.abs(), alpha=VALUE_ROUNDING)
     equal = lower == upper
-    dual = Dual(matrix, unlimited, lower, upper, tolerance, equal.double().sub_(1))
+    dual = Dual(matrix, unlimited, lower, upper, tolerance.add_(UNDERFLOW), equal.double().sub_(1))
 
     sides = torch.cat([guess.bound_multipliers, guess.multipliers], 1).sign_().masked_fill_(equal, 1.0)
     limits = upper.where(sides > 0, lower)
@@ -84,13 +82,13 @@ def _search(dual: Dual, iterate: Iterate, spare: int) -> tuple[Tensor, ...]:
         unsettled = (iterate.sides != sides).any(1)
         left = indices(unsettled)
         is_over = len(left) <= spare or passes == ROUNDS[-1]
-        if is_over or 2 * len(left) < len(unsettled):
-            found = iterate[:3] if members is None else put(found, members, iterate[:3])
+        # A smaller batch saves arithmetic, but taking it costs operations.
+        if not is_over and 2 * len(left) >= len(unsettled):
+            continue
+        found = iterate[:3] if members is None else put(found, members, iterate[:3])
         if is_over:
             break
-        # A smaller batch saves arithmetic, but taking it costs operations.
-        if 2 * len(left) < len(unsettled):
-            (dual, iterate), members = take((dual, iterate), left), left if members is None else members[left]
+        (dual, iterate), members = take((dual, iterate), left), left if members is None else members[left]
     return found
 
 
@@ -130,7 +128,8 @@ def _finish(
     move, change = solve_kkt(factors, face, schur, force, apply(face, step) - limits)
     step, y = step + move, y + change
 
-    y = y.mul_(scales).mul_(active).masked_fill_((y * sides).mul_(dual.turns) > 0, 0.0)
+    # Rounding must leave no multiplier on the wrong side of zero, and no variable off its active bound.
+    y = (y * scales).mul_(active).masked_fill_((y * sides).mul_(dual.turns) > 0, 0.0)
     at_bound = sides[:, :n]
     step = step.clamp(
         program.upper.where(at_bound > 0, program.lower), program.lower.where(at_bound < 0, program.upper)
@@ -138,6 +137,7 @@ def _finish(
     failed = ~verify(program, Solution(step, y[:, n:], y[:, :n], sides))
     outcome = failed * FAILED
     if bool(failed.any()):
+        # Where the limits contradict each other, the multipliers have grown along a Farkas ray.
         outcome.masked_fill_(failed & proves_infeasible(program, (ray * scales)[:, n:]), INFEASIBLE)
         for field in (step, y):
             field.masked_fill_(failed.unsqueeze(1), 0.0)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, put, take
+from ..batch.transfer import HOST, move
 from ..problem.base import Output, Problem, Values
 from ..problem.derivatives import Derivatives, Tape
 from ..problem.graph import profile_graph
@@ -73,6 +74,8 @@ class TracedProblem(Problem):
 
     def values(self, x: Tensor, members: Tensor) -> Values:
         if not x.is_cpu:
+            if self._trace is None and not self._failed and self.trusted and self.evaluates_all:
+                self._begin(*move((x, members), HOST))  # Only its trace shows that a closure is unchanged.
             return super().values(x, members)
         if self._trace is None and not self._failed and len(x):
             self._begin(x, members)

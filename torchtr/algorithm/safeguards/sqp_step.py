@@ -19,15 +19,15 @@ RELAXATION = 1e-9
 
 def compute_sqp_step(subproblem: Subproblem) -> Step:
     """Where the linearised constraints can be met inside the region, d₁ + d₂ is the solution of one QP."""
-    if bool(subproblem.model.restoring.any()) and bool((hopeless := _is_inconsistent(subproblem)).any()):
-        if not len(others := indices(~hopeless)):
-            return _compute_composite_step(subproblem)
-        parts = subproblem.build_program(subproblem.radius), subproblem.guess
-        solution = put(
-            leave_unsolved(parts[0]), others, subproblem.solver.solve(*take(parts, others), feasible=False)
-        )
-        return complete_step(subproblem, _take_whole(subproblem, solution), None)
-    return complete_step(subproblem, try_whole_step(subproblem), None)
+    if not (bool(subproblem.model.restoring.any()) and bool((known := _is_inconsistent(subproblem)).any())):
+        return complete_step(subproblem, try_whole_step(subproblem), None)
+    if not len(others := indices(~known)):
+        return _compute_composite_step(subproblem)
+    program = subproblem.build_program(subproblem.radius)
+    part = subproblem.solver.solve(*take((program, subproblem.guess), others), feasible=False)
+    return complete_step(
+        subproblem, _take_whole(subproblem, put(leave_unsolved(program), others, part)), None
+    )
 
 
 @fused
