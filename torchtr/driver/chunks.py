@@ -73,12 +73,13 @@ def may_wait(stopped: Stopped) -> bool:
     return len(model.x) < ENOUGH_STOPPED and model.box.units is None and isinstance(model.hessian, Tensor)
 
 
-def have_waited_enough(waiting: list[Stopped], stepping: list[State], most: int) -> bool:
-    count, others = (
-        sum(len(state.members) for state in states)
-        for states in ([group.state for group in waiting], stepping)
-    )
-    return count >= min(ENOUGH_STOPPED, most, STOPPED_FOR_A_STEPPING * others)
+def have_waited_enough(waiting: list[Stopped], stepping: list[State]) -> bool:
+    enough = min(ENOUGH_STOPPED, STOPPED_FOR_A_STEPPING * count_members(stepping))
+    return count_members([group.state for group in waiting]) >= enough
+
+
+def count_members(states: list[State]) -> int:
+    return sum(len(state.members) for state in states)
 
 
 def join_by_norm(groups: list[Stopped], whole: int) -> list[Stopped]:

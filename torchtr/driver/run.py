@@ -14,7 +14,7 @@ from ..batch.transfer import HOST, move
 from ..problem.base import Problem
 from ..qp import Solver
 from ..status import Status
-from .chunks import Sorted, have_waited_enough, join_by_norm, join_on, may_wait, sort_members
+from .chunks import Sorted, count_members, have_waited_enough, join_by_norm, join_on, may_wait, sort_members
 
 Fields = TypeVar("Fields")
 Sweep = list[Advanced]  # one iteration of each group of members
@@ -88,8 +88,7 @@ class Run:
         """Take the running members to the host, once they are too few to be worth a device's launches."""
         if not self.running or self.running[0].members.is_cpu:
             return
-        count = sum(len(chunk.members) for chunk in self.running)
-        if self.settings.placement.prefers_host(count, self.solver.solves):
+        if self.settings.placement.prefers_host(count_members(self.running), self.solver.solves):
             self._commit(self._conclude(self._waiting), self.running, [])
             self._most = self.settings.placement.host_chunk
             self.running = self._sort(list(move(tuple(self.running), HOST))).running
@@ -107,10 +106,12 @@ class Run:
             if advanced is not None:
                 stepping.append(advanced)
             if stopped is not None and not watched and may_wait(stopped):
+                if count_members([group.state for group in (*waiting, stopped)]) > self._most:
+                    concluded, waiting = concluded + self._conclude(waiting), []
                 waiting = [*waiting, stopped]
             elif stopped is not None:
                 concluded += self._conclude([stopped])
-        if waiting and have_waited_enough(waiting, [state for state, _ in stepping], self._most):
+        if waiting and have_waited_enough(waiting, [state for state, _ in stepping]):
             concluded, waiting = concluded + self._conclude(waiting), []
         self._commit(stepping + concluded, resting, waiting)
 
