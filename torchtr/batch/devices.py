@@ -22,7 +22,7 @@ def measure_memory(device: torch.device) -> int:
 
 
 def has_double(device: torch.device) -> bool:
-    """Apple's devices refuse float64 with a TypeError, and some of Intel's with a RuntimeError."""
+    """A device may refuse float64 with either kind of error, so the message decides."""
     try:
         torch.ones(1, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError) as error:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor, from_numpy
+from torch import Tensor
 
-from .allocation import DTYPES, LARGE_ENTRIES, allocate
+from .allocation import DTYPES, allocate
 from .threads import run_in_threads
 
 LEAST_TENSORS, LEAST_MEMBERS = 4, 500  # With fewer of both, the kernel's own overhead is no less.
@@ -20,24 +20,13 @@ def select_members(tensors: Sequence[Tensor], members: Tensor) -> list[Tensor]:
     (count,), size = members.shape, tensors[0].shape[0]
     results, table = [], list[int]()
     for tensor in tensors:
-        first, *tail = tensor.shape
-        kind = DTYPES.get(dtype := tensor.dtype)
-        if (
-            kind is not None
-            and first == size > 0
-            and tensor.is_cpu
-            and tensor.is_contiguous()
-            and not tensor.requires_grad
-        ):
-            width = tensor.nbytes // size
-            is_small = count * width < 8 * LARGE_ENTRIES
-            result = (
-                from_numpy(np.empty((count, *tail), kind)) if is_small else allocate((count, *tail), dtype)
-            )
-            table += tensor.data_ptr(), result.data_ptr(), width
+        (first, *tail), dtype = tensor.shape, tensor.dtype
+        is_plain = tensor.is_cpu and tensor.is_contiguous() and not tensor.requires_grad
+        if is_plain and first == size > 0 and dtype in DTYPES:
+            results.append(result := allocate((count, *tail), dtype))
+            table += tensor.data_ptr(), result.data_ptr(), tensor.nbytes // size
         else:
-            result = tensor.index_select(0, members)
-        results.append(result)
+            results.append(tensor.index_select(0, members))
     _copy(table, members, size, keeps_places=False)
     return results
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..batch import UNDERFLOW, apply, choose, combine, indices, put, take
 from .check import proves_infeasible, verify
 from .definite import is_definite
-from .newton import NOISE, safe_lu
+from .newton import NOISE, make_identity, safe_lu
 from .program import FAILED, INFEASIBLE, Guess, Program, Solution
 from .qpth_routines import pre_factor, solve_kkt
 
@@ -46,8 +46,7 @@ class Iterate(NamedTuple):
 def solve(program: Program, guess: Guess, spare: int) -> Solution:
     """Solve the members that come easily, and stop once only `spare` are left. The others are FAILED."""
     assert isinstance(program.hessian, Tensor)
-    size, _, n = program.rows.shape
-    identity = _make_identity(program.hessian).expand(size, n, n)
+    identity = make_identity(program.hessian)
     # qpth raises for the whole batch if one B is singular. Such a member fails its check instead.
     hessian = choose(is_definite(program.hessian), program.hessian, identity)
     normals = torch.cat([identity, program.rows], 1)
@@ -75,7 +74,7 @@ def solve(program: Program, guess: Guess, spare: int) -> Solution:
 
 def _search(dual: Dual, iterate: Iterate, spare: int) -> tuple[Tensor, ...]:
     """The multipliers, sides and limits at which each member has settled, or stands."""
-    found, members, identity = iterate[:3], None, _make_identity(dual.matrix)
+    found, members, identity = iterate[:3], None, make_identity(dual.matrix)[:1]
     for passes in ROUNDS:
         for _ in range(passes):
             sides, iterate = iterate.sides, _advance(dual, iterate, identity)
@@ -119,7 +118,7 @@ def _finish(
     assert isinstance(program.hessian, Tensor)
     (ray, sides, limits), (factors, normals, scales), n = found, parts, program.rows.shape[2]
     active = sides.abs()
-    block = _make_identity(dual.matrix).lerp(dual.matrix, active.unsqueeze(2))
+    block = make_identity(dual.matrix).lerp(dual.matrix, active.unsqueeze(2))
     schur, face = safe_lu(_factor, block), normals.mul_(active.unsqueeze(2))
     # R has the condition of B, so the answer is refined on B itself.
     limits = limits * active
@@ -142,10 +141,6 @@ def _finish(
         for field in (step, y):
             field.masked_fill_(failed.unsqueeze(1), 0.0)
     return Solution(step, y[:, n:], y[:, :n], outcome)
-
-
-def _make_identity(like: Tensor) -> Tensor:
-    return torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
 
 
 def _factor(matrix: Tensor) -> tuple[Tensor, ...]:

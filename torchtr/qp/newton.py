@@ -56,6 +56,11 @@ def safe_lu(
     return tuple(torch.cat(parts) for parts in zip(*members, strict=True))
 
 
+def make_identity(like: Tensor) -> Tensor:
+    """One for each matrix of the batch."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device).expand_as(like)
+
+
 def diagonal(program: Program) -> Tensor:
     """The diagonal of B, or of its diagonal part: the scale of each variable's curvature."""
     hessian = program.hessian

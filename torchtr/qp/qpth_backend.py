@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..batch import apply, choose, combine, indices, put, take
 from . import dual, stages
-from .newton import Newton, diagonal
+from .newton import Newton, diagonal, make_identity
 from .program import FAILED, Guess, Program, Solution, leave_unsolved
 from .qpth_routines import pre_factor, solve_kkt
 
@@ -48,7 +48,7 @@ class _BlockFactors(Newton):
         matrix *= self.scales[:, :, None] * self.scales[:, None]
         matrix.diagonal(dim1=1, dim2=2).fill_(1 + _SHIFT * size**0.5)
         # qpth raises for the whole batch if one Q is singular.
-        matrix = choose(_cholesky(matrix)[1], matrix, _identity(matrix))
+        matrix = choose(_cholesky(matrix)[1], matrix, make_identity(matrix))
 
         # What the penalty leaves of a row has this regularisation. Of many rows only the tightest need it.
         remainder = torch.where(give > 0, regularisation * (regularisation + give) / give, torch.inf)
@@ -71,10 +71,6 @@ class _BlockFactors(Newton):
         return move, change.scatter_add(1, self.kept, self.row_scales * kept_change)
 
 
-def _identity(like: Tensor) -> Tensor:
-    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device).expand_as(like)
-
-
 def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The factors of matrices with a diagonal near one, and which of them are safely definite."""
     factor, failure = torch.linalg.cholesky_ex(matrix)
@@ -87,7 +83,7 @@ def _unpivoted_lu(matrix: Tensor) -> Tensor:
     They come from Cholesky's, because torch's LU always pivots on the CPU.
     """
     matrix = (matrix + matrix.mT) / 2
-    identity = _identity(matrix)
+    identity = make_identity(matrix)
     factor, definite = _cholesky(matrix + 10 * _SHIFT * identity)
     factor = choose(definite, factor, torch.linalg.cholesky_ex(matrix + _LAST_SHIFT * identity).L)
     pivots = factor.diagonal(dim1=1, dim2=2)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...batch import apply, indices, largest, put, take
 from ...fusion import fused
-from ...qp import SOLVED, Guess, Program, Solution
+from ...qp import SOLVED, Guess, Program, Solution, Solver
 from ...qp.check import proves_infeasible
 from ...qp.program import leave_unsolved
 from ..hessian.convex import convexify_for_normal_step
@@ -21,13 +21,20 @@ def compute_sqp_step(subproblem: Subproblem) -> Step:
     """Where the linearised constraints can be met inside the region, d₁ + d₂ is the solution of one QP."""
     if not (bool(subproblem.model.restoring.any()) and bool((known := _is_inconsistent(subproblem)).any())):
         return complete_step(subproblem, try_whole_step(subproblem), None)
-    if not len(others := indices(~known)):
+    if bool(known.all()):
         return _compute_composite_step(subproblem)
     program = subproblem.build_program(subproblem.radius)
-    part = subproblem.solver.solve(*take((program, subproblem.guess), others), feasible=False)
-    return complete_step(
-        subproblem, _take_whole(subproblem, put(leave_unsolved(program), others, part)), None
-    )
+    solution = _solve_some(subproblem.solver, program, subproblem.guess, ~known, leave_unsolved(program))
+    return complete_step(subproblem, _take_whole(subproblem, solution), None)
+
+
+def _solve_some(solver: Solver, program: Program, guess: Guess, mask: Tensor, others: Solution) -> Solution:
+    """The solutions of the members in `mask`, among those of the `others`."""
+    if len(members := indices(mask)) == len(mask):
+        return solver.solve(program, guess, feasible=False)
+    if not len(members):
+        return others
+    return put(others, members, solver.solve(*take((program, guess), members), feasible=False))
 
 
 @fused
@@ -75,11 +82,8 @@ def _compute_composite_step(subproblem: Subproblem) -> Step:
     normal = compute_normal_step(subproblem, model.low, model.high)
     # With no loss to lower, d₁ is the whole step, and its rows would only make a degenerate QP.
     program, has_loss = _build_tangential(subproblem, normal.violations)
-    tangential, parts = normal.solution, (program, Guess(*normal.solution[1:3]))
-    if len(members := indices(has_loss)) == len(has_loss):
-        tangential = subproblem.solver.solve(*parts, feasible=False)
-    elif len(members):
-        tangential = put(tangential, members, subproblem.solver.solve(*take(parts, members), feasible=False))
+    guess = Guess(*normal.solution[1:3])
+    tangential = _solve_some(subproblem.solver, program, guess, has_loss, normal.solution)
     return _join_steps(subproblem, normal, tangential)
 
 
