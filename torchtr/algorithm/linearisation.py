@@ -58,7 +58,7 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
         units,
         (settings.rules, settings.l1, settings.tolerances.epsilon),
     )
-    return _update_hessian(state, model, derivatives, bounds, settings)
+    return _update_hessian(state, settings.rules.select_rows(model), derivatives, bounds, settings)
 
 
 @fused

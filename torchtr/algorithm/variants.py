@@ -10,11 +10,13 @@ from torch import Tensor
 from ..batch.placement import Placement
 from .hessian.quasi_newton import HessianModel
 from .paper.acceptance import Trial
+from .paper.model import Model
 from .paper.step import Step, compute_step
 from .paper.subproblem import Subproblem
 from .safeguards import scaling, steering
 from .safeguards.correction import correct_trial
 from .safeguards.extrapolation import extrapolate
+from .safeguards.redundancy import drop_redundant_rows
 from .safeguards.sqp_step import compute_sqp_step
 from .safeguards.units import estimate_units
 from .termination.optimality import Tolerances
@@ -30,6 +32,7 @@ class Variant(NamedTuple):
     estimate_units: Callable[..., Tensor]
     scale_rows: scaling.RowRule
     shape_region: Callable[..., Tensor]
+    select_rows: Callable[[Model], Model]
     compute_step: Callable[[Subproblem], Step]
     steer_penalty: Callable[..., tuple[steering.Penalty, Tensor]]
     review_trial: Callable[..., tuple[Trial, Tensor, Tensor]]
@@ -52,6 +55,7 @@ PAPER = Variant(
     estimate_units=lambda x, *_: torch.ones_like(x),
     scale_rows=lambda scale, sizes: (torch.ones_like(scale), None),
     shape_region=lambda magnitude, extent: torch.ones_like(magnitude),
+    select_rows=lambda model: model,
     compute_step=compute_step,
     steer_penalty=steering.raise_if_step_vanishes,
     review_trial=lambda trial, *_: (trial, trial.ratio, torch.zeros_like(trial.ratio, dtype=torch.int64)),
@@ -71,6 +75,7 @@ ROBUST = Variant(
     estimate_units=estimate_units,
     scale_rows=scaling.follow_row_gradients,
     shape_region=scaling.shape_region,
+    select_rows=drop_redundant_rows,
     compute_step=compute_sqp_step,
     steer_penalty=steering.follow_multipliers,
     review_trial=correct_trial,
