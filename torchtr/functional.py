@@ -116,7 +116,7 @@ def _solve(
     del state  # The run holds it in chunks.
 
     def result() -> Result:
-        snapshot = run.gather(lambda state: Snapshot.of(state, settings.hessian.kind))
+        snapshot = run.gather(lambda state: Snapshot.of(state, settings.hessian.kind, settings.is_stabilised))
         seconds = time.perf_counter() - began
         return partition.gather(build_result(snapshot, problem, problem.rows, solver, seconds))
 
@@ -157,8 +157,10 @@ def _start_run(
         check_layout({"the keys": list(warm_start.x)}, {"the keys": problem.variables.keys}, "`warm_start`")
     earlier = take(load(WarmStart, schema.WARM_START, warm_start._warm, x.device), members)
     x = problem.project(earlier.choose_point(x[members]), members)
-    settings, state = start_cold(problem, x, members, options)
+    settings, state = start_cold(problem, x, members, options, stabilised := warm_start._layout["stabilised"])
     check_layout(warm_start._layout, problem.rows.layout, "`warm_start`")
+    if stabilised != settings.is_stabilised:  # Its μ and its pairs belong to other rules.
+        return settings, state
     return settings, earlier.apply(state, warm_start._layout["hessian"] == settings.hessian.kind != "exact")
 
 

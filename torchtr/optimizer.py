@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import optimizer as torch_optimizer
 
+from .batch.allocation import reuse_memory
 from .batch.conversion import to_limits
 from .batch.waiting import explain_waits
 from .distributed.shards import share_callback
@@ -149,9 +150,10 @@ class TRNLP(torch.optim.Optimizer):
         self._budget = Budget.start(iterations, max_time or self._options.max_time)
         try:
             self._update_stepper().solving = False
-            self.step(closure)
-            while not self.done:
+            with reuse_memory():
                 self.step(closure)
+                while not self.done:
+                    self.step(closure)
         except BaseException:
             self._monitor.finish(None)
             raise

@@ -8,7 +8,6 @@ from ..batch import indices, largest, take
 from ..fusion import fused
 from ..problem.base import Problem
 from ..qp import Guess, Solver
-from .hessian.convex import build_subproblem
 from .linearisation import build_model
 from .paper.acceptance import Merit, Trial, build_merit, evaluate_trial
 from .paper.model import Model, Multipliers
@@ -59,7 +58,7 @@ def iterate(
     radius, penalty = state.region.radius, state.penalty.parameter
 
     # Step 1: the trial step (2.2)-(2.14), unless the member stops.
-    subproblem = build_subproblem(solver, model, radius, penalty, Guess(*state.multipliers))
+    subproblem = rules.build_subproblem(solver, model, radius, penalty, Guess(*state.multipliers))
     step = rules.compute_step(subproblem)
     state, status = check_termination(state, model, step, settings)
     stepped, stopped = model.finite, None
@@ -82,10 +81,18 @@ def iterate(
 
     # Step 3: the ratio (2.17) decides on the step, and on the radius (2.20).
     trial = evaluate_trial(problem, model, step.vector, merit, multipliers)
-    trial, ratio, corrections = rules.review_trial(trial, problem, subproblem, step, merit, state.history)
+    trial, ratio, corrections, penalty = rules.review_trial(
+        trial, problem, subproblem, step, merit, state.history
+    )
     further, extrapolations = rules.extrapolate(problem, model, merit, trial, state.iterate)
     state, report = _update_region(
-        state._replace(penalty=steered), model, step, stepped, trial, ratio, (corrections, extrapolations)
+        state._replace(penalty=steered.adopt(penalty)),
+        model,
+        step,
+        stepped,
+        trial,
+        ratio,
+        (corrections, extrapolations),
     )
     if bool(state.region.met_non_finite.any()):
         bounds = problem.bounds(state.members)

@@ -14,7 +14,7 @@ from ..problem.variables import Bounds
 from ..qp.program import add_diagonal
 from .hessian.bfgs import Pair
 from .paper.acceptance import CONTRACTION
-from .paper.model import Box, Model, norm
+from .paper.model import Box, Model, Norm, norm
 from .safeguards.backtracking import Evaluation, backtrack, evaluate_derivatives
 from .safeguards.boundary import measure_distances
 from .safeguards.scaling import Sizes
@@ -33,11 +33,13 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
     """Take the derivatives at x, and bring the scales and B up to date."""
     restoring, kind = state.recovery.restoring, settings.hessian.kind
     weights = lagrangian_weights(restoring, state.multipliers.rows, kind)
-    found = evaluate_derivatives(problem, state.iterate.x, state.members, weights)
+    found = evaluate_derivatives(problem, state.iterate.x, state.members, weights, settings.is_stabilised)
     bounds = problem.bounds(state.members)
     if not bool(found.finite.all()):
         boundary = state.boundary.note(~found.finite, found.x, bounds)
-        found, more, undone = backtrack(problem, state.iterate, state.members, weights, found)
+        found, more, undone = backtrack(
+            problem, state.iterate, state.members, weights, found, settings.is_stabilised
+        )
         state = state._replace(
             boundary=boundary,
             region=state.region.reset(undone, CONTRACTION * state.region.radius),
@@ -56,17 +58,17 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
         found._replace(derivatives=derivatives),
         bounds,
         units,
-        (settings.rules, settings.l1, settings.tolerances.epsilon),
+        (settings.rules, settings.norm, settings.tolerances.epsilon),
     )
     return _update_hessian(state, settings.rules.select_rows(model), derivatives, bounds, settings)
 
 
 @fused
 def _scale_model(
-    state: State, found: Evaluation, bounds: Bounds, units: Tensor | None, how: tuple[Variant, bool, float]
+    state: State, found: Evaluation, bounds: Bounds, units: Tensor | None, how: tuple[Variant, Norm, float]
 ) -> tuple[State, Model]:
     """The state at the evaluated point with its scales, and the model but for B."""
-    (x, values, derivatives, lengths, finite), (rules, l1, epsilon) = found, how
+    (x, values, derivatives, lengths, finite), (rules, kind, epsilon) = found, how
     scaled_x, lower, upper = x, bounds[0] - x, bounds[1] - x
     if units is not None:
         scaled_x, lower, upper = x / units, lower / units, upper / units
@@ -85,7 +87,7 @@ def _scale_model(
     )
 
     scale = state.scaling.rows
-    low, high, violation = values.low / scale, values.high / scale, norm(values.violations / scale, l1)
+    low, high, violation = values.low / scale, values.high / scale, norm(values.violations / scale, kind)
     if not bool(finite.all()):
         low, high = low.where(finite.unsqueeze(1), -math.inf), high.where(finite.unsqueeze(1), math.inf)
         violation = violation.where(finite, 0.0)
@@ -104,7 +106,7 @@ def _scale_model(
         quasi_newton=finite,
         restoring=restoring,
         finite=finite,
-        l1=l1,
+        norm=kind,
         epsilon=epsilon,
     )
 

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ..batch import choose, indices, largest, take
+from ..batch.directions import perturbation_direction
 from ..fusion import fused
 from ..problem.base import Problem
-from ..problem.perturbation import perturb, perturbation_direction
+from ..problem.perturbation import perturb
 from ..status import Status
 from ..text.causes import Cause
 from .paper.model import Box, Model

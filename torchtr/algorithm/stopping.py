@@ -20,8 +20,10 @@ def check_termination(
 ) -> tuple[State, Tensor | None]:
     """The state with the present point's residuals, and a status for each member if any has one."""
     tolerances, previous_violation = settings.tolerances, state.outcome.latest.violation
-    may_change_norm = settings.rules.changes_norm and not settings.l1
-    state, residuals, limits, near, may_stop = _record_point(state, model, step, tolerances, may_change_norm)
+    may_change_norm = settings.rules.changes_norm and settings.norm == "inf"
+    state, residuals, limits, near, may_stop = _record_point(
+        state, model, step, tolerances, settings.rules, may_change_norm
+    )
     if not bool(may_stop.any()):
         return state, None
     kkt = is_kkt(residuals, model, state.scaling, tolerances, strict=True) if bool(near.any()) else near
@@ -34,18 +36,17 @@ def check_termination(
 
 @fused
 def _record_point(
-    state: State, model: Model, step: Step, tolerances: Tolerances, may_change_norm: bool
+    state: State, model: Model, step: Step, tolerances: Tolerances, rules: Variant, may_change_norm: bool
 ) -> tuple[State, Residuals, outcomes.Limits, Tensor, Tensor]:
     """Also returns the members that are near a KKT point, and all that may have a reason to stop."""
     counters, penalty = state.counters, state.penalty.parameter
     residuals = measure_residuals(model, state.iterate.values, step)
     point, scaling = residuals.point, state.scaling.note_gradient(residuals.steepest)
     recovery, best = state.recovery, state.outcome.best
-    keep = (
-        bool(recovery.escapes.any())
-        and recovery.is_unbeaten(best.loss, point.loss, scaling.loss) & best.violation.isfinite()
-    )
-    outcome = state.outcome.record(point, tolerances.feasibility, keep)
+    better = rules.is_better(point, best, tolerances.feasibility, model, penalty)
+    if bool(recovery.escapes.any()):
+        better &= ~(recovery.is_unbeaten(best.loss, point.loss, scaling.loss) & best.violation.isfinite())
+    outcome = state.outcome.record(point, better)
     # A restart follows a stall, so its first point, with fresh multipliers, need only be acceptable.
     restarted = (recovery.restarts > 0) & state.progress.least_error.isinf()
     progress = state.progress.update(model, residuals, penalty)

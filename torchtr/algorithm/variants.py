@@ -8,18 +8,21 @@ import torch
 from torch import Tensor
 
 from ..batch.placement import Placement
+from .hessian.convex import build_subproblem
 from .hessian.quasi_newton import HessianModel
-from .paper.acceptance import Trial
-from .paper.model import Model
+from .paper.acceptance import Review, Trial
+from .paper.model import Model, Norm
 from .paper.step import Step, compute_step
 from .paper.subproblem import Subproblem
-from .safeguards import scaling, steering
+from .safeguards import scaling, stabilisation, steering
+from .safeguards.arc_search import search_arc
 from .safeguards.correction import correct_trial
 from .safeguards.extrapolation import extrapolate
 from .safeguards.redundancy import drop_redundant_rows
 from .safeguards.sqp_step import compute_sqp_step
 from .safeguards.units import estimate_units
 from .termination.optimality import Tolerances
+from .termination.outcome import rank_by_merit, rank_by_violation
 from .termination.status import are_multipliers_growing
 
 
@@ -33,10 +36,12 @@ class Variant(NamedTuple):
     scale_rows: scaling.RowRule
     shape_region: Callable[..., Tensor]
     select_rows: Callable[[Model], Model]
+    build_subproblem: Callable[..., Subproblem]
     compute_step: Callable[[Subproblem], Step]
     steer_penalty: Callable[..., tuple[steering.Penalty, Tensor]]
-    review_trial: Callable[..., tuple[Trial, Tensor, Tensor]]
+    review_trial: Callable[..., Review]
     extrapolate: Callable[..., tuple[Trial, Tensor | int]]
+    is_better: Callable[..., Tensor]
     suspect_multipliers: Callable[..., Tensor] | None
     tolerance: float  # in float64
     # Once μ exceeds every gradient so far by this factor, the loss no longer counts in the merit function.
@@ -56,10 +61,14 @@ PAPER = Variant(
     scale_rows=lambda scale, sizes: (torch.ones_like(scale), None),
     shape_region=lambda magnitude, extent: torch.ones_like(magnitude),
     select_rows=lambda model: model,
+    build_subproblem=build_subproblem,
     compute_step=compute_step,
     steer_penalty=steering.raise_if_step_vanishes,
-    review_trial=lambda trial, *_: (trial, trial.ratio, torch.zeros_like(trial.ratio, dtype=torch.int64)),
+    review_trial=lambda trial, problem, subproblem, step, merit, history: Review(
+        trial, trial.ratio, torch.zeros_like(subproblem.model.members), merit.penalty
+    ),
     extrapolate=lambda problem, model, merit, trial, iterate: (trial, 0),
+    is_better=rank_by_violation,
     suspect_multipliers=are_multipliers_growing,
     tolerance=1e-6,
     restoration_ratio=math.inf,
@@ -76,16 +85,33 @@ ROBUST = Variant(
     scale_rows=scaling.follow_row_gradients,
     shape_region=scaling.shape_region,
     select_rows=drop_redundant_rows,
+    build_subproblem=build_subproblem,
     compute_step=compute_sqp_step,
     steer_penalty=steering.follow_multipliers,
     review_trial=correct_trial,
     extrapolate=extrapolate,
+    is_better=rank_by_violation,
     suspect_multipliers=None,
     tolerance=1e-8,
     restoration_ratio=1e6,
     prefers_exact_hessian=True,
     self_scaling_bfgs=True,
     changes_norm=True,
+)
+
+# What the default becomes under many rows that nearly depend on each other.
+STABILISED = ROBUST._replace(
+    choose_penalty=stabilisation.choose_soft_penalty,
+    estimate_units=PAPER.estimate_units,
+    select_rows=PAPER.select_rows,
+    build_subproblem=stabilisation.build_soft_subproblem,
+    compute_step=stabilisation.compute_soft_step,
+    steer_penalty=lambda penalty, raised, model, step, prediction: (penalty, step.estimate),
+    review_trial=search_arc,
+    extrapolate=PAPER.extrapolate,
+    is_better=rank_by_merit,
+    restoration_ratio=math.inf,
+    changes_norm=False,
 )
 
 VARIANTS = {"paper": PAPER, "robust": ROBUST}
@@ -97,6 +123,10 @@ class Settings(NamedTuple):
     rules: Variant
     hessian: HessianModel
     tolerances: Tolerances
-    l1: bool
+    norm: Norm
     max_iter: int
     placement: Placement
+
+    @property
+    def is_stabilised(self) -> bool:
+        return self.norm == "squared"

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..batch import combine, indices, largest, put, take
+from ..batch.directions import perturbation_direction
 from ..fusion import fused
 from ..problem.base import Problem
-from ..problem.perturbation import perturb, perturbation_direction
+from ..problem.perturbation import perturb
 from .paper.model import Model
 from .paper.subproblem import Subproblem
 from .safeguards import probes, saddles

@@ -30,7 +30,8 @@ _POOL = _Pool()
 @contextmanager
 def reuse_memory() -> Iterator[None]:
     """Until the end, the memory of large tensors is kept for the next ones."""
-    outer, _POOL.blocks = _POOL.blocks, []
+    outer = _POOL.blocks
+    _POOL.blocks = [] if outer is None else outer
     try:
         yield
     finally:

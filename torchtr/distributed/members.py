@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
+from ..batch.directions import perturbation_direction
 from ..options import Options
 from ..problem.functions import FunctionProblem
-from ..problem.perturbation import perturbation_direction
 from ..result import Result
 from .collectives import Collectives
 

@@ -29,9 +29,10 @@ class Snapshot(NamedTuple):
     diagnosis: Diagnosis
     warm: WarmStart
     hessian: str
+    stabilised: bool
 
     @classmethod
-    def of(cls, state: State, hessian: str) -> Snapshot:
+    def of(cls, state: State, hessian: str, stabilised: bool) -> Snapshot:
         (status, latest, point, diagnosis), (x, _, values, _) = state.outcome, state.iterate
         if bool(state.running.any()):
             # The multipliers and the stationarity are those of the last point whose derivatives were taken.
@@ -40,12 +41,12 @@ class Snapshot(NamedTuple):
         memory = state.quasi_newton.memory[:, : 0 if hessian == "exact" else None]
         learned = state.multipliers, state.penalty.parameter, state.scaling
         warm = WarmStart(point.x, status, *learned, memory, state.quasi_newton.updates)
-        return cls(point, state.counters, diagnosis, warm, hessian)
+        return cls(point, state.counters, diagnosis, warm, hessian, stabilised)
 
 
 def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solver, seconds: float) -> Result:
     variables, arrange = problem.variables, problem.variables.arrange
-    (point, counters, (cause, culprit), warm, hessian), batched = snapshot, variables.batched
+    (point, counters, (cause, culprit), warm, hessian, stabilised), batched = snapshot, variables.batched
     dtype = torch.float64 if {torch.float64, torch.complex128} & set(variables.dtypes) else torch.float32
 
     def convert(tensor: Tensor) -> Tensor:
@@ -77,5 +78,5 @@ def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solve
         _named_multipliers=multipliers,
         _causes=torch.stack([cause, torch.bucketize(culprit, ends) - 1], 1),
         _warm=store(warm, schema.WARM_START),
-        _layout={**variables.layout, **rows.layout, "hessian": hessian},
+        _layout={**variables.layout, **rows.layout, "hessian": hessian, "stabilised": stabilised},
     )

@@ -82,7 +82,7 @@ class Run:
         )
 
     def _choose_settings(self, chunk: State) -> Settings:
-        return self.settings._replace(l1=True) if bool(chunk.recovery.l1[0]) else self.settings
+        return self.settings._replace(norm="l1") if bool(chunk.recovery.l1[0]) else self.settings
 
     def _leave_device(self) -> None:
         """Take the running members to the host, once they are too few to be worth a device's launches."""

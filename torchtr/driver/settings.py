@@ -2,18 +2,19 @@
 
 from typing import Any, NamedTuple, cast
 
-from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
+from ..algorithm.hessian.limited_memory import DENSE_VARIABLES, SHORT_MEMORY, choose_long_memory
 from ..algorithm.hessian.quasi_newton import HessianModel
+from ..algorithm.paper.model import Norm
 from ..algorithm.termination.optimality import Tolerances
-from ..algorithm.variants import PAPER, VARIANTS, Settings, Variant
+from ..algorithm.variants import PAPER, STABILISED, VARIANTS, Settings, Variant
 from ..options import Options
 from ..problem.base import Problem
 from ..problem.variables import is_double
+from .dependence import PIVOTING_ROWS
 from .sizes import MOST_DENSE_VARIABLES, check_size, choose_placement
 
 # An exact Hessian takes n backward passes, which pay up to this many variables and graph entries in all.
 EXACT_VARIABLES, EXACT_ENTRIES = 200, 2**26
-LIMITED_MEMORY_ROWS = 500  # Limited memory pivots on the rows, and is slow beyond this.
 ACCEPTABLE = 1e-6  # in float64: the paper's ε
 HIDDEN_FEASIBILITY = 1e-6  # as in float64, but a large row may be off by its rounding
 SINGLE_TOLERANCES = 1e-5, 1e-3, 1e-4  # the target and the two acceptable ones that float32 can resolve
@@ -28,12 +29,18 @@ class _Given(NamedTuple):
         return self.value
 
 
-def choose_settings(problem: Problem, options: Options) -> Settings:
+def choose_settings(problem: Problem, options: Options, stabilised: bool) -> Settings:
     """Choose what the options leave open, and refuse a problem that fits no path."""
     rules, n, m = VARIANTS[options.variant], problem.variables.count, max(problem.rows.count, 1)
     kind = _choose_hessian(problem, rules) if options.hessian == "auto" else options.hessian
-    check_size(problem, kind, options.norm)
-    placement = choose_placement(problem, kind, options.qp)
+    if stabilised:
+        rules, kind, memory = STABILISED, "lbfgs", choose_long_memory(n)
+    else:
+        memory = SHORT_MEMORY
+        check_size(problem, kind, options.norm)
+    placement = choose_placement(
+        problem, kind, options.qp, memory.pairs, stabilised and problem.gives_operators
+    )
     double = is_double(problem.epsilon)
     tolerances = (rules.tolerance, ACCEPTABLE, ACCEPTABLE) if double else SINGLE_TOLERANCES
     if not (double or problem.shows_single):
@@ -53,14 +60,17 @@ def choose_settings(problem: Problem, options: Options) -> Settings:
     cheap = n <= DENSE_VARIABLES and n * differentiator.entries <= EXACT_ENTRIES and not differentiator.custom
     if n > DENSE_VARIABLES:  # A large model's many weights near zero would only pass for small.
         rules = rules._replace(estimate_units=PAPER.estimate_units)
-    hessian = HessianModel(kind, options.hessian == "auto", rules.self_scaling_bfgs, cheap or kind == "exact")
-    l1, max_iter = options.norm == "l1", int(options.max_iter)
-    return Settings(rules, hessian, Tolerances(problem.epsilon, *tolerances), l1, max_iter, placement)
+    affordable = (cheap and not stabilised) or kind == "exact"
+    hessian = HessianModel(kind, options.hessian == "auto", rules.self_scaling_bfgs, affordable, memory)
+    norm = cast(Norm, "squared" if stabilised else options.norm or "inf")
+    return Settings(
+        rules, hessian, Tolerances(problem.epsilon, *tolerances), norm, int(options.max_iter), placement
+    )
 
 
 def _choose_hessian(problem: Problem, rules: Variant) -> str:
     n, differentiator = problem.variables.count, problem.differentiator
-    if n > DENSE_VARIABLES and (problem.rows.count <= LIMITED_MEMORY_ROWS or n > MOST_DENSE_VARIABLES):
+    if n > DENSE_VARIABLES and (problem.rows.count <= PIVOTING_ROWS or n > MOST_DENSE_VARIABLES):
         return "lbfgs"
     cheap = n <= EXACT_VARIABLES and n * differentiator.entries <= EXACT_ENTRIES
     return "exact" if cheap and not differentiator.custom and rules.prefers_exact_hessian else "bfgs"

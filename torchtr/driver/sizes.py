@@ -2,11 +2,12 @@
 
 import torch
 
-from ..algorithm.hessian.limited_memory import DENSE_VARIABLES, PAIRS
+from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
 from ..batch.devices import measure_memory
 from ..batch.placement import Placement
 from ..problem.base import Problem
 from ..problem.rows import MEAN_VIOLATION
+from ..problem.samples import MOST_ENTRIES
 from ..qp import has_qpth
 from ..qp.dual import MOST_LIMITS
 
@@ -28,11 +29,13 @@ LAST_SHARE = 0.2  # of a larger batch: no more than this finishes on the host
 FEWER_ROWS = "merge rows, with a mean, a norm or a logsumexp"
 
 
-def choose_placement(problem: Problem, hessian: str, qp: str) -> Placement:
+def choose_placement(problem: Problem, hessian: str, qp: str, pairs: int, as_operator: bool) -> Placement:
     """Also refuses a problem that does not fit into memory."""
     n, m = problem.variables.count, max(problem.rows.count, 1)
     size, device = problem.variables.size, problem.variables.device
-    entries = n * (m + (4 * PAIRS if hessian == "lbfgs" else n))
+    entries = n * (m + (4 * pairs if hessian == "lbfgs" else n))
+    if as_operator and problem.differentiator.second_order_error is None:
+        entries = min(n * m, MOST_ENTRIES) + 2 * pairs * n + problem.differentiator.entries // 2
     host_chunk, available = max(1, min(CHUNK_MEMBERS, CHUNK_ENTRIES // entries)), measure_memory(device)
     needed, placement = DERIVATIVE_COPIES * entries, Placement(host_chunk, host_chunk)
     if device.type != "cpu":
@@ -78,8 +81,8 @@ def check_size(problem: Problem, hessian: str, norm: str | None) -> None:
     if hessian == "lbfgs" and n > DENSE_VARIABLES and m > MOST_ROWS:
         raise ValueError(
             f"{m:,} constraint rows on {n:,} variables are too large a problem (the Jacobian alone takes "
-            f"{8 * n * m / 2**30:,.1f} GiB); hessian='lbfgs' takes {MOST_ROWS:,} rows at "
-            f"most, so {FEWER_ROWS}, and give limits on single variables as `lower` and `upper`"
+            f"{8 * n * m / 2**30:,.1f} GiB) for these options, which take {MOST_ROWS:,} rows at most; "
+            f"leave `variant` and `norm` at their defaults, or {FEWER_ROWS}"
         )
     if norm == "l1" and m > MOST_ROWS:
         raise ValueError(

@@ -24,6 +24,7 @@ from ..result import Result
 from ..status import Status
 from ..storage import LayoutError, check_layout, load, schema, store
 from ..text.causes import Cause
+from .dependence import allows_stabilisation, needs_stabilisation
 from .results import Snapshot, build_result
 from .revision import evaluate_jumps, find_changes, reopen, reported_x, revise
 from .run import Observer, Run
@@ -55,7 +56,7 @@ class Stepper:
         self.members = torch.arange(variables.size, device=variables.device)
         self.state: State | None = None
         self.rows = Rows(None, [], variables.batched)  # those that the state is about
-        self.hessian = options.hessian
+        self.hessian, self.stabilised = options.hessian, False
         self.solving = False  # whether the present call of solve has had its first step
         self.skipped = 0
         self._culprits = self.members  # the first of the loss and the rows to differ from the last step's
@@ -201,7 +202,7 @@ class Stepper:
             state = state._replace(counters=state.counters.allow(everyone, budget.iterations))
         self.solving = budget is not None
         self.state, self._settings = state, settings
-        self.rows, self.hessian = problem.rows, settings.hessian.kind
+        self.rows, self.hessian, self.stabilised = problem.rows, settings.hessian.kind, settings.is_stabilised
         return changed
 
     def _skips(self, state: State, values: Values) -> bool:
@@ -214,9 +215,16 @@ class Stepper:
         if self._is_loaded:
             check_layout(self.rows.layout, self.problem.rows.layout, "the loaded state")
         self._is_loaded = False
-        settings = choose_settings(self.problem, self.options)
-        if settings.hessian.kind != self.hessian:
-            state = state._replace(quasi_newton=QuasiNewton.start(state.iterate.x, settings.hessian.kind))
+        stabilised, x = self.stabilised, state.iterate.x
+        if not allows_stabilisation(self.options):
+            stabilised = False
+        elif not (stabilised or state.quasi_newton.memory.shape[1]):  # It has no curvature to lose.
+            stabilised = needs_stabilisation(self.problem, x, self.members)
+        settings = choose_settings(self.problem, self.options, stabilised)
+        if settings.hessian.kind != self.hessian or stabilised != self.stabilised:
+            state = state._replace(quasi_newton=QuasiNewton.start(x, settings.hessian.kind))
+        if stabilised != self.stabilised:
+            state = state._replace(penalty=state.penalty.reset(self.members >= 0))
         return settings, state
 
     def result(self) -> Result:
@@ -228,13 +236,16 @@ class Stepper:
             state = State.start(x, self.members, Values(unknown[:, 0], *[unknown] * 3), self.hessian, 0)
             state = state._replace(counters=state.counters.add(evaluations=-1))
         rows = self.rows if self.state is not None else Rows(None, [], self.rows.batched)
-        return build_result(Snapshot.of(state, self.hessian), self.problem, rows, self.solver, self.seconds)
+        return build_result(
+            Snapshot.of(state, self.hessian, self.stabilised), self.problem, rows, self.solver, self.seconds
+        )
 
     def save(self) -> dict[str, Any]:
         """All that `restore` needs to go on exactly."""
         return {
             "layout": self.problem.variables.layout,
             "hessian": self.hessian,
+            "stabilised": self.stabilised,
             **self.rows.save(),
             "qp_counts": [self.solver.solves, self.solver.rescues],
             "state": self.state and store(each(torch.clone, self.state), schema.STATE),
@@ -255,4 +266,6 @@ class Stepper:
             )
         self.state = load(State, schema.STATE, stored["state"], variables.device)
         self.rows, self._is_loaded = Rows.restore(stored, variables.batched), True
-        self.hessian, self.skipped = stored["hessian"], stored["passed_over"]
+        self.hessian, self.stabilised, self.skipped = (
+            stored[key] for key in ("hessian", "stabilised", "passed_over")
+        )

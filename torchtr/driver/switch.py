@@ -166,7 +166,7 @@ class Switch(Stepper):
     def result(self) -> Result:
         if not self.sampling or self.state is not None or self.trainer.training is None:
             return super().result()
-        snapshot = Snapshot.of(self._describe(), "exact")
+        snapshot = Snapshot.of(self._describe(), "exact", False)
         result = build_result(snapshot, self.problem, self.trainer.rows, self.solver, self.seconds)
         result._layout["estimated"] = True
         return result

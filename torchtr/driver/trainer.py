@@ -224,7 +224,7 @@ class Trainer:
         multipliers, violations = Multipliers(rows, 0 - pressing), values.violations
         point = Point(x, values.loss, violations, violations.amax(1), largest(gradient).double(), multipliers)
         state = State.start(x, torch.arange(size, device=x.device), values, hessian, 0)
-        outcome = state.outcome.record(point, math.inf, False).report_latest(state.running)
+        outcome = state.outcome.record(point, state.running)
         return state._replace(multipliers=multipliers, outcome=outcome)
 
     def save(self) -> dict[str, Any] | None:

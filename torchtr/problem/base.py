@@ -18,7 +18,8 @@ from ..constraints import Constraint
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import depends_on, profile_graph
 from .modes import CopyInferenceTensors, is_about_inference_tensors
-from .rows import Rows
+from .operators import Operators
+from .rows import Rows, concatenate
 from .variables import Bounds, Variables, is_double
 
 SINGLE = torch.finfo(torch.float32).eps
@@ -77,12 +78,15 @@ class Problem(ABC):
     evaluates_all = False
     # Whether `x` may lie on the host if the variables do not.
     serves_host = True
+    # Whether this process has it to itself.
+    is_local = True
     # Whether the functions are known to be what they were before the last `refresh`.
     is_unchanged = False
 
-    # These two are known after the first evaluation.
+    # These are known after the first evaluation.
     rows: Rows
     differentiator: Differentiator
+    _operators: Operators
 
     def __init__(self, variables: Variables, bounds: Bounds) -> None:
         self.variables, (self.lower, self.upper) = variables, bounds
@@ -124,6 +128,23 @@ class Problem(ABC):
         self._differentiated = latest._replace(tape=None), derivatives._replace(hessian=None)  # type: ignore[arg-type]
         self.seconds += time.perf_counter() - start
         return latest.values, derivatives
+
+    def linearise(self, x: Tensor, members: Tensor) -> tuple[Values, Derivatives]:
+        """Like `derivatives` with no Hessian. The Jacobian of a single problem is an Operator."""
+        if not self.gives_operators or x.device != self.variables.device:
+            return self.derivatives(x, members, None)
+        values, start = self._evaluate(x, members).values, time.perf_counter()
+        derivatives = self._operators.build(lambda: self._evaluate(x, members).tape)
+        self.seconds += time.perf_counter() - start
+        return values, derivatives
+
+    @property
+    def gives_operators(self) -> bool:
+        return self.variables.size == 1 and self.is_local
+
+    @property
+    def has_network_rows(self) -> bool:
+        return self._operators.is_network
 
     def bounds(self, members: Tensor) -> tuple[Tensor, Tensor]:
         """The lower and upper bounds of these members."""
@@ -185,8 +206,8 @@ class Problem(ABC):
             first = not self._inspected or self._rows_were_replaced(output)
             if first:
                 self.rows = Rows.of(output.nesting, output.constraints, output.inputs, self.variables.batched)
-            rows, lower, upper = self.rows.flatten(output.constraints, size, self.variables.device)
-        tape = Tape(output.inputs, loss, rows, lower, upper, output.gradient)
+            parts, lower, upper = self.rows.flatten(output.constraints, size, self.variables.device)
+        tape = Tape(output.inputs, loss, concatenate(parts), lower, upper, output.gradient, parts)
         self.has_loss_gradient = loss.requires_grad or output.gradient is not None
         if first:
             self._inspect(output, tape)
@@ -259,7 +280,7 @@ class Problem(ABC):
         self.shows_single = max(self.variables.epsilon, shown) >= SINGLE
         self.epsilon = min(max(self.epsilon, shown, profile.epsilon), SINGLE)
         self.differentiator = Differentiator(self.variables, profile, len(tape.loss))
-        self._inspected = True
+        self._operators, self._inspected = Operators(self.differentiator, tape, self.epsilon), True
 
     def _is_live(self, side: Tensor, inputs: Sequence[Tensor]) -> bool:
         return side.requires_grad and depends_on(side, inputs)

@@ -22,7 +22,6 @@ class ClosureProblem(Problem):
     """Lives as long as the set of parameters does. Each step lies between `begin` and `end`."""
 
     evaluates_all = True
-    is_local = True  # Otherwise several processes share it.
 
     def __init__(self, variables: Variables, bounds: Bounds, constraints: Any) -> None:
         super().__init__(variables, bounds)

@@ -7,14 +7,16 @@ so one pass serves the same row of every member.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..batch.devices import measure_memory
-from .graph import GraphProfile
-from .variables import Variables
+from ..batch.operator import Operator, allocate_matrix
+from .graph import GraphProfile, depends_on
+from .rows import concatenate
+from .variables import Variables, to_real
 
 # Backward passes run together only while their intermediate tensors hold fewer entries than this. A device
 # pays for each launch, so there they may have one entry for so many bytes of its memory.
@@ -38,11 +40,12 @@ class Tape(NamedTuple):
     lower: Tensor  # the limits of the rows
     upper: Tensor
     gradient: Gradients | None = None  # of a loss that left no graph but called backward()
+    parts: Sequence[Tensor] = ()  # of the rows, by constraint
 
 
 class Derivatives(NamedTuple):
     gradient: Tensor  # (members, n)
-    jacobian: Tensor  # (members, m, n)
+    jacobian: Any  # (members, m, n), or from `Problem.linearise` an Operator
     hessian: Tensor | None  # (members, n, n): of the Lagrangian, where it was asked for and exists
     unused: Tensor | None  # (members, n): variables that no output depends on, if there are any
     is_finite: bool = False  # whether all are known to be
@@ -116,6 +119,49 @@ class Differentiator:
                 product = self._flatten(inputs, found, size)
         return Derivatives(gradient.detach(), weights[:, :0], product, self._mark_unused(reached, size))
 
+    def add_gradient(self, tape: Tape, jacobian: Operator) -> Derivatives:
+        """The derivatives, from a Jacobian that was found elsewhere."""
+        found, reached = tape.gradient or [None] * len(tape.inputs), [False] * len(tape.inputs)
+        if tape.gradient is None and tape.loss.requires_grad:
+            with torch._C._DisableAutocast():
+                found = self._backward(tape.loss, tape.inputs, torch.ones_like(tape.loss))
+        gradient = self._flatten(tape.inputs, found, 1, reached)
+        reached = [
+            used or depends_on(tape.rows, [leaf]) for used, leaf in zip(reached, tape.inputs, strict=True)
+        ]
+        return Derivatives(gradient, jacobian, None, self._mark_unused(reached, 1))
+
+    def pull_back(self, tape: Tape, weights: Tensor) -> Tensor:
+        """Jᵀ·weights, with its graph if they require grad."""
+        with torch.enable_grad(), torch._C._DisableAutocast():
+            seed, twice = weights.to(tape.rows.dtype), weights.requires_grad
+            found = torch.autograd.grad(tape.rows, tape.inputs, seed, True, twice, allow_unused=True)
+            return self._flatten(tape.inputs, found, len(weights))
+
+    def has_products(self, tape: Tape) -> bool:
+        """Whether the rows' backward pass can be differentiated, which gives products with J."""
+        if not (self._checked or self.second_order_error):
+            try:
+                self._check_custom(tape, tape.rows)
+            except RuntimeError as error:
+                self.second_order_error = error
+        return self.second_order_error is None
+
+    def take_passes(self, rows: Tensor, inputs: Sequence[Tensor], used: list[int], entries: int) -> Tensor:
+        """The Jacobian of one member's `rows` by the `used` inputs. A backward pass has these `entries`."""
+        leaves = [inputs[place] for place in used]
+
+        def one(seed: Tensor) -> tuple[Tensor]:
+            found = _fill_gaps(leaves, self._backward(rows, leaves, seed.unsqueeze(0)))
+            return (concatenate([to_real(part).reshape(1, -1) for part in found]),)
+
+        found = self._for_each_unit(one, rows, entries)[0][0]
+        return (
+            found
+            if found.dtype == torch.float64
+            else allocate_matrix(len(found), found.shape[1], found).copy_(found)
+        )
+
     def _mark_unused(self, reached: list[bool], size: int) -> Tensor | None:
         if all(reached):
             return None
@@ -186,11 +232,13 @@ class Differentiator:
             columns = None
         return None if weights is None else parts[0], columns
 
-    def _for_each_unit(self, one: Callable[[Tensor], tuple[Tensor, ...]], output: Tensor) -> list[Tensor]:
+    def _for_each_unit(
+        self, one: Callable[[Tensor], tuple[Tensor, ...]], output: Tensor, entries: int = 0
+    ) -> list[Tensor]:
         """`one` at each unit vector of `output`'s columns, stacked along dimension 1."""
         size, count = output.shape
         units = torch.eye(count, dtype=output.dtype, device=output.device)
-        entries = max(size, 1) * self.entries
+        entries = entries or max(size, 1) * self.entries
         if self.vectorise and count > 1 and (entries < ENTRIES_OF_A_LARGE_PASS or not output.is_cpu):
             together = max(1, self._entries_at_once // entries)
             try:
@@ -215,12 +263,18 @@ class Differentiator:
         self, inputs: Sequence[Tensor], found: Gradients, size: int, reached: list[bool] | None = None
     ) -> Tensor:
         """Gradients as one row for each member. Notes in `reached` the inputs that have one."""
-        parts = []
-        for place, (leaf, gradient) in enumerate(zip(inputs, found, strict=True)):
-            if gradient is not None and reached is not None:
-                reached[place] = True
-            # Autograd stands for some zeros by a tensor that has no memory, and that much of torch refuses.
-            dense = None if gradient is None or gradient._is_zerotensor() else gradient
-            dense = dense.to_dense() if dense is not None and dense.is_sparse else dense
-            parts.append(torch.zeros_like(leaf) if dense is None else dense)
-        return self.variables.flatten(parts, (size,))
+        if reached is not None:
+            reached[:] = (used or part is not None for used, part in zip(reached, found, strict=True))
+        return self.variables.flatten(_fill_gaps(inputs, found), (size,))
+
+
+def _fill_gaps(inputs: Sequence[Tensor], found: Gradients) -> list[Tensor]:
+    """Autograd stands for some zeros by None, or by a tensor with no memory, which much of torch refuses."""
+    return [
+        torch.zeros_like(leaf)
+        if part is None or part._is_zerotensor()
+        else part.to_dense()
+        if part.is_sparse
+        else part
+        for leaf, part in zip(inputs, found, strict=True)
+    ]

@@ -25,11 +25,11 @@ def try_values(problem: Problem, x: Tensor, members: Tensor) -> Values:
 
 
 def try_derivatives(
-    problem: Problem, x: Tensor, members: Tensor, weights: Tensor | None
+    problem: Problem, x: Tensor, members: Tensor, weights: Tensor | None, as_operator: bool = False
 ) -> tuple[Values, Derivatives]:
-    """The same for `Problem.derivatives`."""
+    """The same for `Problem.derivatives`, or for `Problem.linearise`."""
     try:
-        return problem.derivatives(x, members, weights)
+        return problem.linearise(x, members) if as_operator else problem.derivatives(x, members, weights)
     except Exception as error:
         if not is_domain_error(error) or bool((values := try_values(problem, x, members)).finite().all()):
             raise

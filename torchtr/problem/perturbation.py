@@ -3,22 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..batch.directions import perturbation_direction
 from ..fusion import fused
 from .base import Problem
 from .variables import Bounds
 
-# Phases far from any simple fraction of π, so that neither the entries nor the attempts repeat.
-ENTRY_PHASE, ATTEMPT_PHASE = 1.7, 2.4
-LEAST_ENTRY = 0.25  # Every variable must move.
 MOST_OF_RANGE = 0.25  # of the room between its bounds, so that one of the two directions always fits
-
-
-def perturbation_direction(x: Tensor, attempt: Tensor | int = 0) -> Tensor:
-    """A direction with no symmetry, and no entry above 1."""
-    places = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device)
-    attempt = attempt.unsqueeze(1) if isinstance(attempt, Tensor) else attempt
-    wave = torch.sin(places * places * ENTRY_PHASE + attempt * ATTEMPT_PHASE)
-    return ((1 - LEAST_ENTRY) * wave + LEAST_ENTRY * wave.sign()).expand_as(x)
 
 
 def perturb(problem: Problem, x: Tensor, members: Tensor, shift: Tensor) -> Tensor:

@@ -146,8 +146,8 @@ class Rows:
 
     def flatten(
         self, found: dict[str, Constraint], size: int, device: torch.device
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The rows, (members, m), and their lower and upper limits, which broadcast to that."""
+    ) -> tuple[list[Tensor], Tensor, Tensor]:
+        """The rows in parts that join to (members, m), and their limits, which broadcast to that."""
         if list(found) != [block.name for block in self.blocks]:
             raise ValueError(
                 f"the constraints changed from {[block.name for block in self.blocks]} to {list(found)} "
@@ -164,9 +164,9 @@ class Rows:
         limits = [limit for piece in pieces for limit in (piece.lower, piece.upper)]
         numbers = all(isinstance(limit, float) for limit in limits)
         if numbers and self._numbers is not None and self._numbers[0] == limits:
-            return _concatenate(values), *self._numbers[1:]
+            return values, *self._numbers[1:]
         lower, upper = (
-            _concatenate(
+            concatenate(
                 [
                     limit.to(device).expand(piece.value.shape).reshape(value.shape).double()
                     if isinstance(limit, Tensor)
@@ -180,7 +180,7 @@ class Rows:
         )
         if numbers:
             self._numbers = limits, lower, upper
-        return _concatenate(values), lower, upper
+        return values, lower, upper
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """(members, m) as (members, *shape) for each name. The two halves of a doubled block add up."""
@@ -211,7 +211,7 @@ class Rows:
             )
 
 
-def _concatenate(parts: list[Tensor]) -> Tensor:
+def concatenate(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 

@@ -20,6 +20,10 @@ def is_double(epsilon: float) -> bool:
     return epsilon <= sys.float_info.epsilon
 
 
+def to_real(tensor: Tensor) -> Tensor:
+    return torch.stack([tensor.real, tensor.imag], -1) if tensor.is_complex() else tensor
+
+
 class Variables:
     """The layout of the tensors to solve for. A complex entry counts as two variables."""
 
@@ -48,9 +52,7 @@ class Variables:
     def flatten(self, tensors: Sequence[Tensor], leading: tuple[int, ...]) -> Tensor:
         """Tensors laid out like the variables, as (*leading, n). It may share their memory."""
         parts = [
-            (torch.stack([tensor.real, tensor.imag], -1) if tensor.is_complex() else tensor).reshape(
-                *leading, width
-            )
+            to_real(tensor).reshape(*leading, width)
             for tensor, width in zip(tensors, self.widths, strict=True)
         ]
         return (parts[0] if len(parts) == 1 else torch.cat(parts, -1)).double()

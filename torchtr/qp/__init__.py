@@ -1,16 +1,18 @@
 """Batches of convex quadratic programs, and the back ends that solve them."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from importlib.util import find_spec
 
+import torch
 from torch import Tensor
 
 from ..batch import indices, put, take
 from . import low_rank, native, qpth_backend
 from .definite import Definite, Indefinite, convexify, is_above
 from .program import FAILED, SOLVED, Guess, LowRank, Program, Solution, times
+from .soft import SoftProgram
 
 __all__ = ["FAILED", "SOLVED", "Guess", "Indefinite", "LowRank", "Program", "Solution", "Solver", "times"]
 
@@ -53,6 +55,19 @@ class Solver:
                 solution = put(solution, failed, rescuer(take(program, failed), take(guess, failed)))
         self.seconds += time.perf_counter() - start
         return solution
+
+    def solve_soft(
+        self, programs: Sequence[SoftProgram], low: Tensor, high: Tensor, guess: Guess
+    ) -> Solution:
+        """Solve one program for each member, with these limits of its rows."""
+        start = time.perf_counter()
+        found = [
+            program.solve(low[at], high[at], Guess(*(part[at] for part in guess)))
+            for at, program in enumerate(programs)
+        ]
+        self.solves += len(found)
+        self.seconds += time.perf_counter() - start
+        return Solution(*map(torch.stack, zip(*found, strict=True)))
 
     def convexify(self, given: Indefinite) -> Definite:
         """A positive definite Hessian to solve with."""

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..batch import apply, combine, dot, indices, largest
-from ..problem.perturbation import perturbation_direction
+from ..batch.directions import perturbation_direction
 from ..qp.newton import safe_lu
 
 MOST_PRODUCTS = 5000  # enough for a condition number of about a million

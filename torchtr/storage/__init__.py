@@ -48,12 +48,19 @@ def _migrate_first(content: dict[str, Any]) -> None:
     """Version 1 nested its keys and had a flag for the phases 0 and 1. It knew of no causes or units."""
     if "_warm" in content:
         content["_warm"] = state = dict(content["_warm"])
+        content["_layout"] = {**content["_layout"], "stabilised": False}
         content["_causes"] = state["status"].new_zeros(len(state["status"]), 2)
     else:
         # Its averages over minibatches served another method. What they had come to is in the state too.
         stream = content.pop("stream")
         sampling = stream is not None and bool(stream["age"].any())
-        content |= {"sampling": sampling, "training": None, "streak": None, "counts": None}
+        content |= {
+            "sampling": sampling,
+            "training": None,
+            "streak": None,
+            "counts": None,
+            "stabilised": False,
+        }
         if content["state"] is None:
             return
         content["state"] = state = _flatten(content["state"])

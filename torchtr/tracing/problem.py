@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, put, take
+from ..batch.directions import perturbation_direction
 from ..batch.transfer import HOST, move
 from ..problem.base import Output, Problem, Values
 from ..problem.derivatives import Derivatives, Tape
 from ..problem.graph import profile_graph
-from ..problem.perturbation import perturbation_direction, probe
+from ..problem.perturbation import probe
 from ..problem.variables import is_double
 from .agreement import DOUBLE, SINGLE, agree_in_derivatives, agree_in_values
 from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable

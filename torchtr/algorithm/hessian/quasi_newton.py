@@ -12,7 +12,7 @@ from ...batch import dot
 from ...fusion import fused
 from ...qp import LowRank
 from .bfgs import Pair, update_bfgs
-from .limited_memory import update_limited_memory
+from .limited_memory import Memory, update_limited_memory
 
 # Newton's method takes tens of iterations. In a far longer run "auto" tries BFGS, between these two.
 BFGS_FROM, BFGS_UNTIL = 300, 700
@@ -23,11 +23,12 @@ class HessianModel(NamedTuple):
     automatic: bool  # whether BFGS may take over from exact Hessians
     self_scaling: bool  # of BFGS
     affordable: bool  # whether one exact Hessian is cheap enough to test the last point with
+    memory: Memory  # of L-BFGS
 
 
 class QuasiNewton(NamedTuple):
     in_use: Tensor  # False where the exact Hessian is tried first
-    memory: Tensor  # BFGS: (members, n, n). L-BFGS: (members, 2·PAIRS, n). Until needed: (members, 0, n).
+    memory: Tensor  # BFGS: (members, n, n). L-BFGS: (members, 2·pairs, n). Until needed: (members, 0, n).
     updates: Tensor  # since the last reset
     has_pair: Tensor  # whether the last step is still to be learned from
     previous_gradient: Tensor  # of the Lagrangian before that step, with the present multipliers
@@ -62,7 +63,9 @@ class QuasiNewton(NamedTuple):
         usable = self.has_pair & wanted & (dot(step, step) > 0) & (dot(change, change) < math.inf)
         pair = Pair(step, change, usable)
         if model.kind == "lbfgs":
-            memory, updated, hessian = update_limited_memory(self.memory, new, initial, pair)
+            memory, updated, hessian = update_limited_memory(
+                self.memory, new, initial, pair, model.memory, self.previous_gradient
+            )
         else:
             memory, updated = update_bfgs(self.memory, new, initial, pair, model.self_scaling)
             hessian = memory

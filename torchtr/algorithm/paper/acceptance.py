@@ -13,7 +13,7 @@ from ...fusion import fused
 from ...problem.base import Problem, Values
 from ...problem.domain import try_values
 from ...problem.variables import Bounds
-from .model import Box, Model, Multipliers, norm
+from .model import Box, Model, Multipliers, Norm, norm
 from .penalty import ROUNDING_ERRORS, Prediction
 
 POOR_RATIO, GOOD_RATIO = 0.1, 0.9  # of (2.20)
@@ -44,6 +44,15 @@ class Trial(NamedTuple):
     multipliers: Multipliers  # of the subproblem that led here
 
 
+class Review(NamedTuple):
+    """What has become of a trial step."""
+
+    trial: Trial
+    ratio: Tensor  # that decides on the step and the radius
+    evaluations: Tensor  # beyond the first
+    penalty: Tensor  # μₖ₊₁
+
+
 class TrustRegion(NamedTuple):
     radius: Tensor  # Δ; NaN asks for a first value
     met_non_finite: Tensor  # whether the last trial point was not finite
@@ -65,6 +74,10 @@ def build_merit(
     value = torch.addcmul(loss, penalty, model.violation)  # (2.1)
     predicted = (penalty * prediction.reduction - prediction.loss_change).clamp_min_(0.0)
     row_terms = penalty * (largest(multipliers) + model.violation > 0) * (model.box.extent + model.violation)
+    if model.norm == "squared":  # Its slope is the violation itself.
+        row_terms = (multipliers * model.row_scale).abs().sum(
+            1
+        ) * model.box.extent + penalty * model.violation
     terms = loss.abs() + dot(model.gradient, model.box.to_model(model.x)).abs() + row_terms
     noise = (ROUNDING_ERRORS * model.epsilon * terms).clamp_min_(UNDERFLOW)
     return Merit(weight, penalty, value, value + noise, predicted + noise, prediction.violation)
@@ -76,7 +89,7 @@ def evaluate_trial(
     """Evaluate x + step."""
     x = problem.variables.round(_add_step(model.x, step, model.box, problem.bounds(model.members)))
     values = try_values(problem, x, model.members)
-    return Trial(x, values, *_measure_ratio(values, model.row_scale, model.l1, merit), multipliers)
+    return Trial(x, values, *_measure_ratio(values, model.row_scale, model.norm, merit), multipliers)
 
 
 @fused
@@ -89,9 +102,9 @@ def _add_step(x: Tensor, step: Tensor, box: Box, bounds: Bounds) -> Tensor:
 
 @fused
 def _measure_ratio(
-    values: Values, row_scale: Tensor, l1: bool, merit: Merit
+    values: Values, row_scale: Tensor, kind: Norm, merit: Merit
 ) -> tuple[Tensor, Tensor, Tensor]:
-    violation = norm(values.violations / row_scale, l1)
+    violation = norm(values.violations / row_scale, kind)
     value = torch.addcmul(values.loss * merit.loss_weight, merit.penalty, violation)  # (2.1)
     actual = (merit.reference - value).nan_to_num_(-math.inf, -math.inf, -math.inf)  # (2.16)
     return violation, actual, actual / merit.predicted  # (2.17)

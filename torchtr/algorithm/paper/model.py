@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
-from ...batch import choose, combine
+from ...batch import choose, combine, dot
 from ...problem.base import Values
 from ...qp import LowRank
+
+# The last is ½‖·‖², which is no norm but stands in the place of one.
+Norm = Literal["inf", "l1", "squared"]
 
 
 class Iterate(NamedTuple):
@@ -77,7 +80,7 @@ class Model(NamedTuple):
     x: Tensor  # in the user's units
     gradient: Tensor  # g, or zero while restoring
     loss_gradient: Tensor  # g
-    jacobian: Tensor  # J = ∇cᵀ: (members, m, n)
+    jacobian: Any  # J = ∇cᵀ: (members, m, n), or under the stabilised rules an Operator
     low: Tensor
     high: Tensor
     violation: Tensor  # ‖c₋‖
@@ -87,8 +90,12 @@ class Model(NamedTuple):
     quasi_newton: Tensor  # whether B is an approximation
     restoring: Tensor  # whether the loss is left out, as in the limit μ → ∞
     finite: Tensor  # False for a member with no usable model, whose other entries mean nothing
-    l1: bool  # whether the norm of (2.1) is L1 rather than L∞
+    norm: Norm  # of (2.1)
     epsilon: float  # the precision of the user's functions
+
+    @property
+    def l1(self) -> bool:
+        return self.norm == "l1"
 
     def to_user(self, multipliers: Tensor, bound_multipliers: Tensor) -> Multipliers:
         return Multipliers(multipliers / self.row_scale, self.box.to_model(bound_multipliers))
@@ -98,6 +105,8 @@ class Model(NamedTuple):
         return self.box.to_model(self.gradient + combine(multipliers * self.row_scale, self.jacobian))
 
 
-def norm(violations: Tensor, l1: bool) -> Tensor:
+def norm(violations: Tensor, kind: Norm) -> Tensor:
     """The norm of the penalty function (2.1)."""
-    return violations.sum(1) if l1 else violations.amax(1)
+    if kind == "squared":
+        return 0.5 * dot(violations, violations)
+    return violations.sum(1) if kind == "l1" else violations.amax(1)

@@ -49,7 +49,7 @@ def _measure_progress(subproblem: Subproblem, low: Tensor, high: Tensor, elastic
     solution = Solution(step[:, :n], sides[:, :m] + sides[:, m:], bounds[:, :n], outcome)
     change, curvature = apply(model.jacobian, solution.step), times(subproblem.hessian, solution.step)
     violations = row_violations(low - change, high - change)
-    remaining = norm(violations, model.l1)
+    remaining = norm(violations, model.norm)
     subgradient = combine(solution.multipliers, model.jacobian) + subproblem.bound_multipliers(solution)
     progress = NormalProgress(
         consistent=remaining <= CONSISTENT * model.violation + subproblem.build_program(radius).rounding,

@@ -28,7 +28,7 @@ class Prediction(NamedTuple):
 def predict(model: Model, step: Tensor) -> Prediction:
     change = apply(model.jacobian, step)
     loss_change = dot(step, torch.add(model.gradient, times(model.hessian, step), alpha=0.5))
-    violation = norm(row_violations(model.low - change, model.high - change), model.l1)
+    violation = norm(row_violations(model.low - change, model.high - change), model.norm)
     reduction = model.violation - violation
     significant = reduction > ROUNDING_ERRORS * model.epsilon * model.box.extent
     least = (2 * loss_change / reduction).where(significant, 0.0)

@@ -1,5 +1,6 @@
 """What the two subproblems of Step 1 share."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from ...fusion import fused
 from ...qp import Guess, LowRank, Program, Solution, Solver
+from ...qp.soft import SoftProgram
 from .model import Model
 
 # A QP may miss a row by its rounding error, which grows with x, but never by enough to count as infeasible.
@@ -24,6 +26,7 @@ class Subproblem(NamedTuple):
     hessian: Tensor | LowRank  # B, made positive definite for the QP solvers
     is_unshifted: Tensor  # whether that left it as it was along the active constraints
     augmentation: Tensor | None  # (members, m): each row's ρ, if that took B + Σρ·aaᵀ
+    programs: Sequence[SoftProgram] = ()  # by member, if the rows are soft
 
     @fused
     def build_program(self, radius: Tensor) -> Program:

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from ...batch import dot, indices, put, take
+from ...batch.directions import perturbation_direction
+from ...batch.operator import Operator, measure_rows
 from ...fusion import fused
 from ...problem.base import Problem, Values
 from ...problem.derivatives import Derivatives
 from ...problem.domain import try_derivatives
-from ...problem.perturbation import perturb, perturbation_direction
+from ...problem.perturbation import perturb
 from ..paper.model import Iterate
 
 # The shares of the last step that are taken back in turn. The first only evaluates these members apart.
@@ -27,19 +29,26 @@ class Evaluation(NamedTuple):
     finite: Tensor
 
 
-def evaluate_derivatives(problem: Problem, x: Tensor, members: Tensor, weights: Tensor | None) -> Evaluation:
-    return _measure(x, *try_derivatives(problem, x, members, weights))
+def evaluate_derivatives(
+    problem: Problem, x: Tensor, members: Tensor, weights: Tensor | None, as_operator: bool
+) -> Evaluation:
+    return _measure(x, *try_derivatives(problem, x, members, weights, as_operator))
 
 
 @fused
 def _measure(x: Tensor, values: Values, derivatives: Derivatives) -> Evaluation:
-    lengths, gradient = torch.linalg.vector_norm(derivatives.jacobian, dim=2), derivatives.gradient
+    lengths, gradient = measure_rows(derivatives.jacobian), derivatives.gradient
     total = values.loss + dot(gradient, gradient) + (values.violations + lengths).sum(1)
     return Evaluation(x, values, derivatives, lengths, total.abs() < math.inf)
 
 
 def backtrack(
-    problem: Problem, iterate: Iterate, members: Tensor, weights: Tensor | None, found: Evaluation
+    problem: Problem,
+    iterate: Iterate,
+    members: Tensor,
+    weights: Tensor | None,
+    found: Evaluation,
+    as_operator: bool,
 ) -> tuple[Evaluation, Tensor, Tensor]:
     """Mend `found` back along the last step, or around the start.
 
@@ -56,9 +65,9 @@ def backtrack(
         around = perturb(problem, x, own, shift if unused is None else shift.masked_fill(unused[bad], 0.0))
         x = around.where((back == 0).all(1, True), problem.project(x + share * back, own))
         problem.forget()
-        new = evaluate_derivatives(problem, x, own, take(weights, bad))
+        new = evaluate_derivatives(problem, x, own, take(weights, bad), as_operator)
         good = indices(new.finite)
-        found = put(found, bad[good], take(new, good))
+        found = new if len(good) == len(found.finite) else put(found, bad[good], take(new, good))
         evaluations[bad] += int(share > 0)
         undone[bad[good]] = share == 1
     return _clear_non_finite(found), evaluations, undone
@@ -67,13 +76,21 @@ def backtrack(
 def _clear_non_finite(found: Evaluation) -> Evaluation:
     """Zero the derivatives that are still not finite, and mark them in the values for the message to name."""
     (loss, low, high, violations), (gradient, jacobian, hessian, unused, _) = found.values, found.derivatives
+    if bool(found.finite.all()):
+        return found
     is_named = ~(loss + violations.sum(1)).isfinite().unsqueeze(1)
     loss = loss.where(gradient.sum(1).isfinite() | ~violations.sum(1).isfinite(), math.nan)
-    violations = violations.where(jacobian.sum(2).isfinite() | is_named, math.nan)
+    violations = violations.where(found.row_lengths.isfinite() | is_named, math.nan)
     vector, matrix = found.finite.view(-1, 1), found.finite.view(-1, 1, 1)
+    if isinstance(jacobian, Operator):
+        jacobian = Operator.of(
+            violations.new_zeros(violations.shape[1], 0), jacobian.columns[:0], gradient.shape[1]
+        )
+    else:
+        jacobian = jacobian.where(matrix, 0.0)
     hessian = None if hessian is None else hessian.where(matrix, 0.0)
     return found._replace(
         values=Values(loss, low, high, violations),
-        derivatives=Derivatives(gradient.where(vector, 0.0), jacobian.where(matrix, 0.0), hessian, unused),
+        derivatives=Derivatives(gradient.where(vector, 0.0), jacobian, hessian, unused),
         row_lengths=found.row_lengths.where(vector, 0.0),
     )

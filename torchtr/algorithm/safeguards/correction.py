@@ -10,7 +10,7 @@ from ...batch import apply, choose, indices, put, take
 from ...fusion import fused
 from ...problem.base import Problem
 from ...qp import Guess
-from ..paper.acceptance import GOOD_RATIO, POOR_RATIO, Merit, Trial, evaluate_trial
+from ..paper.acceptance import GOOD_RATIO, POOR_RATIO, Merit, Review, Trial, evaluate_trial
 from ..paper.model import Model, Multipliers
 from ..paper.step import Step
 from ..paper.subproblem import Subproblem
@@ -34,11 +34,11 @@ class Course(NamedTuple):
 
 def correct_trial(
     trial: Trial, problem: Problem, subproblem: Subproblem, step: Step, merit: Merit, history: History
-) -> tuple[Trial, Tensor, Tensor]:
-    """The best of `trial` and its corrections, its nonmonotone ratio, and the number of corrections."""
+) -> Review:
+    """The best of `trial` and its corrections, with its nonmonotone ratio."""
     count = torch.zeros_like(subproblem.model.members)
     if bool((trial.ratio >= GOOD_RATIO).all()):
-        return trial, trial.ratio, count
+        return Review(trial, trial.ratio, count, merit.penalty)
     if subproblem.augmentation is None:  # Only the convex B is needed then, which halves what is copied.
         subproblem = subproblem._replace(model=subproblem.model._replace(hessian=subproblem.hessian))
     ratio, wanted = _review(trial, merit, history, None, None)
@@ -55,7 +55,7 @@ def correct_trial(
             trial = put(trial, members, _correct_once(problem, *take(parts, members)))
         count += wanted
         ratio, wanted = _review(trial, merit, history, wanted, last)
-    return trial, ratio, count
+    return Review(trial, ratio, count, merit.penalty)
 
 
 @fused

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ...batch import apply, combine, dot, indices, put, take
+from ...batch.directions import perturbation_direction
 from ...fusion import fused
 from ...problem.base import Problem, Values
 from ...problem.domain import try_values
-from ...problem.perturbation import perturb, perturbation_direction
+from ...problem.perturbation import perturb
 from ...text.causes import Cause
 from ..paper.model import Model, Multipliers
 
@@ -121,13 +122,17 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
     (lower, upper), errors = problem.bounds(site.members), []
     shift = model.epsilon**CONFIRMING_POWER * _choose_direction(site.x) * site.reach
     shift = shift * ((site.x - shift.abs() >= lower) & (site.x + shift.abs() <= upper))
-    rows = torch.cat([model.loss_gradient.unsqueeze(1), model.jacobian * model.row_scale.unsqueeze(2)], 1)
+
+    def predict(gradient: Tensor, jacobian: Tensor, step: Tensor) -> Tensor:
+        step = model.box.to_model(step)
+        return torch.column_stack([dot(gradient, step), apply(jacobian, step) * model.row_scale])
+
     for share in (*SHARES, *(-share for share in SHARES)):
         x = problem.project(site.x + share * shift, site.members)
         change = _subtract(try_values(problem, x, site.members), site.values)
-        errors.append((change - apply(rows, model.box.to_model(x - site.x))) / share)
+        errors.append((change - predict(model.loss_gradient, model.jacobian, x - site.x)) / share)
     # A wrong derivative errs alike on both sides, and a kink does not.
-    least = MISMATCH * apply(rows.abs(), model.box.to_model(shift.abs()))
+    least = MISMATCH * predict(model.loss_gradient.abs(), model.jacobian.abs(), shift.abs())
     noise = torch.column_stack([site.noise, NOISE * model.epsilon * row_sizes])
     wrong = _agree(torch.stack(errors), errors[0]).all(0) & (errors[0].abs() > least + noise)
     cause = torch.where(changing.any(1), Cause.CHANGING_FUNCTION, wrong.any(1) * Cause.WRONG_DERIVATIVE)

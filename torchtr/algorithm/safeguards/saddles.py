@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ...batch import UNDERFLOW, choose, combine, indices, largest, put, take
+from ...batch.directions import perturbation_direction
 from ...batch.spectra import decompose
 from ...fusion import fused
 from ...problem.base import Problem, Values
 from ...problem.domain import try_values
-from ...problem.perturbation import perturbation_direction
 from ...problem.variables import Bounds
 from ...qp import SOLVED, Guess, Indefinite, Solver
 from ...qp.definite import sum_active_normals

@@ -32,6 +32,9 @@ class Penalty(NamedTuple):
     def reset(self, mask: Tensor, parameter: Tensor | float = math.nan) -> Penalty:
         return self._replace(parameter=self.parameter.where(~mask, parameter))
 
+    def adopt(self, parameter: Tensor) -> Penalty:
+        return Penalty(parameter, self.decreases)
+
     def allow_decreases(self, mask: Tensor) -> Penalty:
         return self._replace(decreases=self.decreases.masked_fill(mask, 0))
 

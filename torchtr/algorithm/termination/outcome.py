@@ -9,8 +9,12 @@ from torch import Tensor
 
 from ...batch import choose, combine, largest, put
 from ...problem.base import Values
-from ..paper.model import Model, Multipliers
+from ..paper.model import Model, Multipliers, norm
 from ..paper.step import Step
+
+NEARLY_FEASIBLE = 1e-3  # of a row's gradient
+# From 2 on, a feasible point ranks above the penalty function's minimum, whose loss is lower.
+RANKING_WEIGHT = 2.0
 
 
 class Point(NamedTuple):
@@ -49,6 +53,23 @@ def measure_residuals(model: Model, values: Values, step: Step) -> Residuals:
     return Residuals(point, residual, error, scaled, steepest)
 
 
+def rank_by_violation(point: Point, best: Point, tolerance: float, *_: object) -> Tensor:
+    """Feasible points rank by their loss, and above all others, which rank by their violation."""
+    rank, best_rank = point.violation.clamp_min(tolerance), best.violation.clamp_min(tolerance)
+    return (rank < best_rank) | ((rank == best_rank) & (point.loss <= best.loss))
+
+
+def rank_by_merit(point: Point, best: Point, tolerance: float, model: Model, penalty: Tensor) -> Tensor:
+    """A run that nears the constraints from outside may meet them only early on, with a poor loss.
+
+    So the penalty function decides, but a feasible point gives way only to one that is nearly so.
+    """
+    scaled, best_scaled = point.violations / model.row_scale, best.violations / model.row_scale
+    gain = RANKING_WEIGHT * penalty * (norm(best_scaled, model.norm) - norm(scaled, model.norm))
+    may_replace = (best.violation > tolerance) | (largest(scaled) <= NEARLY_FEASIBLE)
+    return ((point.loss - best.loss <= gain) & may_replace) | best.violation.isinf()
+
+
 class Diagnosis(NamedTuple):
     cause: Tensor  # a Cause
     culprit: Tensor  # 0 for the loss, and 1 + i for row i
@@ -60,16 +81,8 @@ class Outcome(NamedTuple):
     best: Point  # what a finished member reports; its violation is infinite until there is one
     diagnosis: Diagnosis
 
-    def record(self, point: Point, tolerance: float, keep: Tensor | bool) -> Outcome:
-        """Feasible points rank by their loss, and above all others, which rank by their violation.
-
-        The members in `keep` stay with the best point that they have.
-        """
-        rank, best_rank = point.violation.clamp_min(tolerance), self.best.violation.clamp_min(tolerance)
-        better = (rank < best_rank) | ((rank == best_rank) & (point.loss <= self.best.loss))
-        return self._replace(
-            latest=point, best=choose(better if keep is False else better & ~keep, point, self.best)
-        )
+    def record(self, point: Point, better: Tensor) -> Outcome:
+        return self._replace(latest=point, best=choose(better, point, self.best))
 
     def with_status(self, status: Tensor) -> Outcome:
         return self._replace(status=status)

@@ -1,0 +1,59 @@
+"""Stabilised SQP (Wright, 1998), for many rows that nearly depend on each other, as a network's do.
+
+A step that meets the linearisation of such rows is wild. So the norm of (2.1) becomes ½‖c₋‖², and the step
+minimises the model (2.15) itself, which like (2.6) asks only for less violation. That penalty function is
+not exact: the violation is the multipliers over μ. So μ grows for as long as the rows' curvature allows.
+"""
+
+import torch
+from torch import Tensor
+
+from ...batch import apply, combine, largest
+from ...batch.operator import Operator
+from ...problem.base import row_violations
+from ...qp import SOLVED, Guess, LowRank, Solver
+from ...qp.soft import SoftProgram
+from ..hessian.limited_memory import LowRankSubproblem
+from ..paper.model import Model, norm
+from ..paper.normal import NormalProgress
+from ..paper.step import Step, make_step
+from ..paper.subproblem import Subproblem
+from .scaling import Sizes, choose_penalty
+
+FIRST_PENALTY = 0.03  # of the curvature that the first gradient suggests, so that the loss leads at first
+
+
+def choose_soft_penalty(sizes: Sizes) -> Tensor:
+    return FIRST_PENALTY * choose_penalty(sizes) / sizes.extent
+
+
+def build_soft_subproblem(
+    solver: Solver, model: Model, radius: Tensor, penalty: Tensor, guess: Guess
+) -> Subproblem:
+    hessian, rows, (lower, upper) = model.hessian, model.jacobian, model.box[:2]
+    assert isinstance(hessian, LowRank)
+    programs = [
+        SoftProgram(
+            LowRank(*(part[at : at + 1] for part in hessian)),
+            model.gradient[at],
+            rows if isinstance(rows, Operator) else Operator.of(rows[at]),
+            (lower[at], upper[at]),
+            float(penalty[at]),
+        )
+        for at in range(len(penalty))
+    ]
+    return LowRankSubproblem(solver, model, radius, penalty, guess, hessian, model.finite, None, programs)
+
+
+def compute_soft_step(subproblem: Subproblem) -> Step:
+    """The whole step. Unless it halves the violation or that is steep, it may be stationary (Lemma 3.4)."""
+    model, penalty = subproblem.model, subproblem.penalty
+    solution = subproblem.solver.solve_soft(subproblem.programs, model.low, model.high, subproblem.guess)
+    change = apply(model.jacobian, solution.step)
+    violations = row_violations(model.low - change, model.high - change)
+    pull = combine(solution.multipliers, model.jacobian) + solution.bound_multipliers
+    slope = (largest(pull * model.box.magnitude) / penalty).where(solution.outcome == SOLVED, torch.inf)
+    reduction = model.violation - norm(violations, model.norm)
+    consistent = torch.maximum(slope, 2 * reduction) >= model.violation
+    progress = NormalProgress(consistent, penalty * reduction, torch.ones_like(slope), slope)
+    return make_step(subproblem, solution, progress)

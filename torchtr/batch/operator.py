@@ -1,0 +1,83 @@
+"""A matrix that is known by what it does, since its entries would take too long or too much room."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .allocation import allocate
+
+
+@dataclass(frozen=True)
+class Operator:
+    """Stands for a (1, m, n) tensor in `apply` and `combine`. Its own functions take plain vectors."""
+
+    times: Callable[[Tensor], Tensor]  # Av
+    transposed_times: Callable[[Tensor], Tensor]  # Aᵀw
+    lengths: Tensor  # (m,): of the rows, or an estimate
+    columns: Tensor  # those that may be nonzero, in the order of `select`
+    select: Callable[[Tensor], Tensor] | None  # the rows at these indices, unless each would cost a product
+
+    @classmethod
+    def of(cls, matrix: Tensor, columns: Tensor | None = None, n: int = 0) -> Operator:
+        """From its entries: all, or those in some `columns` of `n`."""
+        n, lengths = n or matrix.shape[1], torch.linalg.vector_norm(matrix, dim=1)
+        places = torch.arange(n, device=matrix.device) if columns is None else columns
+        return cls(
+            lambda vector: matrix @ vector[places],
+            lambda weights: weights.new_zeros(n).index_copy_(0, places, weights @ matrix),
+            lengths,
+            places,
+            lambda rows: torch.index_select(
+                matrix, 0, rows, out=allocate_matrix(len(rows), len(places), matrix)
+            ),
+        )
+
+    def __truediv__(self, scale: Tensor) -> Operator:
+        """Divide each row by its entry of `scale`."""
+        factors, select = scale.flatten().reciprocal(), self.select
+        return Operator(
+            _remember(lambda vector: self.times(vector) * factors),
+            _remember(lambda weights: self.transposed_times(weights * factors)),
+            self.lengths * factors,
+            self.columns,
+            select and (lambda rows: select(rows).mul_(factors[rows, None])),
+        )
+
+    def abs(self) -> Operator:
+        """Lower bounds on the products of |A| with positive vectors, for tolerances to rest on."""
+        return replace(
+            self,
+            times=lambda vector: self.times(vector).abs().maximum(self.lengths * vector.min()),
+            transposed_times=lambda weights: self.transposed_times(weights).abs(),
+            select=None,
+        )
+
+
+def _remember(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Several rules in a row ask for the product with the same step, or with the same multipliers."""
+    last: list[Tensor] = []
+
+    def call(vector: Tensor) -> Tensor:
+        if not (last and last[0].equal(vector)):
+            last[:] = vector.clone(), product(vector)
+        return last[1].clone()
+
+    return call
+
+
+def allocate_matrix(rows: int, columns: int, like: Tensor) -> Tensor:
+    """In float64, and not cleared. Fresh pages would take longer than the arithmetic that fills them."""
+    return (
+        allocate((rows, columns), torch.float64)
+        if like.is_cpu
+        else like.new_empty(rows, columns, dtype=torch.float64)
+    )
+
+
+def measure_rows(rows: Tensor | Operator) -> Tensor:
+    """The length of each row: (batch, m, n) to (batch, m)."""
+    return rows.lengths.unsqueeze(0) if isinstance(rows, Operator) else torch.linalg.vector_norm(rows, dim=2)

@@ -1,0 +1,103 @@
+"""The Jacobian of one problem with many rows, in the cheapest form that serves.
+
+Rows that come from samples are kept as factors, and the others take a backward pass each. If those are too
+many, there is no Jacobian at all, and autograd gives each product with it.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from ..batch.directions import perturbation_direction
+from ..batch.operator import Operator
+from .derivatives import Derivatives, Differentiator, Tape
+from .graph import depends_on, profile_graph
+from .samples import LEAST_ROWS, MOST_ENTRIES, SampleJacobian
+from .samples.factors import Block, Entries, join_blocks
+from .samples.uses import find_uses
+
+# Conjugate gradients take some hundred products for a step. More backward passes than that must be quick:
+# about a second in all, at this many entries.
+MOST_PASSES, MOST_PASS_ENTRIES = 300, 2**31
+LENGTH_PROBES = 4  # The lengths only set scales, for which an error by a factor of two does no harm.
+LEAST_LAYERS = 2
+
+
+class Operators:
+    """Builds the operators of one problem, whose first `tape` shows what kinds of rows it has."""
+
+    def __init__(self, differentiator: Differentiator, tape: Tape, epsilon: float) -> None:
+        self._differentiator, self._samples = differentiator, SampleJacobian(epsilon)
+        is_real = not any(leaf.is_complex() for leaf in tape.inputs)
+        uses = [
+            find_uses([part], tape.inputs) if is_real and part.shape[1] >= LEAST_ROWS else []
+            for part in tape.parts
+        ]
+        self._sampled = [place for place, own in enumerate(uses) if own]
+        # Whether many rows pass through several layers.
+        self.is_network = any(
+            len({use.source for use in own if use.is_weight}) >= LEAST_LAYERS for own in uses
+        )
+
+    def build(self, evaluate: Callable[[], Tape]) -> Derivatives:
+        """`evaluate` gives a tape at the point, now and whenever a product needs one."""
+        tape, count = evaluate(), self._differentiator.variables.count
+        with torch.enable_grad(), torch._C._DisableAutocast():
+            ends = [0, *accumulate(part.shape[1] for part in tape.parts)]
+            indices = torch.arange(ends[-1], device=tape.rows.device).tensor_split(ends[1:-1])
+            groups, others = list[tuple[Tensor, Sequence[Block]]](), list(range(len(tape.parts)))
+            if self._sampled and (
+                blocks := self._samples.factorise(_join(tape, self._sampled)[0], tape.inputs)
+            ):
+                groups.append((torch.cat([indices[place] for place in self._sampled]), blocks))
+                others = [place for place in others if place not in self._sampled]
+            jacobian = None
+            if others and (entries := self._take_passes(tape, others)) is None:
+                jacobian = self._leave_to_autograd(evaluate)
+            elif others and entries is not None:
+                groups.append((torch.cat([indices[place] for place in others]), [entries]))
+        jacobian = jacobian or join_blocks(groups, ends[-1], count)
+        return self._differentiator.add_gradient(tape, jacobian)
+
+    def _take_passes(self, tape: Tape, parts: list[int]) -> Entries | None:
+        """These parts' rows by a backward pass each, unless products are the better way."""
+        rows, variables = _join(tape, parts), self._differentiator.variables
+        used = [place for place, leaf in enumerate(tape.inputs) if depends_on(rows, [leaf])]
+        ranges = torch.arange(variables.count, device=rows.device).split(variables.widths)
+        columns, m = torch.cat([ranges[0][:0], *(ranges[place] for place in used)]), rows.shape[1]
+        if not used:
+            return Entries(columns, rows.new_zeros(m, 0, dtype=torch.float64))
+        graph = profile_graph([rows])
+        is_slow = m > MOST_PASSES and m * graph.entries > MOST_PASS_ENTRIES
+        if (is_slow or m * len(columns) > MOST_ENTRIES) and self._differentiator.has_products(tape):
+            return None
+        return Entries(columns, self._differentiator.take_passes(rows, tape.inputs, used, graph.entries))
+
+    def _leave_to_autograd(self, evaluate: Callable[[], Tape]) -> Operator:
+        """A trial point overwrites the parameters, so after one the functions are called here once more."""
+        differentiator, latest = self._differentiator, list[Tensor]()
+
+        def transposed_times(weights: Tensor) -> Tensor:
+            return differentiator.pull_back(evaluate(), weights.unsqueeze(0))[0]
+
+        def times(vector: Tensor) -> Tensor:
+            # Jᵀu is linear in u, so the gradient of vᵀJᵀu by u is Jv.
+            if not latest or latest[0] is not evaluate().rows:
+                seed = torch.zeros_like(evaluate().rows, requires_grad=True)
+                latest[:] = evaluate().rows, seed, differentiator.pull_back(evaluate(), seed)
+            with torch._C._DisableAutocast():
+                return torch.autograd.grad(latest[2], latest[1], vector.unsqueeze(0), True)[0][0].double()
+
+        ones = evaluate().rows.new_ones(1, differentiator.variables.count, dtype=torch.float64)
+        probes = [times(perturbation_direction(ones, attempt)[0].sign()) for attempt in range(LENGTH_PROBES)]
+        lengths = torch.stack(probes).square().mean(0).sqrt()  # Hutchinson's estimate
+        return Operator(
+            times, transposed_times, lengths, torch.arange(ones.shape[1], device=ones.device), None
+        )
+
+
+def _join(tape: Tape, parts: list[int]) -> Tensor:
+    """Unlike a slice of all rows, these have none of the others' graph behind them."""
+    return torch.cat([tape.parts[place] for place in parts], 1)

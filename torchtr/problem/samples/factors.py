@@ -1,0 +1,123 @@
+"""A Jacobian as the factors that its entries are products of, which take far less room."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...batch.operator import Operator, allocate_matrix
+
+MOST_PADDING = 8  # Rows with few samples are filled up with zeros, but to no more than this many times all.
+ROWS_AT_ONCE = 128  # so that their products stay in the cache
+SMALL_MATRIX = 2**19  # Up to this many entries, a product with them is quicker than one with the factors.
+
+
+class Entries(NamedTuple):
+    """Some entries as they are."""
+
+    columns: Tensor
+    values: Tensor  # (rows, columns)
+
+    def times(self, vector: Tensor) -> Tensor:
+        return self.values @ vector
+
+    def transposed_times(self, weights: Tensor) -> Tensor:
+        return weights @ self.values
+
+    def measure_squares(self) -> Tensor:
+        return torch.linalg.vector_norm(self.values, dim=1).square_()
+
+    def write(self, rows: Tensor, room: Tensor) -> None:
+        room.copy_(self.values.index_select(0, rows))
+
+
+class OuterProducts(NamedTuple):
+    """The entries for a weight matrix: each row's are leftᵀ·right, over the samples that serve it."""
+
+    columns: Tensor
+    left: Tensor  # (rows, samples, the matrix's rows)
+    right: Tensor  # (rows, samples, its columns)
+
+    @classmethod
+    def gather(cls, columns: Tensor, left: Tensor, right: Tensor, places: Tensor) -> "OuterProducts":
+        """From factors by sample, and what `place_samples` has made of their owners."""
+        return cls(columns, *(pad(factor, (0, 0, 0, 1))[places].double() for factor in (left, right)))
+
+    def times(self, vector: Tensor) -> Tensor:
+        return (self.left @ vector.view(self.left.shape[2], -1)).mul_(self.right).sum((1, 2))
+
+    def transposed_times(self, weights: Tensor) -> Tensor:
+        return ((self.left * weights.view(-1, 1, 1)).flatten(0, 1).T @ self.right.flatten(0, 1)).flatten()
+
+    def measure_squares(self) -> Tensor:
+        return ((self.left @ self.left.mT) * (self.right @ self.right.mT)).sum((1, 2)).clamp_min_(0.0)
+
+    def write(self, rows: Tensor, room: Tensor) -> None:
+        for part, target in zip(rows.split(ROWS_AT_ONCE), room.split(ROWS_AT_ONCE), strict=True):
+            left, right = self.left.index_select(0, part), self.right.index_select(0, part)
+            target.copy_(torch.bmm(left.mT, right).flatten(1))
+
+
+Block = Entries | OuterProducts
+
+
+def place_samples(owners: Tensor, m: int) -> Tensor:
+    """(m, most samples of a row): each row's samples, filled up with the index after the last."""
+    rows, samples = owners.sort(stable=True)
+    counts = torch.bincount(owners, minlength=m + 1)
+    most, served = max(int(counts[:m].max()), 1), len(owners) - int(counts[m])
+    if m * most > MOST_PADDING * max(served, m):
+        raise MemoryError("a few rows have most of the samples")
+    rows, places = rows[:served], owners.new_full((m, most), len(owners))
+    places[rows, torch.arange(served, device=rows.device) - (counts.cumsum(0) - counts)[rows]] = samples[
+        :served
+    ]
+    return places
+
+
+def join_blocks(groups: Sequence[tuple[Tensor, Sequence[Block]]], m: int, n: int) -> Operator:
+    """The m × n matrix in which each group's blocks add up to the rows at its indices."""
+    blocks = [(rows, block) for rows, own in groups for block in own]
+    like = groups[0][0].new_empty(0, dtype=torch.float64)
+    columns = torch.cat([groups[0][0][:0], *(block.columns for _, block in blocks)])
+    lie_side_by_side = len(groups) == 1 and len(groups[0][0]) == m and len(columns.unique()) == len(columns)
+    columns = columns if lie_side_by_side else columns.unique()
+
+    def times(vector: Tensor) -> Tensor:
+        product = like.new_zeros(m)
+        for rows, block in blocks:
+            product.index_add_(0, rows, block.times(vector[block.columns]))
+        return product
+
+    def transposed_times(weights: Tensor) -> Tensor:
+        product = like.new_zeros(n)
+        for rows, block in blocks:
+            product.index_add_(0, block.columns, block.transposed_times(weights[rows]))
+        return product
+
+    def select(wanted: Tensor) -> Tensor:
+        matrix = allocate_matrix(len(wanted), len(columns), like)
+        if lie_side_by_side:
+            for (_, block), room in zip(
+                blocks, matrix.split([len(b.columns) for _, b in blocks], 1), strict=True
+            ):
+                block.write(wanted, room)
+            return matrix
+        matrix.zero_()
+        for rows, block in blocks:
+            here = torch.isin(wanted, rows).nonzero().squeeze(1)
+            room = like.new_empty(len(here), len(block.columns))
+            block.write(torch.searchsorted(rows, wanted[here]), room)
+            matrix[here.unsqueeze(1), torch.searchsorted(columns, block.columns)] += room
+        return matrix
+
+    if len(blocks) == 1 and lie_side_by_side and isinstance(blocks[0][1], Entries):
+        return Operator.of(blocks[0][1].values, columns, n)
+    if m * len(columns) <= SMALL_MATRIX:
+        return Operator.of(select(torch.arange(m, device=like.device)), columns, n)
+    squares = like.new_zeros(m)
+    for rows, block in blocks:
+        squares.index_add_(0, rows, block.measure_squares())
+    return Operator(times, transposed_times, squares.sqrt_(), columns, select)
