@@ -153,7 +153,7 @@ def test_a_run_that_is_cut_short_keeps_its_late_fit_rather_than_an_early_feasibl
         return (model(checks) - targets).square().mean(), ge(slope(model(checks), checks), 0)
 
     options = (
-        {"max_iter": 80} if ending == "max_iter" else {"callback": lambda result: result.iterations >= 80}
+        {"max_iter": 160} if ending == "max_iter" else {"callback": lambda result: result.iterations >= 160}
     )
     result = TRNLP(model.parameters(), **options).solve(closure)
     from scipy.optimize import isotonic_regression

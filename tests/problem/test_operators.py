@@ -71,13 +71,13 @@ SEPARATE = {
     "convolution": (convolution, values),
     "embedding": (Tokens, values),
     "frozen batch norm": (lambda: network(nn.BatchNorm1d(8)).eval(), values),
+    "plus a norm": (network, lambda model, points: model(points) + model[0].weight.norm()),
     "beside a mean": (network, lambda model, points: [model(points), model(points).square().mean()]),
     "beside weights": (network, lambda model, points: [model[0].weight @ model[0].weight.T, model(points)]),
 }
 COUPLED = {
     "batch norm": (lambda: network(nn.BatchNorm1d(8)), values),
     "running sum": (network, lambda model, points: model(points).cumsum(0)),
-    "with a penalty on a weight": (network, lambda model, points: model(points) + model[0].weight.norm()),
 }
 
 

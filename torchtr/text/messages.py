@@ -95,7 +95,8 @@ def write_message(
     if status == Status.STALLED:
         return f"No step makes progress, and no solution is proved ({residuals}). {fault}{advice}"
     reason, mend = EARLY_ENDS[status]
-    return f"{reason}; this is the best point found (loss {loss:.3g}, {residuals}). {fault}{advice if cause else mend}"
+    found = f"this is the best point found (loss {loss:.3g}, {residuals})"
+    return f"{reason}; {found}. {fault}{advice if cause else mend}"
 
 
 def _rank(named: Named, member: int) -> list[tuple[str, float]]:

@@ -42,11 +42,14 @@ def _average_pairs(curvatures: Tensor, changes: Tensor) -> Tensor:
     """A multiple of the geometric mean of ‖y‖/‖s‖ and sᵀy/‖s‖², over the recent pairs.
 
     The pairs hold the large curvatures, and γ is for the rest. The more y and s differ in direction, the
-    further the two lie apart, and the further γ falls below that of (7.20).
+    further the two lie apart, and the further γ falls below that of (7.20), which it never exceeds.
     """
     weights = (curvatures > 0) * FORGETTING ** torch.arange(changes.shape[1]).to(changes).flip(0)
-    squares = torch.linalg.vector_norm(changes, dim=2) * curvatures
-    return SCALE_FACTOR * (torch.xlogy(weights, squares).sum(1) / (2 * weights.sum(1))).exp()
+    change, curvature = (
+        (torch.xlogy(weights, sizes).sum(1) / weights.sum(1)).exp()
+        for sizes in (torch.linalg.vector_norm(changes, dim=2), curvatures)
+    )
+    return torch.minimum(SCALE_FACTOR * (change * curvature).sqrt(), change.square() / curvature)
 
 
 SHORT_MEMORY = Memory(PAIRS, _follow_last_pair, DENSE_VARIABLES, False)

@@ -4,6 +4,8 @@ The function is convex and piecewise quadratic, and falls at each iteration. So 
 is still a good one.
 """
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -12,8 +14,14 @@ from ...batch.operator import Operator
 from ..program import LowRank
 from .inverse import Inverse
 
-MOST_PRODUCTS, MOST_FACTORISATIONS = 200, 10
-DECREASE = 1e-3  # A pass that gains less than this share of the gain so far, for each pass made, is the last.
+MOST_PRODUCTS, MOST_FACTORISATIONS, DUAL_EXCHANGES = 200, 20, 8
+SLOWEST_RATE = 0.9  # at which the squared residual of the multipliers must fall with each product
+# The gradient r bounds the error of the step: it is at most rᵀHr in B's norm. Beside dᵀBd, the first share
+# ends the search. Beyond the second, the multipliers are too rough to call the program solved.
+ACCURATE, ROUGH = 1e-2, 1e2
+# After so many passes, Nash and Sofer's (1990) test also does: the last one has gained less than this share of
+# their mean gain.
+PATIENCE, DECREASE = 25, 0.1
 SEARCHES = 30  # Newton's method on a line takes a few, and bisection backs it up.
 NEWTON_VARIABLES, NEWTON_WORK = 4000, 2**35  # Up to these an n × n matrix takes about a second.
 ROWS_AT_ONCE = 1024
@@ -53,34 +61,92 @@ class Descent:
 
     def solve(self, gradient: Tensor, low: Tensor, high: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
         """The step and its multipliers."""
-        step, values, gained, self._last = torch.zeros_like(gradient), torch.zeros_like(low), 0.0, ()
-        for count in range(MOST_FACTORISATIONS if self._is_dense else MOST_PRODUCTS):
-            excess = values - values.clamp(low, high)
-            residual = (gradient + self._rows.transposed_times(self._penalty * excess)) * self._free
-            active = (excess != 0) | (low == high) | ((guess != 0) & (count == 0))
-            if self._is_dense and count and active.equal(self._active):
+        step, values, curved = torch.zeros_like(gradient), torch.zeros_like(low), torch.zeros_like(gradient)
+        gains, self._last, first = [0.0], (), None
+        if not self._is_dense:
+            multipliers, first, is_solved = self._solve_dual(gradient, low, high, guess)
+            if is_solved:
+                return first[0], multipliers
+        for count in itertools.count():
+            multipliers = self._penalty * (values - values.clamp(low, high))
+            residual = (gradient + curved + self._rows.transposed_times(multipliers)) * self._free
+            scaled = self._inverse(residual)
+            error, size = float(residual @ scaled), float(step @ curved)
+            is_slow = count >= PATIENCE and count * gains[-1] <= DECREASE * sum(gains)
+            if (
+                not error > ACCURATE * size
+                or is_slow
+                or count >= (MOST_FACTORISATIONS if self._is_dense else MOST_PRODUCTS)
+            ):
                 break
-            direction, curvature = (
-                self._factorise(residual, active) if self._is_dense else self._conjugate(residual)
-            )
+            active = (multipliers != 0) | (low == high) | ((guess != 0) & (count == 0))
+            found, first = self._factorise(residual, active) if self._is_dense else first, None
+            direction, curvature = found or self._conjugate(residual, scaled)
             change = self._rows.times(direction)
-            line = float(gradient @ direction), float(curvature @ direction), (values, change, low, high)
+            line = (
+                float((gradient + curved) @ direction),
+                float(curvature @ direction),
+                (values, change, low, high),
+            )
             length = search_line(*line, self._penalty)
-            step, values, gradient = (
+            step, values, curved = (
                 step + length * direction,
                 values + length * change,
-                gradient + length * curvature,
+                curved + length * curvature,
             )
-            gained += (gain := -length * float(residual @ direction))
-            if not (count + 1) * gain > DECREASE * gained:  # the test of Nash and Sofer (1990)
-                break
-        else:
-            self.is_exact = False
-        return step, self._penalty * (values - values.clamp(low, high))
+            gains.append(-length * float(residual @ direction))
+        self.is_exact &= error <= ROUGH * size
+        return step, multipliers
 
-    def _conjugate(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+    def _solve_dual(
+        self, gradient: Tensor, low: Tensor, high: Tensor, guess: Tensor
+    ) -> tuple[Tensor, tuple[Tensor, Tensor], bool]:
+        """Conjugate gradients on (AHAᵀ + I/μ)y = r, for the rows that the guess takes as active.
+
+        Unlike the search for the step, this is no harder for a large μ if the rows are independent.
+        Returns y, its step d with Bd, and whether the duality gap shows that they solve the program.
+        """
+        equal, multipliers = low == high, guess
+        sides = guess.sign() * torch.where(guess > 0, high, low).isfinite()
+        for _ in range(DUAL_EXCHANGES):
+            active = equal | (sides != 0)
+            limits = torch.where(sides > 0, high, low).where(active, 0.0)
+            multipliers, step, curved, values, has_converged = self._balance(
+                gradient, limits, active, multipliers * active
+            )
+            gap = values - values.clamp(low, high) - multipliers / self._penalty
+            stays = (multipliers * sides >= 0) | equal
+            if bool(stays.all()) and self._penalty * float(gap @ gap) <= ACCURATE * float(step @ curved):
+                return multipliers, (step, curved), True
+            if not has_converged:
+                break
+            sides = torch.where(active, sides * stays, gap.sign())
+        return multipliers, (step, curved), False
+
+    def _balance(
+        self, gradient: Tensor, limits: Tensor, active: Tensor, multipliers: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor, bool]:
+        """y, d, Bd and Ad for these active rows, and whether they have converged. It gives up if that is slow."""
+        rows, penalty = self._rows, self._penalty
+        curved = -(gradient + rows.transposed_times(multipliers)) * self._free
+        values = rows.times(step := self._inverse(curved))
+        direction, sizes = torch.zeros_like(limits), list[float]()
+        for count in range(MOST_PRODUCTS):
+            residual = (values - limits - multipliers / penalty) * active
+            sizes.append(float(residual @ residual))
+            has_converged = not penalty * sizes[-1] > ACCURATE * float(step @ curved)
+            if has_converged or (count >= PATIENCE and min(sizes) > sizes[0] * SLOWEST_RATE**count):
+                break
+            direction = residual + sizes[-1] / sizes[max(count - 1, 0)] * direction
+            pull = rows.transposed_times(direction) * self._free
+            change = rows.times(move := self._inverse(pull))
+            length = sizes[-1] / float(direction @ change + direction @ direction / penalty)
+            multipliers, step = multipliers + length * direction, step - length * move
+            curved, values = curved - length * pull, values - length * change
+        return multipliers, step, curved, values, has_converged
+
+    def _conjugate(self, residual: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
         """The direction p of Polak and Ribière, and Bp, which follows the same recurrence."""
-        scaled = self._inverse(residual)
         direction, curvature = -scaled, -residual
         if self._last:
             earlier, size, last_direction, last_curvature = self._last
@@ -89,7 +155,7 @@ class Descent:
         self._last = residual, residual @ scaled, direction, curvature
         return direction, curvature
 
-    def _factorise(self, residual: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    def _factorise(self, residual: Tensor, active: Tensor) -> tuple[Tensor, Tensor] | None:
         """Newton's direction p, and Bp. Only the rows that have entered or left are multiplied out."""
         (diagonal, basis, middle), select, columns = self._hessian, self._rows.select, self._rows.columns
         assert select is not None
@@ -106,7 +172,7 @@ class Descent:
             root, failed = torch.linalg.cholesky_ex(matrix[self._free][:, self._free])
             if bool(failed):
                 self._is_dense = self.is_exact = False
-                return self._conjugate(residual)
+                return None
             self._matrices, self._active = (hessian, square, root), active
         hessian, _, root = self._matrices
         found = torch.cholesky_solve(-residual[self._free, None], root)
