@@ -78,6 +78,12 @@ def test_monotone_network(run):
     assert example.slopes(example.models["unconstrained"]).min() < -0.1
 
 
+def test_physics_informed(run):
+    example = run("physics_informed", "heat.png")
+    assert example.error.abs().max() < 1e-2
+    assert example.result.violation < 5e-3
+
+
 def test_inverse_kinematics(run):
     example = run("inverse_kinematics", "targets.png")
     reached, distances = example.result.success, example.targets.norm(dim=1)

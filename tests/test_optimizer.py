@@ -343,7 +343,7 @@ def test_too_large_is_refused_with_the_way_out(hessian):
     with pytest.raises(ValueError, match="200,000 variables.*lbfgs"):
         TRNLP([x], hessian=hessian).step(x.sum)
     with pytest.raises(ValueError, match="200,000 constraint rows.*`lower`"):
-        TRNLP([x], lambda: ge(x)).step(x.sum)
+        TRNLP([x], lambda: ge(x), norm="inf").step(x.sum)
 
 
 def test_leaves_no_trace(capfd, tmp_path, monkeypatch, qp):

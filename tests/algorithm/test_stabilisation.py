@@ -7,6 +7,7 @@ import daqp
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import isotonic_regression
 from torch import nn
 
 from torchtr import TRNLP, Status, between, eq, ge, le, minimize
@@ -92,6 +93,22 @@ def test_more_than_two_thousand_rows():
     torch.testing.assert_close(result.x, target.clamp(-1, 1), rtol=0, atol=1e-5)
 
 
+def test_a_jacobian_of_300_gib_is_never_formed():
+    target = draw(200_000)
+    result = minimize(lambda x: (x - target).square().sum(), 0 * target, lambda x: eq(x + x.flip(0), 0))
+    assert result.status == Status.OPTIMAL
+    torch.testing.assert_close(result.x, (target - target.flip(0)) / 2, rtol=0, atol=1e-6)
+
+
+def test_it_is_refused_at_once_if_autograd_has_no_products_with_it():
+    class Double(torch.autograd.Function):
+        forward = staticmethod(lambda _, x: 2 * x)
+        backward = staticmethod(torch.autograd.function.once_differentiable(lambda _, seed: 2 * seed))
+
+    with pytest.raises(ValueError, match="200,000 rows are too large"):
+        minimize(lambda x: x @ x, draw(200_000), lambda x: eq(Double.apply(x), 1))
+
+
 def test_a_batch_gives_each_member_its_own_solution():
     rows, targets = draw(30, 6) @ draw(6, N, seed=1), draw(3, N, seed=2)
     result = minimize(
@@ -156,8 +173,6 @@ def test_a_run_that_is_cut_short_keeps_its_late_fit_rather_than_an_early_feasibl
         {"max_iter": 160} if ending == "max_iter" else {"callback": lambda result: result.iterations >= 160}
     )
     result = TRNLP(model.parameters(), **options).solve(closure)
-    from scipy.optimize import isotonic_regression
-
     least = np.square(isotonic_regression(targets[:, 0].cpu().numpy()).x - targets[:, 0].cpu().numpy()).mean()
     assert result.status in (Status.MAX_ITER, Status.STOPPED)
     assert 0.99 * least < result.loss < 1.2 * least

@@ -147,3 +147,23 @@ def test_more_eigenproblems_than_one_call_takes(accelerator):
     assert_near(result.x.abs(), [0, 1])
     result.x[:, 1].abs().sum().backward()
     assert_near(depths.grad, 0.5)
+
+
+@pytest.mark.parametrize("options", [{}, {"qp": "qpth"}], ids=["algebra on the host", "on the device"])
+def test_a_network_under_many_rows_steps_as_on_the_cpu(accelerator, options):
+    def fit(where):
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            model = nn.Sequential(nn.Linear(3, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1))
+        model, points = model.double().to(where), draw_points(80).to(where)
+
+        def closure():
+            values = model(points)[:, 0]
+            return (values - 1).square().mean(), [eq(values[:40], points[:40, 0]), le(values[40:], 0.2)]
+
+        return TRNLP(model.parameters(), lower=-0.5, **options).solve(closure, max_iter=6)
+
+    expected, result = fit("cpu"), fit(accelerator)
+    assert result._layout["stabilised"]
+    for found, wanted in zip(result.x, expected.x, strict=True):
+        assert_near(found.cpu(), wanted, 1e-6)

@@ -112,7 +112,7 @@ def linearise(case, dtype, moves=0):
     return operator, reference.double(), max(passes, default=0)
 
 
-def check(operator, reference, tolerance):
+def check(operator, reference, tolerance, length_error=0.0):
     (m, n), close = reference.shape, {"rtol": 0, "atol": tolerance * float(reference.norm())}
     vector, weights = torch.arange(n).double().cos(), torch.arange(m).double().sin()
     torch.testing.assert_close(operator.times(vector), reference @ vector, **close)
@@ -120,7 +120,7 @@ def check(operator, reference, tolerance):
     if operator.select is not None:
         wanted = torch.tensor([m - 1, 3, 0, 70])
         torch.testing.assert_close(operator.select(wanted), reference[wanted][:, operator.columns], **close)
-        torch.testing.assert_close(operator.lengths, reference.norm(dim=1), **close)
+        torch.testing.assert_close(operator.lengths, reference.norm(dim=1), **close | {"rtol": length_error})
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-13), (torch.float32, 1e-5)])
@@ -128,7 +128,8 @@ def check(operator, reference, tolerance):
 def test_rows_of_separate_samples_take_no_pass_each(name, dtype, tolerance, monkeypatch):
     monkeypatch.setattr(factors, "SMALL_MATRIX", 0 if dtype == torch.float64 else 2**19)
     operator, reference, passes = linearise(SEPARATE[name], dtype, moves=1)
-    check(operator, reference, tolerance)
+    # Two blocks on the same weight add their squares, which only estimates the length.
+    check(operator, reference, tolerance, 0.1 * (name == "plus a norm"))
     assert passes == {"beside a mean": 1, "beside weights": 64}.get(name, 0)
 
 

@@ -38,9 +38,7 @@ def choose_settings(problem: Problem, options: Options, stabilised: bool) -> Set
     else:
         memory = SHORT_MEMORY
         check_size(problem, kind, options.norm)
-    placement = choose_placement(
-        problem, kind, options.qp, memory.pairs, stabilised and problem.gives_operators
-    )
+    placement = choose_placement(problem, kind, options.qp, memory.pairs, stabilised)
     double = is_double(problem.epsilon)
     tolerances = (rules.tolerance, ACCEPTABLE, ACCEPTABLE) if double else SINGLE_TOLERANCES
     if not (double or problem.shows_single):

@@ -29,13 +29,14 @@ LAST_SHARE = 0.2  # of a larger batch: no more than this finishes on the host
 FEWER_ROWS = "merge rows, with a mean, a norm or a logsumexp"
 
 
-def choose_placement(problem: Problem, hessian: str, qp: str, pairs: int, as_operator: bool) -> Placement:
+def choose_placement(problem: Problem, hessian: str, qp: str, pairs: int, stabilised: bool) -> Placement:
     """Also refuses a problem that does not fit into memory."""
     n, m = problem.variables.count, max(problem.rows.count, 1)
     size, device = problem.variables.size, problem.variables.device
     entries = n * (m + (4 * pairs if hessian == "lbfgs" else n))
-    if as_operator and problem.differentiator.second_order_error is None:
-        entries = min(n * m, MOST_ENTRIES) + 2 * pairs * n + problem.differentiator.entries // 2
+    if stabilised and n * m > MOST_ENTRIES and problem.has_products:
+        # At once it holds two blocks of the Jacobian, the graph twice with its factors, and the pairs.
+        entries = (2 * MOST_ENTRIES + 3 * problem.differentiator.entries) // DERIVATIVE_COPIES + 2 * pairs * n
     host_chunk, available = max(1, min(CHUNK_MEMBERS, CHUNK_ENTRIES // entries)), measure_memory(device)
     needed, placement = DERIVATIVE_COPIES * entries, Placement(host_chunk, host_chunk)
     if device.type != "cpu":
@@ -82,7 +83,8 @@ def check_size(problem: Problem, hessian: str, norm: str | None) -> None:
         raise ValueError(
             f"{m:,} constraint rows on {n:,} variables are too large a problem (the Jacobian alone takes "
             f"{8 * n * m / 2**30:,.1f} GiB) for these options, which take {MOST_ROWS:,} rows at most; "
-            f"leave `variant` and `norm` at their defaults, or {FEWER_ROWS}"
+            f"leave `variant` and `norm` at their defaults, or {FEWER_ROWS}, and give limits on single "
+            "variables as `lower` and `upper`"
         )
     if norm == "l1" and m > MOST_ROWS:
         raise ValueError(

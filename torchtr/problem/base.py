@@ -143,6 +143,12 @@ class Problem(ABC):
         return self.variables.size == 1 and self.is_local
 
     @property
+    def has_products(self) -> bool:
+        """Whether `linearise` can do without a Jacobian, as far as the latest evaluation shows."""
+        tape = None if self._latest is None else self._latest.tape
+        return self.gives_operators and (tape is None or self.differentiator.has_products(tape))
+
+    @property
     def has_network_rows(self) -> bool:
         return self._operators.is_network
 
@@ -207,7 +213,7 @@ class Problem(ABC):
             if first:
                 self.rows = Rows.of(output.nesting, output.constraints, output.inputs, self.variables.batched)
             parts, lower, upper = self.rows.flatten(output.constraints, size, self.variables.device)
-        tape = Tape(output.inputs, loss, concatenate(parts), lower, upper, output.gradient, parts)
+            tape = Tape(output.inputs, loss, concatenate(parts), lower, upper, output.gradient, parts)
         self.has_loss_gradient = loss.requires_grad or output.gradient is not None
         if first:
             self._inspect(output, tape)

@@ -142,7 +142,8 @@ class Differentiator:
         """Whether the rows' backward pass can be differentiated, which gives products with J."""
         if not (self._checked or self.second_order_error):
             try:
-                self._check_custom(tape, tape.rows)
+                with torch.enable_grad(), torch._C._DisableAutocast():
+                    self._check_custom(tape, tape.rows)
             except RuntimeError as error:
                 self.second_order_error = error
         return self.second_order_error is None

@@ -22,7 +22,6 @@ from .samples.uses import find_uses
 # about a second in all, at this many entries.
 MOST_PASSES, MOST_PASS_ENTRIES = 300, 2**31
 LENGTH_PROBES = 4  # The lengths only set scales, for which an error by a factor of two does no harm.
-LEAST_LAYERS = 2
 
 
 class Operators:
@@ -36,10 +35,8 @@ class Operators:
             for part in tape.parts
         ]
         self._sampled = [place for place, own in enumerate(uses) if own]
-        # Whether many rows pass through several layers.
-        self.is_network = any(
-            len({use.source for use in own if use.is_weight}) >= LEAST_LAYERS for own in uses
-        )
+        # Whether many rows pass through one layer after another.
+        self.is_network = any(use.is_hidden for own in uses for use in own)
 
     def build(self, evaluate: Callable[[], Tape]) -> Derivatives:
         """`evaluate` gives a tape at the point, now and whenever a product needs one."""

@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from ..graph import walk
+
 # For each product: the place and the saved name of the samples' operand, and the place of the weight.
 PRODUCTS = {
     "MmBackward0": (0, "self", 1),
@@ -41,6 +43,12 @@ class Use(NamedTuple):
     @property
     def is_weight(self) -> bool:
         return self.node.name() in PRODUCTS and PRODUCTS[self.node.name()][2] == self.place
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether it is a weight whose inputs come from another layer."""
+        inputs = self.node.next_functions[PRODUCTS[self.node.name()][0]][0] if self.is_weight else None
+        return any(node.name() in PRODUCTS for node in walk([inputs]))
 
 
 class Terms(NamedTuple):

@@ -19,8 +19,8 @@ SLOWEST_RATE = 0.9  # at which the squared residual of the multipliers must fall
 # The gradient r bounds the error of the step: it is at most rᵀHr in B's norm. Beside dᵀBd, the first share
 # ends the search. Beyond the second, the multipliers are too rough to call the program solved.
 ACCURATE, ROUGH = 1e-2, 1e2
-# After so many passes, Nash and Sofer's (1990) test also does: the last one has gained less than this share of
-# their mean gain.
+# After so many passes, Nash and Sofer's (1990) test also does: the last pass has gained less than this
+# share of their mean gain.
 PATIENCE, DECREASE = 25, 0.1
 SEARCHES = 30  # Newton's method on a line takes a few, and bisection backs it up.
 NEWTON_VARIABLES, NEWTON_WORK = 4000, 2**35  # Up to these an n × n matrix takes about a second.
@@ -126,7 +126,7 @@ class Descent:
     def _balance(
         self, gradient: Tensor, limits: Tensor, active: Tensor, multipliers: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor, bool]:
-        """y, d, Bd and Ad for these active rows, and whether they have converged. It gives up if that is slow."""
+        """y, d, Bd and Ad for these active rows, and whether they converged before that became slow."""
         rows, penalty = self._rows, self._penalty
         curved = -(gradient + rows.transposed_times(multipliers)) * self._free
         values = rows.times(step := self._inverse(curved))
