@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple, cast
 
-from ..algorithm.hessian.limited_memory import DENSE_VARIABLES, SHORT_MEMORY, choose_long_memory
+from ..algorithm.hessian.limited_memory import DENSE_VARIABLES, SHORT_MEMORY
+from ..algorithm.hessian.long_memory import choose_long_memory
 from ..algorithm.hessian.quasi_newton import HessianModel
 from ..algorithm.paper.model import Norm
 from ..algorithm.termination.optimality import Tolerances
@@ -34,7 +35,7 @@ def choose_settings(problem: Problem, options: Options, stabilised: bool) -> Set
     rules, n, m = VARIANTS[options.variant], problem.variables.count, max(problem.rows.count, 1)
     kind = _choose_hessian(problem, rules) if options.hessian == "auto" else options.hessian
     if stabilised:
-        rules, kind, memory = STABILISED, "lbfgs", choose_long_memory(n)
+        rules, kind, memory = STABILISED, "lbfgs", choose_long_memory(problem.variables.widths)
     else:
         memory = SHORT_MEMORY
         check_size(problem, kind, options.norm)

@@ -16,47 +16,25 @@ DENSE_VARIABLES = 400  # Up to this many, the dense back ends are the quicker wa
 WIDENING = 10.0  # enough that the QP's box seldom binds
 
 
-# A network's loss has many curvatures that differ. With a longer memory it falls several times as fast.
-LONG_PAIRS, LONG_ENTRIES = 60, 2**22
 ROUNDING = 1e-14  # A shift by this share keeps a matrix definite when steps are nearly parallel.
-SCALE_FACTOR = 4.5  # With less, many steps are cut. With twice as much, the loss falls half as fast.
-FORGETTING = 0.8  # Each pair counts this much less for γ than the next.
 
 
 class Memory(NamedTuple):
     pairs: int
-    # γ of B₀ = γI, from the unit steps' curvatures and the changes
-    choose_scale: Callable[[Tensor, Tensor], Tensor]
+    # B₀ from the pairs and their curvatures: its diagonal, (members, n), or one γ, (members, 1)
+    choose_diagonal: Callable[[Tensor, Tensor], Tensor]
     dense_variables: int  # Up to this many, B is written out.
     # Whether y is damped towards the subproblem's Bd = −∇L instead of Bs. That is more where the step was
     # cut, and so keeps a run of cut steps from making B ever flatter and the next step ever longer.
     damps_by_slope: bool
 
 
-def _follow_last_pair(curvatures: Tensor, changes: Tensor) -> Tensor:
+def _follow_last_pair(pairs: Tensor, curvatures: Tensor) -> Tensor:
     """Nocedal and Wright's (7.20)."""
-    return dot(changes[:, -1], changes[:, -1]) / curvatures[:, -1]
-
-
-def _average_pairs(curvatures: Tensor, changes: Tensor) -> Tensor:
-    """A multiple of the geometric mean of ‖y‖/‖s‖ and sᵀy/‖s‖², over the recent pairs.
-
-    The pairs hold the large curvatures, and γ is for the rest. The more y and s differ in direction, the
-    further the two lie apart, and the further γ falls below that of (7.20), which it never exceeds.
-    """
-    weights = (curvatures > 0) * FORGETTING ** torch.arange(changes.shape[1]).to(changes).flip(0)
-    change, curvature = (
-        (torch.xlogy(weights, sizes).sum(1) / weights.sum(1)).exp()
-        for sizes in (torch.linalg.vector_norm(changes, dim=2), curvatures)
-    )
-    return torch.minimum(SCALE_FACTOR * (change * curvature).sqrt(), change.square() / curvature)
+    return dot(pairs[:, -1:], pairs[:, -1:]) / curvatures[:, -1:]
 
 
 SHORT_MEMORY = Memory(PAIRS, _follow_last_pair, DENSE_VARIABLES, False)
-
-
-def choose_long_memory(n: int) -> Memory:
-    return Memory(min(max(LONG_ENTRIES // n, PAIRS), LONG_PAIRS), _average_pairs, 0, True)
 
 
 class LowRankSubproblem(Subproblem):
@@ -85,7 +63,6 @@ def update_limited_memory(
         pairs = step.new_zeros(len(step), 2 * count, step.shape[1])
     elif bool(new.any()):
         pairs = pairs.masked_fill(new.view(-1, 1, 1), 0.0)
-    products = pairs[:, :count] @ pairs.mT
     if bool(usable.any()):
         seen = dot(step, change)
         gamma = (seen / dot(step, step)).where(new & usable & (seen > 0), gamma)
@@ -93,44 +70,40 @@ def update_limited_memory(
             expected = -previous * (step != 0)
             usable = usable & (dot(step, expected) > 0)
         else:
-            expected = times(_build_compact_form(pairs, products, gamma, memory), step)
+            expected = times(_build_compact_form(pairs, gamma, memory), step)
         change = damp(step, change, expected)
         length = torch.linalg.vector_norm(step, dim=1, keepdim=True)
-        longer = _append_pair(pairs, products, (step / length).unsqueeze(1), (change / length).unsqueeze(1))
+        newest = (step / length).unsqueeze(1), (change / length).unsqueeze(1)
+        longer = torch.cat([pairs[:, 1:count], newest[0], pairs[:, count + 1 :], newest[1]], 1)
         usable = usable & (dot(step, change) > 0)
-        pairs, products = choose(usable, longer, (pairs, products))
-    hessian = _build_compact_form(pairs, products, gamma, memory)
+        pairs = choose(usable, longer, pairs)
+    hessian = _build_compact_form(pairs, gamma, memory)
     if step.shape[1] > memory.dense_variables:
         return pairs, usable, hessian
-    dense = torch.diag_embed(hessian.diagonal) + pairs.mT @ hessian.middle @ pairs
+    dense = torch.diag_embed(hessian.diagonal) + hessian.basis.mT @ hessian.middle @ hessian.basis
     return pairs, usable, 0.5 * (dense + dense.mT)
 
 
-def _append_pair(pairs: Tensor, products: Tensor, step: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
-    """Also moves up the steps' `products` with the pairs. Those with later changes are never read."""
-    count = products.shape[1]
-    pairs = torch.cat([pairs[:, 1:count], step, pairs[:, count + 1 :], change], 1)
-    products = products.roll((-1, -1), (1, 2))
-    products[:, -1:] = step @ pairs.mT
-    products[:, :, count - 1] = products[:, -1, :count].clone()
-    return pairs, products
+def _build_compact_form(pairs: Tensor, first: Tensor, memory: Memory) -> LowRank:
+    """Nocedal and Wright's (7.24), with `first` as γ until there is a pair.
 
-
-def _build_compact_form(pairs: Tensor, products: Tensor, first: Tensor, memory: Memory) -> LowRank:
-    """Nocedal and Wright's (7.29), with `first` as γ until there is a pair.
-
-    Its middle matrix is inverted through the Cholesky factor of γSᵀS + LD⁻¹Lᵀ.
+    Its middle matrix is inverted through the Cholesky factor of SᵀB₀S + LD⁻¹Lᵀ. The basis is B₀S and Y, or
+    where B₀ = γI the pairs as they are, which spares their copy.
     """
-    lengths, crossed = products.chunk(2, 2)
-    curvatures = crossed.diagonal(dim1=1, dim2=2)
-    used, earlier = curvatures > 0, crossed.tril(-1)
-    gamma = memory.choose_scale(curvatures, pairs[:, memory.pairs :]).where(used[:, -1], first).view(-1, 1, 1)
+    steps, changes = pairs.chunk(2, 1)
+    crossed = steps @ changes.mT
+    curvatures, earlier = crossed.diagonal(dim1=1, dim2=2), crossed.tril(-1)
+    used = curvatures > 0
+    diagonal = memory.choose_diagonal(pairs, curvatures).where(used[:, -1:], first.unsqueeze(1))
+    basis, gamma = pairs, diagonal.unsqueeze(1)
+    if diagonal.shape[1] > 1:
+        basis, gamma = torch.cat([steps * gamma, changes], 1), torch.ones_like(gamma[:, :, :1])
     inverses, identity = curvatures.reciprocal().where(used, 0.0), torch.ones_like(curvatures).diag_embed()
-    shares = earlier * inverses.unsqueeze(1)
+    shares, lengths = earlier * inverses.unsqueeze(1), steps @ basis[:, : memory.pairs].mT
     complement = torch.baddbmm(gamma * (lengths + identity * ~used.unsqueeze(1)), shares, earlier.mT)
     complement.diagonal(dim1=1, dim2=2).mul_(1 + ROUNDING)
     root = torch.linalg.cholesky_ex(complement).L
     half = torch.linalg.solve_triangular(root, torch.cat([gamma * identity, shares], 2), upper=False)
     middle = (half.mT @ half).neg_().nan_to_num_(0.0, 0.0, 0.0)
     middle.diagonal(dim1=1, dim2=2)[:, memory.pairs :] += inverses
-    return LowRank(gamma.view(-1, 1).expand(-1, pairs.shape[2]), pairs, middle)
+    return LowRank(diagonal.expand(-1, pairs.shape[2]), basis, middle)

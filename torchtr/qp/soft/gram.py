@@ -91,9 +91,7 @@ class Gram:
         for start in range(known, size, BLOCK):
             end = start + BLOCK
             block = matrix[start:end, :end]
-            block.addmm_(left[start:end], right[:end].T).addmm_(
-                rows[start:end], rows[:end].T, alpha=self._inverse.scale
-            )
+            block.addmm_(left[start:end], right[:end].T).addmm_(rows[start:end], rows[:end].T)
         self._matrix = matrix
         self._factorise()
         return True
