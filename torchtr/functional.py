@@ -1,5 +1,6 @@
 """`minimize`: the front door for plain functions."""
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, Unpack, overload
@@ -18,7 +19,7 @@ from .batch.conversion import is_pandas
 from .batch.waiting import explain_waits
 from .distributed.members import Partition, open_partition
 from .driver.results import Snapshot, build_result
-from .driver.run import Run
+from .driver.run import RESERVED_TIME, Run
 from .driver.start import WarmStart, start_cold
 from .options import KeywordOptions, Options, describe_options
 from .problem.functions import FunctionProblem
@@ -123,8 +124,11 @@ def _solve(
     try:
         going = partition.anywhere(bool(run.running))
         while going:
-            if options.max_time is not None and time.perf_counter() - began > options.max_time:
+            used = (time.perf_counter() - began) / (options.max_time or math.inf)
+            if used > 1:
                 run.stop(Status.MAX_TIME)
+            elif used > 1 - RESERVED_TIME and settings.is_stabilised:
+                run.begin_reserve()
             run.advance(watched=partition.watched or options.reports)
             going = partition.anywhere(bool(run.running))
             if going and partition.watched:

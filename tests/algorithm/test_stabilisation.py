@@ -2,6 +2,7 @@
 
 import io
 from math import pi
+from types import SimpleNamespace
 
 import daqp
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.optimize import isotonic_regression
 from torch import nn
 
 from torchtr import TRNLP, Status, between, eq, ge, le, minimize
+from torchtr.driver import stepper
 from torchtr.problem import operators
 from torchtr.qp.soft import descent, gram
 
@@ -178,6 +180,17 @@ def test_a_run_that_is_cut_short_keeps_its_late_fit_rather_than_an_early_feasibl
     assert 0.99 * least < result.loss < 1.2 * least
     assert result.violation < 1e-3
     assert f"loss {float(result.loss):.3g}" in result.message
+
+
+def test_the_last_of_the_time_goes_to_the_violation(monkeypatch):
+    def run(max_time):
+        now = [0.0]  # Each iteration takes a second, and the callback ends the fortieth.
+        monkeypatch.setattr(stepper, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+        model, closure, _ = oscillator()
+        optimizer = TRNLP(model.parameters(), callback=lambda _: now.insert(0, now[0] + 1) or now[0] >= 40)
+        return optimizer.solve(closure, max_time=max_time)
+
+    assert run(40).violation < 0.5 * run(1000).violation
 
 
 def test_a_stored_run_goes_on_exactly():

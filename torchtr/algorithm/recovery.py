@@ -31,8 +31,12 @@ ESCAPE_RADIUS = 10 * PERTURBATION  # room to go back in one step, or well away
 
 def switch_restoration(state: State, settings: Settings) -> State:
     """Enter or leave restoration. After it, μ and the multipliers begin anew."""
-    ratio = settings.rules.restoration_ratio
-    return _switch(state, ratio, settings.tolerances) if bool(_find_reasons(state, ratio)[2].any()) else state
+    ratio, growth = settings.rules.restoration_ratio, settings.rules.late_growth
+    return (
+        _switch(state, ratio, growth, settings.tolerances)
+        if bool(_find_reasons(state, ratio)[2].any())
+        else state
+    )
 
 
 @fused
@@ -44,13 +48,16 @@ def _find_reasons(state: State, ratio: float) -> tuple[Tensor, Tensor, Tensor]:
 
 
 @fused
-def _switch(state: State, ratio: float, tolerances: Tolerances) -> State:
+def _switch(state: State, ratio: float, growth: float | None, tolerances: Tolerances) -> State:
     counters, scaling, (late, dominant, _) = state.counters, state.scaling, _find_reasons(state, ratio)
     violations, was = state.iterate.values.violations, state.recovery.restoring
     far = largest(violations / scaling.rows) > RESTORATION_VIOLATION
     dominant &= (far | (state.penalty.parameter > ratio**2 * scaling.gradient)) & (scaling.gradient > 0)
     # Restoration goes on to half of the tolerance, so that the next step does not bring it straight back.
     feasible = is_feasible(violations * (1 + was.unsqueeze(1)), state.iterate.x, scaling, tolerances)
+    if growth is not None:
+        penalty, grows = state.penalty, late & far & counters.has_time
+        state, late = state._replace(penalty=penalty.reset(grows, growth * penalty.parameter)), late & False
     recovery = state.recovery.switch(~feasible, dominant, late, counters.iterations < counters.limit)
     state, switched = state._replace(recovery=recovery), recovery.restoring != was
     if not bool(switched.any()):

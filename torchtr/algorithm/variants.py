@@ -47,6 +47,8 @@ class Variant(NamedTuple):
     # Once μ exceeds every gradient so far by this factor, the loss no longer counts in the merit function.
     # The member then enters restoration, which is the same limit without the large numbers.
     restoration_ratio: float
+    # The factor on μ in each of the last iterations, while far from feasible. None asks for restoration.
+    late_growth: float | None
     prefers_exact_hessian: bool
     self_scaling_bfgs: bool
     changes_norm: bool
@@ -72,6 +74,7 @@ PAPER = Variant(
     suspect_multipliers=are_multipliers_growing,
     tolerance=1e-6,
     restoration_ratio=math.inf,
+    late_growth=None,
     prefers_exact_hessian=False,
     self_scaling_bfgs=False,
     changes_norm=False,
@@ -94,6 +97,7 @@ ROBUST = Variant(
     suspect_multipliers=None,
     tolerance=1e-8,
     restoration_ratio=1e6,
+    late_growth=None,
     prefers_exact_hessian=True,
     self_scaling_bfgs=True,
     changes_norm=True,
@@ -111,6 +115,7 @@ STABILISED = ROBUST._replace(
     extrapolate=PAPER.extrapolate,
     is_better=rank_by_merit,
     restoration_ratio=math.inf,
+    late_growth=2.5,  # Such rows may never be met exactly, and restoration would spoil the fit in trying.
     changes_norm=False,
 )
 

@@ -16,6 +16,8 @@ from ..qp import Solver
 from ..status import Status
 from .chunks import Sorted, count_members, have_waited_enough, join_by_norm, join_on, may_wait, sort_members
 
+RESERVED_TIME = 0.15  # a few iterations, even where they are slow
+
 Fields = TypeVar("Fields")
 Sweep = list[Advanced]  # one iteration of each group of members
 Observer = Callable[["Run | Estimates", Sweep], None]
@@ -53,6 +55,10 @@ class Run:
         self._sweep(watched)
         if all(not bool(chunk.counters.has_time.any()) for chunk in self.running):
             self._sweep(watched)
+
+    def begin_reserve(self) -> None:
+        """Time is running out. A stabilised run uses the rest of it to come nearer its rows."""
+        self.running = [chunk._replace(counters=chunk.counters.begin_reserve()) for chunk in self.running]
 
     def stop(self, reason: Status) -> None:
         """Test the running members where they stand, and end them for this `reason`."""

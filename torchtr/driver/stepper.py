@@ -27,7 +27,7 @@ from ..text.causes import Cause
 from .dependence import allows_stabilisation, needs_stabilisation
 from .results import Snapshot, build_result
 from .revision import evaluate_jumps, find_changes, reopen, reported_x, revise
-from .run import Observer, Run
+from .run import RESERVED_TIME, Observer, Run
 from .settings import choose_settings
 from .start import start_cold
 
@@ -40,10 +40,11 @@ class Budget(NamedTuple):
 
     iterations: int
     deadline: float | None  # by time.perf_counter
+    seconds: float | None
 
     @classmethod
     def start(cls, iterations: int, seconds: float | None) -> "Budget":
-        return cls(iterations, None if seconds is None else time.perf_counter() + seconds)
+        return cls(iterations, None if seconds is None else time.perf_counter() + seconds, seconds)
 
 
 class Stepper:
@@ -95,12 +96,15 @@ class Stepper:
             if budget is None and self.options.max_time is not None:
                 self._posed_at = self.seconds if bool(changed.any()) else self._posed_at
                 deadline = began + self.options.max_time - (self.seconds - self._posed_at)
+            reserve = RESERVED_TIME * ((self.options.max_time if budget is None else budget.seconds) or 0.0)
             with self._watch(before, changed, budget), self._open_run() as run:
                 # Processes that share a problem must keep pace, whichever of them reports.
                 watched = not to_the_end or self.options.reports or self.options.process_group is not None
                 while run.running:
                     if self._is_late(deadline):
                         run.stop(Status.MAX_TIME)
+                    elif self.stabilised and self._is_late(deadline, reserve):
+                        run.begin_reserve()
                     run.advance(watched or problem.has_side_effects)
                     if not to_the_end or problem.has_side_effects:
                         break
@@ -122,8 +126,8 @@ class Stepper:
         with self._open_step(closure, again=True), self._open_run() as run:
             run.stop(reason)
 
-    def _is_late(self, deadline: float | None) -> bool:
-        return deadline is not None and self.problem.holds_anywhere(time.perf_counter() > deadline)
+    def _is_late(self, deadline: float | None, reserve: float = 0.0) -> bool:
+        return deadline is not None and self.problem.holds_anywhere(time.perf_counter() + reserve > deadline)
 
     def _watch(
         self, before: State | None, changed: Tensor, budget: Budget | None

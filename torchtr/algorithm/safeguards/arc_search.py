@@ -21,7 +21,7 @@ BACKTRACK, SUFFICIENT_DECREASE = 0.4, 0.01  # of Armijo's rule
 # grows slowly, unless their curvature costs next to nothing of the predicted reduction.
 AFTER_WHOLE, FASTEST_GROWTH, NEGLIGIBLE_COST = 1.25, 10.0, 1e-6
 LEAST_VIOLATION = 1e-11  # Below this, or the rounding, a larger μ would only spoil the algebra.
-AFTER_CUT, AFTER_INEXACT = 0.5, 0.5
+AFTER_CORRECTED, AFTER_CUT, AFTER_INEXACT = 1.04, 0.5, 0.5
 
 
 def search_arc(
@@ -37,7 +37,7 @@ def search_arc(
 
     growth = (NEGLIGIBLE_COST / cost.abs()).pow(0.25).clamp(AFTER_WHOLE, FASTEST_GROWTH)
     matters = merit.predicted_violation > max(LEAST_VIOLATION, model.epsilon) ** 2
-    growth = growth.where(is_whole & matters, 1.0)
+    growth = growth.where(is_whole, 1.0).masked_fill(are_rows_at_fault, AFTER_CORRECTED).where(matters, 1.0)
     growth = growth.masked_fill(are_rows_at_fault & is_cut, AFTER_CUT)
     # A larger μ would make a subproblem harder still that could not be solved as it was.
     growth = growth.where(step.normal.slope < torch.inf, growth.clamp_max(AFTER_INEXACT))

@@ -48,6 +48,9 @@ class Counters(NamedTuple):
         """Go on counting from an `earlier` run."""
         return self._replace(iterations=earlier[0], evaluations=earlier[1], gradient_evaluations=earlier[2])
 
+    def begin_reserve(self) -> Counters:
+        return self._replace(reserve=self.reserve.minimum(self.iterations))
+
     def with_limit(self, limit: Tensor) -> Counters:
         return self._replace(limit=limit)
 
