@@ -7,7 +7,7 @@ than rejected, as Nocedal and Yuan (1998) suggest.
 import torch
 from torch import Tensor
 
-from ...batch import apply, choose, dot
+from ...batch import apply, choose, dot, largest
 from ...problem.base import Problem
 from ..paper.acceptance import POOR_RATIO, Merit, Review, Trial, evaluate_trial
 from ..paper.model import Model
@@ -20,8 +20,9 @@ BACKTRACK, SUFFICIENT_DECREASE = 0.4, 0.01  # of Armijo's rule
 # The factors on μ. A fit that is held to the rows too early settles for a trivial solution of them, so μ
 # grows slowly, unless their curvature costs next to nothing of the predicted reduction.
 AFTER_WHOLE, FASTEST_GROWTH, NEGLIGIBLE_COST = 1.25, 10.0, 1e-6
+FAR_VIOLATION = 1e-2  # of a row's gradient
 LEAST_VIOLATION = 1e-11  # Below this, or the rounding, a larger μ would only spoil the algebra.
-AFTER_CORRECTED, AFTER_CUT, AFTER_INEXACT = 1.04, 0.5, 0.5
+AFTER_CORRECTED, AFTER_CUT, AFTER_INEXACT = 1.03, 0.5, 0.5
 
 
 def search_arc(
@@ -38,7 +39,9 @@ def search_arc(
     growth = (NEGLIGIBLE_COST / cost.abs()).pow(0.25).clamp(AFTER_WHOLE, FASTEST_GROWTH)
     matters = merit.predicted_violation > max(LEAST_VIOLATION, model.epsilon) ** 2
     growth = growth.where(is_whole, 1.0).masked_fill(are_rows_at_fault, AFTER_CORRECTED).where(matters, 1.0)
-    growth = growth.masked_fill(are_rows_at_fault & is_cut, AFTER_CUT)
+    # Far from the rows, a lower μ would only let the run drift further from them.
+    is_near = largest(trial.values.violations / model.row_scale) <= FAR_VIOLATION
+    growth = growth.masked_fill(are_rows_at_fault & is_cut & is_near, AFTER_CUT)
     # A larger μ would make a subproblem harder still that could not be solved as it was.
     growth = growth.where(step.normal.slope < torch.inf, growth.clamp_max(AFTER_INEXACT))
     return Review(trial, ratio.where(~failed, trial.ratio), corrections + backtracks, merit.penalty * growth)
