@@ -184,13 +184,13 @@ def test_a_run_that_is_cut_short_keeps_its_late_fit_rather_than_an_early_feasibl
 
 def test_the_last_of_the_time_goes_to_the_violation(monkeypatch):
     def run(max_time):
-        now = [0.0]  # Each iteration takes a second, and the callback ends the fortieth.
+        now = [0.0]  # Each iteration takes a second. The rule is for rows that are still far, as after 30.
         monkeypatch.setattr(stepper, "time", SimpleNamespace(perf_counter=lambda: now[0]))
         model, closure, _ = oscillator()
-        optimizer = TRNLP(model.parameters(), callback=lambda _: now.insert(0, now[0] + 1) or now[0] >= 40)
+        optimizer = TRNLP(model.parameters(), callback=lambda _: now.insert(0, now[0] + 1) or now[0] >= 30)
         return optimizer.solve(closure, max_time=max_time)
 
-    assert run(40).violation < 0.5 * run(1000).violation
+    assert run(30).violation < 0.5 * run(1000).violation
 
 
 def test_a_stored_run_goes_on_exactly():
