@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..batch.devices import measure_memory
 from ..batch.operator import Operator, allocate_matrix
-from .graph import GraphProfile, depends_on
+from .graph import GraphProfile, find_reached
 from .rows import concatenate
 from .variables import Variables, to_real
 
@@ -121,14 +121,11 @@ class Differentiator:
 
     def add_gradient(self, tape: Tape, jacobian: Operator) -> Derivatives:
         """The derivatives, from a Jacobian that was found elsewhere."""
-        found, reached = tape.gradient or [None] * len(tape.inputs), [False] * len(tape.inputs)
+        found, reached = tape.gradient or [None] * len(tape.inputs), find_reached(tape.rows, tape.inputs)
         if tape.gradient is None and tape.loss.requires_grad:
             with torch._C._DisableAutocast():
                 found = self._backward(tape.loss, tape.inputs, torch.ones_like(tape.loss))
         gradient = self._flatten(tape.inputs, found, 1, reached)
-        reached = [
-            used or depends_on(tape.rows, [leaf]) for used, leaf in zip(reached, tape.inputs, strict=True)
-        ]
         return Derivatives(gradient, jacobian, None, self._mark_unused(reached, 1))
 
     def pull_back(self, tape: Tape, weights: Tensor) -> Tensor:

@@ -43,6 +43,12 @@ def profile_graph(outputs: Sequence[Tensor]) -> GraphProfile:
     return GraphProfile(max(entries, 1), custom, epsilon)
 
 
+def find_reached(output: Tensor, inputs: Sequence[Tensor]) -> list[bool]:
+    """Which of the leaves `inputs` the graph behind `output` reaches."""
+    found = {id(output), *(id(node.variable) for node in nodes([output]) if hasattr(node, "variable"))}
+    return [id(leaf) in found for leaf in inputs]
+
+
 def depends_on(output: Tensor, inputs: Sequence[Tensor]) -> bool:
     """Whether the graph behind `output` reaches one of the leaves `inputs`."""
     wanted = set(map(id, inputs))

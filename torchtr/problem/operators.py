@@ -13,7 +13,7 @@ from torch import Tensor
 from ..batch.directions import perturbation_direction
 from ..batch.operator import Operator
 from .derivatives import Derivatives, Differentiator, Tape
-from .graph import depends_on, profile_graph
+from .graph import find_reached, profile_graph
 from .samples import LEAST_ROWS, MOST_ENTRIES, SampleJacobian
 from .samples.factors import Block, Entries, join_blocks
 from .samples.uses import find_uses
@@ -61,7 +61,7 @@ class Operators:
     def _take_passes(self, tape: Tape, parts: list[int]) -> Entries | None:
         """These parts' rows by a backward pass each, unless products are the better way."""
         rows, variables = _join(tape, parts), self._differentiator.variables
-        used = [place for place, leaf in enumerate(tape.inputs) if depends_on(rows, [leaf])]
+        used = [place for place, reached in enumerate(find_reached(rows, tape.inputs)) if reached]
         ranges = torch.arange(variables.count, device=rows.device).split(variables.widths)
         columns, m = torch.cat([ranges[0][:0], *(ranges[place] for place in used)]), rows.shape[1]
         if not used:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...batch import TINY, apply, indices
 from ...problem.variables import is_double
+from ...qp.newton import make_identity
 from ..paper.model import Model
 
 ROUNDINGS = 30  # What a row's value or gradient may be off by, in units of the dtype's precision.
@@ -29,9 +30,9 @@ def find_dependence(rows: Tensor, error: float) -> Dependence:
     Row i of L⁻¹, where LLᵀ = AAᵀ + error²·I, holds weights w with ‖Aᵀw‖² + error²·‖w‖² = 1. The row is
     dependent if the second term is the larger.
     """
-    identity = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
-    factor = torch.linalg.cholesky_ex(torch.baddbmm(identity, rows, rows.mT, beta=error**2)).L
-    weights = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
+    identity = make_identity(gram := rows @ rows.mT)
+    factor = torch.linalg.cholesky_ex(gram.add_(identity, alpha=error**2)).L
+    weights = torch.linalg.solve_triangular(factor, identity, upper=False)
     sizes = torch.linalg.vector_norm(weights, dim=2)
     return Dependence(2 * (error * sizes).square() > 1, weights / sizes.unsqueeze(2))
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..newton import make_identity
 from ..program import LowRank
 
 
@@ -24,8 +25,7 @@ class Inverse:
         if not bool((used := products.diagonal() > 0).all()):
             steps, changes, products = steps[used], changes[used], products[used][:, used]
         self._steps, self._changes, self._curvatures = steps, changes, products.diagonal()
-        identity = torch.eye(len(products), dtype=steps.dtype, device=steps.device)
-        self._inverse = torch.linalg.solve_triangular(products, identity, upper=True)
+        self._inverse = torch.linalg.solve_triangular(products, make_identity(products), upper=True)
         self._free: Tensor | None = None
         self._scaled: tuple[Tensor, ...] = ()
         self._pins = self._steps[:0]
