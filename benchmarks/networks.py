@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
 
-from torchtr import TRNLP, eq, ge
+from torchtr import TRNLP, eq, ge, le
 
 from .harness import command_line, in_fresh_process, peak_memory, table
 
@@ -226,9 +226,36 @@ def measure_size(make, width, rows, seconds, options):
     }
 
 
+def measure_inactive(count, options, iterations=40):
+    """The seconds for an iteration of `collocation` with bounds on its values that are far from active."""
+    torch.manual_seed(0)
+    task, points = collocation(), scatter(max(count, 1))
+
+    def closure():
+        loss, equalities = task.closure()
+        return loss, [equalities, le(task.model(points), 100)] if count else equalities
+
+    result = TRNLP(task.model.parameters(), **options).solve(closure, max_iter=iterations)
+    return result.seconds["total"] / result.iterations
+
+
+def compare_inactive(options, counts=(0, 600, 6000), repeats=3):
+    runs = [[measure_inactive(count, options) for count in counts] for _ in range(repeats)]
+    plain, *others = map(min, zip(*runs, strict=True))
+    return [
+        {
+            "Inactive rows": f"{count:,}",
+            "Time over that with none": f"{seconds / plain:.2f}",
+            "Cost of one over an equality's": f"{(seconds / plain - 1) * 600 / count:.2f}",
+        }
+        for count, seconds in zip(counts[1:], others, strict=True)
+    ]
+
+
 def main():
     parser = command_line(__doc__)
-    parser.add_argument("--parts", nargs="+", choices=["peers", "sizes"], default=["peers", "sizes"])
+    parts = ["peers", "inactive", "sizes"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
         "--seconds", type=float, default=60, help="for 100,000 parameters; a tenth gets a tenth"
@@ -240,10 +267,12 @@ def main():
         tasks = interpolation, monotone, collocation
         rows = [in_fresh_process(measure_size, make, *size, options) for size in sizes for make in tasks]
         table("Three hidden layers", rows, "The peak is that of a whole fresh process, torch included.")
+    threadpool_limits(1)
+    torch.set_num_threads(1)
+    warm_up()
+    if "inactive" in arguments.parts:
+        table("Inactive inequalities beside 600 equalities", compare_inactive(options))
     if "peers" in arguments.parts:
-        threadpool_limits(1)
-        torch.set_num_threads(1)
-        warm_up()
         rows = [
             compare(make, arguments.seed, options) for make in (poisson, collocation, monotone, orthogonal)
         ]

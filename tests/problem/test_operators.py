@@ -73,6 +73,7 @@ SEPARATE = {
     "frozen batch norm": (lambda: network(nn.BatchNorm1d(8)).eval(), values),
     "plus a norm": (network, lambda model, points: model(points) + model[0].weight.norm()),
     "beside a mean": (network, lambda model, points: [model(points), model(points).square().mean()]),
+    "two passes": (network, lambda model, points: [model(2 * points), laplacian(model, points)]),
     "beside weights": (network, lambda model, points: [model[0].weight @ model[0].weight.T, model(points)]),
 }
 COUPLED = {
@@ -117,6 +118,8 @@ def check(operator, reference, tolerance, length_error=0.0):
     vector, weights = torch.arange(n).double().cos(), torch.arange(m).double().sin()
     torch.testing.assert_close(operator.times(vector), reference @ vector, **close)
     torch.testing.assert_close(operator.transposed_times(weights), weights @ reference, **close)
+    few = weights * (torch.arange(m) % 9 == 0)
+    torch.testing.assert_close(operator.transposed_times(few), few @ reference, **close)
     if operator.select is not None:
         wanted = torch.tensor([m - 1, 3, 0, 70])
         torch.testing.assert_close(operator.select(wanted), reference[wanted][:, operator.columns], **close)
@@ -136,6 +139,13 @@ def test_rows_of_separate_samples_take_no_pass_each(name, dtype, tolerance, monk
 @pytest.mark.parametrize("name", COUPLED)
 def test_coupled_rows_fall_back_to_autograd(name):
     operator, reference, passes = linearise(COUPLED[name], torch.float64)
+    check(operator, reference, 1e-13)
+    assert passes == SAMPLES
+
+
+def test_a_coupled_constraint_leaves_the_factors_of_another():
+    case = network, lambda model, points: [model(points).cumsum(0), laplacian(model, points)]
+    operator, reference, passes = linearise(case, torch.float64)
     check(operator, reference, 1e-13)
     assert passes == SAMPLES
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -55,6 +55,39 @@ class Operator:
             transposed_times=lambda weights: self.transposed_times(weights).abs(),
             select=None,
         )
+
+
+def stack_operators(groups: Sequence[tuple[Tensor, Operator]]) -> Operator:
+    """The matrix that has each group's rows at its indices, which ascend. Every group can `select`."""
+    if len(groups) == 1:
+        return groups[0][1]
+    order = torch.cat([rows for rows, _ in groups]).argsort()
+    # The columns keep the widest group's order, so that its rows need no scattering.
+    widest = max((group.columns for _, group in groups), key=len)
+    every, ranks = torch.cat([widest, *(group.columns for _, group in groups)]).unique(return_inverse=True)
+    columns = torch.cat([widest, every[~torch.isin(every, widest)]])
+    places = columns.argsort()[ranks[len(widest) :]].split([len(group.columns) for _, group in groups])
+    lengths = torch.cat([group.lengths for _, group in groups])[order]
+
+    def select(wanted: Tensor) -> Tensor:
+        matrix = allocate_matrix(len(wanted), len(columns), lengths).zero_()
+        for (rows, group), place in zip(groups, places, strict=True):
+            assert group.select is not None
+            here = torch.isin(wanted, rows).nonzero()
+            own = group.select(torch.searchsorted(rows, wanted[here[:, 0]]))
+            if group.columns.equal(widest):
+                matrix[:, : len(widest)].index_copy_(0, here[:, 0], own)
+            else:
+                matrix[here, place] = own
+        return matrix
+
+    return Operator(
+        lambda vector: torch.cat([group.times(vector) for _, group in groups])[order],
+        lambda weights: torch.stack([group.transposed_times(weights[rows]) for rows, group in groups]).sum(0),
+        lengths,
+        columns,
+        select,
+    )
 
 
 def _remember(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ..batch.directions import perturbation_direction
-from ..batch.operator import Operator
+from ..batch.operator import Operator, stack_operators
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import find_reached, profile_graph
 from .samples import LEAST_ROWS, MOST_ENTRIES, SampleJacobian
 from .samples.factors import Block, Entries, join_blocks
-from .samples.uses import find_uses
+from .samples.uses import Use, find_uses
 
 # Conjugate gradients take some hundred products for a step. More backward passes than that must be quick:
 # about a second in all, at this many entries.
@@ -28,13 +28,13 @@ class Operators:
     """Builds the operators of one problem, whose first `tape` shows what kinds of rows it has."""
 
     def __init__(self, differentiator: Differentiator, tape: Tape, epsilon: float) -> None:
-        self._differentiator, self._samples = differentiator, SampleJacobian(epsilon)
+        self._differentiator = differentiator
         is_real = not any(leaf.is_complex() for leaf in tape.inputs)
         uses = [
             find_uses([part], tape.inputs) if is_real and part.shape[1] >= LEAST_ROWS else []
             for part in tape.parts
         ]
-        self._sampled = [place for place, own in enumerate(uses) if own]
+        self._sampled = [(parts, SampleJacobian(epsilon)) for parts in _group_by_samples(uses)]
         # Whether many rows pass through one layer after another.
         self.is_network = any(use.is_hidden for own in uses for use in own)
 
@@ -44,18 +44,22 @@ class Operators:
         with torch.enable_grad(), torch._C._DisableAutocast():
             ends = [0, *accumulate(part.shape[1] for part in tape.parts)]
             indices = torch.arange(ends[-1], device=tape.rows.device).tensor_split(ends[1:-1])
-            groups, others = list[tuple[Tensor, Sequence[Block]]](), list(range(len(tape.parts)))
-            if self._sampled and (
-                blocks := self._samples.factorise(_join(tape, self._sampled)[0], tape.inputs)
-            ):
-                groups.append((torch.cat([indices[place] for place in self._sampled]), blocks))
-                others = [place for place in others if place not in self._sampled]
-            jacobian = None
-            if others and (entries := self._take_passes(tape, others)) is None:
-                jacobian = self._leave_to_autograd(evaluate)
-            elif others and entries is not None:
-                groups.append((torch.cat([indices[place] for place in others]), [entries]))
-        jacobian = jacobian or join_blocks(groups, ends[-1], count)
+            groups, others = list[tuple[list[int], Sequence[Block]]](), list(range(len(tape.parts)))
+            for parts, samples in self._sampled:
+                if blocks := samples.factorise(_join(tape, parts)[0], tape.inputs):
+                    groups.append((parts, blocks))
+                    others = [place for place in others if place not in parts]
+            if others:
+                if (entries := self._take_passes(tape, others)) is None:
+                    return self._differentiator.add_gradient(tape, self._leave_to_autograd(evaluate))
+                groups.append((others, [entries]))
+        places = [torch.cat([indices[place] for place in parts]) for parts, _ in groups]
+        jacobian = stack_operators(
+            [
+                (rows, join_blocks(blocks, rows, count))
+                for rows, (_, blocks) in zip(places, groups, strict=True)
+            ]
+        )
         return self._differentiator.add_gradient(tape, jacobian)
 
     def _take_passes(self, tape: Tape, parts: list[int]) -> Entries | None:
@@ -93,6 +97,21 @@ class Operators:
         return Operator(
             times, transposed_times, lengths, torch.arange(ones.shape[1], device=ones.device), None
         )
+
+
+def _group_by_samples(uses: list[list[Use]]) -> list[list[int]]:
+    """The parts that have samples, together where they share a pass through a layer.
+
+    Within a group every row takes as much room and work as the one with the most samples.
+    """
+    groups: list[tuple[list[int], set[object]]] = []
+    for place, own in enumerate(uses):
+        parts, nodes = [place], set[object](use.node for use in own)
+        for group in [group for group in groups if group[1] & nodes]:
+            groups.remove(group)
+            parts, nodes = group[0] + parts, group[1] | nodes
+        groups += [(sorted(parts), nodes)] if nodes else []
+    return [parts for parts, _ in groups]
 
 
 def _join(tape: Tape, parts: list[int]) -> Tensor:

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...batch import indices
 from ...batch.operator import Operator, allocate_matrix
 
 MOST_PADDING = 8  # Rows with few samples are filled up with zeros, but to no more than this many times all.
 ROWS_AT_ONCE = 128  # so that their products stay in the cache
+FEW_WEIGHTS = 3  # With a weight on fewer than one in so many rows, it pays to pick those out.
 SMALL_MATRIX = 2**19  # Up to this many entries, a product with them is quicker than one with the factors.
 
 
@@ -19,6 +21,9 @@ class Entries(NamedTuple):
 
     columns: Tensor
     values: Tensor  # (rows, columns)
+
+    def take(self, rows: Tensor) -> "Entries":
+        return Entries(self.columns, self.values[rows])
 
     def times(self, vector: Tensor) -> Tensor:
         return self.values @ vector
@@ -44,6 +49,9 @@ class OuterProducts(NamedTuple):
     def gather(cls, columns: Tensor, left: Tensor, right: Tensor, places: Tensor) -> "OuterProducts":
         """From factors by sample, and what `place_samples` has made of their owners."""
         return cls(columns, *(pad(factor, (0, 0, 0, 1))[places].double() for factor in (left, right)))
+
+    def take(self, rows: Tensor) -> "OuterProducts":
+        return OuterProducts(self.columns, self.left[rows], self.right[rows])
 
     def times(self, vector: Tensor) -> Tensor:
         return (self.left @ vector.view(self.left.shape[2], -1)).mul_(self.right).sum((1, 2))
@@ -77,47 +85,40 @@ def place_samples(owners: Tensor, m: int) -> Tensor:
     return places
 
 
-def join_blocks(groups: Sequence[tuple[Tensor, Sequence[Block]]], m: int, n: int) -> Operator:
-    """The m × n matrix in which each group's blocks add up to the rows at its indices."""
-    blocks = [(rows, block) for rows, own in groups for block in own]
-    like = groups[0][0].new_empty(0, dtype=torch.float64)
-    columns = torch.cat([groups[0][0][:0], *(block.columns for _, block in blocks)])
-    lie_side_by_side = len(groups) == 1 and len(groups[0][0]) == m and len(columns.unique()) == len(columns)
+def join_blocks(blocks: Sequence[Block], like: Tensor, n: int) -> Operator:
+    """The matrix that the blocks add up to. It has a row for each entry of `like`, and n columns."""
+    m, like = len(like), like.new_empty(0, dtype=torch.float64)
+    columns = torch.cat([like.long(), *(block.columns for block in blocks)])
+    lie_side_by_side = len(columns.unique()) == len(columns)
     columns = columns if lie_side_by_side else columns.unique()
 
     def times(vector: Tensor) -> Tensor:
-        product = like.new_zeros(m)
-        for rows, block in blocks:
-            product.index_add_(0, rows, block.times(vector[block.columns]))
-        return product
+        return sum((block.times(vector[block.columns]) for block in blocks), like.new_zeros(m))
 
     def transposed_times(weights: Tensor) -> Tensor:
-        product = like.new_zeros(n)
-        for rows, block in blocks:
-            product.index_add_(0, block.columns, block.transposed_times(weights[rows]))
+        product, chosen, used = like.new_zeros(n), blocks, indices(weights != 0)
+        if FEW_WEIGHTS * len(used) < m:
+            chosen, weights = [block.take(used) for block in blocks], weights[used]
+        for block in chosen:
+            product.index_add_(0, block.columns, block.transposed_times(weights))
         return product
 
     def select(wanted: Tensor) -> Tensor:
         matrix = allocate_matrix(len(wanted), len(columns), like)
         if lie_side_by_side:
-            for (_, block), room in zip(
-                blocks, matrix.split([len(b.columns) for _, b in blocks], 1), strict=True
-            ):
+            for block, room in zip(blocks, matrix.split([len(b.columns) for b in blocks], 1), strict=True):
                 block.write(wanted, room)
             return matrix
         matrix.zero_()
-        for rows, block in blocks:
-            here = torch.isin(wanted, rows).nonzero().squeeze(1)
-            room = like.new_empty(len(here), len(block.columns))
-            block.write(torch.searchsorted(rows, wanted[here]), room)
-            matrix[here.unsqueeze(1), torch.searchsorted(columns, block.columns)] += room
+        for block in blocks:
+            room = like.new_empty(len(wanted), len(block.columns))
+            block.write(wanted, room)
+            matrix.index_add_(1, torch.searchsorted(columns, block.columns), room)
         return matrix
 
-    if len(blocks) == 1 and lie_side_by_side and isinstance(blocks[0][1], Entries):
-        return Operator.of(blocks[0][1].values, columns, n)
+    if len(blocks) == 1 and isinstance(blocks[0], Entries):
+        return Operator.of(blocks[0].values, columns, n)
     if m * len(columns) <= SMALL_MATRIX:
         return Operator.of(select(torch.arange(m, device=like.device)), columns, n)
-    squares = like.new_zeros(m)
-    for rows, block in blocks:
-        squares.index_add_(0, rows, block.measure_squares())
+    squares = sum((block.measure_squares() for block in blocks), like.new_zeros(m))
     return Operator(times, transposed_times, squares.sqrt_(), columns, select)
