@@ -295,10 +295,11 @@ def test_cusp_is_a_fritz_john_point(qp):
 
 
 @pytest.mark.parametrize("hessian", ["exact", "bfgs"])
-def test_a_kink_is_no_success(hessian, qp):
-    result = minimize(
-        lambda x: (x[0] - 0.3).abs() + 0.5 * x[0] + x[1] ** 2, tensor([1, 1]), hessian=hessian, qp=qp
-    )
+def test_an_unseen_kink_is_no_success(hessian, qp):
+    def loss(x):
+        return torch.where(x[0] > 0.3, x[0] - 0.3, 0.3 - x[0]) + 0.5 * x[0] + x[1] ** 2
+
+    result = minimize(loss, tensor([1, 1]), hessian=hessian, qp=qp)
     assert result.status == Status.STALLED
     assert_near(result.x[0], 0.3, 1e-4)
 

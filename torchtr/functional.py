@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from .algorithm.kinks import Rounds
 from .algorithm.state import State
 from .algorithm.variants import Settings
 from .batch import take
@@ -113,11 +114,12 @@ def _solve(
     # A chain of warm starts draws one curve in the log.
     first_step = 0 if warm_start is None else warm_start._layout.get("steps", 0)
     solver, monitor = Solver(options.qp), Monitor(options, first_step=first_step)
-    run = Run(problem, solver, settings, state, monitor.record)
+    run = Run(rounds := Rounds(problem), solver, settings, state, monitor.record)
     del state  # The run holds it in chunks.
 
     def result() -> Result:
-        snapshot = run.gather(lambda state: Snapshot.of(state, settings.hessian.kind, settings.is_stabilised))
+        kind = run.settings.hessian.kind
+        snapshot = run.gather(lambda state: Snapshot.of(rounds.show(state), kind, settings.is_stabilised))
         seconds = time.perf_counter() - began
         return partition.gather(build_result(snapshot, problem, problem.rows, solver, seconds))
 
@@ -143,7 +145,7 @@ def _solve(
     counts = torch.as_tensor(final.iterations, device=x.device)
     final._layout["steps"] = first_step + 1 + int(counts.max() if counts.numel() else 0)
     monitor.finish(lambda: final)
-    return final, settings
+    return final, run.settings
 
 
 def _start_run(
@@ -161,6 +163,7 @@ def _start_run(
         check_layout({"the keys": list(warm_start.x)}, {"the keys": problem.variables.keys}, "`warm_start`")
     earlier = take(load(WarmStart, schema.WARM_START, warm_start._warm, x.device), members)
     x = problem.project(earlier.choose_point(x[members]), members)
+    problem.adopt_envelopes(warm_start._warm["envelopes"])
     settings, state = start_cold(problem, x, members, options, stabilised := warm_start._layout["stabilised"])
     check_layout(warm_start._layout, problem.rows.layout, "`warm_start`")
     if stabilised != settings.is_stabilised:  # Its μ and its pairs belong to other rules.

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..batch import indices, largest, take
@@ -32,6 +33,12 @@ class StepReport(NamedTuple):
     tau: Tensor
     accepted: Tensor
     corrected: Tensor
+    x: Tensor  # the trial point
+
+    @classmethod
+    def of_no_step(cls, state: State, radius: Tensor) -> "StepReport":
+        no = torch.zeros_like(state.running)
+        return cls(radius, no, radius, radius, radius, no, no, state.iterate.x)
 
 
 Advanced = tuple[State, StepReport]  # some members after an iteration
@@ -103,8 +110,7 @@ def iterate(
 
 def conclude(problem: Problem, stopped: Stopped, settings: Settings) -> Advanced:
     """End the iteration of these members. Each is then finished, or set to try again."""
-    radius, no = stopped.subproblem.radius, stopped.state.running
-    report = StepReport(radius, no, radius, radius, radius, no, no)
+    report = StepReport.of_no_step(stopped.state, stopped.subproblem.radius)
     return recover_or_finish(problem, *stopped, settings), report
 
 
@@ -136,7 +142,9 @@ def _update_region(
         region=state.region.update(trial, ratio, length),
         counters=state.counters.add(iterations=1, evaluations=corrections + extrapolations + 1),
     )
-    return state, StepReport(radius, stepped, trial.ratio, length, step.tau, accepted, corrections > 0)
+    return state, StepReport(
+        radius, stepped, trial.ratio, length, step.tau, accepted, corrections > 0, trial.x
+    )
 
 
 @fused

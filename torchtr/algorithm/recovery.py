@@ -212,3 +212,17 @@ def _resume_from(state: State, mask: Tensor, x: Tensor) -> State:
     state = state.with_status(state.outcome.status.masked_fill(mask, Status.RUNNING))
     counters = state.counters.add(evaluations=moved)
     return state._replace(iterate=state.iterate.jump(moved, x), counters=counters)
+
+
+def reopen(state: State, mask: Tensor) -> State:
+    """Give these members back the room to move that they lost on the way to their end."""
+    failed = mask & (state.outcome.status != Status.OPTIMAL)
+    unscaled = failed & ((state.outcome.status == Status.NON_FINITE) | state.scaling.loss.isnan())
+    state = state.forget_progress(mask).forget_multipliers(failed)
+    return state._replace(
+        region=state.region.reset(mask),
+        penalty=state.penalty.allow_decreases(mask),
+        scaling=state.scaling.reset_rows(unscaled),
+        boundary=state.boundary.reset(failed),
+        recovery=state.recovery.reset(mask),
+    )

@@ -135,3 +135,11 @@ class Settings(NamedTuple):
     @property
     def is_stabilised(self) -> bool:
         return self.norm == "squared"
+
+    def at_kinks(self) -> "Settings":
+        """An envelope's curvature jumps, which a quasi-Newton B follows only slowly."""
+        if not self.hessian.is_exact_at_kinks:
+            return self
+        return self._replace(
+            hessian=self.hessian._replace(kind="exact", affordable=True, is_exact_at_kinks=False)
+        )

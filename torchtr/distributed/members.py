@@ -74,6 +74,7 @@ class _Interleaved(Partition):
         return bool(self._collectives.agree({"next call": "callback"}, [flag])[0]) if self.watched else flag
 
     def gather(self, own: Result) -> Result:
+        own = replace(own, _warm=own._warm | {"envelopes": None})  # Each rank has met other kinks.
         counts = ("qp_solves", "qp_rescues", "seconds", "_layout")
         names = [field.name for field in fields(own) if field.name not in counts]
         tensors, structure = tree_flatten({name: getattr(own, name) for name in names})

@@ -12,6 +12,7 @@ from ..algorithm.termination.outcome import Diagnosis, Point
 from ..algorithm.termination.progress import Counters
 from ..batch import choose
 from ..problem.base import Problem
+from ..problem.kinks.graph import KinkProfile
 from ..problem.rows import Rows, map_nesting
 from ..qp import Solver
 from ..result import Result
@@ -44,6 +45,13 @@ class Snapshot(NamedTuple):
         return cls(point, state.counters, diagnosis, warm, hessian, stabilised)
 
 
+def _find_likely_kink(profile: KinkProfile) -> Cause:
+    """Among those that are not smoothed."""
+    if profile.has_activations:
+        return Cause.ACTIVATIONS
+    return Cause.SPECTRUM if profile.has_spectra else Cause.BRANCH if profile.has_branches else Cause.UNKNOWN
+
+
 def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solver, seconds: float) -> Result:
     variables, arrange = problem.variables, problem.variables.arrange
     (point, counters, (cause, culprit), warm, hessian, stabilised), batched = snapshot, variables.batched
@@ -59,6 +67,8 @@ def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solve
     ends = culprit.new_tensor([0, *(block.width for block in rows.blocks)]).cumsum(0)
     if problem.half_precision:
         cause = cause.masked_fill(cause == Cause.UNKNOWN, Cause.HALF_PRECISION)
+    elif kinked := _find_likely_kink(problem.smoothing.profile):
+        cause = cause.masked_fill((cause == Cause.UNKNOWN) & (warm.status == Status.STALLED), kinked)
     multipliers = rows.split(point.multipliers.rows)
     return Result(
         x=arrange(variables.unflatten(point.x.clone())),
@@ -77,6 +87,6 @@ def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solve
         _violations=rows.split(point.violations),
         _named_multipliers=multipliers,
         _causes=torch.stack([cause, torch.bucketize(culprit, ends) - 1], 1),
-        _warm=store(warm, schema.WARM_START),
+        _warm=store(warm, schema.WARM_START) | {"envelopes": problem.smoothing.save()},
         _layout={**variables.layout, **rows.layout, "hessian": hessian, "stabilised": stabilised},
     )

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..algorithm.recovery import reopen
 from ..algorithm.safeguards.phases import Phase
 from ..algorithm.state import State
 from ..algorithm.termination.optimality import ROUNDINGS
@@ -68,17 +69,3 @@ def revise(state: State, x: Tensor, values: Values, edited: Tensor, problem: Pro
         penalty=state.penalty.allow_decreases(changed),
         boundary=state.boundary.reset(changed),
     ), changed
-
-
-def reopen(state: State, mask: Tensor) -> State:
-    """Give these members back the room to move that they lost on the way to their end."""
-    failed = mask & (state.outcome.status != Status.OPTIMAL)
-    unscaled = failed & ((state.outcome.status == Status.NON_FINITE) | state.scaling.loss.isnan())
-    state = state.forget_progress(mask).forget_multipliers(failed)
-    return state._replace(
-        region=state.region.reset(mask),
-        penalty=state.penalty.allow_decreases(mask),
-        scaling=state.scaling.reset_rows(unscaled),
-        boundary=state.boundary.reset(failed),
-        recovery=state.recovery.reset(mask),
-    )

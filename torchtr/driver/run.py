@@ -6,7 +6,9 @@ from typing import TypeVar
 
 import torch
 
-from ..algorithm.iteration import Advanced, Stopped, conclude, iterate
+from ..algorithm.hessian.quasi_newton import QuasiNewton
+from ..algorithm.iteration import Advanced, Stopped, iterate
+from ..algorithm.kinks import Rounds
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
 from ..batch import take
@@ -39,9 +41,10 @@ class Run:
     """The states of all members. An exception in an iteration leaves them as they were."""
 
     def __init__(
-        self, problem: Problem, solver: Solver, settings: Settings, state: State, observe: Observer
+        self, rounds: Rounds, solver: Solver, settings: Settings, state: State, observe: Observer
     ) -> None:
-        self.problem, self.solver, self.settings, self._observe = problem, solver, settings, observe
+        self.problem, self.solver, self.settings, self._observe = rounds.problem, solver, settings, observe
+        self._rounds = rounds
         self._device = state.members.device
         self._most = settings.placement.chunk
         self.running, self.finished = self._sort([state])
@@ -73,7 +76,7 @@ class Run:
             status = state.outcome.status.masked_fill(state.outcome.status == Status.MAX_ITER, reason)
             counters = state.counters.with_limit(counters.limit)
             sweep.append((state.with_status(status)._replace(counters=counters), report))
-        self._commit(sweep, [], [])
+        self._commit(list(map(self._rounds.report_truly, sweep)), [], [])
 
     def gather(self, fields: Callable[[State], Fields]) -> Fields:
         """Some `fields` of every member, in the order of the batch."""
@@ -90,6 +93,14 @@ class Run:
     def _choose_settings(self, chunk: State) -> Settings:
         return self.settings._replace(norm="l1") if bool(chunk.recovery.l1[0]) else self.settings
 
+    def _choose_hessian(self) -> None:
+        if self.settings.hessian.is_exact_at_kinks and self.problem.smoothing.kinks:
+            self.settings = self.settings.at_kinks()
+            self.running = [
+                chunk._replace(quasi_newton=QuasiNewton.start(chunk.iterate.x, "exact"))
+                for chunk in self.running
+            ]
+
     def _leave_device(self) -> None:
         """Take the running members to the host, once they are too few to be worth a device's launches."""
         if not self.running or self.running[0].members.is_cpu:
@@ -101,6 +112,7 @@ class Run:
 
     def _sweep(self, watched: bool) -> None:
         self._leave_device()
+        self._choose_hessian()
         stepping, concluded, resting, waiting = Sweep(), Sweep(), list[State](), self._waiting
         for chunk in self.running:
             settings = self._choose_settings(chunk)
@@ -110,7 +122,7 @@ class Run:
                 continue
             advanced, stopped = iterate(self.problem, self.solver, chunk, settings)
             if advanced is not None:
-                stepping.append(advanced)
+                stepping.append(self._rounds.review_step(advanced, settings))
             if stopped is not None and not watched and may_wait(stopped):
                 if count_members([group.state for group in (*waiting, stopped)]) > self._most:
                     concluded, waiting = concluded + self._conclude(waiting), []
@@ -119,12 +131,14 @@ class Run:
                 concluded += self._conclude([stopped])
         if waiting and have_waited_enough(waiting, [state for state, _ in stepping]):
             concluded, waiting = concluded + self._conclude(waiting), []
-        self._commit(stepping + concluded, resting, waiting)
+        sweep = stepping + concluded
+        self._commit(list(map(self._rounds.report_truly, sweep)) if watched else sweep, resting, waiting)
 
     def _conclude(self, groups: list[Stopped]) -> Sweep:
         return [
-            conclude(self.problem, group, self._choose_settings(group.state))
+            advanced
             for group in join_by_norm(groups, self.problem.variables.size)
+            for advanced in self._rounds.conclude(group, self._choose_settings(group.state))
         ]
 
     def _sort(self, states: list[State]) -> Sorted:

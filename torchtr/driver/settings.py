@@ -16,6 +16,7 @@ from .sizes import MOST_DENSE_VARIABLES, check_size, choose_placement
 
 # An exact Hessian takes n backward passes, which pay up to this many variables and graph entries in all.
 EXACT_VARIABLES, EXACT_ENTRIES = 200, 2**26
+KINKED_VARIABLES = 1000  # Once kinks are smoothed, they pay up to this many.
 ACCEPTABLE = 1e-6  # in float64: the paper's ε
 HIDDEN_FEASIBILITY = 1e-6  # as in float64, but a large row may be off by its rounding
 SINGLE_TOLERANCES = 1e-5, 1e-3, 1e-4  # the target and the two acceptable ones that float32 can resolve
@@ -60,11 +61,22 @@ def choose_settings(problem: Problem, options: Options, stabilised: bool) -> Set
     if n > DENSE_VARIABLES:  # A large model's many weights near zero would only pass for small.
         rules = rules._replace(estimate_units=PAPER.estimate_units)
     affordable = (cheap and not stabilised) or kind == "exact"
-    hessian = HessianModel(kind, options.hessian == "auto", rules.self_scaling_bfgs, affordable, memory)
+    automatic = options.hessian == "auto"
+    hessian = HessianModel(kind, automatic, rules.self_scaling_bfgs, affordable, memory)
+    if automatic and kind != "exact" and rules.prefers_exact_hessian and not stabilised:
+        hessian = hessian._replace(is_exact_at_kinks=_affords_exact_at_kinks(problem))
     norm = cast(Norm, "squared" if stabilised else options.norm or "inf")
-    return Settings(
+    settings = Settings(
         rules, hessian, Tolerances(problem.epsilon, *tolerances), norm, int(options.max_iter), placement
     )
+    return settings.at_kinks() if problem.smoothing.kinks else settings
+
+
+def _affords_exact_at_kinks(problem: Problem) -> bool:
+    """The members of a batch share their kind of Hessian, and so keep it."""
+    (n, size), differentiator = (problem.variables.count, problem.variables.size), problem.differentiator
+    is_cheap = n <= KINKED_VARIABLES and n * differentiator.entries <= EXACT_ENTRIES
+    return size == 1 and is_cheap and not differentiator.custom
 
 
 def _choose_hessian(problem: Problem, rules: Variant) -> str:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ..algorithm.hessian.quasi_newton import QuasiNewton
+from ..algorithm.kinks import Rounds
+from ..algorithm.recovery import reopen
 from ..algorithm.state import State
 from ..algorithm.termination.outcome import Diagnosis
 from ..algorithm.variants import Settings
@@ -26,7 +28,7 @@ from ..storage import LayoutError, check_layout, load, schema, store
 from ..text.causes import Cause
 from .dependence import allows_stabilisation, needs_stabilisation
 from .results import Snapshot, build_result
-from .revision import evaluate_jumps, find_changes, reopen, reported_x, revise
+from .revision import evaluate_jumps, find_changes, reported_x, revise
 from .run import RESERVED_TIME, Observer, Run
 from .settings import choose_settings
 from .start import start_cold
@@ -54,6 +56,7 @@ class Stepper:
         self.options, self._observe, self.solver = options, observe, Solver(options.qp)
         self.bounds = variables.bounds(*[[None] * len(variables.tensors)] * 2)
         self.problem = build_problem(variables, self.bounds, constraints, options)
+        self.rounds = Rounds(self.problem)
         self.members = torch.arange(variables.size, device=variables.device)
         self.state: State | None = None
         self.rows = Rows(None, [], variables.batched)  # those that the state is about
@@ -159,12 +162,13 @@ class Stepper:
     def _open_run(self) -> Iterator[Run]:
         """A run from the state, which it replaces however it ends."""
         assert self.state is not None and self._settings is not None
-        run = Run(self.problem, self.solver, self._settings, self.state, self._observe)
+        run = Run(self.rounds, self.solver, self._settings, self.state, self._observe)
         try:
             with reuse_memory():
                 yield run
         finally:
-            self.state = run.gather(lambda state: state)
+            self.state, self._settings = run.gather(lambda state: state), run.settings
+            self.hessian = run.settings.hessian.kind
 
     def _update(self, given: Tensor, new_bounds: Tensor, budget: Budget | None) -> Tensor | None:
         """Bring the state up to date with the closure, and return the members whose problem has changed.
@@ -186,6 +190,7 @@ class Stepper:
             if settings is None:
                 settings, state = self._resume(state)
         if state is None or settings is None or problem.rows.layout != self.rows.layout:
+            self.rounds.clear()
             settings, fresh = start_cold(problem, given, self.members, self.options)
             counters = fresh.counters if state is None else fresh.counters.carry_over(state.counters)
             state = fresh._replace(counters=counters)
@@ -195,11 +200,14 @@ class Stepper:
             if budget and budget.iterations and not self.solving:
                 state = reopen(state, state.outcome.status == Status.STALLED)
             self._culprits = find_changes(values, state, problem.epsilon).byte().argmax(1)
+            had_ended = ~state.running
             state, changed = revise(state, x, values, edited, problem)
+            self.rounds.begin_problem(state, changed, had_ended)
             state = state._replace(quasi_newton=state.quasi_newton.drop_pair(changed))
             if isinstance(problem.first_loss, Tensor) and not torch.equal(x, given):
                 shown = state.outcome.best.loss.where((x != given).any(1) & ~changed, values.loss)
                 problem.first_loss = shown.to(problem.first_loss).view_as(problem.first_loss)
+            problem.first_loss = self.rounds.evaluate_loss(state, given, problem.first_loss)
         if budget is None:
             state = state._replace(counters=state.counters.allow(changed, settings.max_iter))
         elif not self.solving:
@@ -241,7 +249,11 @@ class Stepper:
             state = state._replace(counters=state.counters.add(evaluations=-1))
         rows = self.rows if self.state is not None else Rows(None, [], self.rows.batched)
         return build_result(
-            Snapshot.of(state, self.hessian, self.stabilised), self.problem, rows, self.solver, self.seconds
+            Snapshot.of(self.rounds.show(state), self.hessian, self.stabilised),
+            self.problem,
+            rows,
+            self.solver,
+            self.seconds,
         )
 
     def save(self) -> dict[str, Any]:
@@ -254,6 +266,7 @@ class Stepper:
             "qp_counts": [self.solver.solves, self.solver.rescues],
             "state": self.state and store(each(torch.clone, self.state), schema.STATE),
             "passed_over": self.skipped,
+            "rounds": self.rounds.save(),
         }
 
     def restore(self, stored: Mapping[str, Any]) -> None:
@@ -269,6 +282,7 @@ class Stepper:
                 f"has hessian={self.options.hessian!r}; build it with the stored one"
             )
         self.state = load(State, schema.STATE, stored["state"], variables.device)
+        self.rounds.restore(stored["rounds"])
         self.rows, self._is_loaded = Rows.restore(stored, variables.batched), True
         self.hessian, self.stabilised, self.skipped = (
             stored[key] for key in ("hessian", "stabilised", "passed_over")

@@ -98,6 +98,7 @@ class Switch(Stepper):
             ):
                 variables.write(streak.origin)
         self.state = self._settings = self._streak = None
+        self.rounds.clear()
 
     def _leave(self) -> None:
         """The trust-region method goes on from the point and the multipliers that were learned."""

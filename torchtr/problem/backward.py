@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .derivatives import Gradients
+from .modes import complete_keywords
 
 
 class KeepGraph(TorchFunctionMode):
@@ -18,11 +19,13 @@ class KeepGraph(TorchFunctionMode):
         super().__init__()
         self._parameters = parameters
         self.gradients: Gradients | None = None  # as the last backward() left them
+        self.losses: list[Tensor] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is not Tensor.backward and func is not torch.autograd.backward:
-            return func(*args, **(kwargs or {}))
+            return func(*args, **complete_keywords(func, kwargs))
         func(*args, **{**(kwargs or {}), "retain_graph": True})
+        self.losses += [args[0]] if isinstance(args[0], Tensor) else args[0]
         self.gradients = [
             None if part.grad is None else part.grad.detach().clone() for part in self._parameters
         ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ from ..batch.transfer import move
 from ..constraints import Constraint
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import depends_on, profile_graph
+from .kinks import Smoothing
+from .kinks.graph import profile_kinks
 from .modes import CopyInferenceTensors, is_about_inference_tensors
 from .operators import Operators
 from .rows import Rows, concatenate
@@ -47,6 +49,13 @@ def row_violations(low: Tensor, high: Tensor) -> Tensor:
     return torch.maximum(low, -high).clamp_min_(0).abs_()
 
 
+def read_values(tape: Tape, members: Tensor) -> Values:
+    """Those of `members`, whether the tape has only them or all."""
+    loss, rows = tape.loss.detach().to(torch.float64, copy=True), tape.rows.detach().double()
+    values = Values.of(loss, tape.lower.detach() - rows, tape.upper.detach() - rows)
+    return values if len(rows) == len(members) else take(values, members)
+
+
 class Output(NamedTuple):
     """What the user's code returned. In a batch, each tensor has the members first."""
 
@@ -55,6 +64,7 @@ class Output(NamedTuple):
     nesting: Any
     constraints: dict[str, Constraint]
     gradient: Sequence[Tensor | None] | None = None
+    losses: Sequence[Tensor] = ()  # that the code called backward() on, where the loss itself has no graph
 
 
 class _Evaluation(NamedTuple):
@@ -94,7 +104,7 @@ class Problem(ABC):
         self.shows_single = not is_double(self.epsilon)  # whether the user can see that it is not float64
         self.half_precision = False
         self.has_loss_gradient = True
-        self.seconds = 0.0
+        self.smoothing, self.seconds = Smoothing(variables), 0.0
         self._inspected = self._copies_inference_tensors = False
         self._is_on_host = variables.device.type == "cpu"
         self._shared_bounds: tuple[Any, ...] = None, None
@@ -121,6 +131,8 @@ class Problem(ABC):
         if partial and weights is not None:
             weights = put(weights.new_zeros(len(latest.tape.loss), weights.shape[1]), places, weights)
         derivatives = self.differentiator(latest.tape, weights)
+        if weights is not None:
+            self.smoothing.relax(places)
         if partial:
             derivatives = take(derivatives, places)
         derivatives = self._fetch(derivatives, x)
@@ -197,6 +209,16 @@ class Problem(ABC):
         """The user's code has had its turn, and may have changed anything that the functions read."""
         self.forget()
 
+    def adopt_envelopes(self, stored: Mapping[str, Any] | None) -> None:
+        """Those that `smoothing` has saved, if any."""
+        if stored is not None:
+            self.smoothing.restore(stored)
+            self.note_smoothing()
+
+    def note_smoothing(self) -> None:
+        """The envelopes have changed."""
+        self.forget()
+
     def forget(self) -> None:
         """Drop what is remembered of earlier evaluations."""
         self._latest = self._differentiated = None
@@ -213,7 +235,9 @@ class Problem(ABC):
             if first:
                 self.rows = Rows.of(output.nesting, output.constraints, output.inputs, self.variables.batched)
             parts, lower, upper = self.rows.flatten(output.constraints, size, self.variables.device)
-            tape = Tape(output.inputs, loss, concatenate(parts), lower, upper, output.gradient, parts)
+            tape = Tape(
+                output.inputs, loss, concatenate(parts), lower, upper, output.gradient, parts, output.losses
+            )
         self.has_loss_gradient = loss.requires_grad or output.gradient is not None
         if first:
             self._inspect(output, tape)
@@ -241,10 +265,7 @@ class Problem(ABC):
             self._latest = None
             point, places = self._send((x, members))
             tape = self.record(point, places)
-            loss, rows = tape.loss.detach().to(torch.float64, copy=True), tape.rows.detach().double()
-            values = Values.of(loss, tape.lower.detach() - rows, tape.upper.detach() - rows)
-            values = self._fetch(values if len(rows) == len(members) else take(values, places), x)
-            self._latest = _Evaluation(x, members, tape, values)
+            self._latest = _Evaluation(x, members, tape, self._fetch(read_values(tape, places), x))
             self.seconds += time.perf_counter() - start
         return self._latest
 
@@ -286,6 +307,7 @@ class Problem(ABC):
         self.shows_single = max(self.variables.epsilon, shown) >= SINGLE
         self.epsilon = min(max(self.epsilon, shown, profile.epsilon), SINGLE)
         self.differentiator = Differentiator(self.variables, profile, len(tape.loss))
+        self.smoothing.profile = profile_kinks([tape.loss, tape.rows, *output.losses])
         self._operators, self._inspected = Operators(self.differentiator, tape, self.epsilon), True
 
     def _is_live(self, side: Tensor, inputs: Sequence[Tensor]) -> bool:

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from .modes import complete_keywords
+
 _CALL = nn.Module._call_impl.__code__
 
 
@@ -33,7 +35,7 @@ class ModuleFinder(TorchFunctionMode):
                 self._frames.add(frame)
                 self._found(frame.f_locals["self"])
             frame = frame.f_back
-        return func(*args, **(kwargs or {}))
+        return func(*args, **complete_keywords(func, kwargs))
 
     def __exit__(self, *error: Any) -> None:
         # The frames hold every activation.

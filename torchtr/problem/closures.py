@@ -161,10 +161,11 @@ class ClosureProblem(Problem):
         try:
             for parameter in self.parameters:
                 parameter.grad = None
-            with KeepGraph(self.parameters) if self._calls_backward else nullcontext() as kept:
-                returned = self._closure()
-            gradient = [parameter.grad for parameter in self.parameters]
-            output = Output(self.parameters, *gather(returned, call_closures(self.constraints)))
+            with self.smoothing.apply(None, leaves=self.parameters):
+                with KeepGraph(self.parameters) if self._calls_backward else nullcontext() as kept:
+                    returned = self._closure()
+                gradient = [parameter.grad for parameter in self.parameters]
+                output = Output(self.parameters, *gather(returned, call_closures(self.constraints)))
         finally:
             for parameter, old in zip(self.parameters, stale, strict=True):
                 parameter.grad = old
@@ -172,7 +173,8 @@ class ClosureProblem(Problem):
             return output
         if kept is None or _has_graph(output.loss):
             return output._replace(gradient=gradient)
-        return output._replace(gradient=self._gradient_check.undo_clipping(gradient, kept.gradients))
+        unclipped = self._gradient_check.undo_clipping(gradient, kept.gradients)
+        return output._replace(gradient=unclipped, losses=kept.losses)
 
     def _rows_were_replaced(self, output: Output) -> bool:
         return self._calls == 1 and output.nesting != self.rows.nesting

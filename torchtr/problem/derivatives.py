@@ -41,6 +41,7 @@ class Tape(NamedTuple):
     upper: Tensor
     gradient: Gradients | None = None  # of a loss that left no graph but called backward()
     parts: Sequence[Tensor] = ()  # of the rows, by constraint
+    losses: Sequence[Tensor] = ()  # that `gradient` came from
 
 
 class Derivatives(NamedTuple):

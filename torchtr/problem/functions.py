@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -30,9 +31,11 @@ class FunctionProblem(Problem):
         super().__init__(variables, bounds)
         self.loss, self.constraints = loss, constraints
         self._mappable = True
+        self._members: Tensor | None = None  # of the present call
         self._adopt(self._move_args(args) if variables.batched else args)
 
     def call(self, x: Tensor, members: Tensor) -> Output:
+        self._members = members
         try:
             return self._call_at(*self._make_arguments(x, members))
         except RuntimeError:
@@ -121,13 +124,18 @@ class FunctionProblem(Problem):
         listed, *structure = self._call_member([leaf.sum(0) + 1 for leaf in inputs], args)
         return _rebuild_output(inputs, [tensor.expand(0, *tensor.shape) for tensor in listed], *structure)
 
-    def _call_functions(self, tensors: Sequence[Tensor], args: Args) -> tuple[Any, Any, Named]:
+    def _call_functions(
+        self, tensors: Sequence[Tensor], args: Args, place: int | None = None
+    ) -> tuple[Any, Any, Named]:
         x = self.variables.arrange(tensors)
-        return gather(self.loss(x, *args), call_closures(self.constraints, x, *args))
+        with self.smoothing.apply(self._members, place):
+            return gather(self.loss(x, *args), call_closures(self.constraints, x, *args))
 
-    def _call_member(self, tensors: Sequence[Tensor], args: Args) -> tuple[list[Tensor], Any, Named]:
+    def _call_member(
+        self, tensors: Sequence[Tensor], args: Args, place: int | None = None
+    ) -> tuple[list[Tensor], Any, Named]:
         """One member's output, with its tensors listed: the loss, then each value and its tensor limits."""
-        loss, nesting, found = self._call_functions(tensors, args)
+        loss, nesting, found = self._call_functions(tensors, args, place)
         if not isinstance(loss, Tensor):
             loss = self._loss(loss, 1)
         if loss.numel() != 1:
@@ -154,7 +162,7 @@ class FunctionProblem(Problem):
 
     def _call_in_turn(self, inputs: list[Tensor], args: Args) -> Output:
         members = [
-            self._call_member(tensors, tree_map_only(Tensor, lambda arg, place=place: arg[place], args))  # type: ignore[misc]
+            self._call_member(tensors, tree_map_only(Tensor, itemgetter(place), args), place)
             for place, tensors in enumerate(zip(*(leaf.unbind() for leaf in inputs), strict=True))
         ]
         listed = [torch.stack(parts) for parts in zip(*(member[0] for member in members), strict=True)]

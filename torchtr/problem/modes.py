@@ -4,21 +4,28 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import l1_loss
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 Returned = TypeVar("Returned")
+DEPTH = ContextVar("DEPTH", default=0)  # of solves, since a user's function may hold one of its own
 
 
 def run_with_autograd(solve: Callable[[], Returned]) -> Returned:
     """Call `solve` as eager code in which autograd works."""
-    if "torch._dynamo" not in sys.modules:  # Then nothing is compiled, and importing it takes seconds.
-        return _leave_inference_mode(solve)
-    return torch.compiler.disable(_run_eagerly)(solve)
+    token = DEPTH.set(DEPTH.get() + 1)
+    try:
+        if "torch._dynamo" not in sys.modules:  # Then nothing is compiled, and importing it takes seconds.
+            return _leave_inference_mode(solve)
+        return torch.compiler.disable(_run_eagerly)(solve)
+    finally:
+        DEPTH.reset(token)
 
 
 class _EagerStance:
@@ -60,18 +67,29 @@ def _leave_inference_mode(solve: Callable[[], Returned]) -> Returned:
         return solve()
 
 
+def complete_keywords(func: Any, kwargs: Any) -> dict[str, Any]:
+    """For a function mode. torch's l1_loss does not pass its `weight` on to one, so its frame is asked."""
+    if func is not l1_loss:
+        return kwargs or {}
+    frame: Any = sys._getframe()
+    while frame is not None and frame.f_code is not l1_loss.__code__:
+        frame = frame.f_back
+    weight = frame and frame.f_locals.get("weight")
+    return kwargs if weight is None else kwargs | {"weight": weight}
+
+
 class CopyInferenceTensors(TorchFunctionMode):
     """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
+        name, kwargs = getattr(func, "__name__", ""), complete_keywords(func, kwargs)
         if name not in ("__get__", "__set__", "__setitem__", "is_inference") and (
             name.endswith("__") or not name.endswith("_")
         ):
             args, kwargs = tree_map_only(
                 Tensor, lambda item: item.clone() if item.is_inference() else item, (args, kwargs)
             )
-        return func(*args, **(kwargs or {}))
+        return func(*args, **kwargs)
 
 
 class ShareTies(TorchFunctionMode):
@@ -80,7 +98,7 @@ class ShareTies(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if len(args) == 1 and not kwargs:
             func = _SHARING.get(func, func)
-        return func(*args, **(kwargs or {}))
+        return func(*args, **complete_keywords(func, kwargs))
 
 
 _SHARING = {torch.max: torch.amax, Tensor.max: torch.amax, torch.min: torch.amin, Tensor.min: torch.amin}

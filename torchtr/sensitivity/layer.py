@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
+from ..algorithm.kinks.centres import stiffen
+from ..algorithm.kinks.survey import Survey
 from ..algorithm.variants import Settings
 from ..batch import indices, take
 from ..batch.spectra import MOST_MATRICES
@@ -42,16 +44,25 @@ def attach_gradients(
     points, losses = [], []
     for members in solved.split(min(settings.placement.chunk, MOST_MATRICES)) if len(solved) else ():
         solution = take(whole, members)
+        is_on_kink = _hold_kinks(problem, solution)
         tape = problem.record_live(solution.x, members)
         offsets = residuals(problem, tape, solution, live_bounds)
         losses.append(lagrangian(tape, solution, *offsets))
-        system = _System(problem, tape, solution, matrix_free)
+        system = _System(problem, tape, solution, matrix_free, is_on_kink)
         points.append(_Implicit.apply(system, system.stationarity, *offsets, losses[-1]))
 
     warning = _FailureWarning(variables.size - len(solved), variables.size)
     x = _Attach.apply(warning, warm["x"], solved, len(points), *(points or sources))
     loss = _Attach.apply(warning, result.loss.reshape(-1), solved, len(losses), *(losses or sources))
     return replace(result, x=variables.arrange(variables.unflatten(x)), loss=loss.view_as(result.loss))
+
+
+def _hold_kinks(problem: FunctionProblem, solution: Solution) -> bool:
+    """Give the active kinks the curvature that keeps the solution on them. Returns whether there are any."""
+    profile = problem.smoothing.profile
+    if not (problem.smoothing.kinks or (profile.has_kinks and not profile.has_activations)):
+        return False
+    return stiffen(Survey(problem, solution.x, solution.members, solution.multipliers))
 
 
 def _requires_grad(bound: Any) -> bool:
@@ -74,17 +85,26 @@ def _live_bound(given: Sequence[Any], problem: FunctionProblem) -> Tensor:
 class _System:
     """The KKT system of some successful members. Its matrix is formed only in backward."""
 
-    def __init__(self, problem: FunctionProblem, tape: Tape, solution: Solution, matrix_free: bool) -> None:
+    def __init__(
+        self, problem: FunctionProblem, tape: Tape, solution: Solution, matrix_free: bool, is_on_kink: bool
+    ) -> None:
         self.tape, self.solution, self.matrix_free = tape, solution, matrix_free
         self.bounds, self.epsilon = problem.bounds(solution.members), problem.epsilon
         self.differentiator: Differentiator = problem.differentiator
         # A fault is kept until backward, because nobody may ever ask for this gradient.
+        self.is_too_stiff = matrix_free and is_on_kink
         self.stationarity, self.fault = check_stationarity(problem, tape, solution)
 
     def adjoint(self, seed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The gradients of ∇ₓL, of row − limit and of x − bound, given that of x."""
         if self.fault is not None:
             raise refusal(self.fault)
+        if self.is_too_stiff:
+            raise RuntimeError(
+                "this solution lies on a kink, so its gradient needs the dense Hessian, which a run with "
+                "limited memory does not form; pass hessian='exact', or detach result.x. The gradient of "
+                "result.loss needs none"
+            )
         tape, solution = self.tape, self.solution
         weights = torch.cat([torch.ones_like(solution.x[:, :1]), solution.multipliers], 1)
         derivatives = self.differentiator(tape, None if self.matrix_free else weights)

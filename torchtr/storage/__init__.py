@@ -48,6 +48,7 @@ def _migrate_first(content: dict[str, Any]) -> None:
     """Version 1 nested its keys and had a flag for the phases 0 and 1. It knew of no causes or units."""
     if "_warm" in content:
         content["_warm"] = state = dict(content["_warm"])
+        state["envelopes"] = None
         content["_layout"] = {**content["_layout"], "stabilised": False}
         content["_causes"] = state["status"].new_zeros(len(state["status"]), 2)
     else:
@@ -59,6 +60,7 @@ def _migrate_first(content: dict[str, Any]) -> None:
             "training": None,
             "streak": None,
             "counts": None,
+            "rounds": None,
             "stabilised": False,
         }
         if content["state"] is None:

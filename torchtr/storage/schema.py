@@ -52,6 +52,12 @@ TRAINING = _same(
 )
 STREAK = _same("origin", "agreement", last=_same(*_SIGNATURE, prefix="last."),
                direction=_same(*_SIGNATURE, prefix="direction."))
+KINK = _same("ranks", "centre", "width", "is_convex", "size")
+ROUNDS = _same(
+    "is_smoothed", "is_stale", "began", "stationarity", "least_error", "idle", "crossings", "crossed_loss",
+    "true_x", best=_point("best"),
+    true_values=_same("loss", "low", "high", "violations", prefix="true_values."),
+)
 WARM_START = _same("x", "status", "penalty", "memory", "updates", multipliers=_MULTIPLIERS, scaling=_SCALING)
 RESULT = _same("x", "loss", "status", "violation", "stationarity", "multipliers", "bound_multipliers",
                "iterations", "evaluations", "gradient_evaluations", "qp_solves", "qp_rescues", "seconds",

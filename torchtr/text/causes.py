@@ -11,3 +11,6 @@ class Cause(IntEnum):
     CHANGING_FUNCTION = 2
     HALF_PRECISION = 3
     SMALL_ROW = 4
+    BRANCH = 5
+    SPECTRUM = 6
+    ACTIVATIONS = 7

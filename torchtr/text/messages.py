@@ -13,8 +13,15 @@ LISTED = 5  # constraints in one message, which should stay a few lines long
 ROUNDING, RELATIVE_ROUNDING = 1e-8, 1e-6  # Rows that are off by so little are not at fault.
 
 ADVICE = {
-    Cause.UNKNOWN: "The functions may have kinks, noise or a cut graph: use smooth ones and float64, rescale "
-    "the variables, or loosen `tol`.",
+    Cause.UNKNOWN: "The functions may have noise, a cut graph, or a kink that is written with `if` or a mask "
+    "in the place of abs, clamp or maximum. Mend that, use float64, rescale the variables, or loosen `tol`.",
+    Cause.BRANCH: "The likely cause is a kink that is written with `where`, `sign` or a mask, and so is not "
+    "seen. Write it with abs, relu, clamp or maximum, such as x.abs() for torch.where(x > 0, x, -x).",
+    Cause.SPECTRUM: "The likely cause is a kink inside eigvalsh, eigh or svd, where two values meet or a "
+    "singular value is zero. Write it with a factor L, such as eq(t * I - A, L @ L.T) for eigenvalues of at "
+    "most t, or take a logsumexp of all the values.",
+    Cause.ACTIVATIONS: "The likely cause is the kinks of a network's activations, such as ReLU, which are "
+    "not smoothed. The fit may still be good; for a proved solution, use tanh or softplus.",
     Cause.WRONG_DERIVATIVE: "The gradient of {culprit} disagrees with its values. Part of it is cut from the "
     "graph, by .detach(), .item(), no_grad or NumPy, or a custom backward is wrong; "
     "torch.autograd.gradcheck finds where.",

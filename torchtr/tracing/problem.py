@@ -73,6 +73,11 @@ class TracedProblem(Problem):
         self._earlier = None if self._trace is None else (self._trace, self._data, self._shared)
         self._trace, self._programs, self.is_unchanged = None, {}, False
 
+    def note_smoothing(self) -> None:
+        """The programs know only the sharp functions."""
+        self._failed, self._trace, self._programs, self.is_unchanged = True, None, {}, False
+        super().note_smoothing()
+
     def values(self, x: Tensor, members: Tensor) -> Values:
         if not x.is_cpu:
             if self._trace is None and not self._failed and self.trusted and self.evaluates_all:

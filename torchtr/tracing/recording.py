@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..batch.transfer import HOST, move
 from ..problem.graph import depends_on
+from ..problem.modes import complete_keywords
 from .graph import DATA, SHARED, VARIABLES, Untraceable
 
 # These take numbers out of a tensor, or change its derivative, where the dispatcher may not see it.
@@ -236,7 +237,7 @@ class _Guard(TorchFunctionMode):
         self.recorder = recorder
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs, recorder = getattr(func, "__name__", ""), kwargs or {}, self.recorder
+        name, kwargs, recorder = getattr(func, "__name__", ""), complete_keywords(func, kwargs), self.recorder
         if name == "backward":  # It only fills .grad, which the solver passes over if the loss has a graph.
             with recorder.pause():
                 return func(*args, **kwargs)

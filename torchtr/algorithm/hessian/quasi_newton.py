@@ -24,6 +24,7 @@ class HessianModel(NamedTuple):
     self_scaling: bool  # of BFGS
     affordable: bool  # whether one exact Hessian is cheap enough to test the last point with
     memory: Memory  # of L-BFGS
+    is_exact_at_kinks: bool = False  # whether exact Hessians take over once kinks are smoothed
 
 
 class QuasiNewton(NamedTuple):

@@ -24,6 +24,10 @@ class History(NamedTuple):
     def reset(self, mask: Tensor) -> History:
         return History(self.points.masked_fill(mask.view(-1, 1, 1), math.nan))
 
+    def hold(self, mask: Tensor, loss: Tensor, violation: Tensor) -> History:
+        """For these members, no other point counts."""
+        return self.reset(mask).append(mask, loss, violation)
+
     def measure_credit(self, merit: Merit) -> Tensor:
         """How far the penalty function lies below the worst of its recent values."""
         losses = self.points[:, 0] * merit.loss_weight.unsqueeze(1)

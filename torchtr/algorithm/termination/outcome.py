@@ -93,6 +93,9 @@ class Outcome(NamedTuple):
     def report_latest(self, mask: Tensor) -> Outcome:
         return self._replace(best=choose(mask, self.latest, self.best))
 
+    def report(self, point: Point) -> Outcome:
+        return self._replace(best=point)
+
     def forget_best(self, mask: Tensor) -> Outcome:
         violation = self.best.violation.masked_fill(mask, math.inf)
         diagnosis = self.diagnosis._replace(cause=self.diagnosis.cause * ~mask)

@@ -1,0 +1,359 @@
+"""Problems with kinks, against closed forms and linear programs."""
+
+import io
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import linprog
+from torch import nn
+from torch.nn.functional import l1_loss, mse_loss, softshrink
+
+from tests.common import HESSIANS, assert_near, rosenbrock, tensor, variable
+from torchtr import TRNLP, Status, eq, le, minimize
+from torchtr.algorithm.kinks import Rounds
+
+RANDOM = np.random.default_rng(0)
+FEATURES, TARGETS = RANDOM.normal(size=(40, 4)), RANDOM.standard_t(3, 40)
+POINTS = RANDOM.normal(size=(12, 6))
+
+
+def shrinkage(x, point):
+    """Its minimum is softshrink(point, 0.5)."""
+    return (x - point).square().sum() + x.abs().sum()
+
+
+def deviations(x):
+    return (x.new_tensor(FEATURES) @ x - x.new_tensor(TARGETS)).abs()
+
+
+def least_worst(count):
+    """The least sum of the `count` largest deviations, by the dual linear program."""
+    rows, costs = np.r_[FEATURES, -FEATURES].T, np.r_[TARGETS, -TARGETS]
+    both = np.c_[np.eye(40), np.eye(40)]
+    return -linprog(costs, both, np.ones(40), np.r_[rows, np.ones((1, 80))], [0, 0, 0, 0, count]).fun
+
+
+def reflection(x):
+    """Its eigenvalues are ±‖x‖."""
+    return x[0] * tensor([[1, 0], [0, -1]]) + x[1] * tensor([[0, 1], [1, 0]])
+
+
+def project_onto_diamond(points):
+    ordered = points.abs().sort(descending=True).values
+    threshold = ((ordered.cumsum(-1) - 1) / torch.arange(1, 7)).amax(-1, keepdim=True).clamp_min(0)
+    return points.sign() * (points.abs() - threshold).relu()
+
+
+@pytest.mark.parametrize(
+    ("count", "combine"),
+    [
+        (1, torch.max),
+        (5, lambda sizes: sizes.topk(5).values.sum()),
+        (8, lambda sizes: (sizes.sort().values[-8:] * 8).mean()),
+        (40, torch.sum),
+    ],
+)
+def test_the_worst_deviations(count, combine, qp):
+    result = minimize(lambda x: combine(deviations(x)), torch.zeros(4).double(), qp=qp)
+    assert result.status == Status.OPTIMAL
+    assert_near(result.loss, least_worst(count), 1e-7)
+    assert result.loss == combine(deviations(result.x))
+    assert result.evaluations < 250
+
+
+@pytest.mark.parametrize("hessian", HESSIANS)
+def test_a_lasso_has_its_zeros(hessian):
+    point = tensor(POINTS[0])
+    result = minimize(shrinkage, torch.ones(6).double(), args=(point,), hessian=hessian)
+    assert result.status == Status.OPTIMAL
+    assert_near(result.x[point.abs() < 0.5], 0, 1e-8)
+    assert_near(result.x, softshrink(point))
+
+
+def test_single_precision():
+    result = minimize(lambda x: deviations(x).sum(), torch.zeros(4))
+    assert result.status == Status.OPTIMAL
+    assert_near(result.loss / least_worst(40), 1, 1e-5)
+
+
+def test_many_variables_turn_to_exact_hessians():
+    point = torch.arange(500).double().sin()
+    result = minimize(shrinkage, torch.ones(500).double(), args=(point,))
+    assert result.status == Status.OPTIMAL
+    assert_near(result.x, softshrink(point))
+
+
+def test_a_group_of_a_norm_goes_to_zero():
+    points = tensor([[3, 4], [0.3, -0.2]])
+    result = minimize(lambda x: (x - points).square().sum() / 2 + (x * x).sum(1).sqrt().sum(), 0 * points)
+    assert result.status == Status.OPTIMAL
+    assert_near(result.x, [[2.4, 3.2], [0, 0]], 1e-7)
+
+
+def test_a_kinked_row_has_its_multiplier():
+    result = minimize(
+        lambda x: (x - tensor([3, 0.5, -2.5])).square().sum(), [0.0] * 3, lambda x: le(x.norm(1), 1)
+    )
+    assert result.status == Status.OPTIMAL
+    assert_near(result.x, [0.75, 0, -0.25])
+    assert_near(result.multipliers, 4.5)
+    assert result.violation == (result.x.norm(1) - 1).relu() <= 1e-7
+
+
+def test_kinked_rows_that_contradict_each_other():
+    result = minimize(
+        lambda x: x.sum(), [3.0, -1], lambda x: [le(x.abs().sum(), 1), le((x - 2).abs().max(), 1)]
+    )
+    assert result.status == Status.INFEASIBLE
+    assert result.violation == max(result.x.abs().sum() - 1, (result.x - 2).abs().max() - 1)
+
+
+@pytest.mark.parametrize("ridge", [torch.abs, torch.relu, lambda x: -x.clamp(max=0), lambda x: x.max()])
+def test_a_ridge_among_valleys_is_no_minimum(ridge):
+    """The valleys rise so steeply that a probe in all the variables finds no descent."""
+    result = minimize(lambda x: 10 * x[:5].abs().sum() + x[5:] @ x[5:] - ridge(x[5:]).flatten()[0], [0.0] * 7)
+    assert result.status == Status.OPTIMAL
+    assert_near(result.loss, -0.25)
+
+
+def test_a_ridge_with_no_iteration_left_is_no_success():
+    result = minimize(lambda x: 10 * x[:5].abs().sum() + x[5] ** 2 - x[5].abs(), [0.0] * 6, max_iter=0)
+    assert result.status == Status.MAX_ITER
+
+
+def test_a_valley_outweighs_a_ridge():
+    result = minimize(lambda x: ((x - 0.2) ** 2 + 2 * x.abs() - x.abs()).sum(), [1.0, -1])
+    assert result.status == Status.OPTIMAL
+    assert_near(result.x, 0, 1e-7)
+
+
+@pytest.mark.parametrize("branches", [False, True])
+@pytest.mark.filterwarnings("ignore:torch.func.vmap cannot")
+def test_a_batch_of_projections(branches, device):
+    points = tensor(POINTS) * torch.linspace(0.1, 1, 12).double().unsqueeze(1)  # The first lie inside.
+
+    def constraints(x, point):
+        return le(x.norm(1) if branches and point[0] > 0 else x.abs().sum(), 1)
+
+    result = minimize(
+        lambda x, point: (x - point).square().sum(), 0 * points, constraints, args=points, batched=True
+    )
+    assert result.success.all()
+    assert_near(result.x, project_onto_diamond(points.cpu()))
+
+
+@pytest.mark.parametrize("size", [6, 12])
+@pytest.mark.parametrize(
+    "layout", [lambda x: x.abs(), lambda x: x.T.abs().T, lambda x: x.flatten().abs().view_as(x)]
+)
+def test_a_closure_may_hold_its_members_along_any_dimension(size, layout):
+    points = tensor(POINTS[:size])
+    x = torch.ones_like(points).requires_grad_()
+    result = TRNLP([x], batched=True).solve(lambda: ((x - points).square() + layout(x)).sum(1))
+    assert result.success.all()
+    assert_near(x, softshrink(points))
+
+
+@pytest.mark.parametrize("returns", [lambda loss: loss, lambda loss: loss.detach(), lambda loss: loss.item()])
+def test_a_loop_over_step_sees_only_true_losses(returns):
+    x = variable([0.0] * 4)
+    optimizer = TRNLP([x])
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := deviations(x).sum()).backward()
+        return returns(loss)
+
+    for _ in range(400):
+        before = deviations(x.detach()).sum()
+        assert optimizer.step(closure) == before
+        assert optimizer.result.loss == deviations(x.detach()).sum()
+        if optimizer.done:
+            break
+    assert optimizer.result.status == Status.OPTIMAL
+    assert_near(optimizer.result.loss / least_worst(40), 1, 1e-7)
+
+
+@pytest.mark.parametrize("max_iter", range(14, 38, 5))
+def test_an_early_end_and_a_callback_see_true_values(max_iter):
+    seen = []
+
+    def callback(result):
+        seen.append(float(result.loss - deviations(result.x).max()))
+
+    result = minimize(lambda x: deviations(x).max(), [0.0] * 4, max_iter=max_iter, callback=callback)
+    assert result.status == Status.MAX_ITER
+    assert result.iterations == max_iter
+    assert result.loss == deviations(result.x).max()
+    assert set(seen) == {0}
+
+
+def test_weights_of_l1_loss_count_under_every_mode():
+    weights, targets = tensor([1, 1, 5]), tensor([0, 1, 2])
+
+    def loss(x):
+        return l1_loss(x.expand(3), targets, weight=weights)
+
+    x = variable([0.5])
+    TRNLP([x]).solve(lambda: loss(x))
+    assert_near(x, 2)
+    assert_near(minimize(loss, torch.zeros(3, 1).double(), batched=True).x, 2)
+
+
+@pytest.mark.parametrize("steps", [5, 25, 32])
+def test_a_checkpoint_goes_on_exactly(steps):
+    x, buffer = variable([0.0] * 4), io.BytesIO()
+    first = TRNLP([x])
+    for _ in range(steps):
+        first.step(lambda: deviations(x).max())
+    torch.save(first.state_dict(), buffer)
+    y = x.detach().clone().requires_grad_()
+    second = TRNLP([y])
+    second.load_state_dict(torch.load(io.BytesIO(buffer.getvalue())))
+    assert second.result.loss == deviations(y).max()
+    results = first.solve(lambda: deviations(x).max()), second.solve(lambda: deviations(y).max())
+    assert x.equal(y)
+    assert results[0].iterations == results[1].iterations
+    assert results[1].status == Status.OPTIMAL
+
+
+def test_a_warm_start_keeps_the_subgradients():
+    def loss(x, shift):
+        return deviations(x + shift).sum() + x @ x
+
+    cold = minimize(loss, [0.0] * 4, args=(0.0,))
+    torch.save(cold, buffer := io.BytesIO())
+    stored = torch.load(io.BytesIO(buffer.getvalue()))
+    same, near = (minimize(loss, [0.0] * 4, args=(shift,), warm_start=stored) for shift in (0.0, 0.01))
+    assert same.success and near.success
+    assert same.iterations <= 1
+    assert near.evaluations < cold.evaluations / 2
+    assert_near(near.x, minimize(loss, [0.0] * 4, args=(0.01,)).x)
+
+
+def test_an_optimizer_follows_its_data():
+    x, point = variable([1.0] * 6), tensor(POINTS[0])
+    optimizer = TRNLP([x])
+    for row in POINTS[:4]:
+        point.copy_(tensor(row))
+        assert optimizer.solve(lambda: shrinkage(x, point)).success
+        assert_near(x, softshrink(point))
+
+
+@pytest.mark.parametrize("call", range(18, 58, 5))
+def test_a_run_goes_on_after_an_error(call):
+    x, calls = variable([0.0] * 4), iter(range(10**6))
+    optimizer = TRNLP([x], compile=False)
+
+    def closure():
+        if next(calls) == call:
+            raise KeyboardInterrupt
+        return deviations(x).max()
+
+    with pytest.raises(KeyboardInterrupt):
+        optimizer.solve(closure)
+    assert optimizer.result.loss.isnan() or optimizer.result.loss == deviations(x).max()
+    assert_near(optimizer.solve(closure).loss, least_worst(1), 1e-7)
+    assert optimizer.result.success
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-5), (torch.float32, 5e-3)])
+def test_the_gradient_of_a_solution_on_a_kink(dtype, tolerance):
+    points, seed = variable(POINTS, dtype), torch.arange(72).to(dtype).cos().view(12, 6)
+    result = minimize(
+        lambda x, point: (x - point).square().sum(),
+        torch.zeros_like(points),
+        lambda x, point: le(x.abs().sum(), 1),
+        args=points,
+        batched=True,
+    )
+    exact = project_onto_diamond(points)
+    for found, right in ((result.x * seed, exact * seed), (result.loss, (exact - points).square())):
+        gradients = (torch.autograd.grad(part.sum(), points, retain_graph=True)[0] for part in (found, right))
+        assert_near(*gradients, tolerance)
+
+
+def test_the_gradient_of_a_start_that_is_on_its_kink():
+    point = variable([0.0, 0.0])
+    minimize(shrinkage, [0.0, 0.0], args=(point,)).x.sum().backward()
+    assert_near(point.grad, 0, 1e-5)
+
+
+def test_limited_memory_refuses_the_gradient_on_a_kink():
+    point = torch.arange(500).double().sin().requires_grad_()
+    result = minimize(shrinkage, torch.ones(500).double(), args=(point,), hessian="lbfgs")
+    assert result.success
+    with pytest.raises(RuntimeError, match="lies on a kink"):
+        result.x.sum().backward(retain_graph=True)
+    assert_near(torch.autograd.grad(result.loss, point)[0], 2 * (point - softshrink(point)).detach(), 1e-5)
+
+
+def test_a_solve_inside_a_kinked_loss_is_left_alone():
+    def loss(x):
+        inner = minimize(lambda y: (y - x).square().sum() + y.norm() ** 2, [1.0, 1.0]).x  # x / 2
+        return (inner - tensor([2, 0.1])).square().sum() + 0.5 * x.abs().sum()
+
+    result = minimize(loss, [1.0, 1.0])
+    assert result.success
+    assert_near(result.x, [3, 0], 1e-5)
+
+
+def test_harmless_kinks_cost_one_call(monkeypatch):
+    def solve():
+        return minimize(lambda x: rosenbrock(x) + (x - 3).relu().sum(), [-1.2, 4], lambda x: le(x.norm(1), 9))
+
+    result = solve()
+    monkeypatch.setattr(Rounds, "_applies", lambda *_: False)
+    plain = solve()
+    assert result.success and result.x.equal(plain.x)
+    assert result.evaluations == plain.evaluations + 1
+
+
+def test_a_relu_network_is_left_sharp(monkeypatch):
+    def fit():
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            model = nn.Sequential(nn.Linear(4, 4), nn.ReLU(), nn.Linear(4, 1)).double()
+        return TRNLP(model.parameters()).solve(
+            lambda: mse_loss(model(tensor(FEATURES))[:, 0], tensor(TARGETS))
+        )
+
+    result = fit()
+    monkeypatch.setattr(Rounds, "_applies", lambda *_: False)
+    plain = fit()
+    assert (result.loss, result.evaluations) == (plain.loss, plain.evaluations)
+    assert result.status == Status.STALLED
+    assert "activations" in result.message
+
+
+def test_a_frozen_relu_network_is_smoothed():
+    """Its one hidden layer computes |x₀ − 1| + |x₁ + 2|."""
+    first, last = tensor([[1, 0], [-1, 0], [0, 1], [0, -1]]), tensor([[1, 1, 1, 1]])
+    result = minimize(lambda x: last @ (first @ x + tensor([-1, 1, 2, -2])).relu() + 0.1 * x @ x, [5.0, 5])
+    assert result.success
+    assert_near(result.x, [1, -2])
+
+
+@pytest.mark.parametrize(
+    ("loss", "cause"),
+    [
+        (lambda x: torch.where(x > 0.3, x - 0.3, 0.6 - 2 * x).sum(), "`where`"),
+        (lambda x: torch.linalg.eigvalsh(reflection(x))[1] + 0.1 * (x - 1).square().sum(), "eigvalsh"),
+    ],
+)
+def test_an_unseen_kink_is_named(loss, cause):
+    result = minimize(loss, [1.0, math.e])
+    assert result.status == Status.STALLED
+    assert cause in result.message
+
+
+def test_the_advice_for_eigenvalues_works():
+    def constraints(x):
+        return eq(x["t"] * torch.eye(2) - reflection(x["a"]), x["L"] @ x["L"].T)
+
+    start = {"a": [1.0, 2.0], "t": 3.0, "L": np.eye(2)}
+    result = minimize(lambda x: x["t"] + 0.1 * (x["a"] - 1).square().sum(), start, constraints)
+    assert result.success
+    assert_near(result.loss, 0.2)

@@ -1,0 +1,114 @@
+"""Ends a round: its point is a solution of the user's problem, or the centres move for the next."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...batch import choose, largest
+from ...problem.base import Values
+from ...status import Status
+from ..recovery import reopen
+from ..state import State
+from ..termination.optimality import Tolerances, is_feasible
+from ..termination.outcome import Point, rank_by_violation
+from ..termination.progress import ERROR_DECREASE
+from . import centres
+from .opening import FIRST_DAMPING, begin_round, measure_scale, plan_crossing, probe
+from .record import Record, Records, change_some, count_calls, describe
+from .survey import Survey
+
+# Narrower envelopes bring the centres to their limits sooner, but make the smooth problem harder. So they
+# stay as they are while each round cuts the error to a share, which is larger without exact Hessians.
+NARROWING, ENOUGH, ENOUGH_FOR_QUASI_NEWTON = 0.2, 0.05, 0.5
+LEAST_WIDTH_POWER = 0.5  # of the precision. The rounding of z over the width is the noise in u.
+IDLE_ROUNDS = 5
+NEAR = 0.1  # of the probe's step
+
+
+def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tolerances) -> State:
+    """Members that go on lose their status. A running one `is_solved` if it has come near enough."""
+    problem, (status, latest, _, _), x = records.problem, state.outcome, state.iterate.x
+    state, true = records.evaluate(count_calls(state, 1), x)
+    here = Survey(problem, x, state.members, latest.multipliers.rows)
+    has_ended, optimal, has_time = status != Status.RUNNING, status == Status.OPTIMAL, state.counters.has_time
+    own, (error, change) = records.read(state), _measure_error(here, state, true, tolerances)
+    is_quick = error < own.least_error.nan_to_num(0.0, 0.0) * torch.where(
+        state.quasi_newton.in_use, ENOUGH_FOR_QUASI_NEWTON, ENOUGH
+    )
+    own = _note_round(own, describe(latest._replace(x=x), true), error, has_ended, tolerances)
+
+    # As for the KKT conditions, a looser tolerance counts once progress has ended.
+    agrees = (error <= tolerances.target) | ((error <= tolerances.feasibility) & ((own.idle > 0) | ~has_time))
+    agrees &= ~optimal | is_feasible(true.violations, x, state.scaling, tolerances)
+    # A damped Hessian could hide a saddle.
+    is_damped = optimal & has_time & (problem.smoothing.get_damping(state.members) > 0)
+    tried, ridges, crosses = plan_crossing(own, here, state, true.loss, tolerances)
+    crosses &= optimal & agrees
+    own = choose(crosses, tried, own)
+    opens = has_time & ~(optimal | is_solved) & here.find_members(here.find_sharp())
+    probed, near = None, {}
+    if bool((opens | crosses).any()):
+        probed, state = probe(records, state, x), count_calls(state, opens | crosses)
+        near = here.find_near(probed, NEAR)
+        opens &= here.find_members(near)
+    goes_on = has_time & (~has_ended | crosses | opens | (own.idle < IDLE_ROUNDS) & (is_damped | ~agrees))
+
+    centres.move_centres(here, goes_on)
+    least, narrows = (
+        problem.epsilon**LEAST_WIDTH_POWER,
+        goes_on & (has_ended | is_solved) & ~(agrees | is_quick),
+    )
+    centres.change_widths(
+        problem,
+        state.members[narrows],
+        lambda width, size: (NARROWING * width).maximum(width.minimum(least * size)),
+    )
+    if probed is not None:
+        centres.open_kinks(here, probed, near | ridges, goes_on & (opens | crosses))
+        centres.cross_ridges(here, ridges, goes_on & crosses, own.crossings)
+    records.write(state, own)
+
+    # Only the user's own functions can bear out a status.
+    unproved = torch.where(has_time, Status.STALLED, Status.MAX_ITER)
+    state = state.with_status(unproved.where(crosses | ~agrees, status).where(~goes_on, status))
+    state = reopen(state, goes_on & has_ended & ~optimal)
+    state = state._replace(region=state.region.reset(goes_on & (crosses | state.quasi_newton.in_use)))
+    # The new envelopes move u by about this much again, and only a large move takes it to other limits.
+    damping = (change / torch.where(narrows, NARROWING, 1.0)).square().clamp_max(FIRST_DAMPING) * ~agrees
+    return change_some(state, goes_on, lambda part: begin_round(records, part, damping[goes_on]))
+
+
+def finish(records: Records, state: State, tolerances: Tolerances) -> State:
+    """Report the true values. A failure shows the best point by those."""
+    status, _, point, _ = state.outcome
+    state, true = records.evaluate(state, point.x)
+    point, best = describe(point, true), records.read(state).best
+    stands = (status == Status.OPTIMAL) | best.violation.isinf() | _is_better(point, best, tolerances)
+    return state._replace(outcome=state.outcome.report(choose(stands, point, best)))
+
+
+def _measure_error(here: Survey, state: State, true: Values, tolerances: Tolerances) -> tuple[Tensor, Tensor]:
+    """How far the smooth problem is from the user's, in its gradients and its values; and u from c."""
+    (gap, distance, change), (x, _, smooth, _) = here.measure_errors(), state.iterate
+    scale, extent = measure_scale(state, true.loss, tolerances), largest(x).clamp_min(1.0)
+    rows = largest((true.violations - smooth.violations) / state.scaling.rows) / extent
+    errors = torch.stack([gap / scale, distance, (true.loss - smooth.loss).abs() / scale, rows])
+    return errors.amax(0).nan_to_num(math.inf, math.inf), change
+
+
+def _note_round(
+    own: Record, point: Point, error: Tensor, has_ended: Tensor, tolerances: Tolerances
+) -> Record:
+    """A round that was cut short is no sign that progress has ended."""
+    progress = error < ERROR_DECREASE * own.least_error
+    return own._replace(
+        best=choose(_is_better(point, own.best, tolerances), point, own.best),
+        idle=(own.idle + has_ended) * ~progress,
+        least_error=error.where(progress, own.least_error),
+        is_stale=own.is_stale & False,
+    )
+
+
+def _is_better(point: Point, best: Point, tolerances: Tolerances) -> Tensor:
+    return rank_by_violation(point, best, tolerances.feasibility) & (point.loss + point.violation).isfinite()

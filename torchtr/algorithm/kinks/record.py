@@ -1,0 +1,96 @@
+"""What each member remembers of its rounds, and the values of the user's own functions."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batch import choose, indices, put, take
+from ...batch.transfer import move
+from ...problem.base import Problem, Values
+from ...problem.domain import try_values
+from ..state import State
+from ..termination.outcome import Point
+
+
+class Record(NamedTuple):
+    is_smoothed: Tensor
+    is_stale: Tensor  # whether the widths were narrowed for another problem
+    began: Tensor  # the iteration at which the round did, or at which kinks were last looked for
+    stationarity: Tensor  # the worst in this round
+    least_error: Tensor  # of a round
+    idle: Tensor  # rounds since then
+    crossings: Tensor  # of ridges, which have all led back to the loss
+    crossed_loss: Tensor
+    best: Point  # by the true values
+    true_x: Tensor  # the last point at which those were taken
+    true_values: Values
+
+    def begin_problem(self, mask: Tensor) -> "Record":
+        infinite, zero = torch.full_like(self.least_error, math.inf), torch.zeros_like(self.idle)
+        fresh = self._replace(
+            least_error=infinite,
+            idle=zero,
+            crossings=zero,
+            crossed_loss=infinite,
+            best=self.best._replace(violation=infinite),
+            true_x=self.true_x * math.nan,
+        )
+        return choose(mask, fresh, self)
+
+
+class Records:
+    """Of all members, on the functions' device. Apart from the State, they cost smooth problems nothing."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.whole: Record | None = None
+
+    def read(self, state: State) -> Record:
+        if self.whole is None:
+            self.whole = self._start(state)
+        return move(take(self.whole, state.members.to(self.problem.variables.device)), state.members.device)
+
+    def write(self, state: State, own: Record) -> None:
+        assert self.whole is not None
+        self.whole = put(self.whole, *move((state.members, own), self.problem.variables.device))
+
+    def _start(self, state: State) -> Record:
+        """A warm start may have brought envelopes."""
+        variables = self.problem.variables
+        zero = torch.zeros(variables.size, dtype=torch.int64, device=variables.device)
+        point, values = take(move((state.outcome.best, state.iterate.values), variables.device), zero)
+        is_smoothed, none = self.problem.smoothing.find_members(), torch.zeros_like(point.loss)
+        record = Record(is_smoothed, is_smoothed, zero, none, none, zero, zero, none, point, point.x, values)
+        return record.begin_problem(zero == 0)
+
+    def evaluate(self, state: State, x: Tensor) -> tuple[State, Values]:
+        """The true values at `x`, and the state that has counted the call if it took one."""
+        own, problem = self.read(state), self.problem
+        if own.true_x.equal(x):
+            return state, own.true_values
+        problem.forget()
+        try:
+            with problem.smoothing.suspend():
+                values = try_values(problem, x, state.members)
+        finally:
+            problem.forget()
+        self.write(state, own._replace(true_x=x, true_values=values))
+        return count_calls(state, 1), values
+
+
+def count_calls(state: State, calls: Tensor | int) -> State:
+    return state._replace(counters=state.counters.add(evaluations=calls))
+
+
+def describe(point: Point, values: Values) -> Point:
+    return point._replace(loss=values.loss, violations=values.violations, violation=values.violations.amax(1))
+
+
+def change_some(state: State, mask: Tensor, change: Callable[[State], State]) -> State:
+    """The state after `change` has had the members in `mask`."""
+    if not len(members := indices(mask)):
+        return state
+    return change(state) if len(members) == len(mask) else put(state, members, change(take(state, members)))

@@ -1,0 +1,153 @@
+"""Smooths the kinks of the user's functions, member by member. algorithm/kinks decides when and how much.
+
+`spellings` and `layers` reduce torch's kinked functions to three primitives, `envelopes` smooths those over
+the `sets`, and `mode` puts them into the user's code.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...batch import each
+from ...batch.directions import perturbation_direction
+from ...batch.transfer import move
+from ...storage import load, schema, store
+from ..variables import Variables
+from .envelopes import Envelopes, Kink, Sighting
+from .graph import KinkProfile
+from .mode import Smoother
+
+RELAXATION, LEAST_DAMPING = 0.25, 1e-3  # The damping falls by the first, and below the second to zero.
+
+Sightings = dict[str, Sighting]
+
+
+class Smoothing:
+    """The envelopes of all members. With none, the user's code runs untouched."""
+
+    def __init__(self, variables: Variables) -> None:
+        self._variables, self._axes = variables, dict[str, int | None]()
+        self.kinks: dict[str, Kink] = {}
+        self._damping = torch.zeros(variables.size, dtype=torch.float64, device=variables.device)
+        self.profile = KinkProfile()
+        self._is_suspended = False
+        self._calls: dict[int | None, Envelopes] | None = None  # of a survey, by the member that each was for
+
+    def apply(
+        self, members: Tensor | None, place: int | None = None, leaves: Sequence[Tensor] = ()
+    ) -> AbstractContextManager[Any]:
+        """Around a call for `members` (None: all), or for the one at this `place` among them.
+
+        In a batch it lies right inside a vmap over them, unless the `leaves` hold them all.
+        """
+        if self._calls is None and (self._is_suspended or not self.kinks):
+            return nullcontext()
+        if members is None:
+            members = torch.arange(self._variables.size, device=self._variables.device)
+        own, level = (
+            members if place is None else members[place, None],
+            torch._C._functorch.maybe_current_level(),
+        )
+
+        def locate(name: str, z: Tensor, outermost: int) -> int | None:
+            if place is not None or not self._variables.batched:
+                return -1
+            if not leaves:
+                return 0 if outermost == level else None
+            if name not in self._axes:
+                self._axes[name] = _find_axis(z, leaves)
+            return self._axes[name]
+
+        envelopes = Envelopes(self.kinks, own, self._damping, locate, self._calls is not None)
+        if self._calls is not None:
+            self._calls[place] = envelopes
+        return Smoother(envelopes)
+
+    @contextmanager
+    def suspend(self) -> Iterator[None]:
+        """Inside, the functions are the user's own."""
+        self._is_suspended = True
+        try:
+            yield
+        finally:
+            self._is_suspended = False
+
+    @contextmanager
+    def watch(self) -> Iterator[dict[int | None, Envelopes]]:
+        """Collects the calls inside, for `weigh`."""
+        self._calls = {}
+        try:
+            yield self._calls
+        finally:
+            self._calls = None
+
+    def find_members(self) -> Tensor:
+        """Those with an envelope."""
+        return sum((kink.size for kink in self.kinks.values()), torch.zeros_like(self._damping)) > 0
+
+    def get_damping(self, members: Tensor) -> Tensor:
+        return self._damping[members.to(self._damping.device)].to(members.device)
+
+    def set_damping(self, members: Tensor, damping: Tensor) -> None:
+        members, damping = move((members, damping * (damping >= LEAST_DAMPING)), self._damping.device)
+        self._damping = self._damping.index_copy(0, members, damping)
+
+    def relax(self, members: Tensor) -> None:
+        """After a Hessian. A trial point's graph gives the next one, and so must have the next damping."""
+        if self.kinks:
+            self.set_damping(members, RELAXATION * self.get_damping(members))
+
+    def save(self) -> dict[str, Any] | None:
+        """Each tensor has the members first."""
+        kinks = {name: store(each(torch.clone, kink), schema.KINK) for name, kink in self.kinks.items()}
+        return {"kinks": kinks, "damping": self._damping.clone()} if kinks else None
+
+    def restore(self, stored: Mapping[str, Any] | None) -> None:
+        device, stored = self._variables.device, stored or {"kinks": {}, "damping": 0 * self._damping}
+        self.kinks = {name: load(Kink, schema.KINK, kink, device) for name, kink in stored["kinks"].items()}
+        self._damping = stored["damping"].to(device, copy=True)
+
+
+def weigh(
+    calls: Mapping[int | None, Envelopes], total: Tensor, leaves: Sequence[Tensor], size: int
+) -> tuple[Sightings, list[Tensor]]:
+    """All that the `calls` for `size` members saw, with its weight in `total`; and that one's gradients.
+
+    An operation that a member did not come to has no weight there.
+    """
+    found = [(place, *pair) for place, call in calls.items() for pair in call.sightings.items()]
+    if not found or not total.requires_grad:
+        return {}, list(map(torch.zeros_like, leaves))
+    zeros = [sighting.weight for _, _, sighting in found]
+    weights = torch.autograd.grad(total, [*zeros, *leaves], materialize_grads=True)
+    sightings: Sightings = {}
+    for (place, name, own), weight in zip(found, weights, strict=False):
+        # The weight of the sum of the j largest is what the j-th value has more than the next.
+        weight = -torch.nn.functional.pad(weight.nan_to_num(0.0, 0.0, 0.0), (0, 1)).diff()
+        if place is None:
+            sightings[name] = own._replace(weight=weight)
+            continue
+        if name not in sightings:
+            z, zero = (part.new_zeros(size, *part.shape[1:]) for part in (own.z, weight))
+            sightings[name] = Sighting(own.shape, z, zero)
+        sightings[name].z[place], sightings[name].weight[place] = own.z[0], weight[0]
+    return sightings, [part.to_dense() for part in weights[len(zeros) :]]
+
+
+def _find_axis(z: Tensor, leaves: Sequence[Tensor]) -> int | None:
+    """The dimension whose first part depends on the first member alone."""
+    size = len(leaves[0])
+    if size == 1:
+        return -1
+    for axis in sorted(range(z.dim() - 1), key=lambda axis: z.shape[axis] != size):
+        if z.shape[axis] % size:
+            continue
+        first = z.narrow(axis, 0, z.shape[axis] // size).reshape(1, -1)
+        seed = perturbation_direction(first.detach())
+        found = torch.autograd.grad(first, leaves, seed, retain_graph=True, materialize_grads=True)
+        if not any(bool(part.to_dense()[1:].nan_to_num().any()) for part in found):
+            return axis
+    return None

@@ -1,0 +1,167 @@
+"""The three primitives, as envelopes with the centres and the widths that each member has for them."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batch import TINY, dot, take
+from .sets import BALL, INTERVAL, SIMPLEX, Set
+from .spellings import Number
+
+FAR = 1e30  # stands for an infinite z, as beside a mask or a missing limit
+SMALL_LIMIT = 1e-3  # A clamp below this guards against zero.
+_FUNCTORCH: Any = torch._C._functorch
+
+
+class Kink(NamedTuple):
+    """How one operation is smoothed. Each tensor has the members first."""
+
+    ranks: Tensor  # (members, ranks): the same for all members
+    centre: Tensor  # (members, entries, ranks, length)
+    width: Tensor  # (members, entries, ranks); zero leaves a kink sharp
+    is_convex: Tensor  # like the width: unless its weight was last seen negative, which damping would worsen
+    size: Tensor  # (members,): of z when smoothing began. On the kink, z no longer shows it.
+
+    def move(self, shape: Set, z: Tensor) -> Tensor:
+        """The point whose projection is the envelope's gradient."""
+        return shape.move(z, self.centre, self.width.clamp_min(TINY).unsqueeze(-1), self.ranks[0])
+
+
+class Sighting(NamedTuple):
+    """One operation in one call."""
+
+    shape: Set
+    z: Tensor  # (members, entries, 1, length)
+    # (members, entries, values). In the call it is a zero that is added to the values, and afterwards the
+    # Lagrangian's gradient by it.
+    weight: Tensor
+
+
+# Given z and whether its first dimension is a vmap's, the dimension that runs over the members, if one does.
+Locate = Callable[[str, Tensor, int], int | None]
+
+
+class Envelopes:
+    """For one call, on these `members`. An operation is known by its set, its shape and its turn."""
+
+    def __init__(
+        self, kinks: Mapping[str, Kink], members: Tensor, damping: Tensor, locate: Locate, is_survey: bool
+    ) -> None:
+        self._damping = damping[members].view(-1, 1, 1, 1)
+        self._kinks, self._members, self._locate, self._is_survey = kinks, members, locate, is_survey
+        self._turns = Counter[str]()
+        self.sightings: dict[str, Sighting] = {}
+        self.vanishing: list[int] = []  # for the latest primitives: the entries, or 0 unless zero on the kink
+
+    def maximum(self, first: Number, second: Number) -> Tensor:
+        z = first - second
+        assert isinstance(z, Tensor)
+        first, other = (torch.as_tensor(side, dtype=z.dtype, device=z.device) for side in (first, second))
+        exact = torch.maximum(first, other)
+        is_zero = not isinstance(second, Tensor) and abs(second) <= SMALL_LIMIT
+        self.vanishing.append(exact.numel() * is_zero)
+
+        def deviate(z: Tensor, kink: Kink) -> Tensor:
+            return self._evaluate(INTERVAL, z, (z.detach().sign() + 1) / 2, kink)
+
+        deviation = self._smooth(INTERVAL, z.unsqueeze(-1), 1, deviate)
+        return exact if deviation is None else exact + deviation.squeeze(-1)
+
+    def abs(self, z: Tensor) -> Tensor:
+        found = self.maximum(z, -z)
+        self.vanishing[-1] = found.numel()
+        return found
+
+    def norm(self, z: Tensor) -> Tensor:
+        self.vanishing.append(z.shape[:-1].numel())
+        found = self._smooth(BALL, z, 1, lambda z, kink: self._evaluate(BALL, z, 0.0, kink), is_whole=True)
+        return torch.linalg.vector_norm(z, dim=-1) if found is None else found.squeeze(-1)
+
+    def topk(self, z: Tensor, count: int) -> Tensor:
+        """The j-th value is the sum of the j largest less that of the j − 1 largest. Such sums are convex."""
+        self.vanishing.append(0)
+        ordered = z.sort(descending=True, stable=True).values[..., :count]
+
+        def deviate(z: Tensor, kink: Kink) -> Tensor:
+            ranks, places = kink.ranks[0], z.detach().argsort(dim=-1, descending=True, stable=True).argsort()
+            chosen = (places < ranks.unsqueeze(-1)).double()
+            sums = self._evaluate(SIMPLEX, z, chosen, kink)
+            return z.new_zeros(*sums.shape[:2], count + 1).index_copy(2, ranks, sums).diff()
+
+        deviation = self._smooth(SIMPLEX, z, count, deviate) if z.shape[-1] > 1 else None
+        return ordered if deviation is None else ordered + deviation
+
+    def _smooth(
+        self,
+        shape: Set,
+        z: Tensor,
+        count: int,
+        evaluate: Callable[[Tensor, Kink], Tensor],
+        is_whole: bool = False,
+    ) -> Tensor | None:
+        """`count` values for each vector of z: what they differ by from the exact ones, unless `is_whole`."""
+        if not is_variable(z) or not z.numel():
+            return None
+        plain, levels = _unwrap(z)
+        kind = f"{shape.name} {count} of {list(z.shape)}"
+        self._turns[kind] += 1
+        name = f"{kind}, {self._turns[kind]}"
+        if (axis := self._locate(name, plain, levels[0] if levels else 0)) is None:
+            return None
+        moved = plain.unsqueeze(0) if axis < 0 else plain.movedim(axis, 0)
+        arranged = moved.reshape(len(self._members), -1, 1, z.shape[-1]).double().nan_to_num(0.0, FAR, -FAR)
+        name = f"{name}, {arranged.shape[1]}"
+        if name in self._kinks:
+            found = evaluate(arranged, take(self._kinks[name], self._members))
+        elif self._is_survey:
+            found = torch.linalg.vector_norm(arranged, dim=-1) if is_whole else arranged.new_zeros(())
+        else:
+            return None
+        if self._is_survey:
+            zero = arranged.new_zeros((*arranged.shape[:2], count), requires_grad=True)
+            self.sightings[name], found = Sighting(shape, arranged.detach().clone(), zero), found + zero
+        if is_whole:
+            found = found.where(~moved.isnan().any(-1).view_as(found), torch.nan)
+        found = found.to(z.dtype).view(*moved.shape[:-1], count)
+        found = found[0] if axis < 0 else found.movedim(0, axis)
+        for level in levels:
+            found = _FUNCTORCH._add_batch_dim(found, 0, level)
+        return found
+
+    def _evaluate(self, shape: Set, z: Tensor, exact: Tensor | float, kink: Kink) -> Tensor:
+        """The envelope less ⟨`exact`, z⟩, with its first two derivatives.
+
+        The maximiser is held fixed, which by Danskin's theorem gives the gradient. A term that is zero here
+        brings the Hessian.
+        """
+        fixed, width = z.detach(), kink.width
+        point = kink.move(shape, fixed)
+        u, damping = shape.project(point), self._damping * (kink.is_convex & (width > 0)).unsqueeze(-1)
+        # A sharp norm keeps its own curvature, but on its kink it has none.
+        is_curved = (width > 0) | fixed.any(-1) if shape is BALL else width > 0
+        curvature = shape.measure_curvature(z - fixed, point, damping) * (is_curved / width.clamp_min(TINY))
+        value = dot(u - exact, shape.shift(z, kink.ranks[0]))
+        value = value + (curvature - width * (u - kink.centre).square().sum(-1)) / 2
+        return value if shape is BALL else value * (width > 0)
+
+
+def is_variable(value: Any) -> bool:
+    """Whether autograd follows it, through no transform but vmap."""
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        return False
+    while _FUNCTORCH.is_batchedtensor(value):
+        value = _FUNCTORCH.get_unwrapped(value)
+    return value.requires_grad and not _FUNCTORCH.is_functorch_wrapped_tensor(value)
+
+
+def _unwrap(z: Tensor) -> tuple[Tensor, list[int]]:
+    """The tensor under all vmaps, with their dimensions first, and their levels. The outermost leads."""
+    if not _FUNCTORCH.is_batchedtensor(z):
+        return z, []
+    level = _FUNCTORCH.maybe_get_level(z)
+    inner, dim = _FUNCTORCH._unwrap_batched(z, level)
+    plain, levels = _unwrap(inner)
+    return plain.movedim(len(levels) + dim, len(levels)), [*levels, level]

@@ -1,0 +1,160 @@
+"""Each kinked operation is φ(z) = max ⟨u, z⟩ over a simple set U, and the maximisers are its subgradients.
+
+Its smooth envelope is max ⟨u, z⟩ − ½w‖u − c‖², for a centre c and a width w (Bertsekas, 1982, section 3.3).
+The maximiser is then the projection of c + z/w onto U.
+
+z is (members, entries, 1, length), and u is (members, entries, ranks, length). Only the simplex has more
+than one rank: rank j stands for the sum of the j largest. Widths end in a dimension of 1, and are positive.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...batch import TINY, dot
+
+
+class Set(ABC):
+    name: str
+
+    def move(self, z: Tensor, centre: Tensor, width: Tensor, ranks: Tensor) -> Tensor:
+        """c + z/w, or another point that has the same projection and lies as far beyond each limit of U."""
+        return centre + z / width
+
+    def project(self, point: Tensor) -> Tensor:
+        """For a point that `move` has given."""
+        return point.clamp(0.0, 1.0)
+
+    def find_free(self, point: Tensor) -> Tensor:
+        """The entries that its projection leaves as they are."""
+        return (point > 0) & (point < 1)
+
+    @abstractmethod
+    def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
+        """w·changeᵀ·H·change, with the envelope's Hessian H. See `_weigh_limits` for the `damping`."""
+
+    def measure_distance(self, z: Tensor, count: int) -> Tensor:
+        """How far z is from the kink, for each of the ranks up to `count`."""
+        return torch.linalg.vector_norm(z, dim=-1)
+
+    def is_crossed(self, z: Tensor, other: Tensor, count: int) -> Tensor:
+        """Whether the kink lies between z and the `other`, or the way passes close by it."""
+        return (dot(z, other) <= 0) & (z != other).any(-1)
+
+    def measure_gap(self, z: Tensor, other: Tensor, count: int) -> Tensor:
+        """How far φ at the `other` lies above its tangent at z."""
+        one = z.new_ones(1, dtype=torch.int64)
+        return dot(self.find_subgradient(other, one) - self.find_subgradient(z, one), other)
+
+    def shift(self, z: Tensor, ranks: Tensor) -> Tensor:
+        """z less what changes no maximiser, so that the digits that matter are kept."""
+        return z
+
+    @abstractmethod
+    def find_middle(self, z: Tensor, ranks: Tensor) -> Tensor: ...
+
+    def find_subgradient(self, z: Tensor, ranks: Tensor) -> Tensor:
+        """On the kink, the one in the middle."""
+        return self.project(self.move(z, self.find_middle(z, ranks), z.new_full((), TINY), ranks))
+
+    def measure_spread(self, z: Tensor) -> Tensor:
+        """A typical size of z for each member. A median, since masked entries are often set to −10⁹."""
+        return self.measure_distance(z, 1).flatten(1).median(1).values
+
+
+class Interval(Set):
+    """[0, 1], for max(z, 0)."""
+
+    name = "interval"
+
+    def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
+        return (change.square() * _weigh_limits(point, damping)).squeeze(-1)
+
+    def find_middle(self, z: Tensor, ranks: Tensor) -> Tensor:
+        return torch.full_like(z, 0.5)
+
+
+class Ball(Set):
+    """‖u‖ ≤ 1, for the 2-norm."""
+
+    name = "ball"
+
+    def project(self, point: Tensor) -> Tensor:
+        return point / torch.linalg.vector_norm(point, dim=-1, keepdim=True).clamp_min_(1.0)
+
+    def find_free(self, point: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(point, dim=-1, keepdim=True) < 1
+
+    def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
+        length = torch.linalg.vector_norm(point, dim=-1)
+        along = dot(self.project(point), change).square() * (length >= 1)
+        length = length.clamp_min(1.0)
+        return (dot(change, change) - along) / length + along * (damping.squeeze(-1) / length.square())
+
+    def find_middle(self, z: Tensor, ranks: Tensor) -> Tensor:
+        return torch.zeros_like(z)
+
+
+class Simplex(Set):
+    """0 ≤ u ≤ 1 with Σu = j, for the sum of the j largest entries."""
+
+    name = "simplex"
+
+    def move(self, z: Tensor, centre: Tensor, width: Tensor, ranks: Tensor) -> Tensor:
+        """v − τ, for the τ at which Σ clamp(v − τ, 0, 1) = j. That sum has its corners at v and at v − 1."""
+        point = centre + self.shift(z, ranks) / width
+        near = point.clamp(
+            -2.0, 3.0
+        )  # τ is within 1 of the j-th entry, and larger numbers would cost digits.
+        corners, places = torch.cat([near, near - 1], -1).sort(descending=True)
+        signs = 1 - 2 * (places >= near.shape[-1]).double()
+        slopes = signs.cumsum(-1)
+        missing = ranks.unsqueeze(-1) - ((signs * corners).cumsum(-1) - slopes * corners)
+        last = (missing > 0).sum(-1, keepdim=True).sub_(1).clamp_min_(0)
+        corner, missing, slope = (part.gather(-1, last) for part in (corners, missing, slopes))
+        return point - corner + missing / slope.clamp_min_(1.0)
+
+    def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
+        weights = _weigh_limits(point, damping)
+        mean = dot(weights, change) / weights.sum(-1).clamp_min(TINY)
+        return dot(weights, (change - mean.unsqueeze(-1)).square())
+
+    def measure_distance(self, z: Tensor, count: int) -> Tensor:
+        """The sum of all has no kink, which a distance of NaN stands for."""
+        ordered = pad(z.squeeze(-2).sort(descending=True).values, (0, 1), value=torch.nan)
+        return -ordered[..., : count + 1].diff()
+
+    def is_crossed(self, z: Tensor, other: Tensor, count: int) -> Tensor:
+        ordered = other.gather(-1, z.argsort(dim=-1, descending=True)).squeeze(-2)
+        below = pad(ordered[..., 1:], (0, 1), value=-torch.inf)
+        return (ordered.cummin(-1).values < below.flip(-1).cummax(-1).values.flip(-1))[..., :count]
+
+    def measure_gap(self, z: Tensor, other: Tensor, count: int) -> Tensor:
+        ordered = other.gather(-1, z.argsort(dim=-1, descending=True, stable=True))
+        return (other.sort(descending=True).values - ordered).cumsum(-1).squeeze(-2)[..., :count]
+
+    def shift(self, z: Tensor, ranks: Tensor) -> Tensor:
+        return z - z.detach().sort(descending=True).values[..., ranks - 1].mT
+
+    def find_middle(self, z: Tensor, ranks: Tensor) -> Tensor:
+        return torch.ones_like(z) * ranks.unsqueeze(-1) / z.shape[-1]
+
+    def measure_spread(self, z: Tensor) -> Tensor:
+        """Of the upper half, where no masked entries are."""
+        upper = z.topk((z.shape[-1] + 3) // 2).values
+        return (upper[..., :1] - upper[..., 1:]).flatten(1).median(1).values
+
+
+INTERVAL, BALL, SIMPLEX = Interval(), Ball(), Simplex()
+
+
+def _weigh_limits(point: Tensor, damping: Tensor) -> Tensor:
+    """The derivative of the clamp to [0, 1], but with some curvature beyond the limits too.
+
+    The true Hessian knows nothing of a kink until a step has run into it. A barrier's falls with the square
+    of the distance (Dikin, 1967), and `damping` times that keeps the step short of the kinks nearby.
+    """
+    beyond = (point - point.clamp(0.0, 1.0)).abs_()
+    return (damping / beyond.add_(1.0).square_()).masked_fill_((point > 0) & (point < 1), 1.0)
