@@ -42,7 +42,11 @@ def reflection(x):
 
 def project_onto_diamond(points):
     ordered = points.abs().sort(descending=True).values
-    threshold = ((ordered.cumsum(-1) - 1) / torch.arange(1, 7)).amax(-1, keepdim=True).clamp_min(0)
+    threshold = (
+        ((ordered.cumsum(-1) - 1) / torch.arange(1, 7, device=points.device))
+        .amax(-1, keepdim=True)
+        .clamp_min(0)
+    )
     return points.sign() * (points.abs() - threshold).relu()
 
 
@@ -55,8 +59,8 @@ def project_onto_diamond(points):
         (40, torch.sum),
     ],
 )
-def test_the_worst_deviations(count, combine, qp):
-    result = minimize(lambda x: combine(deviations(x)), torch.zeros(4).double(), qp=qp)
+def test_the_worst_deviations(count, combine):
+    result = minimize(lambda x: combine(deviations(x)), torch.zeros(4).double())
     assert result.status == Status.OPTIMAL
     assert_near(result.loss, least_worst(count), 1e-7)
     assert result.loss == combine(deviations(result.x))
@@ -131,7 +135,7 @@ def test_a_valley_outweighs_a_ridge():
 
 @pytest.mark.parametrize("branches", [False, True])
 @pytest.mark.filterwarnings("ignore:torch.func.vmap cannot")
-def test_a_batch_of_projections(branches, device):
+def test_a_batch_of_projections(branches):
     points = tensor(POINTS) * torch.linspace(0.1, 1, 12).double().unsqueeze(1)  # The first lie inside.
 
     def constraints(x, point):
@@ -141,7 +145,18 @@ def test_a_batch_of_projections(branches, device):
         lambda x, point: (x - point).square().sum(), 0 * points, constraints, args=points, batched=True
     )
     assert result.success.all()
-    assert_near(result.x, project_onto_diamond(points.cpu()))
+    assert_near(result.x, project_onto_diamond(points))
+
+
+def test_a_batch_with_all_three_sets(qp):
+    """At zero the subgradients of the maximum and the 1-norm can balance either pull."""
+
+    def loss(x, pull):
+        return (x @ x - pull * x.sum()) / 2 + x.max() + x.norm() / 10 + x.abs().sum()
+
+    result = minimize(loss, tensor([[1, -2], [3, 1]]), args=tensor([1, 2]), batched=True, qp=qp)
+    assert result.success.all()
+    assert_near(result.x, 0, 1e-7)
 
 
 @pytest.mark.parametrize("size", [6, 12])

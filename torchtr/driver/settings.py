@@ -16,7 +16,7 @@ from .sizes import MOST_DENSE_VARIABLES, check_size, choose_placement
 
 # An exact Hessian takes n backward passes, which pay up to this many variables and graph entries in all.
 EXACT_VARIABLES, EXACT_ENTRIES = 200, 2**26
-KINKED_VARIABLES = 1000  # Once kinks are smoothed, they pay up to this many.
+KINKED_VARIABLES, KINKED_ENTRIES = 1000, 2**23  # Once kinks are smoothed, they pay up to these too.
 ACCEPTABLE = 1e-6  # in float64: the paper's ε
 HIDDEN_FEASIBILITY = 1e-6  # as in float64, but a large row may be off by its rounding
 SINGLE_TOLERANCES = 1e-5, 1e-3, 1e-4  # the target and the two acceptable ones that float32 can resolve
@@ -75,7 +75,7 @@ def choose_settings(problem: Problem, options: Options, stabilised: bool) -> Set
 def _affords_exact_at_kinks(problem: Problem) -> bool:
     """The members of a batch share their kind of Hessian, and so keep it."""
     (n, size), differentiator = (problem.variables.count, problem.variables.size), problem.differentiator
-    is_cheap = n <= KINKED_VARIABLES and n * differentiator.entries <= EXACT_ENTRIES
+    is_cheap = n <= KINKED_VARIABLES and n * differentiator.entries <= KINKED_ENTRIES
     return size == 1 and is_cheap and not differentiator.custom
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...batch import choose, largest
-from ...problem.base import Values
+from ...problem.base import Problem, Values
 from ...status import Status
 from ..recovery import reopen
 from ..state import State
@@ -21,7 +21,9 @@ from .survey import Survey
 # Narrower envelopes bring the centres to their limits sooner, but make the smooth problem harder. So they
 # stay as they are while each round cuts the error to a share, which is larger without exact Hessians.
 NARROWING, ENOUGH, ENOUGH_FOR_QUASI_NEWTON = 0.2, 0.05, 0.5
-LEAST_WIDTH_POWER = 0.5  # of the precision. The rounding of z over the width is the noise in u.
+# The rounding of z over the width is the noise in u, which must stay this far below the acceptable
+# stationarity. It is the likely cause of a stall once the error is below this power of that tolerance.
+LEAST_WIDTH, NOISY_POWER = 30.0, 0.5
 IDLE_ROUNDS = 5
 NEAR = 0.1  # of the probe's step
 
@@ -29,54 +31,55 @@ NEAR = 0.1  # of the probe's step
 def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tolerances) -> State:
     """Members that go on lose their status. A running one `is_solved` if it has come near enough."""
     problem, (status, latest, _, _), x = records.problem, state.outcome, state.iterate.x
-    state, true = records.evaluate(count_calls(state, 1), x)
-    here = Survey(problem, x, state.members, latest.multipliers.rows)
     has_ended, optimal, has_time = status != Status.RUNNING, status == Status.OPTIMAL, state.counters.has_time
-    own, (error, change) = records.read(state), _measure_error(here, state, true, tolerances)
-    is_quick = error < own.least_error.nan_to_num(0.0, 0.0) * torch.where(
-        state.quasi_newton.in_use, ENOUGH_FOR_QUASI_NEWTON, ENOUGH
-    )
-    own = _note_round(own, describe(latest._replace(x=x), true), error, has_ended, tolerances)
-
+    state, true = records.evaluate(count_calls(state, 1), x)
+    here, before = Survey(problem, x, state.members, latest.multipliers.rows), records.read(state)
+    error, change = _measure_error(here, state, true, tolerances)
+    own = _note_round(before, describe(latest._replace(x=x), true), error, has_ended, tolerances)
     # As for the KKT conditions, a looser tolerance counts once progress has ended.
     agrees = (error <= tolerances.target) | ((error <= tolerances.feasibility) & ((own.idle > 0) | ~has_time))
     agrees &= ~optimal | is_feasible(true.violations, x, state.scaling, tolerances)
-    # A damped Hessian could hide a saddle.
-    is_damped = optimal & has_time & (problem.smoothing.get_damping(state.members) > 0)
+
+    # What else calls for another round: a ridge, a kink that is still sharp, noise, or a damped Hessian,
+    # which could hide a saddle.
     tried, ridges, crosses = plan_crossing(own, here, state, true.loss, tolerances)
     crosses &= optimal & agrees
     own = choose(crosses, tried, own)
-    opens = has_time & ~(optimal | is_solved) & here.find_members(here.find_sharp())
-    probed, near = None, {}
+    opens, probed, near = has_time & ~(optimal | is_solved) & here.find_members(here.find_sharp()), here, {}
     if bool((opens | crosses).any()):
         probed, state = probe(records, state, x), count_calls(state, opens | crosses)
-        near = here.find_near(probed, NEAR)
-        opens &= here.find_members(near)
-    goes_on = has_time & (~has_ended | crosses | opens | (own.idle < IDLE_ROUNDS) & (is_damped | ~agrees))
+        opens &= here.find_members(near := here.find_near(probed, NEAR))
+    is_noisy = (status == Status.STALLED) & ~opens & (error <= tolerances.acceptable**NOISY_POWER)
+    is_damped = optimal & (problem.smoothing.get_damping(state.members) > 0)
+    is_open = (~agrees | opens | is_noisy | is_damped) & (own.idle < IDLE_ROUNDS)
+    goes_on = has_time & (~has_ended | crosses | is_open)
 
     centres.move_centres(here, goes_on)
-    least, narrows = (
-        problem.epsilon**LEAST_WIDTH_POWER,
-        goes_on & (has_ended | is_solved) & ~(agrees | is_quick),
-    )
-    centres.change_widths(
-        problem,
-        state.members[narrows],
-        lambda width, size: (NARROWING * width).maximum(width.minimum(least * size)),
-    )
-    if probed is not None:
+    enough = torch.where(state.quasi_newton.in_use, ENOUGH_FOR_QUASI_NEWTON, ENOUGH)
+    narrows = (has_ended | is_solved) & ~agrees & (error >= enough * before.least_error.nan_to_num(0.0, 0.0))
+    factor = torch.ones_like(error).masked_fill(narrows, NARROWING).masked_fill(is_noisy, 1 / NARROWING)
+    _scale_widths(problem, state.members[goes_on], factor[goes_on], tolerances)
+    if probed is not here:
         centres.open_kinks(here, probed, near | ridges, goes_on & (opens | crosses))
         centres.cross_ridges(here, ridges, goes_on & crosses, own.crossings)
     records.write(state, own)
 
     # Only the user's own functions can bear out a status.
     unproved = torch.where(has_time, Status.STALLED, Status.MAX_ITER)
-    state = state.with_status(unproved.where(crosses | ~agrees, status).where(~goes_on, status))
+    state = state.with_status(unproved.where((crosses | ~agrees) & ~goes_on, status))
     state = reopen(state, goes_on & has_ended & ~optimal)
     state = state._replace(region=state.region.reset(goes_on & (crosses | state.quasi_newton.in_use)))
     # The new envelopes move u by about this much again, and only a large move takes it to other limits.
-    damping = (change / torch.where(narrows, NARROWING, 1.0)).square().clamp_max(FIRST_DAMPING) * ~agrees
+    damping = (change / factor).square().clamp_max(FIRST_DAMPING) * ~agrees
     return change_some(state, goes_on, lambda part: begin_round(records, part, damping[goes_on]))
+
+
+def _scale_widths(problem: Problem, members: Tensor, factor: Tensor, tolerances: Tolerances) -> None:
+    least = LEAST_WIDTH * tolerances.epsilon / max(tolerances.acceptable, tolerances.epsilon**0.5)
+    factor = factor.to(problem.variables.device).view(-1, 1, 1)
+    centres.change_widths(
+        problem, members, lambda width, size: (factor * width).clamp(width.minimum(least * size), size)
+    )
 
 
 def finish(records: Records, state: State, tolerances: Tolerances) -> State:

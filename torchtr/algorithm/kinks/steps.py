@@ -18,13 +18,15 @@ POOR_RATIO, GOOD_RATIO, LEAST_DAMPING, MOST_DAMPING = 0.25, 0.75, 0.1, 100.0
 # of the last error. The last rounds, below the least error, are solved to the end.
 STATIONARITY_SHARE, VIOLATION_SHARE, LEAST_ERROR = 0.05, 1e-3, 100.0
 ROUND_ITERATIONS = 60
+MOST_TERMS = 30.0  # times the largest loss so far. The steepest variable is seldom the largest too.
 
 
 def adapt(records: Records, state: State, report: StepReport, mask: Tensor, settings: Settings) -> State:
     """After a step of the smoothed members in `mask`."""
     problem, (x, _, values, _) = records.problem, state.iterate
     # An envelope's gradient is a sum of large terms that cancel, and its value has their rounding errors.
-    noise = ROUNDING_ERRORS * problem.epsilon * state.scaling.gradient * x.abs().sum(1)
+    terms = (state.scaling.gradient * x.abs().sum(1)).minimum(MOST_TERMS * state.scaling.loss)
+    noise = ROUNDING_ERRORS * problem.epsilon * terms
     # Steps that may rise by more would zigzag across the kinks.
     violation = norm(values.violations / state.scaling.rows, settings.norm)
     state = state._replace(history=state.history.hold(mask, values.loss + noise, violation))

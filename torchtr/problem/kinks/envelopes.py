@@ -57,14 +57,17 @@ class Envelopes:
         self.vanishing: list[int] = []  # for the latest primitives: the entries, or 0 unless zero on the kink
 
     def maximum(self, first: Number, second: Number) -> Tensor:
+        """As the exact value and a deviation from it, which stays right beside an infinite limit."""
         z = first - second
         assert isinstance(z, Tensor)
-        first, other = (torch.as_tensor(side, dtype=z.dtype, device=z.device) for side in (first, second))
-        exact = torch.maximum(first, other)
-        is_zero = not isinstance(second, Tensor) and abs(second) <= SMALL_LIMIT
-        self.vanishing.append(exact.numel() * is_zero)
+        exact = torch.maximum(
+            *(torch.as_tensor(side, dtype=z.dtype, device=z.device) for side in (first, second))
+        )
+        self.vanishing.append(exact.numel() * (not isinstance(second, Tensor) and abs(second) <= SMALL_LIMIT))
 
-        def deviate(z: Tensor, kink: Kink) -> Tensor:
+        def deviate(z: Tensor, kink: Kink | None) -> Tensor:
+            if kink is None:
+                return torch.zeros_like(z[..., 0])
             return self._evaluate(INTERVAL, z, (z.detach().sign() + 1) / 2, kink)
 
         deviation = self._smooth(INTERVAL, z.unsqueeze(-1), 1, deviate)
@@ -76,55 +79,57 @@ class Envelopes:
         return found
 
     def norm(self, z: Tensor) -> Tensor:
+        def evaluate(z: Tensor, kink: Kink | None) -> Tensor:
+            return torch.linalg.vector_norm(z, dim=-1) if kink is None else self._evaluate(BALL, z, 0.0, kink)
+
         self.vanishing.append(z.shape[:-1].numel())
-        found = self._smooth(BALL, z, 1, lambda z, kink: self._evaluate(BALL, z, 0.0, kink), is_whole=True)
-        return torch.linalg.vector_norm(z, dim=-1) if found is None else found.squeeze(-1)
+        found = self._smooth(BALL, z, 1, evaluate)
+        return evaluate(z, None) if found is None else found.squeeze(-1)
 
     def topk(self, z: Tensor, count: int) -> Tensor:
         """The j-th value is the sum of the j largest less that of the j − 1 largest. Such sums are convex."""
+
+        def evaluate(z: Tensor, kink: Kink | None) -> Tensor:
+            values, places = z.topk(count)
+            if kink is None:
+                return values.squeeze(-2)
+            turns, ranks = torch.arange(count, device=z.device).expand_as(places), kink.ranks[0]
+            is_chosen = (
+                torch.full_like(z, count, dtype=torch.int64).scatter_(-1, places, turns) < ranks[:, None]
+            )
+            sums = self._evaluate(SIMPLEX, z, is_chosen.double(), kink)
+            return (
+                values.squeeze(-2) + z.new_zeros(*sums.shape[:2], count + 1).index_copy(2, ranks, sums).diff()
+            )
+
         self.vanishing.append(0)
-        ordered = z.sort(descending=True, stable=True).values[..., :count]
-
-        def deviate(z: Tensor, kink: Kink) -> Tensor:
-            ranks, places = kink.ranks[0], z.detach().argsort(dim=-1, descending=True, stable=True).argsort()
-            chosen = (places < ranks.unsqueeze(-1)).double()
-            sums = self._evaluate(SIMPLEX, z, chosen, kink)
-            return z.new_zeros(*sums.shape[:2], count + 1).index_copy(2, ranks, sums).diff()
-
-        deviation = self._smooth(SIMPLEX, z, count, deviate) if z.shape[-1] > 1 else None
-        return ordered if deviation is None else ordered + deviation
+        found = self._smooth(SIMPLEX, z, count, evaluate) if z.shape[-1] > 1 else None
+        return z.topk(count).values if found is None else found
 
     def _smooth(
-        self,
-        shape: Set,
-        z: Tensor,
-        count: int,
-        evaluate: Callable[[Tensor, Kink], Tensor],
-        is_whole: bool = False,
+        self, shape: Set, z: Tensor, count: int, evaluate: Callable[[Tensor, Kink | None], Tensor]
     ) -> Tensor | None:
-        """`count` values for each vector of z: what they differ by from the exact ones, unless `is_whole`."""
+        """`evaluate` gives `count` values for each vector of z, which it gets arranged as for a Set."""
         if not is_variable(z) or not z.numel():
             return None
         plain, levels = _unwrap(z)
-        kind = f"{shape.name} {count} of {list(z.shape)}"
+        kind = f"{shape.name}, {count} of {list(z.shape)}"
         self._turns[kind] += 1
-        name = f"{kind}, {self._turns[kind]}"
+        name = f"{kind}, turn {self._turns[kind]}"
         if (axis := self._locate(name, plain, levels[0] if levels else 0)) is None:
             return None
         moved = plain.unsqueeze(0) if axis < 0 else plain.movedim(axis, 0)
-        arranged = moved.reshape(len(self._members), -1, 1, z.shape[-1]).double().nan_to_num(0.0, FAR, -FAR)
-        name = f"{name}, {arranged.shape[1]}"
-        if name in self._kinks:
-            found = evaluate(arranged, take(self._kinks[name], self._members))
-        elif self._is_survey:
-            found = torch.linalg.vector_norm(arranged, dim=-1) if is_whole else arranged.new_zeros(())
-        else:
+        given = moved.reshape(len(self._members), -1, 1, z.shape[-1]).double()
+        kink = self._kinks.get(name := f"{name}, {given.shape[1]} entries")
+        if kink is None and not self._is_survey:
             return None
+        finite = given.nan_to_num(0.0, FAR, -FAR)
+        found = evaluate(finite, kink and take(kink, self._members))
         if self._is_survey:
-            zero = arranged.new_zeros((*arranged.shape[:2], count), requires_grad=True)
-            self.sightings[name], found = Sighting(shape, arranged.detach().clone(), zero), found + zero
-        if is_whole:
-            found = found.where(~moved.isnan().any(-1).view_as(found), torch.nan)
+            zero = torch.zeros(found.shape, dtype=found.dtype, device=found.device, requires_grad=True)
+            self.sightings[name], found = Sighting(shape, finite.detach(), zero), found + zero
+        if shape is not INTERVAL:
+            found = found.masked_fill(given.isnan().any(-1), torch.nan)
         found = found.to(z.dtype).view(*moved.shape[:-1], count)
         found = found[0] if axis < 0 else found.movedim(0, axis)
         for level in levels:

@@ -105,9 +105,8 @@ class Simplex(Set):
     def move(self, z: Tensor, centre: Tensor, width: Tensor, ranks: Tensor) -> Tensor:
         """v − τ, for the τ at which Σ clamp(v − τ, 0, 1) = j. That sum has its corners at v and at v − 1."""
         point = centre + self.shift(z, ranks) / width
-        near = point.clamp(
-            -2.0, 3.0
-        )  # τ is within 1 of the j-th entry, and larger numbers would cost digits.
+        # τ is within 1 of the j-th entry. Lower ones need no sorting, and large numbers would cost digits.
+        near = point.topk(int((point > -2).sum(-1).max()), sorted=False).values.clamp_(-2.0, 3.0)
         corners, places = torch.cat([near, near - 1], -1).sort(descending=True)
         signs = 1 - 2 * (places >= near.shape[-1]).double()
         slopes = signs.cumsum(-1)
@@ -123,7 +122,7 @@ class Simplex(Set):
 
     def measure_distance(self, z: Tensor, count: int) -> Tensor:
         """The sum of all has no kink, which a distance of NaN stands for."""
-        ordered = pad(z.squeeze(-2).sort(descending=True).values, (0, 1), value=torch.nan)
+        ordered = pad(z.squeeze(-2).topk(min(count + 1, z.shape[-1])).values, (0, 1), value=torch.nan)
         return -ordered[..., : count + 1].diff()
 
     def is_crossed(self, z: Tensor, other: Tensor, count: int) -> Tensor:
@@ -136,7 +135,7 @@ class Simplex(Set):
         return (other.sort(descending=True).values - ordered).cumsum(-1).squeeze(-2)[..., :count]
 
     def shift(self, z: Tensor, ranks: Tensor) -> Tensor:
-        return z - z.detach().sort(descending=True).values[..., ranks - 1].mT
+        return z - z.detach().topk(int(ranks.max())).values[..., ranks - 1].mT
 
     def find_middle(self, z: Tensor, ranks: Tensor) -> Tensor:
         return torch.ones_like(z) * ranks.unsqueeze(-1) / z.shape[-1]
