@@ -94,6 +94,16 @@ def test_inverse_kinematics(run):
     assert not reached[distances > 7].any()
 
 
+def test_portfolio(run):
+    example = run("portfolio", "frontier.png")
+    weights, worst = example.result.x, example.days // 20
+    assert example.result.success.all()
+    assert ((weights - example.held).abs().sum(1) <= example.TURNOVER + 1e-6).all()
+    losses = (-weights @ example.returns.T).sort().values[:, -worst:].mean(1)
+    assert losses[:2] == pytest.approx(example.limits[:2], abs=1e-6)
+    assert (example.result.loss.diff() < 0).all()
+
+
 def test_predictive_control(run):
     example = run("predictive_control", "path.png")
     distances = (torch.cat(example.plans)[:, :2] - example.OBSTACLE).norm(dim=1)

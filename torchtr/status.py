@@ -12,7 +12,7 @@ class Status(IntEnum):
         INFEASIBLE: The violation has a local minimum above zero (Lemma 3.4).
         FRITZ_JOHN: The point is feasible, but no bounded multipliers prove it a solution (Lemma 3.5).
         UNBOUNDED: The loss falls without limit at feasible points.
-        STALLED: No step makes progress, as at a kink, under noise or with a wrong gradient.
+        STALLED: No step makes progress, as at an unseen kink, under noise or with a wrong gradient.
         MAX_ITER, MAX_TIME, STOPPED: The iterations or the time ran out, or the callback ended the run.
         NON_FINITE: A value or a gradient is NaN or infinite at the point, or all around it.
     """

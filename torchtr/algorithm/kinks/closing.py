@@ -20,7 +20,7 @@ from .survey import Survey
 
 # Narrower envelopes bring the centres to their limits sooner, but make the smooth problem harder. So they
 # stay as they are while each round cuts the error to a share, which is larger without exact Hessians.
-NARROWING, ENOUGH, ENOUGH_FOR_QUASI_NEWTON = 0.2, 0.05, 0.5
+NARROWING, ENOUGH, ENOUGH_FOR_QUASI_NEWTON = 0.3, 0.05, 0.5
 # The rounding of z over the width is the noise in u, which must stay this far below the acceptable
 # stationarity. It is the likely cause of a stall once the error is below this power of that tolerance.
 LEAST_WIDTH, NOISY_POWER = 30.0, 0.5

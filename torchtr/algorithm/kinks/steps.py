@@ -13,10 +13,11 @@ from ..variants import Settings
 from .record import Record, Records
 
 # The damping follows the ratio as a Levenberg-Marquardt parameter does, within limits after a poor step.
-POOR_RATIO, GOOD_RATIO, LEAST_DAMPING, MOST_DAMPING = 0.25, 0.75, 0.1, 100.0
+POOR_RATIO, GOOD_RATIO = 0.25, 0.5
+GROWTH, LEAST_DAMPING, MOST_DAMPING = 4.0, 0.1, 100.0
 # A round is solved well enough at this share of its worst stationarity, with its violation at this share
 # of the last error. The last rounds, below the least error, are solved to the end.
-STATIONARITY_SHARE, VIOLATION_SHARE, LEAST_ERROR = 0.05, 1e-3, 100.0
+STATIONARITY_SHARE, VIOLATION_SHARE, LEAST_ERROR = 0.2, 1e-2, 100.0
 ROUND_ITERATIONS = 60
 MOST_TERMS = 30.0  # times the largest loss so far. The steepest variable is seldom the largest too.
 
@@ -37,9 +38,8 @@ def adapt(records: Records, state: State, report: StepReport, mask: Tensor, sett
         return state
     # The problem has relaxed the damping in the hope of a good step.
     relaxed, is_poor = problem.smoothing.get_damping(state.members), ~(report.ratio >= POOR_RATIO)
-    damping = (
-        (relaxed / RELAXATION**2).clamp(LEAST_DAMPING, MOST_DAMPING).where(is_poor, relaxed / RELAXATION)
-    )
+    used = relaxed / RELAXATION
+    damping = (GROWTH * used).clamp(LEAST_DAMPING, MOST_DAMPING).where(is_poor, used)
     problem.smoothing.set_damping(state.members, damping.where(mask, relaxed))
     problem.note_smoothing()
     # The damping shortens the step only across the kinks, so it has its turn before the radius.

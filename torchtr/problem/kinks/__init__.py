@@ -20,7 +20,7 @@ from .envelopes import Envelopes, Kink, Sighting
 from .graph import KinkProfile
 from .mode import Smoother
 
-RELAXATION, LEAST_DAMPING = 0.25, 1e-3  # The damping falls by the first, and below the second to zero.
+RELAXATION, LEAST_DAMPING = 0.5, 1e-3  # The damping falls by the first, and below the second to zero.
 
 Sightings = dict[str, Sighting]
 
