@@ -24,7 +24,7 @@ NATURAL = SimpleNamespace(
 
 
 class Slacks:
-    """Each kink becomes a variable that is held above its pieces. That is exact where its weight is positive."""
+    """Each kink becomes a variable that is held above its pieces, which is exact if it is minimised."""
 
     data, sum = staticmethod(casadi.DM), staticmethod(casadi.sum1)
 
@@ -57,7 +57,7 @@ def regression(samples, size, used=None):
 
 
 def define(start, evaluate, *arrays, lower=-np.inf):
-    """`evaluate(use, x, *arrays)` gives the loss, then the rows that are at most zero, then those that are zero."""
+    """`evaluate(use, x, *arrays)` gives the loss, the rows that are at most zero, and those that are zero."""
     return SimpleNamespace(start=np.array(start, float), evaluate=evaluate, arrays=arrays, lower=lower)
 
 
@@ -199,7 +199,7 @@ def compare(name, options):
         losses[solver], violations[solver] = float(loss), np.max([0, *rows.numpy(), *(least - rows.numpy())])
     best = min(loss for solver, loss in losses.items() if violations[solver] <= 1e-6)
     return {"Problem": name} | {
-        solver: f"{max(abs(losses[solver] / best - 1), violations[solver]):.0e}{'' if success else ' (fails)'}, "
+        solver: f"{max(abs(losses[solver] / best - 1), violations[solver]):.0e}{' (fails)' * (not success)}, "
         f"{calls}, {seconds / runs['IPOPT'][3]:.2g}"
         for solver, (_, success, calls, seconds) in runs.items()
     }

@@ -9,10 +9,12 @@ import torch
 from scipy.optimize import linprog
 from torch import nn
 from torch.nn.functional import l1_loss, mse_loss, softshrink
+from torch.utils.checkpoint import checkpoint
 
 from tests.common import HESSIANS, assert_near, rosenbrock, tensor, variable
 from torchtr import TRNLP, Status, eq, le, minimize
 from torchtr.algorithm.kinks import Rounds
+from torchtr.sensitivity import layer
 
 RANDOM = np.random.default_rng(0)
 FEATURES, TARGETS = RANDOM.normal(size=(40, 4)), RANDOM.standard_t(3, 40)
@@ -274,7 +276,7 @@ def test_a_run_goes_on_after_an_error(call):
     assert optimizer.result.success
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-5), (torch.float32, 5e-3)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-5), (torch.float32, 1e-3)])
 def test_the_gradient_of_a_solution_on_a_kink(dtype, tolerance):
     points, seed = variable(POINTS, dtype), torch.arange(72).to(dtype).cos().view(12, 6)
     result = minimize(
@@ -296,13 +298,75 @@ def test_the_gradient_of_a_start_that_is_on_its_kink():
     assert_near(point.grad, 0, 1e-5)
 
 
-def test_limited_memory_refuses_the_gradient_on_a_kink():
+@pytest.mark.parametrize(("dtype", "weight"), [(torch.float64, 1e4), (torch.float32, 100)])
+@pytest.mark.parametrize(
+    "kink", [lambda x: (x[0] - x[1]).abs(), lambda x: x.max() - x.mean(), lambda x: x.diff().norm()]
+)
+def test_a_heavy_kink_leaves_the_gradient_along_it(dtype, weight, kink):
+    point = variable([1, 2], dtype)
+    result = minimize(lambda x: (x - point).square().sum() + weight * kink(x), torch.zeros(2, dtype=dtype))
+    assert_near(torch.autograd.grad(result.x[0], point)[0], 0.5, 1e-4)
+
+
+def test_limited_memory_has_the_gradient_on_kinks_unless_they_are_too_many(monkeypatch):
     point = torch.arange(500).double().sin().requires_grad_()
     result = minimize(shrinkage, torch.ones(500).double(), args=(point,), hessian="lbfgs")
-    assert result.success
-    with pytest.raises(RuntimeError, match="lies on a kink"):
+    assert_near(torch.autograd.grad(result.x.sum(), point, retain_graph=True)[0], point.abs() > 0.5)
+    monkeypatch.setattr(layer, "MOST_KINKS", 100)
+    with pytest.raises(RuntimeError, match="lies on 1.. kinks"):
         result.x.sum().backward(retain_graph=True)
     assert_near(torch.autograd.grad(result.loss, point)[0], 2 * (point - softshrink(point)).detach(), 1e-5)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_two_ridges_inside_a_valley(start):
+    result = minimize(lambda x: x @ x + 1.5 * x.sum().abs() - x.abs().sum(), [start] * 2)
+    assert result.success
+    assert_near(result.loss, -0.5)
+
+
+def test_a_guarded_ridge_is_no_minimum():
+    result = minimize(lambda x: x @ x - (x.abs() + 1e-6).log().sum(), [0.0])
+    assert_near(result.x.abs(), 0.5**0.5, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        lambda size: size.clamp(min=1e-8),
+        lambda size: 0.3 * (size + 1e-3).log(),
+        lambda size: (size + 1e-3).sqrt(),
+    ],
+)
+def test_a_guard_leaves_the_kink_to_be_smoothed(penalty):
+    result = minimize(
+        lambda x: (x - tensor([3, 0.1, -0.2])).square().sum() + penalty(x.abs()).sum(), [1.0] * 3
+    )
+    assert result.success
+    assert_near(result.x[1:], 0, 2e-8)
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1e-6, 0), (1, 1e6)])
+def test_kinks_far_smaller_than_the_variables(factor, shift):
+    result = minimize(lambda x: factor * deviations((x - shift) / factor).sum(), [0.0] * 4)
+    assert result.success
+    assert_near(result.loss / factor / least_worst(40), 1)
+
+
+def test_a_checkpointed_kink_is_left_sharp():
+    result = minimize(
+        lambda x: (x - 5) @ (x - 5) + checkpoint(torch.abs, x, use_reentrant=False).sum(), [1.0]
+    )
+    assert result.success
+    assert_near(result.x, 4.5)
+
+
+def test_weights_that_are_not_optimised_make_no_network():
+    x, weights = variable([0.0] * 4), variable([[1.0] * 40])
+    assert_near(
+        TRNLP([x]).solve(lambda: (weights @ (tensor(FEATURES) @ x - tensor(TARGETS)).abs()).sum()).loss,
+        least_worst(40),
+    )
 
 
 def test_a_solve_inside_a_kinked_loss_is_left_alone():

@@ -60,6 +60,12 @@ SPELLINGS = {
     "root of squares": lambda x: x.pow(2).sum(1).sqrt(), "root of mean": lambda x: (x * x).mean() ** 0.5,
     "root of product": lambda x: torch.sqrt(x[0] @ x[0]) + (lambda y: (y @ y).sqrt())(x[1]),
     "root of two": lambda x: (x[0] ** 2 + x[1].square()).sqrt(), "hypot": lambda x: x.hypot(x[0]),
+    "RMSE": lambda x: functional.mse_loss(x, OTHER).sqrt(), "std": lambda x: x.std(1, correction=0),
+    "root of Python's sum": lambda x: sum(row.square().sum() for row in x).sqrt(),
+    "weighted root": lambda x: (((OTHER + 2) * x**2).sum() / 3).sqrt(),
+    "complex": lambda x: torch.complex(x[0], x[1]).abs(), "flags": lambda x: x.maximum(OTHER > 0),
+    "complex norm": lambda x: torch.complex(x[0], x[1]).norm(), "NaN": lambda x: x.fmin(OTHER.sqrt()),
+    "midpoint": lambda x: x.quantile(torch.tensor([0.3, 0.5]).double(), interpolation="midpoint"),
     "dist": lambda x: torch.dist(x, OTHER, 1), "cdist": lambda x: torch.cdist(x, OTHER, p=1),
     "pdist": functional.pdist, "PairwiseDistance": lambda x: nn.PairwiseDistance(1)(x, OTHER),
     "normalize": lambda x: functional.normalize(x, p=1, dim=0),
@@ -112,7 +118,7 @@ def smooth(problem, x, members, share):
 def test_a_narrow_envelope_is_the_function(name, batched):
     problem, x, members = build(SPELLINGS[name], batched)
     exact = problem.derivatives(x, members, None)
-    assert problem.smoothing.profile.has_kinks
+    assert problem.smoothing.profile.has_kinks or problem.smoothing.profile.may_hide_kinks
     smooth(problem, x, members, 1e-10)
     assert problem.smoothing.find_members().all()
     values, derivatives = problem.derivatives(x, members, None)

@@ -307,7 +307,7 @@ class Problem(ABC):
         self.shows_single = max(self.variables.epsilon, shown) >= SINGLE
         self.epsilon = min(max(self.epsilon, shown, profile.epsilon), SINGLE)
         self.differentiator = Differentiator(self.variables, profile, len(tape.loss))
-        self.smoothing.profile = profile_kinks([tape.loss, tape.rows, *output.losses])
+        self.smoothing.profile = profile_kinks([tape.loss, tape.rows, *output.losses], tape.inputs)
         self._operators, self._inspected = Operators(self.differentiator, tape, self.epsilon), True
 
     def _is_live(self, side: Tensor, inputs: Sequence[Tensor]) -> bool:

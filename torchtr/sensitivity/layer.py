@@ -13,8 +13,6 @@ import torch
 from torch import Tensor
 
 from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
-from ..algorithm.kinks.centres import stiffen
-from ..algorithm.kinks.survey import Survey
 from ..algorithm.variants import Settings
 from ..batch import indices, take
 from ..batch.spectra import MOST_MATRICES
@@ -24,7 +22,10 @@ from ..result import Result
 from ..status import Status
 from .adjoint import solve_dense, solve_matrix_free
 from .conditions import Solution, active_set, lagrangian, read_solution, residuals
+from .kinks import add_equalities, record_on_kinks
 from .second_order import check_stationarity, refusal
+
+MOST_KINKS = 2000  # without a dense Hessian. Their Gram matrix then takes some seconds.
 
 
 def attach_gradients(
@@ -44,25 +45,16 @@ def attach_gradients(
     points, losses = [], []
     for members in solved.split(min(settings.placement.chunk, MOST_MATRICES)) if len(solved) else ():
         solution = take(whole, members)
-        is_on_kink = _hold_kinks(problem, solution)
-        tape = problem.record_live(solution.x, members)
-        offsets = residuals(problem, tape, solution, live_bounds)
-        losses.append(lagrangian(tape, solution, *offsets))
-        system = _System(problem, tape, solution, matrix_free, is_on_kink)
+        with record_on_kinks(problem, solution) as (tape, kinks):
+            system = _System(problem, tape, solution, matrix_free, kinks)
+        offsets = residuals(problem, system.tape, system.solution, live_bounds)
+        losses.append(lagrangian(system.tape, system.solution, *offsets))
         points.append(_Implicit.apply(system, system.stationarity, *offsets, losses[-1]))
 
     warning = _FailureWarning(variables.size - len(solved), variables.size)
     x = _Attach.apply(warning, warm["x"], solved, len(points), *(points or sources))
     loss = _Attach.apply(warning, result.loss.reshape(-1), solved, len(losses), *(losses or sources))
     return replace(result, x=variables.arrange(variables.unflatten(x)), loss=loss.view_as(result.loss))
-
-
-def _hold_kinks(problem: FunctionProblem, solution: Solution) -> bool:
-    """Give the active kinks the curvature that keeps the solution on them. Returns whether there are any."""
-    profile = problem.smoothing.profile
-    if not (problem.smoothing.kinks or (profile.has_kinks and not profile.has_activations)):
-        return False
-    return stiffen(Survey(problem, solution.x, solution.members, solution.multipliers))
 
 
 def _requires_grad(bound: Any) -> bool:
@@ -86,24 +78,23 @@ class _System:
     """The KKT system of some successful members. Its matrix is formed only in backward."""
 
     def __init__(
-        self, problem: FunctionProblem, tape: Tape, solution: Solution, matrix_free: bool, is_on_kink: bool
+        self, problem: FunctionProblem, tape: Tape, solution: Solution, matrix_free: bool, kinks: Tensor
     ) -> None:
-        self.tape, self.solution, self.matrix_free = tape, solution, matrix_free
+        (self.tape, self.solution), self.matrix_free = add_equalities(tape, solution, kinks), matrix_free
+        self.kinks = kinks.shape[1]
         self.bounds, self.epsilon = problem.bounds(solution.members), problem.epsilon
         self.differentiator: Differentiator = problem.differentiator
         # A fault is kept until backward, because nobody may ever ask for this gradient.
-        self.is_too_stiff = matrix_free and is_on_kink
         self.stationarity, self.fault = check_stationarity(problem, tape, solution)
 
     def adjoint(self, seed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The gradients of ∇ₓL, of row − limit and of x − bound, given that of x."""
         if self.fault is not None:
             raise refusal(self.fault)
-        if self.is_too_stiff:
+        if self.matrix_free and self.kinks > MOST_KINKS:
             raise RuntimeError(
-                "this solution lies on a kink, so its gradient needs the dense Hessian, which a run with "
-                "limited memory does not form; pass hessian='exact', or detach result.x. The gradient of "
-                "result.loss needs none"
+                f"this solution lies on {self.kinks:,} kinks, and its gradient takes a dense row for each, "
+                f"{MOST_KINKS:,} at most; detach result.x. The gradient of result.loss needs none"
             )
         tape, solution = self.tape, self.solution
         weights = torch.cat([torch.ones_like(solution.x[:, :1]), solution.multipliers], 1)

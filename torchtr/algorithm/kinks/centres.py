@@ -17,8 +17,9 @@ LEAST_SIZE = 0.1  # of what z would move by, if the variables did by their own s
 MOST_SIZE = 1e20  # A larger one comes from infinite limits.
 MOST_ENTRIES = 2**22  # in one member's centres of an operation. A sort beyond that keeps some ranks sharp.
 LEAST_WEIGHT = 1e-9  # of a rank, beside the largest. A smaller one is the rounding of equal weights.
-# Of the precision. A gradient of the solution errs by the width, and by the rounding over the width.
-STIFF_POWER = 0.45
+# Each ridge in turn takes one of these, and its side is the parity of the attempt's bits there. So 2, 4 or 8
+# attempts try all sides of up to three ridges, and of any two among seven.
+SIDE_BITS = 1, 2, 4, 3, 5, 6, 7
 OVERSHOOT = 8.0  # takes a generic direction to a corner of any set
 
 
@@ -57,16 +58,27 @@ def move_centres(here: Survey, mask: Tensor) -> None:
 
 
 def cross_ridges(here: Survey, ridges: Marks, mask: Tensor, attempts: Tensor) -> None:
-    """Put each ridge's centre on one side of it, and at the next attempt on the other."""
-    sides = (1 - 2 * (attempts % 2)).to(here.members.device).view(-1, 1, 1, 1)
+    """Put each ridge's centre on one side of it, which each attempt chooses anew."""
+    device = here.members.device
+    attempts, seen = attempts.to(device).unsqueeze(1), torch.zeros_like(here.members).unsqueeze(1)
     for name, marks in ridges.items():
         if (kink := here.get_kink(name)) is None:
             continue
         (shape, z, _), ranks = here.sightings[name], kink.ranks[0]
-        # The push only decides among the entries that are tied.
+        # With so narrow a width, the push only decides among the entries that are tied.
         width, is_ridge = kink.size.view(-1, 1, 1, 1) * here.problem.epsilon**0.25, marks[..., ranks - 1]
-        pushed = z + OVERSHOOT * width * sides * perturbation_direction(z.flatten(1)).reshape(z.shape)
-        centre = shape.project(shape.move(pushed, shape.find_middle(z, ranks), width, ranks))
+        turns = seen + is_ridge.flatten(1).cumsum(1)
+        seen, bits = (
+            turns[:, -1:],
+            torch.tensor(SIDE_BITS, device=device)[(turns - 1) % len(SIDE_BITS)] & attempts,
+        )
+        is_ahead = ((bits + bits // 2 + bits // 4) % 2 == 1).view(*is_ridge.shape, 1)
+        generic = perturbation_direction(z.flatten(1)).reshape(z.shape)
+        middle = shape.find_middle(z, ranks)
+        ahead, behind = (
+            shape.move(z + push * width * generic, middle, width, ranks) for push in (OVERSHOOT, -OVERSHOOT)
+        )
+        centre = shape.project(ahead.where(is_ahead, behind))
         crossed = kink._replace(
             centre=centre.where(is_ridge.unsqueeze(-1), kink.centre),
             width=kink.size.view(-1, 1, 1).where(is_ridge, kink.width),
@@ -74,33 +86,31 @@ def cross_ridges(here: Survey, ridges: Marks, mask: Tensor, attempts: Tensor) ->
         _store(here, name, crossed, mask)
 
 
-def stiffen(here: Survey) -> bool:
-    """At solutions: make the envelopes as narrow as rounding allows, and keep their gradients.
-
-    Their curvature then holds z on the active kinks as a constraint would. Returns whether there are any.
-    """
-    is_active, everyone, sharp = False, here.members >= 0, here.find_sharp()
+def find_faces(here: Survey) -> dict[str, Kink]:
+    """At solutions: the kinks that are smoothed or exactly met, in the form that `Faces` takes."""
+    faces, sharp = {}, here.find_sharp()
     for name, (shape, z, weight) in here.sightings.items():
-        is_tied = bool((sharp[name] & (measure_distances(here.sightings[name]) == 0)).any())
-        if (kink := _add_ranks(here, name) if is_tied else here.get_kink(name)) is None:
-            continue
-        point, ranks = kink.move(shape, z), kink.ranks[0]
-        u, width = shape.project(point), here.measure_size(name) * here.problem.epsilon**STIFF_POWER
-        is_free = shape.find_free(point)
-        centre = u - (shape.shift(z, ranks) / width.unsqueeze(-1)).where(is_free, 0.0)
-        _store(here, name, kink._replace(centre=centre, width=width.expand_as(kink.width)), everyone)
-        is_active |= bool((is_free.any(-1) & (weight[..., ranks - 1] != 0)).any())
-    here.problem.smoothing.set_damping(here.members, 0.0 * everyone.double())
-    return is_active
+        is_met = bool((sharp[name] & (measure_distances(here.sightings[name]) == 0)).any())
+        if (kink := _add_ranks(here, name) if is_met else here.get_kink(name)) is not None:
+            has_weight = weight[..., kink.ranks[0] - 1] != 0
+            faces[name] = kink._replace(centre=shape.project(kink.move(shape, z)), width=has_weight.double())
+    return faces
 
 
-def change_widths(problem: Problem, members: Tensor, change: Callable[[Tensor, Tensor], Tensor]) -> None:
-    """`change` takes the widths of these members, and their sizes. Sharp kinks stay so."""
+def change_widths(
+    problem: Problem,
+    members: Tensor,
+    change: Callable[[Tensor, Tensor], Tensor],
+    shrinking: Tensor | float = 1.0,
+) -> None:
+    """`change` takes the widths of these members, and their sizes after `shrinking`. Sharp kinks stay so."""
     kinks, members = problem.smoothing.kinks, members.to(problem.variables.device)
     for name, kink in kinks.items() if len(members) else ():
-        width = kink.width[members]
-        width = change(width, kink.size[members].view(-1, 1, 1)).where(width > 0, 0.0)
-        kinks[name] = kink._replace(width=kink.width.index_copy(0, members, width))
+        width, size = kink.width[members], kink.size[members] * shrinking
+        width = change(width, size.view(-1, 1, 1)).where(width > 0, 0.0)
+        kinks[name] = kink._replace(
+            width=kink.width.index_copy(0, members, width), size=kink.size.index_copy(0, members, size)
+        )
         problem.note_smoothing()
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...batch import choose, largest
+from ...batch.transfer import move
 from ...problem.base import Problem, Values
 from ...status import Status
 from ..recovery import reopen
@@ -37,7 +38,7 @@ def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tol
     error, change = _measure_error(here, state, true, tolerances)
     own = _note_round(before, describe(latest._replace(x=x), true), error, has_ended, tolerances)
     # As for the KKT conditions, a looser tolerance counts once progress has ended.
-    agrees = (error <= tolerances.target) | ((error <= tolerances.feasibility) & ((own.idle > 0) | ~has_time))
+    agrees = (error <= tolerances.target) | ((error <= tolerances.feasibility) & ((own.idle > 1) | ~has_time))
     agrees &= ~optimal | is_feasible(true.violations, x, state.scaling, tolerances)
 
     # What else calls for another round: a ridge, a kink that is still sharp, noise, or a damped Hessian,
@@ -58,7 +59,11 @@ def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tol
     enough = torch.where(state.quasi_newton.in_use, ENOUGH_FOR_QUASI_NEWTON, ENOUGH)
     narrows = (has_ended | is_solved) & ~agrees & (error >= enough * before.least_error.nan_to_num(0.0, 0.0))
     factor = torch.ones_like(error).masked_fill(narrows, NARROWING).masked_fill(is_noisy, 1 / NARROWING)
-    _scale_widths(problem, state.members[goes_on], factor[goes_on], tolerances)
+    # If u hardly moves and the error stays large, z is far smaller than it seemed.
+    is_too_wide = optimal & narrows & (own.idle > 0) & (error > tolerances.acceptable**NOISY_POWER)
+    shrinking = (change / NARROWING**2).clamp(tolerances.epsilon**0.5, 1.0).where(is_too_wide, 1.0)
+    factor = factor * shrinking
+    _scale_widths(problem, state.members[goes_on], factor[goes_on], shrinking[goes_on], tolerances)
     if probed is not here:
         centres.open_kinks(here, probed, near | ridges, goes_on & (opens | crosses))
         centres.cross_ridges(here, ridges, goes_on & crosses, own.crossings)
@@ -74,12 +79,17 @@ def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tol
     return change_some(state, goes_on, lambda part: begin_round(records, part, damping[goes_on]))
 
 
-def _scale_widths(problem: Problem, members: Tensor, factor: Tensor, tolerances: Tolerances) -> None:
+def _scale_widths(
+    problem: Problem, members: Tensor, factor: Tensor, shrinking: Tensor, tolerances: Tolerances
+) -> None:
+    """The widths by the `factor`, and the sizes by the `shrinking`."""
     least = LEAST_WIDTH * tolerances.epsilon / max(tolerances.acceptable, tolerances.epsilon**0.5)
-    factor = factor.to(problem.variables.device).view(-1, 1, 1)
-    centres.change_widths(
-        problem, members, lambda width, size: (factor * width).clamp(width.minimum(least * size), size)
-    )
+    factor, shrinking = move((factor.view(-1, 1, 1), shrinking), problem.variables.device)
+
+    def change(width: Tensor, size: Tensor) -> Tensor:
+        return (factor * width).maximum(width.minimum(least * size))
+
+    centres.change_widths(problem, members, change, shrinking)
 
 
 def finish(records: Records, state: State, tolerances: Tolerances) -> State:

@@ -24,7 +24,8 @@ FIRST_DAMPING = 1.0
 # An envelope lies below its kink, perhaps outside the domain of what follows. Narrower ones lie closer.
 RESCUES, RESCUE_NARROWING = 5, 0.03
 STALE_WIDTH = 0.04  # of the size. The old centres are a good start, but other data has other kinks active.
-SIDES = 2  # of a ridge
+LEAST_EXTENT = 0.01  # A run that is stuck beside a kink at zero does not show how large its variables are.
+MOST_RIDGES = 3  # whose sides are tried in every combination
 SMALL_LOSS = 1e-3  # of the largest loss so far, or of 1: a loss near zero is no unit for its own error
 
 
@@ -74,12 +75,13 @@ def plan_crossing(
 ) -> tuple[Record, Marks, Tensor]:
     """The ridges, and the members that have yet to try a side of theirs.
 
-    A convex kink in the same place may outweigh a ridge, as in 2|x| − |x|. Then both tries lead back.
+    A convex kink in the same place may outweigh a ridge, as in 2|x| − |x|. Then all tries lead back.
     """
     least = tolerances.acceptable * measure_scale(state, loss, tolerances)
     ridges, is_lower = here.find_ridges(least), loss < own.crossed_loss - least
     crossings = own.crossings * ~is_lower
-    crosses = here.find_members(ridges) & (crossings < SIDES)
+    count = here.count(ridges).long()
+    crosses = (count > 0) & (crossings < 2 ** count.clamp_max(MOST_RIDGES))
     own = own._replace(
         crossings=(crossings + 1).where(crosses, own.crossings),
         crossed_loss=loss.where(crosses & is_lower, own.crossed_loss),
@@ -103,7 +105,7 @@ def survey_all(records: Records, state: State, x: Tensor) -> Survey:
 
 def probe(records: Records, state: State, x: Tensor) -> Survey:
     size = largest(x).maximum(largest(x - state.recovery.origin)).unsqueeze(1)
-    shift = centres.PROBE * perturbation_direction(x) * size.where(size > 0, 1.0)
+    shift = centres.PROBE * perturbation_direction(x) * size.where(size > 0, 1.0).clamp_min(LEAST_EXTENT)
     return survey_all(records, state, perturb(records.problem, x, state.members, shift))
 
 

@@ -54,6 +54,7 @@ class Rounds:
             own, is_solved, is_long = steps.review_round(own, state, report, settings)
             records.write(state, own)
             ends = own.is_smoothed & has_time & ~own.is_stale & (is_solved | is_long)
+            ends &= own.idle < closing.IDLE_ROUNDS
             state = change_some(
                 state,
                 ends,

@@ -18,6 +18,7 @@ GROWTH, LEAST_DAMPING, MOST_DAMPING = 4.0, 0.1, 100.0
 # A round is solved well enough at this share of its worst stationarity, with its violation at this share
 # of the last error. The last rounds, below the least error, are solved to the end.
 STATIONARITY_SHARE, VIOLATION_SHARE, LEAST_ERROR = 0.2, 1e-2, 100.0
+QUASI_NEWTON_SHARE = 0.02  # Its next step does not finish the work, as Newton's does.
 ROUND_ITERATIONS = 60
 MOST_TERMS = 30.0  # times the largest loss so far. The steepest variable is seldom the largest too.
 
@@ -54,7 +55,8 @@ def review_round(
     stationarity, counters = state.outcome.latest.stationarity, state.counters
     own = own._replace(stationarity=torch.maximum(own.stationarity, stationarity))
     violation = largest(state.iterate.values.violations / state.scaling.rows)
-    is_solved = (stationarity <= STATIONARITY_SHARE * own.stationarity) & (report.ratio >= GOOD_RATIO)
+    share = torch.where(state.quasi_newton.in_use, QUASI_NEWTON_SHARE, STATIONARITY_SHARE)
+    is_solved = (stationarity <= share * own.stationarity) & (report.ratio >= GOOD_RATIO)
     is_solved &= violation <= VIOLATION_SHARE * own.least_error.clamp_max(1.0)
     is_solved &= own.least_error > LEAST_ERROR * settings.tolerances.target
     return own, is_solved, counters.iterations >= own.began + ROUND_ITERATIONS

@@ -115,7 +115,10 @@ class Survey:
 
     def find_members(self, marks: Marks) -> Tensor:
         """Those with any of these marks."""
-        return (sum((mark.flatten(1).any(1) for mark in marks.values()), self._zeros) > 0).to(self._device)
+        return self.count(marks) > 0
+
+    def count(self, marks: Marks) -> Tensor:
+        return sum((mark.flatten(1).sum(1) for mark in marks.values()), self._zeros).to(self._device)
 
 
 def measure_distances(sighting: Sighting) -> Tensor:

@@ -17,6 +17,7 @@ from ...batch.transfer import move
 from ...storage import load, schema, store
 from ..variables import Variables
 from .envelopes import Envelopes, Kink, Sighting
+from .faces import Faces
 from .graph import KinkProfile
 from .mode import Smoother
 
@@ -34,6 +35,7 @@ class Smoothing:
         self._damping = torch.zeros(variables.size, dtype=torch.float64, device=variables.device)
         self.profile = KinkProfile()
         self._is_suspended = False
+        self._faces: dict[str, Kink] | None = None
         self._calls: dict[int | None, Envelopes] | None = None  # of a survey, by the member that each was for
 
     def apply(
@@ -43,6 +45,8 @@ class Smoothing:
 
         In a batch it lies right inside a vmap over them, unless the `leaves` hold them all.
         """
+        if self._faces is not None and members is not None:
+            members = torch.arange(len(members), device=members.device)
         if self._calls is None and (self._is_suspended or not self.kinks):
             return nullcontext()
         if members is None:
@@ -61,7 +65,8 @@ class Smoothing:
                 self._axes[name] = _find_axis(z, leaves)
             return self._axes[name]
 
-        envelopes = Envelopes(self.kinks, own, self._damping, locate, self._calls is not None)
+        kind, kinks = (Envelopes, self.kinks) if self._faces is None else (Faces, self._faces)
+        envelopes = kind(kinks, own, self._damping, locate, kind is Envelopes and self._calls is not None)
         if self._calls is not None:
             self._calls[place] = envelopes
         return Smoother(envelopes)
@@ -83,6 +88,16 @@ class Smoothing:
             yield self._calls
         finally:
             self._calls = None
+
+    @contextmanager
+    def hold(self, faces: dict[str, Kink]) -> Iterator[dict[int | None, Any]]:
+        """Inside, the calls are for the members of these `faces`, and each is collected as its Faces."""
+        self._faces = faces
+        try:
+            with self.watch() as calls:
+                yield calls
+        finally:
+            self._faces = None
 
     def find_members(self) -> Tensor:
         """Those with an envelope."""

@@ -58,6 +58,10 @@ class Envelopes:
 
     def maximum(self, first: Number, second: Number) -> Tensor:
         """As the exact value and a deviation from it, which stays right beside an infinite limit."""
+        first, second = (
+            side.int() if isinstance(side, Tensor) and side.dtype == torch.bool else side
+            for side in (first, second)
+        )
         z = first - second
         assert isinstance(z, Tensor)
         exact = torch.maximum(
@@ -155,7 +159,7 @@ class Envelopes:
 
 def is_variable(value: Any) -> bool:
     """Whether autograd follows it, through no transform but vmap."""
-    if not isinstance(value, Tensor) or not value.is_floating_point():
+    if not isinstance(value, Tensor) or not (value.is_floating_point() or value.is_complex()):
         return False
     while _FUNCTORCH.is_batchedtensor(value):
         value = _FUNCTORCH.get_unwrapped(value)

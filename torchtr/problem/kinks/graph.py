@@ -14,11 +14,15 @@ ACTIVATIONS = {
 }  # fmt: skip
 KINKS = ACTIVATIONS | {
     "Fmax", "Fmin", "Max", "Min", "Amax", "Amin", "Aminmax", "Topk", "Sort", "Kthvalue", "Median", "Cummax",
-    "Cummin", "LinalgVectorNorm", "Norm", "Hypot", "Dist", "Cdist", "EuclideanDist", "Pdist",
+    "Cummin", "LinalgVectorNorm", "Norm", "Hypot", "Std", "Dist", "Cdist", "EuclideanDist", "Pdist",
     "MultiMarginLoss", "MultilabelMarginLoss",
 }  # fmt: skip
 IN_PLACE_ON_A_VIEW = "torch::autograd::CopySlices"  # It hides which operation that was.
-SUMS, SQUARES = {"Sum", "Mean", "Add", "View", "UnsafeView", "Squeeze"}, {"Pow", "Mul", "Dot", "Bmm"}
+SUMS, SQUARES = (
+    {"Sum", "Mean", "Add", "View", "UnsafeView", "Squeeze"},
+    {"Pow", "Mul", "Div", "Dot", "Bmm", "MseLoss"},
+)
+NUMBER = "a constant"
 BRANCHES = {"Where", "Sign", "Sgn", "MaskedFill", "Copysign"}
 SPECTRA = {"LinalgEigh", "LinalgEig", "LinalgSvd"}
 PRODUCTS = {
@@ -39,14 +43,16 @@ class KinkProfile(NamedTuple):
     has_spectra: bool = False
 
 
-def profile_kinks(outputs: Sequence[Tensor]) -> KinkProfile:
+def profile_kinks(outputs: Sequence[Tensor], variables: Sequence[Tensor]) -> KinkProfile:
     named = {node: _name(node) for node in nodes(outputs)}
     names = set(named.values())
-    has_kinks = not names.isdisjoint(KINKS) or any(_is_norm(node, name) for node, name in named.items())
+    roots = [_list_terms(node) for node, name in named.items() if name == "Sqrt" or _is_root(node)]
+    has_kinks = not names.isdisjoint(KINKS) or any(terms <= SQUARES for terms in roots)
     return KinkProfile(
         has_kinks,
-        IN_PLACE_ON_A_VIEW in names,
-        has_kinks and _has_activations(named),
+        # Python's sum begins by adding zero, and the graph does not say which number was added.
+        IN_PLACE_ON_A_VIEW in names or any(terms <= SQUARES | {NUMBER} for terms in roots),
+        has_kinks and _has_activations(named, set(map(id, variables))),
         not names.isdisjoint(BRANCHES),
         not names.isdisjoint(SPECTRA),
     )
@@ -61,20 +67,24 @@ def _list_inputs(node: Any) -> list[Any]:
     return [earlier for earlier, _ in node.next_functions]
 
 
-def _is_norm(node: Any, name: str) -> bool:
-    """Whether it is the root of a sum of squares, with no number added."""
-    if name != "Sqrt" and not (node.name() == "PowBackward0" and node._saved_exponent == 0.5):
-        return False
-    waiting = _list_inputs(node)
+def _is_root(node: Any) -> bool:
+    return node.name() == "PowBackward0" and node._saved_exponent == 0.5
+
+
+def _list_terms(node: Any) -> set[str]:
+    """The kinds of the terms that its input is a sum of."""
+    terms, waiting, seen = set(), _list_inputs(node), set()
     while waiting:
-        if (term := waiting.pop()) is None or _name(term) not in SUMS | SQUARES:
-            return False
-        waiting += _list_inputs(term) if _name(term) in SUMS else []
-    return True
+        if (term := waiting.pop()) is None or _name(term) not in SUMS:
+            terms.add(NUMBER if term is None else _name(term))
+        elif term not in seen:
+            seen.add(term)
+            waiting += _list_inputs(term)
+    return terms
 
 
-def _has_activations(named: dict[Any, str]) -> bool:
-    """Whether a product has passed through a kink, and is then multiplied by trained weights."""
+def _has_activations(named: dict[Any, str], variables: set[int]) -> bool:
+    """Whether a product has passed through a kink, and is then multiplied by some of the `variables`."""
     later: dict[Any, list[Any]] = {node: [] for node in named}
     for node in named:
         for earlier in filter(None, _list_inputs(node)):
@@ -91,8 +101,10 @@ def _has_activations(named: dict[Any, str]) -> bool:
     products = [node for node, name in named.items() if name in PRODUCTS]
     activations = [node for node in find_after(products) if named[node] in ACTIVATIONS]
     hidden = find_after(activations).union(activations)
+    leaves = [node for node in named if id(getattr(node, "variable", None)) in variables]
+    trained = find_after(leaves).union(leaves)
     for node in products:
         operands = [_list_inputs(node)[place] for place in PRODUCTS[named[node]]]
-        if all(operands) and sum(operand in hidden for operand in operands) == 1:
+        if trained.issuperset(operands) and sum(operand in hidden for operand in operands) == 1:
             return True
     return False

@@ -15,6 +15,8 @@ from torch.nn.functional import pad
 
 from ...batch import TINY, dot
 
+ROUNDING = 1e-12  # of a projection
+
 
 class Set(ABC):
     name: str
@@ -27,9 +29,9 @@ class Set(ABC):
         """For a point that `move` has given."""
         return point.clamp(0.0, 1.0)
 
-    def find_free(self, point: Tensor) -> Tensor:
-        """The entries that its projection leaves as they are."""
-        return (point > 0) & (point < 1)
+    def find_free(self, u: Tensor) -> Tensor:
+        """The entries that are inside their limits."""
+        return (u > ROUNDING) & (u < 1 - ROUNDING)
 
     @abstractmethod
     def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
@@ -84,8 +86,8 @@ class Ball(Set):
     def project(self, point: Tensor) -> Tensor:
         return point / torch.linalg.vector_norm(point, dim=-1, keepdim=True).clamp_min_(1.0)
 
-    def find_free(self, point: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(point, dim=-1, keepdim=True) < 1
+    def find_free(self, u: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(u, dim=-1, keepdim=True) < 1 - ROUNDING
 
     def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
         length = torch.linalg.vector_norm(point, dim=-1)

@@ -6,6 +6,7 @@ shape, or None if these arguments make no kink. Indices, shapes and dtypes come 
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -50,17 +51,27 @@ def gather_last(z: Tensor, dim: Dimensions) -> Tensor:
 
 @rule("abs", "absolute")
 def absolute(use: Primitives, input: Tensor) -> Tensor:
-    return use.abs(input)
+    return use.norm(torch.view_as_real(input.resolve_conj())) if input.is_complex() else use.abs(input)
 
 
-@rule("maximum", "fmax")
+@rule("maximum")
 def maximum(use: Primitives, input: Number, other: Number) -> Tensor:
     return use.maximum(input, other)
 
 
-@rule("minimum", "fmin")
+@rule("minimum")
 def minimum(use: Primitives, input: Number, other: Number) -> Tensor:
     return -use.maximum(-input, -other)
+
+
+@rule("fmax")
+def fmax(use: Primitives, input: Tensor, other: Tensor, sign: int = 1) -> Tensor:
+    """NaN loses, unless both are."""
+    first, second = ((sign * side).nan_to_num(-math.inf, math.inf, -math.inf) for side in (input, other))
+    return (sign * use.maximum(first, second)).masked_fill(input.isnan() & other.isnan(), math.nan)
+
+
+rule("fmin")(partial(fmax, sign=-1))
 
 
 @rule("clamp", "clip", "clamp_min")
@@ -139,10 +150,19 @@ def median(use: Primitives, input: Tensor, dim: int | None = None, keepdim: bool
 
 @rule("quantile")
 def quantile(
-    use: Primitives, input: Tensor, q: Number, dim: int | None = None, keepdim: bool = False
+    use: Primitives,
+    input: Tensor,
+    q: Number,
+    dim: int | None = None,
+    keepdim: bool = False,
+    interpolation: str = "linear",
 ) -> Tensor:
     ordered = sort(use, gather_last(input, dim)).movedim(-1, 0)
     place = torch.as_tensor(q, dtype=torch.float64, device=input.device) * (len(ordered) - 1)
+    place = {"lower": place.floor(), "higher": place.ceil(), "nearest": place.round()}.get(
+        interpolation, place
+    )
+    place = (place.floor() + place.ceil()) / 2 if interpolation == "midpoint" else place
     share = place.frac().view((*place.shape, *[1] * (ordered.dim() - 1)))
     return (1 - share) * ordered[place.floor().long()] + share * ordered[place.ceil().long()]
 
@@ -168,11 +188,11 @@ def vector_norm(
 ) -> Tensor | None:
     z = gather_last(x, dim)
     if ord in (2, "fro", None):
-        return use.norm(z)
+        return use.norm(torch.cat([z.real, z.imag], -1) if z.is_complex() else z)
     if ord == 1:
         return absolute(use, z).sum(-1)
     if ord == math.inf:
-        return largest(use, torch.cat([z, -z], -1), -1)
+        return largest(use, absolute(use, z) if z.is_complex() else torch.cat([z, -z], -1), -1)
     return least(use, absolute(use, z), -1) if ord == -math.inf else None
 
 
@@ -201,6 +221,21 @@ def linalg_norm(
 ) -> Tensor | None:
     dims = [dim] if isinstance(dim, int) else list(dim or range(input.dim()))
     return (matrix_norm if len(dims) == 2 else vector_norm)(use, input, ord, dims)
+
+
+@rule("std")
+def std(
+    use: Primitives,
+    input: Tensor,
+    dim: Any = None,
+    unbiased: bool = True,
+    keepdim: bool = False,
+    correction: Any = None,
+) -> Tensor | None:
+    dim, unbiased = (None, dim) if isinstance(dim, bool) else (dim, unbiased)
+    z = gather_last(input, dim)
+    count = z.shape[-1] - (unbiased if correction is None else correction)
+    return None if z.is_complex() or count <= 0 else use.norm(z - z.mean(-1, keepdim=True)) / count**0.5
 
 
 @rule("hypot")

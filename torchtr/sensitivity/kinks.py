@@ -1,0 +1,43 @@
+"""A solution stays on its active kinks as the data moves, so each is an equality for its gradient."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..algorithm.kinks.centres import find_faces
+from ..algorithm.kinks.survey import Survey
+from ..problem.derivatives import Tape
+from ..problem.functions import FunctionProblem
+from .conditions import Solution
+
+
+@contextmanager
+def record_on_kinks(problem: FunctionProblem, solution: Solution) -> Iterator[tuple[Tape, Tensor]]:
+    """The live tape, with each kink as the linear piece of its subgradient, as it stays inside.
+
+    Also gives (members, k) rows that must stay zero, filled up with zeros.
+    """
+    x, members, smoothing = solution.x, solution.members, problem.smoothing
+    is_seen = smoothing.kinks or (smoothing.profile.has_kinks and not smoothing.profile.has_activations)
+    if not is_seen or not (faces := find_faces(Survey(problem, x, members, solution.multipliers))):
+        yield problem.record_live(x, members), x[:, :0]
+        return
+    with smoothing.hold(faces) as calls:
+        tape = problem.record_live(x, members)
+        parts = [call.gather_rows() for call in calls.values()]
+        width = max(part.shape[1] for part in parts)
+        yield tape, torch.cat([pad(part, (0, width - part.shape[1])) for part in parts])
+
+
+def add_equalities(tape: Tape, solution: Solution, rows: Tensor) -> tuple[Tape, Solution]:
+    """Their multipliers are zero, since the subgradients already carry them."""
+    if not (count := rows.shape[1]):
+        return tape, solution
+    lower, upper, multipliers = (
+        pad(part, (0, count)) for part in (tape.lower, tape.upper, solution.multipliers)
+    )
+    joined = torch.cat([tape.rows, rows - rows.detach()], 1)
+    return tape._replace(rows=joined, lower=lower, upper=upper), solution._replace(multipliers=multipliers)
