@@ -308,6 +308,13 @@ def test_a_heavy_kink_leaves_the_gradient_along_it(dtype, weight, kink):
     assert_near(torch.autograd.grad(result.x[0], point)[0], 0.5, 1e-4)
 
 
+@pytest.mark.parametrize("start", [[1.0] * 6, [2, -0.3, 0.1, -1.5, 0.4, 0.9]])
+def test_the_gradient_where_kinks_of_kinks_are_active(start):
+    point, seed = variable([2, -0.3, 0.1, -1.5, 0.4, 0.9]), torch.arange(6).double().cos()
+    result = minimize(lambda x: (x - point).abs().max(), start)
+    assert_near(torch.autograd.grad(result.x @ seed, point)[0], seed)
+
+
 def test_limited_memory_has_the_gradient_on_kinks_unless_they_are_too_many(monkeypatch):
     point = torch.arange(500).double().sin().requires_grad_()
     result = minimize(shrinkage, torch.ones(500).double(), args=(point,), hessian="lbfgs")

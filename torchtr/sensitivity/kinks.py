@@ -13,6 +13,8 @@ from ..problem.derivatives import Tape
 from ..problem.functions import FunctionProblem
 from .conditions import Solution
 
+CANCELLED_POWER = 0.6  # of the precision: a row that is so much shorter than the longest is mostly rounding
+
 
 @contextmanager
 def record_on_kinks(problem: FunctionProblem, solution: Solution) -> Iterator[tuple[Tape, Tensor]]:
@@ -41,3 +43,12 @@ def add_equalities(tape: Tape, solution: Solution, rows: Tensor) -> tuple[Tape, 
     )
     joined = torch.cat([tape.rows, rows - rows.detach()], 1)
     return tape._replace(rows=joined, lower=lower, upper=upper), solution._replace(multipliers=multipliers)
+
+
+def drop_cancelled(active: Tensor, jacobian: Tensor, count: int, epsilon: float) -> Tensor:
+    """The last `count` rows are the kinks'. One that is built on a held |z| may have next to no gradient."""
+    if not count:
+        return active
+    lengths = torch.linalg.vector_norm(jacobian[:, -count:], dim=2)
+    is_sound = lengths > epsilon**CANCELLED_POWER * lengths.amax(1, keepdim=True)
+    return torch.cat([active[:, :-count], active[:, -count:] & is_sound], 1)

@@ -22,7 +22,7 @@ from ..result import Result
 from ..status import Status
 from .adjoint import solve_dense, solve_matrix_free
 from .conditions import Solution, active_set, lagrangian, read_solution, residuals
-from .kinks import add_equalities, record_on_kinks
+from .kinks import add_equalities, drop_cancelled, record_on_kinks
 from .second_order import check_stationarity, refusal
 
 MOST_KINKS = 2000  # without a dense Hessian. Their Gram matrix then takes some seconds.
@@ -100,6 +100,7 @@ class _System:
         weights = torch.cat([torch.ones_like(solution.x[:, :1]), solution.multipliers], 1)
         derivatives = self.differentiator(tape, None if self.matrix_free else weights)
         rows, fixed = active_set(tape, solution, derivatives, self.bounds)
+        rows = drop_cancelled(rows, derivatives.jacobian, self.kinks, self.epsilon)
         # Only the active rows take part, and they may be few among thousands.
         order = rows.byte().argsort(dim=1, descending=True, stable=True)[:, : int(rows.sum(1).max())]
         jacobian = derivatives.jacobian.masked_fill(~rows.unsqueeze(2), 0.0)

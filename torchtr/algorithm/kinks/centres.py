@@ -9,6 +9,7 @@ from ...batch import indices, put, take
 from ...batch.directions import perturbation_direction
 from ...problem.base import Problem
 from ...problem.kinks.envelopes import Kink
+from ...problem.kinks.faces import Face
 from ...problem.kinks.sets import BALL
 from .survey import Marks, Survey, measure_distances
 
@@ -20,6 +21,7 @@ LEAST_WEIGHT = 1e-9  # of a rank, beside the largest. A smaller one is the round
 # Each ridge in turn takes one of these, and its side is the parity of the attempt's bits there. So 2, 4 or 8
 # attempts try all sides of up to three ridges, and of any two among seven.
 SIDE_BITS = 1, 2, 4, 3, 5, 6, 7
+HELD_POWER = 0.6  # Within this power of the precision, a solution is on its kink.
 OVERSHOOT = 8.0  # takes a generic direction to a corner of any set
 
 
@@ -86,14 +88,22 @@ def cross_ridges(here: Survey, ridges: Marks, mask: Tensor, attempts: Tensor) ->
         _store(here, name, crossed, mask)
 
 
-def find_faces(here: Survey) -> dict[str, Kink]:
-    """At solutions: the kinks that are smoothed or exactly met, in the form that `Faces` takes."""
+def find_faces(here: Survey) -> dict[str, Face]:
+    """At solutions: for the operations that are smoothed, or whose kinks are exactly met.
+
+    Subgradients are seldom unique. One at its limit does not show that z could leave the kink, so z decides.
+    """
     faces, sharp = {}, here.find_sharp()
     for name, (shape, z, weight) in here.sightings.items():
-        is_met = bool((sharp[name] & (measure_distances(here.sightings[name]) == 0)).any())
-        if (kink := _add_ranks(here, name) if is_met else here.get_kink(name)) is not None:
-            has_weight = weight[..., kink.ranks[0] - 1] != 0
-            faces[name] = kink._replace(centre=shape.project(kink.move(shape, z)), width=has_weight.double())
+        distances = measure_distances(here.sightings[name])
+        kink = _add_ranks(here, name) if bool((sharp[name] & (distances == 0)).any()) else here.get_kink(name)
+        if kink is None:
+            continue
+        ranks, u = kink.ranks[0], shape.project(kink.move(shape, z))
+        tolerance = here.measure_size(name) * here.problem.epsilon**HELD_POWER
+        is_tied = shape.shift(z, ranks).abs() <= tolerance.unsqueeze(-1)
+        is_held = shape.find_free(u) | (is_tied & (distances <= tolerance)[..., ranks - 1, None])
+        faces[name] = Face(kink.ranks, u, is_held & (weight[..., ranks - 1, None] != 0))
     return faces
 
 

@@ -17,7 +17,7 @@ from ...batch.transfer import move
 from ...storage import load, schema, store
 from ..variables import Variables
 from .envelopes import Envelopes, Kink, Sighting
-from .faces import Faces
+from .faces import Face, Faces
 from .graph import KinkProfile
 from .mode import Smoother
 
@@ -35,7 +35,7 @@ class Smoothing:
         self._damping = torch.zeros(variables.size, dtype=torch.float64, device=variables.device)
         self.profile = KinkProfile()
         self._is_suspended = False
-        self._faces: dict[str, Kink] | None = None
+        self._faces: dict[str, Any] | None = None
         self._calls: dict[int | None, Envelopes] | None = None  # of a survey, by the member that each was for
 
     def apply(
@@ -90,7 +90,7 @@ class Smoothing:
             self._calls = None
 
     @contextmanager
-    def hold(self, faces: dict[str, Kink]) -> Iterator[dict[int | None, Any]]:
+    def hold(self, faces: dict[str, Face]) -> Iterator[dict[int | None, Any]]:
         """Inside, the calls are for the members of these `faces`, and each is collected as its Faces."""
         self._faces = faces
         try:

@@ -95,8 +95,8 @@ class Envelopes:
 
         def evaluate(z: Tensor, kink: Kink | None) -> Tensor:
             values, places = z.topk(count)
-            if kink is None:
-                return values.squeeze(-2)
+            if kink is None:  # `amax` shares its gradient among ties, so that all of them get a weight.
+                return z.amax(-1) if count == 1 else values.squeeze(-2)
             turns, ranks = torch.arange(count, device=z.device).expand_as(places), kink.ranks[0]
             is_chosen = (
                 torch.full_like(z, count, dtype=torch.int64).scatter_(-1, places, turns) < ranks[:, None]

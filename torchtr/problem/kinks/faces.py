@@ -1,33 +1,43 @@
 """The primitives at a solution: linear, with the subgradients that prove it."""
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
 from ...batch import dot
-from .envelopes import Envelopes, Kink
+from .envelopes import Envelopes
 from .sets import BALL, SIMPLEX, Set
 
 
+class Face(NamedTuple):
+    """Stands in the place of a Kink."""
+
+    ranks: Tensor
+    subgradient: Tensor  # (members, entries, ranks, length)
+    is_held: Tensor  # likewise: the entries of z that are on a kink with a weight
+
+
 class Faces(Envelopes):
-    """Each kink's centre is its subgradient u, and its width is positive where it has a weight.
+    """The call collects the entries that are held."""
 
-    Where u is inside its limits, z is on the kink. The call collects the entries of z that say so.
-    """
-
-    def __init__(self, *arguments: object) -> None:
-        super().__init__(*arguments)  # type: ignore[arg-type]
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._rows: list[tuple[Tensor, Tensor]] = []
 
-    def _evaluate(self, shape: Set, z: Tensor, exact: Tensor | float, kink: Kink) -> Tensor:
-        is_free, shifted = shape.find_free(kink.centre).expand_as(kink.centre), shape.shift(z, kink.ranks[0])
-        rows = shifted.expand_as(is_free)
+    def _evaluate(self, shape: Set, z: Tensor, exact: Tensor | float, kink: Any) -> Tensor:
+        (_, subgradient, is_held), shifted = kink, shape.shift(z, kink.ranks[0])
+        rows = shifted.expand_as(is_held)
         if shape is SIMPLEX:  # The tied entries may move together.
-            rows = rows - (dot(rows, is_free) / is_free.sum(-1).clamp_min(1)).unsqueeze(-1)
-        self._rows.append((rows.flatten(1), (is_free & (kink.width > 0).unsqueeze(-1)).flatten(1)))
-        linear = dot(kink.centre - exact, shifted)
+            rows = rows - (dot(rows, is_held) / is_held.sum(-1).clamp_min(1)).unsqueeze(-1)
+        self._rows.append((rows.flatten(1), is_held.flatten(1)))
+        linear = dot(subgradient - exact, shifted)
         if shape is not BALL:
             return linear
-        return linear.where(is_free[..., 0], torch.linalg.vector_norm(z.masked_fill(is_free, 1.0), dim=-1))
+        is_linear = is_held | ~z.any(-1, keepdim=True)
+        return linear.where(
+            is_linear[..., 0], torch.linalg.vector_norm(z.masked_fill(is_linear, 1.0), dim=-1)
+        )
 
     def gather_rows(self) -> Tensor:
         """(members, most of any member): those entries, filled up with zeros."""
