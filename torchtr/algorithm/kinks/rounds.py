@@ -19,9 +19,8 @@ from .record import Record, Records, change_some, describe
 # A look costs two calls, and a run crosses harmless kinks too, in its first or its long steps. So it is for
 # poor steps that are short: at first this share of the variables, which grows with the square of the age.
 FIRST_LOOK, SHORT_STEP = 10, 0.01
-QUASI_NEWTON_LOOK = (
-    30  # B may grow so that the steps across a kink have good ratios. From this age, any counts.
-)
+# B may grow so that the steps across a kink have good ratios. So from this age on, any short step counts.
+QUASI_NEWTON_LOOK = 30
 NEXT_LOOK = 1.5  # times the age at the last
 
 
@@ -62,9 +61,10 @@ class Rounds:
             )
             state = change_some(state, own.is_stale & has_time, lambda part: opening.widen(records, part))
         looks &= ~own.is_smoothed & has_time & (counters.age >= NEXT_LOOK * (own.began - counters.began))
-        return change_some(
+        state = change_some(
             state, looks, lambda part: opening.look_along_step(records, part, report.x[looks], settings)
-        ), report
+        )
+        return state, report
 
     def conclude(self, stopped: Stopped, settings: Settings) -> list[Advanced]:
         """In the place of the iteration's `conclude`, which only gets the members that begin no round."""
@@ -100,9 +100,10 @@ class Rounds:
             is_smoothed & ~state.running,
             lambda part: closing.finish(records, part, settings.tolerances),
         )
-        return change_some(
+        state = change_some(
             state, optimal & ~is_smoothed, lambda part: opening.look_at_success(records, part, settings)
-        ), report
+        )
+        return state, report
 
     def report_truly(self, advanced: Advanced) -> Advanced:
         """For a run that is watched: the true values at the latest points, and for `show` at the present."""

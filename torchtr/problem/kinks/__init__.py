@@ -21,7 +21,7 @@ from .faces import Face, Faces
 from .graph import KinkProfile
 from .mode import Smoother
 
-RELAXATION, LEAST_DAMPING = 0.5, 1e-3  # The damping falls by the first, and below the second to zero.
+RELAXATION, NEGLIGIBLE_DAMPING = 0.5, 1e-3  # The damping falls by the first, and below the second to zero.
 
 Sightings = dict[str, Sighting]
 
@@ -107,7 +107,7 @@ class Smoothing:
         return self._damping[members.to(self._damping.device)].to(members.device)
 
     def set_damping(self, members: Tensor, damping: Tensor) -> None:
-        members, damping = move((members, damping * (damping >= LEAST_DAMPING)), self._damping.device)
+        members, damping = move((members, damping * (damping >= NEGLIGIBLE_DAMPING)), self._damping.device)
         self._damping = self._damping.index_copy(0, members, damping)
 
     def relax(self, members: Tensor) -> None:
