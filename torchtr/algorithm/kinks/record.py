@@ -53,6 +53,10 @@ class Records:
             self.whole = self._start(state)
         return move(take(self.whole, state.members.to(self.problem.variables.device)), state.members.device)
 
+    def find_smoothed(self, state: State) -> Tensor:
+        """Most runs never need their records."""
+        return self.read(state).is_smoothed if self.problem.smoothing.kinks else state.members < 0
+
     def write(self, state: State, own: Record) -> None:
         assert self.whole is not None
         self.whole = put(self.whole, *move((state.members, own), self.problem.variables.device))

@@ -72,7 +72,7 @@ class Rounds:
         status, hides = state.outcome.status, self.problem.smoothing.profile.may_hide_kinks
         if not self._applies(settings, hides and bool((status == Status.STALLED).any())):
             return [conclude(self.problem, stopped, settings)]
-        is_smoothed = records.read(state).is_smoothed
+        is_smoothed = records.find_smoothed(state)
         has_failed = (status > Status.OPTIMAL) & (status != Status.UNBOUNDED) & state.counters.has_time
         state = change_some(
             state, has_failed & ~is_smoothed, lambda part: opening.look_at_failure(records, part, settings)
@@ -94,7 +94,7 @@ class Rounds:
 
     def _conclude_last_round(self, stopped: Stopped, settings: Settings) -> Advanced:
         (state, report), records = conclude(self.problem, stopped, settings), self._records
-        is_smoothed, optimal = records.read(state).is_smoothed, state.outcome.status == Status.OPTIMAL
+        is_smoothed, optimal = records.find_smoothed(state), state.outcome.status == Status.OPTIMAL
         state = change_some(
             state,
             is_smoothed & ~state.running,
@@ -116,7 +116,7 @@ class Rounds:
 
         if not self.problem.smoothing.kinks:
             return advanced
-        return change_some(advanced[0], self._records.read(advanced[0]).is_smoothed, change), advanced[1]
+        return change_some(advanced[0], self._records.find_smoothed(advanced[0]), change), advanced[1]
 
     def show(self, state: State) -> State:
         """For a Result: with the true values at the present points, or NaN if an error has left none."""
@@ -162,6 +162,8 @@ class Rounds:
 def _is_suspect(state: State, report: StepReport) -> Tensor:
     """Whether a kink may have spoilt the step."""
     age, x = state.counters.age, state.outcome.latest.x
+    if not bool((is_old := age >= FIRST_LOOK).any()):
+        return is_old
     is_short = largest(report.x - x) <= SHORT_STEP * (age / FIRST_LOOK).square() * largest(x).clamp_min(1.0)
     is_poor = ~(report.ratio >= steps.POOR_RATIO) | (state.quasi_newton.in_use & (age >= QUASI_NEWTON_LOOK))
-    return (age >= FIRST_LOOK) & is_short & is_poor
+    return is_old & is_short & is_poor

@@ -1,5 +1,6 @@
 """Runs the user's code with each kinked function replaced by its rule."""
 
+from functools import cache
 from inspect import signature
 from typing import Any
 
@@ -14,6 +15,7 @@ from .origins import Origin, Origins
 from .spellings import RULES
 
 RENAMED = {"axis": "dim", "keepdims": "keepdim", "A": "input"}
+_get_signature = cache(signature)
 _get_saving_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", lambda _: None)
 
 
@@ -75,7 +77,7 @@ class Smoother(TorchFunctionMode):
 def _accepts(name: str, args: Any, named: Any) -> bool:
     """A spelling that the rule does not know is left as it is."""
     try:
-        signature(RULES[name]).bind(None, *args, **named)
+        _get_signature(RULES[name]).bind(None, *args, **named)
     except TypeError:
         return False
     return not any(isinstance(arg, Tensor) and arg.layout != torch.strided for arg in args)
