@@ -253,6 +253,7 @@ def test_a_warm_start_keeps_the_subgradients():
 def test_an_optimizer_follows_its_data():
     x, point = variable([1.0] * 6), tensor(POINTS[0])
     optimizer = TRNLP([x])
+    assert optimizer.solve(lambda: (x - 2).square().sum()).success  # It first meets a closure with no kink.
     for row in POINTS[:4]:
         point.copy_(tensor(row))
         assert optimizer.solve(lambda: shrinkage(x, point)).success

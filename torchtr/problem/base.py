@@ -49,13 +49,6 @@ def row_violations(low: Tensor, high: Tensor) -> Tensor:
     return torch.maximum(low, -high).clamp_min_(0).abs_()
 
 
-def read_values(tape: Tape, members: Tensor) -> Values:
-    """Those of `members`, whether the tape has only them or all."""
-    loss, rows = tape.loss.detach().to(torch.float64, copy=True), tape.rows.detach().double()
-    values = Values.of(loss, tape.lower.detach() - rows, tape.upper.detach() - rows)
-    return values if len(rows) == len(members) else take(values, members)
-
-
 class Output(NamedTuple):
     """What the user's code returned. In a batch, each tensor has the members first."""
 
@@ -209,6 +202,13 @@ class Problem(ABC):
         """The user's code has had its turn, and may have changed anything that the functions read."""
         self.forget()
 
+    def read_kinks(self, tape: Tape | None = None) -> None:
+        """Learn what kinks the functions have from a graph: this one, or else the latest at hand."""
+        if tape is None and self._latest is not None:
+            tape = self._latest.tape
+        if tape is not None:
+            self.smoothing.profile = profile_kinks([tape.loss, tape.rows, *tape.losses], tape.inputs)
+
     def adopt_envelopes(self, stored: Mapping[str, Any] | None) -> None:
         """Those that `smoothing` has saved, if any."""
         if stored is not None:
@@ -265,7 +265,10 @@ class Problem(ABC):
             self._latest = None
             point, places = self._send((x, members))
             tape = self.record(point, places)
-            self._latest = _Evaluation(x, members, tape, self._fetch(read_values(tape, places), x))
+            loss, rows = tape.loss.detach().to(torch.float64, copy=True), tape.rows.detach().double()
+            values = Values.of(loss, tape.lower.detach() - rows, tape.upper.detach() - rows)
+            values = self._fetch(values if len(rows) == len(members) else take(values, places), x)
+            self._latest = _Evaluation(x, members, tape, values)
             self.seconds += time.perf_counter() - start
         return self._latest
 
@@ -307,7 +310,7 @@ class Problem(ABC):
         self.shows_single = max(self.variables.epsilon, shown) >= SINGLE
         self.epsilon = min(max(self.epsilon, shown, profile.epsilon), SINGLE)
         self.differentiator = Differentiator(self.variables, profile, len(tape.loss))
-        self.smoothing.profile = profile_kinks([tape.loss, tape.rows, *output.losses], tape.inputs)
+        self.read_kinks(tape)
         self._operators, self._inspected = Operators(self.differentiator, tape, self.epsilon), True
 
     def _is_live(self, side: Tensor, inputs: Sequence[Tensor]) -> bool:

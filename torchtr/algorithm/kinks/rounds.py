@@ -135,7 +135,11 @@ class Rounds:
 
     def begin_problem(self, state: State, changed: Tensor, had_ended: Tensor) -> None:
         """The functions or the point of these members have `changed`."""
-        if self._records.whole is not None and bool(changed.any()):
+        if not bool(changed.any()):
+            return
+        if not self.problem.smoothing.kinks:  # The closure may be another.
+            self.problem.read_kinks()
+        if self._records.whole is not None:
             own = self._records.read(state).begin_problem(changed)
             is_stale = own.is_stale | (own.is_smoothed & changed & had_ended)
             began = state.counters.iterations.where(changed, own.began)
