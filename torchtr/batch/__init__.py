@@ -94,6 +94,11 @@ def indices(mask: Tensor) -> Tensor:
     return mask.nonzero().squeeze(1)
 
 
+def list_marked(marks: Tensor) -> Tensor:
+    """(batch, most of any member): the places of each member's marks, filled up with unmarked ones."""
+    return marks.byte().argsort(dim=1, descending=True, stable=True)[:, : int(marks.sum(1).max())]
+
+
 def largest(values: Tensor) -> Tensor:
     """The L∞ norm of the last dimension, which may be empty."""
     return values.abs().amax(-1) if values.shape[-1] else values.sum(-1)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
 from ..algorithm.variants import Settings
-from ..batch import indices, take
+from ..batch import indices, list_marked, take
 from ..batch.spectra import MOST_MATRICES
 from ..problem.derivatives import Differentiator, Tape
 from ..problem.functions import FunctionProblem
@@ -102,7 +102,7 @@ class _System:
         rows, fixed = active_set(tape, solution, derivatives, self.bounds)
         rows = drop_cancelled(rows, derivatives.jacobian, self.kinks, self.epsilon)
         # Only the active rows take part, and they may be few among thousands.
-        order = rows.byte().argsort(dim=1, descending=True, stable=True)[:, : int(rows.sum(1).max())]
+        order = list_marked(rows)
         jacobian = derivatives.jacobian.masked_fill(~rows.unsqueeze(2), 0.0)
         jacobian = jacobian.take_along_dim(order.unsqueeze(2), 1)
         if self.matrix_free:

@@ -75,7 +75,7 @@ class TracedProblem(Problem):
 
     def note_smoothing(self) -> None:
         """The programs know only the sharp functions."""
-        self._failed, self._trace, self._programs, self.is_unchanged = True, None, {}, False
+        self._stop_tracing()
         super().note_smoothing()
 
     def values(self, x: Tensor, members: Tensor) -> Values:
@@ -138,6 +138,9 @@ class TracedProblem(Problem):
                 f"The reason: {reason}",
                 stacklevel=2,
             )
+        self._stop_tracing()
+
+    def _stop_tracing(self) -> None:
         self._failed, self._trace, self._programs, self.is_unchanged = True, None, {}, False
 
     def _watch(self, variables: Sequence[Tensor], data: Sequence[Tensor], members: int) -> Any:

@@ -54,7 +54,7 @@ def move_centres(here: Survey, mask: Tensor) -> None:
     """The update of the method of multipliers: each centre goes to its maximiser."""
     for name, (shape, z, weight) in here.sightings.items():
         if (kink := here.get_kink(name)) is not None:
-            centre = shape.project(kink.move(shape, z)).where(kink.width.unsqueeze(-1) > 0, kink.centre)
+            centre = kink.find_gradient(shape, z).where(kink.width.unsqueeze(-1) > 0, kink.centre)
             is_convex = weight[..., kink.ranks[0] - 1] >= 0
             _store(here, name, kink._replace(centre=centre, is_convex=is_convex), mask)
 
@@ -99,7 +99,7 @@ def find_faces(here: Survey) -> dict[str, Face]:
         kink = _add_ranks(here, name) if bool((sharp[name] & (distances == 0)).any()) else here.get_kink(name)
         if kink is None:
             continue
-        ranks, u = kink.ranks[0], shape.project(kink.move(shape, z))
+        ranks, u = kink.ranks[0], kink.find_gradient(shape, z)
         tolerance = here.measure_size(name) * here.problem.epsilon**HELD_POWER
         is_tied = shape.shift(z, ranks).abs() <= tolerance.unsqueeze(-1)
         is_held = shape.find_free(u) | (is_tied & (distances <= tolerance)[..., ranks - 1, None])

@@ -9,9 +9,8 @@ from ...problem.errors import is_domain_error
 from ...problem.kinks import Sightings, weigh
 from ...problem.kinks.envelopes import Kink, Sighting
 
-ON_KINK_POWER = (
-    0.4  # Within this power of the precision, a point is too near a kink for its side to be known.
-)
+# Within this power of the precision, a point is too near a kink for its side to be known.
+ON_KINK_POWER = 0.4
 
 Marks = dict[str, Tensor]  # for each operation: flags with the members first, on the functions' device
 
@@ -42,7 +41,7 @@ class Survey:
         for name, (shape, z, weight) in self.sightings.items():
             if (kink := self.get_kink(name)) is None:
                 continue
-            ranks, u = kink.ranks[0], shape.project(kink.move(shape, z))
+            ranks, u = kink.ranks[0], kink.find_gradient(shape, z)
             weight = weight[..., ranks - 1].abs() * (kink.width > 0)
             gaps = dot(shape.find_subgradient(z, ranks) - u, shape.shift(z, ranks)).abs()
             gap, changes = gap + (weight * gaps).flatten(1).sum(1), largest(u - kink.centre) * (weight > 0)

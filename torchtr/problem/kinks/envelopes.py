@@ -29,6 +29,9 @@ class Kink(NamedTuple):
         """The point whose projection is the envelope's gradient."""
         return shape.move(z, self.centre, self.width.clamp_min(TINY).unsqueeze(-1), self.ranks[0])
 
+    def find_gradient(self, shape: Set, z: Tensor) -> Tensor:
+        return shape.project(self.move(shape, z))
+
 
 class Sighting(NamedTuple):
     """One operation in one call."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import dot
+from ...batch import dot, list_marked
 from .envelopes import Envelopes
 from .sets import BALL, SIMPLEX, Set
 
@@ -44,5 +44,4 @@ class Faces(Envelopes):
         if not self._rows:
             return self._members.new_zeros(len(self._members), 0, dtype=torch.float64)
         rows, is_held = (torch.cat(parts, 1) for parts in zip(*self._rows, strict=True))
-        order = is_held.byte().argsort(dim=1, descending=True, stable=True)[:, : int(is_held.sum(1).max())]
-        return (rows * is_held).gather(1, order)
+        return (rows * is_held).gather(1, list_marked(is_held))
