@@ -341,7 +341,7 @@ def test_mistakes_get_a_clear_error(mistake, words):
 def test_too_large_is_refused_with_the_way_out(hessian):
     x = torch.ones(200_000, requires_grad=True)
     with pytest.raises(ValueError, match="200,000 variables.*lbfgs"):
-        TRNLP([x], hessian=hessian).step(x.sum)
+        TRNLP([x], hessian=hessian).step(lambda: x.sum() ** 2)
     with pytest.raises(ValueError, match="200,000 constraint rows.*`lower`"):
         TRNLP([x], lambda: ge(x), norm="inf").step(x.sum)
 

@@ -114,7 +114,7 @@ def _solve(
     # A chain of warm starts draws one curve in the log.
     first_step = 0 if warm_start is None else warm_start._layout.get("steps", 0)
     solver, monitor = Solver(options.qp), Monitor(options, first_step=first_step)
-    run = Run(rounds := Rounds(problem), solver, settings, state, monitor.record)
+    run = Run(rounds := Rounds(problem), solver, settings, options, state, monitor.record)
     del state  # The run holds it in chunks.
 
     def result() -> Result:

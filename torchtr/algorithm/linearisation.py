@@ -11,7 +11,7 @@ from ..problem.base import Problem
 from ..problem.derivatives import Derivatives
 from ..problem.domain import try_derivatives
 from ..problem.variables import Bounds
-from ..qp.program import add_diagonal
+from ..qp.program import Hessian, add_diagonal
 from .hessian.bfgs import Pair
 from .paper.acceptance import CONTRACTION
 from .paper.model import Box, Model, Norm, norm
@@ -183,6 +183,7 @@ def _update_hessian(
         distances = measure_distances(model.x, state.iterate.previous_x, bounds)
         boundary, explained, diagonal = boundary.fit(distances, box.to_model(change), quasi_newton.has_pair)
         change, diagonal = change - box.to_user(explained), box.to_user(box.to_user(diagonal))
+    hessian: Hessian
     quasi_newton, hessian = quasi_newton.update(Pair(step, change, approximate), initial, settings.hessian)
     hessian = hessian if diagonal is None else add_diagonal(hessian, diagonal)
     if exact is not None and isinstance(hessian, Tensor):

@@ -9,7 +9,14 @@ from .paper.normal import NormalProgress
 from .paper.step import Step
 from .state import State
 from .termination import status as outcomes
-from .termination.optimality import Tolerances, find_unresolved_rows, is_feasible, is_kkt, is_near_kkt
+from .termination.optimality import (
+    Tolerances,
+    find_unresolved_rows,
+    is_feasible,
+    is_gain_small,
+    is_kkt,
+    is_near_kkt,
+)
 from .termination.outcome import Residuals, measure_residuals
 from .termination.progress import ERROR_DECREASE
 from .variants import Settings, Variant
@@ -29,6 +36,8 @@ def check_termination(
     kkt = is_kkt(residuals, model, state.scaling, tolerances, strict=True) if bool(near.any()) else near
     if bool((limits.settled & ~kkt).any()):
         kkt = kkt | (limits.settled & is_kkt(residuals, model, state.scaling, tolerances, strict=False))
+    if settings.is_sparse:
+        kkt = kkt & is_gain_small(residuals, step.vector, state.scaling, tolerances, limits.settled)
     findings = kkt, limits, residuals, previous_violation
     state, status = _decide(state, model, step.normal, findings, tolerances, settings.rules)
     return state, status if bool(status.any()) else None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,9 +17,11 @@ from .paper.step import Step, compute_step
 from .paper.subproblem import Subproblem
 from .safeguards import scaling, stabilisation, steering
 from .safeguards.arc_search import search_arc
-from .safeguards.correction import correct_trial
+from .safeguards.correction import NEW_SUBPROBLEM, correct_trial
 from .safeguards.extrapolation import extrapolate
 from .safeguards.redundancy import drop_redundant_rows
+from .safeguards.sparse.projection import PROJECTION
+from .safeguards.sparse.step import build_sparse_subproblem, compute_sparse_step
 from .safeguards.sqp_step import compute_sqp_step
 from .safeguards.units import estimate_units
 from .termination.optimality import Tolerances
@@ -91,7 +94,7 @@ ROBUST = Variant(
     build_subproblem=build_subproblem,
     compute_step=compute_sqp_step,
     steer_penalty=steering.follow_multipliers,
-    review_trial=correct_trial,
+    review_trial=partial(correct_trial, NEW_SUBPROBLEM),
     extrapolate=extrapolate,
     is_better=rank_by_violation,
     suspect_multipliers=None,
@@ -119,6 +122,19 @@ STABILISED = ROBUST._replace(
     changes_norm=False,
 )
 
+# What it becomes for a large sparse problem.
+SPARSE = ROBUST._replace(
+    choose_radius=scaling.choose_wide_radius,
+    estimate_units=PAPER.estimate_units,
+    select_rows=PAPER.select_rows,
+    build_subproblem=build_sparse_subproblem,
+    compute_step=compute_sparse_step,
+    steer_penalty=steering.follow_euclidean_multipliers,
+    review_trial=partial(correct_trial, PROJECTION),
+    restoration_ratio=1e10,  # A fine grid's multipliers are far larger than its gradient's entries.
+    changes_norm=False,
+)
+
 VARIANTS = {"paper": PAPER, "robust": ROBUST}
 
 
@@ -135,6 +151,10 @@ class Settings(NamedTuple):
     @property
     def is_stabilised(self) -> bool:
         return self.norm == "squared"
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.hessian.is_sparse
 
     def at_kinks(self) -> "Settings":
         """An envelope's curvature jumps, which a quasi-Newton B follows only slowly."""

@@ -12,10 +12,12 @@ from ..batch.directions import perturbation_direction
 from ..fusion import fused
 from ..problem.base import Problem
 from ..problem.perturbation import perturb
+from ..qp import LowRank
 from .paper.model import Model
 from .paper.subproblem import Subproblem
 from .safeguards import probes, saddles
 from .safeguards.phases import PERTURBATION
+from .safeguards.sparse.saddles import find_downhill
 from .state import State
 from .termination.optimality import Tolerances
 from .termination.status import SUSPECT_MULTIPLIERS
@@ -58,7 +60,12 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
     # A lower point nearby counts even against a point that the run has come back to. Mere doubts do not.
     untested, direction = _let_loss_pull(state, model, direction)
     uninformed, steps = untested, torch.zeros_like(direction)
-    if settings.hessian.affordable:
+    if settings.is_sparse and settings.hessian.affordable:
+        accuracy = _measure_accuracy(state, model, settings.tolerances)
+        downhill, flat, more = find_downhill(problem, subproblem, site, *accuracy)
+        direction, spent = direction.where(direction.any(1, True), downhill), spent + more
+        uninformed = untested & flat & _is_at_origin(state)
+    elif settings.hessian.affordable:
         model, known = saddles.fetch_exact_hessian(problem, subproblem, site.multipliers.rows)
         scale, tolerance = _measure_accuracy(state, model, settings.tolerances)
         downhill, doubt = saddles.examine_curvature(
@@ -124,7 +131,7 @@ def _weigh_curvature(
 def _compare_values(problem: Problem, model: Model, site: probes.Site) -> Doubts:
     """The shift is a direction of descent that the gradient does not show."""
     hessian = model.hessian if model.box.units is None and not bool(model.quasi_newton.any()) else None
-    assert hessian is None or isinstance(hessian, Tensor)
+    assert not isinstance(hessian, LowRank)
     direction, refuted, spent = Doubts.none(model)
     if len(suspects := indices(probes.screen(problem, site, hessian, model.epsilon))):
         part, sizes = take((site, model.row_scale * model.box.extent.unsqueeze(1)), suspects)
@@ -138,7 +145,7 @@ def _compare_values(problem: Problem, model: Model, site: probes.Site) -> Doubts
 def has_huge_multipliers(state: State, model: Model) -> Tensor:
     """Whether the terms that the rows add to ∇L dwarf the gradient."""
     multipliers = (state.outcome.latest.multipliers.rows * model.row_scale).abs()
-    least = SUSPECT_MULTIPLIERS * largest(model.gradient)
+    least = SUSPECT_MULTIPLIERS * model.force
     large = multipliers.sum(1) > least
     if bool(large.any()):  # A row's gradient may have shrunk since it was scaled.
         large &= largest(combine(multipliers, model.jacobian.abs())) > least

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .operator import Operator
 from .selection import select_members
+from .sparse import Sparse
 
 Batched = TypeVar("Batched")
 
@@ -109,15 +110,19 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(-1)
 
 
-def combine(weights: Tensor, rows: Tensor | Operator) -> Tensor:
+def combine(weights: Tensor, rows: Tensor | Operator | Sparse) -> Tensor:
     """Aᵀw: (batch, m) and (batch, m, n) to (batch, n). Also Aw, for a symmetric A."""
     if isinstance(rows, Operator):
         return rows.transposed_times(weights[0]).unsqueeze(0)
+    if isinstance(rows, Sparse):
+        return rows.transposed_times(weights)
     return torch.bmm(weights.unsqueeze(1), rows).squeeze(1)
 
 
-def apply(rows: Tensor | Operator, vector: Tensor) -> Tensor:
+def apply(rows: Tensor | Operator | Sparse, vector: Tensor) -> Tensor:
     """Av: (batch, m, n) and (batch, n) to (batch, m)."""
     if isinstance(rows, Operator):
         return rows.times(vector[0]).unsqueeze(0)
+    if isinstance(rows, Sparse):
+        return rows.times(vector)
     return torch.bmm(vector.unsqueeze(1), rows.mT).squeeze(1)

@@ -53,6 +53,14 @@ def compile_kernel(
     return kernel
 
 
+def compile_function(function: Callable[..., Any]) -> Any:
+    """For a loop over NumPy arrays that Python calls."""
+    compiled = numba.njit(function)
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _Cache(function, [])
+    return compiled
+
+
 def compile_inner(flags: dict[str, Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """For a function that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=_InnerCompiler, **flags)

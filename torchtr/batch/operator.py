@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .allocation import allocate
+from .sparse import Sparse
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,8 @@ def allocate_matrix(rows: int, columns: int, like: Tensor) -> Tensor:
     )
 
 
-def measure_rows(rows: Tensor | Operator) -> Tensor:
+def measure_rows(rows: Tensor | Operator | Sparse) -> Tensor:
     """The length of each row: (batch, m, n) to (batch, m)."""
+    if isinstance(rows, Sparse):
+        return rows.sum_rows(rows.values.square()).sqrt_()
     return rows.lengths.unsqueeze(0) if isinstance(rows, Operator) else torch.linalg.vector_norm(rows, dim=2)

@@ -13,10 +13,13 @@ from ..algorithm.state import State
 from ..algorithm.variants import Settings
 from ..batch import take
 from ..batch.transfer import HOST, move
+from ..options import Options
 from ..problem.base import Problem
 from ..qp import Solver
 from ..status import Status
 from .chunks import Sorted, count_members, have_waited_enough, join_by_norm, join_on, may_wait, sort_members
+from .settings import choose_settings
+from .sparsity import has_many_rows
 
 RESERVED_TIME = 0.15  # a few iterations, even where they are slow
 
@@ -41,10 +44,16 @@ class Run:
     """The states of all members. An exception in an iteration leaves them as they were."""
 
     def __init__(
-        self, rounds: Rounds, solver: Solver, settings: Settings, state: State, observe: Observer
+        self,
+        rounds: Rounds,
+        solver: Solver,
+        settings: Settings,
+        options: Options,
+        state: State,
+        observe: Observer,
     ) -> None:
         self.problem, self.solver, self.settings, self._observe = rounds.problem, solver, settings, observe
-        self._rounds = rounds
+        self._rounds, self._options = rounds, options
         self._device = state.members.device
         self._most = settings.placement.chunk
         self.running, self.finished = self._sort([state])
@@ -65,6 +74,7 @@ class Run:
 
     def stop(self, reason: Status) -> None:
         """Test the running members where they stand, and end them for this `reason`."""
+        self._leave_device()
         self._commit(self._conclude(self._waiting), self.running, [])
         sweep = []
         for chunk in self.running:
@@ -94,12 +104,25 @@ class Run:
         return self.settings._replace(norm="l1") if bool(chunk.recovery.l1[0]) else self.settings
 
     def _choose_hessian(self) -> None:
-        if self.settings.hessian.is_exact_at_kinks and self.problem.smoothing.kinks:
-            self.settings = self.settings.at_kinks()
-            self.running = [
-                chunk._replace(quasi_newton=QuasiNewton.start(chunk.iterate.x, "exact"))
-                for chunk in self.running
-            ]
+        """Kinks may call for an exact one, and a sparse one may have become dense."""
+        problem, old = self.problem, self.settings
+        if old.hessian.is_exact_at_kinks and problem.smoothing.kinks:
+            self.settings = old.at_kinks()
+        elif (
+            old.hessian.kind == "exact" and problem.sparsity is not None and not problem.sparsity.has_hessian
+        ):
+            if not has_many_rows(problem):
+                problem.adopt_sparsity(None)
+            self.settings = choose_settings(problem, self._options, stabilised=False)
+        else:
+            return
+        kind = self.settings.hessian.kind
+        self.running = [
+            chunk.forget_progress(chunk.running & (old.norm != self.settings.norm))._replace(
+                quasi_newton=QuasiNewton.start(chunk.iterate.x, kind)
+            )
+            for chunk in self.running
+        ]
 
     def _leave_device(self) -> None:
         """Take the running members to the host, once they are too few to be worth a device's launches."""

@@ -2,17 +2,20 @@
 
 from typing import Any, NamedTuple, cast
 
+from torch import Tensor
+
 from ..algorithm.hessian.limited_memory import DENSE_VARIABLES, SHORT_MEMORY
 from ..algorithm.hessian.long_memory import choose_long_memory
 from ..algorithm.hessian.quasi_newton import HessianModel
 from ..algorithm.paper.model import Norm
 from ..algorithm.termination.optimality import Tolerances
-from ..algorithm.variants import PAPER, STABILISED, VARIANTS, Settings, Variant
+from ..algorithm.variants import PAPER, SPARSE, STABILISED, VARIANTS, Settings, Variant
 from ..options import Options
 from ..problem.base import Problem
 from ..problem.variables import is_double
-from .dependence import PIVOTING_ROWS
+from .dependence import PIVOTING_ROWS, allows_stabilisation, needs_stabilisation
 from .sizes import MOST_DENSE_VARIABLES, check_size, choose_placement
+from .sparsity import choose_sparsity
 
 # An exact Hessian takes n backward passes, which pay up to this many variables and graph entries in all.
 EXACT_VARIABLES, EXACT_ENTRIES = 200, 2**26
@@ -31,11 +34,27 @@ class _Given(NamedTuple):
         return self.value
 
 
+def choose_rules(
+    problem: Problem, x: Tensor, members: Tensor, options: Options, stabilised: bool | None
+) -> bool:
+    """Make the problem sparse if that serves. Returns whether it is `stabilised`, which may be known."""
+    if not allows_stabilisation(options):
+        stabilised = False
+    if not stabilised:
+        choose_sparsity(problem, x, members, options)
+    if problem.sparsity is not None:
+        return False
+    return needs_stabilisation(problem, x, members) if stabilised is None else stabilised
+
+
 def choose_settings(problem: Problem, options: Options, stabilised: bool) -> Settings:
     """Choose what the options leave open, and refuse a problem that fits no path."""
     rules, n, m = VARIANTS[options.variant], problem.variables.count, max(problem.rows.count, 1)
     kind = _choose_hessian(problem, rules) if options.hessian == "auto" else options.hessian
-    if stabilised:
+    if sparsity := problem.sparsity:
+        rules, memory = SPARSE, SHORT_MEMORY._replace(dense_variables=0)
+        kind = "exact" if sparsity.has_hessian else "lbfgs"
+    elif stabilised:
         rules, kind, memory = STABILISED, "lbfgs", choose_long_memory(problem.variables.widths)
     else:
         memory = SHORT_MEMORY
@@ -60,12 +79,14 @@ def choose_settings(problem: Problem, options: Options, stabilised: bool) -> Set
     cheap = n <= DENSE_VARIABLES and n * differentiator.entries <= EXACT_ENTRIES and not differentiator.custom
     if n > DENSE_VARIABLES:  # A large model's many weights near zero would only pass for small.
         rules = rules._replace(estimate_units=PAPER.estimate_units)
-    affordable = (cheap and not stabilised) or kind == "exact"
+    affordable = (cheap and not stabilised and not sparsity) or kind == "exact"
     automatic = options.hessian == "auto"
-    hessian = HessianModel(kind, automatic, rules.self_scaling_bfgs, affordable, memory)
-    if automatic and kind != "exact" and rules.prefers_exact_hessian and not stabilised:
+    hessian = HessianModel(
+        kind, automatic, rules.self_scaling_bfgs, affordable, memory, is_sparse=bool(sparsity)
+    )
+    if automatic and kind != "exact" and rules.prefers_exact_hessian and not (stabilised or sparsity):
         hessian = hessian._replace(is_exact_at_kinks=_affords_exact_at_kinks(problem))
-    norm = cast(Norm, "squared" if stabilised else options.norm or "inf")
+    norm = cast(Norm, "l2" if sparsity else "squared" if stabilised else options.norm or "inf")
     settings = Settings(
         rules, hessian, Tolerances(problem.epsilon, *tolerances), norm, int(options.max_iter), placement
     )

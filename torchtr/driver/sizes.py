@@ -16,6 +16,7 @@ MOST_DENSE_VARIABLES = 10_000  # A dense subproblem costs n³: at this size, min
 # Chunks with this many derivative entries, or members, spread the overhead and still fit the cache.
 CHUNK_ENTRIES, CHUNK_MEMBERS = 2**23, 2**14
 DERIVATIVE_COPIES = 6  # that an iteration holds at once on the host, or with limited memory
+SPARSE_COPIES = 2  # A sparse entry counts for so many, since each product makes a copy.
 # The same for dense matrices on a device, as measured on the simulated one: with the interior-point method,
 DENSE_COPIES = 15
 # or with the dual one, which adds copies of its own matrix. Then copies of the functions' graph, and vectors.
@@ -34,12 +35,18 @@ def choose_placement(problem: Problem, hessian: str, qp: str, pairs: int, stabil
     n, m = problem.variables.count, max(problem.rows.count, 1)
     size, device = problem.variables.size, problem.variables.device
     entries = n * (m + (4 * pairs if hessian == "lbfgs" else n))
-    if stabilised and n * m > MOST_ENTRIES and problem.has_products:
+    if problem.sparsity is not None:
+        entries = (len(problem.sparsity.compression.pattern.rows) + n + m) * SPARSE_COPIES + 4 * pairs * n * (
+            hessian == "lbfgs"
+        )
+    elif stabilised and n * m > MOST_ENTRIES and problem.has_products:
         # At once it holds two blocks of the Jacobian, the graph twice with its factors, and the pairs.
         entries = (2 * MOST_ENTRIES + 3 * problem.differentiator.entries) // DERIVATIVE_COPIES + 2 * pairs * n
     host_chunk, available = max(1, min(CHUNK_MEMBERS, CHUNK_ENTRIES // entries)), measure_memory(device)
     needed, placement = DERIVATIVE_COPIES * entries, Placement(host_chunk, host_chunk)
-    if device.type != "cpu":
+    if problem.sparsity is not None:  # Its factorisations run on the host.
+        placement = Placement(host_chunk, host_chunk, small=size)
+    elif device.type != "cpu":
         small = last = 0
         if problem.serves_host and qp != "qpth":
             on_host = hessian != "lbfgs" and (qp == "native" or not has_qpth())

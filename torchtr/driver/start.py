@@ -13,8 +13,7 @@ from ..options import Options
 from ..problem.base import Problem
 from ..problem.perturbation import probe
 from ..status import Status
-from .dependence import allows_stabilisation, needs_stabilisation
-from .settings import choose_settings
+from .settings import choose_rules, choose_settings
 
 # The size of a problem is not known before its first evaluation, so that takes this many members at most.
 FIRST_MEMBERS, FIRST_MEMBERS_ON_A_DEVICE = 1024, 32
@@ -30,10 +29,7 @@ def start_cold(
     """Evaluate at `x`, which is within the bounds. An earlier run may have decided on `stabilised`."""
     first = len(x) if problem.evaluates_all else FIRST_MEMBERS if x.is_cpu else FIRST_MEMBERS_ON_A_DEVICE
     values = [problem.values(x[:first], members[:first])]
-    if not allows_stabilisation(options):
-        stabilised = False
-    elif stabilised is None:
-        stabilised = needs_stabilisation(problem, x[:first], members[:first])
+    stabilised = choose_rules(problem, x[:first], members[:first], options, stabilised)
     settings = choose_settings(problem, options, stabilised)
     if not problem.has_loss_gradient:
         _check_constant_loss(problem, x[:first], members[:first], values[0].loss)

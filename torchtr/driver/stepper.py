@@ -26,11 +26,10 @@ from ..result import Result
 from ..status import Status
 from ..storage import LayoutError, check_layout, load, schema, store
 from ..text.causes import Cause
-from .dependence import allows_stabilisation, needs_stabilisation
 from .results import Snapshot, build_result
 from .revision import evaluate_jumps, find_changes, reported_x, revise
 from .run import RESERVED_TIME, Observer, Run
-from .settings import choose_settings
+from .settings import choose_rules, choose_settings
 from .start import start_cold
 
 # A minibatch that lacks a class may have no finite value. Only more than this many in a row are a fault.
@@ -162,7 +161,7 @@ class Stepper:
     def _open_run(self) -> Iterator[Run]:
         """A run from the state, which it replaces however it ends."""
         assert self.state is not None and self._settings is not None
-        run = Run(self.rounds, self.solver, self._settings, self.state, self._observe)
+        run = Run(self.rounds, self.solver, self._settings, self.options, self.state, self._observe)
         try:
             with reuse_memory():
                 yield run
@@ -189,6 +188,8 @@ class Stepper:
                 values = problem.values(x, self.members)
             if settings is None:
                 settings, state = self._resume(state)
+        if settings is not None and settings.is_sparse and problem.sparsity is None:
+            settings = None  # Other constraints have come.
         if state is None or settings is None or problem.rows.layout != self.rows.layout:
             self.rounds.clear()
             settings, fresh = start_cold(problem, given, self.members, self.options)
@@ -227,11 +228,9 @@ class Stepper:
         if self._is_loaded:
             check_layout(self.rows.layout, self.problem.rows.layout, "the loaded state")
         self._is_loaded = False
-        stabilised, x = self.stabilised, state.iterate.x
-        if not allows_stabilisation(self.options):
-            stabilised = False
-        elif not (stabilised or state.quasi_newton.memory.shape[1]):  # It has no curvature to lose.
-            stabilised = needs_stabilisation(self.problem, x, self.members)
+        x, has_curvature = state.iterate.x, bool(state.quasi_newton.memory.shape[1])
+        earlier = self.stabilised if self.stabilised or has_curvature else None
+        stabilised = choose_rules(self.problem, x, self.members, self.options, earlier)
         settings = choose_settings(self.problem, self.options, stabilised)
         if settings.hessian.kind != self.hessian or stabilised != self.stabilised:
             state = state._replace(quasi_newton=QuasiNewton.start(x, settings.hessian.kind))

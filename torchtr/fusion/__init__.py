@@ -1,7 +1,8 @@
 """Runs a rule of the algorithm as one call of the interpreter, in the place of its many tensor operations.
 
 The rule stays ordinary torch code. It is called once for each shape of problem with `symbolic` tensors, which
-write its `assembly`. On other devices, for large problems and with an Operator, it is simply called.
+write its `assembly`. On other devices, for large problems and with an Operator or a sparse
+matrix, it is simply called.
 """
 
 import math
@@ -17,6 +18,7 @@ from torch import Tensor
 from ..batch import list_items
 from ..batch.allocation import allocate_all
 from ..batch.operator import Operator
+from ..batch.sparse import Sparse
 from .assembly import Assembly, TooLarge
 from .symbolic import RECORDING, Symbolic
 
@@ -74,7 +76,7 @@ class _Plan:
         self._given_constants = self._select_constants(items)
         self._first = next(place for place, item in enumerate(items) if isinstance(item, Tensor))
         self._is_cpu = items[self._first].is_cpu
-        if self._is_cpu and Operator not in self._types:
+        if self._is_cpu and {Operator, Sparse}.isdisjoint(self._types):
             with suppress(TooLarge), RECORDING.switch_on():
                 symbols = _make_symbols(items, assembly)
                 outputs = self._plan_result(rule(*symbols[:count]), symbols)

@@ -22,6 +22,7 @@ from .kinks.graph import profile_kinks
 from .modes import CopyInferenceTensors, is_about_inference_tensors
 from .operators import Operators
 from .rows import Rows, concatenate
+from .sparsity import Sparsity
 from .variables import Bounds, Variables, is_double
 
 SINGLE = torch.finfo(torch.float32).eps
@@ -96,6 +97,7 @@ class Problem(ABC):
         self.epsilon = variables.epsilon  # of the coarsest dtype that the variables pass through
         self.shows_single = not is_double(self.epsilon)  # whether the user can see that it is not float64
         self.half_precision = False
+        self.sparsity: Sparsity | None = None
         self.has_loss_gradient = True
         self.smoothing, self.seconds = Smoothing(variables), 0.0
         self._inspected = self._copies_inference_tensors = False
@@ -123,16 +125,23 @@ class Problem(ABC):
         partial, (weights, places) = len(latest.tape.loss) != len(members), self._send((weights, members))
         if partial and weights is not None:
             weights = put(weights.new_zeros(len(latest.tape.loss), weights.shape[1]), places, weights)
-        derivatives = self.differentiator(latest.tape, weights)
+        derivatives = (self.sparsity or self.differentiator)(latest.tape, weights)
         if weights is not None:
             self.smoothing.relax(places)
         if partial:
-            derivatives = take(derivatives, places)
+            derivatives = take(derivatives, places.to(derivatives.gradient.device))
         derivatives = self._fetch(derivatives, x)
         # A rejected step comes back to this point.
         self._differentiated = latest._replace(tape=None), derivatives._replace(hessian=None)  # type: ignore[arg-type]
         self.seconds += time.perf_counter() - start
         return latest.values, derivatives
+
+    def find_tape(self, x: Tensor, members: Tensor) -> Tape:
+        """The evaluation at `x`, with its graph."""
+        return self._evaluate(x, members).tape
+
+    def adopt_sparsity(self, sparsity: Sparsity | None) -> None:
+        self.sparsity, self._differentiated = sparsity, None
 
     def linearise(self, x: Tensor, members: Tensor) -> tuple[Values, Derivatives]:
         """Like `derivatives` with no Hessian. The Jacobian of a single problem is an Operator."""
@@ -310,6 +319,7 @@ class Problem(ABC):
         self.shows_single = max(self.variables.epsilon, shown) >= SINGLE
         self.epsilon = min(max(self.epsilon, shown, profile.epsilon), SINGLE)
         self.differentiator = Differentiator(self.variables, profile, len(tape.loss))
+        self.sparsity = None
         self.read_kinks(tape)
         self._operators, self._inspected = Operators(self.differentiator, tape, self.epsilon), True
 

@@ -46,8 +46,8 @@ class Tape(NamedTuple):
 
 class Derivatives(NamedTuple):
     gradient: Tensor  # (members, n)
-    jacobian: Any  # (members, m, n), or from `Problem.linearise` an Operator
-    hessian: Tensor | None  # (members, n, n): of the Lagrangian, where it was asked for and exists
+    jacobian: Any  # (members, m, n): a tensor, Sparse, or from `Problem.linearise` an Operator
+    hessian: Any  # (members, n, n): of the Lagrangian, where it was asked for and exists
     unused: Tensor | None  # (members, n): variables that no output depends on, if there are any
     is_finite: bool = False  # whether all are known to be
 
@@ -90,7 +90,7 @@ class Differentiator:
                         self._check_custom(tape, outputs)
                     hessian, both = self._differentiate_twice(tape, outputs, weights, by_columns, reached)
                 except RuntimeError as error:
-                    self._backward(outputs, tape.inputs, torch.ones_like(outputs))  # Raises any other fault.
+                    self.backward(outputs, tape.inputs, torch.ones_like(outputs))  # Raises any other fault.
                     self.second_order_error = error
             elif weights is not None and not outputs.requires_grad:
                 hessian = weights.new_zeros(size, n, n)
@@ -98,7 +98,7 @@ class Differentiator:
                 both = self._differentiate_rows(tape, outputs, reached)
         gradient = both[:, 0]
         if tape.gradient is not None:
-            gradient = self._flatten(tape.inputs, tape.gradient, size, reached)
+            gradient = self.flatten(tape.inputs, tape.gradient, size, reached)
         return Derivatives(gradient, both[:, 1:], hessian, self._mark_unused(reached, size))
 
     def sample(self, tape: Tape, weights: Tensor, direction: Tensor | None) -> Derivatives:
@@ -110,31 +110,31 @@ class Differentiator:
             if outputs.requires_grad:
                 seed, twice = weights.to(outputs.dtype), direction is not None
                 found = torch.autograd.grad(outputs, inputs, seed, True, twice, allow_unused=True)
-            gradient, product = self._flatten(inputs, found, size, reached), None
+            gradient, product = self.flatten(inputs, found, size, reached), None
             if direction is not None:
                 found = (
-                    self._backward(gradient, inputs, direction)
+                    self.backward(gradient, inputs, direction)
                     if gradient.requires_grad
                     else [None] * len(inputs)
                 )
-                product = self._flatten(inputs, found, size)
+                product = self.flatten(inputs, found, size)
         return Derivatives(gradient.detach(), weights[:, :0], product, self._mark_unused(reached, size))
 
-    def add_gradient(self, tape: Tape, jacobian: Operator) -> Derivatives:
+    def add_gradient(self, tape: Tape, jacobian: Operator | None) -> Derivatives:
         """The derivatives, from a Jacobian that was found elsewhere."""
         found, reached = tape.gradient or [None] * len(tape.inputs), find_reached(tape.rows, tape.inputs)
         if tape.gradient is None and tape.loss.requires_grad:
             with torch._C._DisableAutocast():
-                found = self._backward(tape.loss, tape.inputs, torch.ones_like(tape.loss))
-        gradient = self._flatten(tape.inputs, found, 1, reached)
-        return Derivatives(gradient, jacobian, None, self._mark_unused(reached, 1))
+                found = self.backward(tape.loss, tape.inputs, torch.ones_like(tape.loss))
+        gradient = self.flatten(tape.inputs, found, size := len(tape.loss), reached)
+        return Derivatives(gradient, jacobian, None, self._mark_unused(reached, size))
 
     def pull_back(self, tape: Tape, weights: Tensor) -> Tensor:
         """Jᵀ·weights, with its graph if they require grad."""
         with torch.enable_grad(), torch._C._DisableAutocast():
             seed, twice = weights.to(tape.rows.dtype), weights.requires_grad
             found = torch.autograd.grad(tape.rows, tape.inputs, seed, True, twice, allow_unused=True)
-            return self._flatten(tape.inputs, found, len(weights))
+            return self.flatten(tape.inputs, found, len(weights))
 
     def has_products(self, tape: Tape) -> bool:
         """Whether the rows' backward pass can be differentiated, which gives products with J."""
@@ -151,10 +151,10 @@ class Differentiator:
         leaves = [inputs[place] for place in used]
 
         def one(seed: Tensor) -> tuple[Tensor]:
-            found = _fill_gaps(leaves, self._backward(rows, leaves, seed.unsqueeze(0)))
+            found = _fill_gaps(leaves, self.backward(rows, leaves, seed.unsqueeze(0)))
             return (concatenate([to_real(part).reshape(1, -1) for part in found]),)
 
-        found = self._for_each_unit(one, rows, entries)[0][0]
+        found = self.for_each_unit(one, rows, entries)[0][0]
         return (
             found
             if found.dtype == torch.float64
@@ -177,8 +177,8 @@ class Differentiator:
         """
         seed = torch.ones_like(outputs).cumsum(1).sqrt_().requires_grad_()
         found = torch.autograd.grad(outputs, tape.inputs, seed, create_graph=True, allow_unused=True)
-        square = self._flatten(tape.inputs, found, len(outputs)).square().sum(1)
-        (slope,) = self._backward(square, [seed], torch.ones_like(square))
+        square = self.flatten(tape.inputs, found, len(outputs)).square().sum(1)
+        (slope,) = self.backward(square, [seed], torch.ones_like(square))
         if slope is None or bool(
             (((slope * seed).sum(1) - 2 * square).abs() > LINEARITY_TOLERANCE * square).any()
         ):
@@ -191,12 +191,12 @@ class Differentiator:
 
         def passes(output: Tensor) -> Tensor:
             def one(seed: Tensor) -> tuple[Tensor]:
-                found = self._backward(output, tape.inputs, seed.expand(size, -1))
-                return (self._flatten(tape.inputs, found, size, reached),)
+                found = self.backward(output, tape.inputs, seed.expand(size, -1))
+                return (self.flatten(tape.inputs, found, size, reached),)
 
             if not output.requires_grad:
                 return output.new_zeros((size, output.shape[1], self.variables.count), dtype=torch.float64)
-            return self._for_each_unit(one, output)[0]
+            return self.for_each_unit(one, output)[0]
 
         if size * count * self.entries < SMALL_WORK and tape.rows.requires_grad:
             return passes(outputs)
@@ -211,19 +211,19 @@ class Differentiator:
         seed = torch.ones_like(outputs) if weights is None else weights.to(outputs.dtype).detach()
         seed.requires_grad_(by_columns)
         found = torch.autograd.grad(outputs, tape.inputs, seed, create_graph=True, allow_unused=True)
-        gradient = self._flatten(tape.inputs, found, size, reached)
+        gradient = self.flatten(tape.inputs, found, size, reached)
         if not gradient.requires_grad:
             return None if weights is None else gradient.new_zeros(size, n, n), None
         leaves = [*([] if weights is None else tape.inputs), *([seed] if by_columns else [])]
 
         def one(direction: Tensor) -> tuple[Tensor, ...]:
-            found = self._backward(gradient, leaves, direction.expand(size, -1))
-            parts = [] if weights is None else [self._flatten(tape.inputs, found[: len(tape.inputs)], size)]
+            found = self.backward(gradient, leaves, direction.expand(size, -1))
+            parts = [] if weights is None else [self.flatten(tape.inputs, found[: len(tape.inputs)], size)]
             if by_columns:
                 parts.append(torch.zeros_like(seed) if found[-1] is None else found[-1])
             return tuple(parts)
 
-        parts = self._for_each_unit(one, gradient)
+        parts = self.for_each_unit(one, gradient)
         columns = parts[-1].mT.double() if by_columns else None
         # Where a factor is infinite, a pass through the gradient's graph meets it in another order than
         # plain backward() does, and finds NaN in other places. That one is the reference.
@@ -231,7 +231,7 @@ class Differentiator:
             columns = None
         return None if weights is None else parts[0], columns
 
-    def _for_each_unit(
+    def for_each_unit(
         self, one: Callable[[Tensor], tuple[Tensor, ...]], output: Tensor, entries: int = 0
     ) -> list[Tensor]:
         """`one` at each unit vector of `output`'s columns, stacked along dimension 1."""
@@ -255,10 +255,10 @@ class Differentiator:
         return stacks
 
     @staticmethod
-    def _backward(output: Tensor, leaves: Sequence[Tensor], seed: Tensor) -> Gradients:
+    def backward(output: Tensor, leaves: Sequence[Tensor], seed: Tensor) -> Gradients:
         return torch.autograd.grad(output, leaves, seed, retain_graph=True, allow_unused=True)
 
-    def _flatten(
+    def flatten(
         self, inputs: Sequence[Tensor], found: Gradients, size: int, reached: list[bool] | None = None
     ) -> Tensor:
         """Gradients as one row for each member. Notes in `reached` the inputs that have one."""

@@ -1,6 +1,7 @@
 """Points outside a function's domain. Most of torch gives NaN there, but two parts of it raise."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,10 +35,18 @@ def try_derivatives(
         if not is_domain_error(error) or bool((values := try_values(problem, x, members)).finite().all()):
             raise
     (size, n), inside = x.shape, indices(values.finite())
-    hessian = None if weights is None else x.new_zeros(size, n, n)
-    found = Derivatives(torch.zeros_like(x), x.new_zeros(*values.low.shape, n), hessian, None)
-    if len(inside):
-        part = problem.derivatives(*take((x, members, weights), inside))[1]
+    part = problem.derivatives(*take((x, members, weights), inside))[1] if len(inside) else None
+    jacobian: Any
+    hessian: Any
+    if problem.sparsity is None:
+        jacobian, hessian = (
+            x.new_zeros(*values.low.shape, n),
+            None if weights is None else x.new_zeros(size, n, n),
+        )
+    else:
+        jacobian, hessian = problem.sparsity.make_zeros(size, weights is not None)
+    found = Derivatives(torch.zeros_like(x), jacobian, hessian, None)
+    if part is not None:
         unused = None if part.unused is None else part.unused[:1].expand_as(x)
         found = put(
             found._replace(hessian=None if part.hessian is None else hessian, unused=unused), inside, part

@@ -1,7 +1,8 @@
 """Batches of convex quadratic programs, and the back ends that solve them."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
 from importlib.util import find_spec
 
@@ -9,12 +10,26 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, put, take
+from ..batch.sparse import Sparse
 from . import low_rank, native, qpth_backend
 from .definite import Definite, Indefinite, convexify, is_above
-from .program import FAILED, SOLVED, Guess, LowRank, Program, Solution, times
+from .program import FAILED, SOLVED, Guess, Hessian, LowRank, Program, Solution, times
 from .soft import SoftProgram
+from .sparse import Quadratic, Structures
 
-__all__ = ["FAILED", "SOLVED", "Guess", "Indefinite", "LowRank", "Program", "Solution", "Solver", "times"]
+__all__ = [
+    "FAILED",
+    "SOLVED",
+    "Guess",
+    "Hessian",
+    "Indefinite",
+    "LowRank",
+    "Program",
+    "Quadratic",
+    "Solution",
+    "Solver",
+    "times",
+]
 
 Backend = Callable[[Program, Guess], Solution]
 
@@ -41,6 +56,7 @@ class Solver:
         self.solves = 0
         self.rescues = 0
         self.seconds = 0.0
+        self._structures = Structures()
 
     def solve(self, program: Program, guess: Guess, *, feasible: bool) -> Solution:
         """Solve every member. With `feasible`, a verdict of infeasibility is a failure too."""
@@ -68,6 +84,30 @@ class Solver:
         self.solves += len(found)
         self.seconds += time.perf_counter() - start
         return Solution(*map(torch.stack, zip(*found, strict=True)))
+
+    def prepare_sparse(
+        self, hessian: Sparse | LowRank, rows: Sparse, shape: Tensor, cost: float
+    ) -> Quadratic:
+        with self.count_time():
+            return Quadratic(self._structures, hessian, rows, shape, cost)
+
+    def solve_sparse(
+        self,
+        quadratic: Quadratic,
+        program: Program,
+        guess: Guess,
+        softness: float = 0.0,
+        is_quick: bool = False,
+    ) -> Solution:
+        self.solves += 1
+        with self.count_time():
+            return quadratic.solve(program, guess, softness, is_quick)
+
+    @contextmanager
+    def count_time(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - start
 
     def convexify(self, given: Indefinite) -> Definite:
         """A positive definite Hessian to solve with."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batch import apply, combine
+from ..batch.sparse import Sparse
 
 SOLVED, INFEASIBLE, FAILED = 0, 1, 2
 
@@ -21,23 +22,28 @@ class LowRank(NamedTuple):
     middle: Tensor  # (batch, k, k), symmetric; may be indefinite or singular
 
 
-def times(hessian: Tensor | LowRank, vector: Tensor) -> Tensor:
+Hessian = Tensor | LowRank | Sparse
+
+
+def times(hessian: Hessian, vector: Tensor) -> Tensor:
     """The product of symmetric matrices and vectors, (batch, n)."""
-    if isinstance(hessian, Tensor):
+    if not isinstance(hessian, LowRank):
         return combine(vector, hessian)
     weights = combine(apply(hessian.basis, vector), hessian.middle)
     return hessian.diagonal * vector + combine(weights, hessian.basis)
 
 
-def add_diagonal(hessian: Tensor | LowRank, diagonal: Tensor) -> Tensor | LowRank:
+def add_diagonal(hessian: Hessian, diagonal: Tensor) -> Hessian:
+    if isinstance(hessian, Sparse):
+        return hessian.add_diagonal(diagonal)
     if isinstance(hessian, Tensor):
         return hessian + diagonal.diag_embed()
     return hessian._replace(diagonal=hessian.diagonal + diagonal)
 
 
-def times_magnitudes(hessian: Tensor | LowRank, vector: Tensor) -> Tensor:
+def times_magnitudes(hessian: Hessian, vector: Tensor) -> Tensor:
     """|B||v|, or an estimate from the diagonal part."""
-    return combine(vector.abs(), hessian.abs()) if isinstance(hessian, Tensor) else hessian[0] * vector.abs()
+    return hessian[0] * vector.abs() if isinstance(hessian, LowRank) else combine(vector.abs(), hessian.abs())
 
 
 class Program(NamedTuple):

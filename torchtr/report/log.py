@@ -171,6 +171,7 @@ def _describe_options(options: Options, run: Run | Estimates) -> str:
     lines = {name: _abbreviate(value) for name, value in given.items() if value is not None}
     if isinstance(run, Run):
         lines["hessian"] += f" ({run.settings.hessian.kind})" * (options.hessian == "auto")
+        lines["hessian"] += ", sparse" * run.settings.is_sparse
         lines["tol"] = f"{run.settings.tolerances.target:g}"
     variables = run.problem.variables
     sizes = {"members": variables.size, "variables": variables.count, "rows": run.problem.rows.count}

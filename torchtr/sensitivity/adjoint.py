@@ -85,29 +85,38 @@ def _least_norm(matrix: Tensor, rows: Tensor, force: Tensor, flat: float) -> Ten
 def solve_matrix_free(
     times_hessian: Callable[[Tensor], Tensor], jacobian: Tensor, fixed: Tensor, seed: Tensor, epsilon: float
 ) -> Adjoint:
-    """By conjugate residuals in the null space of the active rows, from products with H alone."""
+    """From products with H alone."""
     rows = jacobian * ~fixed.unsqueeze(1)
     lengths = _nonzero(torch.linalg.vector_norm(rows, dim=2))
     rows /= lengths.unsqueeze(2)
     tolerance = max(LEAST_SQUARE, (ROUNDINGS * epsilon) ** 2)
     gram = torch.linalg.pinv(rows @ rows.mT, atol=tolerance, hermitian=True)
 
-    def across(vector: Tensor) -> Tensor:
-        return apply(gram, apply(rows, vector))
-
-    def along(vector: Tensor) -> Tensor:
+    def project(vector: Tensor) -> tuple[Tensor, Tensor]:
         vector = vector.masked_fill(fixed, 0.0)
-        return vector - combine(across(vector), rows)
+        across = apply(gram, apply(rows, vector))
+        return vector - combine(across, rows), across
+
+    variables, by_row, curvature = solve_in_null_space(times_hessian, project, seed, epsilon)
+    return _add_bounds(variables, by_row / lengths, curvature, jacobian, fixed, seed)
+
+
+def solve_in_null_space(
+    times_hessian: Callable[[Tensor], Tensor],
+    project: Callable[[Tensor], tuple[Tensor, Tensor]],
+    seed: Tensor,
+    epsilon: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """u, w and H·u. `project` splits a vector into its part along the limits, and the weights of the rows."""
 
     def reduced(vector: Tensor) -> Tensor:
-        return along(times_hessian(along(vector)))
+        return project(times_hessian(project(vector)[0]))[0]
 
-    force = along(seed)
+    force = project(seed)[0]
     target = 0.1 * epsilon * dot(force, force).maximum(epsilon * dot(seed, seed))
-    variables = along(_conjugate_residuals(reduced, force, target, max(LEAST_ROOT, ROUNDINGS * epsilon)))
+    variables = project(_conjugate_residuals(reduced, force, target, max(LEAST_ROOT, ROUNDINGS * epsilon)))[0]
     curvature = times_hessian(variables).nan_to_num(0.0, 0.0, 0.0)
-    by_row = across((seed - curvature).masked_fill(fixed, 0.0)) / lengths
-    return _add_bounds(variables, by_row, curvature, jacobian, fixed, seed)
+    return variables, project(seed - curvature)[1], curvature
 
 
 def _conjugate_residuals(

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 from ..batch import dot
 from ..problem.base import Problem
-from ..problem.derivatives import Derivatives, Tape
+from ..problem.derivatives import Tape
 from ..result import Result
 
 # A force below this share of the loss's scale is rounding.
@@ -65,11 +65,12 @@ def lagrangian(tape: Tape, solution: Solution, rows: Tensor, bounds: Tensor) -> 
 
 
 def active_set(
-    tape: Tape, solution: Solution, derivatives: Derivatives, bounds: tuple[Tensor, Tensor]
+    tape: Tape, solution: Solution, lengths: Tensor, unused: Tensor | None, bounds: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor]:
     """The rows that stay at their limit as the data moves, and the variables that stay on their bound.
 
     These are the equalities, and the limits that push back. One that is only touched is let go.
+    `lengths` are those of the rows' gradients.
     """
     x, rows = solution.x, tape.rows.detach().double()
     unit = solution.loss_scale.clamp_max(1.0).unsqueeze(1)
@@ -79,7 +80,6 @@ def active_set(
         distance = torch.where(multipliers > 0, high, -low) / (lengths * extent)
         return (multipliers.abs() * lengths > unit * distance.clamp_min(LEAST_FORCE)) | (low == high)
 
-    lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
     fixed = holds(solution.bound_multipliers, bounds[0] - x, bounds[1] - x, 1.0)
     active = holds(solution.multipliers, tape.lower.detach() - rows, tape.upper.detach() - rows, lengths)
-    return active & (lengths > 0), fixed if derivatives.unused is None else fixed | derivatives.unused
+    return active & (lengths > 0), fixed if unused is None else fixed | unused

@@ -45,10 +45,10 @@ def add_equalities(tape: Tape, solution: Solution, rows: Tensor) -> tuple[Tape, 
     return tape._replace(rows=joined, lower=lower, upper=upper), solution._replace(multipliers=multipliers)
 
 
-def drop_cancelled(active: Tensor, jacobian: Tensor, count: int, epsilon: float) -> Tensor:
+def drop_cancelled(active: Tensor, lengths: Tensor, count: int, epsilon: float) -> Tensor:
     """The last `count` rows are the kinks'. One that is built on a held |z| may have next to no gradient."""
     if not count:
         return active
-    lengths = torch.linalg.vector_norm(jacobian[:, -count:], dim=2)
+    lengths = lengths[:, -count:]
     is_sound = lengths > epsilon**CANCELLED_POWER * lengths.amax(1, keepdim=True)
     return torch.cat([active[:, :-count], active[:, -count:] & is_sound], 1)

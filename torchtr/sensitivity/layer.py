@@ -15,15 +15,20 @@ from torch import Tensor
 from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
 from ..algorithm.variants import Settings
 from ..batch import indices, list_marked, take
+from ..batch.operator import measure_rows
+from ..batch.sparse import Sparse
 from ..batch.spectra import MOST_MATRICES
-from ..problem.derivatives import Differentiator, Tape
+from ..batch.transfer import move
+from ..problem.derivatives import Derivatives, Differentiator, Tape
 from ..problem.functions import FunctionProblem
+from ..qp import Guess
 from ..result import Result
 from ..status import Status
 from .adjoint import solve_dense, solve_matrix_free
 from .conditions import Solution, active_set, lagrangian, read_solution, residuals
 from .kinks import add_equalities, drop_cancelled, record_on_kinks
 from .second_order import check_stationarity, refusal
+from .sparse import solve_sparse
 
 MOST_KINKS = 2000  # without a dense Hessian. Their Gram matrix then takes some seconds.
 
@@ -84,6 +89,7 @@ class _System:
         self.kinks = kinks.shape[1]
         self.bounds, self.epsilon = problem.bounds(solution.members), problem.epsilon
         self.differentiator: Differentiator = problem.differentiator
+        self.sparsity = problem.sparsity
         # A fault is kept until backward, because nobody may ever ask for this gradient.
         self.stationarity, self.fault = check_stationarity(problem, tape, solution)
 
@@ -91,16 +97,16 @@ class _System:
         """The gradients of ∇ₓL, of row − limit and of x − bound, given that of x."""
         if self.fault is not None:
             raise refusal(self.fault)
-        if self.matrix_free and self.kinks > MOST_KINKS:
-            raise RuntimeError(
-                f"this solution lies on {self.kinks:,} kinks, and its gradient takes a dense row for each, "
-                f"{MOST_KINKS:,} at most; detach result.x. The gradient of result.loss needs none"
-            )
         tape, solution = self.tape, self.solution
-        weights = torch.cat([torch.ones_like(solution.x[:, :1]), solution.multipliers], 1)
-        derivatives = self.differentiator(tape, None if self.matrix_free else weights)
-        rows, fixed = active_set(tape, solution, derivatives, self.bounds)
-        rows = drop_cancelled(rows, derivatives.jacobian, self.kinks, self.epsilon)
+        derivatives = self._differentiate(
+            torch.cat([torch.ones_like(solution.x[:, :1]), solution.multipliers], 1)
+        )
+        lengths, unused = move((measure_rows(derivatives.jacobian), derivatives.unused), seed.device)
+        rows, fixed = active_set(tape, solution, lengths, unused, self.bounds)
+        rows = drop_cancelled(rows, lengths, self.kinks, self.epsilon)
+        if isinstance(derivatives.jacobian, Sparse):
+            found = solve_sparse(derivatives, self._times_hessian, Guess(rows, fixed), seed, self.epsilon)
+            return -found.variables, -found.rows, -found.bounds
         # Only the active rows take part, and they may be few among thousands.
         order = list_marked(rows)
         jacobian = derivatives.jacobian.masked_fill(~rows.unsqueeze(2), 0.0)
@@ -113,6 +119,17 @@ class _System:
             found = solve_dense(derivatives.hessian, jacobian, fixed, seed, self.epsilon)
         by_row = seed.new_zeros(rows.shape).scatter(1, order, found.rows)
         return -found.variables, -by_row, -found.bounds
+
+    def _differentiate(self, weights: Tensor) -> Derivatives:
+        if self.sparsity is not None:
+            sparsity = self.sparsity.fit_rows(self.tape) if self.kinks else self.sparsity
+            return sparsity(self.tape, weights)
+        if self.matrix_free and self.kinks > MOST_KINKS:
+            raise RuntimeError(
+                f"this solution lies on {self.kinks:,} kinks, and its gradient takes a dense row for each, "
+                f"{MOST_KINKS:,} at most; detach result.x. The gradient of result.loss needs none"
+            )
+        return self.differentiator(self.tape, None if self.matrix_free else weights)
 
     def _times_hessian(self, vector: Tensor) -> Tensor:
         if not self.stationarity.requires_grad:

@@ -17,6 +17,7 @@ from ..problem.base import Output, Problem, Values
 from ..problem.derivatives import Derivatives, Tape
 from ..problem.graph import profile_graph
 from ..problem.perturbation import probe
+from ..problem.sparsity import Sparsity
 from ..problem.variables import is_double
 from .agreement import DOUBLE, SINGLE, agree_in_derivatives, agree_in_values
 from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable
@@ -77,6 +78,11 @@ class TracedProblem(Problem):
         """The programs know only the sharp functions."""
         self._stop_tracing()
         super().note_smoothing()
+
+    def adopt_sparsity(self, sparsity: Sparsity | None) -> None:
+        """The programs write dense matrices."""
+        self._stop_tracing()
+        super().adopt_sparsity(sparsity)
 
     def values(self, x: Tensor, members: Tensor) -> Values:
         if not x.is_cpu:

@@ -71,8 +71,14 @@ def describe_least_violation(subproblem: Subproblem) -> Indefinite:
 def _describe(subproblem: Subproblem, rows: Tensor, active_rows: Tensor, active_bounds: Tensor) -> Indefinite:
     model, box = subproblem.model, subproblem.model.box
     assert isinstance(model.hessian, Tensor)
-    violation = model.violation.clamp(LEAST_VIOLATION, 1.0)
-    slope = torch.addcmul(largest(model.gradient * box.shape), subproblem.penalty, violation)
-    floor = (slope / subproblem.radius).mul_(LEAST_CURVATURE).unsqueeze(1) / box.shape.square()
     active_bounds = active_bounds | (box.lower == box.upper)
-    return Indefinite(model.hessian, floor, box.shape, rows, active_rows, active_bounds)
+    return Indefinite(
+        model.hessian, choose_least_curvature(subproblem), box.shape, rows, active_rows, active_bounds
+    )
+
+
+def choose_least_curvature(subproblem: Subproblem) -> Tensor:
+    model, shape = subproblem.model, subproblem.model.box.shape
+    violation = model.violation.clamp(LEAST_VIOLATION, 1.0)
+    slope = torch.addcmul(largest(model.gradient * shape), subproblem.penalty, violation)
+    return (slope / subproblem.radius).mul_(LEAST_CURVATURE).unsqueeze(1) / shape.square()

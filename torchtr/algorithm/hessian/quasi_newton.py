@@ -25,6 +25,7 @@ class HessianModel(NamedTuple):
     affordable: bool  # whether one exact Hessian is cheap enough to test the last point with
     memory: Memory  # of L-BFGS
     is_exact_at_kinks: bool = False  # whether exact Hessians take over once kinks are smoothed
+    is_sparse: bool = False  # Then only limited memory can stand in, and only where there is no exact B.
 
 
 class QuasiNewton(NamedTuple):
@@ -47,7 +48,7 @@ class QuasiNewton(NamedTuple):
         in_use = self.in_use if exact is not None else torch.ones_like(self.in_use)
         if exact is None:
             return self._replace(in_use=in_use), in_use
-        if not how.automatic:
+        if how.is_sparse or not how.automatic:
             in_use = torch.zeros_like(in_use)
         elif bool((age >= BFGS_FROM).any()):
             in_use = (in_use | (age == BFGS_FROM)) & (age != BFGS_UNTIL)
@@ -63,7 +64,7 @@ class QuasiNewton(NamedTuple):
         (step, change, wanted), new = pair, self.updates == 0
         usable = self.has_pair & wanted & (dot(step, step) > 0) & (dot(change, change) < math.inf)
         pair = Pair(step, change, usable)
-        if model.kind == "lbfgs":
+        if model.kind == "lbfgs" or model.is_sparse:
             memory, updated, hessian = update_limited_memory(
                 self.memory, new, initial, pair, model.memory, self.previous_gradient
             )

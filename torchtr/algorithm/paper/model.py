@@ -6,12 +6,13 @@ from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
-from ...batch import choose, combine, dot
+from ...batch import choose, combine, dot, largest
+from ...batch.sparse import Sparse
 from ...problem.base import Values
-from ...qp import LowRank
+from ...qp import Hessian
 
 # The last is ½‖·‖², which is no norm but stands in the place of one.
-Norm = Literal["inf", "l1", "squared"]
+Norm = Literal["inf", "l1", "l2", "squared"]
 
 
 class Iterate(NamedTuple):
@@ -80,13 +81,13 @@ class Model(NamedTuple):
     x: Tensor  # in the user's units
     gradient: Tensor  # g, or zero while restoring
     loss_gradient: Tensor  # g
-    jacobian: Any  # J = ∇cᵀ: (members, m, n), or under the stabilised rules an Operator
+    jacobian: Any  # J = ∇cᵀ: (members, m, n), Sparse, or under the stabilised rules an Operator
     low: Tensor
     high: Tensor
     violation: Tensor  # ‖c₋‖
     row_scale: Tensor  # what each of the user's rows was divided by
     box: Box
-    hessian: Tensor | LowRank  # B, which may be indefinite if it is exact
+    hessian: Hessian  # B, which may be indefinite if it is exact
     quasi_newton: Tensor  # whether B is an approximation
     restoring: Tensor  # whether the loss is left out, as in the limit μ → ∞
     finite: Tensor  # False for a member with no usable model, whose other entries mean nothing
@@ -96,6 +97,11 @@ class Model(NamedTuple):
     @property
     def l1(self) -> bool:
         return self.norm == "l1"
+
+    @property
+    def force(self) -> Tensor:
+        """What the multipliers must balance. Along a chain of sparse rows the gradient's entries add up."""
+        return self.gradient.abs().sum(1) if isinstance(self.jacobian, Sparse) else largest(self.gradient)
 
     def to_user(self, multipliers: Tensor, bound_multipliers: Tensor) -> Multipliers:
         return Multipliers(multipliers / self.row_scale, self.box.to_model(bound_multipliers))
@@ -109,4 +115,6 @@ def norm(violations: Tensor, kind: Norm) -> Tensor:
     """The norm of the penalty function (2.1)."""
     if kind == "squared":
         return 0.5 * dot(violations, violations)
+    if kind == "l2":
+        return dot(violations, violations).sqrt()
     return violations.sum(1) if kind == "l1" else violations.amax(1)

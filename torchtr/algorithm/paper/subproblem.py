@@ -1,13 +1,13 @@
 """What the two subproblems of Step 1 share."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from ...fusion import fused
-from ...qp import Guess, LowRank, Program, Solution, Solver
+from ...qp import Guess, Hessian, Program, Solution, Solver
 from ...qp.soft import SoftProgram
 from .model import Model
 
@@ -23,7 +23,7 @@ class Subproblem(NamedTuple):
     radius: Tensor  # Δ
     penalty: Tensor  # μ
     guess: Guess  # of the active set
-    hessian: Tensor | LowRank  # B, made positive definite for the QP solvers
+    hessian: Hessian  # B, made positive definite for the QP solvers
     is_unshifted: Tensor  # whether that left it as it was along the active constraints
     augmentation: Tensor | None  # (members, m): each row's ρ, if that took B + Σρ·aaᵀ
     programs: Sequence[SoftProgram] = ()  # by member, if the rows are soft
@@ -36,7 +36,7 @@ class Subproblem(NamedTuple):
         lower, upper = torch.maximum(box.lower, -half_width), torch.minimum(box.upper, half_width)
         rows = model.jacobian, model.low, model.high
         rounding = (ROW_ROUNDING * box.extent).clamp_max_(MOST_ROW_ROUNDING)
-        return Program(self.hessian, model.gradient, *rows, lower, upper, rounding)
+        return Program(cast(Tensor, self.hessian), model.gradient, *rows, lower, upper, rounding)
 
     def fraction_inside(self, step: Tensor) -> Tensor | None:
         """The part of a QP's step that lies in the trust region, unless all of it must."""

@@ -67,7 +67,13 @@ def backtrack(
         problem.forget()
         new = evaluate_derivatives(problem, x, own, take(weights, bad), as_operator)
         good = indices(new.finite)
-        found = new if len(good) == len(found.finite) else put(found, bad[good], take(new, good))
+        if len(good) == len(found.finite):
+            found = new
+        elif len(good) and problem.sparsity is not None:  # Its pattern may have grown meanwhile.
+            x = put(found.x, bad[good], new.x[good])
+            found = evaluate_derivatives(problem, x, members, weights, as_operator)
+        elif len(good):
+            found = put(found, bad[good], take(new, good))
         evaluations[bad] += int(share > 0)
         undone[bad[good]] = share == 1
     return _clear_non_finite(found), evaluations, undone

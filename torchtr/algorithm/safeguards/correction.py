@@ -1,6 +1,7 @@
 """The second-order correction (4.38), for steps that the curvature of the constraints spoils."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -27,13 +28,25 @@ REQUIRED_DECREASE = 0.5
 class Course(NamedTuple):
     """What a correction needs to know of the Step."""
 
+    vector: Tensor
     active: Guess
     fraction: Tensor
     consistent: Tensor
 
 
+class Corrector(NamedTuple):
+    correct: Callable[[Problem, Subproblem, Course, Merit, Trial], Trial]
+    aim: float  # the ratio below which a further correction is worth its cost
+
+
 def correct_trial(
-    trial: Trial, problem: Problem, subproblem: Subproblem, step: Step, merit: Merit, history: History
+    corrector: Corrector,
+    trial: Trial,
+    problem: Problem,
+    subproblem: Subproblem,
+    step: Step,
+    merit: Merit,
+    history: History,
 ) -> Review:
     """The best of `trial` and its corrections, with its nonmonotone ratio."""
     count = torch.zeros_like(subproblem.model.members)
@@ -41,33 +54,43 @@ def correct_trial(
         return Review(trial, trial.ratio, count, merit.penalty)
     if subproblem.augmentation is None:  # Only the convex B is needed then, which halves what is copied.
         subproblem = subproblem._replace(model=subproblem.model._replace(hessian=subproblem.hessian))
-    ratio, wanted = _review(trial, merit, history, None, None)
+    ratio, wanted = _review(trial, merit, history, None, None, corrector.aim)
     for _ in range(MOST_CORRECTIONS):
         if not len(members := indices(wanted)):
             break
         parts, last = (
-            (subproblem, Course(step.active, step.fraction, step.normal.consistent), merit, trial),
+            (
+                subproblem,
+                Course(step.vector, step.active, step.fraction, step.normal.consistent),
+                merit,
+                trial,
+            ),
             trial.ratio,
         )
         if len(members) == len(wanted):
-            trial = _correct_once(problem, *parts)
+            trial = corrector.correct(problem, *parts)
         else:
-            trial = put(trial, members, _correct_once(problem, *take(parts, members)))
+            trial = put(trial, members, corrector.correct(problem, *take(parts, members)))
         count += wanted
-        ratio, wanted = _review(trial, merit, history, wanted, last)
+        ratio, wanted = _review(trial, merit, history, wanted, last, corrector.aim)
     return Review(trial, ratio, count, merit.penalty)
 
 
 @fused
 def _review(
-    trial: Trial, merit: Merit, history: History, corrected: Tensor | None, last_ratio: Tensor | None
+    trial: Trial,
+    merit: Merit,
+    history: History,
+    corrected: Tensor | None,
+    last_ratio: Tensor | None,
+    aim: float,
 ) -> tuple[Tensor, Tensor]:
     """The nonmonotone ratio, and the members that a correction, or one more, may help."""
     ratio = nonmonotone_ratio(trial, merit, history.measure_credit(merit))
     if corrected is None or last_ratio is None:
         wanted = ratio < GOOD_RATIO
     else:
-        wanted = corrected & (ratio < POOR_RATIO) & (1 - trial.ratio < REQUIRED_DECREASE * (1 - last_ratio))
+        wanted = corrected & (ratio < aim) & (1 - trial.ratio < REQUIRED_DECREASE * (1 - last_ratio))
     row_error = merit.penalty * (trial.violation - merit.predicted_violation) / merit.predicted
     return ratio, wanted & (row_error > ROWS_SHARE * (1 - trial.ratio)) & (trial.ratio > -math.inf)
 
@@ -85,7 +108,7 @@ def _correct_once(
     # A step that met the rows, and is so far off that the moved ones cannot be met, is too long to be mended.
     step = complete_step(shifted, try_whole_step(shifted), spared=course.consistent)
     vector, multipliers, usable = _adopt(subproblem, step, course, trial.multipliers)
-    return _keep_better(evaluate_trial(problem, model, vector, merit, multipliers), trial, usable)
+    return keep_better(evaluate_trial(problem, model, vector, merit, multipliers), trial, usable)
 
 
 @fused
@@ -115,5 +138,8 @@ def _adopt(
 
 
 @fused
-def _keep_better(corrected: Trial, trial: Trial, usable: Tensor) -> Trial:
+def keep_better(corrected: Trial, trial: Trial, usable: Tensor) -> Trial:
     return choose(usable & (corrected.ratio > trial.ratio), corrected, trial)
+
+
+NEW_SUBPROBLEM = Corrector(_correct_once, POOR_RATIO)

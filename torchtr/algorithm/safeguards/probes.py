@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...batch import apply, combine, dot, indices, put, take
 from ...batch.directions import perturbation_direction
+from ...batch.sparse import Sparse
 from ...fusion import fused
 from ...problem.base import Problem, Values
 from ...problem.domain import try_values
@@ -65,7 +66,7 @@ def subtract_lagrangians(new: Values, old: Values, weights: Tensor) -> Tensor:
     return new.loss - old.loss + dot(weights, rows.where(weights != 0, 0.0))
 
 
-def screen(problem: Problem, site: Site, hessian: Tensor | None, epsilon: float) -> Tensor:
+def screen(problem: Problem, site: Site, hessian: Tensor | Sparse | None, epsilon: float) -> Tensor:
     """Whether one difference disagrees with the gradient of the Lagrangian, and with its exact `hessian`."""
     length = epsilon**SCREENING_POWER
     x = perturb(problem, site.x, site.members, length * _choose_direction(site.x) * site.reach)
@@ -73,7 +74,9 @@ def screen(problem: Problem, site: Site, hessian: Tensor | None, epsilon: float)
 
 
 @fused
-def _disagrees(site: Site, hessian: Tensor | None, x: Tensor, change: Tensor, length: float) -> Tensor:
+def _disagrees(
+    site: Site, hessian: Tensor | Sparse | None, x: Tensor, change: Tensor, length: float
+) -> Tensor:
     step, slope = x - site.x, site.gradient
     if hessian is not None:
         slope = slope + combine(step / 2, hessian).nan_to_num_(0, 0, 0)

@@ -52,7 +52,7 @@ def fetch_exact_hessian(
 ) -> tuple[Model, Tensor]:
     """The model with the Lagrangian's own Hessian, and the members that have one."""
     model = subproblem.model
-    stale = _find_stale(model.quasi_newton, subproblem.guess.multipliers, multipliers)
+    stale = find_stale(model.quasi_newton, subproblem.guess.multipliers, multipliers)
     if not len(members := indices(stale)):
         return model, ~stale
     weights = torch.nn.functional.pad(multipliers, (1, 0), value=1.0)
@@ -65,7 +65,7 @@ def fetch_exact_hessian(
 
 
 @fused
-def _find_stale(quasi_newton: Tensor, old: Tensor, new: Tensor) -> Tensor:
+def find_stale(quasi_newton: Tensor, old: Tensor, new: Tensor) -> Tensor:
     return quasi_newton | (largest(new - old) > STALE_MULTIPLIERS * largest(new))
 
 
@@ -79,7 +79,7 @@ def examine_curvature(
 ) -> Curvature:
     """For the members in `mask`, whose B is exact."""
     assert isinstance(model.hessian, Tensor)
-    found, enough, flat = _measure_flatness(model.box, loss_scale, tolerance)
+    found, enough, flat = measure_flatness(model.box, loss_scale, tolerance)
     # Most Hessians are clearly definite in every direction.
     if not len(members := indices(mask & ~solver.is_above(model.hessian, flat))):
         return found
@@ -99,7 +99,7 @@ def examine_curvature(
 
 
 @fused
-def _measure_flatness(box: Box, loss_scale: Tensor, tolerance: Tensor) -> tuple[Curvature, Tensor, Tensor]:
+def measure_flatness(box: Box, loss_scale: Tensor, tolerance: Tensor) -> tuple[Curvature, Tensor, Tensor]:
     """No findings yet, and the curvature that rules out descent: in all, and by variable."""
     enough = FLAT_CURVATURE * tolerance.sqrt() * loss_scale
     flat = (enough / box.extent.square()).unsqueeze(1) / box.shape.square() + UNDERFLOW
@@ -112,16 +112,24 @@ def _augment(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """B in the region's units, made stiff across the active limits. Then the diagonals that it must exceed
     to be clearly definite, and fall short of to be clearly indefinite."""
-    box, shape, square = model.box, model.box.shape, model.box.extent.square().unsqueeze(1)
-    least = STRONGLY_ACTIVE * largest(model.gradient).maximum(loss_scale.clamp_max(1.0)).unsqueeze(1)
-    rows = ((multipliers.rows * model.row_scale).abs() > least) | (model.low == model.high)
-    bounds = (box.to_user(multipliers.bounds).abs() > least) | (box.lower == box.upper)
+    shape, square = model.box.shape, model.box.extent.square().unsqueeze(1)
+    (rows, bounds), least = find_strongly_active(model, multipliers, loss_scale)
     normals, _ = sum_active_normals(model.jacobian * shape.unsqueeze(1), rows, bounds)
     assert isinstance(model.hessian, Tensor)
     matrix, flat = model.hessian * shape.unsqueeze(1) * shape.unsqueeze(2), enough.unsqueeze(1) / square
     size, ones = largest(matrix.flatten(1)).unsqueeze(1), torch.ones_like(shape)
     matrix = matrix + AUGMENTATION * size.maximum(flat).unsqueeze(2) * normals
     return matrix, (flat + UNDERFLOW) * ones, (CURVATURE_TOLERANCE * size + least / square + UNDERFLOW) * ones
+
+
+def find_strongly_active(model: Model, multipliers: Multipliers, loss_scale: Tensor) -> tuple[Guess, Tensor]:
+    """The rows and the variables that are sure to stay at their limits, and the least multiplier of such."""
+    box, least = (
+        model.box,
+        STRONGLY_ACTIVE * largest(model.gradient).maximum(loss_scale.clamp_max(1.0)).unsqueeze(1),
+    )
+    rows = ((multipliers.rows * model.row_scale).abs() > least) | (model.low == model.high)
+    return Guess(rows, (box.to_user(multipliers.bounds).abs() > least) | (box.lower == box.upper)), least
 
 
 def is_least_violation(subproblem: Subproblem, may_be_flat: Tensor) -> Tensor:
@@ -131,7 +139,8 @@ def is_least_violation(subproblem: Subproblem, may_be_flat: Tensor) -> Tensor:
     alone, under the multipliers of the guess.
     """
     model = subproblem.model
-    if not bool((known := model.restoring & ~model.quasi_newton).any()):
+    known = model.restoring & ~model.quasi_newton & isinstance(model.hessian, Tensor)
+    if not bool(known.any()):
         return known
     lowered, balanced = _lower_curvature(subproblem, may_be_flat)
     return known & balanced & (subproblem.solver.convexify(lowered).shift == 0)
@@ -198,12 +207,18 @@ def _place_probe(
 @fused
 def _judge_probe(site: Site, scales: Pair, values: Values, probe: Pair, so_far: Pair) -> Pair:
     """The steps to lower points, and the evaluations spent, with this probe's."""
-    (row_scale, gradient), (step, usable), (found, spent) = scales, probe, so_far
+    (step, usable), (found, spent) = probe, so_far
+    return choose(usable & is_lower(site, scales, values), step, found), spent + usable
+
+
+def is_lower(site: Site, scales: Pair, values: Values) -> Tensor:
+    """Whether these `values` are clearly below the site's. The `scales` are the rows' and the gradient."""
+    row_scale, gradient = scales
     change = subtract_lagrangians(values, site.values, site.multipliers.rows)
     # The Lagrangian accounts for the rows that have a multiplier. The others must still hold.
     violation = largest(values.violations.where(site.multipliers.rows == 0, 0.0) / row_scale)
     least = site.noise + PROBE_RADII[0] ** 2 * site.least_slope
-    return choose(usable & (change + largest(gradient) * violation < -least), step, found), spent + usable
+    return change + largest(gradient) * violation < -least
 
 
 def _solve_tilted(subproblem: Subproblem, size: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:

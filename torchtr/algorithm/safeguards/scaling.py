@@ -89,7 +89,16 @@ def shape_region(magnitude: Tensor, extent: Tensor) -> Tensor:
 
 def choose_radius(sizes: Sizes) -> Tensor:
     n = sizes.x.shape[1]
-    return (math.sqrt(FIRST_RADIUS_VARIABLES / n) if n > DENSE_VARIABLES else FIRST_RADIUS) * sizes.extent
+    return (
+        math.sqrt(FIRST_RADIUS_VARIABLES / n) * sizes.extent
+        if n > DENSE_VARIABLES
+        else choose_wide_radius(sizes)
+    )
+
+
+def choose_wide_radius(sizes: Sizes) -> Tensor:
+    """Where each function has few variables, the box's corners are no further out for it than its sides."""
+    return FIRST_RADIUS * sizes.extent
 
 
 def choose_penalty(sizes: Sizes) -> Tensor:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import HUGE, largest
+from ...batch import HUGE, dot, largest
 from ..paper.model import Model
 from ..paper.penalty import Prediction
 from ..paper.step import Step
@@ -58,9 +58,7 @@ def follow_multipliers(
     estimate, consistent = step.estimate, step.normal.consistent
     dual_norm = largest(estimate) if model.l1 else estimate.abs().sum(1)
     least = torch.maximum(prediction.least_penalty, dual_norm) * consistent
-    falls = (raised > EXCESSIVE_MARGIN * least) & (penalty.decreases < MOST_DECREASES) & (least > 0)
-    raised = torch.maximum(LOWERED_MARGIN * least, STEEPEST_DECREASE * raised).where(falls, raised)
-    raised = (RAISED_MARGIN * least).where(raised < least, raised)
+    raised, falls = _follow(penalty, raised, least, least > 0)
     if bool((model.restoring | ~consistent).any()):
         # With exact Hessians and no loss, B grows with μ and the step stays as it is.
         scale_free = model.restoring & ~model.quasi_newton
@@ -70,6 +68,31 @@ def follow_multipliers(
         # with no loss to balance, would only feed on their own curvature.
         estimate = estimate * (raised / penalty.parameter).where(~consistent, ~scale_free).unsqueeze(1)
     return Penalty(raised, penalty.decreases + falls), estimate
+
+
+def follow_euclidean_multipliers(
+    penalty: Penalty, raised: Tensor, model: Model, step: Step, prediction: Prediction
+) -> tuple[Penalty, Tensor]:
+    """The same for the sparse step, whose normal part does not depend on μ.
+
+    Where that part hardly reduces the violation, μ grows until restoration takes over.
+    """
+    consistent = step.normal.consistent
+    least = torch.maximum(prediction.least_penalty, dot(step.estimate, step.estimate).sqrt())
+    raised, falls = _follow(penalty, raised, least, (least > 0) & consistent)
+    vanishes = ~consistent & (prediction.reduction <= VANISHING_REDUCTION * model.violation)
+    raised = torch.maximum(raised, GROWTH * penalty.parameter).where(
+        vanishes & _is_stopped_short(step), raised
+    )
+    raised = penalty.parameter.where(model.restoring, raised.clamp_max(HUGE))
+    return Penalty(raised, penalty.decreases + (falls & ~model.restoring)), step.estimate
+
+
+def _follow(penalty: Penalty, raised: Tensor, least: Tensor, may_fall: Tensor) -> tuple[Tensor, Tensor]:
+    """μ at a margin above its `least` exact value, and the members for which it falls."""
+    falls = (raised > EXCESSIVE_MARGIN * least) & (penalty.decreases < MOST_DECREASES) & may_fall
+    raised = torch.maximum(LOWERED_MARGIN * least, STEEPEST_DECREASE * raised).where(falls, raised)
+    return (RAISED_MARGIN * least).where(raised < least, raised), falls
 
 
 def _is_stopped_short(step: Step) -> Tensor:

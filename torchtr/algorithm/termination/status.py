@@ -111,7 +111,7 @@ def explain_failures(
     stalled = status == Status.STALLED
     # Close to a Fritz John point the multipliers swing with the rounding, so the best point counts too.
     large, was_large = (
-        (largest(seen.multipliers.rows * model.row_scale) > LARGE_MULTIPLIERS * largest(model.gradient))
+        (largest(seen.multipliers.rows * model.row_scale) > LARGE_MULTIPLIERS * model.force)
         & (seen.violation <= tolerances.feasibility)
         for seen in (point, best)
     )

@@ -1,0 +1,89 @@
+"""The normal subproblem (2.6)-(2.7) in the Euclidean norm, as a Levenberg-Marquardt step.
+
+μ‖v‖ is replaced by ½μ‖v‖²/‖c₋‖, which has its slope at d = 0 and makes the rows soft ones. A damping takes the
+place of B, which grows with the multipliers and would hold back the step that is to make them small.
+"""
+
+import torch
+from torch import Tensor
+
+from ....batch import TINY, apply, combine, dot, largest
+from ....batch.sparse import Sparse
+from ....problem.base import row_violations
+from ....qp import Guess, Quadratic
+from ...paper.model import Model, norm
+from ...paper.normal import CONSISTENT, NORMAL_FRACTION, NormalProgress, NormalStep
+from ...paper.subproblem import Subproblem
+from .quadratics import find_fixed, make_diagonal, prepare
+
+# A step within this share of the radius that leaves this share of the violation is damped too much.
+SHORT_STEP, POOR_STEP = 0.25, 0.5
+MOST_RETRIES, LEAST_FACTOR = 2, 1e-2
+
+
+def compute_least_squares_step(subproblem: Subproblem) -> NormalStep:
+    """The first damping keeps the step's root mean square within the radius, so that the box seldom binds.
+
+    It vanishes with the violation, and so keeps Newton's rate (Yamashita and Fukushima, 2001).
+    """
+    model, half_width = subproblem.model, NORMAL_FRACTION * subproblem.radius * subproblem.model.box.shape
+    damping = (
+        subproblem.penalty * model.violation.clamp_min(TINY) / (half_width.square() * half_width.shape[1])
+    )
+    normal = _solve_damped(subproblem, damping)
+    for _ in range(MOST_RETRIES):
+        length = normal.progress.length
+        if length > SHORT_STEP or measure_remaining(normal) <= POOR_STEP * model.violation:
+            break
+        normal = _solve_damped(subproblem, damping := damping * length.clamp_min(LEAST_FACTOR))
+    return normal
+
+
+def measure_remaining(normal: NormalStep) -> Tensor:
+    return norm(normal.violations, "l2")
+
+
+def _solve_damped(subproblem: Subproblem, damping: Tensor) -> NormalStep:
+    model, penalty, radius = subproblem.model, subproblem.penalty, NORMAL_FRACTION * subproblem.radius
+    softness, residuals = float(model.violation.clamp_min(TINY) / penalty), _measure_residuals(model)
+    hessian, quadratic = _choose_curvature(subproblem, damping, softness)
+    program = subproblem.build_program(radius)._replace(gradient=torch.zeros_like(damping))
+    # Only in restoration do the last bounds' multipliers belong to a step like this.
+    guess = Guess(-residuals, subproblem.guess.bound_multipliers * model.restoring)
+    solution = subproblem.solver.solve_sparse(quadratic, program, guess, softness)
+    change, curvature = apply(model.jacobian, solution.step), apply(hessian, solution.step)
+    violations = row_violations(model.low - change, model.high - change)
+    remaining = norm(violations, "l2")
+    progress = NormalProgress(
+        consistent=remaining <= CONSISTENT * model.violation + program.rounding,
+        reduction=penalty * (model.violation - remaining) - 0.5 * dot(solution.step, curvature),
+        length=largest(solution.step / model.box.shape) / radius,
+        slope=_measure_slope(model),
+    )
+    return NormalStep(solution, change, violations, curvature, progress)
+
+
+def _choose_curvature(subproblem: Subproblem, damping: Tensor, softness: float) -> tuple[Sparse, Quadratic]:
+    """In restoration B is the rows' own curvature. Near a least violation it is convex, and serves."""
+    model, fixed = subproblem.model, find_fixed(subproblem.model)
+    if model.restoring and isinstance(model.hessian, Sparse):
+        quadratic = prepare(subproblem, hessian := model.hessian.add_diagonal(damping), softness)
+        held = fixed._replace(multipliers=fixed.multipliers | (_measure_residuals(model) != 0))
+        if quadratic.is_convex(held, softness):
+            return hessian, quadratic
+    return (hessian := make_diagonal(model, damping)), prepare(subproblem, hessian, softness)
+
+
+def _measure_residuals(model: Model) -> Tensor:
+    """What each row lacks, with its sign."""
+    return model.low.clamp_min(0.0) + model.high.clamp_max(0.0)
+
+
+def _measure_slope(model: Model) -> Tensor:
+    """Of the violation, along the variables that no bound stops."""
+    box, descent = (
+        model.box,
+        combine(_measure_residuals(model), model.jacobian) / model.violation.clamp_min(TINY),
+    )
+    is_stopped = torch.where(descent > 0, box.upper, box.lower) == 0
+    return largest(descent.masked_fill(is_stopped, 0.0) * box.magnitude)

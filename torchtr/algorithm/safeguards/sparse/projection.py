@@ -1,0 +1,57 @@
+"""The second-order correction (4.38) as the shortest step back to the rows' predicted values.
+
+Solving the QP again would often take an interior-point run. This takes one factorisation, which each further
+correction reuses, so they go on until the step is good.
+"""
+
+import torch
+from torch import Tensor
+
+from ....batch import apply
+from ....problem.base import Problem
+from ....qp import Guess
+from ...paper.acceptance import GOOD_RATIO, Merit, Trial, evaluate_trial
+from ...paper.subproblem import Subproblem
+from ..correction import Corrector, Course, keep_better
+from .quadratics import by_member, make_diagonal, prepare
+
+SOFTNESS = 1e-10  # Rows that contradict each other must still give a step.
+
+
+def _project_trial(
+    problem: Problem, subproblem: Subproblem, course: Course, merit: Merit, trial: Trial
+) -> Trial:
+    model = subproblem.model
+    step = _correct_step(subproblem, course, trial)
+    return keep_better(evaluate_trial(problem, model, step, merit, trial.multipliers), trial, model.finite)
+
+
+@by_member
+def _correct_step(subproblem: Subproblem, course: Course, trial: Trial) -> Tensor:
+    """The active rows go back to their predictions, and no other is to be more violated than predicted."""
+    model, box, change = (
+        subproblem.model,
+        subproblem.model.box,
+        apply(subproblem.model.jacobian, course.vector),
+    )
+    low, high = trial.values.low / model.row_scale, trial.values.high / model.row_scale
+    error = torch.where(model.low.isfinite(), low - model.low, high - model.high) + change
+    is_active = (model.low == model.high) | (course.active.multipliers != 0)
+    low = error.where(is_active, low - (model.low - change).clamp_min(0.0))
+    high = error.where(is_active, high - (model.high - change).clamp_max(0.0))
+    is_free = (course.vector != box.lower) & (course.vector != box.upper)
+    step, half_width = (trial.x - model.x).where(is_free, course.vector), subproblem.radius * box.shape
+    program = subproblem.build_program(subproblem.radius)._replace(
+        gradient=torch.zeros_like(step),
+        row_lower=low,
+        row_upper=high,
+        lower=(box.lower - step).maximum(-half_width) * is_free,
+        upper=(box.upper - step).minimum(half_width) * is_free,
+    )
+    quadratic = prepare(subproblem, make_diagonal(model, box.shape**-2), SOFTNESS)
+    guess = Guess((high < 0).double() - (low > 0).double(), program.gradient)
+    # The trial point judges the answer, so one whose active set has not settled will do.
+    return step + subproblem.solver.solve_sparse(quadratic, program, guess, SOFTNESS, is_quick=True).step
+
+
+PROJECTION = Corrector(_project_trial, GOOD_RATIO)

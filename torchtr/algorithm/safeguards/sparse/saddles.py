@@ -1,0 +1,52 @@
+"""Tests the curvature at a KKT point by the inertia, and then the values along the flattest direction."""
+
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from ....batch import largest
+from ....batch.directions import perturbation_direction
+from ....batch.sparse import Sparse
+from ....problem.base import Problem
+from ....problem.domain import try_values
+from ...paper.subproblem import Subproblem
+from ..probes import Site
+from ..saddles import PROBE_RADII, find_stale, find_strongly_active, is_lower, measure_flatness
+from .quadratics import by_member, prepare
+
+GENERIC_SHARE = (
+    0.1  # of the first direction. The rest is −∇L, which points on down from a point of inflection.
+)
+
+
+@by_member
+def find_downhill(
+    problem: Problem, subproblem: Subproblem, site: Site, loss_scale: Tensor, tolerance: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A direction in which the Lagrangian falls, or zero; whether any is flat; and the evaluations spent."""
+    model, hessian, box = subproblem.model, subproblem.model.hessian, subproblem.model.box
+    none, spent = torch.zeros_like(model.x), torch.zeros_like(model.members)
+    if find_stale(model.quasi_newton, subproblem.guess.multipliers, site.multipliers.rows):
+        weights = torch.nn.functional.pad(site.multipliers.rows, (1, 0), value=1.0)
+        hessian = problem.derivatives(model.x, model.members, weights)[1].hessian
+    if not isinstance(hessian, Sparse):
+        return none, model.finite, spent
+    quadratic, held = (
+        prepare(subproblem, hessian),
+        find_strongly_active(model, site.multipliers, loss_scale)[0],
+    )
+    # A step that moves every variable gathers the curvature of them all.
+    enough = measure_flatness(box, loss_scale, tolerance)[1] / (box.extent.square() * model.x.shape[1])
+    if quadratic.is_convex(held, shift=-float(enough)):
+        return none, ~model.finite, spent
+    pull = -site.gradient * (held.bound_multipliers == 0)
+    start = (pull / largest(pull)).nan_to_num(0.0) + GENERIC_SHARE * perturbation_direction(pull)
+    flattest = quadratic.find_flattest(held, start * box.magnitude) / box.magnitude
+    flattest = (flattest / largest(flattest)).nan_to_num(0.0)
+    for radius, sign in product(PROBE_RADII, (1, -1)):
+        x = problem.project(model.x + sign * radius * flattest * box.magnitude, model.members)
+        spent += 1
+        if is_lower(site, (model.row_scale, model.gradient), try_values(problem, x, model.members)):
+            return sign * flattest, model.finite, spent
+    return none, model.finite, spent

@@ -1,0 +1,101 @@
+"""Step 1: the SQP step where the trust region holds one, and else the composite step (2.14).
+
+An interior-point method takes long to prove that a QP is infeasible. So unless the last active set leads
+straight to the SQP step, the normal step comes first, and tells whether to look for one.
+"""
+
+import torch
+from torch import Tensor
+
+from ....batch import combine, largest
+from ....qp import SOLVED, Guess, Program, Quadratic, Solver
+from ....qp.program import add_diagonal
+from ...hessian.convex import choose_least_curvature
+from ...paper.model import Model
+from ...paper.normal import NormalProgress, NormalStep
+from ...paper.step import Step, combine_steps, make_step
+from ...paper.subproblem import Subproblem
+from .normal import compute_least_squares_step, measure_remaining
+from .quadratics import by_member, find_fixed, prepare
+
+NEGLIGIBLE_VIOLATION = 1e-9  # of the radius
+# A normal step that leaves this share of the violation, within this share of its radius, shows room for all.
+NEARLY_CONSISTENT, AMPLE_ROOM = 1e-2, 0.5
+# Of the Lagrangian's slope over the radius. It keeps a step along flat directions out of the box's corners.
+DAMPING = 0.1
+RELAXATION = 1e-2  # The tangential step may give back about this share of the normal step's gain.
+
+
+def build_sparse_subproblem(
+    solver: Solver, model: Model, radius: Tensor, penalty: Tensor, guess: Guess
+) -> Subproblem:
+    """B is left as it is. Only the solver's own copy is made convex."""
+    return Subproblem(solver, model, radius, penalty, guess, model.hessian, model.finite, None)
+
+
+@by_member
+def compute_sparse_step(subproblem: Subproblem) -> Step:
+    model, solver, guess = subproblem.model, subproblem.solver, subproblem.guess
+    if model.restoring:
+        normal = compute_least_squares_step(subproblem)
+        return make_step(subproblem, normal.solution, normal.progress)
+    quadratic, program = _convexify(subproblem), subproblem.build_program(subproblem.radius)
+    is_feasible = bool(model.violation <= NEGLIGIBLE_VIOLATION * subproblem.radius)
+    whole = solver.solve_sparse(quadratic, program, guess, is_quick=not is_feasible)
+    if whole.outcome != SOLVED:
+        normal = compute_least_squares_step(subproblem)
+        has_room = measure_remaining(normal) <= NEARLY_CONSISTENT * model.violation
+        if has_room and normal.progress.length < AMPLE_ROOM and not is_feasible:
+            whole = solver.solve_sparse(quadratic, program, guess)
+        if whole.outcome != SOLVED:
+            return _choose_multipliers(
+                subproblem, _add_tangential_step(subproblem, quadratic, program, normal)
+            )
+    one = torch.ones_like(subproblem.radius)
+    progress = NormalProgress(one > 0, subproblem.penalty * model.violation, one, one)
+    return _choose_multipliers(subproblem, make_step(subproblem, whole, progress))
+
+
+def _convexify(subproblem: Subproblem) -> Quadratic:
+    """The damping vanishes with ∇L, and so keeps Newton's rate."""
+    model, shape, (rows, bounds) = subproblem.model, subproblem.model.box.shape, subproblem.guess
+    slopes = torch.cat([model.gradient, model.lagrangian_gradient(rows) + bounds]) * shape
+    damping = DAMPING * slopes.square().mean(1).min().sqrt() / (subproblem.radius * shape.square())
+    quadratic = prepare(subproblem, add_diagonal(model.hessian, choose_least_curvature(subproblem) + damping))
+    with subproblem.solver.count_time():
+        quadratic.convexify(find_fixed(model), subproblem.guess)
+    return quadratic
+
+
+def _add_tangential_step(
+    subproblem: Subproblem, quadratic: Quadratic, program: Program, normal: NormalStep
+) -> Step:
+    """(2.9)-(2.13) with the cross term. Its rows are slightly soft, as the bounds may leave no room."""
+    model, change, tangential = subproblem.model, normal.row_change, normal.solution
+    if model.gradient.any():
+        equal, remaining = model.low == model.high, measure_remaining(normal)
+        gain = (model.violation - remaining).clamp_min(0.0).minimum(remaining)
+        program = program._replace(
+            row_lower=change.where(equal, model.low.minimum(change)),
+            row_upper=change.where(equal, model.high.maximum(change)),
+        )
+        softness = float(RELAXATION * gain / subproblem.penalty)
+        tangential = subproblem.solver.solve_sparse(quadratic, program, subproblem.guess, softness)
+    step = combine_steps(subproblem, normal, tangential, torch.ones_like(subproblem.radius).unsqueeze(1))
+    if tangential.outcome != SOLVED:
+        return step._replace(estimate=subproblem.guess.multipliers * model.row_scale)
+    return step if model.gradient.any() else step._replace(estimate=torch.zeros_like(step.estimate))
+
+
+def _choose_multipliers(subproblem: Subproblem, step: Step) -> Step:
+    """For the KKT test. Along a flat direction the step stays long, and its multipliers belong to its end."""
+    model, fixed = subproblem.model, find_fixed(subproblem.model)
+    last, is_free = subproblem.guess.multipliers * model.row_scale, step.bound_multipliers == 0
+    old, new = (
+        largest(
+            (model.gradient + combine(multipliers, model.jacobian)) * (is_free & ~fixed.bound_multipliers)
+        )
+        for multipliers in (last, step.multipliers)
+    )
+    is_alike = (last.sign() == step.multipliers.sign()) | fixed.multipliers
+    return step._replace(multipliers=last) if old < new and is_alike.all() else step

@@ -1,0 +1,76 @@
+"""Whether a problem takes the sparse rules."""
+
+import time
+
+from torch import Tensor
+
+from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
+from ..batch.devices import measure_memory
+from ..batch.transfer import HOST
+from ..options import Options
+from ..problem.base import Problem
+from ..problem.sparsity import Sparsity
+from ..problem.sparsity.search import search_sparsity
+from .dependence import PIVOTING_ROWS
+
+# Up to these many variables the dense kernels are quicker: for one problem, and for a batch on the CPU.
+SPARSE_VARIABLES, SPARSE_VARIABLES_IN_A_BATCH = 100, 200
+# Beyond this, a problem with few rows is mostly a network, where even one Hessian product takes much room.
+MOST_VARIABLES_WITH_FEW_ROWS = 250_000
+SEARCHED_MEMBERS = 2  # The check at each point finds what the others add.
+# What an entry takes in all its copies, with their indices: of the derivatives, and of the factors.
+BYTES_FOR_AN_ENTRY, BYTES_FOR_A_FACTOR_ENTRY = 600, 64
+MOST_OPERATIONS = 1e11  # A factorisation then takes a minute, and products alone get further.
+
+
+def choose_sparsity(problem: Problem, x: Tensor, members: Tensor, options: Options) -> None:
+    """Give the problem sparse derivatives if they serve. It has been evaluated at `x`."""
+    if problem.sparsity is not None or not len(x) or not _allows_sparsity(problem, options):
+        return
+    began, before, memory = time.perf_counter(), problem.seconds, measure_memory(HOST)
+    if not problem.evaluates_all:
+        x, members = x[:SEARCHED_MEMBERS], members[:SEARCHED_MEMBERS]
+    for with_hessian in _list_ways(problem, x, members, options):
+        found = search_sparsity(problem, x, members, with_hessian, memory // (BYTES_FOR_AN_ENTRY * len(x)))
+        if found is not None and _affords_factors(found, memory):
+            problem.adopt_sparsity(found)
+            break
+    problem.seconds = before + time.perf_counter() - began
+
+
+def has_many_rows(problem: Problem) -> bool:
+    """Whether a sparse Jacobian is worth having by itself."""
+    return problem.variables.count > DENSE_VARIABLES and problem.rows.count > PIVOTING_ROWS
+
+
+def _allows_sparsity(problem: Problem, options: Options) -> bool:
+    variables, least = problem.variables, SPARSE_VARIABLES
+    if variables.size > 1:
+        least = SPARSE_VARIABLES_IN_A_BATCH if variables.device == HOST else DENSE_VARIABLES
+    is_open = (options.variant, options.norm, options.qp) == ("robust", None, "auto")
+    return is_open and variables.count > least and problem.is_local and not problem.has_network_rows
+
+
+def _list_ways(problem: Problem, x: Tensor, members: Tensor, options: Options) -> list[bool]:
+    """Whether to search with the Hessian, in order of preference."""
+    tape, differentiator, ways = problem.find_tape(x, members), problem.differentiator, []
+    if differentiator.custom and tape.rows.requires_grad and not differentiator.has_products(tape):
+        return []
+    is_small = problem.variables.count <= MOST_VARIABLES_WITH_FEW_ROWS or has_many_rows(problem)
+    is_wanted = options.hessian == "exact" or (options.hessian == "auto" and not differentiator.custom)
+    if is_wanted and is_small and tape.gradient is None:
+        ways.append(True)
+    if options.hessian in ("auto", "lbfgs") and has_many_rows(problem):
+        ways.append(False)
+    return ways
+
+
+def _affords_factors(sparsity: Sparsity, memory: int) -> bool:
+    size, most = sum(sparsity.jacobian.shape), memory // BYTES_FOR_A_FACTOR_ENTRY
+    if size**2 / 2 <= most and size**3 / 3 <= MOST_OPERATIONS:
+        return True
+    from ..qp.sparse.fill import measure_fill
+
+    hessian = sparsity.hessian if sparsity.has_hessian else sparsity.jacobian.identity
+    entries, operations = measure_fill(hessian, sparsity.jacobian, most)
+    return entries <= most and operations <= MOST_OPERATIONS

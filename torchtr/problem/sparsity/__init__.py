@@ -1,0 +1,145 @@
+"""Sparse Jacobians and Hessians of ordinary torch code.
+
+`detection` finds the pattern of [H; J] from `products` with it, and `compression` then takes its entries by
+a `colouring`. An entry may be zero at one point and not at the next, as behind a `where` or a `clamp`. So at
+every point one more product checks the entries, and the rows that fail are searched again.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from copy import copy
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...batch import largest
+from ...batch.directions import perturbation_direction
+from ...batch.sparse import Pattern, Sparse
+from ...batch.transfer import HOST, move
+from ..derivatives import Derivatives, Differentiator, Tape
+from .colouring import Entries, build_structure
+from .compression import Compression
+from .detection import TooDense, find_entries
+from .products import Products, enable_passes
+
+MOST_COLOURS, VARIABLES_FOR_A_COLOUR = 1000, 3  # Beyond either, the dense ways are no slower.
+ROUNDINGS = 100  # The check allows so many rounding errors of a row's terms,
+NOISE_MARGIN = 10  # or this many times a mismatch for which no entry was to be found.
+
+
+def choose_most_colours(variables: int) -> int:
+    return min(MOST_COLOURS, variables // VARIABLES_FOR_A_COLOUR)
+
+
+def draw_weights(tape: Tape) -> Tensor:
+    """Of the loss and the rows, such that each one's curvature shows."""
+    like = tape.rows.new_empty(len(tape.loss), 1 + tape.rows.shape[1], dtype=torch.float64)
+    return 1 + perturbation_direction(like) / 2
+
+
+@contextmanager
+def _refuse_dense(most_entries: int) -> Iterator[None]:
+    try:
+        yield
+    except TooDense:
+        raise ValueError(
+            f"the constraints' Jacobian was sparse at the start, but now has over {most_entries:,} entries, "
+            "which do not fit into memory; merge rows, or start nearer the solution"
+        ) from None
+
+
+class Sparsity:
+    """Stands in for the Differentiator. Its matrices lie on the host, where they are factorised."""
+
+    def __init__(self, products: Products, epsilon: float, most_entries: int) -> None:
+        """Raises TooDense."""
+        self._differentiator: Differentiator = products.differentiator
+        self._epsilon, self._most_entries = epsilon, most_entries
+        self._search(products, choose_most_colours(products.shape[1]))
+
+    def __call__(self, tape: Tape, weights: Tensor | None) -> Derivatives:
+        """A Hessian that has become dense is given up."""
+        with _refuse_dense(self._most_entries), enable_passes():
+            values, finite = self._evaluate_or_shrink(
+                tape, draw_weights(tape) if weights is None else weights
+            )
+        count, hessian = len(self.hessian.rows), None
+        if weights is not None and self.has_hessian and tape.gradient is None:
+            # Curvature may be infinite where the slope is not, as for x^1.5 at zero. It then counts as none.
+            entries = values[:, :count].nan_to_num(0.0, 0.0, 0.0)
+            hessian = Sparse((entries + entries[:, self.hessian.transposition]) / 2, self.hessian)
+        found = move(self._differentiator.add_gradient(tape, None), HOST)
+        # A row whose pattern is empty has no entry to show that its derivative is not finite.
+        is_hidden = (~finite[:, self._above :] & self._is_empty).any(1, True)
+        gradient = found.gradient.masked_fill(is_hidden, torch.nan)
+        return Derivatives(gradient, Sparse(values[:, count:], self.jacobian), hessian, found.unused, True)
+
+    def fit_rows(self, tape: Tape) -> "Sparsity":
+        """A copy for a tape that has further rows."""
+        other = copy(self)
+        with _refuse_dense(self._most_entries), enable_passes():
+            weights = draw_weights(tape) if self.has_hessian else None
+            try:
+                other._search(Products(self._differentiator, tape, weights), self._shape[1])
+            except TooDense:
+                other._search(Products(self._differentiator, tape, None), self._shape[1])
+        return other
+
+    def make_zeros(self, size: int, with_hessian: bool) -> tuple[Sparse, Sparse | None]:
+        """A Jacobian and a Hessian for so many members."""
+        jacobian, hessian = (
+            Sparse(self._noise.new_zeros(size, len(pattern.rows)), pattern)
+            for pattern in (self.jacobian, self.hessian)
+        )
+        return jacobian, hessian if with_hessian and self.has_hessian else None
+
+    def _search(self, products: Products, most_colours: int) -> None:
+        rows, n = products.shape
+        entries = find_entries(products, np.arange(rows), most_colours, self._most_entries)
+        self.has_hessian, self._shape, self._most_colours = products.has_hessian, products.shape, most_colours
+        self._above = n * self.has_hessian  # the rows of H
+        self._noise = torch.zeros(rows, dtype=torch.float64, device="cpu")
+        self._adopt(entries)
+
+    def _evaluate_or_shrink(self, tape: Tape, weights: Tensor) -> tuple[Tensor, Tensor]:
+        with suppress(TooDense):
+            return self._evaluate(Products(self._differentiator, tape, weights if self.has_hessian else None))
+        self._search(products := Products(self._differentiator, tape, None), self._shape[1])
+        return self._evaluate(products)
+
+    def _adopt(self, entries: Entries) -> None:
+        (rows, columns), above = entries, self._above
+        in_hessian, diagonal = rows < above, np.arange(above)
+        mirrored = np.r_[rows, columns[in_hessian], diagonal], np.r_[columns, rows[in_hessian], diagonal]
+        structure = build_structure(mirrored, self._shape)
+        compression = Compression(structure, self._differentiator.variables.device)
+        if compression.colours > self._most_colours:
+            raise TooDense
+        self.compression = compression
+        self.hessian, self.jacobian = Pattern(structure[:above]), Pattern(structure[above:])
+        self._is_empty = torch.from_numpy(np.diff(self.jacobian.structure.indptr) == 0)
+
+    def _evaluate(self, products: Products) -> tuple[Tensor, Tensor]:
+        """The entries, and the rows that are finite."""
+        while True:
+            compression, pattern = self.compression, self.compression.pattern
+            values, product = move(compression.evaluate(products), HOST)
+            mismatch, terms = self._compare(Sparse(values, pattern), product)
+            wrong = (mismatch > ROUNDINGS * self._epsilon * terms + self._noise).any(0)
+            if not bool(wrong.any()):
+                return values, product.isfinite()
+            new = find_entries(products, wrong.numpy().nonzero()[0], self._most_colours, self._most_entries)
+            if not len(new[0]) or pattern.structure[new].all():
+                # Terms that cancel inside the user's code leave an error that the entries do not show.
+                self._noise = self._noise.maximum(NOISE_MARGIN * mismatch.nan_to_num(0.0, 0.0).amax(0))
+                return values, product.isfinite()
+            self._adopt((np.append(pattern.rows, new[0]), np.append(pattern.columns, new[1])))
+
+    def _compare(self, matrix: Sparse, product: Tensor) -> tuple[Tensor, Tensor]:
+        """How far each row misses the `product`, and the size of its terms."""
+        direction = self.compression.direction
+        terms = matrix.abs().times(direction.abs())
+        # The loss and the rows cancel each other's curvature, so a row of H is measured by the largest.
+        terms[:, : self._above] = largest(terms[:, : self._above].nan_to_num(0.0, 0.0)).unsqueeze(1)
+        return (matrix.times(direction) - product).abs(), terms

@@ -1,0 +1,35 @@
+"""Columns that share no row can share a product (Curtis, Powell and Reid, 1974). They have one colour.
+
+A long row would give all its columns different colours, so it is left to the products with the transpose.
+"""
+
+from typing import Any
+
+import numpy as np
+
+Entries = tuple[np.ndarray, np.ndarray]  # their rows and their columns
+
+
+def build_structure(entries: Entries, shape: tuple[int, int]) -> Any:
+    """A scipy.sparse.csr_array that has each of the entries once, in order."""
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(entries[0]), dtype=bool), entries), shape=shape)
+
+
+def colour_columns(entries: Entries, shape: tuple[int, int]) -> np.ndarray:
+    """The colour of each column, counted from zero."""
+    from .greedy import colour_greedily
+
+    by_row = build_structure(entries, shape)
+    by_column = by_row.tocsc()
+    parts = by_row.indptr, by_row.indices, by_column.indptr, by_column.indices
+    return colour_greedily(*(part.astype(np.int64) for part in parts))
+
+
+def find_long_rows(lengths: np.ndarray, products_for_a_colour: int) -> np.ndarray:
+    """Those worth a product each. A second kind of product has its overhead, so they must halve the count."""
+    ranked = np.append(np.sort(lengths)[::-1], 0)
+    costs = np.arange(len(ranked)) + products_for_a_colour * ranked
+    best = costs.argmin()
+    return lengths > ranked[best if 2 * costs[best] < costs[0] else 0]

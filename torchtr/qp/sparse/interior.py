@@ -1,0 +1,70 @@
+"""The interior-point method of PIQP, for programs whose active set is not known."""
+
+from typing import Any
+
+import numpy as np
+
+from .member import Member, Point
+
+# Enough to show the active set. If it is not reached, the last point still serves within the looser figure.
+ACCURACY, GAP, ACCEPTABLE = 1e-9, 1e-8, 1e-6
+MOST_ITERATIONS = 100
+LEAST_REGULARISATION = 1e-13  # With PIQP's own, a fine grid takes twice the iterations.
+
+
+def solve_interior(member: Member) -> tuple[Point, bool]:
+    """Also returns whether it is a solution.
+
+    Each inequality becomes Ad − s = 0 with limits on s, which also carries the row's ρ. Each soft row gets a
+    free variable as well.
+    """
+    from scipy import sparse
+
+    structure = member.system.structure
+    n, size, lower, upper = structure.n, structure.size, member.lower, member.upper
+    matrix = structure.fill(member.system.entries)
+    slacks, soft = (lower[n:] < upper[n:]).nonzero()[0], member.softness[n:].nonzero()[0]
+    columns = [
+        matrix[:n, n:].T,
+        -sparse.identity(size - n, format="csc")[:, slacks],
+        sparse.diags(np.sqrt(member.softness[n:]), format="csc")[:, soft],
+    ]
+    limited, zeros = np.r_[:n, n + slacks], np.zeros(len(soft))
+    solver = _open_solver()
+    solver.setup(
+        sparse.block_diag(
+            [matrix[:n, :n], sparse.diags(np.r_[member.augmentation[n + slacks], zeros + 1])], "csc"
+        ),
+        np.r_[member.gradient[limited], zeros],
+        sparse.hstack(columns, "csc"),
+        np.where(lower[n:] == upper[n:], lower[n:], 0.0),
+        x_l=np.r_[lower[limited], zeros - np.inf],
+        x_u=np.r_[upper[limited], zeros + np.inf],
+    )
+    status, info = solver.solve(), solver.result.info
+    error = max(info.primal_res, info.dual_res, min(info.duality_gap, info.duality_gap_rel))
+    return _read_point(member, solver.result, limited), status.name == "PIQP_SOLVED" or error <= ACCEPTABLE
+
+
+def _open_solver() -> Any:
+    import piqp
+
+    solver = piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs, settings.eps_rel = ACCURACY, ACCURACY / 10
+    settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = GAP
+    settings.max_iter, settings.reg_lower_limit = MOST_ITERATIONS, LEAST_REGULARISATION
+    return solver
+
+
+def _read_point(member: Member, result: Any, limited: np.ndarray) -> Point:
+    """A limit is active where its multiplier exceeds its distance."""
+    structure, count = member.system.structure, len(limited)
+    step = np.r_[result.x[: structure.n], np.zeros(structure.size - structure.n)]
+    values = np.where(structure.is_row, structure.multiply(member.system.entries)(step), step)
+    multipliers, sides = np.r_[np.zeros(structure.n), result.y], np.ones(structure.size)
+    multipliers[limited] = (result.z_bu - result.z_bl)[:count]
+    is_active = (result.z_bl > result.s_bl) | (result.z_bu > result.s_bu)
+    sides[limited] = np.sign(multipliers[limited]) * is_active[:count]
+    sides = member.choose_sides(sides)
+    return Point(values, multipliers * (sides != 0), sides)

@@ -1,0 +1,172 @@
+"""The KKT matrix [B + diag(p), Aᵀ; A, −diag(q)] of one member, and its LDLᵀ factorisation by QDLDL.
+
+QDLDL orders the matrix once and never pivots, which is sound for a quasi-definite one (Vanderbei, 1995). So
+both diagonals are regularised, and each solve is refined against the true matrix.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...batch.sparse import Pattern, Sparse
+from ..program import LowRank
+from .lifting import lift_patterns, lift_values
+
+# In an equilibrated matrix. Their product must exceed the precision, or the pivots' signs are rounding.
+REGULARISATION = 1e-7
+EQUILIBRATIONS, MOST_SCALE = 2, 1e6
+MOST_REFINEMENTS, RESIDUAL = 20, 1e-14
+LEAST_PROGRESS = 0.9
+
+
+class Structure:
+    """What all matrices of these two patterns share: the layout of their entries, and the ordering."""
+
+    def __init__(self, hessian: Pattern, rows: Pattern) -> None:
+        from scipy.sparse import csc_array
+
+        m, n = rows.shape
+        self.n, self.size = n, n + m
+        self.is_row = np.arange(n + m) >= n
+        self._is_upper = (hessian.rows <= hessian.columns).numpy()
+        corner = np.arange(n, n + m)
+        first = np.r_[hessian.rows.numpy()[self._is_upper], rows.columns.numpy(), corner]
+        second = np.r_[hessian.columns.numpy()[self._is_upper], rows.rows.numpy() + n, corner]
+        self.upper = csc_array((np.arange(len(first)), (first, second)), shape=(n + m, n + m))
+        self._order = self.upper.data
+        self.first, self.second = first[self._order], second[self._order]
+        self.diagonal = self.upper.indptr[1:] - 1
+        self._solver: Any = None
+        self._factored = np.empty(0)
+
+    def arrange(self, hessian: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The entries of the upper triangle, column by column."""
+        return np.concatenate([hessian[self._is_upper], rows, np.zeros(self.size - self.n)])[self._order]
+
+    def fill(self, entries: np.ndarray) -> Any:
+        from scipy.sparse import csc_matrix
+
+        return csc_matrix((entries, self.upper.indices, self.upper.indptr), shape=self.upper.shape)
+
+    def multiply(self, entries: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The product with the symmetric matrix that has these entries."""
+        upper, diagonal = self.fill(entries), entries[self.diagonal]
+        lower = upper.T
+        return lambda vector: upper @ vector + lower @ vector - diagonal * vector
+
+    def factorise(self, entries: np.ndarray) -> Any:
+        """QDLDL's solver, which holds only the latest factorisation."""
+        import qdldl
+
+        if self._solver is None:  # Only the first factorisation raises at a zero pivot, so it gets none.
+            identity = np.zeros_like(entries)
+            identity[self.diagonal] = 1.0
+            self._solver = qdldl.Solver(self.fill(identity), upper=True)
+        if not np.array_equal(entries, self._factored):
+            self._factored = entries[:0]
+            self._solver.update(self.fill(entries), upper=True)
+            self._factored = entries
+        return self._solver
+
+
+class Structures:
+    """Keeps the structures of the latest pattern of the rows, one for each kind of B."""
+
+    def __init__(self) -> None:
+        self._rows: Pattern | None = None
+        self._kept: dict[Pattern | int, Structure] = {}
+
+    def arrange(self, hessian: Sparse | LowRank, rows: Sparse, shape: Tensor) -> tuple[Structure, np.ndarray]:
+        """One member's matrices, in variables of this `shape`."""
+        if rows.pattern is not self._rows:
+            self._rows, self._kept = rows.pattern, {}
+        key: Pattern | int
+        if isinstance(hessian, Sparse):
+            key, values = hessian.pattern, (hessian.values, rows.values)
+        else:
+            key, values = hessian.basis.shape[1], lift_values(hessian, rows, shape)
+        if key not in self._kept:
+            patterns = lift_patterns(rows.pattern, key) if isinstance(key, int) else (key, rows.pattern)
+            self._kept[key] = Structure(*patterns)
+        return self._kept[key], self._kept[key].arrange(*(part[0].numpy() for part in values))
+
+
+class System(NamedTuple):
+    """The matrix of one program, equilibrated: its variables are x/scale and y/scale."""
+
+    structure: Structure
+    entries: np.ndarray
+    scale: np.ndarray  # (n + m,)
+
+    @classmethod
+    def equilibrate(
+        cls, structure: Structure, entries: np.ndarray, shape: np.ndarray, cost: float
+    ) -> "System":
+        """By Ruiz's method, from variables of this `shape` and an objective of this size."""
+        n, first, second = structure.n, structure.first, structure.second
+        start = np.r_[shape / np.sqrt(cost), np.full(structure.size - n, np.sqrt(cost))]
+        scale = start
+        for _ in range(EQUILIBRATIONS + 1):
+            sizes, largest = np.abs(entries) * scale[first] * scale[second], np.zeros(structure.size)
+            np.maximum.at(largest, first, sizes)
+            np.maximum.at(largest, second, sizes)
+            scale = np.minimum(scale / np.sqrt(np.where(largest > 0, largest, 1.0)), MOST_SCALE * start)
+        return cls(structure, entries * scale[first] * scale[second], scale)
+
+    def restrict(self, kept: np.ndarray, diagonal: np.ndarray) -> "Restriction":
+        """With `diagonal` added, and only the `kept` variables and rows."""
+        structure = self.structure
+        entries = self.entries * (kept[structure.first] & kept[structure.second])
+        entries[structure.diagonal] += diagonal * kept
+        signs = np.where(structure.is_row, -1.0, 1.0)
+        regularised = entries.copy()
+        regularised[structure.diagonal] += signs * np.where(kept, REGULARISATION, 1.0)
+        return Restriction(structure, kept, entries, structure.factorise(regularised))
+
+    def add_diagonal(self, diagonal: np.ndarray) -> "System":
+        """To B."""
+        entries = self.entries.copy()
+        entries[self.structure.diagonal[: len(diagonal)]] += diagonal
+        return self._replace(entries=entries)
+
+
+class Restriction(NamedTuple):
+    """Valid until the structure's next factorisation."""
+
+    structure: Structure
+    kept: np.ndarray
+    entries: np.ndarray
+    solver: Any
+
+    def is_convex(self) -> bool:
+        """Whether B is positive definite along the rows: the inertia is then (n, m) (Gould, 1985)."""
+        pivots = self.solver.factors()[1]
+        return int((pivots > 0).sum()) == self.structure.n and bool((np.abs(pivots) > 0).all())
+
+    def solve(self, side: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """By generalised conjugate residuals, with the factorisation as the preconditioner."""
+        times = self.structure.multiply(self.entries)
+        answer, residual, earlier = start, side - times(start), list[tuple[np.ndarray, np.ndarray]]()
+        left = np.linalg.norm(residual)
+        for _ in range(MOST_REFINEMENTS):
+            if not left > RESIDUAL * (np.linalg.norm(side) + np.linalg.norm(answer)):
+                break
+            direction = self.solver.solve(residual)
+            image = times(direction)
+            for old_direction, old_image in earlier:
+                overlap = old_image @ image
+                direction, image = direction - overlap * old_direction, image - overlap * old_image
+            if not (length := np.linalg.norm(image)) > 0:
+                break
+            direction, image = direction / length, image / length
+            share = image @ residual
+            shorter = residual - share * image
+            if not np.linalg.norm(shorter) < LEAST_PROGRESS * left:
+                if not earlier:
+                    answer = answer + length * direction
+                break
+            answer, residual, left = answer + share * direction, shorter, np.linalg.norm(shorter)
+            earlier.append((direction, image))
+        return answer
