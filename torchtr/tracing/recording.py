@@ -293,7 +293,7 @@ def find_storage(tensor: Tensor) -> int:
 def find_tensors(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value
-    elif isinstance(value, list | tuple):
+    elif isinstance(value, list | tuple) and not {int, float}.issuperset(map(type, value)):
         for item in value:
             yield from find_tensors(item)
 

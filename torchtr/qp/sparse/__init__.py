@@ -68,9 +68,9 @@ class Quadratic:
     def solve(self, program: Program, guess: Guess, softness: float, is_quick: bool) -> Solution:
         """The program's own matrices are not read. If `is_quick`, only the active-set method is tried."""
         member, size = self._describe(program, softness)
-        sides = member.choose_sides(self._join(guess.bound_multipliers, guess.multipliers))
-        zero = np.zeros_like(sides)
-        point, is_solved = solve_on_active_set(member, Point(zero, zero, sides))
+        guessed = self._join(guess.bound_multipliers, guess.multipliers) * self._units / size
+        start = Point(np.zeros_like(guessed), guessed * (not softness), member.choose_sides(guessed))
+        point, is_solved = solve_on_active_set(member, start)
         if not (is_solved or is_quick):
             point, is_solved = solve_interior(member)
             exact, is_exact = solve_on_active_set(member, point)

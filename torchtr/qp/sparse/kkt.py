@@ -5,6 +5,7 @@ both diagonals are regularised, and each solve is refined against the true matri
 """
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from .lifting import lift_patterns, lift_values
 # In an equilibrated matrix. Their product must exceed the precision, or the pivots' signs are rounding.
 REGULARISATION = 1e-7
 EQUILIBRATIONS, MOST_SCALE = 2, 1e6
-MOST_REFINEMENTS, RESIDUAL = 20, 1e-14
+MOST_REFINEMENTS, RESIDUAL = 20, 1e-13
 LEAST_PROGRESS = 0.9
 
 
@@ -25,7 +26,7 @@ class Structure:
     """What all matrices of these two patterns share: the layout of their entries, and the ordering."""
 
     def __init__(self, hessian: Pattern, rows: Pattern) -> None:
-        from scipy.sparse import csc_array
+        from scipy.sparse import csc_matrix
 
         m, n = rows.shape
         self.n, self.size = n, n + m
@@ -34,10 +35,10 @@ class Structure:
         corner = np.arange(n, n + m)
         first = np.r_[hessian.rows.numpy()[self._is_upper], rows.columns.numpy(), corner]
         second = np.r_[hessian.columns.numpy()[self._is_upper], rows.rows.numpy() + n, corner]
-        self.upper = csc_array((np.arange(len(first)), (first, second)), shape=(n + m, n + m))
-        self._order = self.upper.data
+        self._upper = csc_matrix((np.arange(len(first)), (first, second)), shape=(n + m, n + m))
+        self._order, self._lower = self._upper.data, self._upper.T
         self.first, self.second = first[self._order], second[self._order]
-        self.diagonal = self.upper.indptr[1:] - 1
+        self.diagonal = self._upper.indptr[1:] - 1
         self._solver: Any = None
         self._factored = np.empty(0)
 
@@ -45,15 +46,15 @@ class Structure:
         """The entries of the upper triangle, column by column."""
         return np.concatenate([hessian[self._is_upper], rows, np.zeros(self.size - self.n)])[self._order]
 
-    def fill(self, entries: np.ndarray) -> Any:
-        from scipy.sparse import csc_matrix
-
-        return csc_matrix((entries, self.upper.indices, self.upper.indptr), shape=self.upper.shape)
+    def fill(self, entries: np.ndarray, is_lower: bool = False) -> Any:
+        """A triangle, for SciPy. Its constructor would check the indices each time."""
+        matrix = copy(self._lower if is_lower else self._upper)
+        matrix.data = entries
+        return matrix
 
     def multiply(self, entries: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The product with the symmetric matrix that has these entries."""
-        upper, diagonal = self.fill(entries), entries[self.diagonal]
-        lower = upper.T
+        upper, lower, diagonal = self.fill(entries), self.fill(entries, True), entries[self.diagonal]
         return lambda vector: upper @ vector + lower @ vector - diagonal * vector
 
     def factorise(self, entries: np.ndarray) -> Any:
@@ -149,9 +150,9 @@ class Restriction(NamedTuple):
         """By generalised conjugate residuals, with the factorisation as the preconditioner."""
         times = self.structure.multiply(self.entries)
         answer, residual, earlier = start, side - times(start), list[tuple[np.ndarray, np.ndarray]]()
-        left = np.linalg.norm(residual)
+        first = left = np.linalg.norm(residual)
         for _ in range(MOST_REFINEMENTS):
-            if not left > RESIDUAL * (np.linalg.norm(side) + np.linalg.norm(answer)):
+            if not left > RESIDUAL * first:
                 break
             direction = self.solver.solve(residual)
             image = times(direction)

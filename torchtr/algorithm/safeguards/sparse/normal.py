@@ -1,7 +1,7 @@
 """The normal subproblem (2.6)-(2.7) in the Euclidean norm, as a Levenberg-Marquardt step.
 
-μ‖v‖ is replaced by ½μ‖v‖²/‖c₋‖, which has its slope at d = 0 and makes the rows soft ones. A damping takes the
-place of B, which grows with the multipliers and would hold back the step that is to make them small.
+μ‖v‖ is replaced by ½μ‖v‖²/‖c₋‖, which has its slope at d = 0 and makes the rows soft ones. A damping takes
+the place of B, which grows with the multipliers and would hold back the step that is to make them small.
 """
 
 import torch

@@ -1,7 +1,7 @@
 """Step 1: the SQP step where the trust region holds one, and else the composite step (2.14).
 
 An interior-point method takes long to prove that a QP is infeasible. So unless the last active set leads
-straight to the SQP step, the normal step comes first, and tells whether to look for one.
+straight to the SQP step, the composite step is taken, whose two QPs are always feasible.
 """
 
 import torch
@@ -19,8 +19,6 @@ from .normal import compute_least_squares_step, measure_remaining
 from .quadratics import by_member, find_fixed, prepare
 
 NEGLIGIBLE_VIOLATION = 1e-9  # of the radius
-# A normal step that leaves this share of the violation, within this share of its radius, shows room for all.
-NEARLY_CONSISTENT, AMPLE_ROOM = 1e-2, 0.5
 # Of the Lagrangian's slope over the radius. It keeps a step along flat directions out of the box's corners.
 DAMPING = 0.1
 RELAXATION = 1e-2  # The tangential step may give back about this share of the normal step's gain.
@@ -35,7 +33,7 @@ def build_sparse_subproblem(
 
 @by_member
 def compute_sparse_step(subproblem: Subproblem) -> Step:
-    model, solver, guess = subproblem.model, subproblem.solver, subproblem.guess
+    model, solver, guess = subproblem.model, subproblem.solver, _scale_guess(subproblem)
     if model.restoring:
         normal = compute_least_squares_step(subproblem)
         return make_step(subproblem, normal.solution, normal.progress)
@@ -44,16 +42,15 @@ def compute_sparse_step(subproblem: Subproblem) -> Step:
     whole = solver.solve_sparse(quadratic, program, guess, is_quick=not is_feasible)
     if whole.outcome != SOLVED:
         normal = compute_least_squares_step(subproblem)
-        has_room = measure_remaining(normal) <= NEARLY_CONSISTENT * model.violation
-        if has_room and normal.progress.length < AMPLE_ROOM and not is_feasible:
-            whole = solver.solve_sparse(quadratic, program, guess)
-        if whole.outcome != SOLVED:
-            return _choose_multipliers(
-                subproblem, _add_tangential_step(subproblem, quadratic, program, normal)
-            )
+        return _choose_multipliers(subproblem, _add_tangential_step(subproblem, quadratic, program, normal))
     one = torch.ones_like(subproblem.radius)
     progress = NormalProgress(one > 0, subproblem.penalty * model.violation, one, one)
     return _choose_multipliers(subproblem, make_step(subproblem, whole, progress))
+
+
+def _scale_guess(subproblem: Subproblem) -> Guess:
+    """The last multipliers, for the scaled rows."""
+    return subproblem.guess._replace(multipliers=subproblem.guess.multipliers * subproblem.model.row_scale)
 
 
 def _convexify(subproblem: Subproblem) -> Quadratic:
@@ -80,17 +77,17 @@ def _add_tangential_step(
             row_upper=change.where(equal, model.high.maximum(change)),
         )
         softness = float(RELAXATION * gain / subproblem.penalty)
-        tangential = subproblem.solver.solve_sparse(quadratic, program, subproblem.guess, softness)
+        tangential = subproblem.solver.solve_sparse(quadratic, program, _scale_guess(subproblem), softness)
     step = combine_steps(subproblem, normal, tangential, torch.ones_like(subproblem.radius).unsqueeze(1))
     if tangential.outcome != SOLVED:
-        return step._replace(estimate=subproblem.guess.multipliers * model.row_scale)
+        return step._replace(estimate=_scale_guess(subproblem).multipliers)
     return step if model.gradient.any() else step._replace(estimate=torch.zeros_like(step.estimate))
 
 
 def _choose_multipliers(subproblem: Subproblem, step: Step) -> Step:
     """For the KKT test. Along a flat direction the step stays long, and its multipliers belong to its end."""
     model, fixed = subproblem.model, find_fixed(subproblem.model)
-    last, is_free = subproblem.guess.multipliers * model.row_scale, step.bound_multipliers == 0
+    last, is_free = _scale_guess(subproblem).multipliers, step.bound_multipliers == 0
     old, new = (
         largest(
             (model.gradient + combine(multipliers, model.jacobian)) * (is_free & ~fixed.bound_multipliers)
