@@ -13,8 +13,7 @@ from ..problem.sparsity import Sparsity
 from ..problem.sparsity.search import search_sparsity
 from .dependence import PIVOTING_ROWS
 
-# Up to these many variables the dense kernels are quicker: for one problem, and for a batch on the CPU.
-SPARSE_VARIABLES, SPARSE_VARIABLES_IN_A_BATCH = 100, 200
+SPARSE_VARIABLES = 200  # Up to this many the dense kernels are quicker.
 # Beyond this, a problem with few rows is mostly a network, where even one Hessian product takes much room.
 MOST_VARIABLES_WITH_FEW_ROWS = 250_000
 SEARCHED_MEMBERS = 2  # The check at each point finds what the others add.
@@ -44,9 +43,9 @@ def has_many_rows(problem: Problem) -> bool:
 
 
 def _allows_sparsity(problem: Problem, options: Options) -> bool:
-    variables, least = problem.variables, SPARSE_VARIABLES
-    if variables.size > 1:
-        least = SPARSE_VARIABLES_IN_A_BATCH if variables.device == HOST else DENSE_VARIABLES
+    variables = problem.variables
+    # A device takes a whole batch of dense subproblems at once.
+    least = SPARSE_VARIABLES if variables.size == 1 or variables.device == HOST else DENSE_VARIABLES
     is_open = (options.variant, options.norm, options.qp) == ("robust", None, "auto")
     return is_open and variables.count > least and problem.is_local and not problem.has_network_rows
 

@@ -46,7 +46,7 @@ class Quadratic:
         expected = self._mark(active) & ~always
         weight, shift = find_change(self._system, always, expected, self._metric)
         self._augmentation = weight * expected
-        self._system = self._system.add_diagonal(self._augmentation[: self._n] + shift * self._metric)
+        self._system = self._system.add_diagonal(self._augmentation[: self._n] + shift)
         self._augmentation[: self._n] = 0.0
 
     def is_convex(self, held: Guess, softness: float = 0.0, shift: float = 0.0) -> bool:

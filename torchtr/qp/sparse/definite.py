@@ -15,26 +15,33 @@ INVERSE_ITERATIONS = 6
 
 def find_change(
     system: System, fixed: np.ndarray, active: np.ndarray, metric: np.ndarray
-) -> tuple[float, float]:
-    """The curvature to add across the `active` variables and rows, and the multiple of `metric` to add."""
-    restrict = partial(_restrict, system, fixed, active, metric)
-    if (enough := _bound_shift(system, metric)) <= 0 or restrict(0.0, 0.0).is_convex():
-        return 0.0, 0.0
+) -> tuple[float, np.ndarray]:
+    """The curvature to add across the `active` variables and rows, and what to add to the diagonal.
+
+    One shift for all variables would hold back those that have no part in the negative curvature. So each
+    gets a share of its own Gershgorin radius, the whole of which would be enough.
+    """
+    radii, diagonal = _measure_radii(system, metric)
+    needs = radii + np.maximum(-diagonal, 0.0)
+    restrict = partial(_restrict, system, fixed, active, needs)
+    if (radii <= diagonal + REGULARISATION).all() or restrict(0.0, 0.0).is_convex():
+        return 0.0, 0 * needs
     *lighter, heaviest = AUGMENTATIONS if active.any() else (0.0,)
-    shift = 0.0
+    share = 0.0
     if not restrict(heaviest, 0.0).is_convex():
-        shift = _find_shift(partial(restrict, heaviest), REGULARISATION / metric.max(), enough)
-    return next((weight for weight in lighter if restrict(weight, shift).is_convex()), heaviest), shift
+        share = _find_shift(partial(restrict, heaviest), REGULARISATION / needs.max(), 1.0)
+    return next(
+        (weight for weight in lighter if restrict(weight, share).is_convex()), heaviest
+    ), share * needs
 
 
 def find_flattest(system: System, fixed: np.ndarray, metric: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """By inverse iteration, with B shifted to be barely convex."""
+    """By inverse iteration, with B shifted by a multiple of the `metric` to be barely convex."""
     restrict = partial(_restrict, system, fixed, np.zeros_like(fixed), metric, 0.0)
     restriction, direction = restrict(0.0), start
     if not restriction.is_convex():
-        restriction = restrict(
-            _find_shift(restrict, REGULARISATION / metric.max(), _bound_shift(system, metric))
-        )
+        enough = (np.subtract(*_measure_radii(system, metric)) / metric).max()
+        restriction = restrict(_find_shift(restrict, REGULARISATION / metric.max(), enough))
     weights = np.r_[metric, np.zeros(len(fixed) - len(metric))] * ~fixed
     for _ in range(INVERSE_ITERATIONS):
         direction = restriction.solver.solve(weights * direction)
@@ -52,12 +59,12 @@ def _restrict(
     return system.restrict(np.where(is_row, fixed | across, ~fixed), diagonal)
 
 
-def _bound_shift(system: System, metric: np.ndarray) -> float:
-    """One that makes B diagonally dominant."""
-    structure, n = system.structure, system.structure.n
-    sizes = structure.multiply(np.abs(system.entries))(1.0 * ~structure.is_row)[:n]
-    diagonal = system.entries[structure.diagonal[:n]]
-    return float(((sizes - np.abs(diagonal) - diagonal - REGULARISATION) / metric).max())
+def _measure_radii(system: System, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The radii and the centres of B's Gershgorin discs, with the variables weighed by the `metric`."""
+    structure, n, sizes = system.structure, system.structure.n, np.abs(system.entries)
+    sizes[structure.diagonal] = 0.0
+    weights = np.r_[metric**-0.5, np.zeros(structure.size - n)]
+    return structure.multiply(sizes)(weights)[:n] / weights[:n], system.entries[structure.diagonal[:n]]
 
 
 def _find_shift(restrict: partial[Restriction], low: float, high: float) -> float:
