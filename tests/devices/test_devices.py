@@ -167,3 +167,25 @@ def test_a_network_under_many_rows_steps_as_on_the_cpu(accelerator, options):
     assert result._layout["stabilised"]
     for found, wanted in zip(result.x, expected.x, strict=True):
         assert_near(found.cpu(), wanted, 1e-6)
+
+
+@pytest.mark.parametrize("door", ["minimize", "TRNLP"])
+def test_a_sparse_problem_keeps_its_functions_on_the_device(accelerator, door):
+    target = torch.linspace(-2, 3, 600, dtype=torch.float64).view(2, -1).to(accelerator).requires_grad_()
+    wanted, seen = target / target.norm(dim=0), set()
+
+    def loss(x):
+        seen.add(x.device)
+        return (x - target).square().sum(), eq(x.square().sum(0), 1)
+
+    if door == "minimize":
+        assert not minimize(loss, torch.ones_like(target), max_time=1e-9).success
+        x = minimize(loss, torch.ones_like(target)).x
+        torch.testing.assert_close(*(torch.autograd.grad(y[0].sum(), target)[0] for y in (x, wanted)))
+    else:
+        optimizer = TRNLP([x := torch.ones_like(target, requires_grad=True)])
+        for step in range(20):
+            optimizer.step(lambda step=step: (loss(x)[0] + min(step, 3), loss(x)[1]))
+        assert optimizer.result.success
+    assert seen == {x.device} == {accelerator}
+    torch.testing.assert_close(x, wanted)

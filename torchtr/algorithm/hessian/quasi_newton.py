@@ -53,7 +53,7 @@ class QuasiNewton(NamedTuple):
         elif bool((age >= BFGS_FROM).any()):
             in_use = (in_use | (age == BFGS_FROM)) & (age != BFGS_UNTIL)
         # One that is not finite is stood in for at that point alone.
-        return self._replace(in_use=in_use), in_use if is_finite else in_use | ~(
+        return self._replace(in_use=in_use), in_use if is_finite or how.is_sparse else in_use | ~(
             exact.flatten(1).sum(1).abs() < math.inf
         )
 

@@ -26,6 +26,7 @@ from .products import Products, enable_passes
 MOST_COLOURS, VARIABLES_FOR_A_COLOUR = 1000, 3  # Beyond either, the dense ways are no slower.
 ROUNDINGS = 100  # The check allows so many rounding errors of a row's terms,
 NOISE_MARGIN = 10  # or this many times a mismatch for which no entry was to be found.
+SLIGHT = 1e-6  # Such a mismatch is also allowed to each row whose terms dwarf it by this factor.
 
 
 def choose_most_colours(variables: int) -> int:
@@ -132,7 +133,12 @@ class Sparsity:
             new = find_entries(products, wrong.numpy().nonzero()[0], self._most_colours, self._most_entries)
             if not len(new[0]) or pattern.structure[new].all():
                 # Terms that cancel inside the user's code leave an error that the entries do not show.
-                self._noise = self._noise.maximum(NOISE_MARGIN * mismatch.nan_to_num(0.0, 0.0).amax(0))
+                seen = mismatch.nan_to_num(0.0, 0.0).amax(0)
+                for part in (slice(self._above), slice(self._above, None)):
+                    if wrong[part].any():  # Like rows have like errors, but some are exact by luck.
+                        usual = seen[part][wrong[part]].median()
+                        seen[part] = seen[part].maximum(usual * (usual < SLIGHT * terms[:, part].amin(0)))
+                self._noise = self._noise.maximum(NOISE_MARGIN * seen)
                 return values, product.isfinite()
             self._adopt((np.append(pattern.rows, new[0]), np.append(pattern.columns, new[1])))
 
