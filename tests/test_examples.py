@@ -123,3 +123,11 @@ def test_data_parallel(run):
     assert example.result.success
     assert first == pytest.approx(second, abs=1e-6)
     assert errors.square().mean() < 0.7  # the targets have unit variance
+
+
+def test_trajectory(run):
+    example = run("trajectory", "trajectory.png")
+    assert example.result.success
+    assert torch.cdist(example.state[:, :2], example.centres).amin(0).tolist() == pytest.approx([1.2, 1.2])
+    straight = 2 * float(example.goal.norm()) ** 0.5  # from rest to rest, at full throttle
+    assert straight < example.duration < 1.1 * straight

@@ -3,6 +3,8 @@
 A problem counts when the solver reports success and the judge agrees. A false success is a reported one
 that fails the judge even at 100 times its tolerances.
 
+With --large they are 21 sparse ones of 500 to 1,600 variables, beside IPOPT alone.
+
 For a quick look:  python -m benchmarks.cutest HS106 BT7 --solvers torchtr --options hessian=bfgs
 """
 
@@ -12,11 +14,10 @@ from pathlib import Path
 from statistics import geometric_mean
 
 import numpy as np
-import torch
 
 from ..harness import command_line, figure, table, workers
 from ..judge import RULE
-from .solvers import SOLVERS, attempts
+from .solvers import SOLVERS, attempts, warm_up
 
 
 def solved(attempt):
@@ -40,10 +41,12 @@ def report_counts(results, solvers, solvable):
             pairs = [(result[solver], result["ipopt"]) for result in results]
             ratios = [a.gradients / b.gradients for a, b in pairs if solved(a) and solved(b)]
             row["Gradients / IPOPT"] = f"{geometric_mean(ratios):.2f}" if ratios else "-"
+            ratios = [a.seconds / b.seconds for a, b in pairs if solved(a) and solved(b)]
+            row["Time / IPOPT"] = f"{geometric_mean(ratios):.2f}" if ratios else "-"
         rows.append(row)
     note = (
         f"Solved: {RULE}, or feasible and as low as the best known value.\n"
-        "Gradients: geometric mean over the problems that both solve.\n"
+        "Ratios: geometric means over the problems that both solve.\n"
         "Seconds: IPOPT's include building its CasADi functions; the others evaluate through torch."
     )
     table(f"CUTEst: {len(results)} problems, {solvable} with a known solution", rows, note)
@@ -85,20 +88,22 @@ def plot(results, solvers):
 
 
 def main():
-    with Path(__file__).with_name("problems.csv").open() as file:
-        listed = {row["name"]: row for row in csv.DictReader(file)}
     parser = command_line(__doc__, plot=True)
-    parser.add_argument("names", nargs="*", help="problems of problems.csv; all by default")
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("names", nargs="*", help="problems of the list; all by default")
+    parser.add_argument("--large", action="store_true", help="take large.csv for problems.csv")
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS)
     parser.add_argument("--perturb", type=int, metavar="SEED", help="move each start by up to a tenth")
     parser.add_argument("--seconds", type=float, default=30, help="a solver's time on each problem")
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
     arguments = parser.parse_args()
+    arguments.solvers = arguments.solvers or (["torchtr", "ipopt"] if arguments.large else list(SOLVERS))
+    with Path(__file__).with_name("large.csv" if arguments.large else "problems.csv").open() as file:
+        listed = {row["name"]: row for row in csv.DictReader(file)}
     if unknown := set(arguments.names) - set(listed):
-        parser.error(f"not in problems.csv: {', '.join(sorted(unknown))}")
+        parser.error(f"not in the list: {', '.join(sorted(unknown))}")
 
     chosen = [listed[name] for name in arguments.names or listed]
-    with workers(arguments.workers, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+    with workers(arguments.workers, initializer=warm_up) as pool:
         results = list(pool.map(partial(attempts, arguments=arguments), chosen))
     report_counts(results, arguments.solvers, sum(bool(row["best_known"]) for row in chosen))
     report_misses(chosen, results, arguments.solvers)

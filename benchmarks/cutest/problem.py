@@ -88,7 +88,7 @@ class Problem:
 
 
 def load(name: str) -> Problem:
-    """The named problem at its default size. It is traced once, checked against S2MPJ and cached."""
+    """A name may end in @ and a size. The problem is traced once, checked against S2MPJ and cached."""
     path = CACHE / f"{name}.pickle"
     if not path.exists():
         fields, probe, expected = trace(name)

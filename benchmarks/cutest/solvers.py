@@ -65,6 +65,17 @@ SOLVERS = {
 }
 
 
+def warm_up():
+    """Pay for the imports and the kernels, dense and sparse."""
+    from torchtr import TRNLP
+
+    torch.set_num_threads(1)
+    peers.thread_pools().limit(limits=1)
+    for size in (2, 300):
+        x = torch.ones(size, dtype=torch.float64, requires_grad=True)
+        TRNLP([x]).solve(lambda x=x: x.diff().square().sum() + x[0] ** 2)
+
+
 def perturbed(problem, seed):
     noise = np.random.default_rng([seed, *problem.name.encode()]).uniform(-0.1, 0.1, len(problem.x0))
     return (problem.x0 + noise * np.maximum(1, np.abs(problem.x0))).clip(problem.lower, problem.upper)

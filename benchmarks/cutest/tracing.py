@@ -94,13 +94,13 @@ def _entry(owner, field, i, default):
 
 def trace(name):
     """The fields of a `Problem`, a point, and S2MPJ's own loss and rows at that point."""
-    folder = collection() / "src"
+    (name, *size), folder = name.split("@"), collection() / "src"
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
     source = (folder / "python_problems" / f"{name}.py").read_text()
     scope = {"np": np}
     exec(source.replace("import numpy as np", "pass"), scope)
-    sif = scope[name]()
+    sif = scope[name](*map(int, size))
     sif.getglobs()
     has_objective = len(getattr(sif, "objgrps", ())) > 0 or hasattr(sif, "H")
     groups = [int(g) for g in getattr(sif, "congrps", ())]
@@ -119,10 +119,12 @@ def trace(name):
     tape = []
     x = np.array([Node(tape, "x") for _ in x0], dtype=object)
 
+    linear = sif.A.tocsr() if hasattr(sif, "A") else None
+
     def group(g):
         terms = []
         if hasattr(sif, "A") and g < sif.A.shape[0]:
-            row = sif.A.tocsr()[g].tocoo()
+            row = linear[g].tocoo()
             terms += [(w, x[j]) for j, w in zip(row.col, row.data, strict=True) if w]
         weights = _entry(sif, "grelw", g, None)
         for k, e in enumerate(_entry(sif, "grelt", g, ())):
