@@ -46,7 +46,7 @@ def _allows_sparsity(problem: Problem, options: Options) -> bool:
     variables = problem.variables
     # A device takes a whole batch of dense subproblems at once.
     least = SPARSE_VARIABLES if variables.size == 1 or variables.device == HOST else DENSE_VARIABLES
-    is_open = (options.variant, options.norm, options.qp) == ("robust", None, "auto")
+    is_open = options.variant == "robust" and options.norm is None and options.qp != "qpth"
     return is_open and variables.count > least and problem.is_local and not problem.has_network_rows
 
 

@@ -61,10 +61,11 @@ class Structure:
         """QDLDL's solver, which holds only the latest factorisation."""
         import qdldl
 
-        if self._solver is None:  # Only the first factorisation raises at a zero pivot, so it gets none.
-            identity = np.zeros_like(entries)
-            identity[self.diagonal] = 1.0
-            self._solver = qdldl.Solver(self.fill(identity), upper=True)
+        if self._solver is None:
+            try:
+                self._solver, self._factored = qdldl.Solver(self.fill(entries), upper=True), entries
+            except RuntimeError:  # A zero pivot. An update leaves that to the inertia or the residual to show.
+                self._solver = qdldl.Solver(self.fill(1.0 * (self.first == self.second)), upper=True)
         if not np.array_equal(entries, self._factored):
             self._factored = entries[:0]
             self._solver.update(self.fill(entries), upper=True)
