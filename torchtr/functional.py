@@ -118,8 +118,8 @@ def _solve(
     del state  # The run holds it in chunks.
 
     def result() -> Result:
-        kind = run.settings.hessian.kind
-        snapshot = run.gather(lambda state: Snapshot.of(rounds.show(state), kind, settings.is_stabilised))
+        kind, stabilised = run.settings.hessian.kind, run.settings.is_stabilised
+        snapshot = run.gather(lambda state: Snapshot.of(rounds.show(state), kind, stabilised))
         seconds = time.perf_counter() - began
         return partition.gather(build_result(snapshot, problem, problem.rows, solver, seconds))
 
@@ -129,7 +129,7 @@ def _solve(
             used = (time.perf_counter() - began) / (options.max_time or math.inf)
             if used > 1:
                 run.stop(Status.MAX_TIME)
-            elif used > 1 - RESERVED_TIME and settings.is_stabilised:
+            elif used > 1 - RESERVED_TIME and run.settings.is_stabilised:
                 run.begin_reserve()
             run.advance(watched=partition.watched or options.reports)
             going = partition.anywhere(bool(run.running))

@@ -166,7 +166,7 @@ def test_an_equation_over_a_grid():
 
 
 def test_orthogonal_regression_finds_the_principal_axis():
-    points = draw(N, 2) @ torch.tensor([[3, 1], [0, 0.3]], dtype=DOUBLE)
+    points = draw(1000, 2) @ torch.tensor([[3, 1], [0, 0.3]], dtype=DOUBLE)
     result = minimize(
         lambda x: (x["feet"] - points).square().sum(),
         {"feet": points, "normal": 1 + zeros(2)},
@@ -296,3 +296,75 @@ def test_factors_that_would_not_fit_are_never_made(monkeypatch, sparse_solves):
         minimize(lambda x: x[neighbours].sum(0).square().sum(), draw(20_000), hessian="exact")
     assert not sparse_solves
     assert minimize(lambda x: x.diff().square().sum(), draw(20_000), hessian="exact").success
+
+
+def test_a_fine_second_difference_is_resolved():
+    with np.errstate(all="raise"):
+        result = minimize(
+            lambda x: x.square().mean(),
+            zeros(5001),
+            lambda x: [eq(x.diff(n=2) * 5000**2, -8), eq(x[[0, -1]], 0)],
+        )
+    places = torch.linspace(0, 1, 5001, dtype=DOUBLE)
+    assert result.success
+    assert_near(result.x, 4 * places * (1 - places))
+
+
+def test_concave_regression_has_huge_multipliers():
+    places = torch.arange(700, dtype=DOUBLE)
+    seen = (places / 117).sin() + 0.1 * draw(700)
+    result = minimize(lambda x: (x - seen).square().sum(), zeros(700), lambda x: le(x.diff(n=2), 0))
+    basis = torch.cat(
+        [1 + zeros(1, 700), -1 + zeros(1, 700), places[None], -(places - places[:, None]).relu()]
+    )
+    assert result.success
+    assert_near(result.loss, optimize.nnls(basis.T, seen)[1] ** 2)
+
+
+def test_kinks_that_make_the_hessian_dense():
+    features = torch.linalg.qr(draw(N, N))[0]
+    result = minimize(lambda x: x.square().sum() / 2 + (features @ x - draw(N, seed=1)).abs().sum(), zeros(N))
+    assert result.success
+    assert_near(features @ result.x, draw(N, seed=1).clamp(-1, 1))
+
+
+def test_the_dense_rules_take_over_from_a_run_in_trouble():
+    result = minimize(
+        lambda x: x.mean(), zeros(250), lambda x: [ge(x[1:], 1.05 * x[:-1]), ge(x[0], 1)], max_iter=100
+    )
+    assert result.success
+    assert_near(result.x / 1.05 ** torch.arange(250, dtype=DOUBLE), 1)
+
+
+class SquareInNumPy(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        context.x = x.detach().numpy().copy()
+        return x * x
+
+    @staticmethod
+    def backward(context, seed):
+        return torch.tensor(2 * context.x * seed.detach().numpy())
+
+
+def square_by_sampling(x):
+    ramp = torch.tensor([[[[-10.0, 10]]]], dtype=DOUBLE)
+    places = torch.stack([x / 10, 0 * x], 1).view(1, 1, -1, 2)
+    return x * functional.grid_sample(ramp, places, align_corners=True).flatten()
+
+
+@pytest.mark.parametrize("square", [SquareInNumPy.apply, square_by_sampling])
+def test_rows_that_lose_their_second_derivatives(square):
+    x = (0.1 + zeros(N)).requires_grad_()
+    result = TRNLP([x], lambda: le(square(x[:20]) if x[0] > 0.5 else x[:20] ** 2, 1)).solve(
+        lambda: (x - 3).square().sum()
+    )
+    assert result.success
+    assert_near(x, [1] * 20 + [3] * (N - 20))
+
+
+def test_costly_factors_are_left_to_limited_memory(sparse_solves):
+    ends, target = (draw(2, 8000).abs() * 1e6).long() % 2000, draw(2000)
+    result = minimize(lambda x: x[ends].diff(dim=0).square().sum() + (x - target).square().sum(), zeros(2000))
+    assert result.success and not sparse_solves
+    assert minimize(lambda x: x.diff().square().sum() + (x - target).square().sum(), zeros(2000)).success

@@ -8,7 +8,7 @@ import torch
 from scipy import linalg, sparse
 
 from torchtr.batch.sparse import Pattern, Sparse
-from torchtr.qp import SOLVED, Guess, LowRank, Program, Quadratic
+from torchtr.qp import SOLVED, Effort, Guess, LowRank, Program, Quadratic
 from torchtr.qp.sparse import Structures
 from torchtr.qp.sparse.fill import measure_fill
 
@@ -63,19 +63,33 @@ def test_solutions_and_multipliers_are_exact(seed, is_low_rank):
             LowRank(row(np.ones(N)), row(basis), row(middle)),
         )
     (step, multipliers), quadratic = solve_with_daqp(program, hessian, rows), prepare(given, rows)
-    cold = quadratic.solve(program, NO_GUESS, 0.0, False)
-    for found in (cold, quadratic.solve(program, Guess(*cold[1:3]), 0.0, True)):
+    cold = quadratic.solve(program, NO_GUESS, 0.0, Effort.PIVOTING)
+    for found in (cold, quadratic.solve(program, Guess(*cold[1:3]), 0.0, Effort.ACTIVE_SET)):
         assert found.outcome == SOLVED
         np.testing.assert_allclose(found.step[0], step, atol=1e-9)
         np.testing.assert_allclose(torch.cat(found[2:0:-1], 1)[0], multipliers, atol=1e-8)
+
+
+@pytest.mark.parametrize("softness", [0.0, 0.1])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_rescue_agrees_without_the_active_set_method(seed, softness, monkeypatch):
+    program, rows, half = draw(seed)
+    quadratic = prepare(half @ half.T + 0.01 * np.eye(N), rows)
+    wanted = quadratic.solve(program, NO_GUESS, softness, Effort.PIVOTING)
+    monkeypatch.setattr("torchtr.qp.sparse.solve_on_active_set", lambda member, start, *_: (start, False))
+    monkeypatch.setattr("torchtr.qp.sparse.solve_interior", lambda member: (None, False))
+    for found, part in zip(
+        quadratic.solve(program, NO_GUESS, softness, Effort.PIVOTING), wanted, strict=True
+    ):
+        np.testing.assert_allclose(found, part, atol=1e-6)
 
 
 def test_soft_rows_balance_the_gradient():
     program, rows, _ = draw(0)
     program = program._replace(row_lower=program.row_lower + 9, row_upper=program.row_upper + 9)
     quadratic = prepare(np.eye(N), rows)
-    assert quadratic.solve(program, NO_GUESS, 0.0, False).outcome != SOLVED
-    step = quadratic.solve(program, NO_GUESS, 0.1, False).step.requires_grad_()
+    assert quadratic.solve(program, NO_GUESS, 0.0, Effort.PIVOTING).outcome != SOLVED
+    step = quadratic.solve(program, NO_GUESS, 0.1, Effort.PIVOTING).step.requires_grad_()
     values = step @ torch.tensor(rows).T
     violations = values - values.clamp(program.row_lower, program.row_upper)
     ((program.gradient * step + step**2 / 2).sum() + violations.square().sum() / 0.2).backward()

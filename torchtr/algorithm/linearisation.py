@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batch import combine
+from ..batch.sparse import Sparse
 from ..fusion import fused
 from ..problem.base import Problem
 from ..problem.derivatives import Derivatives
@@ -17,7 +18,7 @@ from .paper.acceptance import CONTRACTION
 from .paper.model import Box, Model, Norm, norm
 from .safeguards.backtracking import Evaluation, backtrack, evaluate_derivatives
 from .safeguards.boundary import measure_distances
-from .safeguards.scaling import Sizes
+from .safeguards.scaling import Sizes, weigh_shared_rows
 from .safeguards.units import (
     OPEN_ITERATIONS,
     confirm_large_units,
@@ -73,6 +74,8 @@ def _scale_model(
     if units is not None:
         scaled_x, lower, upper = x / units, lower / units, upper / units
         lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
+    if isinstance(derivatives.jacobian, Sparse):
+        lengths = weigh_shared_rows(lengths, derivatives.jacobian)
     if bool(state.boundary.singular.any()):
         lower, upper = state.boundary.restrict(lower), state.boundary.restrict(upper)
     if derivatives.unused is not None:

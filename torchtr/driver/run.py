@@ -1,12 +1,12 @@
 """Drives a batch through the iteration in chunks, dropping members as they finish."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import TypeVar
 
 import torch
 
-from ..algorithm.hessian.quasi_newton import QuasiNewton
 from ..algorithm.iteration import Advanced, Stopped, iterate
 from ..algorithm.kinks import Rounds
 from ..algorithm.state import State
@@ -15,11 +15,11 @@ from ..batch import take
 from ..batch.transfer import HOST, move
 from ..options import Options
 from ..problem.base import Problem
+from ..problem.sparsity import SparsityLost
 from ..qp import Solver
 from ..status import Status
 from .chunks import Sorted, count_members, have_waited_enough, join_by_norm, join_on, may_wait, sort_members
-from .settings import choose_settings
-from .sparsity import has_many_rows
+from .fallback import adapt_state, revise_sparse_settings
 
 RESERVED_TIME = 0.15  # a few iterations, even where they are slow
 
@@ -64,9 +64,9 @@ class Run:
 
         Unless the run is `watched`, its members need not keep pace, and some wait to make up a larger group.
         """
-        self._sweep(watched)
+        self._repeat_if_lost(lambda: self._sweep(watched))
         if all(not bool(chunk.counters.has_time.any()) for chunk in self.running):
-            self._sweep(watched)
+            self._repeat_if_lost(lambda: self._sweep(watched))
 
     def begin_reserve(self) -> None:
         """Time is running out. A stabilised run uses the rest of it to come nearer its rows."""
@@ -74,7 +74,17 @@ class Run:
 
     def stop(self, reason: Status) -> None:
         """Test the running members where they stand, and end them for this `reason`."""
+        self._repeat_if_lost(lambda: self._stop(reason))
+
+    def _repeat_if_lost(self, action: Callable[[], None]) -> None:
+        """The second time the settings are dense ones."""
+        with suppress(SparsityLost):
+            return action()
+        action()
+
+    def _stop(self, reason: Status) -> None:
         self._leave_device()
+        self._revise_settings()
         self._commit(self._conclude(self._waiting), self.running, [])
         sweep = []
         for chunk in self.running:
@@ -103,26 +113,15 @@ class Run:
     def _choose_settings(self, chunk: State) -> Settings:
         return self.settings._replace(norm="l1") if bool(chunk.recovery.l1[0]) else self.settings
 
-    def _choose_hessian(self) -> None:
-        """Kinks may call for an exact one, and a sparse one may have become dense."""
-        problem, old = self.problem, self.settings
-        if old.hessian.is_exact_at_kinks and problem.smoothing.kinks:
+    def _revise_settings(self) -> None:
+        """Kinks may call for exact Hessians, and the sparse rules may no longer serve."""
+        old = self.settings
+        if old.hessian.is_exact_at_kinks and self.problem.smoothing.kinks:
             self.settings = old.at_kinks()
-        elif (
-            old.hessian.kind == "exact" and problem.sparsity is not None and not problem.sparsity.has_hessian
-        ):
-            if not has_many_rows(problem):
-                problem.adopt_sparsity(None)
-            self.settings = choose_settings(problem, self._options, stabilised=False)
-        else:
-            return
-        kind = self.settings.hessian.kind
-        self.running = [
-            chunk.forget_progress(chunk.running & (old.norm != self.settings.norm))._replace(
-                quasi_newton=QuasiNewton.start(chunk.iterate.x, kind)
-            )
-            for chunk in self.running
-        ]
+        elif old.is_sparse and self.running:
+            self.settings = revise_sparse_settings(self.problem, old, self._options, self.running)
+        if self.settings is not old:
+            self.running = [adapt_state(chunk, old, self.settings) for chunk in self.running]
 
     def _leave_device(self) -> None:
         """Take the running members to the host, once they are too few to be worth a device's launches."""
@@ -135,7 +134,7 @@ class Run:
 
     def _sweep(self, watched: bool) -> None:
         self._leave_device()
-        self._choose_hessian()
+        self._revise_settings()
         stepping, concluded, resting, waiting = Sweep(), Sweep(), list[State](), self._waiting
         for chunk in self.running:
             settings = self._choose_settings(chunk)

@@ -1,5 +1,6 @@
 """Whether a problem takes the sparse rules."""
 
+import math
 import time
 
 from torch import Tensor
@@ -19,7 +20,12 @@ MOST_VARIABLES_WITH_FEW_ROWS = 250_000
 SEARCHED_MEMBERS = 2  # The check at each point finds what the others add.
 # What an entry takes in all its copies, with their indices: of the derivatives, and of the factors.
 BYTES_FOR_AN_ENTRY, BYTES_FOR_A_FACTOR_ENTRY = 600, 64
-MOST_OPERATIONS = 1e11  # A factorisation then takes a minute, and products alone get further.
+MOST_COLOURS, VARIABLES_FOR_A_COLOUR = 1000, 3  # Beyond either, the dense ways are no slower.
+# The operations that a factorisation may take: about a second, or what a large grid in two dimensions needs.
+# With more, as in three dimensions or on a random graph, the stabilised rules get further by products alone.
+MOST_OPERATIONS, OPERATIONS_FOR_A_ROW = 1e9, 1e5
+# Under few rows limited memory is the rival. It takes a pass for each row, and m² operations a variable.
+FURTHER_COLOURS, FURTHER_OPERATIONS_FOR_A_VARIABLE = 64, 2e4
 
 
 def choose_sparsity(problem: Problem, x: Tensor, members: Tensor, options: Options) -> None:
@@ -29,9 +35,13 @@ def choose_sparsity(problem: Problem, x: Tensor, members: Tensor, options: Optio
     began, before, memory = time.perf_counter(), problem.seconds, measure_memory(HOST)
     if not problem.evaluates_all:
         x, members = x[:SEARCHED_MEMBERS], members[:SEARCHED_MEMBERS]
+    most_entries, (colours, operations) = (
+        memory // (BYTES_FOR_AN_ENTRY * len(x)),
+        _choose_budget(problem, options),
+    )
     for with_hessian in _list_ways(problem, x, members, options):
-        found = search_sparsity(problem, x, members, with_hessian, memory // (BYTES_FOR_AN_ENTRY * len(x)))
-        if found is not None and _affords_factors(found, memory):
+        found = search_sparsity(problem, x, members, with_hessian, colours, most_entries)
+        if found is not None and _affords_factors(found, memory, operations):
             problem.adopt_sparsity(found)
             break
     problem.seconds = before + time.perf_counter() - began
@@ -64,12 +74,23 @@ def _list_ways(problem: Problem, x: Tensor, members: Tensor, options: Options) -
     return ways
 
 
-def _affords_factors(sparsity: Sparsity, memory: int) -> bool:
+def _choose_budget(problem: Problem, options: Options) -> tuple[int, float]:
+    """The most colours, and the most operations of a factorisation, at which the sparse rules pay."""
+    n, m = problem.variables.count, problem.rows.count
+    colours = min(MOST_COLOURS, n // VARIABLES_FOR_A_COLOUR)
+    if options.hessian == "exact":
+        return colours, math.inf
+    if has_many_rows(problem):
+        return colours, MOST_OPERATIONS + OPERATIONS_FOR_A_ROW * (n + m)
+    return min(colours, FURTHER_COLOURS + m), n * (FURTHER_OPERATIONS_FOR_A_VARIABLE + m * m)
+
+
+def _affords_factors(sparsity: Sparsity, memory: int, most_operations: float) -> bool:
     size, most = sum(sparsity.jacobian.shape), memory // BYTES_FOR_A_FACTOR_ENTRY
-    if size**2 / 2 <= most and size**3 / 3 <= MOST_OPERATIONS:
+    if size**2 / 2 <= most and size**3 / 3 <= most_operations:
         return True
     from ..qp.sparse.fill import measure_fill
 
     hessian = sparsity.hessian if sparsity.has_hessian else sparsity.jacobian.identity
     entries, operations = measure_fill(hessian, sparsity.jacobian, most)
-    return entries <= most and operations <= MOST_OPERATIONS
+    return entries <= most and operations <= most_operations

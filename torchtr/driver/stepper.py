@@ -30,6 +30,7 @@ from .results import Snapshot, build_result
 from .revision import evaluate_jumps, find_changes, reported_x, revise
 from .run import RESERVED_TIME, Observer, Run
 from .settings import choose_rules, choose_settings
+from .sparsity import has_many_rows
 from .start import start_cold
 
 # A minibatch that lacks a class may have no finite value. Only more than this many in a row are a fault.
@@ -167,7 +168,7 @@ class Stepper:
                 yield run
         finally:
             self.state, self._settings = run.gather(lambda state: state), run.settings
-            self.hessian = run.settings.hessian.kind
+            self.hessian, self.stabilised = run.settings.hessian.kind, run.settings.is_stabilised
 
     def _update(self, given: Tensor, new_bounds: Tensor, budget: Budget | None) -> Tensor | None:
         """Bring the state up to date with the closure, and return the members whose problem has changed.
@@ -188,8 +189,6 @@ class Stepper:
                 values = problem.values(x, self.members)
             if settings is None:
                 settings, state = self._resume(state)
-        if settings is not None and settings.is_sparse and problem.sparsity is None:
-            settings = None  # Other constraints have come.
         if state is None or settings is None or problem.rows.layout != self.rows.layout:
             self.rounds.clear()
             settings, fresh = start_cold(problem, given, self.members, self.options)
@@ -230,7 +229,10 @@ class Stepper:
         self._is_loaded = False
         x, has_curvature = state.iterate.x, bool(state.quasi_newton.memory.shape[1])
         earlier = self.stabilised if self.stabilised or has_curvature else None
-        stabilised = choose_rules(self.problem, x, self.members, self.options, earlier)
+        if has_curvature and not (self.stabilised or has_many_rows(self.problem)):
+            stabilised = False  # It was made by the dense rules, which can go on exactly.
+        else:
+            stabilised = choose_rules(self.problem, x, self.members, self.options, earlier)
         settings = choose_settings(self.problem, self.options, stabilised)
         if settings.hessian.kind != self.hessian or stabilised != self.stabilised:
             state = state._replace(quasi_newton=QuasiNewton.start(x, settings.hessian.kind))

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from ..batch import choose, each
 from ..options import Options
 from ..problem.base import Values
 from ..problem.domain import try_derivatives
+from ..problem.sparsity import SparsityLost
 from ..problem.variables import Variables
 from ..result import Result
 from ..status import Status
@@ -125,16 +126,18 @@ class Switch(Stepper):
             # A problem that was given just one step was a minibatch too.
             origin = choose((before.counters.age <= 1) & ~edited, before.recovery.origin, x)
         else:
-            values, derivatives = try_derivatives(problem, before.iterate.x, self.members, None)
             origin, tolerance = choose(edited, x, streak.origin), problem.epsilon**ROUNDING_POWER
-            if bool(find_changes(values, before, problem.epsilon).any()):
-                streak = streak.extend(Signature.of(values, derivatives), tolerance)
-                is_noise = streak.is_noise
+            with suppress(SparsityLost):  # The run will choose other settings.
+                values, derivatives = try_derivatives(problem, before.iterate.x, self.members, None)
+                if bool(find_changes(values, before, problem.epsilon).any()):
+                    streak = streak.extend(Signature.of(values, derivatives), tolerance)
+                    is_noise = streak.is_noise
         yield
-        last = Signature.of(*try_derivatives(problem, self.state.iterate.x, self.members, None))
-        self._streak = (
-            Streak.start(origin, last) if streak is None else streak._replace(origin=origin, last=last)
-        )
+        with suppress(SparsityLost):
+            last = Signature.of(*try_derivatives(problem, self.state.iterate.x, self.members, None))
+            self._streak = (
+                Streak.start(origin, last) if streak is None else streak._replace(origin=origin, last=last)
+            )
         self.sampling = is_noise
 
     def _watches(self, budget: Budget | None) -> bool:

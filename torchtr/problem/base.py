@@ -22,7 +22,7 @@ from .kinks.graph import profile_kinks
 from .modes import CopyInferenceTensors, is_about_inference_tensors
 from .operators import Operators
 from .rows import Rows, concatenate
-from .sparsity import Sparsity
+from .sparsity import Sparsity, SparsityLost
 from .variables import Bounds, Variables, is_double
 
 SINGLE = torch.finfo(torch.float32).eps
@@ -125,7 +125,11 @@ class Problem(ABC):
         partial, (weights, places) = len(latest.tape.loss) != len(members), self._send((weights, members))
         if partial and weights is not None:
             weights = put(weights.new_zeros(len(latest.tape.loss), weights.shape[1]), places, weights)
-        derivatives = (self.sparsity or self.differentiator)(latest.tape, weights)
+        try:
+            derivatives = (self.sparsity or self.differentiator)(latest.tape, weights)
+        except SparsityLost:
+            self.sparsity = None
+            raise
         if weights is not None:
             self.smoothing.relax(places)
         if partial:

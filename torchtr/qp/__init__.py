@@ -15,10 +15,11 @@ from . import low_rank, native, qpth_backend
 from .definite import Definite, Indefinite, convexify, is_above
 from .program import FAILED, SOLVED, Guess, Hessian, LowRank, Program, Solution, times
 from .soft import SoftProgram
-from .sparse import Quadratic, Structures
+from .sparse import Effort, Quadratic, Structures
 
 __all__ = [
     "FAILED",
+    "Effort",
     "SOLVED",
     "Guess",
     "Hessian",
@@ -96,12 +97,12 @@ class Solver:
         quadratic: Quadratic,
         program: Program,
         guess: Guess,
-        softness: float = 0.0,
-        is_quick: bool = False,
+        softness: float,
+        effort: Effort,
     ) -> Solution:
         self.solves += 1
         with self.count_time():
-            return quadratic.solve(program, guess, softness, is_quick)
+            return quadratic.solve(program, guess, softness, effort)
 
     @contextmanager
     def count_time(self) -> Iterator[None]:

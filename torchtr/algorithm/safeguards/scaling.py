@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...batch import largest
+from ...batch.sparse import Sparse
 from ...problem.base import Values
 from ..hessian.limited_memory import DENSE_VARIABLES
 
@@ -18,6 +19,7 @@ FIRST_RADIUS = 0.7  # of the largest variable, so that a first step stops short 
 # A box's corners lie √n further out than its sides. Large models keep them as near as this many variables do.
 FIRST_RADIUS_VARIABLES = 20
 FIRST_STEP = 0.25  # of the radius: B₀ keeps the first step short, since it knows no curvature
+ORDINARY_SHARING = 10  # A variable of a stencil or a time step has up to so many rows.
 FLAT_START = 1e-3  # of μ: the slope that B₀ assumes where the loss has none, so that μ decides the step
 
 
@@ -80,6 +82,14 @@ def follow_row_gradients(scale: Tensor, sizes: Sizes) -> tuple[Tensor, Tensor | 
     if not bool(drifted.any()):
         return scale, None
     return torch.where(drifted, torch.where(lengths > scale, lengths, size), scale), drifted.any(1)
+
+
+def weigh_shared_rows(lengths: Tensor, jacobian: Sparse) -> Tensor:
+    """A row on variables that many others share must weigh as much as they do together in a Euclidean norm.
+
+    Otherwise a regression would meet its samples' rows by shrinking its coefficients, against their norm of 1.
+    """
+    return lengths / (jacobian.pattern.least_sharing.double() / ORDINARY_SHARING).clamp_min(1.0).sqrt()
 
 
 def shape_region(magnitude: Tensor, extent: Tensor) -> Tensor:

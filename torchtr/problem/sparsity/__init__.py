@@ -5,8 +5,7 @@ a `colouring`. An entry may be zero at one point and not at the next, as behind 
 every point one more product checks the entries, and the rows that fail are searched again.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from copy import copy
 
 import numpy as np
@@ -17,20 +16,15 @@ from ...batch import largest
 from ...batch.directions import perturbation_direction
 from ...batch.sparse import Pattern, Sparse
 from ...batch.transfer import HOST, move
-from ..derivatives import Derivatives, Differentiator, Tape
+from ..derivatives import LINEARITY_TOLERANCE, Derivatives, Differentiator, Tape
 from .colouring import Entries, build_structure
 from .compression import Compression
 from .detection import TooDense, find_entries
 from .products import Products, enable_passes
 
-MOST_COLOURS, VARIABLES_FOR_A_COLOUR = 1000, 3  # Beyond either, the dense ways are no slower.
 ROUNDINGS = 100  # The check allows so many rounding errors of a row's terms,
 NOISE_MARGIN = 10  # or this many times a mismatch for which no entry was to be found.
 SLIGHT = 1e-6  # Such a mismatch is also allowed to each row whose terms dwarf it by this factor.
-
-
-def choose_most_colours(variables: int) -> int:
-    return min(MOST_COLOURS, variables // VARIABLES_FOR_A_COLOUR)
 
 
 def draw_weights(tape: Tape) -> Tensor:
@@ -39,32 +33,26 @@ def draw_weights(tape: Tape) -> Tensor:
     return 1 + perturbation_direction(like) / 2
 
 
-@contextmanager
-def _refuse_dense(most_entries: int) -> Iterator[None]:
-    try:
-        yield
-    except TooDense:
-        raise ValueError(
-            f"the constraints' Jacobian was sparse at the start, but now has over {most_entries:,} entries, "
-            "which do not fit into memory; merge rows, or start nearer the solution"
-        ) from None
+class SparsityLost(RuntimeError):
+    """The functions have changed so that products no longer give their Jacobian."""
 
 
 class Sparsity:
     """Stands in for the Differentiator. Its matrices lie on the host, where they are factorised."""
 
-    def __init__(self, products: Products, epsilon: float, most_entries: int) -> None:
+    def __init__(self, products: Products, epsilon: float, most_colours: int, most_entries: int) -> None:
         """Raises TooDense."""
         self._differentiator: Differentiator = products.differentiator
         self._epsilon, self._most_entries = epsilon, most_entries
-        self._search(products, choose_most_colours(products.shape[1]))
+        self._search(products, most_colours)
 
     def __call__(self, tape: Tape, weights: Tensor | None) -> Derivatives:
-        """A Hessian that has become dense is given up."""
-        with _refuse_dense(self._most_entries), enable_passes():
+        """A Hessian that has become dense, or has ceased to exist, is given up."""
+        with enable_passes():
             values, finite = self._evaluate_or_shrink(
                 tape, draw_weights(tape) if weights is None else weights
             )
+            self._check_transpose(tape, Sparse(values[:, len(self.hessian.rows) :], self.jacobian))
         count, hessian = len(self.hessian.rows), None
         if weights is not None and self.has_hessian and tape.gradient is None:
             # Curvature may be infinite where the slope is not, as for x^1.5 at zero. It then counts as none.
@@ -79,7 +67,7 @@ class Sparsity:
     def fit_rows(self, tape: Tape) -> "Sparsity":
         """A copy for a tape that has further rows."""
         other = copy(self)
-        with _refuse_dense(self._most_entries), enable_passes():
+        with enable_passes():
             weights = draw_weights(tape) if self.has_hessian else None
             try:
                 other._search(Products(self._differentiator, tape, weights), self._shape[1])
@@ -104,10 +92,24 @@ class Sparsity:
         self._adopt(entries)
 
     def _evaluate_or_shrink(self, tape: Tape, weights: Tensor) -> tuple[Tensor, Tensor]:
-        with suppress(TooDense):
+        with suppress(RuntimeError):
             return self._evaluate(Products(self._differentiator, tape, weights if self.has_hessian else None))
-        self._search(products := Products(self._differentiator, tape, None), self._shape[1])
-        return self._evaluate(products)
+        try:
+            self._search(products := Products(self._differentiator, tape, None), self._shape[1])
+            return self._evaluate(products)
+        except RuntimeError as error:  # If the fault lies elsewhere, the dense ways will meet it too.
+            raise SparsityLost from error
+
+    def _check_transpose(self, tape: Tape, jacobian: Sparse) -> None:
+        """A custom backward that leaves autograd spoils all products with J, but not a plain pass."""
+        if not tape.rows.requires_grad:
+            return
+        weights = draw_weights(tape)[:, 1:]
+        weights, exact = move((weights, self._differentiator.pull_back(tape, weights)), HOST)
+        error, terms = jacobian.transposed_times(weights) - exact, jacobian.abs().transposed_times(weights)
+        allowed = LINEARITY_TOLERANCE * largest(terms) + self._noise[self._above :].sum()
+        if bool((largest(error) > allowed).any()):
+            raise SparsityLost
 
     def _adopt(self, entries: Entries) -> None:
         (rows, columns), above = entries, self._above

@@ -22,7 +22,7 @@ DENSITY_PROBES = 3
 Reach = Callable[[np.ndarray, int], np.ndarray]
 
 
-class TooDense(Exception):
+class TooDense(RuntimeError):
     """The matrix takes too many colours, or has too many entries."""
 
 
@@ -78,7 +78,9 @@ def _refine(
         entries, part = reached.reshape(-1, parts, m)[colours[blocks], :, rows].nonzero()
         rows, blocks = rows[entries], blocks[entries] * parts + part
         if len(rows) > most_entries:
-            raise TooDense
+            raise TooDense(
+                f"the derivatives have over {most_entries:,} entries, which do not fit into memory"
+            )
         if width == 1:
             return (rows, blocks), is_left.nonzero()[0]
         if may_leave:

@@ -54,6 +54,8 @@ class Products:
         outputs = torch.cat([part if part.shape[1] else part.detach() for part in parts], 1)
 
         def product(weights: Tensor) -> Tensor:
+            if not outputs.requires_grad:
+                return weights.new_zeros(self.size, self.shape[1])
             found = self.differentiator.backward(outputs, tape.inputs, weights.expand(self.size, -1))
             return self.differentiator.flatten(tape.inputs, found, self.size)
 

@@ -5,13 +5,13 @@ from torch import Tensor
 from ..base import Problem
 from ..domain import try_values
 from ..perturbation import probe
-from . import Sparsity, choose_most_colours, draw_weights
+from . import Sparsity, draw_weights
 from .detection import TooDense, looks_dense
 from .products import Products, enable_passes
 
 
 def search_sparsity(
-    problem: Problem, x: Tensor, members: Tensor, with_hessian: bool, most_entries: int
+    problem: Problem, x: Tensor, members: Tensor, with_hessian: bool, most_colours: int, most_entries: int
 ) -> Sparsity | None:
     """Many entries are zero at a start, so the pattern is taken from a point nearby."""
 
@@ -22,7 +22,7 @@ def search_sparsity(
                 products = Products(
                     problem.differentiator, tape, draw_weights(tape) if with_hessian else None
                 )
-                return None if looks_dense(products, choose_most_colours(x.shape[1])) else products
+                return None if looks_dense(products, most_colours) else products
             except (
                 RuntimeError
             ):  # An operation has no second derivative. The dense ways report any other fault.
@@ -35,6 +35,6 @@ def search_sparsity(
         return None
     with enable_passes():
         try:
-            return Sparsity(products, problem.epsilon, most_entries)
+            return Sparsity(products, problem.epsilon, most_colours, most_entries)
         except TooDense:
             return None

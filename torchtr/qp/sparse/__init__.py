@@ -1,8 +1,11 @@
 """Sparse programs of one member, on the host.
 
 `kkt` factorises the KKT matrix, and `definite` reads its inertia to make B convex. `active_set` solves a
-program from a good guess, and `interior` finds such a guess. `fill` tells beforehand what the factors cost.
+program from a good guess, and `interior` finds such a guess, or failing that `rescue`. `fill` tells
+beforehand what the factors cost.
 """
+
+from enum import IntEnum
 
 import numpy as np
 import torch
@@ -16,16 +19,27 @@ from .definite import find_change, find_flattest
 from .interior import solve_interior
 from .kkt import Restriction, Structures, System
 from .member import Member, Point
+from .rescue import solve_with_pivots
 
-__all__ = ["Quadratic", "Structures"]
+__all__ = ["Effort", "Quadratic", "Structures"]
+
+
+class Effort(IntEnum):
+    """The last method to try. Each takes about ten times as long as the one before."""
+
+    ACTIVE_SET = 0
+    INTERIOR_POINT = 1
+    PIVOTING = 2
 
 
 class Quadratic:
     """The B and the A that several programs share. Every tensor has one member.
 
-    The variables are measured by their `shape`, and the objective's curvature by its `cost`.
+    The variables are measured by their `shape`, and the objective's curvature by its `cost`. What is not
+    finite fails the solvers' own checks, so NumPy need not speak of it.
     """
 
+    @np.errstate(all="ignore")
     def __init__(
         self, structures: Structures, hessian: Sparse | LowRank, rows: Sparse, shape: Tensor, cost: float
     ) -> None:
@@ -38,6 +52,7 @@ class Quadratic:
         self._units = np.r_[scale[: self._n], 1 / scale[self._n :]]  # of d, and of Ad
         self._augmentation = np.zeros_like(scale)
 
+    @np.errstate(all="ignore")
     def convexify(self, fixed: Guess, active: Guess) -> None:
         """Make B convex along the `fixed` rows and variables, sparing the steps that keep the `active`."""
         if self._is_convex:
@@ -49,32 +64,37 @@ class Quadratic:
         self._system = self._system.add_diagonal(self._augmentation[: self._n] + shift)
         self._augmentation[: self._n] = 0.0
 
+    @np.errstate(all="ignore")
     def is_convex(self, held: Guess, softness: float = 0.0, shift: float = 0.0) -> bool:
         """Whether B + shift·diag(shape)⁻² is, along the `held` variables and rows. Soft rows only resist."""
         return self._restrict(held, softness, shift).is_convex()
 
+    @np.errstate(all="ignore")
     def find_flattest(self, held: Guess, start: Tensor) -> Tensor:
         """A direction along the `held` variables and rows, with about the least curvature."""
         is_held = self._mark(held)
         found = find_flattest(self._system, is_held, self._metric, self._join(start, 0.0) / self._units)
         return self._split(found * self._units)[0]
 
+    @np.errstate(all="ignore")
     def solve_equations(self, held: Guess, force: Tensor) -> tuple[Tensor, Tensor]:
         """u and w with Bu + Aᵀw = `force`, where u moves no `held` variable or row."""
         restriction, scale = self._restrict(held, 0.0, 0.0), self._system.scale
         side = self._join(force, 0.0) * scale * restriction.kept
         return self._split(restriction.solve(side, np.zeros_like(side)) * scale)
 
-    def solve(self, program: Program, guess: Guess, softness: float, is_quick: bool) -> Solution:
-        """The program's own matrices are not read. If `is_quick`, only the active-set method is tried."""
+    @np.errstate(all="ignore")
+    def solve(self, program: Program, guess: Guess, softness: float, effort: Effort) -> Solution:
+        """The program's own matrices are not read."""
         member, size = self._describe(program, softness)
         guessed = self._join(guess.bound_multipliers, guess.multipliers) * self._units / size
         start = Point(np.zeros_like(guessed), guessed * (not softness), member.choose_sides(guessed))
         point, is_solved = solve_on_active_set(member, start)
-        if not (is_solved or is_quick):
-            point, is_solved = solve_interior(member)
-            exact, is_exact = solve_on_active_set(member, point)
-            point, is_solved = exact if is_exact else point, is_solved or is_exact
+        for method, pivots in ((solve_interior, False), (solve_with_pivots, True))[:effort]:
+            if not is_solved:
+                near, is_near = method(member)
+                exact, is_exact = solve_on_active_set(member, near, pivots)
+                point, is_solved = exact if is_exact else near, is_near or is_exact
         # The added curvature has carried ρ·aᵀd of each multiplier.
         whole = point.multipliers + self._augmentation * point.values
         whole *= (whole * point.sides > 0) | (member.lower == member.upper)

@@ -13,10 +13,10 @@ ACCURACY = 1e-11  # beside the terms of each condition
 DWINDLING = 0.7
 
 
-def solve_on_active_set(member: Member, start: Point) -> tuple[Point, bool]:
+def solve_on_active_set(member: Member, start: Point, pivots: bool = False) -> tuple[Point, bool]:
     point, most_changes = start, np.inf
     for _ in range(MOST_PASSES):
-        point, is_exact = _solve_equalities(member, start._replace(sides=point.sides))
+        point, is_exact = _solve_equalities(member, start._replace(sides=point.sides), pivots)
         sides = _revise(member, point)
         if not (changes := int((sides != point.sides).sum())):
             return point, is_exact
@@ -26,7 +26,7 @@ def solve_on_active_set(member: Member, start: Point) -> tuple[Point, bool]:
     return point, False
 
 
-def _solve_equalities(member: Member, start: Point) -> tuple[Point, bool]:
+def _solve_equalities(member: Member, start: Point, pivots: bool) -> tuple[Point, bool]:
     """The stationary point on these sides, and whether there is one. Among many, `start` decides."""
     system, weights = member.system, member.augmentation
     times = system.structure.multiply(system.entries)
@@ -39,7 +39,7 @@ def _solve_equalities(member: Member, start: Point) -> tuple[Point, bool]:
     target = np.where(is_row, limit, -member.gradient)
     softness = -np.divide(1.0, weights, out=np.zeros_like(weights), where=is_soft) - member.softness * held
     first = np.where(is_row, start.multipliers + weights * start.values, start.values) * kept
-    found = known + system.restrict(kept, softness).solve((target - times(known)) * kept, first)
+    found = known + system.restrict(kept, softness, pivots).solve((target - times(known)) * kept, first)
     image = times(found)
     values = np.where(is_row, image, found)
     multipliers = np.where(is_row, found - weights * image, target - image) * (start.sides != 0)

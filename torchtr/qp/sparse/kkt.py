@@ -17,6 +17,7 @@ from .lifting import lift_patterns, lift_values
 
 # In an equilibrated matrix. Their product must exceed the precision, or the pivots' signs are rounding.
 REGULARISATION = 1e-7
+PIVOTED_REGULARISATION = 1e-18  # only so that dependent rows seldom give a pivot of exactly zero
 EQUILIBRATIONS, MOST_SCALE = 2, 1e6
 MOST_REFINEMENTS, RESIDUAL = 20, 1e-13
 LEAST_PROGRESS = 0.9
@@ -64,13 +65,24 @@ class Structure:
         if self._solver is None:
             try:
                 self._solver, self._factored = qdldl.Solver(self.fill(entries), upper=True), entries
-            except RuntimeError:  # A zero pivot. An update leaves that to the inertia or the residual to show.
+            except (
+                RuntimeError
+            ):  # A zero pivot. An update leaves that to the inertia or the residual to show.
                 self._solver = qdldl.Solver(self.fill(1.0 * (self.first == self.second)), upper=True)
         if not np.array_equal(entries, self._factored):
             self._factored = entries[:0]
             self._solver.update(self.fill(entries), upper=True)
             self._factored = entries
         return self._solver
+
+    def factorise_with_pivots(self, entries: np.ndarray) -> Any:
+        """SuperLU's solver, or None if the matrix is singular."""
+        from scipy.sparse.linalg import splu
+
+        try:
+            return splu(self.fill(entries) + self.fill(entries * (self.first != self.second), True))
+        except RuntimeError:
+            return None
 
 
 class Structures:
@@ -117,15 +129,20 @@ class System(NamedTuple):
             scale = np.minimum(scale / np.sqrt(np.where(largest > 0, largest, 1.0)), MOST_SCALE * start)
         return cls(structure, entries * scale[first] * scale[second], scale)
 
-    def restrict(self, kept: np.ndarray, diagonal: np.ndarray) -> "Restriction":
-        """With `diagonal` added, and only the `kept` variables and rows."""
+    def restrict(self, kept: np.ndarray, diagonal: np.ndarray, pivots: bool = False) -> "Restriction":
+        """With `diagonal` added, and only the `kept` variables and rows. With `pivots` it has no inertia."""
         structure = self.structure
         entries = self.entries * (kept[structure.first] & kept[structure.second])
         entries[structure.diagonal] += diagonal * kept
         signs = np.where(structure.is_row, -1.0, 1.0)
         regularised = entries.copy()
-        regularised[structure.diagonal] += signs * np.where(kept, REGULARISATION, 1.0)
-        return Restriction(structure, kept, entries, structure.factorise(regularised))
+        regularised[structure.diagonal] += signs * np.where(
+            kept, PIVOTED_REGULARISATION if pivots else REGULARISATION, 1.0
+        )
+        solver = structure.factorise_with_pivots(regularised) if pivots else None
+        if pivots and solver is None:
+            return self.restrict(kept, diagonal)
+        return Restriction(structure, kept, entries, solver or structure.factorise(regularised))
 
     def add_diagonal(self, diagonal: np.ndarray) -> "System":
         """To B."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from ....batch import TINY, apply, combine, dot, largest
 from ....batch.sparse import Sparse
 from ....problem.base import row_violations
-from ....qp import Guess, Quadratic
+from ....qp import SOLVED, Effort, Guess, Quadratic
 from ...paper.model import Model, norm
 from ...paper.normal import CONSISTENT, NORMAL_FRACTION, NormalProgress, NormalStep
 from ...paper.subproblem import Subproblem
@@ -50,10 +50,12 @@ def _solve_damped(subproblem: Subproblem, damping: Tensor) -> NormalStep:
     program = subproblem.build_program(radius)._replace(gradient=torch.zeros_like(damping))
     # Only in restoration do the last bounds' multipliers belong to a step like this.
     guess = Guess(-residuals, subproblem.guess.bound_multipliers * model.restoring)
-    solution = subproblem.solver.solve_sparse(quadratic, program, guess, softness)
-    change, curvature = apply(model.jacobian, solution.step), apply(hessian, solution.step)
-    violations = row_violations(model.low - change, model.high - change)
-    remaining = norm(violations, "l2")
+    for effort in (Effort.INTERIOR_POINT, Effort.PIVOTING):  # A rough answer will do if it gets far enough.
+        solution = subproblem.solver.solve_sparse(quadratic, program, guess, softness, effort)
+        change, curvature = apply(model.jacobian, solution.step), apply(hessian, solution.step)
+        violations = row_violations(model.low - change, model.high - change)
+        if (remaining := norm(violations, "l2")) <= POOR_STEP * model.violation or solution.outcome == SOLVED:
+            break
     progress = NormalProgress(
         consistent=remaining <= CONSISTENT * model.violation + program.rounding,
         reduction=penalty * (model.violation - remaining) - 0.5 * dot(solution.step, curvature),

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ....batch import apply
 from ....problem.base import Problem
-from ....qp import Guess
+from ....qp import Effort, Guess
 from ...paper.acceptance import GOOD_RATIO, Merit, Trial, evaluate_trial
 from ...paper.subproblem import Subproblem
 from ..correction import Corrector, Course, keep_better
@@ -51,7 +51,7 @@ def _correct_step(subproblem: Subproblem, course: Course, trial: Trial) -> Tenso
     quadratic = prepare(subproblem, make_diagonal(model, box.shape**-2), SOFTNESS)
     guess = Guess((high < 0).double() - (low > 0).double(), program.gradient)
     # The trial point judges the answer, so one whose active set has not settled will do.
-    return step + subproblem.solver.solve_sparse(quadratic, program, guess, SOFTNESS, is_quick=True).step
+    return step + subproblem.solver.solve_sparse(quadratic, program, guess, SOFTNESS, Effort.ACTIVE_SET).step
 
 
 PROJECTION = Corrector(_project_trial, GOOD_RATIO)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ....batch import combine, largest
-from ....qp import SOLVED, Guess, Program, Quadratic, Solver
+from ....qp import SOLVED, Effort, Guess, Program, Quadratic, Solver
 from ....qp.program import add_diagonal
 from ...hessian.convex import choose_least_curvature
 from ...paper.model import Model
@@ -39,7 +39,9 @@ def compute_sparse_step(subproblem: Subproblem) -> Step:
         return make_step(subproblem, normal.solution, normal.progress)
     quadratic, program = _convexify(subproblem), subproblem.build_program(subproblem.radius)
     is_feasible = bool(model.violation <= NEGLIGIBLE_VIOLATION * subproblem.radius)
-    whole = solver.solve_sparse(quadratic, program, guess, is_quick=not is_feasible)
+    whole = solver.solve_sparse(
+        quadratic, program, guess, 0.0, Effort.INTERIOR_POINT if is_feasible else Effort.ACTIVE_SET
+    )
     if whole.outcome != SOLVED:
         normal = compute_least_squares_step(subproblem)
         return _choose_multipliers(subproblem, _add_tangential_step(subproblem, quadratic, program, normal))
@@ -77,7 +79,9 @@ def _add_tangential_step(
             row_upper=change.where(equal, model.high.maximum(change)),
         )
         softness = float(RELAXATION * gain / subproblem.penalty)
-        tangential = subproblem.solver.solve_sparse(quadratic, program, _scale_guess(subproblem), softness)
+        tangential = subproblem.solver.solve_sparse(
+            quadratic, program, _scale_guess(subproblem), softness, Effort.PIVOTING
+        )
     step = combine_steps(subproblem, normal, tangential, torch.ones_like(subproblem.radius).unsqueeze(1))
     if tangential.outcome != SOLVED:
         return step._replace(estimate=_scale_guess(subproblem).multipliers)
