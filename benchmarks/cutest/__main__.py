@@ -47,7 +47,7 @@ def report_counts(results, solvers, solvable):
     note = (
         f"Solved: {RULE}, or feasible and as low as the best known value.\n"
         "Ratios: geometric means over the problems that both solve.\n"
-        "Seconds: IPOPT's include building its CasADi functions; the others evaluate through torch."
+        "Seconds: IPOPT's include CasADi's building of the derivatives; the others evaluate through torch."
     )
     table(f"CUTEst: {len(results)} problems, {solvable} with a known solution", rows, note)
 

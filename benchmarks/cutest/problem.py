@@ -46,6 +46,10 @@ class Problem:
 
     def nlp(self):
         """The same program as CasADi's solvers take it."""
+        return self._expressions
+
+    @cached_property
+    def _expressions(self):
         x = casadi.SX.sym("x", len(self.x0))
         values = casadi.vertsplit(x)
         for op, sources, data in self.tape[len(values) :]:

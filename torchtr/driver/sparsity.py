@@ -17,6 +17,7 @@ from .dependence import PIVOTING_ROWS
 SPARSE_VARIABLES = 200  # Up to this many the dense kernels are quicker.
 # Beyond this, a problem with few rows is mostly a network, where even one Hessian product takes much room.
 MOST_VARIABLES_WITH_FEW_ROWS = 250_000
+BATCH_ROWS = 20  # Under fewer, limited memory on a whole batch at once beats one member after another.
 SEARCHED_MEMBERS = 2  # The check at each point finds what the others add.
 # What an entry takes in all its copies, with their indices: of the derivatives, and of the factors.
 BYTES_FOR_AN_ENTRY, BYTES_FOR_A_FACTOR_ENTRY = 600, 64
@@ -65,7 +66,10 @@ def _list_ways(problem: Problem, x: Tensor, members: Tensor, options: Options) -
     tape, differentiator, ways = problem.find_tape(x, members), problem.differentiator, []
     if differentiator.custom and tape.rows.requires_grad and not differentiator.has_products(tape):
         return []
-    is_small = problem.variables.count <= MOST_VARIABLES_WITH_FEW_ROWS or has_many_rows(problem)
+    n, m = problem.variables.count, problem.rows.count
+    is_small = n <= MOST_VARIABLES_WITH_FEW_ROWS or has_many_rows(problem)
+    if options.hessian == "auto" and problem.variables.size > 1 and n > DENSE_VARIABLES and m < BATCH_ROWS:
+        return []
     is_wanted = options.hessian == "exact" or (options.hessian == "auto" and not differentiator.custom)
     if is_wanted and is_small and tape.gradient is None:
         ways.append(True)

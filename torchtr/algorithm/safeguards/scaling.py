@@ -87,7 +87,7 @@ def follow_row_gradients(scale: Tensor, sizes: Sizes) -> tuple[Tensor, Tensor | 
 def weigh_shared_rows(lengths: Tensor, jacobian: Sparse) -> Tensor:
     """A row on variables that many others share must weigh as much as they do together in a Euclidean norm.
 
-    Otherwise a regression would meet its samples' rows by shrinking its coefficients, against their norm of 1.
+    Otherwise a regression would meet its samples' rows by shrinking coefficients that must have norm 1.
     """
     return lengths / (jacobian.pattern.least_sharing.double() / ORDINARY_SHARING).clamp_min(1.0).sqrt()
 
