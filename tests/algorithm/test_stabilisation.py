@@ -19,6 +19,12 @@ from torchtr.qp.soft import descent, gram
 N = 420
 
 
+@pytest.fixture(autouse=True)
+def without_sparse_rules(monkeypatch):
+    """The solutions are known because the losses are separable, which would make these problems sparse."""
+    monkeypatch.setattr("torchtr.driver.sparsity.SPARSE_VARIABLES", float("inf"))
+
+
 @pytest.fixture(params=["gram", "newton", "gradients", "products"])
 def algebra(request, monkeypatch):
     """Each way to a step, at a size that would not call for it."""
@@ -49,7 +55,6 @@ def test_a_quadratic_program_has_the_solution_of_another_solver(bound, algebra):
         lambda x: [eq(equal @ x, 0), between(ranged @ x, -0.5, 1)],
         lower=bound and -bound,
         upper=bound,
-        hessian="lbfgs",  # A separable loss would be sparse otherwise.
     )
     rows, most = torch.cat([basis[:6], ranged]).numpy(), bound or 1e3
     upper, lower = (np.r_[[sign * most] * N, [0] * 6, [limit] * 60] for sign, limit in ((1, 1), (-1, -0.5)))
@@ -120,7 +125,6 @@ def test_a_batch_gives_each_member_its_own_solution():
         lambda x, _: eq(rows @ x, 0),
         args=(targets,),
         batched=True,
-        hessian="lbfgs",
     )
     assert is_stabilised(result)
     assert (result.status == Status.OPTIMAL).all()
@@ -211,7 +215,7 @@ def test_a_stored_run_goes_on_exactly():
 def test_a_warm_start_keeps_the_rules_and_gradients_of_the_solution_are_right():
     rows, target = draw(30, 6) @ draw(6, N, seed=1), draw(N, seed=2).requires_grad_()
     problem = lambda x: (x - target).square().sum(), draw(N, seed=3), lambda x: eq(rows @ x, 0)
-    cold = minimize(*problem, hessian="lbfgs")
+    cold = minimize(*problem)
     warm = minimize(*problem, warm_start=cold)
     assert (warm.status, is_stabilised(warm)) == (Status.OPTIMAL, True)
     assert warm.iterations <= 1

@@ -34,4 +34,6 @@ def adapt_state(state: State, old: Settings, new: Settings) -> State:
 
 
 def _is_in_trouble(state: State) -> bool:
-    return bool(((state.recovery.restarts > 0) | state.recovery.restoring).any())
+    """The last iterations restore feasibility only because they are the last."""
+    is_early = state.counters.iterations < state.counters.reserve
+    return bool((is_early & ((state.recovery.restarts > 0) | state.recovery.restoring)).any())

@@ -121,7 +121,10 @@ class Run:
         elif old.is_sparse and self.running:
             self.settings = revise_sparse_settings(self.problem, old, self._options, self.running)
         if self.settings is not old:
-            self.running = [adapt_state(chunk, old, self.settings) for chunk in self.running]
+            self._most = min(self._most, self.settings.placement.chunk)
+            self.running = self._sort(
+                [adapt_state(chunk, old, self.settings) for chunk in self.running]
+            ).running
 
     def _leave_device(self) -> None:
         """Take the running members to the host, once they are too few to be worth a device's launches."""

@@ -36,10 +36,8 @@ def choose_sparsity(problem: Problem, x: Tensor, members: Tensor, options: Optio
     began, before, memory = time.perf_counter(), problem.seconds, measure_memory(HOST)
     if not problem.evaluates_all:
         x, members = x[:SEARCHED_MEMBERS], members[:SEARCHED_MEMBERS]
-    most_entries, (colours, operations) = (
-        memory // (BYTES_FOR_AN_ENTRY * len(x)),
-        _choose_budget(problem, options),
-    )
+    most_entries = memory // (BYTES_FOR_AN_ENTRY * len(x))
+    colours, operations = _choose_budget(problem, options)
     for with_hessian in _list_ways(problem, x, members, options):
         found = search_sparsity(problem, x, members, with_hessian, colours, most_entries)
         if found is not None and _affords_factors(found, memory, operations):
@@ -67,9 +65,9 @@ def _list_ways(problem: Problem, x: Tensor, members: Tensor, options: Options) -
     if differentiator.custom and tape.rows.requires_grad and not differentiator.has_products(tape):
         return []
     n, m = problem.variables.count, problem.rows.count
-    is_small = n <= MOST_VARIABLES_WITH_FEW_ROWS or has_many_rows(problem)
     if options.hessian == "auto" and problem.variables.size > 1 and n > DENSE_VARIABLES and m < BATCH_ROWS:
         return []
+    is_small = n <= MOST_VARIABLES_WITH_FEW_ROWS or has_many_rows(problem)
     is_wanted = options.hessian == "exact" or (options.hessian == "auto" and not differentiator.custom)
     if is_wanted and is_small and tape.gradient is None:
         ways.append(True)
