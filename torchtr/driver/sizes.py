@@ -36,9 +36,8 @@ def choose_placement(problem: Problem, hessian: str, qp: str, pairs: int, stabil
     size, device = problem.variables.size, problem.variables.device
     entries = n * (m + (4 * pairs if hessian == "lbfgs" else n))
     if problem.sparsity is not None:
-        entries = (len(problem.sparsity.compression.pattern.rows) + n + m) * SPARSE_COPIES + 4 * pairs * n * (
-            hessian == "lbfgs"
-        )
+        memory = 4 * pairs * n if hessian == "lbfgs" else 0
+        entries = SPARSE_COPIES * (len(problem.sparsity.compression.pattern.rows) + n + m) + memory
     elif stabilised and n * m > MOST_ENTRIES and problem.has_products:
         # At once it holds two blocks of the Jacobian, the graph twice with its factors, and the pairs.
         entries = (2 * MOST_ENTRIES + 3 * problem.differentiator.entries) // DERIVATIVE_COPIES + 2 * pairs * n

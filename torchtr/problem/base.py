@@ -152,7 +152,7 @@ class Problem(ABC):
         if not self.gives_operators or x.device != self.variables.device:
             return self.derivatives(x, members, None)
         values, start = self._evaluate(x, members).values, time.perf_counter()
-        derivatives = self._operators.build(lambda: self._evaluate(x, members).tape)
+        derivatives = self._operators.build(lambda: self.find_tape(x, members))
         self.seconds += time.perf_counter() - start
         return values, derivatives
 

@@ -61,29 +61,27 @@ class Solver:
 
     def solve(self, program: Program, guess: Guess, *, feasible: bool) -> Solution:
         """Solve every member. With `feasible`, a verdict of infeasibility is a failure too."""
-        start = time.perf_counter()
-        backend, rescuer = self._backends(program)
-        solution = backend(program, guess)
-        self.solves += len(solution.outcome)
-        if rescuer is not None:
-            failed = indices(solution.outcome if feasible else solution.outcome == FAILED)
-            if len(failed):
-                self.rescues += len(failed)
-                solution = put(solution, failed, rescuer(take(program, failed), take(guess, failed)))
-        self.seconds += time.perf_counter() - start
+        with self.count_time():
+            backend, rescuer = self._backends(program)
+            solution = backend(program, guess)
+            self.solves += len(solution.outcome)
+            if rescuer is not None:
+                failed = indices(solution.outcome if feasible else solution.outcome == FAILED)
+                if len(failed):
+                    self.rescues += len(failed)
+                    solution = put(solution, failed, rescuer(take(program, failed), take(guess, failed)))
         return solution
 
     def solve_soft(
         self, programs: Sequence[SoftProgram], low: Tensor, high: Tensor, guess: Guess
     ) -> Solution:
         """Solve one program for each member, with these limits of its rows."""
-        start = time.perf_counter()
-        found = [
-            program.solve(low[at], high[at], Guess(*(part[at] for part in guess)))
-            for at, program in enumerate(programs)
-        ]
-        self.solves += len(found)
-        self.seconds += time.perf_counter() - start
+        with self.count_time():
+            found = [
+                program.solve(low[at], high[at], Guess(*(part[at] for part in guess)))
+                for at, program in enumerate(programs)
+            ]
+            self.solves += len(found)
         return Solution(*map(torch.stack, zip(*found, strict=True)))
 
     def prepare_sparse(
@@ -112,9 +110,8 @@ class Solver:
 
     def convexify(self, given: Indefinite) -> Definite:
         """A positive definite Hessian to solve with."""
-        start = time.perf_counter()
-        made = convexify(given) if self._uses_qpth(given.floor) else native.convexify(given)
-        self.seconds += time.perf_counter() - start
+        with self.count_time():
+            made = convexify(given) if self._uses_qpth(given.floor) else native.convexify(given)
         return made
 
     def is_above(self, matrices: Tensor, diagonals: Tensor) -> Tensor:

@@ -23,9 +23,8 @@ def search_sparsity(
                     problem.differentiator, tape, draw_weights(tape) if with_hessian else None
                 )
                 return None if looks_dense(products, most_colours) else products
-            except (
-                RuntimeError
-            ):  # An operation has no second derivative. The dense ways report any other fault.
+            except RuntimeError:
+                # An operation has no second derivative. The dense ways report any other fault.
                 return None
 
     if multiply(x) is None:

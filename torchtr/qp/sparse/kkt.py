@@ -65,9 +65,8 @@ class Structure:
         if self._solver is None:
             try:
                 self._solver, self._factored = qdldl.Solver(self.fill(entries), upper=True), entries
-            except (
-                RuntimeError
-            ):  # A zero pivot. An update leaves that to the inertia or the residual to show.
+            except RuntimeError:
+                # A zero pivot. An update leaves that to the inertia or the residual to show.
                 self._solver = qdldl.Solver(self.fill(1.0 * (self.first == self.second)), upper=True)
         if not np.array_equal(entries, self._factored):
             self._factored = entries[:0]

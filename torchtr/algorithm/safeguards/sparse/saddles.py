@@ -15,9 +15,8 @@ from ..probes import Site
 from ..saddles import PROBE_RADII, find_stale, find_strongly_active, is_lower, measure_flatness
 from .quadratics import by_member, prepare
 
-GENERIC_SHARE = (
-    0.1  # of the first direction. The rest is −∇L, which points on down from a point of inflection.
-)
+# Of the first direction. The rest is −∇L, which points on down from a point of inflection.
+GENERIC_SHARE = 0.1
 
 
 @by_member
