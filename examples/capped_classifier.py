@@ -17,7 +17,7 @@ from torch import nn
 from torchtr import TRNLP, le
 
 CAP = 0.03
-run = Path(__file__).resolve().parents[1] / "runs" / "capped_classifier" / time.strftime("%m%d-%H%M%S")
+run = Path("runs", "capped_classifier", time.strftime("%m%d-%H%M%S"))
 hidden = 1 if "--small" in sys.argv else 8
 
 features, benign = map(torch.tensor, load_breast_cancer(return_X_y=True))

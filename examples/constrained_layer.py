@@ -18,7 +18,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchtr import eq, le, minimize
 
 ASSETS, SIGNALS = 6, 4
-run = Path(__file__).resolve().parents[1] / "runs" / "constrained_layer" / time.strftime("%m%d-%H%M%S")
+run = Path("runs", "constrained_layer", time.strftime("%m%d-%H%M%S"))
 samples, epochs = (16, 6) if "--small" in sys.argv else (256, 100)
 
 torch.manual_seed(0)

@@ -17,7 +17,7 @@ from torch import nn
 
 from torchtr import TRNLP, eq
 
-run = Path(__file__).resolve().parents[1] / "runs" / "data_parallel" / time.strftime("%m%d-%H%M%S")
+run = Path("runs", "data_parallel", time.strftime("%m%d-%H%M%S"))
 group, rank, ranks = None, 0, 1
 if dist.is_torchelastic_launched():
     dist.init_process_group("gloo")

@@ -69,9 +69,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--small", action="store_true", help="three problems and 100 arms")
     small = parser.parse_args().small
-    run = Path(__file__).resolve().parents[1] / "runs" / "demo" / time.strftime("%m%d-%H%M%S")
+    run = Path("runs", "demo", time.strftime("%m%d-%H%M%S"))
 
-    print("The first solve compiles the QP kernel; later runs find it in a cache.\n")
+    print("The first solve compiles the kernels; later runs find them in a cache.\n")
     missed = paper_table(list(PROBLEMS)[: 3 if small else None], run)
     result = arms(100 if small else 10_000, run)
     print(f"\nSee the runs with: tensorboard --logdir {run}")

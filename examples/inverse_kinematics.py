@@ -72,7 +72,7 @@ if __name__ == "__main__":
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--small", action="store_true", help="100 targets")
     arguments = parser.parse_args()
-    run = Path(__file__).resolve().parents[1] / "runs" / "inverse_kinematics" / time.strftime("%m%d-%H%M%S")
+    run = Path("runs", "inverse_kinematics", time.strftime("%m%d-%H%M%S"))
 
     # The arm is 7 long, so the farthest targets are out of reach.
     targets, obstacles = scenes(100 if arguments.small else 10_000, 7.3, arguments.device)

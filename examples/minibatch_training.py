@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset, random_split
 from torchtr import TRNLP, le
 
 CAP = 0.05
-run = Path(__file__).resolve().parents[1] / "runs" / "minibatch_training" / time.strftime("%m%d-%H%M%S")
+run = Path("runs", "minibatch_training", time.strftime("%m%d-%H%M%S"))
 epochs = 12 if "--small" in sys.argv else 40
 
 images, labels = load_digits(return_X_y=True)

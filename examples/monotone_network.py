@@ -13,7 +13,7 @@ from torch import nn
 
 from torchtr import TRNLP, ge
 
-run = Path(__file__).resolve().parents[1] / "runs" / "monotone_network" / time.strftime("%m%d-%H%M%S")
+run = Path("runs", "monotone_network", time.strftime("%m%d-%H%M%S"))
 hidden, checkpoints = (4, 20) if "--small" in sys.argv else (12, 100)
 
 torch.manual_seed(0)

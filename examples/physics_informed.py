@@ -14,7 +14,7 @@ from torch import nn
 
 from torchtr import TRNLP, eq
 
-run = Path(__file__).resolve().parents[1] / "runs" / "physics_informed" / time.strftime("%m%d-%H%M%S")
+run = Path("runs", "physics_informed", time.strftime("%m%d-%H%M%S"))
 iterations = 120 if "--small" in sys.argv else 500
 DIFFUSION = 0.1
 

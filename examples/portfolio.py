@@ -15,7 +15,7 @@ import torch
 from torchtr import eq, le, minimize
 
 TURNOVER = 0.4
-run = Path(__file__).resolve().parents[1] / "runs" / "portfolio" / time.strftime("%m%d-%H%M%S")
+run = Path("runs", "portfolio", time.strftime("%m%d-%H%M%S"))
 days, assets, points = (200, 8, 3) if "--small" in sys.argv else (1000, 25, 9)
 
 torch.manual_seed(0)

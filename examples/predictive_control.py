@@ -16,7 +16,7 @@ from torchtr import ge, minimize
 HORIZON, PLAN_STEP, CONTROL_STEP = 10, 0.3, 0.1  # it plans three seconds ahead, ten times a second
 GOAL, OBSTACLE = torch.tensor([[4.0, 1.0], [2.0, 0.3]], dtype=torch.float64)
 CLEARANCE = 0.7
-run = Path(__file__).resolve().parents[1] / "runs" / "predictive_control" / time.strftime("%m%d-%H%M%S")
+run = Path("runs", "predictive_control", time.strftime("%m%d-%H%M%S"))
 
 
 def drive(plan, state, seconds=PLAN_STEP):

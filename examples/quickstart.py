@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torchtr import TRNLP, le
 
-run = Path(__file__).resolve().parents[1] / "runs" / "quickstart" / time.strftime("%m%d-%H%M%S")
+run = Path("runs", "quickstart", time.strftime("%m%d-%H%M%S"))
 
 
 def rosenbrock(x):

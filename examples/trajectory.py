@@ -12,7 +12,7 @@ import torch
 
 from torchtr import eq, ge, minimize
 
-run = Path(__file__).resolve().parents[1] / "runs" / "trajectory" / time.strftime("%m%d-%H%M%S")
+run = Path("runs", "trajectory", time.strftime("%m%d-%H%M%S"))
 steps = 60 if "--small" in sys.argv else 500
 goal = torch.tensor([10.0, 3, 0, 0], dtype=torch.float64)  # east, north, heading, speed
 centres, radius = torch.tensor([[3.0, 0.4], [7.0, 2.9]], dtype=torch.float64), 1.2

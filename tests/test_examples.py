@@ -15,17 +15,17 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """Run a copy of an example, so that its logs land in `tmp_path`, and return its variables."""
+    """Run a copy of an example, and return its variables."""
     folder = shutil.copytree(EXAMPLES, tmp_path / "examples", ignore=shutil.ignore_patterns("__pycache__"))
     monkeypatch.syspath_prepend(folder)
-    monkeypatch.chdir(folder)
+    monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
 
     def run_example(name, plot=None):
         monkeypatch.setattr(sys, "argv", [f"{name}.py", "--small"])
         with torch.random.fork_rng(devices=[]):
             example = SimpleNamespace(**runpy.run_path(str(folder / f"{name}.py"), run_name="__main__"))
-        assert example.run.parent == tmp_path / "runs" / name
+        assert example.run.resolve().parent == tmp_path / "runs" / name
         assert list(example.run.rglob("events.out.tfevents.*"))
         assert plot is None or (example.run / plot).stat().st_size > 0
         return example
