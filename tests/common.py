@@ -1,5 +1,7 @@
 """Small problems and checks that several test files share."""
 
+import re
+
 import torch
 
 from torchtr import TRNLP, eq, ge
@@ -9,6 +11,7 @@ HS71_X = [1.0, 4.74299963, 3.82114998, 1.37940829]
 HS71_LOSS = 17.0140173
 HS71_MULTIPLIERS = {"volume": -0.55229366, "sphere": 0.16146857}
 HESSIANS = ["exact", "bfgs", "lbfgs"]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 def tensor(values, dtype=torch.float64):
@@ -22,6 +25,15 @@ def variable(values, dtype=torch.float64):
 def assert_near(actual, expected, tolerance=1e-6):
     expected = torch.as_tensor(expected, dtype=torch.float64, device=actual.device)
     torch.testing.assert_close(actual.detach().double(), expected.expand_as(actual), rtol=0, atol=tolerance)
+
+
+def run_page(page):
+    """Run the Python blocks of a Markdown file in order, and return their variables."""
+    namespace = {"__name__": page.stem}
+    with torch.random.fork_rng():
+        for block in BLOCK.findall(page.read_text(encoding="utf-8")):
+            exec(compile(block, page.name, "exec"), namespace)
+    return namespace
 
 
 def rosenbrock(x):

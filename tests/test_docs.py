@@ -1,4 +1,4 @@
-"""The Python blocks of each page run, in order, in one namespace. So do those of each release's manual."""
+"""The Python blocks of each page run, in order, in one namespace."""
 
 import re
 from pathlib import Path
@@ -6,17 +6,10 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.common import BLOCK, run_page
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-
-
-def run_page(page):
-    namespace = {"__name__": page.stem}
-    with torch.random.fork_rng():
-        for block in BLOCK.findall(page.read_text(encoding="utf-8")):
-            exec(compile(block, page.name, "exec"), namespace)
-    return namespace
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The constraints that users build: eq, le, ge and between."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -23,6 +24,15 @@ class Constraint:
     value: Tensor
     lower: Tensor | float
     upper: Tensor | float
+
+    def __bool__(self) -> bool:
+        # Not an error, since `if constraint:` may only be there to tell one from None.
+        warnings.warn(
+            "a constraint was used as a truth value, but `and` and `or` only drop one of two constraints; "
+            "return both in a list or a dict, and test for a missing one with `is None`",
+            stacklevel=2,
+        )
+        return True
 
 
 def eq(a: Any, b: Any = 0) -> Constraint:
@@ -113,6 +123,7 @@ def _build(function: str, value: Tensor, lower: Tensor | float, upper: Tensor | 
                 "move both to the parameters' device"
             )
         elif side.shape != value.shape and side.dim():
+            _check_column(function, value, side)
             try:
                 value = torch.broadcast_tensors(value, side)[0]
             except RuntimeError:
@@ -127,3 +138,14 @@ def _build(function: str, value: Tensor, lower: Tensor | float, upper: Tensor | 
             f"{function}() got lower={least} and upper={most}; no value meets them, so widen them"
         )
     return Constraint(value, lower, upper)
+
+
+def _check_column(function: str, value: Tensor, limit: Tensor) -> None:
+    """A model's output is often a column, and its targets are not."""
+    short, long = sorted((tuple(value.shape), tuple(limit.shape)), key=len)
+    if len(short) == 1 and short[0] > 1 and long == (*short, 1):
+        warnings.warn(
+            f"{function}() got shapes {long} and {short}, which broadcast to a row for each pair; squeeze "
+            "the column, or if all pairs are meant, give the other side a first dimension with [None]",
+            stacklevel=4,
+        )

@@ -5,35 +5,31 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, Unpack, overload
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .algorithm.kinks import Rounds
 from .algorithm.state import State
 from .algorithm.variants import Settings
 from .batch import take
 from .batch.allocation import reuse_memory
-from .batch.conversion import is_pandas
 from .batch.waiting import explain_waits
 from .distributed.members import Partition, open_partition
+from .driver.arguments import read_arguments
 from .driver.results import Snapshot, build_result
-from .driver.run import RESERVED_TIME, Run
+from .driver.run import Run
 from .driver.start import WarmStart, start_cold
 from .options import KeywordOptions, Options, describe_options
+from .problem.calls import check_closures
 from .problem.functions import FunctionProblem
 from .problem.modes import run_with_autograd
-from .problem.rows import check_closures
-from .problem.variables import Variables
 from .qp import Solver
 from .report import Monitor
 from .result import Result
 from .sensitivity import attach_gradients
 from .status import Status
 from .storage import check_layout, load, schema
-from .tracing import TracedFunctions
 
 Key = TypeVar("Key")
 
@@ -99,7 +95,7 @@ def _minimize(
         check_closures(constraints)
         if checked.minibatch:
             raise ValueError("minimize solves a fixed problem, but got minibatch=True; use TRNLP and `step`")
-        problem, x, bounds = _build_problem(loss, x0, constraints, args, checked)
+        problem, x, bounds = read_arguments(loss, x0, constraints, args, checked)
         result, settings = _solve(problem, x, warm_start, checked, partition)
     return attach_gradients(result, problem, bounds, settings) if torch.is_grad_enabled() else result
 
@@ -109,6 +105,7 @@ def _solve(
 ) -> tuple[Result, Settings]:
     """Run this process's share of the members to their end."""
     began = time.perf_counter()
+    deadline = began + (options.max_time or math.inf)
     members = partition.claim(problem)
     settings, state = _start_run(problem, x, members, warm_start, options)
     # A chain of warm starts draws one curve in the log.
@@ -126,11 +123,7 @@ def _solve(
     try:
         going = partition.anywhere(bool(run.running))
         while going:
-            used = (time.perf_counter() - began) / (options.max_time or math.inf)
-            if used > 1:
-                run.stop(Status.MAX_TIME)
-            elif used > 1 - RESERVED_TIME and run.settings.is_stabilised:
-                run.begin_reserve()
+            run.keep_time(lambda margin: time.perf_counter() + margin > deadline, options.max_time or 0.0)
             run.advance(watched=partition.watched or options.reports)
             going = partition.anywhere(bool(run.running))
             if going and partition.watched:
@@ -169,55 +162,3 @@ def _start_run(
     if stabilised != settings.is_stabilised:  # Its μ and its pairs belong to other rules.
         return settings, state
     return settings, earlier.apply(state, warm_start._layout["hessian"] == settings.hessian.kind != "exact")
-
-
-def _build_problem(
-    loss: Any, x0: Any, constraints: Any, args: Any, options: Options
-) -> tuple[FunctionProblem, Tensor, list[list[Any]]]:
-    """The problem, its start, and the lower and the upper bound of each tensor as they were given."""
-    if not callable(loss):
-        raise TypeError(f"`loss` must be a function of x, but got {type(loss).__name__}; pass lambda x: ...")
-    keys = list(x0) if isinstance(x0, Mapping) else None
-    names = ["x0"] if keys is None else [f"x0[{key!r}]" for key in keys]
-    starts = list(map(_convert_start, [x0] if keys is None else x0.values(), names))
-    variables = Variables(starts, names, options.batched, keys)
-    bounds = [_split_bound(side, getattr(options, side), keys) for side in ("lower", "upper")]
-
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    args = tree_map_only(Tensor, lambda arg: arg.clone() if arg.is_inference() else arg, args)
-    if options.batched:
-        args = tree_map_only(is_pandas, lambda table: table.to_numpy().copy(), args)
-        args = tree_map_only(np.ndarray, lambda array: torch.tensor(array, device=variables.device), args)
-        for arg in tree_leaves(args):
-            if isinstance(arg, Tensor) and arg.shape[:1] != (variables.size,):
-                raise ValueError(
-                    f"with batched=True each tensor in `args` needs the leading dimension {variables.size} "
-                    f"of `x0`, but one has shape {tuple(arg.shape)}; let the functions capture data that all "
-                    "members share"
-                )
-    problem = TracedFunctions(
-        variables, variables.bounds(*bounds), loss, constraints, args, compile=options.compile
-    )
-    return problem, variables.read(), bounds
-
-
-def _convert_start(given: Any, name: str) -> Tensor:
-    if isinstance(given, Tensor):
-        return given.detach() if given.is_floating_point() or given.is_complex() else given.double()
-    try:
-        array = np.asarray(given)
-        return torch.tensor(array.astype(complex if np.iscomplexobj(array) else float), device="cpu")
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(
-            f"{name} must be a tensor, an array or a list of numbers, but got {given!r}; "
-            "several tensors go in a dict"
-        ) from None
-
-
-def _split_bound(side: str, bound: Any, keys: list[Any] | None) -> list[Any]:
-    """A bound for each tensor of x0. A dict may leave some out."""
-    if not isinstance(bound, Mapping):
-        return [bound] * (1 if keys is None else len(keys))
-    if unknown := [key for key in bound if key not in (keys or ())]:
-        raise ValueError(f"`{side}` has the keys {unknown}, which `x0` lacks; use the keys of `x0`")
-    return [bound.get(key) for key in keys or [None]]

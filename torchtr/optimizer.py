@@ -16,8 +16,8 @@ from .driver import checkpoint
 from .driver.stepper import Budget
 from .driver.switch import Switch
 from .options import KeywordOptions, Options, check_count, check_positive, describe_options
+from .problem.calls import check_closures
 from .problem.modes import run_with_autograd
-from .problem.rows import check_closures
 from .problem.variables import Variables
 from .report import Monitor
 from .result import Result
@@ -248,7 +248,7 @@ class TRNLP(torch.optim.Optimizer):
         if stepper is None or not stepper.serves(parameters):
             stepper = self._build_stepper(parameters, names)
         lowers, uppers = ([group[side] for group in groups] for side in SIDES)
-        stepper.bounds = stepper.problem.variables.bounds(lowers, uppers)
+        stepper.set_bounds(lowers, uppers)
         self._stepper = stepper
         # torch.distributed.checkpoint makes a step with no closure unless each parameter has an entry here.
         self.state.update({parameter: {} for parameter in parameters})

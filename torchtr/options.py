@@ -27,6 +27,13 @@ Door = TypeVar("Door", bound=Callable[..., Any])
 
 CHOICES = {"hessian": get_args(Hessian), "qp": get_args(Backend), "variant": get_args(Variant)}
 CHOICES["norm"] = (*get_args(Norm), None)
+# What to say to those who bring an option of torch.optim or of SciPy.
+FOREIGN_OPTIONS = {
+    "lr": "there is no learning rate, since the solver sets the length of each step, so leave it out",
+    "weight_decay": "add the squared weights to the loss",
+    "bounds": "give the bounds as `lower` and `upper`",
+    **dict.fromkeys(("jac", "hess"), "autograd takes the derivatives, so leave it out"),
+}
 
 
 class KeywordOptions(TypedDict, total=False):
@@ -113,7 +120,7 @@ class Options:
             if name not in known:
                 close = difflib.get_close_matches(name, known, n=1)
                 mend = f"did you mean `{close[0]}`?" if close else f"the options are {', '.join(known)}"
-                raise TypeError(f"unknown option `{name}`; {mend}")
+                raise TypeError(f"unknown option `{name}`; {FOREIGN_OPTIONS.get(name, mend)}")
         return cls(**{name: value for name, value in given.items() if value is not None or name in CHOICES})
 
     @property

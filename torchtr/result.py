@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map_only
 
 from .status import Status
 from .storage import add_version, migrate, schema, store
-from .text.messages import ESTIMATES, write_message
+from .text.messages import ESTIMATES, choose_tolerance, write_message
 from .text.summary import summarise
 
 X = TypeVar("X")
@@ -88,9 +88,12 @@ class Result(Generic[X]):
         """What happened, which constraints are at fault, and what to try. In a batch, a list."""
         columns = [self.loss, self.violation, self.stationarity]
         numbers = zip(*(column.detach().reshape(-1).tolist() for column in columns), strict=True)
+        tolerance = choose_tolerance(self.loss)
         statuses = self.status.tolist() if isinstance(self.status, Tensor) else [self.status]
         messages = [
-            write_message(Status(status), own, cause, self._violations, self._named_multipliers, member)
+            write_message(
+                Status(status), (*own, tolerance), cause, self._violations, self._named_multipliers, member
+            )
             for member, (status, own, cause) in enumerate(
                 zip(statuses, numbers, self._causes.tolist(), strict=True)
             )

@@ -13,8 +13,11 @@ from torch import nn
 
 from torchtr import TRNLP, Status, between, eq, ge, le, minimize
 from torchtr.driver import stepper
+from torchtr.driver.arguments import read_arguments
+from torchtr.options import Options
 from torchtr.problem import operators
-from torchtr.qp.soft import descent, gram
+from torchtr.problem.domain import try_derivatives
+from torchtr.qp.soft import gram, newton
 
 N = 420
 
@@ -31,7 +34,7 @@ def algebra(request, monkeypatch):
     if request.param != "gram":
         monkeypatch.setattr(gram, "MOST_WORK", 0)
     if request.param == "gradients":
-        monkeypatch.setattr(descent, "NEWTON_WORK", 0)
+        monkeypatch.setattr(newton, "MOST_WORK", 0)
     if request.param == "products":
         monkeypatch.setattr(operators, "MOST_ENTRIES", 0)
         monkeypatch.setattr(operators, "find_uses", lambda *_: [])
@@ -221,3 +224,26 @@ def test_a_warm_start_keeps_the_rules_and_gradients_of_the_solution_are_right():
     assert warm.iterations <= 1
     projection = torch.eye(N).double() - torch.linalg.pinv(rows, rtol=1e-10) @ rows
     torch.testing.assert_close(torch.autograd.grad(cold.x[0], target)[0], projection[0], rtol=0, atol=1e-6)
+
+
+def test_the_last_iterations_meet_inequalities_in_full():
+    model, points = build_network()
+    targets = points + 0.3 * (9 * points).sin()
+
+    def closure():
+        checks = points.detach().requires_grad_()
+        return (model(checks) - targets).square().mean(), ge(slope(model(checks), checks), 0)
+
+    assert TRNLP(model.parameters()).solve(closure, max_iter=300).violation < 2e-5
+
+
+def test_a_point_outside_the_domain_takes_no_dense_jacobian():
+    def constraints(x):
+        return le(x + torch.linalg.cholesky(x[:1].diag()).sum(), 3)
+
+    x, members = torch.ones(1, 200_000, dtype=torch.float64), torch.arange(1)
+    problem = read_arguments(torch.sum, x[0], constraints, (), Options(compile=False))[0]
+    problem.values(x, members)
+    values, derivatives = try_derivatives(problem, -x, members, None, as_operator=True)
+    assert not values.finite()
+    assert not derivatives.jacobian.times(x[0]).any()

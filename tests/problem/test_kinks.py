@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from torchtr.algorithm.kinks import centres
 from torchtr.algorithm.kinks.survey import Survey
+from torchtr.problem.bounds import BoundsReader
 from torchtr.problem.functions import FunctionProblem
 from torchtr.problem.kinks.sets import SIMPLEX
 from torchtr.problem.variables import Variables
@@ -100,7 +101,7 @@ def build(function, batched=False):
         return values @ (2 + torch.arange(len(values)).double().cos())
 
     variables = Variables([x if batched else x[0]], ["x"], batched, None)
-    problem = FunctionProblem(variables, variables.bounds([None], [None]), loss, None, ())
+    problem = FunctionProblem(variables, BoundsReader(variables).read([None], [None]), loss, None, ())
     return problem, variables.read(), torch.arange(variables.size)
 
 

@@ -7,6 +7,7 @@ from torch.nn.utils.parametrizations import weight_norm
 
 from torchtr import eq
 from torchtr.problem import operators
+from torchtr.problem.bounds import BoundsReader
 from torchtr.problem.closures import ClosureProblem
 from torchtr.problem.samples import factors
 from torchtr.problem.variables import Variables
@@ -94,7 +95,7 @@ def linearise(case, dtype, moves=0):
         return rows if isinstance(rows, list) else [rows]
 
     variables = Variables(parameters, ["p"] * len(parameters), False, list)
-    problem = ClosureProblem(variables, variables.bounds(*[[None] * len(parameters)] * 2), None)
+    problem = ClosureProblem(variables, BoundsReader(variables).read(*[[None] * len(parameters)] * 2), None)
     problem.begin(lambda: (0.0, [eq(rows, 0) for rows in list_rows()]), again=False)
     x, members = variables.read(), torch.arange(1)
     problem.values(x, members)

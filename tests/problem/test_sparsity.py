@@ -6,8 +6,8 @@ from torch.nn import functional
 
 from tests.common import assert_near
 from torchtr import eq, minimize
+from torchtr.driver.arguments import read_arguments
 from torchtr.driver.sparsity import choose_sparsity
-from torchtr.functional import _build_problem
 from torchtr.options import Options
 
 N = 576
@@ -24,7 +24,7 @@ def written_out(matrix):
 
 def search(loss, rows, x):
     options = Options.of({})
-    problem, point, _ = _build_problem(loss, x, lambda x: eq(rows(x), 0), (), options)
+    problem, point, _ = read_arguments(loss, x, lambda x: eq(rows(x), 0), (), options)
     problem.values(point, members := torch.arange(1))
     choose_sparsity(problem, point, members, options)
     return problem

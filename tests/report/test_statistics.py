@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from torchtr.algorithm.state import State
-from torchtr.problem.base import Values
 from torchtr.problem.rows import Block, Rows
+from torchtr.problem.values import Values
 from torchtr.report.statistics import Statistics
 
 

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtr import le
+from torchtr.problem.bounds import BoundsReader
 from torchtr.problem.functions import FunctionProblem
 from torchtr.problem.variables import Variables
 from torchtr.tracing import TracedFunctions
@@ -77,7 +78,13 @@ def test_each_route_agrees_with_backward(name):
     defined, smooth = values.isfinite().all(1), jacobians.isfinite().all(2).all(1)
 
     variables, members = Variables([points], ["x0"], True, None), torch.arange(len(points))
-    parts = variables, variables.bounds([None], [None]), lambda x: x @ x, lambda x: le(operation(x)), ()
+    parts = (
+        variables,
+        BoundsReader(variables).read([None], [None]),
+        lambda x: x @ x,
+        lambda x: le(operation(x)),
+        (),
+    )
     routes = {"eager": FunctionProblem(*parts), "batched": FunctionProblem(*parts)}
     routes |= {route: TracedFunctions(*parts, compile=True) for route in ("traced", "traced singly")}
     routes["eager"]._mappable = routes["traced singly"]._mappable = False

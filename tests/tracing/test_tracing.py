@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from torchtr import between, ge, le, minimize
+from torchtr.problem.bounds import BoundsReader
 from torchtr.problem.functions import FunctionProblem
 from torchtr.problem.variables import Variables
 from torchtr.tracing import TracedFunctions, graph
@@ -117,7 +118,13 @@ def problems(rows, x, p, mapped):
     def constraints(x, p):
         return le(rows(x, p), 1)
 
-    parts = variables, variables.bounds([None], [None]), lambda x, p: (x * x) @ p, constraints, (p,)
+    parts = (
+        variables,
+        BoundsReader(variables).read([None], [None]),
+        lambda x, p: (x * x) @ p,
+        constraints,
+        (p,),
+    )
     pair = TracedFunctions(*parts, compile=True), FunctionProblem(*parts)
     for problem in pair:
         problem._mappable = mapped

@@ -15,7 +15,8 @@ from .paper.model import Model, Multipliers
 from .paper.penalty import predict, update_penalty
 from .paper.step import Step
 from .paper.subproblem import Subproblem
-from .recovery import recover_or_finish, switch_restoration
+from .recovery import recover_or_finish
+from .restoration import switch_restoration
 from .safeguards.sqp_step import shorten_step
 from .safeguards.steering import Penalty
 from .state import State

@@ -6,19 +6,18 @@ import torch
 from torch import Tensor
 
 from ..batch import combine
-from ..batch.sparse import Sparse
 from ..fusion import fused
 from ..problem.base import Problem
+from ..problem.bounds import Bounds
 from ..problem.derivatives import Derivatives
 from ..problem.domain import try_derivatives
-from ..problem.variables import Bounds
 from ..qp.program import Hessian, add_diagonal
 from .hessian.bfgs import Pair
 from .paper.acceptance import CONTRACTION
 from .paper.model import Box, Model, Norm, norm
 from .safeguards.backtracking import Evaluation, backtrack, evaluate_derivatives
 from .safeguards.boundary import measure_distances
-from .safeguards.scaling import Sizes, weigh_shared_rows
+from .safeguards.scaling import Sizes
 from .safeguards.units import (
     OPEN_ITERATIONS,
     confirm_large_units,
@@ -74,8 +73,7 @@ def _scale_model(
     if units is not None:
         scaled_x, lower, upper = x / units, lower / units, upper / units
         lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
-    if isinstance(derivatives.jacobian, Sparse):
-        lengths = weigh_shared_rows(lengths, derivatives.jacobian)
+    lengths = rules.weigh_rows(lengths, derivatives.jacobian)
     if bool(state.boundary.singular.any()):
         lower, upper = state.boundary.restrict(lower), state.boundary.restrict(upper)
     if derivatives.unused is not None:
@@ -174,9 +172,8 @@ def _update_hessian(
             exact, derivatives.is_finite, state.counters.age, settings.hessian
         )
         if exact is not None and not bool(approximate.any()):
-            return state._replace(quasi_newton=quasi_newton), model._replace(
-                hessian=exact, quasi_newton=approximate
-            )
+            model = model._replace(hessian=exact, quasi_newton=approximate)
+            return state._replace(quasi_newton=quasi_newton), model
     radius, penalty = state.region.radius, state.penalty.parameter
     initial = settings.rules.choose_initial_hessian(gradient, box.shape, radius, penalty)
     step, previous = box.to_model(state.iterate.last_step), box.to_user(quasi_newton.previous_gradient)

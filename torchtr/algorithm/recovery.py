@@ -1,11 +1,11 @@
-"""Carries out the transitions of safeguards/phases.py: where a member goes on from, and what it forgets."""
+"""Carries out the escapes and restarts of safeguards/phases.py: where to go on from, and what to forget."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..batch import choose, indices, largest, take
+from ..batch import choose, indices, take
 from ..batch.directions import perturbation_direction
 from ..fusion import fused
 from ..problem.base import Problem
@@ -14,56 +14,17 @@ from ..status import Status
 from ..text.causes import Cause
 from .paper.model import Box, Model
 from .paper.subproblem import Subproblem
-from .safeguards.phases import PERTURBATION, Phase, Restart
+from .safeguards.least_violation import is_least_violation
+from .safeguards.phases import PERTURBATION, Restart
 from .safeguards.probes import SHARES, diagnose
-from .safeguards.saddles import is_least_violation
 from .state import State
-from .termination.optimality import Tolerances, find_unresolved_rows, is_feasible
+from .termination.optimality import find_unresolved_rows, is_feasible
 from .termination.outcome import Diagnosis
 from .termination.status import explain_failures, find_hopeless
 from .variants import Settings
 from .verification import Doubts, build_site, has_huge_multipliers, verify
 
-# Closer to feasible than this, a large μ means large multipliers, and the loss still decides where to end.
-RESTORATION_VIOLATION = 1e-3
 ESCAPE_RADIUS = 10 * PERTURBATION  # room to go back in one step, or well away
-
-
-def switch_restoration(state: State, settings: Settings) -> State:
-    """Enter or leave restoration. After it, μ and the multipliers begin anew."""
-    ratio, growth = settings.rules.restoration_ratio, settings.rules.late_growth
-    return (
-        _switch(state, ratio, growth, settings.tolerances)
-        if bool(_find_reasons(state, ratio)[2].any())
-        else state
-    )
-
-
-@fused
-def _find_reasons(state: State, ratio: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The members for which it is late, those whose μ dwarfs the loss, and all that may switch."""
-    late = state.counters.iterations >= state.counters.reserve
-    dominant = state.penalty.parameter > ratio * state.scaling.gradient
-    return late, dominant, late | dominant | (state.recovery.phase != Phase.OPTIMISING)
-
-
-@fused
-def _switch(state: State, ratio: float, growth: float | None, tolerances: Tolerances) -> State:
-    counters, scaling, (late, dominant, _) = state.counters, state.scaling, _find_reasons(state, ratio)
-    violations, was = state.iterate.values.violations, state.recovery.restoring
-    far = largest(violations / scaling.rows) > RESTORATION_VIOLATION
-    dominant &= (far | (state.penalty.parameter > ratio**2 * scaling.gradient)) & (scaling.gradient > 0)
-    # Restoration goes on to half of the tolerance, so that the next step does not bring it straight back.
-    feasible = is_feasible(violations * (1 + was.unsqueeze(1)), state.iterate.x, scaling, tolerances)
-    if growth is not None:
-        penalty, grows = state.penalty, late & far & counters.has_time
-        state, late = state._replace(penalty=penalty.reset(grows, growth * penalty.parameter)), late & False
-    recovery = state.recovery.switch(~feasible, dominant, late, counters.iterations < counters.limit)
-    state, switched = state._replace(recovery=recovery), recovery.restoring != was
-    if not bool(switched.any()):
-        return state
-    state = state.forget_progress(switched).forget_multipliers(switched & was & ~late)
-    return state._replace(quasi_newton=state.quasi_newton.drop_pair(switched))
 
 
 def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> State:

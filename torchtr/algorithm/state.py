@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem.base import Values
+from ..problem.values import Values
 from ..status import Status
 from .hessian.quasi_newton import QuasiNewton
 from .paper.acceptance import TrustRegion

@@ -13,7 +13,6 @@ from .termination.optimality import (
     Tolerances,
     find_unresolved_rows,
     is_feasible,
-    is_gain_small,
     is_kkt,
     is_near_kkt,
 )
@@ -36,8 +35,8 @@ def check_termination(
     kkt = is_kkt(residuals, model, state.scaling, tolerances, strict=True) if bool(near.any()) else near
     if bool((limits.settled & ~kkt).any()):
         kkt = kkt | (limits.settled & is_kkt(residuals, model, state.scaling, tolerances, strict=False))
-    if settings.is_sparse:
-        kkt = kkt & is_gain_small(residuals, step.vector, state.scaling, tolerances, limits.settled)
+    if (confirm := settings.rules.confirm_kkt) is not None:
+        kkt = kkt & confirm(residuals, step.vector, state.scaling, tolerances, limits.settled)
     findings = kkt, limits, residuals, previous_violation
     state, status = _decide(state, model, step.normal, findings, tolerances, settings.rules)
     return state, status if bool(status.any()) else None
@@ -62,7 +61,7 @@ def _record_point(
     state = state._replace(outcome=outcome, progress=progress, scaling=scaling)
 
     hopeless = may_change_norm and outcomes.find_hopeless(counters, outcome, tolerances)
-    spent = counters.iterations >= counters.limit
+    spent = ~counters.has_time
     limits = outcomes.find_limits(residuals, model, state.region.radius, progress.idle, spent, hopeless)
     limits = limits._replace(settled=limits.settled | restarted)
     near = is_near_kkt(residuals, scaling, tolerances)
@@ -107,9 +106,7 @@ def _check_small_terms(
 ) -> tuple[State, Tensor]:
     """Absolute tolerances say nothing of a small row, or of a variable close to a singular bound."""
     point = state.outcome.latest
-    improving = (point.violation < ERROR_DECREASE * previous_violation) & (
-        state.counters.iterations < state.counters.limit
-    )
+    improving = (point.violation < ERROR_DECREASE * previous_violation) & state.counters.has_time
     last_step = state.iterate.last_step
     unresolved = kkt & find_unresolved_rows(model, point.violations, last_step, improving, tolerances).any(1)
     if bool(unresolved.any()):

@@ -1,9 +1,9 @@
-"""The rules that a run follows: the paper's, or the default's."""
+"""The rules that a run follows: the paper's, or the default's in one of its three forms."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,18 +24,19 @@ from .safeguards.sparse.projection import PROJECTION
 from .safeguards.sparse.step import build_sparse_subproblem, compute_sparse_step
 from .safeguards.sqp_step import compute_sqp_step
 from .safeguards.units import estimate_units
-from .termination.optimality import Tolerances
+from .termination.optimality import Tolerances, is_gain_small
 from .termination.outcome import rank_by_merit, rank_by_violation
 from .termination.status import are_multipliers_growing
 
 
 class Variant(NamedTuple):
-    """Each rule has the signature of the function that ROBUST or PAPER names for it."""
+    """Each rule has the signature of the function that a variant below names for it."""
 
     choose_radius: Callable[..., Tensor | float]  # Δ₀
     choose_penalty: Callable[..., Tensor | float]  # μ₀
     choose_initial_hessian: Callable[..., Tensor]  # B₀
     estimate_units: Callable[..., Tensor]
+    weigh_rows: Callable[[Tensor, Any], Tensor]
     scale_rows: scaling.RowRule
     shape_region: Callable[..., Tensor]
     select_rows: Callable[[Model], Model]
@@ -45,6 +46,7 @@ class Variant(NamedTuple):
     review_trial: Callable[..., Review]
     extrapolate: Callable[..., tuple[Trial, Tensor | int]]
     is_better: Callable[..., Tensor]
+    confirm_kkt: Callable[..., Tensor] | None
     suspect_multipliers: Callable[..., Tensor] | None
     tolerance: float  # in float64
     # Once μ exceeds every gradient so far by this factor, the loss no longer counts in the merit function.
@@ -63,6 +65,7 @@ PAPER = Variant(
     choose_penalty=lambda sizes: 1.0,
     choose_initial_hessian=lambda gradient, *_: torch.ones_like(gradient),
     estimate_units=lambda x, *_: torch.ones_like(x),
+    weigh_rows=lambda lengths, jacobian: lengths,
     scale_rows=lambda scale, sizes: (torch.ones_like(scale), None),
     shape_region=lambda magnitude, extent: torch.ones_like(magnitude),
     select_rows=lambda model: model,
@@ -74,6 +77,7 @@ PAPER = Variant(
     ),
     extrapolate=lambda problem, model, merit, trial, iterate: (trial, 0),
     is_better=rank_by_violation,
+    confirm_kkt=None,
     suspect_multipliers=are_multipliers_growing,
     tolerance=1e-6,
     restoration_ratio=math.inf,
@@ -88,6 +92,7 @@ ROBUST = Variant(
     choose_penalty=scaling.choose_penalty,
     choose_initial_hessian=scaling.choose_initial_hessian,
     estimate_units=estimate_units,
+    weigh_rows=PAPER.weigh_rows,
     scale_rows=scaling.follow_row_gradients,
     shape_region=scaling.shape_region,
     select_rows=drop_redundant_rows,
@@ -97,6 +102,7 @@ ROBUST = Variant(
     review_trial=partial(correct_trial, NEW_SUBPROBLEM),
     extrapolate=extrapolate,
     is_better=rank_by_violation,
+    confirm_kkt=None,
     suspect_multipliers=None,
     tolerance=1e-8,
     restoration_ratio=1e6,
@@ -126,11 +132,13 @@ STABILISED = ROBUST._replace(
 SPARSE = ROBUST._replace(
     choose_radius=scaling.choose_wide_radius,
     estimate_units=PAPER.estimate_units,
+    weigh_rows=scaling.weigh_shared_rows,
     select_rows=PAPER.select_rows,
     build_subproblem=build_sparse_subproblem,
     compute_step=compute_sparse_step,
     steer_penalty=steering.follow_euclidean_multipliers,
     review_trial=partial(correct_trial, PROJECTION),
+    confirm_kkt=is_gain_small,
     restoration_ratio=1e10,  # A fine grid's multipliers are far larger than its gradient's entries.
     changes_norm=False,
 )

@@ -16,6 +16,7 @@ from ..qp import LowRank
 from .paper.model import Model
 from .paper.subproblem import Subproblem
 from .safeguards import probes, saddles
+from .safeguards.flat_directions import probe_flat_directions
 from .safeguards.phases import PERTURBATION
 from .safeguards.sparse.saddles import find_downhill
 from .state import State
@@ -74,7 +75,7 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
         direction, flat, uninformed = _weigh_curvature(state, direction, downhill, doubt, known, untested)
         if len(members := indices(flat)):
             parts = take((subproblem._replace(model=model), site, doubt), members)
-            steps[members], more = saddles.probe_flat_directions(problem, *parts)
+            steps[members], more = probe_flat_directions(problem, *parts)
             spent[members] += more
     if not bool((direction.any(1) | uninformed).any()):
         return Doubts(steps, refuted, spent)

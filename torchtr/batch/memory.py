@@ -13,9 +13,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from .threads import LANES
+
 # No kernel allocates, so reference counts (_nrt) would only slow it down.
 FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _POINTER = types.CPointer(types.float64)
 _REORDER = ("reassoc", "contract")

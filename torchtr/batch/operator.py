@@ -37,6 +37,11 @@ class Operator:
             ),
         )
 
+    @classmethod
+    def zeros(cls, rows: Tensor, n: int) -> Operator:
+        """With a row for each entry of `rows`, and n columns."""
+        return cls.of(rows.new_zeros(len(rows), 0), rows.new_zeros(0, dtype=torch.int64), n)
+
     def __truediv__(self, scale: Tensor) -> Operator:
         """Divide each row by its entry of `scale`."""
         factors, select = scale.flatten().reciprocal(), self.select

@@ -13,6 +13,7 @@ import torch
 
 SLICES_FOR_A_THREAD = 16  # so that a few slow members do not leave the other threads idle
 CACHE_LINE = 64
+LANES = 4  # The kernels take so many numbers at a time, and their room is padded to whole vectors.
 KEPT_ROOM = 2**22  # in bytes
 # A task is an array of integers: two counters that the threads draw from, these four, and what is given.
 NEXT_MEMBER, NEXT_THREAD, SIZE, STRIDE, ROOM, ROOM_BYTES, GIVEN = range(7)
@@ -74,8 +75,6 @@ def _torch_threads() -> Callable[..., None] | None:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
-    parallel.argtypes, parallel.restype = (
-        (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint),
-        None,
-    )
+    parallel.argtypes = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+    parallel.restype = None
     return parallel

@@ -16,11 +16,13 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..constraints import Constraint
 from ..options import Options
-from ..problem.base import Values, _Evaluation
+from ..problem.base import _Evaluation
+from ..problem.bounds import Bounds
 from ..problem.closures import ClosureProblem
 from ..problem.derivatives import Derivatives, Tape
-from ..problem.errors import is_domain_error
-from ..problem.variables import Bounds, Variables
+from ..problem.errors import NO_GRADIENT, is_domain_error
+from ..problem.values import Values
+from ..problem.variables import Variables
 from ..tracing import TracedClosures
 from .collectives import Collectives
 
@@ -98,11 +100,9 @@ class _MeanProblem(ClosureProblem):
         found, differentiator = super().record_once(closure, tolerant), self.differentiator
         own = self.has_loss_gradient, differentiator.entries, round(math.log2(self.epsilon))
         agreed = self._collectives.agree({"next call": "a minibatch", **self.rows.layout}, own)
-        self.has_loss_gradient, differentiator.entries, self.epsilon = (
-            bool(agreed[0]),
-            agreed[1],
-            2.0 ** agreed[2],
-        )
+        self.has_loss_gradient = bool(agreed[0])
+        differentiator.entries = agreed[1]
+        self.epsilon = 2.0 ** agreed[2]
         return found
 
     def _check_module(self, module: nn.Module) -> None:
@@ -173,9 +173,7 @@ class _MeanProblem(ClosureProblem):
         if loss is not None and not self.has_loss_gradient:
             # The mean has a gradient if any shard has, which must not hide a shard whose graph is cut.
             if self._constant_loss is not None and bool(((loss - self._constant_loss).abs() > 0).any()):
-                raise ValueError(
-                    "the loss changes with the parameters but has no gradient; return it with its graph"
-                )
+                raise ValueError(NO_GRADIENT)
             self._constant_loss = loss
         facts = {
             "next call": "values",
@@ -183,11 +181,9 @@ class _MeanProblem(ClosureProblem):
             "bounds (by checksum)": [_checksum(self.lower), _checksum(self.upper)],
             "parameters (by checksum)": [len(members), _checksum(x)],
         }
-        draws, buffers, differentiator = (
-            self._randomness.draws,
-            bool(self._buffers.changed),
-            self.differentiator,
-        )
+        draws = self._randomness.draws
+        buffers = bool(self._buffers.changed)
+        differentiator = self.differentiator
         flags = [
             loss is None,
             self.has_loss_gradient,

@@ -55,10 +55,9 @@ def _find_likely_kink(profile: KinkProfile) -> Cause:
 def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solver, seconds: float) -> Result:
     variables, arrange = problem.variables, problem.variables.arrange
     (point, counters, (cause, culprit), warm, hessian, stabilised), batched = snapshot, variables.batched
-    dtype = torch.float64 if {torch.float64, torch.complex128} & set(variables.dtypes) else torch.float32
 
     def convert(tensor: Tensor) -> Tensor:
-        return (tensor if batched else tensor[0]).to(dtype, copy=True)
+        return (tensor if batched else tensor[0]).to(variables.real_dtype, copy=True)
 
     def count(tensor: Tensor) -> Any:
         return tensor.clone() if batched else int(tensor)

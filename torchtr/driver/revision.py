@@ -8,8 +8,9 @@ from ..algorithm.safeguards.phases import Phase
 from ..algorithm.state import State
 from ..algorithm.termination.optimality import ROUNDINGS
 from ..batch import choose, largest
-from ..problem.base import Problem, Values
+from ..problem.base import Problem
 from ..problem.domain import try_values
+from ..problem.values import Values
 from ..status import Status
 
 # A long sum that is taken in another order, as on a GPU, may differ by this power of the precision.

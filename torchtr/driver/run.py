@@ -68,9 +68,15 @@ class Run:
         if all(not bool(chunk.counters.has_time.any()) for chunk in self.running):
             self._repeat_if_lost(lambda: self._sweep(watched))
 
-    def begin_reserve(self) -> None:
-        """Time is running out. A stabilised run uses the rest of it to come nearer its rows."""
-        self.running = [chunk._replace(counters=chunk.counters.begin_reserve()) for chunk in self.running]
+    def keep_time(self, is_late: Callable[[float], bool], seconds: float) -> None:
+        """Of these `seconds`, a stabilised run uses the last share to come nearer its rows.
+
+        `is_late(margin)` says whether less than that margin is left.
+        """
+        if is_late(0.0):
+            self.stop(Status.MAX_TIME)
+        elif self.settings.is_stabilised and is_late(RESERVED_TIME * seconds):
+            self.running = [part._replace(counters=part.counters.begin_reserve()) for part in self.running]
 
     def stop(self, reason: Status) -> None:
         """Test the running members where they stand, and end them for this `reason`."""

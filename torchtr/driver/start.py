@@ -11,16 +11,13 @@ from ..algorithm.variants import Settings
 from ..batch import choose, join
 from ..options import Options
 from ..problem.base import Problem
+from ..problem.errors import NO_GRADIENT
 from ..problem.perturbation import probe
 from ..status import Status
 from .settings import choose_rules, choose_settings
 
 # The size of a problem is not known before its first evaluation, so that takes this many members at most.
 FIRST_MEMBERS, FIRST_MEMBERS_ON_A_DEVICE = 1024, 32
-NO_GRADIENT = (
-    "the loss changes with the parameters but has no gradient; return it with its graph (no .item(), "
-    ".detach() or torch.no_grad()), or call backward() in the closure"
-)
 
 
 def start_cold(

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -18,8 +19,9 @@ from ..batch import choose, each, indices
 from ..batch.allocation import reuse_memory
 from ..distributed.shards import build_problem
 from ..options import Options
-from ..problem.base import Values
+from ..problem.bounds import BoundsReader
 from ..problem.rows import Rows
+from ..problem.values import Values
 from ..problem.variables import Variables
 from ..qp import Solver
 from ..result import Result
@@ -28,7 +30,7 @@ from ..storage import LayoutError, check_layout, load, schema, store
 from ..text.causes import Cause
 from .results import Snapshot, build_result
 from .revision import evaluate_jumps, find_changes, reported_x, revise
-from .run import RESERVED_TIME, Observer, Run
+from .run import Observer, Run
 from .settings import choose_rules, choose_settings
 from .sparsity import has_many_rows
 from .start import start_cold
@@ -54,7 +56,8 @@ class Stepper:
 
     def __init__(self, variables: Variables, constraints: Any, options: Options, observe: Observer) -> None:
         self.options, self._observe, self.solver = options, observe, Solver(options.qp)
-        self.bounds = variables.bounds(*[[None] * len(variables.tensors)] * 2)
+        self._bounds_reader, absent = BoundsReader(variables), [None] * len(variables.tensors)
+        self.set_bounds(absent, absent)
         self.problem = build_problem(variables, self.bounds, constraints, options)
         self.rounds = Rounds(self.problem)
         self.members = torch.arange(variables.size, device=variables.device)
@@ -68,6 +71,10 @@ class Stepper:
         self._posed_at = 0.0  # `seconds` when the problem last changed
         self._settings: Settings | None = None
         self._is_loaded = False  # whether the state has yet to meet the constraints
+
+    def set_bounds(self, lowers: Sequence[Any], uppers: Sequence[Any]) -> None:
+        """Each parameter's, for the next step."""
+        self.bounds = self._bounds_reader.read(lowers, uppers)
 
     def serves(self, parameters: Sequence[Tensor]) -> bool:
         """Whether these are still the same tensors, with the same shapes, dtypes and device."""
@@ -99,15 +106,12 @@ class Stepper:
             if budget is None and self.options.max_time is not None:
                 self._posed_at = self.seconds if bool(changed.any()) else self._posed_at
                 deadline = began + self.options.max_time - (self.seconds - self._posed_at)
-            reserve = RESERVED_TIME * ((self.options.max_time if budget is None else budget.seconds) or 0.0)
+            seconds = (self.options.max_time if budget is None else budget.seconds) or 0.0
             with self._watch(before, changed, budget), self._open_run() as run:
                 # Processes that share a problem must keep pace, whichever of them reports.
                 watched = not to_the_end or self.options.reports or self.options.process_group is not None
                 while run.running:
-                    if self._is_late(deadline):
-                        run.stop(Status.MAX_TIME)
-                    elif self.stabilised and self._is_late(deadline, reserve):
-                        run.begin_reserve()
+                    run.keep_time(partial(self._is_late, deadline), seconds)
                     run.advance(watched or problem.has_side_effects)
                     if not to_the_end or problem.has_side_effects:
                         break
@@ -129,8 +133,8 @@ class Stepper:
         with self._open_step(closure, again=True), self._open_run() as run:
             run.stop(reason)
 
-    def _is_late(self, deadline: float | None, reserve: float = 0.0) -> bool:
-        return deadline is not None and self.problem.holds_anywhere(time.perf_counter() + reserve > deadline)
+    def _is_late(self, deadline: float | None, margin: float = 0.0) -> bool:
+        return deadline is not None and self.problem.holds_anywhere(time.perf_counter() + margin > deadline)
 
     def _watch(
         self, before: State | None, changed: Tensor, budget: Budget | None
@@ -228,11 +232,12 @@ class Stepper:
             check_layout(self.rows.layout, self.problem.rows.layout, "the loaded state")
         self._is_loaded = False
         x, has_curvature = state.iterate.x, bool(state.quasi_newton.memory.shape[1])
-        earlier = self.stabilised if self.stabilised or has_curvature else None
-        if has_curvature and not (self.stabilised or has_many_rows(self.problem)):
-            stabilised = False  # It was made by the dense rules, which can go on exactly.
-        else:
-            stabilised = choose_rules(self.problem, x, self.members, self.options, earlier)
+        if self.stabilised or not has_curvature:
+            stabilised = choose_rules(self.problem, x, self.members, self.options, self.stabilised or None)
+        elif has_many_rows(self.problem):  # Its curvature may be the limited memory of a sparse run.
+            stabilised = choose_rules(self.problem, x, self.members, self.options, False)
+        else:  # It was made by the dense rules, which can go on exactly.
+            stabilised = False
         settings = choose_settings(self.problem, self.options, stabilised)
         if settings.hessian.kind != self.hessian or stabilised != self.stabilised:
             state = state._replace(quasi_newton=QuasiNewton.start(x, settings.hessian.kind))
@@ -285,6 +290,5 @@ class Stepper:
         self.state = load(State, schema.STATE, stored["state"], variables.device)
         self.rounds.restore(stored["rounds"])
         self.rows, self._is_loaded = Rows.restore(stored, variables.batched), True
-        self.hessian, self.stabilised, self.skipped = (
-            stored[key] for key in ("hessian", "stabilised", "passed_over")
-        )
+        self.hessian, self.stabilised = stored["hessian"], stored["stabilised"]
+        self.skipped = stored["passed_over"]

@@ -12,9 +12,9 @@ from ..algorithm.state import State
 from ..algorithm.termination.outcome import Diagnosis
 from ..batch import choose, each
 from ..options import Options
-from ..problem.base import Values
 from ..problem.domain import try_derivatives
 from ..problem.sparsity import SparsityLost
+from ..problem.values import Values
 from ..problem.variables import Variables
 from ..result import Result
 from ..status import Status

@@ -12,20 +12,20 @@ from ..algorithm.state import State
 from ..algorithm.termination.outcome import Point
 from ..batch import each, largest
 from ..constraints import Constraint
-from ..problem.base import Values
+from ..problem.bounds import Bounds, has_bounds
 from ..problem.closures import ClosureProblem
 from ..problem.derivatives import Tape
+from ..problem.errors import NO_GRADIENT
 from ..problem.rows import Rows
-from ..problem.variables import Bounds
+from ..problem.values import Values
 from ..qp import Solver
 from ..stochastic import per_sample
 from ..stochastic.layout import Layout
 from ..stochastic.sample import Sample, choose_turn, make_blank_sample, take_sample
-from ..stochastic.step import Setting, Training, find_blocked, observe, take_step
+from ..stochastic.step import StepContext, Training, find_blocked, observe, take_step
 from ..storage import check_layout, load, schema, store
 from .revision import ROUNDING_POWER
 from .sizes import check_memory
-from .start import NO_GRADIENT
 from .stepper import MOST_SKIPPED_BATCHES
 
 # Every so many steps the iterate stays, so that the next closure shows whether the data still change.
@@ -95,7 +95,7 @@ class Trainer:
 
     def _convert_bounds(self, bounds: Bounds) -> Bounds | None:
         if self._bounds is None or self._bounds[0] is not bounds:
-            bounded = self.problem.variables.has_bounds(bounds)
+            bounded = has_bounds(bounds)
             own = (bounds[0].to(self.layout.dtype), bounds[1].to(self.layout.dtype)) if bounded else None
             self._bounds = bounds, own
             if own is not None and self.training is not None:
@@ -142,10 +142,10 @@ class Trainer:
         self.tally = tally = self.tally._replace(
             steps=self.tally.steps + 1, averaged=self.tally.averaged + 1, skipped=0
         )
-        setting = Setting(self.layout, self.solver, bounds, tally.steps, tally.averaged)
-        self.training, control = observe(training, sample, turn, setting)
+        context = StepContext(self.layout, self.solver, bounds, tally.steps, tally.averaged)
+        self.training, control = observe(training, sample, turn, context)
         if not (everywhere and self._stays(sample, constraints)):
-            self.training, self.seen = take_step(self.training, sample.lagrangian, control, setting), []
+            self.training, self.seen = take_step(self.training, sample.lagrangian, control, context), []
         return None
 
     def _share(self, sample: Sample) -> Sample:

@@ -191,10 +191,8 @@ class Symbolic(_Tensor):
         for part in parts:
             own, count = part._line(part._look()), math.prod(part._tail)
             places.append(np.arange(width, width + count).reshape(part._tail))
-            line, width = (
-                assembly.add(Line(op.JOIN, (line, own), width + count, width)) if width else own,
-                width + count,
-            )
+            line = assembly.add(Line(op.JOIN, (line, own), width + count, width)) if width else own
+            width = width + count
         joined = np.concatenate(places, axis)
         return _make(first._assembly, line, joined.shape, _promote(parts), joined)
 

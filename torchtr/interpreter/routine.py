@@ -49,10 +49,8 @@ class Routine:
 
     def __call__(self, numbers: Tensor, addresses: list[int], size: int) -> None:
         """Run `size` members, with a number for each line. The tensors at `addresses` must fit the code."""
-        given, most = (
-            [numbers.data_ptr(), *self._addresses, *addresses],
-            size * self._work // WORK_FOR_A_THREAD,
-        )
+        given = [numbers.data_ptr(), *self._addresses, *addresses]
+        most = size * self._work // WORK_FOR_A_THREAD
         run_in_threads(_load_kernel(), given, size, most, self._room, self._block)
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..batch import Batched, put, take
 from ..batch.transfer import move
 from ..constraints import Constraint
+from .bounds import Bounds, BoundsCopies
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import depends_on, profile_graph
 from .kinks import Smoothing
@@ -23,31 +24,10 @@ from .modes import CopyInferenceTensors, is_about_inference_tensors
 from .operators import Operators
 from .rows import Rows, concatenate
 from .sparsity import Sparsity, SparsityLost
-from .variables import Bounds, Variables, is_double
+from .values import Values
+from .variables import Variables, is_double
 
 SINGLE = torch.finfo(torch.float32).eps
-
-
-class Values(NamedTuple):
-    """The loss and the rows at a point. A step d meets the linearised rows if low ≤ Jd ≤ high."""
-
-    loss: Tensor  # (members,)
-    low: Tensor  # (members, m): lower limit − row
-    high: Tensor  # (members, m): upper limit − row
-    violations: Tensor  # (members, m): each row's violation, the paper's |c₋|; not finite if the row is not
-
-    @classmethod
-    def of(cls, loss: Tensor, low: Tensor, high: Tensor) -> Values:
-        return cls(loss, low, high, row_violations(low, high))
-
-    def finite(self) -> Tensor:
-        """Whether each member's loss and rows all are."""
-        return (self.loss + self.violations.sum(1)).isfinite()
-
-
-def row_violations(low: Tensor, high: Tensor) -> Tensor:
-    """How far zero lies outside [low, high]."""
-    return torch.maximum(low, -high).clamp_min_(0).abs_()
 
 
 class Output(NamedTuple):
@@ -102,8 +82,7 @@ class Problem(ABC):
         self.smoothing, self.seconds = Smoothing(variables), 0.0
         self._inspected = self._copies_inference_tensors = False
         self._is_on_host = variables.device.type == "cpu"
-        self._shared_bounds: tuple[Any, ...] = None, None
-        self._host_bounds: tuple[Any, ...] = None, None
+        self._bounds_copies = BoundsCopies()
         self._latest: _Evaluation | None = None
         self._differentiated: tuple[_Evaluation, Derivatives] | None = None
 
@@ -172,27 +151,7 @@ class Problem(ABC):
 
     def bounds(self, members: Tensor) -> tuple[Tensor, Tensor]:
         """The lower and upper bounds of these members."""
-        (lower, upper), size = self._place_bounds(members.device), len(members)
-        if len(lower) == size == 1:
-            return lower, upper
-        if lower.stride(0):
-            return lower[members], upper[members]
-        # The kernels need bounds that all members share written out, so the last such copy is kept.
-        shared, written = self._shared_bounds[:2], self._shared_bounds[2:]
-        if shared[0] is not lower or shared[1] is not upper or len(written[0]) < size:
-            written = tuple(side[:1].repeat(size, 1) for side in (lower, upper))
-            self._shared_bounds = lower, upper, *written
-        return written[0][:size], written[1][:size]
-
-    def _place_bounds(self, device: torch.device) -> Bounds:
-        """Those of all members, on this device."""
-        if device == self.lower.device:
-            return self.lower, self.upper
-        if self._host_bounds[0] is not self.lower or self._host_bounds[1] is not self.upper:
-            rows = slice(None if self.lower.stride(0) else 1)
-            copies = move((self.lower[rows], self.upper[rows]), device)
-            self._host_bounds = self.lower, self.upper, *(side.expand(self.lower.shape) for side in copies)
-        return self._host_bounds[2], self._host_bounds[3]
+        return self._bounds_copies.select((self.lower, self.upper), members)
 
     def _send(self, record: Batched) -> Batched:
         """To the functions' device."""
@@ -308,7 +267,7 @@ class Problem(ABC):
             raise ValueError(f'constraint "{name}" has lower > upper; swap or widen its limits')
         for name, constraint in output.constraints.items():
             sides = [side for side in vars(constraint).values() if isinstance(side, Tensor)]
-            if constraint.value.numel() and not any(self._is_live(side, output.inputs) for side in sides):
+            if constraint.value.numel() and not any(_is_live(side, output.inputs) for side in sides):
                 warnings.warn(
                     f'constraint "{name}" has no gradient with respect to the parameters, so no step can '
                     "mend it; .detach(), .item(), torch.tensor([...]) and thresholds all cut the graph, so "
@@ -327,5 +286,6 @@ class Problem(ABC):
         self.read_kinks(tape)
         self._operators, self._inspected = Operators(self.differentiator, tape, self.epsilon), True
 
-    def _is_live(self, side: Tensor, inputs: Sequence[Tensor]) -> bool:
-        return side.requires_grad and depends_on(side, inputs)
+
+def _is_live(side: Tensor, inputs: Sequence[Tensor]) -> bool:
+    return side.requires_grad and depends_on(side, inputs)

@@ -10,12 +10,15 @@ from torch import Tensor, nn
 from ..constraints import Constraint
 from .backward import GradientCheck, KeepGraph
 from .base import Output, Problem
+from .bounds import Bounds
 from .buffers import Buffers, ModuleFinder, find_scripts
+from .calls import call_closures, call_function
 from .derivatives import Tape
 from .errors import is_domain_error
+from .graph import depends_on
 from .randomness import Randomness
-from .rows import call_closures, gather
-from .variables import Bounds, Variables
+from .rows import gather
+from .variables import Variables
 
 
 class ClosureProblem(Problem):
@@ -155,6 +158,21 @@ class ClosureProblem(Problem):
         """Refuse one that cannot work with this problem."""
 
     def _run(self) -> Output:
+        """Refuse a result that was computed before the call, as is the habit with Adam."""
+        began = torch.autograd._get_sequence_nr()
+        output = self._run_closures()
+        # Each thread numbers the nodes of its graphs by itself, so only a second call can confirm it.
+        if not self._inspected and (old := _list_older(output, began)):
+            again = _list_older(self._run_closures(), began)
+            for name in old:
+                if old[name] is again.get(name):
+                    raise ValueError(
+                        f"{name} was computed outside the closure, so it cannot follow the parameters to the "
+                        "points that a step tries; move the forward pass into the closure"
+                    )
+        return output
+
+    def _run_closures(self) -> Output:
         """Call the closures with no .grad set, so that any found afterwards is theirs and fresh."""
         assert self._closure is not None
         stale = [parameter.grad for parameter in self.parameters]
@@ -163,7 +181,7 @@ class ClosureProblem(Problem):
                 parameter.grad = None
             with self.smoothing.apply(None, leaves=self.parameters):
                 with KeepGraph(self.parameters) if self._calls_backward else nullcontext() as kept:
-                    returned = self._closure()
+                    returned = call_function("closure", self._closure)
                 gradient = [parameter.grad for parameter in self.parameters]
                 output = Output(self.parameters, *gather(returned, call_closures(self.constraints)))
         finally:
@@ -178,6 +196,20 @@ class ClosureProblem(Problem):
 
     def _rows_were_replaced(self, output: Output) -> bool:
         return self._calls == 1 and output.nesting != self.rows.nesting
+
+
+def _list_older(output: Output, number: int) -> dict[str, Tensor]:
+    """The results that came before the operation with this `number`, except views, which stay current."""
+    named = {f'constraint "{name}"': constraint.value for name, constraint in output.constraints.items()}
+    return {
+        name: value
+        for name, value in {"the loss": output.loss, **named}.items()
+        if isinstance(value, Tensor)
+        and value.grad_fn is not None
+        and value.grad_fn._sequence_nr() < number
+        and value._base is None
+        and depends_on(value, output.inputs)
+    }
 
 
 def _has_graph(loss: Any) -> bool:

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..batch.devices import measure_memory
 from ..batch.operator import Operator, allocate_matrix
 from .graph import GraphProfile, find_reached
+from .modes import enable_passes
 from .rows import concatenate
 from .variables import Variables, to_real
 
@@ -68,7 +69,7 @@ class Differentiator:
 
     def __call__(self, tape: Tape, weights: Tensor | None) -> Derivatives:
         """With `weights`, (members, 1 + m), also the Hessian of that sum of the loss and the rows."""
-        with torch.enable_grad(), torch._C._DisableAutocast():
+        with enable_passes():
             outputs = torch.cat([tape.loss.unsqueeze(1), tape.rows], 1)
             size, count = outputs.shape
             n = self.variables.count
@@ -103,7 +104,7 @@ class Differentiator:
 
     def sample(self, tape: Tape, weights: Tensor, direction: Tensor | None) -> Derivatives:
         """In a pass or two: the weighted sum's gradient, no Jacobian, and its Hessian times `direction`."""
-        with torch.enable_grad(), torch._C._DisableAutocast():
+        with enable_passes():
             outputs, inputs = torch.cat([tape.loss.unsqueeze(1), tape.rows], 1), tape.inputs
             size, reached = len(outputs), [False] * len(inputs)
             found: Gradients = [None] * len(inputs)
@@ -131,7 +132,7 @@ class Differentiator:
 
     def pull_back(self, tape: Tape, weights: Tensor) -> Tensor:
         """Jᵀ·weights, with its graph if they require grad."""
-        with torch.enable_grad(), torch._C._DisableAutocast():
+        with enable_passes():
             seed, twice = weights.to(tape.rows.dtype), weights.requires_grad
             found = torch.autograd.grad(tape.rows, tape.inputs, seed, True, twice, allow_unused=True)
             return self.flatten(tape.inputs, found, len(weights))
@@ -140,7 +141,7 @@ class Differentiator:
         """Whether the rows' backward pass can be differentiated, which gives products with J."""
         if not (self._checked or self.second_order_error):
             try:
-                with torch.enable_grad(), torch._C._DisableAutocast():
+                with enable_passes():
                     self._check_custom(tape, tape.rows)
             except RuntimeError as error:
                 self.second_order_error = error
@@ -269,11 +270,10 @@ class Differentiator:
 
 def _fill_gaps(inputs: Sequence[Tensor], found: Gradients) -> list[Tensor]:
     """Autograd stands for some zeros by None, or by a tensor with no memory, which much of torch refuses."""
-    return [
-        torch.zeros_like(leaf)
-        if part is None or part._is_zerotensor()
-        else part.to_dense()
-        if part.is_sparse
-        else part
-        for leaf, part in zip(inputs, found, strict=True)
-    ]
+
+    def fill(leaf: Tensor, part: Tensor | None) -> Tensor:
+        if part is None or part._is_zerotensor():
+            return torch.zeros_like(leaf)
+        return part.to_dense() if part.is_sparse else part
+
+    return [fill(leaf, part) for leaf, part in zip(inputs, found, strict=True)]

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, join, put, take
-from .base import Problem, Values
+from ..batch.operator import Operator
+from .base import Problem
 from .derivatives import Derivatives
 from .errors import is_domain_error
+from .values import Values
 
 
 def try_values(problem: Problem, x: Tensor, members: Tensor) -> Values:
@@ -38,11 +40,11 @@ def try_derivatives(
     part = problem.derivatives(*take((x, members, weights), inside))[1] if len(inside) else None
     jacobian: Any
     hessian: Any
-    if problem.sparsity is None:
-        jacobian, hessian = (
-            x.new_zeros(*values.low.shape, n),
-            None if weights is None else x.new_zeros(size, n, n),
-        )
+    if as_operator and problem.gives_operators:  # Its dense zeros might not fit into memory.
+        jacobian, hessian = Operator.zeros(values.low[0], n), None
+    elif problem.sparsity is None:
+        jacobian = x.new_zeros(*values.low.shape, n)
+        hessian = None if weights is None else x.new_zeros(size, n, n)
     else:
         jacobian, hessian = problem.sparsity.make_zeros(size, weights is not None)
     found = Derivatives(torch.zeros_like(x), jacobian, hessian, None)

@@ -1,9 +1,13 @@
-"""Tells the errors that only mean "not defined here" from all others."""
+"""The errors of the user's functions: one that we raise, and those that only mean "not defined here"."""
 
 import traceback
 
 import torch
 
+NO_GRADIENT = (
+    "the loss changes with the parameters but has no gradient; return it with its graph (no .item(), "
+    ".detach() or torch.no_grad()), or call backward() in the closure"
+)
 # The methods of torch.distributions.Distribution that check parameters and samples.
 ARGUMENT_CHECKS = ("__init__", "_validate_sample")
 

@@ -1,5 +1,6 @@
 """The problem of `minimize`: plain functions of x and args, mapped over a batch."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,14 +13,20 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from ..constraints import Constraint
 from .base import Output, Problem
+from .bounds import Bounds
+from .calls import call_closures, call_function
 from .derivatives import Tape
 from .errors import is_domain_error
 from .graph import depends_on, nodes
 from .modes import ShareTies
-from .rows import call_closures, gather
-from .variables import Bounds, Variables
+from .rows import gather
+from .variables import Variables
 
 BESIDE = 1e-6  # a relative distance at which the functions seldom take another branch
+MIXED_DTYPES = (
+    "x has the dtype of `x0`, and a list or an array counts as float64; convert your data with .double(), "
+    "or give `x0` as a tensor of their dtype"
+)
 Args = tuple[Any, ...]
 Named = dict[str, Constraint]
 
@@ -38,7 +45,9 @@ class FunctionProblem(Problem):
         self._members = members
         try:
             return self._call_at(*self._make_arguments(x, members))
-        except RuntimeError:
+        except RuntimeError as error:
+            if not self._inspected and {"double", "float"} <= set(re.findall(r"\w+", str(error).lower())):
+                error.add_note(MIXED_DTYPES)
             # One problem's `args` may lie elsewhere on purpose, so they are only moved if they fail there.
             tensors = [arg for arg in tree_leaves(self.args) if isinstance(arg, Tensor)]
             if self._inspected or all(arg.device == self.variables.device for arg in tensors):
@@ -129,7 +138,8 @@ class FunctionProblem(Problem):
     ) -> tuple[Any, Any, Named]:
         x = self.variables.arrange(tensors)
         with self.smoothing.apply(self._members, place):
-            return gather(self.loss(x, *args), call_closures(self.constraints, x, *args))
+            returned = call_function("loss", self.loss, (x, *args))
+            return gather(returned, call_closures(self.constraints, x, *args))
 
     def _call_member(
         self, tensors: Sequence[Tensor], args: Args, place: int | None = None

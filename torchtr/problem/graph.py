@@ -1,7 +1,7 @@
 """What a recorded autograd graph tells about the cost and the reliability of its derivatives."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -30,6 +30,41 @@ def walk(roots: Sequence[Any]) -> Iterator[Any]:
             if earlier is not None and earlier not in seen:
                 seen.add(earlier)
                 waiting.append(earlier)
+
+
+def list_inputs(node: Any) -> list[Any]:
+    """The node before each operand, or None for an operand that is a constant."""
+    return [earlier for earlier, _ in node.next_functions]
+
+
+def name_operation(node: Any) -> str:
+    """Such as "Mul" for MulBackward0."""
+    return node.name().partition("Backward")[0]
+
+
+def map_users(graph: Iterable[Any]) -> dict[Any, list[Any]]:
+    """For each node of the `graph`, those that take its output."""
+    users: dict[Any, list[Any]] = {node: [] for node in graph}
+    for node in users:
+        for earlier in filter(None, list_inputs(node)):
+            users[earlier].append(node)
+    return users
+
+
+def find_after(sources: Iterable[Any], users: dict[Any, list[Any]]) -> set[Any]:
+    """The nodes that were computed from these."""
+    found, waiting = set[Any](), list(sources)
+    while waiting:
+        fresh = set(users[waiting.pop()]) - found
+        found |= fresh
+        waiting += fresh
+    return found
+
+
+def select_leaves(graph: Iterable[Any], inputs: Sequence[Tensor]) -> list[Any]:
+    """The nodes of the `graph` that stand for these tensors."""
+    wanted = set(map(id, inputs))
+    return [node for node in graph if id(getattr(node, "variable", None)) in wanted]
 
 
 def profile_graph(outputs: Sequence[Tensor]) -> GraphProfile:

@@ -106,3 +106,10 @@ _SHARING = {torch.max: torch.amax, Tensor.max: torch.amax, torch.min: torch.amin
 
 def is_about_inference_tensors(error: RuntimeError) -> bool:
     return "Inference tensors cannot be saved" in str(error)
+
+
+@contextmanager
+def enable_passes() -> Iterator[None]:
+    """For our own backward passes, whatever mode the user has called us in."""
+    with torch.enable_grad(), torch._C._DisableAutocast():
+        yield

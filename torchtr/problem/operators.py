@@ -14,6 +14,7 @@ from ..batch.directions import perturbation_direction
 from ..batch.operator import Operator, stack_operators
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import find_reached, profile_graph
+from .modes import enable_passes
 from .samples import LEAST_ROWS, MOST_ENTRIES, SampleJacobian
 from .samples.factors import Block, Entries, join_blocks
 from .samples.uses import Use, find_uses
@@ -41,7 +42,7 @@ class Operators:
     def build(self, evaluate: Callable[[], Tape]) -> Derivatives:
         """`evaluate` gives a tape at the point, now and whenever a product needs one."""
         tape, count = evaluate(), self._differentiator.variables.count
-        with torch.enable_grad(), torch._C._DisableAutocast():
+        with enable_passes():
             ends = [0, *accumulate(part.shape[1] for part in tape.parts)]
             indices = torch.arange(ends[-1], device=tape.rows.device).tensor_split(ends[1:-1])
             groups, others = list[tuple[list[int], Sequence[Block]]](), list(range(len(tape.parts)))

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..batch.directions import perturbation_direction
 from ..fusion import fused
 from .base import Problem
-from .variables import Bounds
+from .bounds import Bounds
 
 MOST_OF_RANGE = 0.25  # of the room between its bounds, so that one of the two directions always fits
 

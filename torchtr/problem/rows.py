@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -27,40 +26,6 @@ class Block(NamedTuple):
     @property
     def width(self) -> int:
         return math.prod(self.shape) * (1 + self.doubled)
-
-
-def check_closures(constraints: Any) -> None:
-    """Refuse a `constraints` argument that is not None, a closure, or a list or dict of closures."""
-    if constraints is None or callable(constraints):
-        return
-    several = isinstance(constraints, Mapping | list | tuple)
-    closures = (
-        list(constraints.values() if isinstance(constraints, Mapping) else constraints) if several else []
-    )
-    for item in closures if several else [constraints]:
-        if not callable(item):
-            raise TypeError(
-                f"`constraints` must be a closure, or a list or dict of closures, but holds a "
-                f"{type(item).__name__}; write lambda: eq(a, b), lambda: le(a, b) or lambda: ge(a, b), "
-                "so that it is computed anew at each point"
-            )
-    functions = {item for item in closures if hasattr(item, "__closure__") and not hasattr(item, "__self__")}
-    bare = [function for function in functions if not (function.__defaults__ or function.__kwdefaults__)]
-    if len({(id(function.__code__), *map(id, function.__closure__ or ())) for function in bare}) < len(bare):
-        warnings.warn(
-            "several closures in `constraints` give identical rows, because they share their loop variable "
-            "and all see its last value; bind it, as in `lambda i=i: ...`",
-            stacklevel=4,
-        )
-
-
-def call_closures(constraints: Any, *arguments: Any) -> Any:
-    """What the `constraints` argument gives at the present point."""
-    if isinstance(constraints, Mapping):
-        return {key: closure(*arguments) for key, closure in constraints.items()}
-    if isinstance(constraints, list | tuple):
-        return type(constraints)(closure(*arguments) for closure in constraints)
-    return None if constraints is None else constraints(*arguments)
 
 
 def gather(output: Any, separate: Any) -> tuple[Any, Any, dict[str, Constraint]]:

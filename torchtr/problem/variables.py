@@ -1,19 +1,16 @@
-"""The user's tensors as one float64 row for each member, with the bounds on that row."""
+"""The user's tensors as one float64 row for each member."""
 
 import math
 import sys
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..batch.conversion import to_limits
 from ..batch.devices import has_double
 
 DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
-Bounds = tuple[Tensor, Tensor]
 
 
 def is_double(epsilon: float) -> bool:
@@ -39,13 +36,14 @@ class Variables:
         self.widths = [math.prod(tensor.shape[batched:]) * (1 + tensor.is_complex()) for tensor in tensors]
         self.count = sum(self.widths)
         self.epsilon = max(torch.finfo(dtype).eps for dtype in self.dtypes)
+        has_double_entries = {torch.float64, torch.complex128} & set(self.dtypes)
+        self.real_dtype = torch.float64 if has_double_entries else torch.float32  # that can hold them all
         # What stored state must share with these variables. The keys are stored too.
         self.layout = {
             "batch size": self.size if batched else None,
             "parameter shapes": [list(shape) for shape in self.shapes],
             "variable count": self.count,
         }
-        self._numbers: tuple[list[Any], Bounds] | None = None
         if not self.count:
             raise ValueError("the parameters have no entries; give at least one variable to solve for")
 
@@ -94,82 +92,6 @@ class Variables:
     def round(self, x: Tensor) -> Tensor:
         """The nearest point that the tensors can hold."""
         return x if is_double(self.epsilon) else self.flatten(self.unflatten(x), (len(x),))
-
-    def bounds(self, lowers: Sequence[Any], uppers: Sequence[Any]) -> Bounds:
-        """Each tensor's bounds as two (members, n) tensors, of values that its dtype can hold."""
-        given = [*lowers, *uppers]
-        if not all(bound is None or isinstance(bound, Real) for bound in given):
-            return self._build_bounds(lowers, uppers)
-        # TRNLP asks at every step, and for a large model building them takes longer than the step.
-        if self._numbers is None or self._numbers[0] != given:
-            self._numbers = given, self._build_bounds(lowers, uppers)
-        return self._numbers[1]
-
-    @staticmethod
-    def has_bounds(bounds: Bounds) -> bool:
-        return bool(bounds[0].stride(1)) and bool(
-            (bounds[0] > -math.inf).any() | (bounds[1] < math.inf).any()
-        )
-
-    def _build_bounds(self, lowers: Sequence[Any], uppers: Sequence[Any]) -> Bounds:
-        if self.count > 1 and all(bound is None for bound in (*lowers, *uppers)):
-            infinity = torch.full((1, 1), math.inf, dtype=torch.float64, device=self.device)
-            return (-infinity).expand(self.size, self.count), infinity.expand(self.size, self.count)
-        sides = []
-        for index, (name, dtype) in enumerate(zip(self.names, self.dtypes, strict=True)):
-            lower = self._bound("lower", lowers[index], -math.inf, index)
-            upper = self._bound("upper", uppers[index], math.inf, index)
-            if not bool(((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all()):
-                raise ValueError(_bad_bounds(name, lower, upper))
-            if dtype == torch.float32:
-                lower, upper = _round_inward(lower, upper)
-            sides.append((lower, upper))
-        members = self.size if any(len(side) != 1 for pair in sides for side in pair) else 1
-        lower, upper = (torch.cat([pair[side].expand(members, -1) for pair in sides], 1) for side in (0, 1))
-        return lower.expand(self.size, -1), upper.expand(self.size, -1)
-
-    def _bound(self, option: str, bound: Any, absent: float, index: int) -> Tensor:
-        """One bound as (members, width), or as (1, width) where the members share it."""
-        name, shape, width = self.names[index], self.shapes[index], self.widths[index]
-        if bound is not None and self.dtypes[index].is_complex:
-            raise ValueError(
-                f"`{option}` cannot order the complex {name}; constrain its .real, .imag or .abs()"
-            )
-        if bound is None or isinstance(bound, Real):
-            value = absent if bound is None else float(bound)
-            return torch.full((1, width), value, dtype=torch.float64, device=self.device)
-        if isinstance(bound, Tensor) and bound.dim() and bound.device != self.device:
-            raise ValueError(f"`{option}` is on {bound.device} but {name} is on {self.device}; move it there")
-        bound = to_limits(bound, absent, f"`{option}`", self.device).detach()
-        leading = (self.size,) if self.batched and bound.dim() > len(shape) else ()
-        try:
-            return bound.expand(leading + shape).reshape(math.prod(leading), width)
-        except RuntimeError:
-            raise ValueError(
-                f"`{option}` has shape {tuple(bound.shape)}, which does not broadcast to {name}'s "
-                f"{leading + shape}; give each tensor a bound of its own shape"
-            ) from None
-
-
-def _round_inward(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """Round to float32 without leaving the interval, unless it holds no float32 at all."""
-    least, most = lower.float(), upper.float()
-    least = torch.where(least < lower, least.nextafter(torch.full_like(least, math.inf)), least)
-    most = torch.where(most > upper, most.nextafter(torch.full_like(most, -math.inf)), most)
-    empty = least > most
-    return torch.where(empty, lower.float(), least).double(), torch.where(empty, lower.float(), most).double()
-
-
-def _bad_bounds(name: str, lower: Tensor, upper: Tensor) -> str:
-    for option, bound in (("lower", lower), ("upper", upper)):
-        if bool(bound.isnan().any()):
-            return f"`{option}` holds NaN for {name}; use ±inf or None where there is no bound"
-    lower, upper = torch.broadcast_tensors(lower, upper)
-    wrong = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
-    return (
-        f"no value of {name} lies between `lower` = {float(lower[wrong][0]):g} and `upper` = "
-        f"{float(upper[wrong][0]):g}; make lower ≤ upper (equal bounds fix a variable)"
-    )
 
 
 def _check(tensors: Sequence[Tensor], names: Sequence[str], batched: bool) -> None:

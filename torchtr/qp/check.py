@@ -11,8 +11,8 @@ from .program import ACCURACY, LowRank, Program, Solution, times
 # Wide matrices are worked through in blocks of columns, so that temporaries stay in the cache.
 BLOCK = 8192
 # Terms that cancel excuse less than the others, or large multipliers on opposite rows would excuse all.
-_CANCELLING_ACCURACY = ACCURACY / 1000
-_SUM_ERROR = 8 * torch.finfo(torch.float64).eps
+CANCELLING_ACCURACY = ACCURACY / 1000
+SUM_ERROR = 8 * torch.finfo(torch.float64).eps
 
 
 class Terms(NamedTuple):
@@ -86,7 +86,7 @@ def is_optimal(program: Program, terms: Terms, bound_multipliers: Tensor) -> Ten
     # The other terms cost passes over the matrices, and seldom decide.
     if (candidates & ~stationary).any():
         sizes = _curvature_sizes(program.hessian, step) + _combine_sizes(terms.multipliers, program.rows)
-        tolerance = ACCURACY * (force[:, None] + terms.curvature.abs()) + _CANCELLING_ACCURACY * sizes
+        tolerance = ACCURACY * (force[:, None] + terms.curvature.abs()) + CANCELLING_ACCURACY * sizes
         stationary = (residual - tolerance).amax(-1) <= 0
     return candidates & stationary
 
@@ -109,5 +109,5 @@ def proves_infeasible(program: Program, multipliers: Tensor) -> Tensor:
     proved = (gap > 0) & (gap < torch.inf)
     if proved.any():
         reach = torch.maximum(program.lower.abs(), program.upper.abs())
-        proved &= gap > _SUM_ERROR * dot(multipliers.abs(), _apply_sizes(program.rows, reach))
+        proved &= gap > SUM_ERROR * dot(multipliers.abs(), _apply_sizes(program.rows, reach))
     return proved

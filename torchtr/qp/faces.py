@@ -18,9 +18,9 @@ from .check import (
 from .newton import NOISE, Newton, least_regularisation
 from .program import FAILED, INFEASIBLE, SOLVED, Program, Solution
 
-_REFINEMENTS = 5  # Each gains several digits, or none.
+REFINEMENTS = 5  # Each gains several digits, or none.
 # A correction that leaves less than this share of an entry was aiming at zero.
-_CANCELLED = 0.25
+CANCELLED = 0.25
 
 
 class Face(NamedTuple):
@@ -103,7 +103,7 @@ def _minimise(program: Program, system: Newton, terms: Terms, sides: Tensor, pin
 
     gradient_size = largest(program.gradient)
     last_errors = gradient_size.new_full((2, len(sides)), torch.inf)
-    for _ in range(_REFINEMENTS):
+    for _ in range(REFINEMENTS):
         # Correcting noise would make new noise, which swamps the rows whose terms are tiny.
         force = lagrangian_gradient(program, terms).neg_().masked_fill_(pinned, 0.0)
         force *= (largest(force) > NOISE * (gradient_size + largest(terms.curvature)))[:, None]
@@ -117,6 +117,6 @@ def _minimise(program: Program, system: Newton, terms: Terms, sides: Tensor, pin
         move, change = system.solve(force * falling[0, :, None], gap * falling.any(0)[:, None])
         # A row such as d₁ = 0 is met, beside its terms, by nothing but zero.
         step = terms.step + move
-        step.masked_fill_(step.abs() < _CANCELLED * move.abs(), 0.0)
+        step.masked_fill_(step.abs() < CANCELLED * move.abs(), 0.0)
         terms = compute_terms(program, step, terms.multipliers + change)
     return terms

@@ -14,9 +14,9 @@ from .faces import Face
 from .newton import Newton, diagonal, least_regularisation, row_norms
 from .program import Program
 
-_TO_BOUNDARY = 0.995  # the usual fraction-to-the-boundary rule
+TO_BOUNDARY = 0.995  # the usual fraction-to-the-boundary rule
 # A start that is too wide costs an iteration or two; one that is too narrow costs dozens.
-_START_MARGIN = 10.0
+START_MARGIN = 10.0
 
 
 class Iterate(NamedTuple):
@@ -48,7 +48,7 @@ def start(program: Program) -> Iterate:
     violation = (terms.values - terms.values.clamp(program.row_lower, program.row_upper)).abs()
     slope = (program.gradient + terms.curvature).abs()
     length = largest(slope)[:, None] / curvature + largest(violation / norms)[:, None]
-    length = torch.minimum(_START_MARGIN * length, (program.upper - program.lower) / 2)
+    length = torch.minimum(START_MARGIN * length, (program.upper - program.lower) / 2)
     energy = largest(length * (slope + curvature * length))
 
     step = nearest.clamp(program.lower + length, program.upper - length)
@@ -103,7 +103,7 @@ def advance(program: Program, iterate: Iterate, newton: type[Newton]) -> Iterate
     # After a short predictor the second-order term is a poor prediction, and can make the method cycle.
     wanted = (target - length * slack_moves * dual_moves).div_(slacks).masked_fill_(~is_inequality, 0.0)
     move, change, slack_moves, dual_moves = direction(wanted)
-    length = 1 / (shrinkage(slack_moves, dual_moves) / _TO_BOUNDARY).clamp(min=1.0)
+    length = 1 / (shrinkage(slack_moves, dual_moves) / TO_BOUNDARY).clamp(min=1.0)
 
     # Tapia's indicator, which needs no scale: at an active limit the slack falls faster than the dual.
     heading = is_inequality & (slack_moves * ratios < dual_moves.clamp(max=0.0))

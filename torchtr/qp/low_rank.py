@@ -14,10 +14,10 @@ from .newton import Newton, safe_lu
 from .program import Guess, LowRank, Program, Solution
 
 # The share of its diagonal by which the Schur complement is shifted, to cope with dependent rows.
-_SHIFT = 1e-14
-_ROW_EXCHANGES = 60  # Beyond these the interior-point method is the quicker way.
+SHIFT = 1e-14
+ROW_EXCHANGES = 60  # Beyond these the interior-point method is the quicker way.
 # Exchanges of all wrong rows at once that may fail to reduce their number, before one goes at a time.
-_PATIENCE = 3
+PATIENCE = 3
 
 
 def solve(program: Program, guess: Guess) -> Solution:
@@ -51,7 +51,7 @@ class _Woodbury(Newton):
         unconstrained = terms.values + self._project(-program.gradient - terms.curvature)[1]
         fewest = sides.new_full((len(sides), 1), count + 1)
         setbacks = torch.zeros_like(fewest)
-        for _ in range(_ROW_EXCHANGES):
+        for _ in range(ROW_EXCHANGES):
             self.factor(torch.zeros_like(sides).masked_fill_(sides == 0, torch.inf))
             multipliers = self._solve_rows(unconstrained - active_limits(program, sides))
             values = unconstrained - apply(self.schur, multipliers)
@@ -63,14 +63,14 @@ class _Woodbury(Newton):
             setbacks = (setbacks + 1) * (number >= fewest)
             fewest = fewest.minimum(number)
             # Murty's rule, the first wrong row alone, cannot cycle.
-            sides = torch.where((setbacks <= _PATIENCE) | (wrong.cumsum(-1) == 1), wanted, sides)
+            sides = torch.where((setbacks <= PATIENCE) | (wrong.cumsum(-1) == 1), wanted, sides)
         return sides
 
     def factor(self, regularisation: Tensor) -> None:
         sizes = self.schur.diagonal(dim1=1, dim2=2).abs() + regularisation
         self.row_scales = torch.where(sizes > 0, sizes.rsqrt(), 0.0)
         matrix = self.schur * self.row_scales[:, :, None] * self.row_scales[:, None]
-        matrix.diagonal(dim1=1, dim2=2).fill_(1 + _SHIFT)
+        matrix.diagonal(dim1=1, dim2=2).fill_(1 + SHIFT)
         self.factors = safe_lu(torch.linalg.lu_factor_ex, matrix)[:2]
 
     def solve(self, force: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:

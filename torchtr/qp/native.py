@@ -11,14 +11,13 @@ from torch import Tensor
 from ..batch import indices
 from ..batch.allocation import allocate
 from ..batch.selection import copy_members
-from ..batch.threads import run_in_threads
+from ..batch.threads import LANES, run_in_threads
 from ..batch.transfer import HOST, move
 from .definite import Definite, Indefinite
 from .program import Guess, Program, Solution
 
 # Below this many matrix entries, starting a thread costs more than it saves.
 WORK_FOR_A_THREAD = 500
-LANES = 4
 SLACK = 32  # The kernel reads this far beyond its last vector.
 
 

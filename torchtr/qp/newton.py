@@ -18,7 +18,7 @@ from .program import Program
 
 # Some hundreds of rounding errors: what is smaller, beside its own terms, is taken for noise.
 NOISE = 1e-13
-_LARGEST_BATCHED_LU = 64  # well below the size at which `safe_lu` is needed
+LARGEST_BATCHED_LU = 64  # well below the size at which `safe_lu` is needed
 
 
 class Newton(ABC):
@@ -50,7 +50,7 @@ def safe_lu(
 
     After `torch.set_num_threads`, MKL never returns from a batch of matrices of about 150 rows or more.
     """
-    if not matrix.is_cpu or len(matrix) < 2 or matrix.shape[-1] <= _LARGEST_BATCHED_LU:
+    if not matrix.is_cpu or len(matrix) < 2 or matrix.shape[-1] <= LARGEST_BATCHED_LU:
         return routine(matrix, *others)
     members = map(routine, matrix.split(1), *(other.split(1) for other in others))
     return tuple(torch.cat(parts) for parts in zip(*members, strict=True))

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .newton import safe_lu
 
-_IMPORT_LOCK = threading.Lock()
+IMPORT_LOCK = threading.Lock()
 
 
 def pre_factor(matrix: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
@@ -46,5 +46,5 @@ def solve_kkt(
 def _load() -> ModuleType:
     """Imported late, because it brings cvxpy with it."""
     # The import adds warning filters, and `catch_warnings` restores them only if threads take turns.
-    with _IMPORT_LOCK, warnings.catch_warnings(), torch.device("cpu"):
+    with IMPORT_LOCK, warnings.catch_warnings(), torch.device("cpu"):
         return importlib.import_module("qpth.solvers.pdipm.batch")

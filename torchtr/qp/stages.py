@@ -15,10 +15,10 @@ from .newton import Newton
 from .program import FAILED, INFEASIBLE, SOLVED, Guess, Program, Solution
 
 # Interior-point iterations before each attempt to finish on a face.
-_ROUNDS = (6, 3, 3, 3, 3, 4, 4, 4, 5, 5, 10, 10, 10)
-_FINISHING_PASSES = 3  # If its face needs more, more interior-point iterations are cheaper.
+ROUNDS = (6, 3, 3, 3, 3, 4, 4, 4, 5, 5, 10, 10, 10)
+FINISHING_PASSES = 3  # If its face needs more, more interior-point iterations are cheaper.
 # A pass that changes more limits than this, and than the pass before it, has lost its way.
-_FEW_CHANGES = 8
+FEW_CHANGES = 8
 
 
 def solve(program: Program, guess: Guess, newton: type[Newton], spare: int = 0) -> Solution:
@@ -48,7 +48,7 @@ def _run_passes(program: Program, face: Face, newton: type[Newton], count: int, 
             break
         changes = (following.row_sides != face.row_sides).sum(-1)
         changes += (following.bound_sides != face.bound_sides).sum(-1)
-        remaining = indices(going & (changes <= last_changes.clamp(min=_FEW_CHANGES)))
+        remaining = indices(going & (changes <= last_changes.clamp(min=FEW_CHANGES)))
         if not len(remaining):
             break
         program, face = _select(program, remaining), _select(following, remaining)
@@ -63,12 +63,12 @@ def _solve_by_interior_point(
 ) -> Solution:
     """Fill in `members` of `solution`, which `program` holds, by the interior-point method."""
     iterate = interior.start(program)
-    for iterations in _ROUNDS:
+    for iterations in ROUNDS:
         for _ in range(iterations):
             iterate = interior.advance(program, iterate, newton)
         infeasible = proves_infeasible(program, iterate.multipliers)
         infeasible |= proves_infeasible(program, iterate.drift)
-        part = _run_passes(program, interior.predict_face(iterate), newton, _FINISHING_PASSES, guessed=False)
+        part = _run_passes(program, interior.predict_face(iterate), newton, FINISHING_PASSES, guessed=False)
         part.outcome.masked_fill_(infeasible & (part.outcome == FAILED), INFEASIBLE)
         solution = put(solution, members, part)
         going = indices((part.outcome == FAILED) & iterate.step.isfinite().all(-1))

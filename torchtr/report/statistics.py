@@ -95,10 +95,8 @@ class Statistics:
         """(labels, members): the entry of largest size under each label, with its sign."""
         if len(self.labels) == len(self._owners):
             return rows.T
-        zeros, owners = (
-            rows.new_zeros(len(rows), len(self.labels)),
-            self._owners.to(rows.device).expand_as(rows),
-        )
+        zeros = rows.new_zeros(len(rows), len(self.labels))
+        owners = self._owners.to(rows.device).expand_as(rows)
         high, low = (zeros.scatter_reduce(1, owners, rows, way) for way in ("amax", "amin"))
         return high.where(high >= -low, low).T
 

@@ -7,17 +7,15 @@ part, and a direction with no curvature gets none.
 """
 
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..batch import apply, combine, dot, indices, largest
+from ..batch import apply, combine, indices, largest
 from ..batch.directions import perturbation_direction
 from ..qp.newton import safe_lu
 
-MOST_PRODUCTS = 5000  # enough for a condition number of about a million
 ROUNDINGS = 100  # A quantity within this many rounding errors of zero counts as zero.
 # The least relative curvature that LU can resolve. Methods that work with squares reach about its root.
 LEAST_CURVATURE, LEAST_SQUARE, LEAST_ROOT = 1e-12, 1e-13, 1e-7
@@ -47,14 +45,14 @@ def solve_dense(hessian: Tensor, jacobian: Tensor, fixed: Tensor, seed: Tensor, 
         return solve_dense(hessian, jacobian, fixed, seed.masked_fill(broken.unsqueeze(1), 0.0), epsilon)
 
     # Equilibrate, so that the user's units do not decide what counts as singular.
-    steepest = _nonzero(curvatures.amax(1, keepdim=True))
+    steepest = replace_zeros(curvatures.amax(1, keepdim=True))
     rows = jacobian * free.unsqueeze(1)
-    reach = largest((rows / _nonzero(largest(rows)).unsqueeze(2)).mT)
+    reach = largest((rows / replace_zeros(largest(rows)).unsqueeze(2)).mT)
     scale = torch.maximum(curvatures / steepest, reach.square()).clamp_min(epsilon**2).rsqrt() * free
     matrix = matrix * (scale / steepest).unsqueeze(1) * scale.unsqueeze(2)
     rows = rows * scale.unsqueeze(1)
     lengths = torch.linalg.vector_norm(rows, dim=2)
-    rows = rows / _nonzero(lengths).unsqueeze(2)
+    rows = rows / replace_zeros(lengths).unsqueeze(2)
 
     padding = torch.diag_embed((lengths == 0).to(rows.dtype))
     whole = torch.cat([torch.cat([matrix, rows.mT], 2), torch.cat([rows, padding], 2)], 1)
@@ -68,8 +66,8 @@ def solve_dense(hessian: Tensor, jacobian: Tensor, fixed: Tensor, seed: Tensor, 
     if len(singular):
         least = _least_norm(matrix[singular], rows[singular], force[singular, :n], flat)
         answer = answer.index_copy(0, singular, least)
-    variables, by_row = answer[:, :n] * scale / steepest, answer[:, n:] / _nonzero(lengths)
-    return _add_bounds(variables, by_row, combine(variables, hessian), jacobian, fixed, seed)
+    variables, by_row = answer[:, :n] * scale / steepest, answer[:, n:] / replace_zeros(lengths)
+    return add_bounds(variables, by_row, combine(variables, hessian), jacobian, fixed, seed)
 
 
 def _least_norm(matrix: Tensor, rows: Tensor, force: Tensor, flat: float) -> Tensor:
@@ -82,82 +80,12 @@ def _least_norm(matrix: Tensor, rows: Tensor, force: Tensor, flat: float) -> Ten
     return torch.cat([variables, combine(force - apply(matrix, variables), inverse)], 1)
 
 
-def solve_matrix_free(
-    times_hessian: Callable[[Tensor], Tensor], jacobian: Tensor, fixed: Tensor, seed: Tensor, epsilon: float
-) -> Adjoint:
-    """From products with H alone."""
-    rows = jacobian * ~fixed.unsqueeze(1)
-    lengths = _nonzero(torch.linalg.vector_norm(rows, dim=2))
-    rows /= lengths.unsqueeze(2)
-    tolerance = max(LEAST_SQUARE, (ROUNDINGS * epsilon) ** 2)
-    gram = torch.linalg.pinv(rows @ rows.mT, atol=tolerance, hermitian=True)
-
-    def project(vector: Tensor) -> tuple[Tensor, Tensor]:
-        vector = vector.masked_fill(fixed, 0.0)
-        across = apply(gram, apply(rows, vector))
-        return vector - combine(across, rows), across
-
-    variables, by_row, curvature = solve_in_null_space(times_hessian, project, seed, epsilon)
-    return _add_bounds(variables, by_row / lengths, curvature, jacobian, fixed, seed)
-
-
-def solve_in_null_space(
-    times_hessian: Callable[[Tensor], Tensor],
-    project: Callable[[Tensor], tuple[Tensor, Tensor]],
-    seed: Tensor,
-    epsilon: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """u, w and H·u. `project` splits a vector into its part along the limits, and the weights of the rows."""
-
-    def reduced(vector: Tensor) -> Tensor:
-        return project(times_hessian(project(vector)[0]))[0]
-
-    force = project(seed)[0]
-    target = 0.1 * epsilon * dot(force, force).maximum(epsilon * dot(seed, seed))
-    variables = project(_conjugate_residuals(reduced, force, target, max(LEAST_ROOT, ROUNDINGS * epsilon)))[0]
-    curvature = times_hessian(variables).nan_to_num(0.0, 0.0, 0.0)
-    return variables, project(seed - curvature)[1], curvature
-
-
-def _conjugate_residuals(
-    times: Callable[[Tensor], Tensor], force: Tensor, target: Tensor, flat: float
-) -> Tensor:
-    """Solve a symmetric system until the squared residual is `target`, or lies in a `flat` direction."""
-    answer, direction, image = (torch.zeros_like(force) for _ in range(3))
-    residual, previous, steepest = force, torch.ones_like(target), torch.zeros_like(target)
-    for _ in range(MOST_PRODUCTS):
-        product = times(residual)
-        left = dot(residual, residual)
-        slope = dot(product, product) / _nonzero(left)
-        steepest = steepest.maximum(slope)
-        unsolved = left > target
-        going = (unsolved & (slope > flat**2 * steepest)).unsqueeze(1)
-        if not bool(going.any()):
-            break
-        energy = dot(residual, product)
-        kept = (energy / previous).unsqueeze(1)
-        direction = (residual + kept * direction).where(going, 0.0)
-        image, previous = (product + kept * image).where(going, 0.0), energy
-        length = (energy / dot(image, image)).unsqueeze(1).where(going, 0.0)
-        answer, residual = answer + length * direction, residual - length * image
-    finite = (slope + largest(answer)).isfinite()
-    if bool((going[:, 0] | ~finite).any()):
-        warnings.warn(
-            "the gradient of a solution is inexact, or zero: its Hessian is too ill-conditioned for "
-            f"{MOST_PRODUCTS} products, or not finite; rescale the variables, or add a small quadratic term",
-            stacklevel=2,
-        )
-    # A residual that no step reduces is the flat direction that the answer has picked up on its way.
-    drift = (dot(residual, answer) / left).where(unsolved & ~going[:, 0], 0.0)
-    return (answer - drift.unsqueeze(1) * residual).where(finite.unsqueeze(1), 0.0)
-
-
-def _add_bounds(
+def add_bounds(
     variables: Tensor, by_row: Tensor, curvature: Tensor, jacobian: Tensor, fixed: Tensor, seed: Tensor
 ) -> Adjoint:
     """The bounds take what the curvature H·u and the rows leave of the seed."""
     return Adjoint(variables, by_row, (seed - curvature - combine(by_row, jacobian)).where(fixed, 0.0))
 
 
-def _nonzero(sizes: Tensor) -> Tensor:
+def replace_zeros(sizes: Tensor) -> Tensor:
     return sizes.where(sizes > 0, 1.0)

@@ -24,9 +24,10 @@ from ..problem.functions import FunctionProblem
 from ..qp import Guess
 from ..result import Result
 from ..status import Status
-from .adjoint import solve_dense, solve_matrix_free
+from .adjoint import solve_dense
 from .conditions import Solution, active_set, lagrangian, read_solution, residuals
 from .kinks import add_equalities, drop_cancelled, record_on_kinks
+from .matrix_free import solve_matrix_free
 from .second_order import check_stationarity, refusal
 from .sparse import solve_sparse
 

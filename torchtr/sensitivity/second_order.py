@@ -4,9 +4,7 @@ A custom autograd.Function may drop its second derivatives without a word: by on
 NumPy, or by reusing what its forward computed. Where one acts on x, a finite difference checks them.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +13,7 @@ from torch.autograd.function import BackwardCFunction
 from ..batch import dot
 from ..problem.derivatives import Tape
 from ..problem.functions import FunctionProblem, outside_leaves
-from ..problem.graph import nodes
+from ..problem.graph import find_after, map_users, name_operation, nodes, select_leaves
 from ..problem.perturbation import probe
 from .adjoint import ROUNDINGS
 from .conditions import Solution
@@ -65,19 +63,9 @@ def _stationarity(problem: FunctionProblem, tape: Tape, solution: Solution) -> T
 
 def _custom_functions(tape: Tape) -> list[str]:
     """The names of those between x and the outputs. Any before the data need first derivatives only."""
-    users: dict[Any, list[Any]] = defaultdict(list)
-    for node in nodes([tape.loss, tape.rows]):
-        for earlier, _ in node.next_functions:
-            users[earlier].append(node)
-    own = set(map(id, tape.inputs))
-    waiting = [node for node in users if id(getattr(node, "variable", None)) in own]
-    names = set()
-    while waiting:
-        node = waiting.pop()
-        waiting += users.pop(node, [])
-        if isinstance(node, BackwardCFunction):
-            names.add(type(node).__name__.removesuffix("Backward"))
-    return sorted(names)
+    users = map_users(nodes([tape.loss, tape.rows]))
+    later = find_after(select_leaves(users, tape.inputs), users)
+    return sorted({name_operation(node) for node in later if isinstance(node, BackwardCFunction)})
 
 
 def _matches_difference(problem: FunctionProblem, tape: Tape, solution: Solution, length: float) -> bool:

@@ -12,7 +12,8 @@ from ..batch.transfer import HOST, move
 from ..problem.derivatives import Derivatives
 from ..qp import Guess, Quadratic
 from ..qp.sparse import Structures
-from .adjoint import LEAST_ROOT, Adjoint, solve_in_null_space
+from .adjoint import LEAST_ROOT, Adjoint
+from .matrix_free import solve_in_null_space
 
 
 def solve_sparse(

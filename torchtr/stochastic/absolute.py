@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ..problem.derivatives import Tape
-from ..problem.graph import walk
+from ..problem.graph import list_inputs, name_operation, walk
 
 # Autograd's nodes that only move entries about, and those that are affine if one operand is a constant.
 MOVING = {"Cat", "Stack", "View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "Select"}
@@ -30,9 +30,8 @@ def unfold(tape: Tape) -> tuple[Tape, Tensor | None]:
     weights = torch.autograd.grad(tape.rows, edges, seed, create_graph=True)
     inner = [node._saved_self for node in nodes]
     signed = torch.autograd.grad(weights, seed, inner, create_graph=True)[0]
-    slope = torch.autograd.grad(weights, seed, [torch.ones_like(part) for part in inner], retain_graph=True)[
-        0
-    ]
+    ones = [torch.ones_like(part) for part in inner]
+    (slope,) = torch.autograd.grad(weights, seed, ones, retain_graph=True)
     sign = slope.sign().double()
     constant = tape.rows.detach().double() - sign * signed.detach().abs()
     below, above = tape.lower.detach() - constant, tape.upper.detach() - constant
@@ -52,7 +51,7 @@ def _find_absolute_values(rows: Tensor) -> list[Any]:
         if node is None or node in seen:
             continue
         seen.add(node)
-        kind, inputs = node.name().partition("Backward")[0], [earlier for earlier, _ in node.next_functions]
+        kind, inputs = name_operation(node), list_inputs(node)
         live = sum(earlier is not None for earlier in inputs)
         if kind == "Abs" and not node._saved_self.is_complex():
             found.append(node)

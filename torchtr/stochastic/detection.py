@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..batch import combine, dot
-from ..problem.base import Values
 from ..problem.derivatives import Derivatives
+from ..problem.values import Values
 
 LEAST_AGREEMENT = 0.5  # the mean cosine between successive changes of a problem that moves
 DECAY = 0.8  # of that mean, which one turn of a target then leaves above the least

@@ -72,10 +72,8 @@ class Filter(NamedTuple):
         """Take in the values `seen` on a batch. Also returns the share of a violation that a step removes."""
         values = self.values.where(self.values == self.values, seen)
         innovation = (seen - values).nan_to_num_(0.0)
-        bias, noise = (
-            self.bias.lerp(innovation, INNOVATIONS),
-            self.noise.lerp(innovation.square(), INNOVATIONS),
-        )
+        bias = self.bias.lerp(innovation, INNOVATIONS)
+        noise = self.noise.lerp(innovation.square(), INNOVATIONS)
         # Innovations that keep one sign are no noise, and raise the gain (Trigg and Leach, 1967).
         gain = (bias.square() / noise).nan_to_num_(0.0).clamp_(min(GAIN / steps**0.5, MOST_GAIN), 1.0)
         control = gain.clamp_max(MOST_GAIN)

@@ -11,8 +11,7 @@ from ..problem.variables import Variables
 class Layout:
     def __init__(self, variables: Variables) -> None:
         self._variables, self.widths = variables, variables.widths
-        double = {torch.float64, torch.complex128} & set(variables.dtypes)
-        self.dtype = torch.float64 if double else torch.float32
+        self.dtype = variables.real_dtype
         self.sizes = torch.tensor(self.widths, dtype=self.dtype, device=variables.device).clamp_min(1)
 
     def allocate(self, *middle: int) -> Tensor:

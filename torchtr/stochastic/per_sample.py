@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints import Constraint
-from ..problem.graph import nodes
+from ..problem.graph import name_operation, nodes
 from ..problem.rows import MEAN_VIOLATION, Rows
 
 BATCHES = 5  # that are compared at one point
@@ -40,9 +40,8 @@ def check_rows(rows: Rows, suspects: dict[str, int], seen: Tensor) -> None:
         for lag in {1, max(1, values.shape[1] // suspects[name])}:
             order = (values[:, lag:] - values[:, :-lag]).nan_to_num(0.0).sign()
             kept = order[1:] * order[:-1]
-            if (total := int(kept.count_nonzero())) >= 2 * LEAST_SAMPLES and (
-                kept > 0
-            ).sum() < LEAST_AGREEMENT * total:
+            total = int(kept.count_nonzero())
+            if total >= 2 * LEAST_SAMPLES and (kept > 0).sum() < LEAST_AGREEMENT * total:
                 raise ValueError(
                     f'constraint "{name}" has a row for each sample, so its rows mean something else in each '
                     f"minibatch; limit their mean violation, as in {MEAN_VIOLATION}. If they are means over "
@@ -52,7 +51,7 @@ def check_rows(rows: Rows, suspects: dict[str, int], seen: Tensor) -> None:
 
 def _find_batch_size(node: Any) -> int:
     """The leading dimension of a node's output if it applies a parameter to data, and else zero."""
-    if node.name().partition("Backward")[0] in ("Add", "Sub"):  # A threshold may be a parameter.
+    if name_operation(node) in ("Add", "Sub"):  # A threshold may be a parameter.
         return 0
     for earlier, _ in node.next_functions:
         while earlier is not None and earlier.name().startswith(("TBackward", "ToCopy", "View", "Squeeze")):

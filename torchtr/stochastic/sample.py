@@ -11,6 +11,7 @@ from torch import Tensor
 from ..batch import combine
 from ..problem.derivatives import Tape
 from ..problem.graph import nodes
+from ..problem.modes import enable_passes
 from .absolute import unfold
 from .layout import Layout
 
@@ -42,7 +43,7 @@ def choose_turn(step: int, count: int, entries: int) -> range:
 
 def take_sample(tape: Tape, layout: Layout, turn: range, multipliers: Tensor, jacobian: Tensor) -> Sample:
     """The average `jacobian` stands in for a missing row, as that of a group which the batch lacks."""
-    with torch.enable_grad(), torch._C._DisableAutocast():
+    with enable_passes():
         tape, folded = unfold(tape)
         values, limits = _measure(tape)
         present = values[:, 1:].isfinite()

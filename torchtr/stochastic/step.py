@@ -49,7 +49,7 @@ class Training(NamedTuple):
         return self._replace(iterate=x.clone(), average=x, filter=self.filter.advance(change))
 
 
-class Setting(NamedTuple):
+class StepContext(NamedTuple):
     """What a step needs beside the batch."""
 
     layout: Layout
@@ -59,31 +59,31 @@ class Setting(NamedTuple):
     averaged: int  # how many of those are in the average
 
 
-def observe(training: Training, sample: Sample, turn: range, setting: Setting) -> tuple[Training, Tensor]:
+def observe(training: Training, sample: Sample, turn: range, context: StepContext) -> tuple[Training, Tensor]:
     """Take a batch into the averages. Also returns the share of each violation that a step should remove."""
-    training.gradients.update(sample, turn, setting.steps)
-    means = training.means.update(sample, turn, training.iterate - training.average, setting.averaged)
-    rows, control = training.filter.update(sample.values[:, 1:], training.reach, setting.steps)
+    training.gradients.update(sample, turn, context.steps)
+    means = training.means.update(sample, turn, training.iterate - training.average, context.averaged)
+    rows, control = training.filter.update(sample.values[:, 1:], training.reach, context.steps)
     present = sample.values[:, 1:].isfinite()
     limits, folded = sample.limits.where(present.unsqueeze(1), training.limits), sample.folded
     folded = folded.where(present, training.folded)
     return training._replace(filter=rows, means=means, limits=limits, folded=folded), control
 
 
-def take_step(training: Training, gradient: Tensor, control: Tensor, setting: Setting) -> Training:
+def take_step(training: Training, gradient: Tensor, control: Tensor, context: StepContext) -> Training:
     """Move the iterate and its average. `gradient` is the Lagrangian's on this batch, and is overwritten."""
     (momentum, squares, jacobian, slope), x = training.gradients, training.iterate
-    sizes = training.step_size.update(training.average, gradient, setting.layout, setting.steps)
+    sizes = training.step_size.update(training.average, gradient, context.layout, context.steps)
     roots = squares.sqrt()
     roots += (LEAST_ROOT * roots.mean(1, True)).clamp_min_(torch.finfo(x.dtype).tiny ** 0.5)
-    if setting.bounds is not None:
+    if context.bounds is not None:
         # A variable that is pressed against a bound can do nothing for the rows.
-        sizes_left = sizes.masked_fill(find_blocked(x, momentum, setting.bounds), 0.0)
+        sizes_left = sizes.masked_fill(find_blocked(x, momentum, context.bounds), 0.0)
     else:
         sizes_left = sizes
     gain = inner(sizes_left, roots).double()  # in the Lagrangian, of a full step in every variable
     metric = torch.div(sizes_left, roots, out=roots)  # B⁻¹
-    training.step_size.note_noise(inner(gradient.square_(), metric) / 2, setting.steps)
+    training.step_size.note_noise(inner(gradient.square_(), metric) / 2, context.steps)
 
     scaled = jacobian * metric.unsqueeze(1)
     gram = (scaled @ jacobian.mT).double()
@@ -93,7 +93,7 @@ def take_step(training: Training, gradient: Tensor, control: Tensor, setting: Se
     low = (control * (lower - training.filter.values)).nan_to_num_(-math.inf).minimum(NORMAL_SHARE * reach)
     high = (control * (upper - training.filter.values)).nan_to_num_(math.inf).maximum(-NORMAL_SHARE * reach)
     free = drift - apply(scaled, momentum)
-    wanted = _solve_multipliers(setting.solver, gram, gain, low - free, high - free, training.multipliers)
+    wanted = _solve_multipliers(context.solver, gram, gain, low - free, high - free, training.multipliers)
     # A row that cannot be met yet would send its multiplier to infinity. With no loss there is no such scale.
     ceiling = (CEILING * slope.unsqueeze(1) / torch.linalg.vector_norm(jacobian, dim=2)).double()
     ceiling = ceiling.where(ceiling > 0, math.inf) * (reach > 0)
@@ -102,15 +102,15 @@ def take_step(training: Training, gradient: Tensor, control: Tensor, setting: Se
     step = combine(change.to(x.dtype), scaled).addcmul_(metric, momentum)
     length = torch.linalg.vector_norm(torch.div(step, sizes, out=gradient), dim=1, keepdim=True)
     step *= -(x.shape[1] ** 0.5 / length).nan_to_num_(0.0).clamp_max_(1.0)
-    if setting.bounds is None:
+    if context.bounds is None:
         x += step
     else:
-        moved = (x + step).clamp_(*setting.bounds)
+        moved = (x + step).clamp_(*context.bounds)
         step = moved - x
         x.copy_(moved)
-    training.average.lerp_(x, recent_share(setting.averaged))
-    if setting.bounds is not None:
-        training.average.clamp_(*setting.bounds)  # against rounding
+    training.average.lerp_(x, recent_share(context.averaged))
+    if context.bounds is not None:
+        training.average.clamp_(*context.bounds)  # against rounding
     return training._replace(
         filter=training.filter.advance(apply(jacobian, step) + drift),
         multipliers=training.multipliers + MULTIPLIERS * change,

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, get_type_hints
 import torch
 from torch import Tensor
 
+from .first_version import migrate_first_version
 from .schema import Schema
 
 FORMAT_VERSION = 2
@@ -38,40 +39,10 @@ def migrate(stored: Any, what: str) -> dict[str, Any]:
     content = {key: value for key, value in stored.items() if key != "format_version"}
     if version == 1:
         try:
-            _migrate_first(content)
+            migrate_first_version(content)
         except KeyError as error:
             raise ValueError(f"{what} lacks {error}; pass what torchtr stored, unchanged") from None
     return content
-
-
-def _migrate_first(content: dict[str, Any]) -> None:
-    """Version 1 nested its keys and had a flag for the phases 0 and 1. It knew of no causes or units."""
-    if "_warm" in content:
-        content["_warm"] = state = dict(content["_warm"])
-        state["envelopes"] = None
-        content["_layout"] = {**content["_layout"], "stabilised": False}
-        content["_causes"] = state["status"].new_zeros(len(state["status"]), 2)
-    else:
-        # Its averages over minibatches served another method. What they had come to is in the state too.
-        stream = content.pop("stream")
-        sampling = stream is not None and bool(stream["age"].any())
-        content |= {
-            "sampling": sampling,
-            "training": None,
-            "streak": None,
-            "counts": None,
-            "rounds": None,
-            "stabilised": False,
-        }
-        if content["state"] is None:
-            return
-        content["state"] = state = _flatten(content["state"])
-        state["phase"] = state.pop("restoring").long()
-        state["cause"] = state["culprit"] = torch.zeros_like(state["status"])
-        state["singular_strength"] = torch.zeros_like(state["x"])
-        state["singular_bounds"] = state["singular_strength"].bool()
-    # Its quasi-Newton matrices are in the user's units, so those stay.
-    state["variable_scale"] = torch.ones_like(state.pop("first_slopes"))
 
 
 def store(record: Any, schema: Schema | str) -> dict[str, Any]:
@@ -100,10 +71,3 @@ def check_layout(stored: Mapping[str, Any], present: Mapping[str, Any], what: st
                 f"{what} comes from another problem: it has {aspect} {stored[aspect]}, but this one has "
                 f"{now}; start without it"
             )
-
-
-def _flatten(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in nested.items():
-        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
-    return flat

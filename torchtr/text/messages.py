@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import torch
 from torch import Tensor
 
 from ..status import Status
@@ -10,7 +11,7 @@ from .causes import Cause
 
 Named = Mapping[str, Tensor]
 LISTED = 5  # constraints in one message, which should stay a few lines long
-ROUNDING, RELATIVE_ROUNDING = 1e-8, 1e-6  # Rows that are off by so little are not at fault.
+RELATIVE_ROUNDING = 1e-6  # Rows that are off by so little beside the worst are not at fault.
 
 ADVICE = {
     Cause.UNKNOWN: "The functions may have noise, a cut graph, or a kink that is written with `if` or a mask "
@@ -23,8 +24,8 @@ ADVICE = {
     Cause.ACTIVATIONS: "The likely cause is the kinks of a network's activations, such as ReLU, which are "
     "not smoothed. The fit may still be good; for a proved solution, use tanh or softplus.",
     Cause.WRONG_DERIVATIVE: "The gradient of {culprit} disagrees with its values. Part of it is cut from the "
-    "graph, by .detach(), .item(), no_grad or NumPy, or a custom backward is wrong; "
-    "torch.autograd.gradcheck finds where.",
+    "graph, by .detach(), .item(), no_grad or NumPy, or is computed outside the closure, or a custom "
+    "backward is wrong; torch.autograd.gradcheck finds where.",
     Cause.CHANGING_FUNCTION: "{Culprit} changes from call to call at the same point. Fix its random numbers, "
     "and put modules that update themselves, such as spectral_norm, in eval() mode.",
     Cause.HALF_PRECISION: "The functions compute in half precision, as under autocast, which is too coarse "
@@ -45,6 +46,11 @@ EARLY_ENDS = {
 }
 
 
+def choose_tolerance(loss: Tensor) -> float:
+    """The violation up to which a row is shown as met, in a Result with this `loss`."""
+    return 1e-6 if loss.dtype == torch.float64 else 1e-4
+
+
 def write_message(
     status: Status,
     numbers: Sequence[float],
@@ -53,8 +59,8 @@ def write_message(
     multipliers: Named,
     member: int,
 ) -> str:
-    """`numbers` are the loss and the two residuals. `violations` and `multipliers` hold all members."""
-    loss, violation, stationarity = numbers
+    """`numbers` are the loss, the residuals and `choose_tolerance`. The `Named` hold all members."""
+    loss, violation, stationarity, tolerance = numbers
     residuals = f"violation {violation:.1e}, stationarity {stationarity:.1e}"
     if status == Status.OPTIMAL:
         return f"The KKT conditions hold: {residuals}."
@@ -77,7 +83,7 @@ def write_message(
     listed = ", ".join(
         f'"{name}" by {size:.3g}'
         for name, size in violated[:LISTED]
-        if size > max(RELATIVE_ROUNDING * violation, 0.0 if status == Status.INFEASIBLE else ROUNDING)
+        if size > max(RELATIVE_ROUNDING * violation, 0.0 if status == Status.INFEASIBLE else tolerance)
     )
     fault = f"Violated: {listed}. " if listed else ""
     if status == Status.INFEASIBLE:

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from ..status import Status
+from .messages import choose_tolerance
 from .names import legible
 
 # These keep a summary to one screen.
@@ -65,15 +65,14 @@ def _describe_batch(result: Result) -> list[str]:
 
 
 def _describe_cost(result: Result) -> str:
-    return (
-        f"{_count(result.qp_solves, 'QP')} ({result.qp_rescues:,} rescued), {result.seconds['total']:.3g} s"
-    )
+    rescued = f" ({result.qp_rescues:,} rescued)" if result.qp_rescues else ""
+    return f"{_count(result.qp_solves, 'QP')}{rescued}, {result.seconds['total']:.3g} s"
 
 
 def _describe_constraints(result: Result) -> list[str]:
     """The violated constraints and then the active ones, the worst and the strongest first."""
     statuses, violation = _array(result.status), _array(result.violation)
-    tolerance = np.full(len(statuses), 1e-6 if result.loss.dtype == torch.float64 else 1e-4)
+    tolerance = np.full(len(statuses), choose_tolerance(result.loss))
     tolerance = np.where(statuses == Status.INFEASIBLE, np.fmin(tolerance, violation / 2), tolerance)
     tolerance = np.where(statuses == Status.OPTIMAL, math.inf, tolerance)[:, None]
     found = []

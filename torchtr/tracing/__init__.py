@@ -1,6 +1,6 @@
 """Values and derivatives of the user's functions from a traced program, in the place of autograd.
 
-`recording` lists the operations of one call. `tracer` turns them into a `graph` of scalars, by the rules in
+`recorder` makes a `recording` of one call. `tracer` turns that into a `graph` of scalars, by the rules in
 `elementwise` and `reductions`. `sweep` differentiates that graph, and `program` makes a routine of it for the
 interpreter. `trace` joins these steps, `problem` uses their outcome, and `doors` fits that to each door.
 """

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..batch import combine, largest
 from ..fusion import fused
-from ..problem.base import Values
 from ..problem.derivatives import Derivatives
+from ..problem.values import Values
 
 
 class Tolerance(NamedTuple):
@@ -36,15 +36,11 @@ def agree_in_derivatives(
     sample: Derivatives, found: Derivatives, weights: Tensor, direction: Tensor, tolerance: Tolerance
 ) -> Tensor:
     """`sample` is what `Differentiator.sample` gave for these `weights` and this `direction`."""
-    left, right = (
-        sample.gradient,
-        combine(weights, torch.cat([found.gradient.unsqueeze(1), found.jacobian], 1)),
-    )
+    left = sample.gradient
+    right = combine(weights, torch.cat([found.gradient.unsqueeze(1), found.jacobian], 1))
     if sample.hessian is not None and found.hessian is not None:
-        left, right = (
-            torch.cat([left, sample.hessian], 1),
-            torch.cat([right, combine(direction, found.hessian)], 1),
-        )
+        left = torch.cat([left, sample.hessian], 1)
+        right = torch.cat([right, combine(direction, found.hessian)], 1)
     # Autograd also gives NaN where it multiplies infinity by a zero that the graph lacks.
     return (_is_close(left, right, largest(right), tolerance) | ~left.isfinite()).all(1)
 

@@ -13,16 +13,18 @@ from torch import Tensor
 from ..batch import indices, put, take
 from ..batch.directions import perturbation_direction
 from ..batch.transfer import HOST, move
-from ..problem.base import Output, Problem, Values
+from ..problem.base import Output, Problem
 from ..problem.derivatives import Derivatives, Tape
 from ..problem.graph import profile_graph
 from ..problem.perturbation import probe
 from ..problem.sparsity import Sparsity
+from ..problem.values import Values
 from ..problem.variables import is_double
 from .agreement import DOUBLE, SINGLE, agree_in_derivatives, agree_in_values
 from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable
 from .program import Program
-from .recording import Recorder, Recording, gather_inputs
+from .recorder import Recorder
+from .recording import Recording, gather_inputs
 from .trace import Trace, find_trace
 
 # From this many members on the programs give the values too. Below it, calling the functions costs little.
@@ -233,9 +235,8 @@ class TracedProblem(Problem):
                 raise Untraceable("autograd has no such derivatives for them") from None
             self._trace.unused = None if exact.unused is None else exact.unused[:1].clone()
             sound = indices(finite & called.finite())
-            places = sound[:: max(1, len(sound) // CHECKED_MEMBERS)][
-                :CHECKED_MEMBERS
-            ]  # Neighbours are often alike.
+            spacing = max(1, len(sound) // CHECKED_MEMBERS)  # Neighbours are often alike.
+            places = sound[::spacing][:CHECKED_MEMBERS]
             exact = take(exact, members[places] if len(weights) > len(x) else places)
             if is_start:  # At a point such as 0⁰ autograd's second derivatives are not even symmetric.
                 exact = exact._replace(hessian=None)

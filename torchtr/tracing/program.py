@@ -43,12 +43,10 @@ class Program:
             operation, operands, number = _translate(graph, node, shared, uses)
             line = [operation, slots[node], 0, 0, 0, 1, 0, 0]
             if operation == INPUT:
-                line[0], line[2], line[6], line[7] = (
-                    op.MOVE,
-                    operands[0],
-                    graph.inputs[operands[0]],
-                    operands[1],
-                )
+                line[0] = op.MOVE
+                line[2] = operands[0]
+                line[6] = graph.inputs[operands[0]]
+                line[7] = operands[1]
                 operands = ()
             for place, operand in enumerate(operands, 2):
                 if operand not in slots:

@@ -52,10 +52,10 @@ class QuasiNewton(NamedTuple):
             in_use = torch.zeros_like(in_use)
         elif bool((age >= BFGS_FROM).any()):
             in_use = (in_use | (age == BFGS_FROM)) & (age != BFGS_UNTIL)
-        # One that is not finite is stood in for at that point alone.
-        return self._replace(in_use=in_use), in_use if is_finite or how.is_sparse else in_use | ~(
-            exact.flatten(1).sum(1).abs() < math.inf
-        )
+        needs_b = in_use
+        if not (is_finite or how.is_sparse):  # One that is not finite is stood in for at that point alone.
+            needs_b = in_use | ~(exact.flatten(1).sum(1).abs() < math.inf)
+        return self._replace(in_use=in_use), needs_b
 
     def update(
         self, pair: Pair, initial: Tensor, model: HessianModel

@@ -70,10 +70,8 @@ def cross_ridges(here: Survey, ridges: Marks, mask: Tensor, attempts: Tensor) ->
         # With so narrow a width, the push only decides among the entries that are tied.
         width, is_ridge = kink.size.view(-1, 1, 1, 1) * here.problem.epsilon**0.25, marks[..., ranks - 1]
         turns = seen + is_ridge.flatten(1).cumsum(1)
-        seen, bits = (
-            turns[:, -1:],
-            torch.tensor(SIDE_BITS, device=device)[(turns - 1) % len(SIDE_BITS)] & attempts,
-        )
+        seen = turns[:, -1:]
+        bits = torch.tensor(SIDE_BITS, device=device)[(turns - 1) % len(SIDE_BITS)] & attempts
         is_ahead = ((bits + bits // 2 + bits // 4) % 2 == 1).view(*is_ridge.shape, 1)
         generic = perturbation_direction(z.flatten(1)).reshape(z.shape)
         middle = shape.find_middle(z, ranks)

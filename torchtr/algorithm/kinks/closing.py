@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ...batch import choose, largest
 from ...batch.transfer import move
-from ...problem.base import Problem, Values
+from ...problem.base import Problem
+from ...problem.values import Values
 from ...status import Status
 from ..recovery import reopen
 from ..state import State
@@ -15,7 +16,7 @@ from ..termination.optimality import Tolerances, is_feasible
 from ..termination.outcome import Point, rank_by_violation
 from ..termination.progress import ERROR_DECREASE
 from . import centres
-from .opening import FIRST_DAMPING, begin_round, measure_scale, plan_crossing, probe
+from .opening import FIRST_DAMPING, begin_round, measure_scale, plan_crossing, survey_nearby
 from .record import Record, Records, change_some, count_calls, describe
 from .survey import Survey
 
@@ -48,7 +49,7 @@ def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tol
     own = choose(crosses, tried, own)
     opens, probed, near = has_time & ~(optimal | is_solved) & here.find_members(here.find_sharp()), here, {}
     if bool((opens | crosses).any()):
-        probed, state = probe(records, state, x), count_calls(state, opens | crosses)
+        probed, state = survey_nearby(records, state, x), count_calls(state, opens | crosses)
         opens &= here.find_members(near := here.find_near(probed, NEAR))
     is_noisy = (status == Status.STALLED) & ~opens & (error <= tolerances.acceptable**NOISY_POWER)
     is_damped = optimal & (problem.smoothing.get_damping(state.members) > 0)
@@ -56,12 +57,9 @@ def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tol
     goes_on = has_time & (~has_ended | crosses | is_open)
 
     centres.move_centres(here, goes_on)
-    enough = torch.where(state.quasi_newton.in_use, ENOUGH_FOR_QUASI_NEWTON, ENOUGH)
-    narrows = (has_ended | is_solved) & ~agrees & (error >= enough * before.least_error.nan_to_num(0.0, 0.0))
-    factor = torch.ones_like(error).masked_fill(narrows, NARROWING).masked_fill(is_noisy, 1 / NARROWING)
-    # If u hardly moves and the error stays large, z is far smaller than it seemed.
-    is_too_wide = optimal & narrows & (own.idle > 0) & (error > tolerances.acceptable**NOISY_POWER)
-    shrinking = (change / NARROWING**2).clamp(tolerances.epsilon**0.5, 1.0).where(is_too_wide, 1.0)
+    is_slow = (has_ended | is_solved) & ~agrees & (error >= _choose_enough(state, before))
+    factor = torch.ones_like(error).masked_fill(is_slow, NARROWING).masked_fill(is_noisy, 1 / NARROWING)
+    shrinking = _shrink_sizes(optimal & is_slow & (own.idle > 0), error, change, tolerances)
     factor = factor * shrinking
     _scale_widths(problem, state.members[goes_on], factor[goes_on], shrinking[goes_on], tolerances)
     if probed is not here:
@@ -77,6 +75,18 @@ def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tol
     # The new envelopes move u by about this much again, and only a large move takes it to other limits.
     damping = (change / factor).square().clamp_max(FIRST_DAMPING) * ~agrees
     return change_some(state, goes_on, lambda part: begin_round(records, part, damping[goes_on]))
+
+
+def _choose_enough(state: State, before: Record) -> Tensor:
+    """The error below which a round has done well enough for the widths to stay."""
+    share = torch.where(state.quasi_newton.in_use, ENOUGH_FOR_QUASI_NEWTON, ENOUGH)
+    return share * before.least_error.nan_to_num(0.0, 0.0)
+
+
+def _shrink_sizes(is_idle: Tensor, error: Tensor, change: Tensor, tolerances: Tolerances) -> Tensor:
+    """A factor on the sizes. If u hardly moves and the error stays large, z is smaller than it seemed."""
+    is_too_wide = is_idle & (error > tolerances.acceptable**NOISY_POWER)
+    return (change / NARROWING**2).clamp(tolerances.epsilon**0.5, 1.0).where(is_too_wide, 1.0)
 
 
 def _scale_widths(

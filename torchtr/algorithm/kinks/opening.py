@@ -38,7 +38,7 @@ def look_along_step(records: Records, state: State, trial: Tensor, settings: Set
     starts = (here.measure_share(crossed, there) - 1).abs() <= OTHER_SHARE
     if not bool(starts.any()):
         return count_calls(state, 2)
-    centres.open_kinks(survey_all(records, state, x), probe(records, state, x), crossed, starts)
+    centres.open_kinks(survey_all(records, state, x), survey_nearby(records, state, x), crossed, starts)
     return change_some(
         count_calls(state, 2 + 2 * starts), starts, lambda part: _begin(records, part, settings)
     )
@@ -46,7 +46,7 @@ def look_along_step(records: Records, state: State, trial: Tensor, settings: Set
 
 def look_at_failure(records: Records, state: State, settings: Settings) -> State:
     """Begin where a run has ended on a kink."""
-    here, probed = survey_all(records, state, state.iterate.x), probe(records, state, state.iterate.x)
+    here, probed = survey_all(records, state, state.iterate.x), survey_nearby(records, state, state.iterate.x)
     near = here.find_near(probed, records.problem.epsilon**0.25)
     centres.open_kinks(here, probed, near, starts := here.find_members(near))
     return change_some(count_calls(state, 2), starts, lambda part: _begin(records, part, settings))
@@ -62,7 +62,7 @@ def look_at_success(records: Records, state: State, settings: Settings) -> State
     state = state.with_status(state.outcome.status.masked_fill(crosses, Status.MAX_ITER))
     if not bool((crosses := crosses & state.counters.has_time).any()):
         return state
-    centres.open_kinks(here, probe(records, state, point.x), ridges, crosses)
+    centres.open_kinks(here, survey_nearby(records, state, point.x), ridges, crosses)
     centres.cross_ridges(here, ridges, crosses, own.crossings)
     records.write(state, own)
     counters = state.counters.add(evaluations=crosses, iterations=crosses)
@@ -103,7 +103,7 @@ def survey_all(records: Records, state: State, x: Tensor) -> Survey:
     return Survey(records.problem, x, state.members, signs * perturbation_direction(high).abs())
 
 
-def probe(records: Records, state: State, x: Tensor) -> Survey:
+def survey_nearby(records: Records, state: State, x: Tensor) -> Survey:
     size = largest(x).maximum(largest(x - state.recovery.origin)).unsqueeze(1)
     shift = centres.PROBE * perturbation_direction(x) * size.where(size > 0, 1.0).clamp_min(LEAST_EXTENT)
     return survey_all(records, state, perturb(records.problem, x, state.members, shift))

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ...batch import choose, indices, put, take
 from ...batch.transfer import move
-from ...problem.base import Problem, Values
+from ...problem.base import Problem
 from ...problem.domain import try_values
+from ...problem.values import Values
 from ..state import State
 from ..termination.outcome import Point
 

@@ -8,6 +8,7 @@ from ...problem.base import Problem
 from ...problem.errors import is_domain_error
 from ...problem.kinks import Sightings, weigh
 from ...problem.kinks.envelopes import Kink, Sighting
+from ...problem.modes import enable_passes
 
 # Within this power of the precision, a point is too near a kink for its side to be known.
 ON_KINK_POWER = 0.4
@@ -139,7 +140,7 @@ def _sight(
         return {}, x[:, 0] * torch.nan, x * torch.nan
     if has_all := len(tape.loss) != len(members):
         multipliers = put(multipliers.new_zeros(tape.rows.shape), members, multipliers)
-    with torch.enable_grad(), torch._C._DisableAutocast():
+    with enable_passes():
         lagrangian = tape.loss + dot(multipliers, tape.rows)
         total = lagrangian.sum() + sum(part.sum() for part in tape.losses)
         sightings, gradients = weigh(calls, total, tape.inputs, len(lagrangian))

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ...batch import UNDERFLOW, dot, largest
 from ...fusion import fused
-from ...problem.base import Problem, Values
+from ...problem.base import Problem
+from ...problem.bounds import Bounds
 from ...problem.domain import try_values
-from ...problem.variables import Bounds
+from ...problem.values import Values
 from .model import Box, Model, Multipliers, Norm, norm
 from .penalty import ROUNDING_ERRORS, Prediction
 
@@ -75,9 +76,8 @@ def build_merit(
     predicted = (penalty * prediction.reduction - prediction.loss_change).clamp_min_(0.0)
     row_terms = penalty * (largest(multipliers) + model.violation > 0) * (model.box.extent + model.violation)
     if model.norm == "squared":  # Its slope is the violation itself.
-        row_terms = (multipliers * model.row_scale).abs().sum(
-            1
-        ) * model.box.extent + penalty * model.violation
+        forces = (multipliers * model.row_scale).abs().sum(1)
+        row_terms = forces * model.box.extent + penalty * model.violation
     terms = loss.abs() + dot(model.gradient, model.box.to_model(model.x)).abs() + row_terms
     noise = (ROUNDING_ERRORS * model.epsilon * terms).clamp_min_(UNDERFLOW)
     return Merit(weight, penalty, value, value + noise, predicted + noise, prediction.violation)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import Any, Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ...batch import choose, combine, dot, largest
+from ...batch import apply, choose, combine, dot, largest
 from ...batch.sparse import Sparse
-from ...problem.base import Values
+from ...problem.values import Values
 from ...qp import Hessian
 
 # The last is ½‖·‖², which is no norm but stands in the place of one.
@@ -105,6 +106,12 @@ class Model(NamedTuple):
 
     def to_user(self, multipliers: Tensor, bound_multipliers: Tensor) -> Multipliers:
         return Multipliers(multipliers / self.row_scale, self.box.to_model(bound_multipliers))
+
+    def measure_row_error(self, step: Tensor, values: Values) -> Tensor:
+        """c(x + s) − c(x) − Js of (4.38), from the `values` at x + s."""
+        low, high = values.low / self.row_scale, values.high / self.row_scale
+        change = torch.where(self.low > -torch.inf, self.low - low, self.high - high)
+        return (change - apply(self.jacobian, step)).nan_to_num_(0.0, 0.0, 0.0)
 
     def lagrangian_gradient(self, multipliers: Tensor) -> Tensor:
         """∇L of (2.5). It and the multipliers are in the user's units."""

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ...batch import TINY, apply, combine, dot, largest
 from ...fusion import fused
-from ...problem.base import row_violations
+from ...problem.values import row_violations
 from ...qp import SOLVED, Guess, LowRank, Program, Solution, times
 from .model import norm
 from .subproblem import Subproblem

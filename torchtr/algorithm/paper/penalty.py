@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...batch import apply, dot
-from ...problem.base import row_violations
+from ...problem.values import row_violations
 from ...qp import times
 from .model import Model, norm
 from .step import Step
@@ -38,7 +38,6 @@ def predict(model: Model, step: Tensor) -> Prediction:
 def update_penalty(penalty: Tensor, step: Step, prediction: Prediction) -> Tensor:
     """μₖ₊₁."""
     required = 0.5 * step.tau * step.fraction * step.normal.reduction
-    fails = prediction.significant & (
-        penalty * prediction.reduction - prediction.loss_change < required
-    )  # (2.18)
+    predicted = penalty * prediction.reduction - prediction.loss_change
+    fails = prediction.significant & (predicted < required)  # (2.18)
     return torch.maximum(2 * penalty, prediction.least_penalty).where(fails, penalty)  # (2.19)

@@ -47,17 +47,12 @@ def search_arc(
     return Review(trial, ratio.where(~failed, trial.ratio), corrections + backtracks, merit.penalty * growth)
 
 
-def _measure_error(model: Model, trial: Trial, vector: Tensor) -> Tensor:
-    """c(x + s) − c(x) − Js, for the step `vector` that led to `trial`."""
-    low, high = trial.values.low / model.row_scale, trial.values.high / model.row_scale
-    change = torch.where(model.low > -torch.inf, model.low - low, model.high - high)
-    return (change - apply(model.jacobian, vector)).nan_to_num_(0.0, 0.0, 0.0)
-
-
 def _measure_cost(model: Model, trial: Trial, vector: Tensor, merit: Merit) -> Tensor:
-    """What that error takes from the ratio, but for its product with the multipliers, which B models."""
+    """What the rows' error takes from the ratio, but for its product with the multipliers, which B models."""
     change = apply(model.jacobian, vector)
-    modelled = dot(change - change.clamp(model.low, model.high), _measure_error(model, trial, vector))
+    modelled = dot(
+        change - change.clamp(model.low, model.high), model.measure_row_error(vector, trial.values)
+    )
     return merit.penalty * (trial.violation - merit.predicted_violation - modelled) / merit.predicted
 
 
@@ -70,7 +65,7 @@ def _correct(
     for _ in range(MOST_CORRECTIONS):
         if not bool(wanted.any()):
             break
-        shift = _measure_error(model, trial, vector) / fraction
+        shift = model.measure_row_error(vector, trial.values) / fraction
         found = subproblem.solver.solve_soft(
             subproblem.programs, model.low - shift, model.high - shift, step.active
         )

@@ -10,10 +10,11 @@ from ...batch import dot, indices, put, take
 from ...batch.directions import perturbation_direction
 from ...batch.operator import Operator, measure_rows
 from ...fusion import fused
-from ...problem.base import Problem, Values
+from ...problem.base import Problem
 from ...problem.derivatives import Derivatives
 from ...problem.domain import try_derivatives
 from ...problem.perturbation import perturb
+from ...problem.values import Values
 from ..paper.model import Iterate
 
 # The shares of the last step that are taken back in turn. The first only evaluates these members apart.
@@ -89,9 +90,7 @@ def _clear_non_finite(found: Evaluation) -> Evaluation:
     violations = violations.where(found.row_lengths.isfinite() | is_named, math.nan)
     vector, matrix = found.finite.view(-1, 1), found.finite.view(-1, 1, 1)
     if isinstance(jacobian, Operator):
-        jacobian = Operator.of(
-            violations.new_zeros(violations.shape[1], 0), jacobian.columns[:0], gradient.shape[1]
-        )
+        jacobian = Operator.zeros(violations[0], gradient.shape[1])
     else:
         jacobian = jacobian.where(matrix, 0.0)
     hessian = None if hessian is None else hessian.where(matrix, 0.0)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...batch import dot
-from ...problem.variables import Bounds
+from ...problem.bounds import Bounds
 
 TO_BOUNDARY = 0.99  # Each step gains two digits. From that far below its solution, Newton is back in three.
 # κ is halved if it predicts this many times the change that came, which no blur explains.

@@ -25,7 +25,7 @@ ROWS_SHARE = 0.5
 REQUIRED_DECREASE = 0.5
 
 
-class Course(NamedTuple):
+class TrialStep(NamedTuple):
     """What a correction needs to know of the Step."""
 
     vector: Tensor
@@ -35,7 +35,7 @@ class Course(NamedTuple):
 
 
 class Corrector(NamedTuple):
-    correct: Callable[[Problem, Subproblem, Course, Merit, Trial], Trial]
+    correct: Callable[[Problem, Subproblem, TrialStep, Merit, Trial], Trial]
     aim: float  # the ratio below which a further correction is worth its cost
 
 
@@ -58,15 +58,8 @@ def correct_trial(
     for _ in range(MOST_CORRECTIONS):
         if not len(members := indices(wanted)):
             break
-        parts, last = (
-            (
-                subproblem,
-                Course(step.vector, step.active, step.fraction, step.normal.consistent),
-                merit,
-                trial,
-            ),
-            trial.ratio,
-        )
+        taken = TrialStep(step.vector, step.active, step.fraction, step.normal.consistent)
+        parts, last = (subproblem, taken, merit, trial), trial.ratio
         if len(members) == len(wanted):
             trial = corrector.correct(problem, *parts)
         else:
@@ -96,18 +89,18 @@ def _review(
 
 
 def _correct_once(
-    problem: Problem, subproblem: Subproblem, course: Course, merit: Merit, trial: Trial
+    problem: Problem, subproblem: Subproblem, taken: TrialStep, merit: Merit, trial: Trial
 ) -> Trial:
     """Solve the subproblem again, with the rows moved by the error that their linearisation made at x + s.
 
     That is (4.38) with the cross term kept, as in the step itself.
     """
     model = subproblem.model
-    moved = _shift_rows(model, trial, course.fraction)
-    shifted = subproblem._replace(model=moved, penalty=merit.penalty, guess=course.active)
+    moved = _shift_rows(model, trial, taken.fraction)
+    shifted = subproblem._replace(model=moved, penalty=merit.penalty, guess=taken.active)
     # A step that met the rows, and is so far off that the moved ones cannot be met, is too long to be mended.
-    step = complete_step(shifted, try_whole_step(shifted), spared=course.consistent)
-    vector, multipliers, usable = _adopt(subproblem, step, course, trial.multipliers)
+    step = complete_step(shifted, try_whole_step(shifted), spared=taken.consistent)
+    vector, multipliers, usable = _adopt(subproblem, step, taken, trial.multipliers)
     return keep_better(evaluate_trial(problem, model, vector, merit, multipliers), trial, usable)
 
 
@@ -124,7 +117,7 @@ def _shift_rows(model: Model, trial: Trial, fraction: Tensor) -> Model:
 
 @fused
 def _adopt(
-    subproblem: Subproblem, step: Step, course: Course, earlier: Multipliers
+    subproblem: Subproblem, step: Step, taken: TrialStep, earlier: Multipliers
 ) -> tuple[Tensor, Multipliers, Tensor]:
     """The corrected QP has felt the rows' curvature, so its multipliers make the better B.
 
@@ -133,8 +126,8 @@ def _adopt(
     model = subproblem.model
     multipliers = model.to_user(step.estimate, step.bound_multipliers)
     sound = step.normal.consistent & ~model.restoring & subproblem.is_unshifted
-    usable = step.normal.consistent | ~course.consistent
-    return step.vector * course.fraction.unsqueeze(1), choose(sound, multipliers, earlier), usable
+    usable = step.normal.consistent | ~taken.consistent
+    return step.vector * taken.fraction.unsqueeze(1), choose(sound, multipliers, earlier), usable
 
 
 @fused

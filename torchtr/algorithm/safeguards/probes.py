@@ -10,9 +10,10 @@ from ...batch import apply, combine, dot, indices, put, take
 from ...batch.directions import perturbation_direction
 from ...batch.sparse import Sparse
 from ...fusion import fused
-from ...problem.base import Problem, Values
+from ...problem.base import Problem
 from ...problem.domain import try_values
 from ...problem.perturbation import perturb
+from ...problem.values import Values
 from ...text.causes import Cause
 from ..paper.model import Model, Multipliers
 

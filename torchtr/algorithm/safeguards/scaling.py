@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...batch import largest
 from ...batch.sparse import Sparse
-from ...problem.base import Values
+from ...problem.values import Values
 from ..hessian.limited_memory import DENSE_VARIABLES
 
 DRIFT = 10.0  # A row is rescaled only once it is off by this factor, since that changes the merit function.

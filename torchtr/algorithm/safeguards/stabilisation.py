@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...batch import apply, combine, largest
 from ...batch.operator import Operator
-from ...problem.base import row_violations
+from ...problem.values import row_violations
 from ...qp import SOLVED, Guess, LowRank, Solver
 from ...qp.soft import SoftProgram
 from ..hessian.limited_memory import LowRankSubproblem

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ...batch import apply, dot, largest
 from ...fusion import fused
-from ...problem.base import Problem, Values
+from ...problem.base import Problem
+from ...problem.bounds import Bounds
 from ...problem.derivatives import Derivatives
 from ...problem.domain import try_values
-from ...problem.variables import Bounds
+from ...problem.values import Values
 from .backtracking import Evaluation
 
 # Within this factor of 1, the trust region finds a variable's scale in a few steps, and the algebra copes.

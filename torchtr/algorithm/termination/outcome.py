@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...batch import choose, combine, largest, put
-from ...problem.base import Values
+from ...problem.values import Values
 from ..paper.model import Model, Multipliers, norm
 from ..paper.step import Step
 

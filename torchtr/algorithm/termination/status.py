@@ -40,9 +40,8 @@ class Limits(NamedTuple):
 def find_limits(
     residuals: Residuals, model: Model, radius: Tensor, idle: Tensor, spent: Tensor, hopeless: Tensor | bool
 ) -> Limits:
-    collapsed = radius < (COLLAPSED_RADIUS * model.epsilon * largest(model.box.to_model(model.x))).clamp_min_(
-        TINY
-    )
+    least = COLLAPSED_RADIUS * model.epsilon * largest(model.box.to_model(model.x))
+    collapsed = radius < least.clamp_min_(TINY)
     collapsed |= hopeless
     settled = collapsed | spent | (idle >= ACCEPTABLE_ITERATIONS)
     diverged = (model.box.extent > DIVERGENCE) | (residuals.point.loss < -(DIVERGENCE**2))

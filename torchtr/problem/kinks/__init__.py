@@ -51,10 +51,8 @@ class Smoothing:
             return nullcontext()
         if members is None:
             members = torch.arange(self._variables.size, device=self._variables.device)
-        own, level = (
-            members if place is None else members[place, None],
-            torch._C._functorch.maybe_current_level(),
-        )
+        own = members if place is None else members[place, None]
+        level = torch._C._functorch.maybe_current_level()
 
         def locate(name: str, z: Tensor, outermost: int) -> int | None:
             if place is not None or not self._variables.batched:

@@ -1,11 +1,11 @@
 """What an autograd graph shows of kinks. However they were spelled, they leave the same few nodes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..graph import nodes
+from ..graph import find_after, list_inputs, map_users, name_operation, nodes, select_leaves
 
 ACTIVATIONS = {
     "Relu", "LeakyRelu", "PreluKernel", "Hardtanh", "Hardsigmoid", "Hardswish", "Threshold", "Softshrink",
@@ -18,10 +18,8 @@ KINKS = ACTIVATIONS | {
     "MultiMarginLoss", "MultilabelMarginLoss",
 }  # fmt: skip
 IN_PLACE_ON_A_VIEW = "torch::autograd::CopySlices"  # It hides which operation that was.
-SUMS, SQUARES = (
-    {"Sum", "Mean", "Add", "View", "UnsafeView", "Squeeze"},
-    {"Pow", "Mul", "Div", "Dot", "Bmm", "MseLoss"},
-)
+SUMS = {"Sum", "Mean", "Add", "View", "UnsafeView", "Squeeze"}
+SQUARES = {"Pow", "Mul", "Div", "Dot", "Bmm", "MseLoss"}
 NUMBER = "a constant"
 BRANCHES = {"Where", "Sign", "Sgn", "MaskedFill", "Copysign"}
 SPECTRA = {"LinalgEigh", "LinalgEig", "LinalgSvd"}
@@ -52,19 +50,15 @@ def profile_kinks(outputs: Sequence[Tensor], variables: Sequence[Tensor]) -> Kin
         has_kinks,
         # Python's sum begins by adding zero, and the graph does not say which number was added.
         IN_PLACE_ON_A_VIEW in names or any(terms <= SQUARES | {NUMBER} for terms in roots),
-        has_kinks and _has_activations(named, set(map(id, variables))),
+        has_kinks and _has_activations(named, variables),
         not names.isdisjoint(BRANCHES),
         not names.isdisjoint(SPECTRA),
     )
 
 
 def _name(node: Any) -> str:
-    name = node.name().partition("Backward")[0]
+    name = name_operation(node)
     return "SmoothElu" if name == "Elu" and node._saved_alpha == 1 else name
-
-
-def _list_inputs(node: Any) -> list[Any]:
-    return [earlier for earlier, _ in node.next_functions]
 
 
 def _is_root(node: Any) -> bool:
@@ -73,38 +67,26 @@ def _is_root(node: Any) -> bool:
 
 def _list_terms(node: Any) -> set[str]:
     """The kinds of the terms that its input is a sum of."""
-    terms, waiting, seen = set(), _list_inputs(node), set()
+    terms, waiting, seen = set(), list_inputs(node), set()
     while waiting:
         if (term := waiting.pop()) is None or _name(term) not in SUMS:
             terms.add(NUMBER if term is None else _name(term))
         elif term not in seen:
             seen.add(term)
-            waiting += _list_inputs(term)
+            waiting += list_inputs(term)
     return terms
 
 
-def _has_activations(named: dict[Any, str], variables: set[int]) -> bool:
+def _has_activations(named: dict[Any, str], variables: Sequence[Tensor]) -> bool:
     """Whether a product has passed through a kink, and is then multiplied by some of the `variables`."""
-    later: dict[Any, list[Any]] = {node: [] for node in named}
-    for node in named:
-        for earlier in filter(None, _list_inputs(node)):
-            later[earlier].append(node)
-
-    def find_after(sources: Iterable[Any]) -> set[Any]:
-        found, waiting = set[Any](), list(sources)
-        while waiting:
-            fresh = set(later[waiting.pop()]) - found
-            found |= fresh
-            waiting += fresh
-        return found
-
+    users = map_users(named)
     products = [node for node, name in named.items() if name in PRODUCTS]
-    activations = [node for node in find_after(products) if named[node] in ACTIVATIONS]
-    hidden = find_after(activations).union(activations)
-    leaves = [node for node in named if id(getattr(node, "variable", None)) in variables]
-    trained = find_after(leaves).union(leaves)
+    activations = [node for node in find_after(products, users) if named[node] in ACTIVATIONS]
+    hidden = find_after(activations, users).union(activations)
+    leaves = select_leaves(named, variables)
+    trained = find_after(leaves, users).union(leaves)
     for node in products:
-        operands = [_list_inputs(node)[place] for place in PRODUCTS[named[node]]]
+        operands = [list_inputs(node)[place] for place in PRODUCTS[named[node]]]
         if trained.issuperset(operands) and sum(operand in hidden for operand in operands) == 1:
             return True
     return False

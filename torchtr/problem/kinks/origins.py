@@ -11,10 +11,8 @@ from .spellings import gather_last
 # An envelope dips below zero, where these are undefined or turn round. At zero they have no kink that it
 # could help with: a higher power has none, and the others have no finite slope.
 POWERS = {"pow", "square", "sqrt", "log", "log2", "log10"}
-RECIPROCALS, DIVISIONS = (
-    {"rsqrt", "reciprocal", "rdiv", "rtruediv"},
-    {"div", "divide", "true_divide", "truediv"},
-)
+RECIPROCALS = {"rsqrt", "reciprocal", "rdiv", "rtruediv"}
+DIVISIONS = {"div", "divide", "true_divide", "truediv"}
 MULTIPLICATIONS, INNER_PRODUCTS = {"mul", "multiply", "rmul"}, {"matmul", "dot", "inner"}
 COMPARISONS = {"lt", "le", "gt", "ge"}
 VIEWS = {"unsqueeze", "squeeze", "view", "reshape", "flatten", "expand", "expand_as", "getitem"}

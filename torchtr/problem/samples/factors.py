@@ -79,9 +79,8 @@ def place_samples(owners: Tensor, m: int) -> Tensor:
     if m * most > MOST_PADDING * max(served, m):
         raise MemoryError("a few rows have most of the samples")
     rows, places = rows[:served], owners.new_full((m, most), len(owners))
-    places[rows, torch.arange(served, device=rows.device) - (counts.cumsum(0) - counts)[rows]] = samples[
-        :served
-    ]
+    turns = torch.arange(served, device=rows.device) - (counts.cumsum(0) - counts)[rows]
+    places[rows, turns] = samples[:served]
     return places
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from ..graph import walk
+from ..graph import list_inputs, walk
 
 # For each product: the place and the saved name of the samples' operand, and the place of the weight.
 PRODUCTS = {
@@ -62,7 +62,7 @@ def find_uses(outputs: Sequence[Tensor], leaves: Sequence[Tensor]) -> list[Use]:
     """A tensor is shared if it is one of the `leaves`, or comes from shared ones with no samples added."""
     wanted, shared, uses = set(map(id, leaves)), set(), list[Use]()
     for node in _sort_nodes([output.grad_fn for output in outputs]):
-        operands = [source for source, _ in node.next_functions]
+        operands = list_inputs(node)
         if not (places := [place for place, source in enumerate(operands) if source in shared]):
             if not operands and id(getattr(node, "variable", None)) in wanted:
                 shared.add(node)

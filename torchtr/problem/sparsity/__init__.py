@@ -17,10 +17,11 @@ from ...batch.directions import perturbation_direction
 from ...batch.sparse import Pattern, Sparse
 from ...batch.transfer import HOST, move
 from ..derivatives import LINEARITY_TOLERANCE, Derivatives, Differentiator, Tape
+from ..modes import enable_passes
 from .colouring import Entries, build_structure
 from .compression import Compression
 from .detection import TooDense, find_entries
-from .products import Products, enable_passes
+from .products import Products
 
 ROUNDINGS = 100  # The check allows so many rounding errors of a row's terms,
 NOISE_MARGIN = 10  # or this many times a mismatch for which no entry was to be found.

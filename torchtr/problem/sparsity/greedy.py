@@ -15,9 +15,8 @@ def colour_greedily(
     for column in range(count):
         for row in rows[column_starts[column] : column_starts[column + 1]]:
             for other in columns[row_starts[row] : row_starts[row + 1]]:
-                barred_for[colours[other]] = (
-                    column  # The columns still to come write to the spare last place.
-                )
+                # The columns still to come write to the spare last place.
+                barred_for[colours[other]] = column
         colour = 0
         while barred_for[colour] == column:
             colour += 1

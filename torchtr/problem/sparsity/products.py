@@ -1,7 +1,6 @@
 """Products with the Hessian stacked on the Jacobian, [H; J], from the graph of one evaluation."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,12 +8,6 @@ from torch import Tensor
 from ..derivatives import Differentiator, Gradients, Tape
 
 Product = Callable[[Tensor], Tensor]  # from one vector for all members to (members, length)
-
-
-@contextmanager
-def enable_passes() -> Iterator[None]:
-    with torch.enable_grad(), torch._C._DisableAutocast():
-        yield
 
 
 class Products:

@@ -4,10 +4,11 @@ from torch import Tensor
 
 from ..base import Problem
 from ..domain import try_values
+from ..modes import enable_passes
 from ..perturbation import probe
 from . import Sparsity, draw_weights
 from .detection import TooDense, looks_dense
-from .products import Products, enable_passes
+from .products import Products
 
 
 def search_sparsity(

@@ -33,23 +33,17 @@ def _solve_all(given: Any, address: int, start: int, stop: int) -> None:
     """From the fields of a Program and a Guess to a Solution's."""
     n, m, stride = given[0], given[1], given[2]
     hessian, gradient, rows = _view(given[4], n), _view(given[5], n), _view(given[6], n)
-    row_lower, row_upper, lower, upper = (
-        _view(given[7], m),
-        _view(given[8], m),
-        _view(given[9], n),
-        _view(given[10], n),
-    )
+    row_lower = _view(given[7], m)
+    row_upper = _view(given[8], m)
+    lower = _view(given[9], n)
+    upper = _view(given[10], n)
     rounding, row_guess, bound_guess = point(given[11], np.float64), _view(given[12], m), _view(given[13], n)
     step, multipliers, bound_multipliers = _view(given[14], n), _view(given[15], m), _view(given[16], n)
-    outcome, room, long = (
-        point(given[17], np.int64),
-        _view(address, stride),
-        stride + m + (-m) % memory.LANES,
-    )
-    vectors, integers = (
-        as_matrix(room[4 * n + m], long),
-        point(address + 8 * ((4 * n + m) * stride + 10 * long), np.int64),
-    )
+    outcome = point(given[17], np.int64)
+    room = _view(address, stride)
+    long = stride + m + (-m) % memory.LANES
+    vectors = as_matrix(room[4 * n + m], long)
+    integers = point(address + 8 * ((4 * n + m) * stride + 10 * long), np.int64)
     fill(point(address, np.float64), 0.0, given[3])  # Stale bits may be denormal, which is slow.
     for b in range(start, stop):
         qp = Member(
@@ -86,12 +80,10 @@ def _solve_all(given: Any, address: int, start: int, stop: int) -> None:
 def _convexify_all(given: Any, address: int, start: int, stop: int) -> None:
     """From the fields of an Indefinite to a Definite's, and whether a new matrix was written."""
     n, m, stride = given[0], given[1], given[2]
-    hessians, floor, shapes, rows = (
-        _view(given[4], n),
-        _view(given[5], n),
-        _view(given[6], n),
-        _view(given[7], n),
-    )
+    hessians = _view(given[4], n)
+    floor = _view(given[5], n)
+    shapes = _view(given[6], n)
+    rows = _view(given[7], n)
     active_rows, active_bounds = point(given[8], np.int8), point(given[9], np.int8)
     made, unchanged, weights = _view(given[10], n), point(given[11], np.int8), _view(given[12], m)
     shifts, written, matrix = point(given[13], np.float64), point(given[14], np.int8), _view(address, stride)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ...batch.operator import Operator
 from ..program import FAILED, SOLVED, Guess, LowRank, Solution, times
-from .descent import Descent, search_line
+from .descent import Descent
 from .gram import Gram
 from .inverse import Inverse
+from .line_search import search_line
 
 # Each face of the bounds takes a new Gram matrix. If these do not find the right one, the next iteration of
 # the caller goes on from the last.
@@ -78,9 +79,8 @@ class SoftProgram:
         change = self._rows.times(step)
         length = min(search_line(slope, curvature, (0 * change, change, low, high), self._penalty), 1.0)
         excess = length * change - (length * change).clamp(low, high)
-        return length * (slope + 0.5 * length * curvature) + 0.5 * self._penalty * float(
-            excess @ excess
-        ), length * step
+        value = length * (slope + 0.5 * length * curvature) + 0.5 * self._penalty * float(excess @ excess)
+        return value, length * step
 
     def _times_hessian(self, vector: Tensor) -> Tensor:
         return times(self._hessian, vector.unsqueeze(0))[0]

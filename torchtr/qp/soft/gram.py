@@ -62,9 +62,8 @@ class Gram:
 
     def _merge_copies(self, equalities: Tensor, like: Tensor) -> Tensor:
         """One of each set of equal rows, such as the two triangles of WWᵀ have. It then weighs for all."""
-        keys = (self._rows.times(torch.arange(len(like)).to(like).square_().sin_()) + self._rows.lengths)[
-            equalities
-        ]
+        generic = torch.arange(len(like)).to(like).square_().sin_()
+        keys = (self._rows.times(generic) + self._rows.lengths)[equalities]
         keys, order = keys.sort()
         is_first = keys.diff(prepend=keys[:1] - torch.inf) > SAME_ROW * self._rows.lengths[equalities[order]]
         self._equalities, self._copies = equalities[order], is_first.cumsum(0) - 1
@@ -78,10 +77,8 @@ class Gram:
             return False
         if not len(new):
             return True
-        self._members, self._sides = (
-            torch.cat([self._members, new]),
-            torch.cat([self._sides, sides[inequalities]]),
-        )
+        self._members = torch.cat([self._members, new])
+        self._sides = torch.cat([self._sides, sides[inequalities]])
         parts = self._inverse.split(select(new), self._rows.columns)
         self._parts = tuple(map(torch.cat, zip(self._parts, parts, strict=True))) if known else parts
         rows, left, right = self._parts

@@ -38,10 +38,8 @@ class Inverse:
             normals = span.new_zeros(len(span), len(pinned)).masked_scatter_(pinned, span)
             moves = self(normals)
             root = torch.linalg.cholesky_ex(normals @ moves.T).L
-            self._pins, self._free = (
-                torch.linalg.solve_triangular(root, moves, upper=False) * ~pinned,
-                ~pinned,
-            )
+            self._pins = torch.linalg.solve_triangular(root, moves, upper=False) * ~pinned
+            self._free = ~pinned
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """Hv, for a vector or for each row of a matrix."""

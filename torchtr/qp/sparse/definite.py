@@ -30,9 +30,8 @@ def find_change(
     share = 0.0
     if not restrict(heaviest, 0.0).is_convex():
         share = _find_shift(partial(restrict, heaviest), REGULARISATION / needs.max(), 1.0)
-    return next(
-        (weight for weight in lighter if restrict(weight, share).is_convex()), heaviest
-    ), share * needs
+    weight = next((weight for weight in lighter if restrict(weight, share).is_convex()), heaviest)
+    return weight, share * needs
 
 
 def find_flattest(system: System, fixed: np.ndarray, metric: np.ndarray, start: np.ndarray) -> np.ndarray:

@@ -9,9 +9,8 @@ import numpy as np
 from ...batch.compilation import compile_function
 from ...batch.sparse import Pattern
 
-DENSE_DEGREE = (
-    10  # times √size. As in AMD, such rows come last, where they spare the ordering most of its time.
-)
+# Rows with more entries than this times √size come last, as in AMD. It saves the ordering much time.
+DENSE_DEGREE = 10
 
 
 def measure_fill(hessian: Pattern, rows: Pattern, most_entries: int) -> tuple[float, float]:

@@ -14,10 +14,8 @@ from ..program import LowRank
 def lift_patterns(rows: Pattern, rank: int) -> tuple[Pattern, Pattern]:
     from scipy import sparse
 
-    full, identity = (
-        sparse.csr_array(np.ones((rank, rows.shape[1]), bool)),
-        sparse.eye_array(rank, dtype=bool),
-    )
+    full = sparse.csr_array(np.ones((rank, rows.shape[1]), bool))
+    identity = sparse.eye_array(rank, dtype=bool)
     extended = Pattern(
         sparse.block_array([[rows.structure, None], [full, identity]], format="csr").sorted_indices()
     )

@@ -27,11 +27,9 @@ def solve_with_pivots(member: Member) -> tuple[Point, bool]:
     gaps = np.where(is_limited, signs * (limits - values), 1.0)
     duals, unknowns = FIRST_GAP * is_limited / gaps, values * ~is_row
     kept = np.where(is_row, is_fixed | is_limited.any(0) | (weights > 0), ~is_fixed)
-    has_slack, times, count = (
-        is_row & kept & ~is_fixed,
-        system.structure.multiply(system.entries),
-        is_limited.sum(),
-    )
+    has_slack = is_row & kept & ~is_fixed
+    times = system.structure.multiply(system.entries)
+    count = is_limited.sum()
     best = np.inf, Point(values, 0 * values, member.choose_sides(0 * values))
     for _ in range(MOST_ITERATIONS):
         image, pull, gap = times(unknowns), (signs * duals).sum(0), (gaps * duals).sum()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ....batch import TINY, apply, combine, dot, largest
 from ....batch.sparse import Sparse
-from ....problem.base import row_violations
+from ....problem.values import row_violations
 from ....qp import SOLVED, Effort, Guess, Quadratic
 from ...paper.model import Model, norm
 from ...paper.normal import CONSISTENT, NORMAL_FRACTION, NormalProgress, NormalStep
@@ -83,9 +83,7 @@ def _measure_residuals(model: Model) -> Tensor:
 
 def _measure_slope(model: Model) -> Tensor:
     """Of the violation, along the variables that no bound stops."""
-    box, descent = (
-        model.box,
-        combine(_measure_residuals(model), model.jacobian) / model.violation.clamp_min(TINY),
-    )
+    box = model.box
+    descent = combine(_measure_residuals(model), model.jacobian) / model.violation.clamp_min(TINY)
     is_stopped = torch.where(descent > 0, box.upper, box.lower) == 0
     return largest(descent.masked_fill(is_stopped, 0.0) * box.magnitude)

@@ -12,35 +12,32 @@ from ....problem.base import Problem
 from ....qp import Effort, Guess
 from ...paper.acceptance import GOOD_RATIO, Merit, Trial, evaluate_trial
 from ...paper.subproblem import Subproblem
-from ..correction import Corrector, Course, keep_better
+from ..correction import Corrector, TrialStep, keep_better
 from .quadratics import by_member, make_diagonal, prepare
 
 SOFTNESS = 1e-10  # Rows that contradict each other must still give a step.
 
 
 def _project_trial(
-    problem: Problem, subproblem: Subproblem, course: Course, merit: Merit, trial: Trial
+    problem: Problem, subproblem: Subproblem, taken: TrialStep, merit: Merit, trial: Trial
 ) -> Trial:
     model = subproblem.model
-    step = _correct_step(subproblem, course, trial)
+    step = _correct_step(subproblem, taken, trial)
     return keep_better(evaluate_trial(problem, model, step, merit, trial.multipliers), trial, model.finite)
 
 
 @by_member
-def _correct_step(subproblem: Subproblem, course: Course, trial: Trial) -> Tensor:
+def _correct_step(subproblem: Subproblem, taken: TrialStep, trial: Trial) -> Tensor:
     """The active rows go back to their predictions, and no other is to be more violated than predicted."""
-    model, box, change = (
-        subproblem.model,
-        subproblem.model.box,
-        apply(subproblem.model.jacobian, course.vector),
-    )
+    model, box = subproblem.model, subproblem.model.box
+    change = apply(model.jacobian, taken.vector)
     low, high = trial.values.low / model.row_scale, trial.values.high / model.row_scale
-    error = torch.where(model.low.isfinite(), low - model.low, high - model.high) + change
-    is_active = (model.low == model.high) | (course.active.multipliers != 0)
+    error = -model.measure_row_error(taken.vector, trial.values)
+    is_active = (model.low == model.high) | (taken.active.multipliers != 0)
     low = error.where(is_active, low - (model.low - change).clamp_min(0.0))
     high = error.where(is_active, high - (model.high - change).clamp_max(0.0))
-    is_free = (course.vector != box.lower) & (course.vector != box.upper)
-    step, half_width = (trial.x - model.x).where(is_free, course.vector), subproblem.radius * box.shape
+    is_free = (taken.vector != box.lower) & (taken.vector != box.upper)
+    step, half_width = (trial.x - model.x).where(is_free, taken.vector), subproblem.radius * box.shape
     program = subproblem.build_program(subproblem.radius)._replace(
         gradient=torch.zeros_like(step),
         row_lower=low,

@@ -11,8 +11,9 @@ from ....batch.sparse import Sparse
 from ....problem.base import Problem
 from ....problem.domain import try_values
 from ...paper.subproblem import Subproblem
+from ..flat_directions import PROBE_RADII, is_lower
 from ..probes import Site
-from ..saddles import PROBE_RADII, find_stale, find_strongly_active, is_lower, measure_flatness
+from ..saddles import find_stale, find_strongly_active, measure_flatness
 from .quadratics import by_member, prepare
 
 # Of the first direction. The rest is −∇L, which points on down from a point of inflection.
@@ -31,10 +32,8 @@ def find_downhill(
         hessian = problem.derivatives(model.x, model.members, weights)[1].hessian
     if not isinstance(hessian, Sparse):
         return none, model.finite, spent
-    quadratic, held = (
-        prepare(subproblem, hessian),
-        find_strongly_active(model, site.multipliers, loss_scale)[0],
-    )
+    quadratic = prepare(subproblem, hessian)
+    held = find_strongly_active(model, site.multipliers, loss_scale)[0]
     # A step that moves every variable gathers the curvature of them all.
     enough = measure_flatness(box, loss_scale, tolerance)[1] / (box.extent.square() * model.x.shape[1])
     if quadratic.is_convex(held, shift=-float(enough)):

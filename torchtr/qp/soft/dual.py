@@ -1,0 +1,66 @@
+"""Solves for the multipliers by conjugate gradients, where the rows are too many for a Gram matrix."""
+
+import torch
+from torch import Tensor
+
+from ...batch.operator import Operator
+from .inverse import Inverse
+
+MOST_PRODUCTS, EXCHANGES = 200, 8
+ACCURATE = 1e-2  # of dᵀBd: a smaller bound on the step's error in B's norm ends a search
+# After so many products, the squared residual must have fallen at this rate with each.
+PATIENCE, SLOWEST_RATE = 25, 0.9
+
+
+class DualGradients:
+    """For the variables that are `free`."""
+
+    def __init__(self, rows: Operator, inverse: Inverse, free: Tensor, penalty: float) -> None:
+        self._rows, self._inverse, self._free, self._penalty = rows, inverse, free, penalty
+
+    def solve(
+        self, gradient: Tensor, low: Tensor, high: Tensor, guess: Tensor
+    ) -> tuple[Tensor, tuple[Tensor, Tensor], bool]:
+        """Conjugate gradients on (AHAᵀ + I/μ)y = r, for the rows that the guess takes as active.
+
+        Unlike the search for the step, this is no harder for a large μ if the rows are independent.
+        Returns y, its step d with Bd, and whether the duality gap shows that they solve the program.
+        """
+        equal, multipliers = low == high, guess
+        sides = guess.sign() * torch.where(guess > 0, high, low).isfinite()
+        for _ in range(EXCHANGES):
+            active = equal | (sides != 0)
+            limits = torch.where(sides > 0, high, low).where(active, 0.0)
+            multipliers, step, curved, values, has_converged = self._balance(
+                gradient, limits, active, multipliers * active
+            )
+            gap = values - values.clamp(low, high) - multipliers / self._penalty
+            stays = (multipliers * sides >= 0) | equal
+            if bool(stays.all()) and self._penalty * float(gap @ gap) <= ACCURATE * float(step @ curved):
+                return multipliers, (step, curved), True
+            if not has_converged:
+                break
+            sides = torch.where(active, sides * stays, gap.sign())
+        return multipliers, (step, curved), False
+
+    def _balance(
+        self, gradient: Tensor, limits: Tensor, active: Tensor, multipliers: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor, bool]:
+        """y, d, Bd and Ad for these active rows, and whether they converged before that became slow."""
+        rows, penalty = self._rows, self._penalty
+        curved = -(gradient + rows.transposed_times(multipliers)) * self._free
+        values = rows.times(step := self._inverse(curved))
+        direction, sizes = torch.zeros_like(limits), list[float]()
+        for count in range(MOST_PRODUCTS):
+            residual = (values - limits - multipliers / penalty) * active
+            sizes.append(float(residual @ residual))
+            has_converged = not penalty * sizes[-1] > ACCURATE * float(step @ curved)
+            if has_converged or (count >= PATIENCE and min(sizes) > sizes[0] * SLOWEST_RATE**count):
+                break
+            direction = residual + sizes[-1] / sizes[max(count - 1, 0)] * direction
+            pull = rows.transposed_times(direction) * self._free
+            change = rows.times(move := self._inverse(pull))
+            length = sizes[-1] / float(direction @ change + direction @ direction / penalty)
+            multipliers, step = multipliers + length * direction, step - length * move
+            curved, values = curved - length * pull, values - length * change
+        return multipliers, step, curved, values, has_converged
