@@ -8,6 +8,9 @@ CORE_TESTS := tests/qp/test_solver.py tests/test_functional.py tests/test_table1
 # The simulator is slow, so CI leaves out the long runs that keep a single problem on the device.
 QUICK := not low_rank and not (qpth and (test_hard_problems or test_faults or test_derivatives))
 DEVICE ?= cuda
+# Compiling all of torch takes most of an install's time, so Python is left to compile and keep what it uses.
+INSTALL := $(BIN)/pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test gpu test-numpy2 lint benchmarks-environment
 
@@ -39,8 +42,8 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet "$(TORCH)" --editable ".[$*]"
+	$(INSTALL) "$(TORCH)" --editable ".[$*]"
 	touch $@
 
 .venv/numpy2: | $(BIN)/python
-	$(BIN)/pip install --quiet --no-deps --target $@ "numpy>=2,<2.5"
+	$(INSTALL) --no-deps --target $@ "numpy>=2,<2.5"

@@ -368,3 +368,15 @@ def test_costly_factors_are_left_to_limited_memory(sparse_solves):
     result = minimize(lambda x: x[ends].diff(dim=0).square().sum() + (x - target).square().sum(), zeros(2000))
     assert result.success and not sparse_solves
     assert minimize(lambda x: x.diff().square().sum() + (x - target).square().sum(), zeros(2000)).success
+
+
+def test_a_batch_changes_its_rules_after_a_member_has_finished():
+    x, goals = (0.1 + zeros(2, 510)).requires_grad_(), torch.tensor([[0.1001], [30.0]], dtype=DOUBLE)
+
+    def constraints():
+        return le(SquareInNumPy.apply(x) if x[1, 0] > 8 else x**2, 100)
+
+    optimizer = TRNLP([x], constraints, batched=True, hessian="lbfgs", radius=1e-3)
+    result = optimizer.solve(lambda: (x - goals).square().sum(1))
+    assert result.success.all()
+    assert_near(x, [[0.1001], [10.0]])

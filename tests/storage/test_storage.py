@@ -24,7 +24,7 @@ from torchtr import TRNLP, Result, Status, eq, le, minimize
 from torchtr.storage import schema, store
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-RELEASED = [1]
+RELEASED = [1, 2]
 
 
 def through_a_file(content):
@@ -102,10 +102,9 @@ def leaves(nested, prefix=""):
         yield from leaves(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
 
 
-@pytest.mark.parametrize("version", RELEASED)
 @pytest.mark.parametrize("kind", runs.KINDS)
-def test_every_kind_of_released_state_opens_whole_and_goes_on(version, kind):
-    stored = torch.load(FIXTURES / f"runs_{version}.pt", weights_only=True)[kind]
+def test_every_kind_of_state_in_the_first_format_opens_whole_and_goes_on(kind):
+    stored = torch.load(FIXTURES / "runs_1.pt", weights_only=True)[kind]
     run = runs.Run(**runs.KINDS[kind])
     run.load(stored)
     old, new = stored["state"]["trnlp"], run.optimizer.state_dict()["param_groups"][0]["trnlp"][0]
@@ -118,6 +117,26 @@ def test_every_kind_of_released_state_opens_whole_and_goes_on(version, kind):
     run.steps(range(runs.PAUSE, runs.PAUSE + 2))
     assert bool((torch.as_tensor(run.optimizer.result.iterations) > runs.PAUSE).any())
     assert torch.as_tensor(run.optimizer.solve(lambda: runs.loss(run.x)).success).all()
+
+
+@pytest.mark.parametrize("kind", runs.KINDS | runs.SINCE_SECOND)
+def test_every_kind_of_state_in_the_second_format_opens_whole_and_goes_on(kind):
+    stored = torch.load(FIXTURES / "runs_2.pt", weights_only=True)[kind]
+    run = runs.Run(**(runs.KINDS | runs.SINCE_SECOND)[kind])
+    run.load(stored)
+    old, new = (
+        state["param_groups"][0]["trnlp"][0] for state in (stored["state"], run.optimizer.state_dict())
+    )
+    assert (old["training"] is not None) == (kind == "minibatch")
+    assert bool(old["rounds"] and old["rounds"]["envelopes"]) == (kind == "kinks")
+    assert old["stabilised"] == (kind == "stabilised")
+    again = dict(leaves(new))
+    for key, value in leaves(old):
+        if all(isinstance(leaf, torch.Tensor) for leaf in tree_leaves(value)):
+            torch.testing.assert_close(again[key], value, rtol=0, atol=0, equal_nan=True)
+        else:
+            assert again[key] == value
+    assert torch.as_tensor(run.optimizer.solve(run.loss).success).all()
 
 
 @pytest.mark.parametrize("version", RELEASED)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import torch
@@ -128,9 +128,9 @@ class Run:
             self.settings = revise_sparse_settings(self.problem, old, self._options, self.running)
         if self.settings is not old:
             self._most = min(self._most, self.settings.placement.chunk)
-            self.running = self._sort(
-                [adapt_state(chunk, old, self.settings) for chunk in self.running]
-            ).running
+            adapt = partial(adapt_state, old=old, new=self.settings)
+            self.finished = list(map(adapt, self.finished))  # All members' memories must have one shape.
+            self.running = self._sort(list(map(adapt, self.running))).running
 
     def _leave_device(self) -> None:
         """Take the running members to the host, once they are too few to be worth a device's launches."""

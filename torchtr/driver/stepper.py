@@ -280,15 +280,13 @@ class Stepper:
         variables = self.problem.variables
         check_layout(stored["layout"], variables.layout, "the state_dict")
         self.solver.solves, self.solver.rescues = stored["qp_counts"]
-        if stored["state"] is None:
-            return
-        if self.options.hessian not in ("auto", stored["hessian"]):
-            raise ValueError(
-                f"the state_dict holds the curvature of hessian={stored['hessian']!r}, but this optimizer "
-                f"has hessian={self.options.hessian!r}; build it with the stored one"
-            )
-        self.state = load(State, schema.STATE, stored["state"], variables.device)
-        self.rounds.restore(stored["rounds"])
-        self.rows, self._is_loaded = Rows.restore(stored, variables.batched), True
+        if stored["state"] is not None:
+            if self.options.hessian not in ("auto", stored["hessian"]):
+                raise ValueError(
+                    f"the state_dict holds the curvature of hessian={stored['hessian']!r}, but this "
+                    f"optimizer has hessian={self.options.hessian!r}; build it with the stored one"
+                )
+            self.state, self._is_loaded = load(State, schema.STATE, stored["state"], variables.device), True
+            self.rounds.restore(stored["rounds"])
+        self.rows, self.skipped = Rows.restore(stored, variables.batched), stored["passed_over"]
         self.hessian, self.stabilised = stored["hessian"], stored["stabilised"]
-        self.skipped = stored["passed_over"]
