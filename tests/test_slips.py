@@ -2,12 +2,13 @@
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import pytest
 import torch
 
 from tests.common import assert_near, variable
-from torchtr import TRNLP, Status, eq, le, minimize
+from torchtr import TRNLP, Status, eq, ge, le, minimize
 
 
 def distance(x):
@@ -55,15 +56,33 @@ def test_a_closure_that_takes_an_argument():
         TRNLP([x]).step(lambda: distance())
 
 
-@pytest.mark.parametrize("minibatch", [None, True])
-def test_a_forward_pass_outside_the_closure(minibatch):
+def test_a_forward_pass_outside_the_closure():
     x = variable([0.0, 2.0])
     early = distance(x.tanh())
     with pytest.raises(ValueError, match="the loss was computed outside the closure"):
-        TRNLP([x], minibatch=minibatch).step(lambda: early)
+        TRNLP([x]).step(lambda: early)
     with pytest.raises(ValueError, match='constraint "cap" was computed outside'):
-        TRNLP([x], minibatch=minibatch).step(lambda: (distance(x), {"cap": le(early, 1)}))
+        TRNLP([x]).step(lambda: (distance(x), {"cap": le(early, 1)}))
+    part = x * x  # Its graph holds x itself, so autograd is the first to object.
+    with pytest.raises(RuntimeError, match="move the forward pass into the closure"):
+        TRNLP([x]).step(lambda: distance(part))
     assert_near(x, [0, 2], 0.0)
+
+
+def test_a_cached_forward_pass_is_no_slip():
+    x = variable([0.0, 2.0])
+    forward = cache(lambda *point: (distance(x), x.sum()))
+    forward(*x.tolist())
+    optimizer = TRNLP([x], lambda: le(forward(*x.tolist())[1], 1))
+    assert optimizer.solve(lambda: forward(*x.tolist())[0]).success
+    assert_near(x, [0.5, 0.5])
+
+
+def test_a_result_from_outside_is_no_slip_if_bounds_fix_its_parameter():
+    x, fixed = variable([0.0, 2.0]), variable([0.5])
+    limit, groups = 2 * fixed, [{"params": [x]}, {"params": [fixed], "lower": 0.5, "upper": 0.5}]
+    assert TRNLP(groups, lambda: ge(limit, x.sum())).solve(lambda: distance(x)).success
+    assert_near(x, [0.5, 0.5])
 
 
 def test_a_view_from_outside_and_a_forward_pass_in_another_thread_are_no_slips():

@@ -248,6 +248,7 @@ REFUSALS = {
     "options": (lambda: fit(max_iter=10 + place()[0]), "option `max_iter`: rank 0 has 10"),
     "unbatched": (lambda: minimize(torch.sum, [0.0], process_group=place()[2]), "use TRNLP"),
     "other args": (lambda: project(5, DATA[place()[0] :][:5]), "different `args`"),
+    "other bounds": (lambda: project(5, lower=-9.0 - place()[0]), "different `args` or bounds"),
     "other size": (lambda: project(5 + place()[0]), "batch size"),
     "loss raises": (lambda: project(5, loss=failing_loss), "no data"),
     "bad loss": (lambda: project(5, loss=3 if is_last() else torch.dot), "must be a function"),

@@ -205,7 +205,7 @@ class Product(torch.autograd.Function):
         return seed * b * b, 2 * seed * a * b
 
 
-class Once(Product):
+class BackwardOnce(Product):
     backward = staticmethod(torch.autograd.function.once_differentiable(Product.backward))
 
 
@@ -233,7 +233,7 @@ def test_a_custom_function_with_second_derivatives_works():
     assert_close(grad(through(Product, data).x, data)[0], tensor(-3))
 
 
-@pytest.mark.parametrize("function", [Once, InNumPy, Reusing])
+@pytest.mark.parametrize("function", [BackwardOnce, InNumPy, Reusing])
 def test_missing_second_derivatives_are_refused_but_the_loss_needs_none(function):
     data = live(3)
     with pytest.raises(RuntimeError, match=f"second derivatives.*{function.__name__}"):
@@ -251,7 +251,7 @@ def test_an_operation_without_a_second_derivative_is_refused():
 
 def test_layers_stack_and_data_needs_only_first_derivatives():
     data = live(1.5, 2)
-    second = onto_ball(3 * onto_ball(Once.apply(torch.ones_like(data), data)).x)
+    second = onto_ball(3 * onto_ball(BackwardOnce.apply(torch.ones_like(data), data)).x)
     assert_close(grad(second.x.sum(), data)[0], 2 * data * ball_gradient(data**2), atol=1e-6, rtol=0)
 
 

@@ -57,14 +57,15 @@ class _Interleaved(Partition):
             "dtypes": problem.variables.dtypes,
             "shapes of `args`": [tuple(arg.shape) for arg in data],
         }
-        reports = collectives.gather(facts, (self.watched, [_fingerprint(arg) for arg in data]))
+        compared = [*data, problem.lower, problem.upper]
+        reports = collectives.gather(facts, (self.watched, [_fingerprint(part) for part in compared]))
         self.watched, self._size = any(watched for watched, _ in reports), len(everyone)
         for rank, (_, fingerprints) in enumerate(reports):
             for (value, size), (first, _) in zip(fingerprints, reports[0][1], strict=True):
                 if abs(value - first) > SAME_DATA * size:
                     raise ValueError(
-                        f"ranks 0 and {rank} of the `process_group` have different `args`; give every rank "
-                        "the whole batch, which minimize splits, or drop `process_group`"
+                        f"ranks 0 and {rank} of the `process_group` have different `args` or bounds; give "
+                        "every rank the whole batch, which minimize splits, or drop `process_group`"
                     )
         # A rank with no member of its own repeats the first, so that it knows the shape of a Result.
         rank, ranks = collectives.rank, collectives.size

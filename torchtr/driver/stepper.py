@@ -21,6 +21,7 @@ from ..distributed.shards import build_problem
 from ..options import Options
 from ..problem.bounds import BoundsReader
 from ..problem.rows import Rows
+from ..problem.stale import explain_old_graph
 from ..problem.values import Values
 from ..problem.variables import Variables
 from ..qp import Solver
@@ -157,6 +158,9 @@ class Stepper:
             yield inside, new_bounds
         except LayoutError:
             inside = given
+            raise
+        except RuntimeError as error:
+            explain_old_graph(error)
             raise
         finally:
             problem.end(inside if self.state is None or self.state is before else reported_x(self.state))

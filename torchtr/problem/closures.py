@@ -15,9 +15,9 @@ from .buffers import Buffers, ModuleFinder, find_scripts
 from .calls import call_closures, call_function
 from .derivatives import Tape
 from .errors import is_domain_error
-from .graph import depends_on
 from .randomness import Randomness
 from .rows import gather
+from .stale import FirstResults
 from .variables import Variables
 
 
@@ -37,6 +37,7 @@ class ClosureProblem(Problem):
         self._calls_backward = False
         self._copies_inference_tensors = any(parameter.is_inference() for parameter in self.parameters)
         self._last_x: Tensor | None = None  # a point of all members at which the closure has run
+        self._first_results: FirstResults | None = None  # until a later call has given new ones
 
     @property
     def draws(self) -> bool:
@@ -107,7 +108,7 @@ class ClosureProblem(Problem):
         self.variables.write(x)
         self._buffers.restore(after=True)
         self._randomness.finish()
-        self._closure = self._last_x = None
+        self._closure = self._last_x = self._first_results = None
         self.forget()
         if self._calls_backward:
             self._gradient_check.check_accumulation(self.parameters)
@@ -120,9 +121,12 @@ class ClosureProblem(Problem):
         self._calls += 1
         if self._calls == 1:
             output = self._run_first()
+            self._first_results = FirstResults(output, x)
         else:
             with self._randomness.replay():
                 output = self._run_again()
+            if self._first_results and not self._first_results.check(output, x, self.variables):
+                self._first_results = None
         self._last_x = x
         if output.gradient is not None and not self._calls_backward:
             self._calls_backward = True
@@ -158,21 +162,6 @@ class ClosureProblem(Problem):
         """Refuse one that cannot work with this problem."""
 
     def _run(self) -> Output:
-        """Refuse a result that was computed before the call, as is the habit with Adam."""
-        began = torch.autograd._get_sequence_nr()
-        output = self._run_closures()
-        # Each thread numbers the nodes of its graphs by itself, so only a second call can confirm it.
-        if not self._inspected and (old := _list_older(output, began)):
-            again = _list_older(self._run_closures(), began)
-            for name in old:
-                if old[name] is again.get(name):
-                    raise ValueError(
-                        f"{name} was computed outside the closure, so it cannot follow the parameters to the "
-                        "points that a step tries; move the forward pass into the closure"
-                    )
-        return output
-
-    def _run_closures(self) -> Output:
         """Call the closures with no .grad set, so that any found afterwards is theirs and fresh."""
         assert self._closure is not None
         stale = [parameter.grad for parameter in self.parameters]
@@ -196,20 +185,6 @@ class ClosureProblem(Problem):
 
     def _rows_were_replaced(self, output: Output) -> bool:
         return self._calls == 1 and output.nesting != self.rows.nesting
-
-
-def _list_older(output: Output, number: int) -> dict[str, Tensor]:
-    """The results that came before the operation with this `number`, except views, which stay current."""
-    named = {f'constraint "{name}"': constraint.value for name, constraint in output.constraints.items()}
-    return {
-        name: value
-        for name, value in {"the loss": output.loss, **named}.items()
-        if isinstance(value, Tensor)
-        and value.grad_fn is not None
-        and value.grad_fn._sequence_nr() < number
-        and value._base is None
-        and depends_on(value, output.inputs)
-    }
 
 
 def _has_graph(loss: Any) -> bool:

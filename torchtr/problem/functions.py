@@ -24,8 +24,8 @@ from .variables import Variables
 
 BESIDE = 1e-6  # a relative distance at which the functions seldom take another branch
 MIXED_DTYPES = (
-    "x has the dtype of `x0`, and a list or an array counts as float64; convert your data with .double(), "
-    "or give `x0` as a tensor of their dtype"
+    "x has the dtype of `x0`, and a list or an array counts as float64; give `x0` as a tensor of your "
+    "data's dtype, or convert the data to that of x with .double() or .float()"
 )
 Args = tuple[Any, ...]
 Named = dict[str, Constraint]
