@@ -8,8 +8,9 @@ CORE_TESTS := tests/qp/test_solver.py tests/test_functional.py tests/test_table1
 # The simulator is slow, so CI leaves out the long runs that keep a single problem on the device.
 QUICK := not low_rank and not (qpth and (test_hard_problems or test_faults or test_derivatives))
 DEVICE ?= cuda
-# Compiling all of torch takes most of an install's time, so Python is left to compile and keep what it uses.
-INSTALL := $(BIN)/pip install --quiet --no-compile
+INSTALL = $(BIN)/pip install --quiet $(PIP_FLAGS)
+# Compiling all of torch takes most of an install's time, so the tests compile and keep only what they use.
+.venv/has-test .venv/numpy2: PIP_FLAGS := --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test gpu test-numpy2 lint benchmarks-environment

@@ -5,8 +5,10 @@ For a quick look:  python -m benchmarks.batches --families arm --sizes 10000 --p
 
 import os
 import tempfile
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
+from math import ceil
 from statistics import geometric_mean
 from unittest import mock
 
@@ -21,6 +23,7 @@ from .judge import RULE, Judge, as_low
 HEADLINE = 10_000  # the batch size at which solvers are compared
 THREADS = 2
 CHUNK = 100  # members that a peer gets in one call
+TURNS = 10
 CONVEX = {"convexify_margin": 1e-3, "max_iter_eig": 2000}
 SQP = {
     "sqp-exact": {},
@@ -88,18 +91,6 @@ def scan(name, arguments):
         measured[size] = run, row
         del result
     return measured
-
-
-def compare_doors(name, size, arguments):
-    """Each door in each precision. They take turns, so that a busy machine slows them alike."""
-    double, single = (
-        FAMILIES[name](size, arguments.device, dtype) for dtype in (torch.float64, torch.float32)
-    )
-    ways = {"minimize": double.solve, "TRNLP": double.optimize, "float32": single.solve}
-    rounds = [{way: timed(solve, **dict(arguments.options)) for way, solve in ways.items()} for _ in range(3)]
-    seconds = {way: min(times[way][0] for times in rounds) for way in ways}
-    successes = min(float(result.success.double().mean()) for _, result in rounds[0].values())
-    return seconds["TRNLP"] / seconds["minimize"], seconds["float32"] / seconds["minimize"], successes
 
 
 def with_slsqp(family, differentiate=peers.in_one_pass):
@@ -173,22 +164,46 @@ def best_peer(runs):
     return min(counted, key=lambda name: runs[name].each, default="ipopt")
 
 
+def time_in_turns(name, size, peer, arguments):
+    """The seconds for a member by each door, precision and peer, and the least share that is OPTIMAL.
+
+    They take turns, so that a busy machine slows them alike. In each, the peers get a part of the sample.
+    """
+    double, single = (
+        FAMILIES[name](size, arguments.device, dtype) for dtype in (torch.float64, torch.float32)
+    )
+    ways = {"minimize": double.solve, "TRNLP": double.optimize, "float32": single.solve}
+    options, sample = dict(arguments.options), FAMILIES[name](size)[: arguments.sample]
+    successes = min(float(solve(**options).success.double().mean()) for solve in ways.values())
+    rivals = {rival: chunk_solver(rival, sample) for rival in ("ipopt", peer)}
+    seconds, share = Counter(), ceil(len(sample) / TURNS)
+    with peers.silence():
+        for solve in rivals.values():
+            solve(sample[:2])
+        for first in (firsts := range(0, len(sample), share)):
+            for way, solve in ways.items():
+                seconds[way] += timed(solve, **options)[0] / (len(firsts) * size)
+            for rival, solve in rivals.items():
+                seconds[rival] += solve(sample[first : first + share])[0] / len(sample)
+    return seconds, successes
+
+
 def report_summary(compared, arguments):
     rows, gains, doors, singles = [], [], [], []
     for name, runs in compared.items():
-        ours, peer = runs["torchtr"], best_peer(runs)
-        gains.append(runs["ipopt"].each / ours.each)
-        slower, single, successes = in_fresh_process(compare_doors, name, ours.members, arguments)
-        doors.append(gains[-1] / slower)
-        singles.append(single)
+        peer = best_peer(runs)
+        each, successes = in_fresh_process(time_in_turns, name, runs["torchtr"].members, peer, arguments)
+        gains.append(each["ipopt"] / each["minimize"])
+        doors.append(each["ipopt"] / each["TRNLP"])
+        singles.append(each["float32"] / each["minimize"])
         rows.append(
             {
                 "Family": name,
                 "Throughput / IPOPT": f"{gains[-1]:.1f}",
                 "Fastest peer that counts": peer,
-                "Throughput / that peer": f"{runs[peer].each / ours.each:.2f}",
+                "Throughput / that peer": f"{each[peer] / each['minimize']:.2f}",
                 "TRNLP / IPOPT": f"{doors[-1]:.1f}",
-                "float32's time / float64's": f"{single:.2f}",
+                "float32's time / float64's": f"{singles[-1]:.2f}",
                 "Least OPTIMAL of the three": f"{successes:.1%}",
             }
         )
@@ -196,8 +211,9 @@ def report_summary(compared, arguments):
         f"Geometric means: {geometric_mean(gains):.1f} times one IPOPT process through `minimize`, "
         f"{geometric_mean(doors):.1f} through `TRNLP`, and {geometric_mean(singles):.2f} for float32.\n"
         f"A peer counts if it solves 99% of what IPOPT does. CasADi's SQP runs on {THREADS} threads.\n"
-        f"Peers are timed on the first {arguments.sample:,} members, or those begun within "
-        f"{arguments.seconds:g} s; qpth on a CPU on one batch of {CHUNK}."
+        f"Here the solvers take {TURNS} turns, and the peers solve the first {arguments.sample:,} members.\n"
+        f"In the tables above each runs by itself, a peer on those begun within {arguments.seconds:g} s, "
+        f"and qpth on a CPU on one batch of {CHUNK}."
     )
     table("Summary", rows, note)
 

@@ -60,7 +60,7 @@ def full_batch(task, **options):
 def main():
     arguments = command_line(__doc__).parse_args()
     task, options = Task(), dict(arguments.options)
-    reference = fastest(with_slsqp, task)
+    reference = fastest(with_slsqp, task, budget=20)
     optimum = reference[1][0]
 
     def row(label, run):

@@ -152,7 +152,7 @@ def by_torchtr(problem, options):
         value, rows = evaluate(x)
         return (value, between(rows, torch.tensor(least), 0)) if len(rows) else value
 
-    seconds, result = fastest(minimize, loss, problem.start, lower=problem.lower, **options)
+    seconds, result = fastest(minimize, loss, problem.start, budget=20, lower=problem.lower, **options)
     return result.x, result.success, result.evaluations, seconds
 
 
