@@ -39,8 +39,7 @@ def list_inputs(node: Any) -> list[Any]:
 
 def name_operation(node: Any) -> str:
     """Such as "Mul" for MulBackward0."""
-    before, word, after = node.name().rpartition("Backward")
-    return before if word else after
+    return node.name().partition("Backward")[0]
 
 
 def map_users(graph: Iterable[Any]) -> dict[Any, list[Any]]:

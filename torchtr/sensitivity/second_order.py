@@ -13,7 +13,7 @@ from torch.autograd.function import BackwardCFunction
 from ..batch import dot
 from ..problem.derivatives import Tape
 from ..problem.functions import FunctionProblem, outside_leaves
-from ..problem.graph import find_after, map_users, name_operation, nodes, select_leaves
+from ..problem.graph import find_after, map_users, nodes, select_leaves
 from ..problem.perturbation import probe
 from .adjoint import ROUNDINGS
 from .conditions import Solution
@@ -65,7 +65,8 @@ def _custom_functions(tape: Tape) -> list[str]:
     """The names of those between x and the outputs. Any before the data need first derivatives only."""
     users = map_users(nodes([tape.loss, tape.rows]))
     later = find_after(select_leaves(users, tape.inputs), users)
-    return sorted({name_operation(node) for node in later if isinstance(node, BackwardCFunction)})
+    names = {type(node).__name__ for node in later if isinstance(node, BackwardCFunction)}
+    return sorted(name.removesuffix("Backward") for name in names)
 
 
 def _matches_difference(problem: FunctionProblem, tape: Tape, solution: Solution, length: float) -> bool:
