@@ -92,7 +92,7 @@ class Result(Generic[X]):
         statuses = self.status.tolist() if isinstance(self.status, Tensor) else [self.status]
         messages = [
             write_message(
-                Status(status), (*own, tolerance), cause, self._violations, self._named_multipliers, member
+                Status(status), own, tolerance, cause, self._violations, self._named_multipliers, member
             )
             for member, (status, own, cause) in enumerate(
                 zip(statuses, numbers, self._causes.tolist(), strict=True)

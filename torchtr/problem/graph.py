@@ -61,10 +61,10 @@ def find_after(sources: Iterable[Any], users: dict[Any, list[Any]]) -> set[Any]:
     return found
 
 
-def select_leaves(graph: Iterable[Any], inputs: Sequence[Tensor]) -> list[Any]:
+def select_leaves(graph: Iterable[Any], inputs: Sequence[Tensor]) -> Iterator[Any]:
     """The nodes of the `graph` that stand for these tensors."""
     wanted = set(map(id, inputs))
-    return [node for node in graph if id(getattr(node, "variable", None)) in wanted]
+    return (node for node in graph if id(getattr(node, "variable", None)) in wanted)
 
 
 def profile_graph(outputs: Sequence[Tensor]) -> GraphProfile:
@@ -86,6 +86,4 @@ def find_reached(output: Tensor, inputs: Sequence[Tensor]) -> list[bool]:
 
 def depends_on(output: Tensor, inputs: Sequence[Tensor]) -> bool:
     """Whether the graph behind `output` reaches one of the leaves `inputs`."""
-    wanted = set(map(id, inputs))
-    leaves = (getattr(node, "variable", None) for node in nodes([output]))
-    return id(output) in wanted or not wanted.isdisjoint(map(id, leaves))
+    return any(output is leaf for leaf in inputs) or any(select_leaves(nodes([output]), inputs))

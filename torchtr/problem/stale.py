@@ -37,9 +37,9 @@ class FirstResults:
         if same:
             parts = zip(variables.tensors, variables.unflatten(self._x), variables.unflatten(x), strict=True)
             moved = [parameter for parameter, old, new in parts if not torch.equal(old, new)]
-            for name in (name for name, one in same.items() if depends_on(one, moved)):
+            if stale := [name for name, one in same.items() if depends_on(one, moved)]:
                 raise ValueError(
-                    f"{name} was computed outside the closure, so it cannot follow the parameters to the "
+                    f"{stale[0]} was computed outside the closure, so it cannot follow the parameters to the "
                     f"points that a step tries; {MEND}"
                 )
         return bool(same)

@@ -54,13 +54,14 @@ def choose_tolerance(loss: Tensor) -> float:
 def write_message(
     status: Status,
     numbers: Sequence[float],
+    tolerance: float,
     diagnosis: Sequence[int],
     violations: Named,
     multipliers: Named,
     member: int,
 ) -> str:
-    """`numbers` are the loss, the residuals and `choose_tolerance`. The `Named` hold all members."""
-    loss, violation, stationarity, tolerance = numbers
+    """`numbers` are the loss and the two residuals. `violations` and `multipliers` hold all members."""
+    loss, violation, stationarity = numbers
     residuals = f"violation {violation:.1e}, stationarity {stationarity:.1e}"
     if status == Status.OPTIMAL:
         return f"The KKT conditions hold: {residuals}."

@@ -83,7 +83,7 @@ def _has_activations(named: dict[Any, str], variables: Sequence[Tensor]) -> bool
     products = [node for node, name in named.items() if name in PRODUCTS]
     activations = [node for node in find_after(products, users) if named[node] in ACTIVATIONS]
     hidden = find_after(activations, users).union(activations)
-    leaves = select_leaves(named, variables)
+    leaves = list(select_leaves(named, variables))
     trained = find_after(leaves, users).union(leaves)
     for node in products:
         operands = [list_inputs(node)[place] for place in PRODUCTS[named[node]]]
