@@ -18,15 +18,15 @@ from numpy.typing import ArrayLike
 from .qp import has_qpth
 from .result import Result
 
-Hessian = Literal["auto", "exact", "bfgs", "lbfgs"]
-Backend = Literal["auto", "qpth", "native"]
-Variant = Literal["robust", "paper"]
-Norm = Literal["inf", "l1"]
+HessianOption = Literal["auto", "exact", "bfgs", "lbfgs"]
+QpOption = Literal["auto", "qpth", "native"]
+VariantOption = Literal["robust", "paper"]
+NormOption = Literal["inf", "l1"]
 Bound = torch.Tensor | ArrayLike | Sequence[float | None] | None
 Door = TypeVar("Door", bound=Callable[..., Any])
 
-CHOICES = {"hessian": get_args(Hessian), "qp": get_args(Backend), "variant": get_args(Variant)}
-CHOICES["norm"] = (*get_args(Norm), None)
+CHOICES = {"hessian": get_args(HessianOption), "qp": get_args(QpOption), "variant": get_args(VariantOption)}
+CHOICES["norm"] = (*get_args(NormOption), None)
 # What to say to those who bring an option of torch.optim or of SciPy.
 FOREIGN_OPTIONS = {
     "lr": "there is no learning rate, since the solver sets the length of each step, so leave it out",
@@ -61,12 +61,12 @@ class KeywordOptions(TypedDict, total=False):
     upper: Bound | Mapping[Any, Bound]
     batched: bool
     minibatch: bool | None
-    hessian: Hessian
-    qp: Backend
-    variant: Variant
+    hessian: HessianOption
+    qp: QpOption
+    variant: VariantOption
     radius: float | None
     penalty: float | None
-    norm: Norm | None
+    norm: NormOption | None
     tol: float | None
     max_iter: int
     max_time: float | None

@@ -66,7 +66,7 @@ def test_correction_restores_fast_convergence(monkeypatch, qp):
         return found
 
     assert errors()[4] < 1e-8
-    monkeypatch.setattr(correction, "MOST_CORRECTIONS", 0)
+    monkeypatch.setattr(correction, "MAX_CORRECTIONS", 0)
     assert errors()[4] > 0.1
 
 

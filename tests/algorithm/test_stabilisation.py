@@ -32,11 +32,11 @@ def without_sparse_rules(monkeypatch):
 def algebra(request, monkeypatch):
     """Each way to a step, at a size that would not call for it."""
     if request.param != "gram":
-        monkeypatch.setattr(gram, "MOST_WORK", 0)
+        monkeypatch.setattr(gram, "MAX_GRAM_WORK", 0)
     if request.param == "gradients":
-        monkeypatch.setattr(newton, "MOST_WORK", 0)
+        monkeypatch.setattr(newton, "MAX_NEWTON_WORK", 0)
     if request.param == "products":
-        monkeypatch.setattr(operators, "MOST_ENTRIES", 0)
+        monkeypatch.setattr(operators, "MAX_ENTRIES", 0)
         monkeypatch.setattr(operators, "find_uses", lambda *_: [])
 
 

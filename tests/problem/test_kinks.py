@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn import functional
 
 from torchtr.algorithm.kinks import centres
-from torchtr.algorithm.kinks.survey import Survey
+from torchtr.algorithm.kinks.detection import KinkDetection
 from torchtr.problem.bounds import BoundsReader
 from torchtr.problem.functions import FunctionProblem
 from torchtr.problem.kinks.sets import SIMPLEX
@@ -108,8 +108,8 @@ def build(function, batched=False):
 def smooth(problem, x, members, share):
     """Give every kink that is seen this share of its first width."""
     problem.values(x, members)
-    survey = Survey(problem, x, members, torch.zeros(len(x), 1).double())
-    centres.open_kinks(survey, survey, survey.find_sharp(), members >= 0)
+    detection = KinkDetection(problem, x, members, torch.zeros(len(x), 1).double())
+    centres.open_kinks(detection, detection, detection.find_sharp(), members >= 0)
     centres.change_widths(problem, members, lambda width, size: share * width)
 
 

@@ -170,7 +170,7 @@ def test_owners_that_change_with_the_point_are_found_anew():
 
 @pytest.mark.parametrize("name", COUPLED)
 def test_too_many_coupled_rows_have_products_and_no_jacobian(name, monkeypatch):
-    monkeypatch.setattr(operators, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(operators, "MAX_ENTRIES", 0)
     operator, reference, passes = linearise(COUPLED[name], torch.float64)
     check(operator, reference, 1e-13)
     assert operator.select is None

@@ -342,7 +342,7 @@ def test_a_hessian_that_is_not_finite_gives_zero_and_a_warning():
 
 
 def test_too_few_products_give_a_warning(monkeypatch):
-    monkeypatch.setattr("torchtr.sensitivity.matrix_free.MOST_PRODUCTS", 2)
+    monkeypatch.setattr("torchtr.sensitivity.matrix_free.MAX_HESSIAN_PRODUCTS", 2)
     target, weights = random(500).requires_grad_(), 1 + random(500, seed=1).square()
     result = minimize(lambda x, t: weights @ (x - t).square(), target.detach(), args=target, hessian="lbfgs")
     with pytest.warns(UserWarning, match="inexact"):

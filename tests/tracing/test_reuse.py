@@ -7,7 +7,7 @@ import torch
 
 from tests.common import assert_near, tensor
 from torchtr import TRNLP, eq, le, minimize
-from torchtr.tracing.problem import LEAST_MEMBERS
+from torchtr.tracing.problem import MIN_TRUSTED_MEMBERS
 from torchtr.tracing.trace import find_trace
 
 
@@ -113,7 +113,7 @@ def filled(x, data):
 @pytest.mark.parametrize("loss", [*LOSSES.values(), filled], ids=[*LOSSES, "filled"])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_a_closure_on_the_whole_batch_is_traced(loss, dtype):
-    data, calls = normal(LEAST_MEMBERS + 1, 3, dtype=dtype), []
+    data, calls = normal(MIN_TRUSTED_MEMBERS + 1, 3, dtype=dtype), []
     x = torch.ones_like(data, requires_grad=True)
 
     def closure():
@@ -130,7 +130,7 @@ def test_a_closure_on_the_whole_batch_is_traced(loss, dtype):
 
 
 def test_data_that_changes_the_gradient_alone_is_noticed_between_steps():
-    slopes = torch.zeros(LEAST_MEMBERS, dtype=torch.float64)
+    slopes = torch.zeros(MIN_TRUSTED_MEMBERS, dtype=torch.float64)
     x = torch.zeros_like(slopes, requires_grad=True)
     optimizer = TRNLP([x], batched=True, minibatch=False)
     for _ in range(2):
@@ -142,7 +142,7 @@ def test_data_that_changes_the_gradient_alone_is_noticed_between_steps():
 
 
 def test_members_that_depend_on_each_other_are_not_traced():
-    x = normal(LEAST_MEMBERS, 2).requires_grad_()
+    x = normal(MIN_TRUSTED_MEMBERS, 2).requires_grad_()
     with pytest.warns(UserWarning, match="another's"):
         TRNLP([x], batched=True, compile=True).step(lambda: (x - 0 * x.mean(0)).square().sum(1))
 
@@ -160,7 +160,7 @@ def test_a_closure_that_calls_backward_is_traced():
 
 
 def test_float32_is_traced_and_holds_in_float32():
-    points = 3 * normal(LEAST_MEMBERS, 3, dtype=torch.float32)
+    points = 3 * normal(MIN_TRUSTED_MEMBERS, 3, dtype=torch.float32)
     result = minimize(
         lambda x, point: (x - point).square().sum(),
         0 * points,
@@ -175,7 +175,7 @@ def test_float32_is_traced_and_holds_in_float32():
 
 @pytest.mark.parametrize("lasts", [True, False])
 def test_an_error_beside_the_start_ends_the_tracing_unless_it_is_a_passing_one(lasts):
-    x, faults = torch.zeros(LEAST_MEMBERS, 2, dtype=torch.float64, requires_grad=True), []
+    x, faults = torch.zeros(MIN_TRUSTED_MEMBERS, 2, dtype=torch.float64, requires_grad=True), []
 
     unseen = x.detach().numpy()  # A branch on a tensor would end the tracing before that.
 

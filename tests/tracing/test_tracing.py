@@ -15,8 +15,8 @@ from torchtr.problem.bounds import BoundsReader
 from torchtr.problem.functions import FunctionProblem
 from torchtr.problem.variables import Variables
 from torchtr.tracing import TracedFunctions, graph
-from torchtr.tracing.problem import LEAST_MEMBERS
-from torchtr.tracing.program import Program
+from torchtr.tracing.problem import MIN_TRUSTED_MEMBERS
+from torchtr.tracing.program import TracedProgram
 
 pytestmark = pytest.mark.filterwarnings(
     "error:compile=True", "ignore:torch.func.vmap", "ignore:There is a perf"
@@ -174,7 +174,9 @@ def test_series_are_accurate_over_the_whole_range(name):
     sizes = np.r_[np.logspace(-320, 308, 5000), np.linspace(0, 800, 20001), np.arange(999) * np.pi / 2]
     points = np.r_[sizes, -sizes, 1 + np.linspace(-1e-3, 1e-3, 101), np.inf, -np.inf, np.nan]
     nodes = graph.Graph(100)
-    program = Program(nodes, [[nodes.apply(getattr(graph, name.upper()), nodes.input(graph.VARIABLES))]])
+    program = TracedProgram(
+        nodes, [[nodes.apply(getattr(graph, name.upper()), nodes.input(graph.VARIABLES))]]
+    )
     with np.errstate(all="ignore"):
         wanted = getattr(np, name)(points)
     found = program(program.bind(torch.empty(1, 0)), {graph.VARIABLES: torch.from_numpy(points)[:, None]})[0][
@@ -272,7 +274,7 @@ def projections(points, calls=None, scale=1.0, **options):
 
 @pytest.mark.parametrize("hessian", ["exact", "bfgs"])
 def test_large_batches_are_traced_to_the_same_answers(hessian):
-    points, traced_calls, plain_calls = 2 * normal(LEAST_MEMBERS + 7, 3), [], []
+    points, traced_calls, plain_calls = 2 * normal(MIN_TRUSTED_MEMBERS + 7, 3), [], []
     points[0] = math.nan
     traced = projections(points, traced_calls, hessian=hessian)
     plain = projections(points, plain_calls, hessian=hessian, compile=False)
@@ -282,14 +284,14 @@ def test_large_batches_are_traced_to_the_same_answers(hessian):
 
 
 def test_small_batches_and_callbacks_keep_autograd():
-    for size, callback in ((8, None), (LEAST_MEMBERS, lambda result: False)):
+    for size, callback in ((8, None), (MIN_TRUSTED_MEMBERS, lambda result: False)):
         calls = []
         result = projections(2 * normal(size, 3), calls, callback=callback)
         assert len(calls) > result.iterations.max()
 
 
 def test_the_default_falls_back_silently():
-    x0 = torch.ones(LEAST_MEMBERS, dtype=torch.float64)
+    x0 = torch.ones(MIN_TRUSTED_MEMBERS, dtype=torch.float64)
     with warnings.catch_warnings(action="error"):
         result = minimize(torch.lgamma, x0, lower=0.5, batched=True)
     torch.testing.assert_close(result.x, 1.4616321449683623 * x0)

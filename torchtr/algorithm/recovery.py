@@ -22,23 +22,23 @@ from .termination.optimality import find_unresolved_rows, is_feasible
 from .termination.outcome import Diagnosis
 from .termination.status import explain_failures, find_hopeless
 from .variants import Settings
-from .verification import Doubts, build_site, has_huge_multipliers, verify
+from .verification import FailedChecks, build_site, has_huge_multipliers, verify
 
 ESCAPE_RADIUS = 10 * PERTURBATION  # room to go back in one step, or well away
 
 
 def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> State:
     """All members have a status. Leave each with it, or give it another try, which counts as an iteration."""
-    model, doubts = subproblem.model, None
+    model, failed_checks = subproblem.model, None
     if bool((optimal := state.outcome.status == Status.OPTIMAL).any()):
-        doubts = verify(problem, subproblem, state, optimal, settings)
+        failed_checks = verify(problem, subproblem, state, optimal, settings)
     if bool((may_be_saddle := state.outcome.status == Status.INFEASIBLE).any()):
         # The run in the other norm is itself a second opinion, so it leaves only a point that curves down.
         may_be_saddle &= ~is_least_violation(subproblem, state.recovery.l1)
-    state, leaves, refuted = _plan_escape(state, model.violation, may_be_saddle, doubts)
+    state, leaves, refuted = _plan_escape(state, model.violation, may_be_saddle, failed_checks)
     if bool(leaves.any()):
         shift = _choose_shift(
-            state, model.box, perturbation_direction(model.x, state.recovery.escapes), doubts
+            state, model.box, perturbation_direction(model.x, state.recovery.escapes), failed_checks
         )
         state = _escape(state, model, leaves, perturb(problem, model.x, model.members, shift))
     if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
@@ -67,27 +67,31 @@ def _report(state: State, refuted: Tensor, feasibility: float) -> State:
 
 @fused
 def _plan_escape(
-    state: State, violation: Tensor, may_be_saddle: Tensor, doubts: Doubts | None
+    state: State, violation: Tensor, may_be_saddle: Tensor, failed_checks: FailedChecks | None
 ) -> tuple[State, Tensor, Tensor]:
     """Also returns who leaves a stationary point that may be no minimum, and who stays at a refuted one."""
     recovery, status, has_time = state.recovery, state.outcome.status, state.counters.has_time
     may_leave, state = has_time & recovery.may_escape, state._replace(iterate=state.iterate.stay())
     leaves = may_be_saddle & may_leave & ~recovery.has_returned(violation, 0.0)
-    if doubts is None:
+    if failed_checks is None:
         return state, leaves, torch.zeros_like(leaves)
-    is_doubted = doubts.shift.any(1)
-    # A doubt that cannot be followed up is no success.
-    stuck = is_doubted & ~may_leave
+    has_failed = failed_checks.shift.any(1)
+    # A point that has failed a check, and cannot be left, is no success.
+    stuck = has_failed & ~may_leave
     state = state.with_status(status.masked_fill(stuck & ~has_time, Status.MAX_ITER))
-    state = state._replace(counters=state.counters.add(evaluations=doubts.evaluations))
-    return state, leaves | (is_doubted & may_leave), (doubts.refuted & ~is_doubted) | (stuck & has_time)
+    state = state._replace(counters=state.counters.add(evaluations=failed_checks.evaluations))
+    return (
+        state,
+        leaves | (has_failed & may_leave),
+        (failed_checks.refuted & ~has_failed) | (stuck & has_time),
+    )
 
 
 @fused
-def _choose_shift(state: State, box: Box, generic: Tensor, doubts: Doubts | None) -> Tensor:
+def _choose_shift(state: State, box: Box, generic: Tensor, failed_checks: FailedChecks | None) -> Tensor:
     shift = PERTURBATION * generic * box.magnitude
-    if doubts is not None:
-        shift = choose(state.outcome.status == Status.INFEASIBLE, shift, doubts.shift)
+    if failed_checks is not None:
+        shift = choose(state.outcome.status == Status.INFEASIBLE, shift, failed_checks.shift)
     return box.to_user(shift.masked_fill(box.lower == box.upper, 0.0))
 
 

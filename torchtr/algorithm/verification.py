@@ -25,17 +25,17 @@ from .termination.status import SUSPECT_MULTIPLIERS
 from .variants import Settings
 
 TINY_LOSS = 1e-6  # stands in for the scale of a loss that has only ever been zero
-LEAST_RESIDUAL = 1e-8  # A smaller one may be luck.
+MIN_RESIDUAL = 1e-8  # A smaller one may be luck.
 ASYMMETRY = 0.01  # A direction may keep the symmetry that led to the saddle, so this much is added to it.
 
 
-class Doubts(NamedTuple):
+class FailedChecks(NamedTuple):
     shift: Tensor  # (members, n), in the model's units: the way to escape by, or zero
     refuted: Tensor  # whether the values contradict the derivatives
     evaluations: Tensor
 
     @classmethod
-    def none(cls, model: Model) -> Doubts:
+    def none(cls, model: Model) -> FailedChecks:
         return cls(torch.zeros_like(model.x), torch.zeros_like(model.finite), torch.zeros_like(model.members))
 
 
@@ -46,19 +46,19 @@ def build_site(state: State, model: Model, settings: Settings) -> probes.Site:
 
 def verify(
     problem: Problem, subproblem: Subproblem, state: State, optimal: Tensor, settings: Settings
-) -> Doubts:
+) -> FailedChecks:
     """Examine the `optimal` members."""
     if len(members := indices(optimal)) == len(optimal):
         return _examine(problem, subproblem, state, settings)
     parts = take((subproblem, state), members)
-    return put(Doubts.none(subproblem.model), members, _examine(problem, *parts, settings))
+    return put(FailedChecks.none(subproblem.model), members, _examine(problem, *parts, settings))
 
 
-def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> Doubts:
+def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> FailedChecks:
     model, escapes = subproblem.model, state.recovery.escapes
     site = build_site(state, model, settings)
     direction, refuted, spent = _compare_values(problem, model, site)
-    # A lower point nearby counts even against a point that the run has come back to. Mere doubts do not.
+    # A lower point nearby counts even against a point that the run has come back to. No other check does.
     untested, direction = _let_loss_pull(state, model, direction)
     uninformed, steps = untested, torch.zeros_like(direction)
     if settings.is_sparse and settings.hessian.affordable:
@@ -69,16 +69,18 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
     elif settings.hessian.affordable:
         model, known = saddles.fetch_exact_hessian(problem, subproblem, site.multipliers.rows)
         scale, tolerance = _measure_accuracy(state, model, settings.tolerances)
-        downhill, doubt = saddles.examine_curvature(
+        downhill, probe_curvature = saddles.examine_curvature(
             subproblem.solver, model, site.multipliers, scale, tolerance, known
         )
-        direction, flat, uninformed = _weigh_curvature(state, direction, downhill, doubt, known, untested)
+        direction, flat, uninformed = _weigh_curvature(
+            state, direction, downhill, probe_curvature, known, untested
+        )
         if len(members := indices(flat)):
-            parts = take((subproblem._replace(model=model), site, doubt), members)
+            parts = take((subproblem._replace(model=model), site, probe_curvature), members)
             steps[members], more = probe_flat_directions(problem, *parts)
             spent[members] += more
     if not bool((direction.any(1) | uninformed).any()):
-        return Doubts(steps, refuted, spent)
+        return FailedChecks(steps, refuted, spent)
     generic = perturbation_direction(model.x, escapes)
     direction = (direction + ASYMMETRY * generic) * (direction.any(1) & untested).unsqueeze(1)
     unexplored = _find_unexplored(state, model) & (uninformed & ~direction.any(1)).unsqueeze(1)
@@ -89,7 +91,7 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
         has_effect = probes.measure_change(problem, part, x)[0].abs() > part.noise
         direction[members] = way * has_effect.unsqueeze(1)
         spent[members] += 1
-    return Doubts(
+    return FailedChecks(
         steps.where(steps.any(1, True), PERTURBATION * direction * model.box.magnitude), refuted, spent
     )
 
@@ -115,31 +117,36 @@ def _measure_accuracy(state: State, model: Model, tolerances: Tolerances) -> tup
     """
     scale = state.scaling.loss.where(state.scaling.loss > 0, TINY_LOSS)
     reached = state.outcome.latest.stationarity * largest(model.box.to_user(model.box.magnitude)) / scale
-    return scale, reached.clamp_min(max(tolerances.epsilon, LEAST_RESIDUAL)).clamp_max(tolerances.target)
+    return scale, reached.clamp_min(max(tolerances.epsilon, MIN_RESIDUAL)).clamp_max(tolerances.target)
 
 
 @fused
 def _weigh_curvature(
-    state: State, direction: Tensor, downhill: Tensor, doubt: Tensor, known: Tensor, untested: Tensor
+    state: State,
+    direction: Tensor,
+    downhill: Tensor,
+    probe_curvature: Tensor,
+    known: Tensor,
+    untested: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The directions, the members to probe, and those of whose curvature nothing is known."""
     side = (1 - 2 * (state.recovery.escapes % 2)).unsqueeze(1)  # Each try takes the other one.
     direction = direction.where(direction.any(1, True), side * downhill)
-    flat = (doubt > 0) & ~(direction.any(1) & untested)
+    flat = (probe_curvature > 0) & ~(direction.any(1) & untested)
     return direction, flat, untested & (~known | (flat & _is_at_origin(state)))
 
 
-def _compare_values(problem: Problem, model: Model, site: probes.Site) -> Doubts:
+def _compare_values(problem: Problem, model: Model, site: probes.Site) -> FailedChecks:
     """The shift is a direction of descent that the gradient does not show."""
     hessian = model.hessian if model.box.units is None and not bool(model.quasi_newton.any()) else None
     assert not isinstance(hessian, LowRank)
-    direction, refuted, spent = Doubts.none(model)
+    direction, refuted, spent = FailedChecks.none(model)
     if len(suspects := indices(probes.screen(problem, site, hessian, model.epsilon))):
         part, sizes = take((site, model.row_scale * model.box.extent.unsqueeze(1)), suspects)
         direction[suspects], more = probes.find_descent(problem, part, model.epsilon)
         refuted[suspects] = probes.find_changing(problem, part, sizes, model.epsilon).any(1)
         spent[suspects] += more + 1
-    return Doubts(direction, refuted | direction.any(1), spent + 1)
+    return FailedChecks(direction, refuted | direction.any(1), spent + 1)
 
 
 @fused

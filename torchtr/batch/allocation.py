@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-DTYPES = {
+NUMPY_DTYPES = {
     torch.float64: np.dtype(np.float64),
     torch.int64: np.dtype(np.int64),
     torch.bool: np.dtype(np.bool_),
 }
 # The C library gives larger blocks back to the system, which must then clear each page again.
 LARGE_ENTRIES = 2**18
-MOST_WASTE = 4  # A block serves a tensor that is smaller by at most this factor.
+MAX_WASTE = 4  # A block serves a tensor that is smaller by at most this factor.
 
 
 class _Pool(threading.local):
@@ -42,7 +42,7 @@ def allocate_all(size: int, kinds: Sequence[tuple[Sequence[int], torch.dtype]], 
     """A tensor of `size` members for each shape and dtype. None has over `widest` entries for a member."""
     if size * widest >= LARGE_ENTRIES:
         return [allocate((size, *shape), dtype) for shape, dtype in kinds]
-    return [torch.from_numpy(np.empty((size, *shape), DTYPES[dtype])) for shape, dtype in kinds]
+    return [torch.from_numpy(np.empty((size, *shape), NUMPY_DTYPES[dtype])) for shape, dtype in kinds]
 
 
 def allocate(shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
@@ -52,9 +52,9 @@ def allocate(shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor
         or dtype != torch.float64
         or (blocks := _POOL.blocks) is None
     ):
-        return torch.from_numpy(np.empty(shape, DTYPES[dtype]))
+        return torch.from_numpy(np.empty(shape, NUMPY_DTYPES[dtype]))
     free = [(len(block), place) for place, (block, user) in enumerate(blocks) if user() is None]
-    fitting = [entry for entry in free if count <= entry[0] <= MOST_WASTE * count]
+    fitting = [entry for entry in free if count <= entry[0] <= MAX_WASTE * count]
     # Without one that fits, the smallest makes way, so that the pool does not grow with each new size.
     block = blocks.pop(min(fitting or free)[1])[0] if free else None
     block = block if fitting and block is not None else np.empty(count)

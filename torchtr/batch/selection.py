@@ -6,15 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .allocation import DTYPES, allocate
+from .allocation import NUMPY_DTYPES, allocate
 from .threads import run_in_threads
 
-LEAST_TENSORS, LEAST_MEMBERS = 4, 500  # With fewer of both, the kernel's own overhead is no less.
+MIN_GATHERED_TENSORS, MIN_GATHERED_MEMBERS = (
+    4,
+    500,
+)  # With fewer of both, the kernel's own overhead is no less.
 BYTES_FOR_A_THREAD = 30_000
 
 
 def select_members(tensors: Sequence[Tensor], members: Tensor) -> list[Tensor]:
-    is_small = len(tensors) < LEAST_TENSORS and len(members) < LEAST_MEMBERS
+    is_small = len(tensors) < MIN_GATHERED_TENSORS and len(members) < MIN_GATHERED_MEMBERS
     if is_small or not tensors or not members.is_cpu or members.dtype != torch.int64:
         return [tensor.index_select(0, members) for tensor in tensors]
     (count,), size = members.shape, tensors[0].shape[0]
@@ -22,7 +25,7 @@ def select_members(tensors: Sequence[Tensor], members: Tensor) -> list[Tensor]:
     for tensor in tensors:
         (first, *tail), dtype = tensor.shape, tensor.dtype
         is_plain = tensor.is_cpu and tensor.is_contiguous() and not tensor.requires_grad
-        if is_plain and first == size > 0 and dtype in DTYPES:
+        if is_plain and first == size > 0 and dtype in NUMPY_DTYPES:
             results.append(result := allocate((count, *tail), dtype))
             table += tensor.data_ptr(), result.data_ptr(), tensor.nbytes // size
         else:

@@ -4,17 +4,17 @@ import torch
 from torch import Tensor
 
 # cuSOLVER's batched routine is reported to fail beyond about 32,000 matrices.
-MOST_MATRICES = 2**14
+MAX_MATRICES = 2**14
 
 
 def find_eigenvalues(matrices: Tensor) -> Tensor:
     """In ascending order."""
-    return torch.cat([torch.linalg.eigvalsh(part) for part in matrices.split(MOST_MATRICES)])
+    return torch.cat([torch.linalg.eigvalsh(part) for part in matrices.split(MAX_MATRICES)])
 
 
 def decompose(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues in ascending order, and the eigenvectors as columns."""
-    if len(matrices) <= MOST_MATRICES:
+    if len(matrices) <= MAX_MATRICES:
         return torch.linalg.eigh(matrices)
-    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(MOST_MATRICES)), strict=True)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(MAX_MATRICES)), strict=True)
     return torch.cat(values), torch.cat(vectors)

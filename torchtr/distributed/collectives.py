@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..options import Options
 
-FLAGS = 9  # the most that one header carries
+MAX_FLAGS = 9  # the most that one header carries
 # The options that decide the steps, and so must be the same on every rank.
 SHARED_OPTIONS = (
     "batched",
@@ -97,7 +97,7 @@ class Collectives:
         return contents
 
     def _reduce_header(self, faulty: bool, digest: int, flags: Sequence[int]) -> tuple[bool, bool, list[int]]:
-        entries = [faulty, digest, -digest, *flags, *[0] * (FLAGS - len(flags))]
+        entries = [faulty, digest, -digest, *flags, *[0] * (MAX_FLAGS - len(flags))]
         header = torch.tensor(entries, dtype=torch.int64, device=self._wire)
         dist.all_reduce(header, dist.ReduceOp.MAX, self.group)
         anywhere, most, least, *largest = header.tolist()

@@ -9,10 +9,10 @@ from ..batch import TINY
 from ..options import Options
 from ..problem.base import Problem
 from ..problem.domain import try_derivatives
-from ..problem.samples import LEAST_ROWS, MOST_ENTRIES
+from ..problem.samples import MAX_BLOCK_ENTRIES, MIN_SAMPLE_ROWS
 
 PIVOTING_ROWS = 500  # With hard rows, limited memory pivots on them, and is slow beyond this.
-LEAST_VARIABLES = 50  # Below this, exact Hessians serve even a network better.
+MIN_VARIABLES = 50  # Below this, exact Hessians serve even a network better.
 # The rows are nearly dependent if this share of them lie within this angle of the others' span.
 DEPENDENT_SHARE, DEPENDENT_ANGLE = 0.25, 1e-3
 
@@ -24,10 +24,10 @@ def allows_stabilisation(options: Options) -> bool:
 def needs_stabilisation(problem: Problem, x: Tensor, members: Tensor) -> bool:
     """By the rows at `x`, where these members have just been evaluated."""
     n, m = problem.variables.count, problem.rows.count
-    if m < LEAST_ROWS or n < LEAST_VARIABLES or not len(x):
+    if m < MIN_SAMPLE_ROWS or n < MIN_VARIABLES or not len(x):
         return False
     is_network = problem.has_network_rows
-    if n > DENSE_VARIABLES and (is_network or m > PIVOTING_ROWS or m * n > MOST_ENTRIES):
+    if n > DENSE_VARIABLES and (is_network or m > PIVOTING_ROWS or m * n > MAX_BLOCK_ENTRIES):
         return True
     if n <= DENSE_VARIABLES and not is_network:
         return False

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..algorithm.recovery import reopen
 from ..algorithm.safeguards.phases import Phase
 from ..algorithm.state import State
-from ..algorithm.termination.optimality import ROUNDINGS
+from ..algorithm.termination.optimality import X_ROUNDINGS
 from ..batch import choose, largest
 from ..problem.base import Problem
 from ..problem.domain import try_values
@@ -27,7 +27,7 @@ def find_changes(values: Values, state: State, epsilon: float) -> Tensor:
     earlier, tolerance = state.iterate.values, epsilon**ROUNDING_POWER
     # Terms as large as the first loss may cancel in it, and a sum of squares errs as its residuals do.
     size, scale = values.loss.abs().minimum(earlier.loss.abs()), state.scaling.loss.nan_to_num(0.0, 0.0)
-    loss = tolerance * size.sqrt() * size.maximum(scale).sqrt() + ROUNDINGS * epsilon * scale
+    loss = tolerance * size.sqrt() * size.maximum(scale).sqrt() + X_ROUNDINGS * epsilon * scale
     # A row near its limit is a small difference of terms as large as its gradient times the variables.
     extent = largest(state.iterate.x / state.scaling.variables.nan_to_num(1.0)).clamp_min_(1.0)
     terms = state.scaling.rows.nan_to_num(0.0, 0.0) * extent.unsqueeze(1)

@@ -14,7 +14,7 @@ from ..options import Options
 from ..problem.base import Problem
 from ..problem.variables import is_double
 from .dependence import PIVOTING_ROWS, allows_stabilisation, needs_stabilisation
-from .sizes import MOST_DENSE_VARIABLES, check_size, choose_placement
+from .sizes import MAX_DENSE_VARIABLES, check_size, choose_placement
 from .sparsity import choose_sparsity
 
 # An exact Hessian takes n backward passes, which pay up to this many variables and graph entries in all.
@@ -102,7 +102,7 @@ def _affords_exact_at_kinks(problem: Problem) -> bool:
 
 def _choose_hessian(problem: Problem, rules: Variant) -> str:
     n, differentiator = problem.variables.count, problem.differentiator
-    if n > DENSE_VARIABLES and (problem.rows.count <= PIVOTING_ROWS or n > MOST_DENSE_VARIABLES):
+    if n > DENSE_VARIABLES and (problem.rows.count <= PIVOTING_ROWS or n > MAX_DENSE_VARIABLES):
         return "lbfgs"
     cheap = n <= EXACT_VARIABLES and n * differentiator.entries <= EXACT_ENTRIES
     return "exact" if cheap and not differentiator.custom and rules.prefers_exact_hessian else "bfgs"

@@ -7,12 +7,12 @@ from ..batch.devices import measure_memory
 from ..batch.placement import Placement
 from ..problem.base import Problem
 from ..problem.rows import MEAN_VIOLATION
-from ..problem.samples import MOST_ENTRIES
+from ..problem.samples import MAX_BLOCK_ENTRIES
 from ..qp import has_qpth
-from ..qp.dual import MOST_LIMITS
+from ..qp.dual import MAX_DUAL_LIMITS
 
-MOST_ROWS = 2000  # Limited memory pivots on the rows, and is hopeless beyond this.
-MOST_DENSE_VARIABLES = 10_000  # A dense subproblem costs n³: at this size, minutes.
+MAX_ROWS = 2000  # Limited memory pivots on the rows, and is hopeless beyond this.
+MAX_DENSE_VARIABLES = 10_000  # A dense subproblem costs n³: at this size, minutes.
 # Chunks with this many derivative entries, or members, spread the overhead and still fit the cache.
 CHUNK_ENTRIES, CHUNK_MEMBERS = 2**23, 2**14
 DERIVATIVE_COPIES = 6  # that an iteration holds at once on the host, or with limited memory
@@ -38,9 +38,11 @@ def choose_placement(problem: Problem, hessian: str, qp: str, pairs: int, stabil
     if problem.sparsity is not None:
         memory = 4 * pairs * n if hessian == "lbfgs" else 0
         entries = SPARSE_COPIES * (len(problem.sparsity.compression.pattern.rows) + n + m) + memory
-    elif stabilised and n * m > MOST_ENTRIES and problem.has_products:
+    elif stabilised and n * m > MAX_BLOCK_ENTRIES and problem.has_products:
         # At once it holds two blocks of the Jacobian, the graph twice with its factors, and the pairs.
-        entries = (2 * MOST_ENTRIES + 3 * problem.differentiator.entries) // DERIVATIVE_COPIES + 2 * pairs * n
+        entries = (
+            2 * MAX_BLOCK_ENTRIES + 3 * problem.differentiator.entries
+        ) // DERIVATIVE_COPIES + 2 * pairs * n
     host_chunk, available = max(1, min(CHUNK_MEMBERS, CHUNK_ENTRIES // entries)), measure_memory(device)
     needed, placement = DERIVATIVE_COPIES * entries, Placement(host_chunk, host_chunk)
     if problem.sparsity is not None:  # Its factorisations run on the host.
@@ -71,7 +73,7 @@ def _estimate_device_entries(n: int, m: int, entries: int, hessian: str) -> int:
     """For a member whose derivatives have these `entries`."""
     if hessian == "lbfgs":
         return DERIVATIVE_COPIES * entries
-    if n + m > MOST_LIMITS:
+    if n + m > MAX_DUAL_LIMITS:
         return DENSE_COPIES * entries
     return COPIES_BESIDE_DUAL * entries + DUAL_COPIES * (n + m) ** 2 + VECTORS * (n + m)
 
@@ -79,20 +81,20 @@ def _estimate_device_entries(n: int, m: int, entries: int, hessian: str) -> int:
 def check_size(problem: Problem, hessian: str, norm: str | None) -> None:
     """Refuse a problem that would take too long."""
     n, m = problem.variables.count, problem.rows.count
-    if hessian != "lbfgs" and n > MOST_DENSE_VARIABLES:
+    if hessian != "lbfgs" and n > MAX_DENSE_VARIABLES:
         raise ValueError(
             f"hessian={hessian!r} is too large for {n:,} variables: each dense matrix takes "
-            f"{8 * n * n / 2**30:,.1f} GiB, and the limit is {MOST_DENSE_VARIABLES:,} variables; "
+            f"{8 * n * n / 2**30:,.1f} GiB, and the limit is {MAX_DENSE_VARIABLES:,} variables; "
             "use hessian='lbfgs'"
         )
-    if hessian == "lbfgs" and n > DENSE_VARIABLES and m > MOST_ROWS:
+    if hessian == "lbfgs" and n > DENSE_VARIABLES and m > MAX_ROWS:
         raise ValueError(
             f"{m:,} constraint rows on {n:,} variables are too large a problem (the Jacobian alone takes "
-            f"{8 * n * m / 2**30:,.1f} GiB) for these options, which take {MOST_ROWS:,} rows at most; "
+            f"{8 * n * m / 2**30:,.1f} GiB) for these options, which take {MAX_ROWS:,} rows at most; "
             f"leave `variant` and `norm` at their defaults, or {FEWER_ROWS}, and give limits on single "
             "variables as `lower` and `upper`"
         )
-    if norm == "l1" and m > MOST_ROWS:
+    if norm == "l1" and m > MAX_ROWS:
         raise ValueError(
             f"norm='l1' takes a variable for each row, and {m:,} rows are too many; use norm='inf'"
         )

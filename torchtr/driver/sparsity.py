@@ -16,15 +16,15 @@ from .dependence import PIVOTING_ROWS
 
 SPARSE_VARIABLES = 200  # Up to this many the dense kernels are quicker.
 # Beyond this, a problem with few rows is mostly a network, where even one Hessian product takes much room.
-MOST_VARIABLES_WITH_FEW_ROWS = 250_000
+MAX_VARIABLES_WITH_FEW_ROWS = 250_000
 BATCH_ROWS = 20  # Under fewer, limited memory on a whole batch at once beats one member after another.
 SEARCHED_MEMBERS = 2  # The check at each point finds what the others add.
 # What an entry takes in all its copies, with their indices: of the derivatives, and of the factors.
 BYTES_FOR_AN_ENTRY, BYTES_FOR_A_FACTOR_ENTRY = 600, 64
-MOST_COLOURS, VARIABLES_FOR_A_COLOUR = 1000, 3  # Beyond either, the dense ways are no slower.
+MAX_COLOURS, VARIABLES_FOR_A_COLOUR = 1000, 3  # Beyond either, the dense ways are no slower.
 # The operations that a factorisation may take: about a second, or what a large grid in two dimensions needs.
 # With more, as in three dimensions or on a random graph, the stabilised rules get further by products alone.
-MOST_OPERATIONS, OPERATIONS_FOR_A_ROW = 1e9, 1e5
+MAX_OPERATIONS, OPERATIONS_FOR_A_ROW = 1e9, 1e5
 # Under few rows limited memory is the rival. It takes a pass for each row, and m² operations a variable.
 FURTHER_COLOURS, FURTHER_OPERATIONS_FOR_A_VARIABLE = 64, 2e4
 
@@ -36,10 +36,10 @@ def choose_sparsity(problem: Problem, x: Tensor, members: Tensor, options: Optio
     began, before, memory = time.perf_counter(), problem.seconds, measure_memory(HOST)
     if not problem.evaluates_all:
         x, members = x[:SEARCHED_MEMBERS], members[:SEARCHED_MEMBERS]
-    most_entries = memory // (BYTES_FOR_AN_ENTRY * len(x))
+    max_entries = memory // (BYTES_FOR_AN_ENTRY * len(x))
     colours, operations = _choose_budget(problem, options)
     for with_hessian in _list_ways(problem, x, members, options):
-        found = search_sparsity(problem, x, members, with_hessian, colours, most_entries)
+        found = search_sparsity(problem, x, members, with_hessian, colours, max_entries)
         if found is not None and _affords_factors(found, memory, operations):
             problem.adopt_sparsity(found)
             break
@@ -67,7 +67,7 @@ def _list_ways(problem: Problem, x: Tensor, members: Tensor, options: Options) -
     n, m = problem.variables.count, problem.rows.count
     if options.hessian == "auto" and problem.variables.size > 1 and n > DENSE_VARIABLES and m < BATCH_ROWS:
         return []
-    is_small = n <= MOST_VARIABLES_WITH_FEW_ROWS or has_many_rows(problem)
+    is_small = n <= MAX_VARIABLES_WITH_FEW_ROWS or has_many_rows(problem)
     is_wanted = options.hessian == "exact" or (options.hessian == "auto" and not differentiator.custom)
     if is_wanted and is_small and tape.gradient is None:
         ways.append(True)
@@ -79,20 +79,20 @@ def _list_ways(problem: Problem, x: Tensor, members: Tensor, options: Options) -
 def _choose_budget(problem: Problem, options: Options) -> tuple[int, float]:
     """The most colours, and the most operations of a factorisation, at which the sparse rules pay."""
     n, m = problem.variables.count, problem.rows.count
-    colours = min(MOST_COLOURS, n // VARIABLES_FOR_A_COLOUR)
+    colours = min(MAX_COLOURS, n // VARIABLES_FOR_A_COLOUR)
     if options.hessian == "exact":
         return colours, math.inf
     if has_many_rows(problem):
-        return colours, MOST_OPERATIONS + OPERATIONS_FOR_A_ROW * (n + m)
+        return colours, MAX_OPERATIONS + OPERATIONS_FOR_A_ROW * (n + m)
     return min(colours, FURTHER_COLOURS + m), n * (FURTHER_OPERATIONS_FOR_A_VARIABLE + m * m)
 
 
-def _affords_factors(sparsity: Sparsity, memory: int, most_operations: float) -> bool:
+def _affords_factors(sparsity: Sparsity, memory: int, max_operations: float) -> bool:
     size, most = sum(sparsity.jacobian.shape), memory // BYTES_FOR_A_FACTOR_ENTRY
-    if size**2 / 2 <= most and size**3 / 3 <= most_operations:
+    if size**2 / 2 <= most and size**3 / 3 <= max_operations:
         return True
     from ..qp.sparse.fill import measure_fill
 
     hessian = sparsity.hessian if sparsity.has_hessian else sparsity.jacobian.identity
     entries, operations = measure_fill(hessian, sparsity.jacobian, most)
-    return entries <= most and operations <= most_operations
+    return entries <= most and operations <= max_operations

@@ -37,7 +37,7 @@ from .sparsity import has_many_rows
 from .start import start_cold
 
 # A minibatch that lacks a class may have no finite value. Only more than this many in a row are a fault.
-MOST_SKIPPED_BATCHES = 5
+MAX_SKIPPED_BATCHES = 5
 
 
 class Budget(NamedTuple):
@@ -228,7 +228,7 @@ class Stepper:
     def _skips(self, state: State, values: Values) -> bool:
         skips = not bool((values.finite() | ~state.iterate.values.finite() | ~state.running).any())
         self.skipped = self.skipped + 1 if skips else 0
-        return 0 < self.skipped <= MOST_SKIPPED_BATCHES
+        return 0 < self.skipped <= MAX_SKIPPED_BATCHES
 
     def _resume(self, state: State) -> tuple[Settings, State]:
         """Go on from a state that was made elsewhere."""

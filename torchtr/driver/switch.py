@@ -24,7 +24,7 @@ from ..text.causes import Cause
 from .results import Snapshot, build_result
 from .revision import ROUNDING_POWER, find_changes, reported_x
 from .run import Estimates, Observer
-from .stepper import MOST_SKIPPED_BATCHES, Budget, Stepper
+from .stepper import MAX_SKIPPED_BATCHES, Budget, Stepper
 from .trainer import Trainer
 
 # One trust-region step on more variables than this takes more memory than a whole run on minibatches. So
@@ -108,7 +108,7 @@ class Switch(Stepper):
             if trainer.is_fixed and trainer.tally.calls <= 2:  # It has only looked.
                 trainer.training = None
             else:
-                self.state, self.rows, self.skipped = self._describe(), trainer.rows, MOST_SKIPPED_BATCHES
+                self.state, self.rows, self.skipped = self._describe(), trainer.rows, MAX_SKIPPED_BATCHES
             trainer.pause()
         self.sampling = False
 
@@ -154,7 +154,7 @@ class Switch(Stepper):
         if self._watches(None) and (self.skipped > 1 or not bool(earlier.finite().all())):
             lacking = values.loss.isfinite() & earlier.loss.isfinite() & ~values.finite()
             changed = find_changes(values, state, self.problem.epsilon)[:, 0]
-            self.sampling = self.skipped <= MOST_SKIPPED_BATCHES and bool((lacking & changed).all())
+            self.sampling = self.skipped <= MAX_SKIPPED_BATCHES and bool((lacking & changed).all())
         return skips or self.sampling
 
     def _describe(self, whole: bool = True) -> State:

@@ -26,7 +26,7 @@ from ..stochastic.step import StepContext, Training, find_blocked, observe, take
 from ..storage import check_layout, load, schema, store
 from .revision import ROUNDING_POWER
 from .sizes import check_memory
-from .stepper import MOST_SKIPPED_BATCHES
+from .stepper import MAX_SKIPPED_BATCHES
 
 # Every so many steps the iterate stays, so that the next closure shows whether the data still change.
 PERIOD = 32
@@ -81,7 +81,7 @@ class Trainer:
 
     @property
     def has_failed(self) -> bool:
-        return self.tally.skipped > MOST_SKIPPED_BATCHES
+        return self.tally.skipped > MAX_SKIPPED_BATCHES
 
     def pause(self) -> None:
         """What was learned is kept for more minibatches."""

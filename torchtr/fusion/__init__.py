@@ -27,7 +27,7 @@ Items = list[Any]
 
 # A rule may depend on arguments of these types. It may only pass on those of any other.
 CONSTANTS = (NoneType, bool, int, float, str, FunctionType)
-MOST_PLANS = 32  # for each rule
+MAX_PLANS = 32  # for each rule
 _SHAPE, _DTYPE = attrgetter("shape"), attrgetter("dtype")
 
 
@@ -50,7 +50,7 @@ def fused(rule: Rule) -> Rule:
                 break
         else:
             plan = _Plan(rule, items := list_items(arguments), len(arguments))
-            plans[:] = plan, *plans[: MOST_PLANS - 1]
+            plans[:] = plan, *plans[: MAX_PLANS - 1]
         return plan.run(items)
 
     return cast(Rule, call)

@@ -12,9 +12,9 @@ from ..interpreter import instructions as op
 
 ARGUMENT = -1  # in the place of an operation: the tensor at the place `start` among the rule's arguments
 # With more entries for a member, torch's overhead no longer counts, and its threads share out one member too.
-MOST_ENTRIES = 2**16
+MAX_FUSED_ENTRIES = 2**16
 # A block's buffers have about this many numbers, so that a few stay in the first cache.
-BLOCK_ENTRIES, LEAST_BLOCK, LARGEST_BLOCK = 1024, 8, 128
+BLOCK_ENTRIES, MIN_BLOCK, MAX_BLOCK = 1024, 8, 128
 LOADS = {torch.bool: op.FROM_BOOLEAN, torch.int64: op.FROM_INTEGER, torch.float64: None}
 STORES = {torch.bool: op.TO_BOOLEAN, torch.int64: op.TO_INTEGER, torch.float64: op.SCALE}
 
@@ -43,7 +43,7 @@ class Assembly:
         self._table: list[np.ndarray] = []
 
     def add(self, line: Line) -> int:
-        if line.width > MOST_ENTRIES:
+        if line.width > MAX_FUSED_ENTRIES:
             raise TooLarge
         if (place := self._places.setdefault(line, len(self.lines))) == len(self.lines):
             self.lines.append(line)
@@ -93,7 +93,7 @@ class Assembly:
         dtypes = [self.read[lines[place].start] for place in inputs] + [dtype for _, dtype in outputs]
         strides = [dtype.itemsize * width for dtype, width in zip(dtypes, widths, strict=False)]
         scratch = widths[len(strides) :]
-        block = min(max(BLOCK_ENTRIES // max([1, *scratch]), LEAST_BLOCK), LARGEST_BLOCK)
+        block = min(max(BLOCK_ENTRIES // max([1, *scratch]), MIN_BLOCK), MAX_BLOCK)
         code = []
         for place in constants + order:
             operation, operands, *sizes, _ = lines[place]

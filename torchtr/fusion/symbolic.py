@@ -16,7 +16,7 @@ from ..interpreter import instructions as op
 from .assembly import Assembly, Line
 
 Shape = tuple[int, ...]  # of one member
-BOOLEAN, INTEGER, REAL = DTYPES = torch.bool, torch.int64, torch.float64
+BOOLEAN, INTEGER, REAL = PROMOTION_ORDER = torch.bool, torch.int64, torch.float64
 _EMPTY = torch.empty(0, device="cpu")
 _Tensor: Any = torch.Tensor  # The methods here have narrower signatures than those that they replace.
 
@@ -326,7 +326,7 @@ class Symbolic(_Tensor):
         return self._reduce(op.SUM, dim, keepdim, _promote((self, 0)))
 
     def amax(self, dim: int, keepdim: Any = False) -> Symbolic:
-        return self._reduce(op.MOST, dim, keepdim, self._dtype)
+        return self._reduce(op.MAX_OF_ROW, dim, keepdim, self._dtype)
 
     def amin(self, dim: int, keepdim: Any = False) -> Symbolic:
         return -(-self).amax(dim, keepdim)
@@ -360,7 +360,7 @@ def _promote(operands: Sequence[Any]) -> torch.dtype:
     rank = 0
     for part in operands:
         if isinstance(part, Symbolic):
-            rank = max(rank, DTYPES.index(part._dtype))
+            rank = max(rank, PROMOTION_ORDER.index(part._dtype))
         elif not isinstance(part, bool):
             rank = max(rank, 1 if isinstance(part, int) else 2)
-    return DTYPES[rank]
+    return PROMOTION_ORDER[rank]

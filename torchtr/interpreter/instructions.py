@@ -14,7 +14,7 @@ MOVE = 20  # y[j] = a[table[start + j]]
 JOIN = 21  # a, and then b
 PRODUCT = 22  # ab, for matrices. Here a has `start` rows of that length.
 # Here it has as many for each entry of y,
-SUM, MOST = 23, 24
+SUM, MAX_OF_ROW = 23, 24
 APPLY = 25  # ab, for a matrix a
 REPEAT = 26  # and here each of its entries becomes as many.
 

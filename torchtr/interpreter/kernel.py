@@ -129,7 +129,7 @@ def _run(given: Any, room: int, start: int, end: int) -> None:
             elif operation == op.SUM:
                 for i in range(count):
                     y[i] = rows.dot(advance(a, i * inner), a, inner, False)
-            elif operation == op.MOST:
+            elif operation == op.MAX_OF_ROW:
                 for i in range(count):
                     y[i] = rows.find_most(advance(a, i * inner), inner)
             elif operation == op.APPLY:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..batch.threads import run_in_threads
 
 # Below this many numbers computed in all, a thread costs more than it saves.
-WORK_FOR_A_THREAD = 20_000
+NUMBERS_FOR_A_THREAD = 20_000
 
 
 class Routine:
@@ -50,7 +50,7 @@ class Routine:
     def __call__(self, numbers: Tensor, addresses: list[int], size: int) -> None:
         """Run `size` members, with a number for each line. The tensors at `addresses` must fit the code."""
         given = [numbers.data_ptr(), *self._addresses, *addresses]
-        most = size * self._work // WORK_FOR_A_THREAD
+        most = size * self._work // NUMBERS_FOR_A_THREAD
         run_in_threads(_load_kernel(), given, size, most, self._room, self._block)
 
 

@@ -21,7 +21,7 @@ EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
 SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
 COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
-LARGEST_EXPONENT, LARGEST_ANGLE, LEAST_NORMAL = 700.0, 1e5, 2.0**-1022
+LARGEST_EXPONENT, LARGEST_ANGLE, MIN_NORMAL = 700.0, 1e5, 2.0**-1022
 
 _inner = compile_inner(FLAGS | {"forceinline": True})
 
@@ -122,7 +122,7 @@ def evaluate(operation: int, y: Any, a: Any, b: Any, count: int) -> None:
             grown = power * rest + (power - 1)
             y[i] = grown / (grown + 2)
     elif operation == op.LOG:
-        least, most = LEAST_NORMAL, math.inf
+        least, most = MIN_NORMAL, math.inf
         for i in range(count):
             y[i] = _log(a[i])
     missed = 0

@@ -27,7 +27,7 @@ from .sparsity import Sparsity, SparsityLost
 from .values import Values
 from .variables import Variables, is_double
 
-SINGLE = torch.finfo(torch.float32).eps
+SINGLE_EPSILON = torch.finfo(torch.float32).eps
 
 
 class Output(NamedTuple):
@@ -278,9 +278,9 @@ class Problem(ABC):
         shown = max((torch.finfo(part.dtype).eps for part in outputs if part.requires_grad), default=0.0)
         profile = profile_graph([tape.loss, tape.rows])
         # Tolerances that half precision could meet would mean nothing, so it is held to those of float32.
-        self.half_precision = profile.epsilon > SINGLE
-        self.shows_single = max(self.variables.epsilon, shown) >= SINGLE
-        self.epsilon = min(max(self.epsilon, shown, profile.epsilon), SINGLE)
+        self.half_precision = profile.epsilon > SINGLE_EPSILON
+        self.shows_single = max(self.variables.epsilon, shown) >= SINGLE_EPSILON
+        self.epsilon = min(max(self.epsilon, shown, profile.epsilon), SINGLE_EPSILON)
         self.differentiator = Differentiator(self.variables, profile, len(tape.loss))
         self.sparsity = None
         self.read_kinks(tape)

@@ -21,7 +21,7 @@ from .variables import Variables, to_real
 
 # Backward passes run together only while their intermediate tensors hold fewer entries than this. A device
 # pays for each launch, so there they may have one entry for so many bytes of its memory.
-ENTRIES_AT_ONCE, BYTES_FOR_AN_ENTRY = 2**24, 64
+ENTRIES_AT_ONCE, DEVICE_BYTES_FOR_AN_ENTRY = 2**24, 64
 # Above this many entries a pass is arithmetic rather than overhead, and vmap saves nothing.
 ENTRIES_OF_A_LARGE_PASS = 2**19
 SMALL_WORK = 2**16  # Below this many entries in all passes, their number is all that costs.
@@ -63,7 +63,7 @@ class Differentiator:
         self.vectorise = True
         self._checked, device = False, variables.device
         self._entries_at_once = (
-            ENTRIES_AT_ONCE if device.type == "cpu" else measure_memory(device) // BYTES_FOR_AN_ENTRY
+            ENTRIES_AT_ONCE if device.type == "cpu" else measure_memory(device) // DEVICE_BYTES_FOR_AN_ENTRY
         )
         self.second_order_error: Exception | None = None
 

@@ -15,13 +15,13 @@ from ..batch.operator import Operator, stack_operators
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import find_reached, profile_graph
 from .modes import enable_passes
-from .samples import LEAST_ROWS, MOST_ENTRIES, SampleJacobian
-from .samples.factors import Block, Entries, join_blocks
+from .samples import MAX_BLOCK_ENTRIES, MIN_SAMPLE_ROWS, SampleJacobian
+from .samples.factors import Entries, JacobianBlock, join_blocks
 from .samples.uses import Use, find_uses
 
 # Conjugate gradients take some hundred products for a step. More backward passes than that must be quick:
 # about a second in all, at this many entries.
-MOST_PASSES, MOST_PASS_ENTRIES = 300, 2**31
+MAX_ROW_PASSES, MAX_PASS_ENTRIES = 300, 2**31
 LENGTH_PROBES = 4  # The lengths only set scales, for which an error by a factor of two does no harm.
 
 
@@ -32,7 +32,7 @@ class Operators:
         self._differentiator = differentiator
         is_real = not any(leaf.is_complex() for leaf in tape.inputs)
         uses = [
-            find_uses([part], tape.inputs) if is_real and part.shape[1] >= LEAST_ROWS else []
+            find_uses([part], tape.inputs) if is_real and part.shape[1] >= MIN_SAMPLE_ROWS else []
             for part in tape.parts
         ]
         self._sampled = [(parts, SampleJacobian(epsilon)) for parts in _group_by_samples(uses)]
@@ -45,7 +45,7 @@ class Operators:
         with enable_passes():
             ends = [0, *accumulate(part.shape[1] for part in tape.parts)]
             indices = torch.arange(ends[-1], device=tape.rows.device).tensor_split(ends[1:-1])
-            groups, others = list[tuple[list[int], Sequence[Block]]](), list(range(len(tape.parts)))
+            groups, others = list[tuple[list[int], Sequence[JacobianBlock]]](), list(range(len(tape.parts)))
             for parts, samples in self._sampled:
                 if blocks := samples.factorise(_join(tape, parts)[0], tape.inputs):
                     groups.append((parts, blocks))
@@ -72,8 +72,8 @@ class Operators:
         if not used:
             return Entries(columns, rows.new_zeros(m, 0, dtype=torch.float64))
         graph = profile_graph([rows])
-        is_slow = m > MOST_PASSES and m * graph.entries > MOST_PASS_ENTRIES
-        if (is_slow or m * len(columns) > MOST_ENTRIES) and self._differentiator.has_products(tape):
+        is_slow = m > MAX_ROW_PASSES and m * graph.entries > MAX_PASS_ENTRIES
+        if (is_slow or m * len(columns) > MAX_BLOCK_ENTRIES) and self._differentiator.has_products(tape):
             return None
         return Entries(columns, self._differentiator.take_passes(rows, tape.inputs, used, graph.entries))
 

@@ -8,7 +8,7 @@ from ..fusion import fused
 from .base import Problem
 from .bounds import Bounds
 
-MOST_OF_RANGE = 0.25  # of the room between its bounds, so that one of the two directions always fits
+MAX_SHARE_OF_RANGE = 0.25  # of the room between its bounds, so that one of the two directions always fits
 
 
 def perturb(problem: Problem, x: Tensor, members: Tensor, shift: Tensor) -> Tensor:
@@ -19,7 +19,7 @@ def perturb(problem: Problem, x: Tensor, members: Tensor, shift: Tensor) -> Tens
 @fused
 def _shift_inside(x: Tensor, shift: Tensor, bounds: Bounds) -> Tensor:
     lower, upper = bounds
-    shift = torch.copysign(shift.abs().minimum(MOST_OF_RANGE * (upper - lower)), shift)
+    shift = torch.copysign(shift.abs().minimum(MAX_SHARE_OF_RANGE * (upper - lower)), shift)
     leaves = (x + shift < lower) | (x + shift > upper)
     return torch.where(leaves, x - shift, x + shift).clamp(lower, upper)
 

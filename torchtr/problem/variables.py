@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..batch.devices import has_double
 
-DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
+VARIABLE_DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
 
 
 def is_double(epsilon: float) -> bool:
@@ -98,7 +98,7 @@ def _check(tensors: Sequence[Tensor], names: Sequence[str], batched: bool) -> No
     if not tensors:
         raise ValueError("there is nothing to solve for; pass at least one tensor that requires grad")
     for tensor, name in zip(tensors, names, strict=True):
-        if tensor.dtype not in DTYPES:
+        if tensor.dtype not in VARIABLE_DTYPES:
             raise TypeError(
                 f"{name} is {tensor.dtype}, whose precision is too low to compare the losses of two "
                 "nearby points; convert it with .float() or .double()"

@@ -39,8 +39,8 @@ HOST_SHARE = 0.02
 # One call may use up this much of what is left of that share. An interior-point method takes thousands of
 # launches, and to spare those a call may exceed the share by this part of it.
 SHARE_FOR_A_CALL, SHARE_OF_HARD = 0.25, 0.2
-LEAST_SPARE, LEAST_HARD = 4, 100  # So many may always go,
-MOST_ENTRIES_FOR_THE_HOST = 2**21  # unless the kernel would take longer than the launches.
+MIN_SLOW_QPS_FOR_CPU, MIN_HARD_QPS_FOR_CPU = 4, 100
+MAX_ENTRIES_FOR_THE_HOST = 2**21
 
 
 @cache
@@ -126,9 +126,9 @@ class Solver:
         if self.name == "qpth":
             return qpth_backend.solve, native.solve
         size, m, n = program.rows.shape
-        allowed, most = HOST_SHARE * (self.solves + size), MOST_ENTRIES_FOR_THE_HOST // (n * (n + m))
-        spare = min(max(int(SHARE_FOR_A_CALL * (allowed - self.rescues)), LEAST_SPARE), most)
-        hard = min(max(int(SHARE_OF_HARD * allowed), LEAST_HARD), most)
+        allowed, most = HOST_SHARE * (self.solves + size), MAX_ENTRIES_FOR_THE_HOST // (n * (n + m))
+        spare = min(max(int(SHARE_FOR_A_CALL * (allowed - self.rescues)), MIN_SLOW_QPS_FOR_CPU), most)
+        hard = min(max(int(SHARE_OF_HARD * allowed), MIN_HARD_QPS_FOR_CPU), most)
         return partial(qpth_backend.solve, spare=spare, hard=hard), native.solve
 
     def _uses_qpth(self, data: Tensor) -> bool:

@@ -9,7 +9,7 @@ from ..batch import apply, combine, dot, largest
 from .program import ACCURACY, LowRank, Program, Solution, times
 
 # Wide matrices are worked through in blocks of columns, so that temporaries stay in the cache.
-BLOCK = 8192
+BLOCK_COLUMNS = 8192
 # Terms that cancel excuse less than the others, or large multipliers on opposite rows would excuse all.
 CANCELLING_ACCURACY = ACCURACY / 1000
 SUM_ERROR = 8 * torch.finfo(torch.float64).eps
@@ -41,9 +41,9 @@ def lagrangian_gradient(program: Program, terms: Terms) -> Tensor:
 
 def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
     """|A||v|."""
-    if rows.shape[-1] <= BLOCK:
+    if rows.shape[-1] <= BLOCK_COLUMNS:
         return apply(rows.abs(), vector.abs())
-    blocks = zip(rows.split(BLOCK, -1), vector.abs().split(BLOCK, -1), strict=True)
+    blocks = zip(rows.split(BLOCK_COLUMNS, -1), vector.abs().split(BLOCK_COLUMNS, -1), strict=True)
     first, *others = (apply(block.abs(), part) for block, part in blocks)
     return sum(others, first)
 
@@ -51,7 +51,7 @@ def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
 def _combine_sizes(weights: Tensor, rows: Tensor) -> Tensor:
     """|A|ᵀ|w|."""
     weights = weights.abs()
-    return torch.cat([combine(weights, block.abs()) for block in rows.split(BLOCK, -1)], -1)
+    return torch.cat([combine(weights, block.abs()) for block in rows.split(BLOCK_COLUMNS, -1)], -1)
 
 
 def _curvature_sizes(hessian: Tensor | LowRank, step: Tensor) -> Tensor:

@@ -18,12 +18,12 @@ AUGMENTATIONS = (0.3, 3.0, 1e2, 1e4)
 # the one to use if none is enough (more would tie the step to a guess that is then likely wrong),
 AUGMENTATION_WITH_SHIFT = 10.0
 # and the shifts to try then: the powers of this number from the least exponent on.
-SHIFT_RATIO, LEAST_EXPONENT = 1.25, -100
+SHIFT_RATIO, MIN_EXPONENT = 1.25, -100
 SHIFT_MARGIN = 1.01  # so that the shifted matrix is definite by more than rounding
 DIAGONAL_ROUNDING = 1e-12  # This share of each diagonal entry is added, so that a singular matrix factors.
-LEAST_SQUARE = 1e-200  # A row with a smaller squared length has no direction.
+MIN_SQUARED_LENGTH = 1e-200  # A row with a smaller squared length has no direction.
 # Clipping reflects this share of a negative eigenvalue, and adds this share of the largest to all.
-REFLECTION, LEAST_EIGENVALUE = 0.01, 1e-13
+REFLECTION, MIN_EIGENVALUE = 0.01, 1e-13
 
 
 class Indefinite(NamedTuple):
@@ -66,7 +66,7 @@ def convexify(given: Indefinite) -> Definite:
         augmentation, enough = trial.where(works, augmentation), enough | works
     matrix = torch.addcmul(matrix, augmentation.view(-1, 1, 1), normals)
     rest = indices(~enough)
-    needed = (-find_eigenvalues(matrix[rest])[:, 0] / size[rest]).clamp_min(SHIFT_RATIO**LEAST_EXPONENT)
+    needed = (-find_eigenvalues(matrix[rest])[:, 0] / size[rest]).clamp_min(SHIFT_RATIO**MIN_EXPONENT)
     shift = torch.zeros_like(size)
     exponent = (needed.log() / math.log(SHIFT_RATIO) - 1e-9).ceil()  # Rounding must not add one.
     shift[rest] = SHIFT_MARGIN * size[rest] * SHIFT_RATIO**exponent
@@ -92,7 +92,7 @@ def clip_eigenvalues(made: Definite, shape: Tensor) -> Tensor:
 @fused
 def _lift_eigenvalues(values: Tensor, vectors: Tensor, shift: Tensor, shape: Tensor) -> Tensor:
     values, vectors = values - shift.unsqueeze(1), vectors / shape.unsqueeze(2)
-    values = torch.maximum(values, -REFLECTION * values) + LEAST_EIGENVALUE * largest(values).unsqueeze(1)
+    values = torch.maximum(values, -REFLECTION * values) + MIN_EIGENVALUE * largest(values).unsqueeze(1)
     return (vectors * values.unsqueeze(1)) @ vectors.mT
 
 
@@ -108,5 +108,5 @@ def is_definite(matrices: Tensor) -> Tensor:
 def sum_active_normals(rows: Tensor, active_rows: Tensor, active_bounds: Tensor) -> tuple[Tensor, Tensor]:
     """Σ aaᵀ/‖a‖² over the active rows and variables; and 1/‖a‖² for each active row."""
     squares = rows.square().sum(2)
-    weights = squares.reciprocal().where(active_rows & (squares > LEAST_SQUARE), 0.0)
+    weights = squares.reciprocal().where(active_rows & (squares > MIN_SQUARED_LENGTH), 0.0)
     return (rows.mT * weights.unsqueeze(1)) @ rows + active_bounds.double().diag_embed(), weights

@@ -13,13 +13,13 @@ from torch import Tensor
 from ..batch import UNDERFLOW, apply, choose, combine, indices, put, take
 from .check import proves_infeasible, verify
 from .definite import is_definite
-from .newton import NOISE, make_identity, safe_lu
+from .newton import ROW_NOISE, make_identity, safe_lu
 from .program import FAILED, INFEASIBLE, Guess, Program, Solution
 from .qpth_routines import pre_factor, solve_kkt
 
-MOST_LIMITS = 128  # With more, the factors of R cost more than the operations that they save.
-# The passes between two looks at which members are settled. A look makes a device wait.
-ROUNDS = (1, 1, 2, 2, 2, 2, 3, 3, 4, 4, 6, 10)
+MAX_DUAL_LIMITS = 128  # With more, the factors of R cost more than the operations that they save.
+# The passes between two tests of which members are settled. Each test makes a device wait.
+EXCHANGES_BY_ROUND = (1, 1, 2, 2, 2, 2, 3, 3, 4, 4, 6, 10)
 # Many limits join in one pass, but only from this share of the worst violation: the others tend to leave.
 JOINING = 0.2
 VALUE_ROUNDING = 1e-15  # of v, from which each value is a difference
@@ -36,7 +36,7 @@ class Dual(NamedTuple):
     turns: Tensor  # −1 for an inequality, whose multiplier may not change its sign, and else 0
 
 
-class Iterate(NamedTuple):
+class DualPoint(NamedTuple):
     multipliers: Tensor  # y, with the signs of their sides
     sides: Tensor  # +1 for a limit that is active at its upper end, −1 at its lower end, and else 0
     limits: Tensor  # that end, for the active ones
@@ -54,7 +54,7 @@ def solve(program: Program, guess: Guess, spare: int) -> Solution:
     # A zero row keeps its zeros, and any violation makes its multiplier huge.
     scales = matrix.diagonal(dim1=1, dim2=2).rsqrt().nan_to_num_(1.0, 1.0)
     matrix *= scales.unsqueeze(1) * scales.unsqueeze(2)
-    matrix.diagonal(dim1=1, dim2=2).add_(NOISE)  # The shift lets active limits depend on each other.
+    matrix.diagonal(dim1=1, dim2=2).add_(ROW_NOISE)  # The shift lets active limits depend on each other.
     normals *= scales.unsqueeze(2)
     unlimited = apply(normals, torch.linalg.lu_solve(*factors, -program.gradient.unsqueeze(2)).squeeze(2))
     lower = torch.cat([program.lower, program.row_lower], 1).mul_(scales)
@@ -66,21 +66,21 @@ def solve(program: Program, guess: Guess, spare: int) -> Solution:
     sides = torch.cat([guess.bound_multipliers, guess.multipliers], 1).sign_().masked_fill_(equal, 1.0)
     limits = upper.where(sides > 0, lower)
     absent = limits.abs() == torch.inf
-    start = Iterate(
+    start = DualPoint(
         torch.zeros_like(sides), sides.masked_fill_(absent, 0), limits.masked_fill_(absent, 0), unlimited
     )
     return _finish(program, dual, _search(dual, start, spare), (factors, normals, scales))
 
 
-def _search(dual: Dual, iterate: Iterate, spare: int) -> tuple[Tensor, ...]:
+def _search(dual: Dual, iterate: DualPoint, spare: int) -> tuple[Tensor, ...]:
     """The multipliers, sides and limits at which each member has settled, or stands."""
     found, members, identity = iterate[:3], None, make_identity(dual.matrix)[:1]
-    for passes in ROUNDS:
+    for passes in EXCHANGES_BY_ROUND:
         for _ in range(passes):
             sides, iterate = iterate.sides, _advance(dual, iterate, identity)
         unsettled = (iterate.sides != sides).any(1)
         left = indices(unsettled)
-        is_over = len(left) <= spare or passes == ROUNDS[-1]
+        is_over = len(left) <= spare or passes == EXCHANGES_BY_ROUND[-1]
         # A smaller batch saves arithmetic, but taking it costs operations.
         if not is_over and 2 * len(left) >= len(unsettled):
             continue
@@ -91,7 +91,7 @@ def _search(dual: Dual, iterate: Iterate, spare: int) -> tuple[Tensor, ...]:
     return found
 
 
-def _advance(dual: Dual, iterate: Iterate, identity: Tensor) -> Iterate:
+def _advance(dual: Dual, iterate: DualPoint, identity: Tensor) -> DualPoint:
     """One pass."""
     (y, sides, limits, values), active = iterate, iterate.sides.abs()
     gap = (values - limits).mul_(active)
@@ -108,7 +108,7 @@ def _advance(dual: Dual, iterate: Iterate, identity: Tensor) -> Iterate:
     excess = (values - nearest).masked_fill_(length - active < 1, 0.0)
     violation = excess.abs()
     joins = violation >= violation.amax(1, keepdim=True).mul_(JOINING).maximum(dual.tolerance)
-    return Iterate(y, excess.sign_().where(joins, sides), nearest.where(joins, limits), values)
+    return DualPoint(y, excess.sign_().where(joins, sides), nearest.where(joins, limits), values)
 
 
 def _finish(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..batch import largest
 from .check import (
-    BLOCK,
+    BLOCK_COLUMNS,
     Terms,
     compute_terms,
     is_optimal,
@@ -15,7 +15,7 @@ from .check import (
     proves_infeasible,
     row_tolerance,
 )
-from .newton import NOISE, Newton, least_regularisation
+from .newton import ROW_NOISE, Newton, least_regularisation
 from .program import FAILED, INFEASIBLE, SOLVED, Program, Solution
 
 REFINEMENTS = 5  # Each gains several digits, or none.
@@ -43,8 +43,8 @@ def active_limits(program: Program, sides: Tensor) -> Tensor:
 def next_row_sides(program: Program, sides: Tensor, terms: Terms) -> Tensor:
     """Add the rows that are violated, and drop those whose multiplier has the wrong sign."""
     low, high = program.row_lower, program.row_upper
-    above = terms.values > high + row_tolerance(program, terms, high, 10 * NOISE)
-    below = terms.values < low - row_tolerance(program, terms, low, 10 * NOISE)
+    above = terms.values > high + row_tolerance(program, terms, high, 10 * ROW_NOISE)
+    below = terms.values < low - row_tolerance(program, terms, low, 10 * ROW_NOISE)
     stays = (sides * terms.multipliers >= 0) | (low == high)
     return torch.where(sides == 0, above.to(sides.dtype) - below.to(sides.dtype), sides * stays)
 
@@ -62,13 +62,13 @@ def try_face(program: Program, face: Face, newton: type[Newton], guessed: bool) 
     pinned = least == most
 
     step, multipliers = face.step.clamp(least, most), face.multipliers * sides.abs()
-    if guessed and step.shape[-1] > BLOCK and not largest(step).any():
+    if guessed and step.shape[-1] > BLOCK_COLUMNS and not largest(step).any():
         # Wide matrices are slow to read, and at the origin every product is zero.
         terms = Terms(step, multipliers, step, step, multipliers, multipliers)
     else:
         terms = compute_terms(program, step, multipliers)
     # Without this weight, noise in the gradient would carry a flat direction out of a small box.
-    damping = NOISE * largest(program.gradient)[:, None] / (most - least)
+    damping = ROW_NOISE * largest(program.gradient)[:, None] / (most - least)
     system = newton(program, damping.masked_fill_(pinned, torch.inf))
     if guessed:
         sides = system.choose_rows(terms, sides)
@@ -106,9 +106,9 @@ def _minimise(program: Program, system: Newton, terms: Terms, sides: Tensor, pin
     for _ in range(REFINEMENTS):
         # Correcting noise would make new noise, which swamps the rows whose terms are tiny.
         force = lagrangian_gradient(program, terms).neg_().masked_fill_(pinned, 0.0)
-        force *= (largest(force) > NOISE * (gradient_size + largest(terms.curvature)))[:, None]
+        force *= (largest(force) > ROW_NOISE * (gradient_size + largest(terms.curvature)))[:, None]
         gap = torch.where(active, limit - terms.values, 0.0)
-        gap *= gap.abs() > row_tolerance(program, terms, limit, 10 * NOISE) / 2
+        gap *= gap.abs() > row_tolerance(program, terms, limit, 10 * ROW_NOISE) / 2
         errors = torch.stack([largest(force), largest(gap)])
         falling = (errors > 0) & (errors < last_errors / 2)
         if not falling.any():

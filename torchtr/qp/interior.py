@@ -19,7 +19,7 @@ TO_BOUNDARY = 0.995  # the usual fraction-to-the-boundary rule
 START_MARGIN = 10.0
 
 
-class Iterate(NamedTuple):
+class InteriorPoint(NamedTuple):
     """A point of the method. A limit that is infinite, or half of an equality, has slack 1 and dual 0."""
 
     step: Tensor  # (batch, n)
@@ -39,7 +39,7 @@ def _distances(program: Program, values: Tensor, step: Tensor) -> tuple[Tensor, 
     return distances, (distances < torch.inf) & (low != high)[:, None]
 
 
-def start(program: Program) -> Iterate:
+def start(program: Program) -> InteriorPoint:
     """A centred point whose slacks and duals are on the scale of the program, whatever that is."""
     count = program.rows.shape[1]
     curvature, norms = diagonal(program), row_norms(program)
@@ -58,10 +58,10 @@ def start(program: Program) -> Iterate:
     slacks = torch.where(is_inequality, distances.maximum(reach[:, None]), 1.0)
     duals = is_inequality * energy[:, None, None] / slacks
     multipliers = duals[:, 1, :count] - duals[:, 0, :count]
-    return Iterate(step, multipliers, slacks, duals, torch.zeros_like(reach), multipliers)
+    return InteriorPoint(step, multipliers, slacks, duals, torch.zeros_like(reach), multipliers)
 
 
-def advance(program: Program, iterate: Iterate, newton: type[Newton]) -> Iterate:
+def advance(program: Program, iterate: InteriorPoint, newton: type[Newton]) -> InteriorPoint:
     """One iteration. A member that breaks down turns NaN, and stays so."""
     count = program.rows.shape[1]
     slacks, duals = iterate.slacks, iterate.duals
@@ -108,7 +108,7 @@ def advance(program: Program, iterate: Iterate, newton: type[Newton]) -> Iterate
     # Tapia's indicator, which needs no scale: at an active limit the slack falls faster than the dual.
     heading = is_inequality & (slack_moves * ratios < dual_moves.clamp(max=0.0))
     pressure = duals * heading
-    return Iterate(
+    return InteriorPoint(
         iterate.step.addcmul(length[:, 0], move),
         iterate.multipliers.addcmul(length[:, 0], change),
         slacks.addcmul(length, slack_moves),
@@ -118,7 +118,7 @@ def advance(program: Program, iterate: Iterate, newton: type[Newton]) -> Iterate
     )
 
 
-def predict_face(iterate: Iterate) -> Face:
+def predict_face(iterate: InteriorPoint) -> Face:
     """The face that the method is converging to."""
     row_sides, bound_sides = iterate.sides.tensor_split([iterate.multipliers.shape[1]], -1)
     return Face(row_sides, bound_sides, iterate.step, iterate.multipliers)

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from ..batch import apply, combine
 from . import stages
-from .check import BLOCK, Terms
+from .check import BLOCK_COLUMNS, Terms
 from .faces import active_limits, next_row_sides
 from .newton import Newton, safe_lu
 from .program import Guess, LowRank, Program, Solution
 
 # The share of its diagonal by which the Schur complement is shifted, to cope with dependent rows.
-SHIFT = 1e-14
+SCHUR_SHIFT = 1e-14
 ROW_EXCHANGES = 60  # Beyond these the interior-point method is the quicker way.
 # Exchanges of all wrong rows at once that may fail to reduce their number, before one goes at a time.
-PATIENCE = 3
+MAX_SETBACKS = 3
 
 
 def solve(program: Program, guess: Guess) -> Solution:
@@ -63,14 +63,14 @@ class _Woodbury(Newton):
             setbacks = (setbacks + 1) * (number >= fewest)
             fewest = fewest.minimum(number)
             # Murty's rule, the first wrong row alone, cannot cycle.
-            sides = torch.where((setbacks <= PATIENCE) | (wrong.cumsum(-1) == 1), wanted, sides)
+            sides = torch.where((setbacks <= MAX_SETBACKS) | (wrong.cumsum(-1) == 1), wanted, sides)
         return sides
 
     def factor(self, regularisation: Tensor) -> None:
         sizes = self.schur.diagonal(dim1=1, dim2=2).abs() + regularisation
         self.row_scales = torch.where(sizes > 0, sizes.rsqrt(), 0.0)
         matrix = self.schur * self.row_scales[:, :, None] * self.row_scales[:, None]
-        matrix.diagonal(dim1=1, dim2=2).fill_(1 + SHIFT)
+        matrix.diagonal(dim1=1, dim2=2).fill_(1 + SCHUR_SHIFT)
         self.factors = safe_lu(torch.linalg.lu_factor_ex, matrix)[:2]
 
     def solve(self, force: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,8 +97,8 @@ def _gram(basis: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
     """W·diag(weights)·Wᵀ, where W stacks the basis on the rows."""
     rank, size = basis.shape[1], basis.shape[1] + rows.shape[1]
     gram = weights.new_zeros(len(weights), size, size)
-    room = weights.new_empty(len(weights), size, min(BLOCK, weights.shape[1]))
-    blocks = (whole.split(BLOCK, -1) for whole in (basis, rows, weights.sqrt()[:, None]))
+    room = weights.new_empty(len(weights), size, min(BLOCK_COLUMNS, weights.shape[1]))
+    blocks = (whole.split(BLOCK_COLUMNS, -1) for whole in (basis, rows, weights.sqrt()[:, None]))
     for basis_block, row_block, roots in zip(*blocks, strict=True):
         block = room[..., : roots.shape[-1]]
         torch.mul(basis_block, roots, out=block[:, :rank])

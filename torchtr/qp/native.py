@@ -17,7 +17,7 @@ from .definite import Definite, Indefinite
 from .program import Guess, Program, Solution
 
 # Below this many matrix entries, starting a thread costs more than it saves.
-WORK_FOR_A_THREAD = 500
+ENTRIES_FOR_A_THREAD = 500
 SLACK = 32  # The kernel reads this far beyond its last vector.
 
 
@@ -80,4 +80,4 @@ def _run(kernel: Any, tensors: list[Tensor], size: int, m: int, n: int) -> None:
     stride = n + -n % LANES
     room = (4 * n + m) * stride + 14 * (stride + m + LANES) + SLACK
     given = [n, m, stride, room, *map(Tensor.data_ptr, tensors)]
-    run_in_threads(kernel, given, size, size * n * (n + m) // WORK_FOR_A_THREAD, room)
+    run_in_threads(kernel, given, size, size * n * (n + m) // ENTRIES_FOR_A_THREAD, room)

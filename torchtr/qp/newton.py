@@ -17,7 +17,7 @@ from .check import Terms, row_tolerance
 from .program import Program
 
 # Some hundreds of rounding errors: what is smaller, beside its own terms, is taken for noise.
-NOISE = 1e-13
+ROW_NOISE = 1e-13
 LARGEST_BATCHED_LU = 64  # well below the size at which `safe_lu` is needed
 
 
@@ -82,4 +82,4 @@ def least_regularisation(program: Program, terms: Terms, limit: Tensor) -> Tenso
     force = (largest(program.gradient) + largest(terms.curvature))[:, None]
     force = force + diagonal(program).amin(-1, keepdim=True) * (terms.value_sizes + limit.abs()) / norms
     typical = terms.multipliers.abs() + force / norms
-    return torch.where(typical > 0, row_tolerance(program, terms, limit, NOISE) / typical, 0.0)
+    return torch.where(typical > 0, row_tolerance(program, terms, limit, ROW_NOISE) / typical, 0.0)

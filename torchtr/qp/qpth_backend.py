@@ -11,9 +11,9 @@ from .qpth_routines import pre_factor, solve_kkt
 
 # qpth inverts Q, and the rows' Schur complement inherits all of its ill-conditioning. Adding the rows
 # to Q as a penalty, this many times larger than Q, shares that between the two factorisations.
-AUGMENTATION = 1e6
+ROW_AUGMENTATION = 1e6
 # Added to the unit diagonal of a matrix, so that rounding cannot make it indefinite; and if it still does.
-SHIFT, LAST_SHIFT = 2e-15, 1e-9
+FIRST_SHIFT, LAST_SHIFT = 2e-15, 1e-9
 
 
 def solve(program: Program, guess: Guess, spare: int = 0, hard: int = 0) -> Solution:
@@ -23,7 +23,7 @@ def solve(program: Program, guess: Guess, spare: int = 0, hard: int = 0) -> Solu
     """
     if 0 < len(program.gradient) <= spare:
         return leave_unsolved(program)
-    if sum(program.rows.shape[1:]) > dual.MOST_LIMITS:
+    if sum(program.rows.shape[1:]) > dual.MAX_DUAL_LIMITS:
         return stages.solve(program, guess, _BlockFactors, spare)
     solution = dual.solve(program, guess, spare)
     if len(left := indices(solution.outcome == FAILED)) <= max(spare, hard):
@@ -40,13 +40,13 @@ class _BlockFactors(Newton):
         hessian, rows = self.program.hessian, self.program.rows
         assert isinstance(hessian, Tensor)
         count, size = rows.shape[1:]
-        give = apply(rows.square(), 1 / (diagonal(self.program) + self.weights)) / AUGMENTATION
+        give = apply(rows.square(), 1 / (diagonal(self.program) + self.weights)) / ROW_AUGMENTATION
         regularisation = torch.where(regularisation + give > 0, regularisation, torch.inf)
         self.penalties = 1 / (regularisation + give)
         matrix = hessian.baddbmm(rows.mT, self.penalties[..., None] * rows)
         self.scales = (matrix.diagonal(dim1=1, dim2=2) + self.weights).rsqrt()
         matrix *= self.scales[:, :, None] * self.scales[:, None]
-        matrix.diagonal(dim1=1, dim2=2).fill_(1 + SHIFT * size**0.5)
+        matrix.diagonal(dim1=1, dim2=2).fill_(1 + FIRST_SHIFT * size**0.5)
         # qpth raises for the whole batch if one Q is singular.
         matrix = choose(_cholesky(matrix)[1], matrix, make_identity(matrix))
 
@@ -74,7 +74,7 @@ class _BlockFactors(Newton):
 def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The factors of matrices with a diagonal near one, and which of them are safely definite."""
     factor, failure = torch.linalg.cholesky_ex(matrix)
-    return factor, (failure == 0) & (factor.diagonal(dim1=1, dim2=2).square() > SHIFT / 2).all(-1)
+    return factor, (failure == 0) & (factor.diagonal(dim1=1, dim2=2).square() > FIRST_SHIFT / 2).all(-1)
 
 
 def _unpivoted_lu(matrix: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ def _unpivoted_lu(matrix: Tensor) -> Tensor:
     """
     matrix = (matrix + matrix.mT) / 2
     identity = make_identity(matrix)
-    factor, definite = _cholesky(matrix + 10 * SHIFT * identity)
+    factor, definite = _cholesky(matrix + 10 * FIRST_SHIFT * identity)
     factor = choose(definite, factor, torch.linalg.cholesky_ex(matrix + LAST_SHIFT * identity).L)
     pivots = factor.diagonal(dim1=1, dim2=2)
     return (factor / pivots[:, None]).tril(-1) + (factor * pivots[:, None]).mT

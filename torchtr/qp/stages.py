@@ -15,7 +15,7 @@ from .newton import Newton
 from .program import FAILED, INFEASIBLE, SOLVED, Guess, Program, Solution
 
 # Interior-point iterations before each attempt to finish on a face.
-ROUNDS = (6, 3, 3, 3, 3, 4, 4, 4, 5, 5, 10, 10, 10)
+ITERATIONS_BY_ROUND = (6, 3, 3, 3, 3, 4, 4, 4, 5, 5, 10, 10, 10)
 FINISHING_PASSES = 3  # If its face needs more, more interior-point iterations are cheaper.
 # A pass that changes more limits than this, and than the pass before it, has lost its way.
 FEW_CHANGES = 8
@@ -63,7 +63,7 @@ def _solve_by_interior_point(
 ) -> Solution:
     """Fill in `members` of `solution`, which `program` holds, by the interior-point method."""
     iterate = interior.start(program)
-    for iterations in ROUNDS:
+    for iterations in ITERATIONS_BY_ROUND:
         for _ in range(iterations):
             iterate = interior.advance(program, iterate, newton)
         infeasible = proves_infeasible(program, iterate.multipliers)

@@ -17,11 +17,11 @@ from ..status import Status
 from ..text.names import legible
 from ..text.summary import median, summarise
 from .statistics import DECADES, ITERATIONS, Statistics, copy_to_host
-from .writers import BorrowedWriter, EventFile, Histogram, Layout
+from .writers import BorrowedWriter, ChartLayout, EventFile, Histogram
 
 RATIO_LIMIT = 2.0  # One ratio of −1e9 would flatten the range from 0 to 1, which decides.
 LARGEST = float(np.finfo(np.float32).max)
-ESTIMATES = """The run is on minibatches wherever trnlp/estimated is 1. The loss, the violations, the
+ESTIMATES_LEGEND = """The run is on minibatches wherever trnlp/estimated is 1. The loss, the violations, the
 multipliers and the stationarity are then estimates from recent batches."""
 STEP_TAGS = ("trnlp/ratio", "trnlp_step/length", "trnlp_step/distance", "trnlp_step/tau")
 
@@ -78,7 +78,7 @@ class Log:
             self._writer.write_text(step, "trnlp/options", _indent(options))
         radius, scalars = _sweep_scalars(sweep) if sweep else (math.nan, {})
         if not sweep and not self._has_estimates:
-            self._writer.write_text(step, "trnlp/estimates", _indent(ESTIMATES))
+            self._writer.write_text(step, "trnlp/estimates", _indent(ESTIMATES_LEGEND))
         self._has_estimates |= not sweep
         histograms: dict[str, Histogram] = {}
         if step != self._described:
@@ -154,7 +154,7 @@ def _sweep_scalars(sweep: Sweep) -> tuple[float, dict[str, float]]:
     return radius, scalars | {"trnlp_step/accepted": accepted, "trnlp_step/corrected": corrected}
 
 
-def _layout(batched: bool) -> Layout:
+def _layout(batched: bool) -> ChartLayout:
     return {
         category: {
             title: ["Multiline", [f"^{pattern}"]]

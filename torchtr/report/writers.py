@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-Layout = dict[str, dict[str, list[Any]]]  # as SummaryWriter.add_custom_scalars takes it
+ChartLayout = dict[str, dict[str, list[Any]]]  # as SummaryWriter.add_custom_scalars takes it
 
 FLUSH_SECONDS = 1.0  # often enough for a live view
 
@@ -73,7 +73,7 @@ class EventFile:
 
         self._append(step, summary.text(tag, text))
 
-    def write_layout(self, layout: Layout) -> None:
+    def write_layout(self, layout: ChartLayout) -> None:
         from torch.utils.tensorboard import summary
 
         self._append(0, summary.custom_scalars(layout))
@@ -120,7 +120,7 @@ class BorrowedWriter:
     def write_text(self, step: int, tag: str, text: str) -> None:
         self._call("add_text", tag, text, step)
 
-    def write_layout(self, layout: Layout) -> None:
+    def write_layout(self, layout: ChartLayout) -> None:
         self._call("add_custom_scalars", layout)
 
     def flush(self) -> None:

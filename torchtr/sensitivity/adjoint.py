@@ -16,9 +16,9 @@ from ..batch import apply, combine, indices, largest
 from ..batch.directions import perturbation_direction
 from ..qp.newton import safe_lu
 
-ROUNDINGS = 100  # A quantity within this many rounding errors of zero counts as zero.
+ZERO_ROUNDINGS = 100  # A quantity within this many rounding errors of zero counts as zero.
 # The least relative curvature that LU can resolve. Methods that work with squares reach about its root.
-LEAST_CURVATURE, LEAST_SQUARE, LEAST_ROOT = 1e-12, 1e-13, 1e-7
+LU_RESOLUTION, GRAM_RESOLUTION, ITERATIVE_RESOLUTION = 1e-12, 1e-13, 1e-7
 
 
 class Adjoint(NamedTuple):
@@ -61,8 +61,8 @@ def solve_dense(hessian: Tensor, jacobian: Tensor, fixed: Tensor, seed: Tensor, 
     # The answer to a right-hand side with no pattern is about as large as the inverse.
     sides = torch.stack([force, perturbation_direction(whole[:, 0])], 2)
     answers = safe_lu(torch.linalg.solve_ex, whole, sides)[0]
-    flat = max(LEAST_CURVATURE, 4 * epsilon)
-    answer, singular = answers[:, :, 0], indices(~(largest(answers[:, :, 1]) < 1 / (ROUNDINGS * flat)))
+    flat = max(LU_RESOLUTION, 4 * epsilon)
+    answer, singular = answers[:, :, 0], indices(~(largest(answers[:, :, 1]) < 1 / (ZERO_ROUNDINGS * flat)))
     if len(singular):
         least = _least_norm(matrix[singular], rows[singular], force[singular, :n], flat)
         answer = answer.index_copy(0, singular, least)
@@ -72,7 +72,7 @@ def solve_dense(hessian: Tensor, jacobian: Tensor, fixed: Tensor, seed: Tensor, 
 
 def _least_norm(matrix: Tensor, rows: Tensor, force: Tensor, flat: float) -> Tensor:
     """[u, w] by the null-space method, which tells dependent rows and flat directions apart."""
-    inverse = torch.linalg.pinv(rows, atol=ROUNDINGS * flat)
+    inverse = torch.linalg.pinv(rows, atol=ZERO_ROUNDINGS * flat)
     across = inverse @ rows
     along = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device) - across
     reduced = torch.linalg.pinv(along @ matrix @ along, atol=flat, hermitian=True)

@@ -14,10 +14,10 @@ from ..problem.derivatives import Tape
 from ..result import Result
 
 # A force below this share of the loss's scale is rounding.
-LEAST_FORCE = 1e-10
+MIN_FORCE = 1e-10
 
 
-class Solution(NamedTuple):
+class KktPoint(NamedTuple):
     """Where some members stand."""
 
     members: Tensor
@@ -27,14 +27,14 @@ class Solution(NamedTuple):
     loss_scale: Tensor
 
 
-def read_solution(result: Result, problem: Problem) -> Solution:
+def read_solution(result: Result, problem: Problem) -> KktPoint:
     """Every member's point and reported multipliers, laid out as the problem's rows and variables."""
     x, variables = result._warm["x"], problem.variables
     parts = [] if problem.rows.count else [torch.zeros_like(x[:, :1])]
     for block in problem.rows.blocks:
         part = result._named_multipliers[block.name].reshape(len(x), math.prod(block.shape))
         parts += [part.clamp_max(0.0), part.clamp_min(0.0)] if block.doubled else [part]
-    return Solution(
+    return KktPoint(
         members=torch.arange(len(x), device=x.device),
         x=x,
         multipliers=torch.cat(parts, 1),
@@ -44,7 +44,7 @@ def read_solution(result: Result, problem: Problem) -> Solution:
 
 
 def residuals(
-    problem: Problem, tape: Tape, solution: Solution, bounds: Sequence[Tensor] | None
+    problem: Problem, tape: Tape, solution: KktPoint, bounds: Sequence[Tensor] | None
 ) -> tuple[Tensor, Tensor]:
     """row − limit and x − bound, on the side that each multiplier names, as functions of the data.
 
@@ -59,13 +59,13 @@ def residuals(
     return rows, -bound.where(bound.isfinite(), 0.0)
 
 
-def lagrangian(tape: Tape, solution: Solution, rows: Tensor, bounds: Tensor) -> Tensor:
+def lagrangian(tape: Tape, solution: KktPoint, rows: Tensor, bounds: Tensor) -> Tensor:
     """By the envelope theorem, its gradient in the data is that of the optimal loss."""
     return tape.loss + dot(solution.multipliers, rows) + dot(solution.bound_multipliers, bounds)
 
 
 def active_set(
-    tape: Tape, solution: Solution, lengths: Tensor, unused: Tensor | None, bounds: tuple[Tensor, Tensor]
+    tape: Tape, solution: KktPoint, lengths: Tensor, unused: Tensor | None, bounds: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor]:
     """The rows that stay at their limit as the data moves, and the variables that stay on their bound.
 
@@ -78,7 +78,7 @@ def active_set(
 
     def holds(multipliers: Tensor, low: Tensor, high: Tensor, lengths: Tensor | float) -> Tensor:
         distance = torch.where(multipliers > 0, high, -low) / (lengths * extent)
-        return (multipliers.abs() * lengths > unit * distance.clamp_min(LEAST_FORCE)) | (low == high)
+        return (multipliers.abs() * lengths > unit * distance.clamp_min(MIN_FORCE)) | (low == high)
 
     fixed = holds(solution.bound_multipliers, bounds[0] - x, bounds[1] - x, 1.0)
     active = holds(solution.multipliers, tape.lower.detach() - rows, tape.upper.detach() - rows, lengths)

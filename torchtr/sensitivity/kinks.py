@@ -8,23 +8,23 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..algorithm.kinks.centres import find_faces
-from ..algorithm.kinks.survey import Survey
+from ..algorithm.kinks.detection import KinkDetection
 from ..problem.derivatives import Tape
 from ..problem.functions import FunctionProblem
-from .conditions import Solution
+from .conditions import KktPoint
 
 CANCELLED_POWER = 0.6  # of the precision: a row that is so much shorter than the longest is mostly rounding
 
 
 @contextmanager
-def record_on_kinks(problem: FunctionProblem, solution: Solution) -> Iterator[tuple[Tape, Tensor]]:
+def record_on_kinks(problem: FunctionProblem, solution: KktPoint) -> Iterator[tuple[Tape, Tensor]]:
     """The live tape, with each kink as the linear piece of its subgradient, as it stays inside.
 
     Also gives (members, k) rows that must stay zero, filled up with zeros.
     """
     x, members, smoothing = solution.x, solution.members, problem.smoothing
     is_seen = smoothing.kinks or (smoothing.profile.has_kinks and not smoothing.profile.has_activations)
-    if not is_seen or not (faces := find_faces(Survey(problem, x, members, solution.multipliers))):
+    if not is_seen or not (faces := find_faces(KinkDetection(problem, x, members, solution.multipliers))):
         yield problem.record_live(x, members), x[:, :0]
         return
     with smoothing.hold(faces) as calls:
@@ -34,7 +34,7 @@ def record_on_kinks(problem: FunctionProblem, solution: Solution) -> Iterator[tu
         yield tape, torch.cat([pad(part, (0, width - part.shape[1])) for part in parts])
 
 
-def add_equalities(tape: Tape, solution: Solution, rows: Tensor) -> tuple[Tape, Solution]:
+def add_equalities(tape: Tape, solution: KktPoint, rows: Tensor) -> tuple[Tape, KktPoint]:
     """Their multipliers are zero, since the subgradients already carry them."""
     if not (count := rows.shape[1]):
         return tape, solution

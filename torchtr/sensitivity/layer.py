@@ -17,7 +17,7 @@ from ..algorithm.variants import Settings
 from ..batch import indices, list_marked, take
 from ..batch.operator import measure_rows
 from ..batch.sparse import Sparse
-from ..batch.spectra import MOST_MATRICES
+from ..batch.spectra import MAX_MATRICES
 from ..batch.transfer import move
 from ..problem.derivatives import Derivatives, Differentiator, Tape
 from ..problem.functions import FunctionProblem
@@ -25,13 +25,13 @@ from ..qp import Guess
 from ..result import Result
 from ..status import Status
 from .adjoint import solve_dense
-from .conditions import Solution, active_set, lagrangian, read_solution, residuals
+from .conditions import KktPoint, active_set, lagrangian, read_solution, residuals
 from .kinks import add_equalities, drop_cancelled, record_on_kinks
 from .matrix_free import solve_matrix_free
 from .second_order import check_stationarity, refusal
 from .sparse import solve_sparse
 
-MOST_KINKS = 2000  # without a dense Hessian. Their Gram matrix then takes some seconds.
+MAX_KINKS = 2000  # without a dense Hessian. Their Gram matrix then takes some seconds.
 
 
 def attach_gradients(
@@ -49,7 +49,7 @@ def attach_gradients(
     whole = read_solution(result, problem)
     matrix_free = settings.hessian.kind == "lbfgs" and variables.count > DENSE_VARIABLES
     points, losses = [], []
-    for members in solved.split(min(settings.placement.chunk, MOST_MATRICES)) if len(solved) else ():
+    for members in solved.split(min(settings.placement.chunk, MAX_MATRICES)) if len(solved) else ():
         solution = take(whole, members)
         with record_on_kinks(problem, solution) as (tape, kinks):
             system = _System(problem, tape, solution, matrix_free, kinks)
@@ -84,7 +84,7 @@ class _System:
     """The KKT system of some successful members. Its matrix is formed only in backward."""
 
     def __init__(
-        self, problem: FunctionProblem, tape: Tape, solution: Solution, matrix_free: bool, kinks: Tensor
+        self, problem: FunctionProblem, tape: Tape, solution: KktPoint, matrix_free: bool, kinks: Tensor
     ) -> None:
         (self.tape, self.solution), self.matrix_free = add_equalities(tape, solution, kinks), matrix_free
         self.kinks = kinks.shape[1]
@@ -125,10 +125,10 @@ class _System:
         if self.sparsity is not None:
             sparsity = self.sparsity.fit_rows(self.tape) if self.kinks else self.sparsity
             return sparsity(self.tape, weights)
-        if self.matrix_free and self.kinks > MOST_KINKS:
+        if self.matrix_free and self.kinks > MAX_KINKS:
             raise RuntimeError(
                 f"this solution lies on {self.kinks:,} kinks, and its gradient takes a dense row for each, "
-                f"{MOST_KINKS:,} at most; detach result.x. The gradient of result.loss needs none"
+                f"{MAX_KINKS:,} at most; detach result.x. The gradient of result.loss needs none"
             )
         return self.differentiator(self.tape, None if self.matrix_free else weights)
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..batch import apply, combine, dot, largest
-from .adjoint import LEAST_ROOT, LEAST_SQUARE, ROUNDINGS, Adjoint, add_bounds, replace_zeros
+from .adjoint import GRAM_RESOLUTION, ITERATIVE_RESOLUTION, ZERO_ROUNDINGS, Adjoint, add_bounds, replace_zeros
 
-MOST_PRODUCTS = 5000  # enough for a condition number of about a million
+MAX_HESSIAN_PRODUCTS = 5000  # enough for a condition number of about a million
 
 
 def solve_matrix_free(
@@ -19,7 +19,7 @@ def solve_matrix_free(
     rows = jacobian * ~fixed.unsqueeze(1)
     lengths = replace_zeros(torch.linalg.vector_norm(rows, dim=2))
     rows /= lengths.unsqueeze(2)
-    tolerance = max(LEAST_SQUARE, (ROUNDINGS * epsilon) ** 2)
+    tolerance = max(GRAM_RESOLUTION, (ZERO_ROUNDINGS * epsilon) ** 2)
     gram = torch.linalg.pinv(rows @ rows.mT, atol=tolerance, hermitian=True)
 
     def project(vector: Tensor) -> tuple[Tensor, Tensor]:
@@ -44,7 +44,9 @@ def solve_in_null_space(
 
     force = project(seed)[0]
     target = 0.1 * epsilon * dot(force, force).maximum(epsilon * dot(seed, seed))
-    variables = project(_conjugate_residuals(reduced, force, target, max(LEAST_ROOT, ROUNDINGS * epsilon)))[0]
+    variables = project(
+        _conjugate_residuals(reduced, force, target, max(ITERATIVE_RESOLUTION, ZERO_ROUNDINGS * epsilon))
+    )[0]
     curvature = times_hessian(variables).nan_to_num(0.0, 0.0, 0.0)
     return variables, project(seed - curvature)[1], curvature
 
@@ -55,7 +57,7 @@ def _conjugate_residuals(
     """Solve a symmetric system until the squared residual is `target`, or lies in a `flat` direction."""
     answer, direction, image = (torch.zeros_like(force) for _ in range(3))
     residual, previous, steepest = force, torch.ones_like(target), torch.zeros_like(target)
-    for _ in range(MOST_PRODUCTS):
+    for _ in range(MAX_HESSIAN_PRODUCTS):
         product = times(residual)
         left = dot(residual, residual)
         slope = dot(product, product) / replace_zeros(left)
@@ -74,7 +76,8 @@ def _conjugate_residuals(
     if bool((going[:, 0] | ~finite).any()):
         warnings.warn(
             "the gradient of a solution is inexact, or zero: its Hessian is too ill-conditioned for "
-            f"{MOST_PRODUCTS} products, or not finite; rescale the variables, or add a small quadratic term",
+            f"{MAX_HESSIAN_PRODUCTS} products, or not finite; rescale the variables, or add a small "
+            "quadratic term",
             stacklevel=2,
         )
     # A residual that no step reduces is the flat direction that the answer has picked up on its way.

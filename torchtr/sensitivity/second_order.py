@@ -15,8 +15,8 @@ from ..problem.derivatives import Tape
 from ..problem.functions import FunctionProblem, outside_leaves
 from ..problem.graph import find_after, map_users, nodes, select_leaves
 from ..problem.perturbation import probe
-from .adjoint import ROUNDINGS
-from .conditions import Solution
+from .adjoint import ZERO_ROUNDINGS
+from .conditions import KktPoint
 
 DIFFERENCE_TOLERANCE = 1e-4  # above the error of a finite difference, and far below a missing term
 
@@ -30,7 +30,7 @@ def refusal(cause: str) -> RuntimeError:
     )
 
 
-def check_stationarity(problem: FunctionProblem, tape: Tape, solution: Solution) -> tuple[Tensor, str | None]:
+def check_stationarity(problem: FunctionProblem, tape: Tape, solution: KktPoint) -> tuple[Tensor, str | None]:
     """∇ₓL, (members, n), and what is wrong with its graph, if anything."""
     try:
         stationarity = _stationarity(problem, tape, solution)
@@ -44,7 +44,7 @@ def check_stationarity(problem: FunctionProblem, tape: Tape, solution: Solution)
     return stationarity, None
 
 
-def _sum_lagrangian(tape: Tape, solution: Solution) -> Tensor:
+def _sum_lagrangian(tape: Tape, solution: KktPoint) -> Tensor:
     return (tape.loss + dot(solution.multipliers, tape.rows)).sum()
 
 
@@ -56,7 +56,7 @@ def _gradients(output: Tensor, leaves: Sequence[Tensor], create_graph: bool = Fa
     )
 
 
-def _stationarity(problem: FunctionProblem, tape: Tape, solution: Solution) -> Tensor:
+def _stationarity(problem: FunctionProblem, tape: Tape, solution: KktPoint) -> Tensor:
     found = _gradients(_sum_lagrangian(tape, solution), tape.inputs, create_graph=True)
     return problem.variables.flatten([part.to_dense() for part in found], (len(solution.x),))
 
@@ -69,7 +69,7 @@ def _custom_functions(tape: Tape) -> list[str]:
     return sorted(name.removesuffix("Backward") for name in names)
 
 
-def _matches_difference(problem: FunctionProblem, tape: Tape, solution: Solution, length: float) -> bool:
+def _matches_difference(problem: FunctionProblem, tape: Tape, solution: KktPoint, length: float) -> bool:
     """Whether a step in x changes the gradient of L, in x and in the data, as autograd says it does."""
     x, members = solution.x, solution.members
     moved = probe(problem, x, members, length)
@@ -79,10 +79,10 @@ def _matches_difference(problem: FunctionProblem, tape: Tape, solution: Solution
         leaves = [*end.inputs, *data]
         gradients.append(_gradients(_sum_lagrangian(end, solution), leaves))
         slopes.append(_gradients((_stationarity(problem, end, solution) * (moved - x)).sum(), leaves))
-    tolerance = max(DIFFERENCE_TOLERANCE, ROUNDINGS * problem.epsilon**0.5)
+    tolerance = max(DIFFERENCE_TOLERANCE, ZERO_ROUNDINGS * problem.epsilon**0.5)
     for before, after, first, second in zip(*gradients, *slopes, strict=True):
         change, foreseen = after - before, 0.5 * (first + second)
-        noise = ROUNDINGS * problem.epsilon * _size(before)
+        noise = ZERO_ROUNDINGS * problem.epsilon * _size(before)
         if _size(change - foreseen) > tolerance * _size(change) + noise:
             return False
     return True

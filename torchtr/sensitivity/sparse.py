@@ -12,7 +12,7 @@ from ..batch.transfer import HOST, move
 from ..problem.derivatives import Derivatives
 from ..qp import Guess, Quadratic
 from ..qp.sparse import Structures
-from .adjoint import LEAST_ROOT, Adjoint
+from .adjoint import ITERATIVE_RESOLUTION, Adjoint
 from .matrix_free import solve_in_null_space
 
 
@@ -45,7 +45,9 @@ def solve_sparse(
     if hessian is not None:
         variables, by_row = prepare(hessian)(force)
         left = force - apply(hessian, variables) - combine(by_row, rows)
-        is_solved = bool((largest(left * ~held.bound_multipliers) <= LEAST_ROOT * largest(force)).all())
+        is_solved = bool(
+            (largest(left * ~held.bound_multipliers) <= ITERATIVE_RESOLUTION * largest(force)).all()
+        )
     if not is_solved:
         project = prepare(Sparse(ones, rows.pattern.identity))
         variables, by_row, curvature = solve_in_null_space(

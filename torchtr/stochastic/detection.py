@@ -15,8 +15,8 @@ from ..batch import combine, dot
 from ..problem.derivatives import Derivatives
 from ..problem.values import Values
 
-LEAST_AGREEMENT = 0.5  # the mean cosine between successive changes of a problem that moves
-DECAY = 0.8  # of that mean, which one turn of a target then leaves above the least
+MIN_AGREEMENT = 0.5  # the mean cosine between successive changes of a problem that moves
+AGREEMENT_DECAY = 0.8  # of that mean, which one turn of a target then leaves above the least
 
 
 class Signature(NamedTuple):
@@ -56,10 +56,13 @@ class Streak(NamedTuple):
             for new, old in zip(directions, self.direction, strict=True)
         ]
         return Streak(
-            self.origin, present, Signature(*directions), DECAY * self.agreement + torch.stack(news, 1)
+            self.origin,
+            present,
+            Signature(*directions),
+            AGREEMENT_DECAY * self.agreement + torch.stack(news, 1),
         )
 
     @property
     def is_noise(self) -> bool:
         cosines, counts = self.agreement.sum(0).unbind(1)
-        return bool((cosines < LEAST_AGREEMENT * counts).any())
+        return bool((cosines < MIN_AGREEMENT * counts).any())

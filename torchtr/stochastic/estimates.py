@@ -12,10 +12,10 @@ from ..batch import apply
 from .sample import Sample
 
 # The newest batch's share in each running average.
-MOMENTUM, SQUARES, JACOBIAN, INNOVATIONS = 0.15, 0.04, 0.1, 0.05
+MOMENTUM_RATE, SQUARES_RATE, JACOBIAN_RATE, INNOVATIONS_RATE = 0.15, 0.04, 0.1, 0.05
 # The parameters hold the average of about the last 1/RECENT of the iterates (Shamir and Zhang, 2013).
 RECENT = 8
-GAIN, MOST_GAIN = 2.0, 0.5  # The gain is the first over √steps. With a delay, more than the second rings.
+GAIN, MAX_GAIN = 2.0, 0.5  # The gain is the first over √steps. With a delay, more than the second rings.
 DRIFT_GAIN = 0.25  # of the squared gain, which damps the filter critically
 DRIFT_DECAY = 2  # The drift fades as this power of the steps, since the early ones say little of the later.
 
@@ -29,27 +29,31 @@ def recent_share(steps: int) -> float:
     return RECENT / (steps + RECENT - 1)
 
 
-class Gradients(NamedTuple):
+class GradientMeans(NamedTuple):
     momentum: Tensor  # (members, n): the Lagrangian's gradient
     squares: Tensor  # (members, n): of that gradient, as in Adam (Kingma and Ba, 2015)
     jacobian: Tensor  # (members, m, n)
     slope: Tensor  # (members,): the length of the loss's gradient
 
     @classmethod
-    def start(cls, x: Tensor, m: int) -> Gradients:
+    def start(cls, x: Tensor, m: int) -> GradientMeans:
         zeros = torch.zeros_like
         return cls(zeros(x), zeros(x), x.new_zeros(len(x), m, x.shape[1]), x.new_zeros(len(x)))
 
     def update(self, sample: Sample, turn: range, steps: int) -> None:
         """The multipliers in the Lagrangian are older than the batch, so its noise adds no bias."""
-        weight = share(SQUARES, steps)
-        self.momentum.lerp_(sample.lagrangian, share(MOMENTUM, steps))
+        weight = share(SQUARES_RATE, steps)
+        self.momentum.lerp_(sample.lagrangian, share(MOMENTUM_RATE, steps))
         self.squares.mul_(1 - weight).addcmul_(sample.lagrangian, sample.lagrangian, value=weight)
         visits = math.ceil(steps / _count_turns(sample, turn))
         if turn.start == 0:
-            self.slope.lerp_(torch.linalg.vector_norm(sample.gradients[:, 0], dim=1), share(SQUARES, visits))
+            self.slope.lerp_(
+                torch.linalg.vector_norm(sample.gradients[:, 0], dim=1), share(SQUARES_RATE, visits)
+            )
         rows, gradients = _select_rows(sample, turn)
-        self.jacobian[:, rows].lerp_(gradients, share(JACOBIAN * _count_turns(sample, turn) ** 0.5, visits))
+        self.jacobian[:, rows].lerp_(
+            gradients, share(JACOBIAN_RATE * _count_turns(sample, turn) ** 0.5, visits)
+        )
 
 
 class Filter(NamedTuple):
@@ -72,11 +76,11 @@ class Filter(NamedTuple):
         """Take in the values `seen` on a batch. Also returns the share of a violation that a step removes."""
         values = self.values.where(self.values == self.values, seen)
         innovation = (seen - values).nan_to_num_(0.0)
-        bias = self.bias.lerp(innovation, INNOVATIONS)
-        noise = self.noise.lerp(innovation.square(), INNOVATIONS)
+        bias = self.bias.lerp(innovation, INNOVATIONS_RATE)
+        noise = self.noise.lerp(innovation.square(), INNOVATIONS_RATE)
         # Innovations that keep one sign are no noise, and raise the gain (Trigg and Leach, 1967).
-        gain = (bias.square() / noise).nan_to_num_(0.0).clamp_(min(GAIN / steps**0.5, MOST_GAIN), 1.0)
-        control = gain.clamp_max(MOST_GAIN)
+        gain = (bias.square() / noise).nan_to_num_(0.0).clamp_(min(GAIN / steps**0.5, MAX_GAIN), 1.0)
+        control = gain.clamp_max(MAX_GAIN)
         drift = self.drift + (DRIFT_GAIN * control.square() * innovation / reach).nan_to_num_(0.0)
         drift = drift.mul_(steps / (steps + DRIFT_DECAY)).clamp_(-1.0, 1.0)
         return Filter(values.addcmul(gain, innovation), drift, bias, noise), control

@@ -14,18 +14,18 @@ from ..problem.graph import name_operation, nodes
 from ..problem.rows import MEAN_VIOLATION, Rows
 
 BATCHES = 5  # that are compared at one point
-LEAST_SAMPLES = 8  # Fewer rows than this cannot be told from as many noisy means.
+MIN_SAMPLES = 8  # Fewer rows than this cannot be told from as many noisy means.
 # Two rows keep their order in half of all batches if they are samples, and nearly always if they are means.
-LEAST_AGREEMENT = 0.7
+MIN_ROW_AGREEMENT = 0.7
 
 
 def find_suspects(constraints: dict[str, Constraint]) -> dict[str, int]:
     """The constraints whose entries line up with a batch that the parameters are applied to, and its size."""
     suspects = {}
     for name, constraint in constraints.items():
-        if (count := constraint.value.numel()) >= LEAST_SAMPLES:
+        if (count := constraint.value.numel()) >= MIN_SAMPLES:
             sides = [side for side in vars(constraint).values() if isinstance(side, Tensor)]
-            sizes = [size for node in nodes(sides) if (size := _find_batch_size(node)) >= LEAST_SAMPLES]
+            sizes = [size for node in nodes(sides) if (size := _find_batch_size(node)) >= MIN_SAMPLES]
             suspects[name] = max((size for size in sizes if count % size == 0), default=0)
     return {name: size for name, size in suspects.items() if size}
 
@@ -41,7 +41,7 @@ def check_rows(rows: Rows, suspects: dict[str, int], seen: Tensor) -> None:
             order = (values[:, lag:] - values[:, :-lag]).nan_to_num(0.0).sign()
             kept = order[1:] * order[:-1]
             total = int(kept.count_nonzero())
-            if total >= 2 * LEAST_SAMPLES and (kept > 0).sum() < LEAST_AGREEMENT * total:
+            if total >= 2 * MIN_SAMPLES and (kept > 0).sum() < MIN_ROW_AGREEMENT * total:
                 raise ValueError(
                     f'constraint "{name}" has a row for each sample, so its rows mean something else in each '
                     f"minibatch; limit their mean violation, as in {MEAN_VIOLATION}. If they are means over "

@@ -17,9 +17,9 @@ from .layout import Layout
 
 # Each gradient costs a backward pass, so on a large graph the loss and the rows take turns: this many of
 # them in a step, or this share if that is more.
-LEAST_PASSES, LEAST_SHARE = 3, 1 / 8
+MIN_PASSES, MIN_SHARE = 3, 1 / 8
 # In entries of a graph: work that is small beside the rest of a step, and the overhead of one pass.
-SMALL_WORK, PASS_OVERHEAD = 2**19, 2**14
+CHEAP_PASS_ENTRIES, PASS_OVERHEAD = 2**19, 2**14
 
 
 class Sample(NamedTuple):
@@ -34,7 +34,7 @@ class Sample(NamedTuple):
 
 def choose_turn(step: int, count: int, entries: int) -> range:
     """Which of the loss and the rows, `count` in all, are differentiated apart in this step."""
-    passes = max(LEAST_PASSES, math.ceil(LEAST_SHARE * count), SMALL_WORK // (entries + PASS_OVERHEAD))
+    passes = max(MIN_PASSES, math.ceil(MIN_SHARE * count), CHEAP_PASS_ENTRIES // (entries + PASS_OVERHEAD))
     if count <= passes + 1:  # The Lagrangian then needs no pass of its own.
         return range(count)
     turns = math.ceil(count / passes)

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..batch import TINY, apply, combine
 from ..qp import Guess, Program, Solver
-from .estimates import Filter, Gradients, Means, recent_share
+from .estimates import Filter, GradientMeans, Means, recent_share
 from .layout import Layout
 from .sample import Sample
 from .step_size import StepSize, inner
 
-LEAST_ROOT = 1e-3  # of the mean root: Adam's ε, in a form that has no unit
+ADAM_EPSILON = 1e-3  # of the mean root: Adam's ε, in a form that has no unit
 MULTIPLIERS = 0.05  # the newest subproblem's share in the multipliers
 NORMAL_SHARE = 0.3  # of a step, that one violated row may claim, like δ in the paper's (2.7)
 CEILING = 10.0  # A row pulls at most this many times as hard as the loss. This is μ of (2.1), for each row.
@@ -28,7 +28,7 @@ class Training(NamedTuple):
     iterate: Tensor  # (members, n): where the closure is called
     average: Tensor  # (members, n): of the recent iterates. The parameters hold it between steps.
     step_size: StepSize
-    gradients: Gradients
+    gradients: GradientMeans
     filter: Filter
     means: Means
     multipliers: Tensor  # (members, m)
@@ -39,7 +39,12 @@ class Training(NamedTuple):
     @classmethod
     def start(cls, x: Tensor, layout: Layout, m: int) -> Training:
         zeros = x.new_zeros(len(x), m, dtype=torch.float64)
-        averages = StepSize.start(x, layout), Gradients.start(x, m), Filter.start(zeros), Means.start(zeros)
+        averages = (
+            StepSize.start(x, layout),
+            GradientMeans.start(x, m),
+            Filter.start(zeros),
+            Means.start(zeros),
+        )
         limits = torch.stack([zeros - math.inf, zeros + math.inf], 1)
         return cls(x.clone(), x, *averages, zeros, zeros + math.inf, limits, zeros)
 
@@ -75,7 +80,7 @@ def take_step(training: Training, gradient: Tensor, control: Tensor, context: St
     (momentum, squares, jacobian, slope), x = training.gradients, training.iterate
     sizes = training.step_size.update(training.average, gradient, context.layout, context.steps)
     roots = squares.sqrt()
-    roots += (LEAST_ROOT * roots.mean(1, True)).clamp_min_(torch.finfo(x.dtype).tiny ** 0.5)
+    roots += (ADAM_EPSILON * roots.mean(1, True)).clamp_min_(torch.finfo(x.dtype).tiny ** 0.5)
     if context.bounds is not None:
         # A variable that is pressed against a bound can do nothing for the rows.
         sizes_left = sizes.masked_fill(find_blocked(x, momentum, context.bounds), 0.0)

@@ -17,11 +17,11 @@ from .layout import Layout
 
 FACTOR = 4.0  # of the distance over √steps
 # The first distance, as a share of the parameters' size. It is too short to harm a trained model,
-FIRST_DISTANCE, LEAST_SIZE = 2.5e-4, 1e-2
-GROWTH = 2.0  # and may grow by this over √steps in each step,
-DECAY, DECAY_DELAY = 1.0, 10  # or fall as this power of the steps.
+FIRST_DISTANCE, MIN_PARAMETER_SIZE = 2.5e-4, 1e-2
+DISTANCE_GROWTH = 2.0  # and may grow by this over √steps in each step,
+DECAY_POWER, DECAY_DELAY = 1.0, 10  # or fall as this power of the steps.
 # Growth needs a slope along the way of this share of the loss that one step's noise adds.
-LEAST_SLOPE = 0.25
+MIN_SLOPE = 0.25
 SLOPES = 0.05  # the newest batch's share in the averages of those two
 OWN_WAY = 0.5  # A variable's squared step size follows its own way by this share, and else its parameter's.
 
@@ -34,7 +34,7 @@ class StepSize(NamedTuple):
     @classmethod
     def start(cls, x: Tensor, layout: Layout) -> StepSize:
         sizes = layout.norms(x)
-        sizes = sizes.where(sizes > 0, layout.pool(sizes).clamp_min(LEAST_SIZE))
+        sizes = sizes.where(sizes > 0, layout.pool(sizes).clamp_min(MIN_PARAMETER_SIZE))
         return cls(x.clone(), FIRST_DISTANCE * sizes, x.new_zeros(len(x), 2))
 
     def update(self, average: Tensor, gradient: Tensor, layout: Layout, steps: int) -> Tensor:
@@ -43,9 +43,9 @@ class StepSize(NamedTuple):
         way = average - self.anchor
         self.slopes[:, 0].lerp_(-inner(gradient, way), share(SLOPES, steps))
         travelled = layout.norms(way)
-        grown = travelled.clamp(self.distances, self.distances * (1 + GROWTH / steps**0.5))
-        shrunk = self.distances * (1 - DECAY / (steps + DECAY_DELAY))
-        self.distances.copy_(grown.where(self.slopes[:, :1] >= LEAST_SLOPE * self.slopes[:, 1:], shrunk))
+        grown = travelled.clamp(self.distances, self.distances * (1 + DISTANCE_GROWTH / steps**0.5))
+        shrunk = self.distances * (1 - DECAY_POWER / (steps + DECAY_DELAY))
+        self.distances.copy_(grown.where(self.slopes[:, :1] >= MIN_SLOPE * self.slopes[:, 1:], shrunk))
         # One parameter's distance is noisy, and may lag behind the others', so it is pooled with them.
         squares = (FACTOR**2 / steps * self.distances * layout.pool(self.distances)).unsqueeze(2)
         own = (OWN_WAY * squares / travelled.square().unsqueeze(2)).nan_to_num_(0.0, 0.0)

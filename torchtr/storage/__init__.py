@@ -15,7 +15,7 @@ from .schema import Schema
 
 FORMAT_VERSION = 2
 
-Record = TypeVar("Record")
+Stored = TypeVar("Stored")
 
 
 class LayoutError(ValueError):
@@ -53,7 +53,7 @@ def store(record: Any, schema: Schema | str) -> dict[str, Any]:
     return {key: value for part in parts for key, value in part.items()}
 
 
-def load(kind: type[Record], schema: Any, stored: Mapping[str, Any], device: torch.device) -> Record:
+def load(kind: type[Stored], schema: Any, stored: Mapping[str, Any], device: torch.device) -> Stored:
     """The reverse of `store` for named tuples of tensors, as a copy on `device`."""
     if kind is not Tensor:
         hints = get_type_hints(kind)

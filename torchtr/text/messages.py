@@ -9,8 +9,8 @@ from torch import Tensor
 from ..status import Status
 from .causes import Cause
 
-Named = Mapping[str, Tensor]
-LISTED = 5  # constraints in one message, which should stay a few lines long
+ByName = Mapping[str, Tensor]
+MAX_NAMED = 5  # constraints in one message, which should stay a few lines long
 RELATIVE_ROUNDING = 1e-6  # Rows that are off by so little beside the worst are not at fault.
 
 ADVICE = {
@@ -56,8 +56,8 @@ def write_message(
     numbers: Sequence[float],
     tolerance: float,
     diagnosis: Sequence[int],
-    violations: Named,
-    multipliers: Named,
+    violations: ByName,
+    multipliers: ByName,
     member: int,
 ) -> str:
     """`numbers` are the loss and the two residuals. `violations` and `multipliers` hold all members."""
@@ -77,13 +77,13 @@ def write_message(
                 f"({residuals}). Keep the variables in the functions' domain with `lower` and `upper`."
             )
         return (
-            f"The value or the gradient of {' and '.join(culprits[:LISTED])} is NaN or infinite at this "
+            f"The value or the gradient of {' and '.join(culprits[:MAX_NAMED])} is NaN or infinite at this "
             "point and near it. Check the data, start elsewhere, or keep to the functions' domain with "
             "`lower` and `upper`."
         )
     listed = ", ".join(
         f'"{name}" by {size:.3g}'
-        for name, size in violated[:LISTED]
+        for name, size in violated[:MAX_NAMED]
         if size > max(RELATIVE_ROUNDING * violation, 0.0 if status == Status.INFEASIBLE else tolerance)
     )
     fault = f"Violated: {listed}. " if listed else ""
@@ -93,7 +93,7 @@ def write_message(
             "each other or the bounds, or have no gradient here; if they are not convex, try another start."
         )
     if status == Status.FRITZ_JOHN:
-        names = ", ".join(f'"{name}"' for name, _ in _rank(multipliers, member)[:LISTED])
+        names = ", ".join(f'"{name}"' for name, _ in _rank(multipliers, member)[:MAX_NAMED])
         return (
             f"The point is feasible and may be a solution, but no bounded multipliers prove it: the "
             f"gradients of {names} vanish or are dependent. Restate them, such as eq(t, 0) for le(t**2, 0)."
@@ -113,7 +113,7 @@ def write_message(
     return f"{reason}; {found}. {fault}{advice if cause else mend}"
 
 
-def _rank(named: Named, member: int) -> list[tuple[str, float]]:
+def _rank(named: ByName, member: int) -> list[tuple[str, float]]:
     """The names with a nonzero entry and the size of their largest one, the largest first."""
     sizes = [
         (name, float(entries[member].abs().nan_to_num(math.inf, math.inf).max()))

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 # More curves than these are too many for TensorBoard to show.
-LONGEST_LIST, MOST_LABELS = 20, 100
+LONGEST_LIST, MAX_LABELS = 20, 100
 
 
 def legible(name: str) -> str:
@@ -24,12 +24,12 @@ def assign_labels(names: Sequence[str]) -> tuple[list[str], list[int]]:
     ]
     places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
     texts = [text for _, text in places]
-    if len(texts) > MOST_LABELS:
-        texts[MOST_LABELS - 1 :] = ["(others)"]
+    if len(texts) > MAX_LABELS:
+        texts[MAX_LABELS - 1 :] = ["(others)"]
     labels: list[str] = []
     for text in texts:
         label = legible(text)
         while label in labels:
             label += "'"
         labels.append(label)
-    return labels, [min(places[key], MOST_LABELS - 1) for key in keys]
+    return labels, [min(places[key], MAX_LABELS - 1) for key in keys]

@@ -14,7 +14,7 @@ from .messages import choose_tolerance
 from .names import legible
 
 # These keep a summary to one screen.
-LISTED, WIDTH = 10, 100
+MAX_LISTED, WIDTH = 10, 100
 
 Result = Any  # torchtr.Result, which imports this module
 
@@ -91,8 +91,12 @@ def _describe_constraints(result: Result) -> list[str]:
     if not found:
         return ["no constraint is active or violated"] if result._violations else []
     found.sort(key=lambda pair: pair[0])
-    table = [["constraint", "state", "violation", "multiplier"], *(cells for _, cells in found[:LISTED])]
-    rest = [f"and {len(found) - LISTED:,} more that are active or violated"] if len(found) > LISTED else []
+    table = [["constraint", "state", "violation", "multiplier"], *(cells for _, cells in found[:MAX_LISTED])]
+    rest = (
+        [f"and {len(found) - MAX_LISTED:,} more that are active or violated"]
+        if len(found) > MAX_LISTED
+        else []
+    )
     return _align(table, left=2) + rest
 
 

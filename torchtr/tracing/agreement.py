@@ -16,7 +16,7 @@ class Tolerance(NamedTuple):
     least: float  # or of this one
 
 
-DOUBLE, SINGLE = Tolerance(1e-9, 1e-3), Tolerance(1e-3, 0.1)
+DOUBLE_AGREEMENT, SINGLE_AGREEMENT = Tolerance(1e-9, 1e-3), Tolerance(1e-3, 0.1)
 
 
 @fused

@@ -42,8 +42,8 @@ INPUT, STOP = -1, -2  # The other operations are the interpreter's.
 # Where an input comes from. The last holds numbers that all members share.
 SOURCES = VARIABLES, WEIGHTS, DATA, SHARED = range(4)
 
-COMPARISONS = (LESS, AT_MOST, EQUAL)  # They give 0 or 1.
-FLAT = (*COMPARISONS, FLOOR, MAXIMUM, STOP)  # They pass no derivative on.
+PREDICATES = (LESS, AT_MOST, EQUAL)  # They give 0 or 1.
+FLAT = (*PREDICATES, FLOOR, MAXIMUM, STOP)  # They pass no derivative on.
 FOLDS: dict[int, Callable[..., Any]] = {
     SUB: np.subtract, DIV: np.divide, LESS: np.less, AT_MOST: np.less_equal, EQUAL: np.equal,
     FLOOR: np.floor, ABS: np.abs, SQRT: np.sqrt, EXP: np.exp, LOG: np.log, SIN: np.sin, COS: np.cos,

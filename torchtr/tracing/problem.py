@@ -20,18 +20,18 @@ from ..problem.perturbation import probe
 from ..problem.sparsity import Sparsity
 from ..problem.values import Values
 from ..problem.variables import is_double
-from .agreement import DOUBLE, SINGLE, agree_in_derivatives, agree_in_values
+from .agreement import DOUBLE_AGREEMENT, SINGLE_AGREEMENT, agree_in_derivatives, agree_in_values
 from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable
-from .program import Program
+from .program import TracedProgram
 from .recorder import Recorder
 from .recording import Recording, gather_inputs
 from .trace import Trace, find_trace
 
 # From this many members on the programs give the values too. Below it, calling the functions costs little.
-LEAST_MEMBERS = 256
+MIN_TRUSTED_MEMBERS = 256
 # Tracing pays for this many nodes for each member. The least number takes a few tenths of a second, once. A
 # larger graph than the last is mostly products of matrices, which torch does better.
-NODES_FOR_A_MEMBER, LEAST_NODES, MOST_NODES = 64, 2**15, 300_000
+NODES_FOR_A_MEMBER, MIN_NODES, MAX_NODES = 64, 2**15, 300_000
 NODES_FOR_AN_ENTRY = 4  # of the functions' tensors. With derivatives there are seldom fewer.
 CHECKED_MEMBERS = 3  # A wrong rule shows in any member.
 
@@ -46,18 +46,18 @@ class TracedProblem(Problem):
     def __init__(self, *arguments: Any, compile: bool | None) -> None:
         super().__init__(*arguments)
         size = max(self.variables.size, 1)
-        self._demanded, self.trusted = bool(compile), bool(compile) or size >= LEAST_MEMBERS
+        self._demanded, self.trusted = bool(compile), bool(compile) or size >= MIN_TRUSTED_MEMBERS
         # A power of two, so that batches of about one size share their traces.
-        self._limit = max(LEAST_NODES, NODES_FOR_A_MEMBER << size.bit_length() - 1)
-        self._limit = MOST_NODES if compile else min(self._limit, MOST_NODES)
-        self._agreement = DOUBLE if is_double(self.variables.epsilon) else SINGLE
+        self._limit = max(MIN_NODES, NODES_FOR_A_MEMBER << size.bit_length() - 1)
+        self._limit = MAX_NODES if compile else min(self._limit, MAX_NODES)
+        self._agreement = DOUBLE_AGREEMENT if is_double(self.variables.epsilon) else SINGLE_AGREEMENT
         self._failed = compile is False or not self.variables.size
         self._is_recording = self._has_moved = False
         self._recorder: Recorder | None = None
         self._trace: Trace | None = None
         self._data = self._shared = torch.empty(0, device="cpu")  # its inputs
         self._earlier: tuple[Trace, Tensor, Tensor] | None = None
-        self._programs: dict[int, tuple[Program, Tensor]] = {}  # by the order of their derivatives
+        self._programs: dict[int, tuple[TracedProgram, Tensor]] = {}  # by the order of their derivatives
 
     @abstractmethod
     def _record(self, x: Tensor, members: Tensor) -> Tape:

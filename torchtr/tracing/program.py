@@ -19,7 +19,7 @@ BLOCKS, CACHED_ENTRIES = (256, 128, 64), 2**15
 PADDING = 8
 
 
-class Program:
+class TracedProgram:
     """Computes `tables` of nodes.
 
     What follows from the shared inputs alone is computed once, by `bind`, and enters as the lines' numbers.
@@ -63,7 +63,7 @@ class Program:
         self._numbers = np.array([graph.numbers.get(node, 0.0) for node in numbered[::-1]])
         lines = [line for line, node in enumerate(numbered[::-1]) if node not in graph.numbers]
         self._lines, nodes = np.array(lines, np.int64), [numbered[-1 - line] for line in lines]
-        self._hoisted = Program(graph, [nodes], hoists=False) if nodes else None
+        self._hoisted = TracedProgram(graph, [nodes], hoists=False) if nodes else None
 
     def bind(self, shared: Tensor) -> Tensor:
         """The numbers to run with, from the shared inputs as one row."""

@@ -23,9 +23,9 @@ ESCAPES = {
     "map_", "register_hook", "grad", "__repr__", "__format__",
 }  # fmt: skip
 CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
-BRANCHES = {"_local_scalar_dense", "equal", "is_nonzero"}
+VALUE_READS = {"_local_scalar_dense", "equal", "is_nonzero"}
 # A float among the operands of these is data, and not structure.
-ARITHMETIC = {
+NUMBER_OPERATIONS = {
     getattr(getattr(torch.ops.aten, name), overload)
     for name in ("add", "sub", "rsub", "mul", "div", "add_", "sub_", "mul_", "div_")
     for overload in ("Tensor", "Scalar")
@@ -121,13 +121,13 @@ class Recorder(TorchDispatchMode):
         if not any(map(self.follows, find_tensors([*args, *kwargs.values()]))):
             self._captured = {} if targets else self._captured
             return False
-        if name in BRANCHES:
+        if name in VALUE_READS:
             raise Untraceable("they branch on a tensor's value, or take a number out of it")
         for target in targets:
             if not self.follows(target):
                 whole = target if target._base is None else target._base
                 self._follow(whole, self._capture(whole))
-        if func in ARITHMETIC and isinstance(args[1], float) and args[0].is_floating_point():
+        if func in NUMBER_OPERATIONS and isinstance(args[1], float) and args[0].is_floating_point():
             number = torch.scalar_tensor(args[1], dtype=args[0].dtype, device="cpu")
             func, args = func.overloadpacket.Tensor, (args[0], number, *args[2:])
         named = tuple((key, self._encode(value)) for key, value in kwargs.items())

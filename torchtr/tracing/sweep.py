@@ -14,7 +14,7 @@ from .graph import MINUS_ONE, ONE, TWO, ZERO, Graph
 WEIGHTED = -1  # among the outputs: their weighted sum
 Partials = tuple[Sequence[int], Sequence[int]]
 # The operands that a node's second partial derivatives belong to.
-PAIRS = ((0, 0), (0, 1), (1, 1))
+OPERAND_PAIRS = ((0, 0), (0, 1), (1, 1))
 
 
 def differentiate(
@@ -29,7 +29,7 @@ def differentiate(
 
     def chain(partial: int, value: int) -> int:
         # As in autograd, a branch that was not taken gets zero, even from an infinite derivative.
-        if graph.nodes[partial][0] in op.COMPARISONS:
+        if graph.nodes[partial][0] in op.PREDICATES:
             return graph.where(partial, value, ZERO)
         return mul(partial, value)
 
@@ -64,7 +64,7 @@ def differentiate(
                     if other <= operand:
                         connect(operand, other, chain(other_slope, chain(slope, diagonal)))
         if WEIGHTED in adjoint:
-            for (i, j), partial in zip(PAIRS, second, strict=False):
+            for (i, j), partial in zip(OPERAND_PAIRS, second, strict=False):
                 a, b = operands[i], operands[j]
                 if partial != ZERO and graph.live[a] and graph.live[b]:
                     connect(a, b, mul(mul(TWO, partial) if i != j and a == b else partial, adjoint[WEIGHTED]))
@@ -98,7 +98,7 @@ def _reverse_order(graph: Graph, outputs: Sequence[int]) -> list[int]:
 
 
 def _partials(graph: Graph, y: int) -> Partials:
-    """The derivatives of node `y` by each operand, and its second derivatives by the PAIRS."""
+    """The derivatives of node `y` by each operand, and its second derivatives by the OPERAND_PAIRS."""
     operation, *operands = graph.nodes[y]
     a, b = operands[0], operands[-1]
     if operation == op.ADD:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .graph import INPUT, MAXIMUM, SHARED, VARIABLES, WEIGHTS, ZERO, Graph, Untraceable
-from .program import Program
+from .program import TracedProgram
 from .recording import Input, Operand, Recording, counts_members, find_tensors
 from .sweep import differentiate
 from .symbols import Symbols
@@ -19,7 +19,7 @@ from .tracer import Tracer
 # A call on a whole batch is replayed on this many members: one to trace, and one that it must not depend on.
 REPLAYED_MEMBERS = 2
 SIZES = {"size", "shape", "end", "length", "stride", "storage_offset", "input_sizes"}  # as arguments
-MOST_TRACES = 32
+MAX_TRACES = 32
 
 
 class Trace:
@@ -27,7 +27,7 @@ class Trace:
 
     def __init__(self, recording: Recording, limit: int, dtypes: frozenset[torch.dtype]) -> None:
         self._graph = Graph(limit)
-        self._programs: dict[int, Program | Untraceable] = {}
+        self._programs: dict[int, TracedProgram | Untraceable] = {}
         self._failure: Untraceable | None = None
         self.agreements: set[tuple[int, bool]] = set()  # with autograd: the order, and whether at a start
         self.unused: Tensor | None = None  # (1, n): the variables that autograd does not reach
@@ -38,7 +38,7 @@ class Trace:
         except (IndexError, ValueError):  # Shapes have changed with the number of members.
             self._failure = Untraceable("they do not treat each member alike")
 
-    def get_program(self, order: int) -> Program:
+    def get_program(self, order: int) -> TracedProgram:
         """The program for the Values and the derivatives up to `order`. The second needs WEIGHTS.
 
         After the Values come a sum that is finite only if all derivatives are, the gradient, the Jacobian
@@ -53,15 +53,15 @@ class Trace:
             raise Untraceable(*program.args)
         return program
 
-    def _build_program(self, order: int) -> Program:
+    def _build_program(self, order: int) -> TracedProgram:
         if not order:
-            return Program(self._graph, self._values)
+            return TracedProgram(self._graph, self._values)
         graph = self._graph.copy()
         weights = [graph.input(WEIGHTS) for _ in self._outputs] if order == 2 else None
         gradients, hessian = differentiate(graph, self._outputs, self._variables, weights)
         tables = [gradients[0], list(chain(*gradients[1:])), list(chain(*hessian))]
         total = reduce(graph.add, sorted(set(chain(*tables))), ZERO)
-        return Program(graph, [*self._values, [total], *tables])
+        return TracedProgram(graph, [*self._values, [total], *tables])
 
     def _replay(self, recording: Recording, tracer: Tracer) -> None:
         graph, members = self._graph, recording.members
@@ -97,7 +97,7 @@ class Trace:
             raise Untraceable("one member's loss or constraints depend on another's variables or data")
 
 
-find_trace = lru_cache(maxsize=MOST_TRACES)(Trace)
+find_trace = lru_cache(maxsize=MAX_TRACES)(Trace)
 
 
 def _declare(tracer: Tracer, given: Input, members: int, other: int) -> Tensor:

@@ -16,15 +16,15 @@ from .recording import check_kind, find_storage, find_tensors
 from .reductions import QUANTIFIERS, REDUCTIONS
 from .symbols import Symbols
 
-# These only move the entries of their DATA arguments, so they can move nodes just as well.
+# These only move the entries of their MOVED_ARGUMENTS arguments, so they can move nodes just as well.
 MOVES = {
     "cat", "stack", "clone", "flip", "roll", "repeat", "index", "index_select", "gather", "take", "tril",
     "triu", "diag_embed", "constant_pad_nd", "index_put", "index_copy", "index_fill", "scatter",
     "slice_scatter", "select_scatter", "diagonal_scatter", "block_diag",
 }  # fmt: skip
-DATA = {"self", "tensors", "src", "source", "values", "value"}
+MOVED_ARGUMENTS = {"self", "tensors", "src", "source", "values", "value"}
 # These choose among their arguments, and round nothing unless they convert it.
-CHOICES: Rules = {
+SELECTIONS: Rules = {
     "where": Symbols.where,
     "masked_fill": lambda a, mask, value: mask.where(value, a),
     "fill": lambda a, value: a.like(value),
@@ -107,20 +107,22 @@ class Tracer:
             return self.read(value, differentiable[id(value)]) if isinstance(value, Tensor) else value
 
         moved = name.removesuffix("_") in MOVES
-        return given, {key: read(value) for key, value in given.items() if key in DATA or not moved}
+        return given, {
+            key: read(value) for key, value in given.items() if key in MOVED_ARGUMENTS or not moved
+        }
 
     def _result(self, func: Any, given: dict[str, Any], symbols: dict[str, Any], dtype: torch.dtype) -> Any:
         """An operation's result as Symbols."""
         name = func.overloadpacket.__name__.removesuffix("_")
         arguments, is_exact = list(symbols.values()), dtype in self._dtypes
         if name in ("copy", "_to_copy") and dtype == torch.bool:
-            return truth(CHOICES[name](*arguments))
-        if name in MOVES or name in CHOICES:
+            return truth(SELECTIONS[name](*arguments))
+        if name in MOVES or name in SELECTIONS:
             data = find_tensors([given[key] for key in symbols])
             if is_exact or (
                 not given.get("value") and all(part.dtype in (dtype, torch.bool) for part in data)
             ):
-                return self._move(func, given, symbols) if name in MOVES else CHOICES[name](*arguments)
+                return self._move(func, given, symbols) if name in MOVES else SELECTIONS[name](*arguments)
         elif name in COMPARISONS:
             common = torch.result_type(*given.values())
             if common in self._dtypes or not common.is_floating_point:
@@ -135,7 +137,12 @@ class Tracer:
         raise Untraceable(f"they compute {func} in a coarser dtype than that of the variables")
 
     def _move(self, func: Any, given: dict[str, Any], symbols: dict[str, Any]) -> Symbols:
-        if any(map(self.follows, find_tensors([value for key, value in given.items() if key not in DATA]))):
+        if any(
+            map(
+                self.follows,
+                find_tensors([value for key, value in given.items() if key not in MOVED_ARGUMENTS]),
+            )
+        ):
             raise Untraceable("they index by a tensor that depends on `x` or `args`")
         if given.get("accumulate") or given.get("reduce"):
             raise Untraceable(f"they accumulate in {func}")

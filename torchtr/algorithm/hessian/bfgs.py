@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...batch import combine, dot
 
-DAMPING = 0.2  # Powell's value: the least share of B's curvature along a step that an update keeps
-LEAST_SELF_SCALING = 0.5  # One flat direction must not erase what B knows of all the others.
+POWELL_DAMPING = 0.2  # Powell's value: the least share of B's curvature along a step that an update keeps
+MIN_SELF_SCALING = 0.5  # One flat direction must not erase what B knows of all the others.
 
 
 class Pair(NamedTuple):
@@ -22,7 +22,9 @@ class Pair(NamedTuple):
 def damp(step: Tensor, change: Tensor, expected: Tensor) -> Tensor:
     """The mix of y and Bs that keeps B positive definite."""
     seen, modelled = dot(step, change), dot(step, expected)
-    share = torch.where(seen < DAMPING * modelled, (1 - DAMPING) * modelled / (modelled - seen), 1.0)
+    share = torch.where(
+        seen < POWELL_DAMPING * modelled, (1 - POWELL_DAMPING) * modelled / (modelled - seen), 1.0
+    )
     return share.unsqueeze(1) * change + (1 - share.unsqueeze(1)) * expected
 
 
@@ -42,7 +44,7 @@ def update_bfgs(
     if self_scaling:
         # An update unlearns too much curvature only along its own step, so all of B shrinks with it.
         size = (dot(step, change) / dot(step, expected)).nan_to_num(1.0)
-        size = size.clamp(LEAST_SELF_SCALING, 1.0).where(usable & (size >= 0), 1.0)
+        size = size.clamp(MIN_SELF_SCALING, 1.0).where(usable & (size >= 0), 1.0)
         matrix, expected = matrix * size.view(-1, 1, 1), expected * size.unsqueeze(1)
     change = damp(step, change, expected)
     gained, lost = (vector * dot(step, vector).rsqrt().unsqueeze(1) for vector in (change, expected))

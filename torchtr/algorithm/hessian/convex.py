@@ -12,9 +12,9 @@ from ..paper.subproblem import Subproblem
 from .limited_memory import LowRankSubproblem
 
 # Beside the model's slope over the radius, too little curvature to change a step, but it makes an LP a QP.
-LEAST_CURVATURE = 1e-10
-LEAST_VIOLATION = 1e-20  # keeps that slope positive at a feasible point with no gradient
-KINK = 0.99  # of the largest multiplier, which in the L1 norm is that of every violated row
+CURVATURE_FLOOR = 1e-10
+VIOLATION_FLOOR = 1e-20  # keeps that slope positive at a feasible point with no gradient
+NEARLY_LARGEST = 0.99  # of the largest multiplier, which in the L1 norm is that of every violated row
 
 
 def build_subproblem(
@@ -61,7 +61,7 @@ def describe_least_violation(subproblem: Subproblem) -> Indefinite:
     sides, rows = guess.multipliers.sign() * no_loss, model.jacobian
     if model.l1:
         weights = (guess.multipliers * model.row_scale).abs()
-        sides = sides * (weights < KINK * largest(weights).unsqueeze(1))
+        sides = sides * (weights < NEARLY_LARGEST * largest(weights).unsqueeze(1))
     else:
         mean = combine(sides, rows) / sides.abs().sum(1, keepdim=True).clamp_min(1)
         rows = rows * sides.unsqueeze(2) - mean.unsqueeze(1)
@@ -79,6 +79,6 @@ def _describe(subproblem: Subproblem, rows: Tensor, active_rows: Tensor, active_
 
 def choose_least_curvature(subproblem: Subproblem) -> Tensor:
     model, shape = subproblem.model, subproblem.model.box.shape
-    violation = model.violation.clamp(LEAST_VIOLATION, 1.0)
+    violation = model.violation.clamp(VIOLATION_FLOOR, 1.0)
     slope = torch.addcmul(largest(model.gradient * shape), subproblem.penalty, violation)
-    return (slope / subproblem.radius).mul_(LEAST_CURVATURE).unsqueeze(1) / shape.square()
+    return (slope / subproblem.radius).mul_(CURVATURE_FLOOR).unsqueeze(1) / shape.square()

@@ -9,15 +9,15 @@ from torch import Tensor
 from ...batch import TINY
 from .limited_memory import PAIRS, Memory
 
-MOST_PAIRS, MOST_ENTRIES = 60, 2**22  # More pairs would cost what they save.
+MAX_PAIRS, MAX_PAIR_ENTRIES = 60, 2**22  # More pairs would cost what they save.
 FORGETTING = 0.8  # Each pair counts this much less for γ than the next.
 SCALE_FACTOR = 4.5  # With less, many steps are cut. With twice as much, the loss falls half as fast.
-MOST_SPREAD = 30.0  # No tensor's γ is further from the common one than this factor.
+MAX_SPREAD = 30.0  # No tensor's γ is further from the common one than this factor.
 
 
 def choose_long_memory(widths: Sequence[int]) -> Memory:
     """For variables that lie in tensors of these sizes."""
-    pairs = min(max(MOST_ENTRIES // sum(widths), PAIRS), MOST_PAIRS)
+    pairs = min(max(MAX_PAIR_ENTRIES // sum(widths), PAIRS), MAX_PAIRS)
     return Memory(pairs, partial(_choose_diagonal, list(widths)), 0, True)
 
 
@@ -36,6 +36,6 @@ def _choose_diagonal(widths: list[int], pairs: Tensor, curvatures: Tensor) -> Te
     )
     gamma = torch.minimum(SCALE_FACTOR * (change * curvature).sqrt(), change.square() / curvature)
     shares = (changes / squares.clamp_min(TINY).unsqueeze(2)).sum(1)
-    spread = ((shares + TINY) / (steps.sum(1) + TINY)).pow(0.25).clamp(1 / MOST_SPREAD, MOST_SPREAD)
+    spread = ((shares + TINY) / (steps.sum(1) + TINY)).pow(0.25).clamp(1 / MAX_SPREAD, MAX_SPREAD)
     parts = (gamma.unsqueeze(1) * spread).split(1, 1)
     return torch.cat([part.expand(-1, width) for part, width in zip(parts, widths, strict=True)], 1)

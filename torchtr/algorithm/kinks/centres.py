@@ -1,4 +1,4 @@
-"""Sets the centres and the widths of the envelopes, for the surveyed members in a `mask`."""
+"""Sets the centres and the widths of the envelopes, for those members of a detection that are in a `mask`."""
 
 from collections.abc import Callable
 
@@ -9,15 +9,17 @@ from ...batch import indices, put, take
 from ...batch.directions import perturbation_direction
 from ...problem.base import Problem
 from ...problem.kinks.envelopes import Kink
-from ...problem.kinks.faces import Face
+from ...problem.kinks.faces import KinkFace
 from ...problem.kinks.sets import BALL
-from .survey import Marks, Survey, measure_distances
+from .detection import KinkDetection, Marks, measure_distances
 
 PROBE = 0.01  # of the variables: the step that shows how fast each z moves
-LEAST_SIZE = 0.1  # of what z would move by, if the variables did by their own size
-MOST_SIZE = 1e20  # A larger one comes from infinite limits.
-MOST_ENTRIES = 2**22  # in one member's centres of an operation. A sort beyond that keeps some ranks sharp.
-LEAST_WEIGHT = 1e-9  # of a rank, beside the largest. A smaller one is the rounding of equal weights.
+MIN_KINK_SIZE = 0.1  # of what z would move by, if the variables did by their own size
+MAX_KINK_SIZE = 1e20  # A larger one comes from infinite limits.
+MAX_CENTRE_ENTRIES = (
+    2**22
+)  # in one member's centres of an operation. A sort beyond that keeps some ranks sharp.
+MIN_WEIGHT = 1e-9  # of a rank, beside the largest. A smaller one is the rounding of equal weights.
 # Each ridge in turn takes one of these, and its side is the parity of the attempt's bits there. So 2, 4 or 8
 # attempts try all sides of up to three ridges, and of any two among seven.
 SIDE_BITS = 1, 2, 4, 3, 5, 6, 7
@@ -25,7 +27,7 @@ HELD_POWER = 0.6  # Within this power of the precision, a solution is on its kin
 OVERSHOOT = 8.0  # takes a generic direction to a corner of any set
 
 
-def open_kinks(here: Survey, probed: Survey, near: Marks, mask: Tensor) -> None:
+def open_kinks(here: KinkDetection, probed: KinkDetection, near: Marks, mask: Tensor) -> None:
     """Smooth what is still sharp, as wide as z is large.
 
     An operation with a kink `near` begins in the middle of its set, where |z| is a square. Any other begins
@@ -33,14 +35,14 @@ def open_kinks(here: Survey, probed: Survey, near: Marks, mask: Tensor) -> None:
     waits until it is near.
     """
     mask = mask.to(here.members.device)
-    for name, (shape, z, weight) in here.sightings.items():
+    for name, (shape, z, weight) in here.detected.items():
         is_near = near[name].flatten(1).any(1) if name in near else mask & False
         chosen = mask & is_near if shape is BALL else mask
         if not bool(chosen.any()) or (kink := _add_ranks(here, name)) is None:
             continue
         speed = here.measure_movement(name, probed).flatten(1).mean(1) / PROBE
-        size = shape.measure_spread(z).maximum(LEAST_SIZE * speed)
-        size = kink.size.where(kink.size > 0, size.where((size > 0) & (size < MOST_SIZE), 1.0))
+        size = shape.measure_spread(z).maximum(MIN_KINK_SIZE * speed)
+        size = kink.size.where(kink.size > 0, size.where((size > 0) & (size < MAX_KINK_SIZE), 1.0))
         ranks, is_sharp = kink.ranks[0], kink.width == 0
         centre = shape.find_middle(z, ranks).where(
             is_near.view(-1, 1, 1, 1), shape.find_subgradient(z, ranks)
@@ -50,23 +52,23 @@ def open_kinks(here: Survey, probed: Survey, near: Marks, mask: Tensor) -> None:
         _store(here, name, Kink(kink.ranks, centre, width, weight[..., ranks - 1] >= 0, size), chosen)
 
 
-def move_centres(here: Survey, mask: Tensor) -> None:
+def move_centres(here: KinkDetection, mask: Tensor) -> None:
     """The update of the method of multipliers: each centre goes to its maximiser."""
-    for name, (shape, z, weight) in here.sightings.items():
+    for name, (shape, z, weight) in here.detected.items():
         if (kink := here.get_kink(name)) is not None:
             centre = kink.find_gradient(shape, z).where(kink.width.unsqueeze(-1) > 0, kink.centre)
             is_convex = weight[..., kink.ranks[0] - 1] >= 0
             _store(here, name, kink._replace(centre=centre, is_convex=is_convex), mask)
 
 
-def cross_ridges(here: Survey, ridges: Marks, mask: Tensor, attempts: Tensor) -> None:
+def cross_ridges(here: KinkDetection, ridges: Marks, mask: Tensor, attempts: Tensor) -> None:
     """Put each ridge's centre on one side of it, which each attempt chooses anew."""
     device = here.members.device
     attempts, seen = attempts.to(device).unsqueeze(1), torch.zeros_like(here.members).unsqueeze(1)
     for name, marks in ridges.items():
         if (kink := here.get_kink(name)) is None:
             continue
-        (shape, z, _), ranks = here.sightings[name], kink.ranks[0]
+        (shape, z, _), ranks = here.detected[name], kink.ranks[0]
         # With so narrow a width, the push only decides among the entries that are tied.
         width, is_ridge = kink.size.view(-1, 1, 1, 1) * here.problem.epsilon**0.25, marks[..., ranks - 1]
         turns = seen + is_ridge.flatten(1).cumsum(1)
@@ -86,14 +88,14 @@ def cross_ridges(here: Survey, ridges: Marks, mask: Tensor, attempts: Tensor) ->
         _store(here, name, crossed, mask)
 
 
-def find_faces(here: Survey) -> dict[str, Face]:
+def find_faces(here: KinkDetection) -> dict[str, KinkFace]:
     """At solutions: for the operations that are smoothed, or whose kinks are exactly met.
 
     Subgradients are seldom unique. One at its limit does not show that z could leave the kink, so z decides.
     """
     faces, sharp = {}, here.find_sharp()
-    for name, (shape, z, weight) in here.sightings.items():
-        distances = measure_distances(here.sightings[name])
+    for name, (shape, z, weight) in here.detected.items():
+        distances = measure_distances(here.detected[name])
         kink = _add_ranks(here, name) if bool((sharp[name] & (distances == 0)).any()) else here.get_kink(name)
         if kink is None:
             continue
@@ -101,7 +103,7 @@ def find_faces(here: Survey) -> dict[str, Face]:
         tolerance = here.measure_size(name) * here.problem.epsilon**HELD_POWER
         is_tied = shape.shift(z, ranks).abs() <= tolerance.unsqueeze(-1)
         is_held = shape.find_free(u) | (is_tied & (distances <= tolerance)[..., ranks - 1, None])
-        faces[name] = Face(kink.ranks, u, is_held & (weight[..., ranks - 1, None] != 0))
+        faces[name] = KinkFace(kink.ranks, u, is_held & (weight[..., ranks - 1, None] != 0))
     return faces
 
 
@@ -122,18 +124,18 @@ def change_widths(
         problem.note_smoothing()
 
 
-def _add_ranks(here: Survey, name: str) -> Kink | None:
+def _add_ranks(here: KinkDetection, name: str) -> Kink | None:
     """The members' kink, after making room in all members' for the ranks that have a weight."""
-    (shape, z, weight), kinks = here.sightings[name], here.problem.smoothing.kinks
+    (shape, z, weight), kinks = here.detected[name], here.problem.smoothing.kinks
     (_, entries, _, length), known, size = z.shape, kinks.get(name), here.problem.variables.size
     if known is None:
         none = z.new_zeros(size, entries, 0, length)
         known = Kink(none[:, 0, :, 0].long(), none, none[..., 0], none[..., 0] > 0, z.new_zeros(size))
     # A single rank is taken even without a weight, which may yet come.
-    weights = (weight.abs() * measure_distances(here.sightings[name]).isfinite()).sum((0, 1))
+    weights = (weight.abs() * measure_distances(here.detected[name]).isfinite()).sum((0, 1))
     weights += weight.shape[2] == 1
-    weights = (weights * (weights > LEAST_WEIGHT * weights.max())).index_fill(0, known.ranks[0] - 1, 0.0)
-    room = max(MOST_ENTRIES // (entries * length), 1) - known.ranks.shape[1]
+    weights = (weights * (weights > MIN_WEIGHT * weights.max())).index_fill(0, known.ranks[0] - 1, 0.0)
+    room = max(MAX_CENTRE_ENTRIES // (entries * length), 1) - known.ranks.shape[1]
     if len(ranks := 1 + weights.topk(min(room, int(weights.count_nonzero()))).indices):
         middle = shape.find_middle(z[:1], ranks).expand(size, -1, -1, -1)
         kinks[name] = Kink(
@@ -146,7 +148,7 @@ def _add_ranks(here: Survey, name: str) -> Kink | None:
     return here.get_kink(name)
 
 
-def _store(here: Survey, name: str, kink: Kink, mask: Tensor) -> None:
+def _store(here: KinkDetection, name: str, kink: Kink, mask: Tensor) -> None:
     kinks, places = here.problem.smoothing.kinks, indices(mask).to(here.members.device)
     if len(places):
         kinks[name] = put(kinks[name], here.members[places], take(kink, places))

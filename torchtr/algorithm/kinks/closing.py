@@ -16,26 +16,26 @@ from ..termination.optimality import Tolerances, is_feasible
 from ..termination.outcome import Point, rank_by_violation
 from ..termination.progress import ERROR_DECREASE
 from . import centres
-from .opening import FIRST_DAMPING, begin_round, measure_scale, plan_crossing, survey_nearby
-from .record import Record, Records, change_some, count_calls, describe
-from .survey import Survey
+from .detection import KinkDetection
+from .opening import FIRST_DAMPING, begin_round, detect_nearby, measure_scale, plan_crossing
+from .record import RoundState, RoundStates, change_some, count_calls, describe
 
 # Narrower envelopes bring the centres to their limits sooner, but make the smooth problem harder. So they
 # stay as they are while each round cuts the error to a share, which is larger without exact Hessians.
 NARROWING, ENOUGH, ENOUGH_FOR_QUASI_NEWTON = 0.3, 0.05, 0.5
 # The rounding of z over the width is the noise in u, which must stay this far below the acceptable
 # stationarity. It is the likely cause of a stall once the error is below this power of that tolerance.
-LEAST_WIDTH, NOISY_POWER = 30.0, 0.5
+MIN_WIDTH, NOISY_POWER = 30.0, 0.5
 IDLE_ROUNDS = 5
 NEAR = 0.1  # of the probe's step
 
 
-def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tolerances) -> State:
+def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: Tolerances) -> State:
     """Members that go on lose their status. A running one `is_solved` if it has come near enough."""
-    problem, (status, latest, _, _), x = records.problem, state.outcome, state.iterate.x
+    problem, (status, latest, _, _), x = rounds.problem, state.outcome, state.iterate.x
     has_ended, optimal, has_time = status != Status.RUNNING, status == Status.OPTIMAL, state.counters.has_time
-    state, true = records.evaluate(count_calls(state, 1), x)
-    here, before = Survey(problem, x, state.members, latest.multipliers.rows), records.read(state)
+    state, true = rounds.evaluate(count_calls(state, 1), x)
+    here, before = KinkDetection(problem, x, state.members, latest.multipliers.rows), rounds.read(state)
     error, change = _measure_error(here, state, true, tolerances)
     own = _note_round(before, describe(latest._replace(x=x), true), error, has_ended, tolerances)
     # As for the KKT conditions, a looser tolerance counts once progress has ended.
@@ -49,7 +49,7 @@ def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tol
     own = choose(crosses, tried, own)
     opens, probed, near = has_time & ~(optimal | is_solved) & here.find_members(here.find_sharp()), here, {}
     if bool((opens | crosses).any()):
-        probed, state = survey_nearby(records, state, x), count_calls(state, opens | crosses)
+        probed, state = detect_nearby(rounds, state, x), count_calls(state, opens | crosses)
         opens &= here.find_members(near := here.find_near(probed, NEAR))
     is_noisy = (status == Status.STALLED) & ~opens & (error <= tolerances.acceptable**NOISY_POWER)
     is_damped = optimal & (problem.smoothing.get_damping(state.members) > 0)
@@ -65,7 +65,7 @@ def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tol
     if probed is not here:
         centres.open_kinks(here, probed, near | ridges, goes_on & (opens | crosses))
         centres.cross_ridges(here, ridges, goes_on & crosses, own.crossings)
-    records.write(state, own)
+    rounds.write(state, own)
 
     # Only the user's own functions can bear out a status.
     unproved = torch.where(has_time, Status.STALLED, Status.MAX_ITER)
@@ -74,10 +74,10 @@ def end_round(records: Records, state: State, is_solved: Tensor, tolerances: Tol
     state = state._replace(region=state.region.reset(goes_on & (crosses | state.quasi_newton.in_use)))
     # The new envelopes move u by about this much again, and only a large move takes it to other limits.
     damping = (change / factor).square().clamp_max(FIRST_DAMPING) * ~agrees
-    return change_some(state, goes_on, lambda part: begin_round(records, part, damping[goes_on]))
+    return change_some(state, goes_on, lambda part: begin_round(rounds, part, damping[goes_on]))
 
 
-def _choose_enough(state: State, before: Record) -> Tensor:
+def _choose_enough(state: State, before: RoundState) -> Tensor:
     """The error below which a round has done well enough for the widths to stay."""
     share = torch.where(state.quasi_newton.in_use, ENOUGH_FOR_QUASI_NEWTON, ENOUGH)
     return share * before.least_error.nan_to_num(0.0, 0.0)
@@ -93,7 +93,7 @@ def _scale_widths(
     problem: Problem, members: Tensor, factor: Tensor, shrinking: Tensor, tolerances: Tolerances
 ) -> None:
     """The widths by the `factor`, and the sizes by the `shrinking`."""
-    least = LEAST_WIDTH * tolerances.epsilon / max(tolerances.acceptable, tolerances.epsilon**0.5)
+    least = MIN_WIDTH * tolerances.epsilon / max(tolerances.acceptable, tolerances.epsilon**0.5)
     factor, shrinking = move((factor.view(-1, 1, 1), shrinking), problem.variables.device)
 
     def change(width: Tensor, size: Tensor) -> Tensor:
@@ -102,16 +102,18 @@ def _scale_widths(
     centres.change_widths(problem, members, change, shrinking)
 
 
-def finish(records: Records, state: State, tolerances: Tolerances) -> State:
+def finish(rounds: RoundStates, state: State, tolerances: Tolerances) -> State:
     """Report the true values. A failure shows the best point by those."""
     status, _, point, _ = state.outcome
-    state, true = records.evaluate(state, point.x)
-    point, best = describe(point, true), records.read(state).best
+    state, true = rounds.evaluate(state, point.x)
+    point, best = describe(point, true), rounds.read(state).best
     stands = (status == Status.OPTIMAL) | best.violation.isinf() | _is_better(point, best, tolerances)
     return state._replace(outcome=state.outcome.report(choose(stands, point, best)))
 
 
-def _measure_error(here: Survey, state: State, true: Values, tolerances: Tolerances) -> tuple[Tensor, Tensor]:
+def _measure_error(
+    here: KinkDetection, state: State, true: Values, tolerances: Tolerances
+) -> tuple[Tensor, Tensor]:
     """How far the smooth problem is from the user's, in its gradients and its values; and u from c."""
     (gap, distance, change), (x, _, smooth, _) = here.measure_errors(), state.iterate
     scale, extent = measure_scale(state, true.loss, tolerances), largest(x).clamp_min(1.0)
@@ -121,8 +123,8 @@ def _measure_error(here: Survey, state: State, true: Values, tolerances: Toleran
 
 
 def _note_round(
-    own: Record, point: Point, error: Tensor, has_ended: Tensor, tolerances: Tolerances
-) -> Record:
+    own: RoundState, point: Point, error: Tensor, has_ended: Tensor, tolerances: Tolerances
+) -> RoundState:
     """A round that was cut short is no sign that progress has ended."""
     progress = error < ERROR_DECREASE * own.least_error
     return own._replace(

@@ -12,11 +12,11 @@ from ...problem.perturbation import perturb
 from ...status import Status
 from ..recovery import reopen
 from ..state import State
-from ..termination.optimality import ROUNDINGS, Tolerances
+from ..termination.optimality import X_ROUNDINGS, Tolerances
 from ..variants import Settings
 from . import centres
-from .record import Record, Records, change_some, count_calls
-from .survey import Marks, Survey
+from .detection import KinkDetection, Marks
+from .record import RoundState, RoundStates, change_some, count_calls
 
 # A step's model errs by crossed kinks alone if they hold the run back. So much may be the smooth curvature's.
 OTHER_SHARE = 0.3
@@ -24,55 +24,58 @@ FIRST_DAMPING = 1.0
 # An envelope lies below its kink, perhaps outside the domain of what follows. Narrower ones lie closer.
 RESCUES, RESCUE_NARROWING = 5, 0.03
 STALE_WIDTH = 0.04  # of the size. The old centres are a good start, but other data has other kinks active.
-LEAST_EXTENT = 0.01  # A run that is stuck beside a kink at zero does not show how large its variables are.
-MOST_RIDGES = 3  # whose sides are tried in every combination
-SMALL_LOSS = 1e-3  # of the largest loss so far, or of 1: a loss near zero is no unit for its own error
+MIN_EXTENT = 0.01  # A run that is stuck beside a kink at zero does not show how large its variables are.
+MAX_RIDGES = 3  # whose sides are tried in every combination
+LOSS_FLOOR = 1e-3  # of the largest loss so far, or of 1: a loss near zero is no unit for its own error
 
 
-def look_along_step(records: Records, state: State, trial: Tensor, settings: Settings) -> State:
+def smooth_at_step(rounds: RoundStates, state: State, trial: Tensor, settings: Settings) -> State:
     """Begin where kinks have spoilt the step to the `trial` point."""
     x, multipliers = state.outcome.latest.x, state.multipliers.rows
-    here, there = (Survey(records.problem, point, state.members, multipliers) for point in (x, trial))
+    here, there = (KinkDetection(rounds.problem, point, state.members, multipliers) for point in (x, trial))
     crossed = here.find_crossed(there)
-    records.write(state, records.read(state)._replace(began=state.counters.iterations))
+    rounds.write(state, rounds.read(state)._replace(began=state.counters.iterations))
     starts = (here.measure_share(crossed, there) - 1).abs() <= OTHER_SHARE
     if not bool(starts.any()):
         return count_calls(state, 2)
-    centres.open_kinks(survey_all(records, state, x), survey_nearby(records, state, x), crossed, starts)
+    centres.open_kinks(detect_in_all_rows(rounds, state, x), detect_nearby(rounds, state, x), crossed, starts)
     return change_some(
-        count_calls(state, 2 + 2 * starts), starts, lambda part: _begin(records, part, settings)
+        count_calls(state, 2 + 2 * starts), starts, lambda part: _begin(rounds, part, settings)
     )
 
 
-def look_at_failure(records: Records, state: State, settings: Settings) -> State:
+def smooth_at_failure(rounds: RoundStates, state: State, settings: Settings) -> State:
     """Begin where a run has ended on a kink."""
-    here, probed = survey_all(records, state, state.iterate.x), survey_nearby(records, state, state.iterate.x)
-    near = here.find_near(probed, records.problem.epsilon**0.25)
+    here, probed = (
+        detect_in_all_rows(rounds, state, state.iterate.x),
+        detect_nearby(rounds, state, state.iterate.x),
+    )
+    near = here.find_near(probed, rounds.problem.epsilon**0.25)
     centres.open_kinks(here, probed, near, starts := here.find_members(near))
-    return change_some(count_calls(state, 2), starts, lambda part: _begin(records, part, settings))
+    return change_some(count_calls(state, 2), starts, lambda part: _begin(rounds, part, settings))
 
 
-def look_at_success(records: Records, state: State, settings: Settings) -> State:
+def smooth_at_success(rounds: RoundStates, state: State, settings: Settings) -> State:
     """Autograd's derivative at a kink is a subgradient, so the point stands unless it lies on a ridge."""
     point, state = state.outcome.best, count_calls(state, 1)
-    here = Survey(records.problem, point.x, state.members, point.multipliers.rows)
-    if not any(bool((sighting.weight < 0).any()) for sighting in here.sightings.values()):
+    here = KinkDetection(rounds.problem, point.x, state.members, point.multipliers.rows)
+    if not any(bool((found_kink.weight < 0).any()) for found_kink in here.detected.values()):
         return state
-    own, ridges, crosses = plan_crossing(records.read(state), here, state, point.loss, settings.tolerances)
+    own, ridges, crosses = plan_crossing(rounds.read(state), here, state, point.loss, settings.tolerances)
     state = state.with_status(state.outcome.status.masked_fill(crosses, Status.MAX_ITER))
     if not bool((crosses := crosses & state.counters.has_time).any()):
         return state
-    centres.open_kinks(here, survey_nearby(records, state, point.x), ridges, crosses)
+    centres.open_kinks(here, detect_nearby(rounds, state, point.x), ridges, crosses)
     centres.cross_ridges(here, ridges, crosses, own.crossings)
-    records.write(state, own)
+    rounds.write(state, own)
     counters = state.counters.add(evaluations=crosses, iterations=crosses)
     state = state._replace(iterate=state.iterate.jump(crosses, point.x), counters=counters)
-    return change_some(state, crosses, lambda part: _begin(records, part, settings))
+    return change_some(state, crosses, lambda part: _begin(rounds, part, settings))
 
 
 def plan_crossing(
-    own: Record, here: Survey, state: State, loss: Tensor, tolerances: Tolerances
-) -> tuple[Record, Marks, Tensor]:
+    own: RoundState, here: KinkDetection, state: State, loss: Tensor, tolerances: Tolerances
+) -> tuple[RoundState, Marks, Tensor]:
     """The ridges, and the members that have yet to try a side of theirs.
 
     A convex kink in the same place may outweigh a ridge, as in 2|x| − |x|. Then all tries lead back.
@@ -81,7 +84,7 @@ def plan_crossing(
     ridges, is_lower = here.find_ridges(least), loss < own.crossed_loss - least
     crossings = own.crossings * ~is_lower
     count = here.count(ridges).long()
-    crosses = (count > 0) & (crossings < 2 ** count.clamp_max(MOST_RIDGES))
+    crosses = (count > 0) & (crossings < 2 ** count.clamp_max(MAX_RIDGES))
     own = own._replace(
         crossings=(crossings + 1).where(crosses, own.crossings),
         crossed_loss=loss.where(crosses & is_lower, own.crossed_loss),
@@ -92,35 +95,35 @@ def plan_crossing(
 
 def measure_scale(state: State, loss: Tensor, tolerances: Tolerances) -> Tensor:
     """What an error in the loss is compared with."""
-    most, rounding = state.scaling.loss.nan_to_num(0.0), ROUNDINGS * tolerances.epsilon / tolerances.target
-    return loss.abs().maximum(SMALL_LOSS * most.clamp_max(1.0)).maximum(rounding * most).clamp_min(TINY)
+    most, rounding = state.scaling.loss.nan_to_num(0.0), X_ROUNDINGS * tolerances.epsilon / tolerances.target
+    return loss.abs().maximum(LOSS_FLOOR * most.clamp_max(1.0)).maximum(rounding * most).clamp_min(TINY)
 
 
-def survey_all(records: Records, state: State, x: Tensor) -> Survey:
+def detect_in_all_rows(rounds: RoundStates, state: State, x: Tensor) -> KinkDetection:
     """Every row has a weight, with the sign that its multiplier has or would have."""
     multipliers, high = state.multipliers.rows, state.iterate.values.high
     signs = multipliers.sign().where(multipliers.abs() > 0, 2.0 * (high < math.inf) - 1)
-    return Survey(records.problem, x, state.members, signs * perturbation_direction(high).abs())
+    return KinkDetection(rounds.problem, x, state.members, signs * perturbation_direction(high).abs())
 
 
-def survey_nearby(records: Records, state: State, x: Tensor) -> Survey:
+def detect_nearby(rounds: RoundStates, state: State, x: Tensor) -> KinkDetection:
     size = largest(x).maximum(largest(x - state.recovery.origin)).unsqueeze(1)
-    shift = centres.PROBE * perturbation_direction(x) * size.where(size > 0, 1.0).clamp_min(LEAST_EXTENT)
-    return survey_all(records, state, perturb(records.problem, x, state.members, shift))
+    shift = centres.PROBE * perturbation_direction(x) * size.where(size > 0, 1.0).clamp_min(MIN_EXTENT)
+    return detect_in_all_rows(rounds, state, perturb(rounds.problem, x, state.members, shift))
 
 
-def widen(records: Records, state: State) -> State:
+def widen(rounds: RoundStates, state: State) -> State:
     """Begin anew on another problem."""
     centres.change_widths(
-        records.problem, state.members, lambda width, size: width.maximum(STALE_WIDTH * size)
+        rounds.problem, state.members, lambda width, size: width.maximum(STALE_WIDTH * size)
     )
     state = state._replace(region=state.region.reset(state.members >= 0))
-    return begin_round(records, state, torch.full_like(state.region.radius, FIRST_DAMPING))
+    return begin_round(rounds, state, torch.full_like(state.region.radius, FIRST_DAMPING))
 
 
-def begin_round(records: Records, state: State, damping: Tensor) -> State:
+def begin_round(rounds: RoundStates, state: State, damping: Tensor) -> State:
     """Go on from the same point, with the envelopes as they are now."""
-    problem, x, everyone = records.problem, state.iterate.x, state.members >= 0
+    problem, x, everyone = rounds.problem, state.iterate.x, state.members >= 0
     problem.smoothing.set_damping(state.members, damping)
     problem.note_smoothing()
     for _ in range(RESCUES):
@@ -128,8 +131,8 @@ def begin_round(records: Records, state: State, damping: Tensor) -> State:
         if not len(lost := indices(~values.finite())):
             break
         centres.change_widths(problem, state.members[lost], lambda width, _: RESCUE_NARROWING * width)
-    own = records.read(state)._replace(began=state.counters.iterations)
-    records.write(state, own._replace(stationarity=0 * damping, is_stale=~everyone))
+    own = rounds.read(state)._replace(began=state.counters.iterations)
+    rounds.write(state, own._replace(stationarity=0 * damping, is_stale=~everyone))
     state = state.forget_progress(everyone).with_status(torch.zeros_like(state.members))
     return state._replace(
         iterate=state.iterate.restart(x, values, ~everyone, everyone),
@@ -140,13 +143,13 @@ def begin_round(records: Records, state: State, damping: Tensor) -> State:
     )
 
 
-def _begin(records: Records, state: State, settings: Settings) -> State:
+def _begin(rounds: RoundStates, state: State, settings: Settings) -> State:
     """The sharp kinks have spoilt the radius, μ and B."""
     everyone, kind = state.members >= 0, settings.hessian.kind
-    records.write(state, records.read(state)._replace(is_smoothed=everyone, best=state.outcome.best))
+    rounds.write(state, rounds.read(state)._replace(is_smoothed=everyone, best=state.outcome.best))
     state = reopen(state, everyone)
     quasi_newton = state.quasi_newton.reset(everyone, torch.full_like(everyone, kind != "exact"))
     # torch has no second derivatives for some kinked functions, such as cdist, but their rules do.
-    records.problem.differentiator.second_order_error = None
+    rounds.problem.differentiator.second_order_error = None
     damping = torch.full_like(state.region.radius, FIRST_DAMPING)
-    return begin_round(records, state._replace(quasi_newton=quasi_newton), damping)
+    return begin_round(rounds, state._replace(quasi_newton=quasi_newton), damping)

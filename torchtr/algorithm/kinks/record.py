@@ -16,10 +16,10 @@ from ..state import State
 from ..termination.outcome import Point
 
 
-class Record(NamedTuple):
+class RoundState(NamedTuple):
     is_smoothed: Tensor
     is_stale: Tensor  # whether the widths were narrowed for another problem
-    began: Tensor  # the iteration at which the round did, or at which kinks were last looked for
+    began: Tensor  # the iteration at which the round did, or at which a step was last tested for kinks
     stationarity: Tensor  # the worst in this round
     least_error: Tensor  # of a round
     idle: Tensor  # rounds since then
@@ -29,7 +29,7 @@ class Record(NamedTuple):
     true_x: Tensor  # the last point at which those were taken
     true_values: Values
 
-    def begin_problem(self, mask: Tensor) -> "Record":
+    def begin_problem(self, mask: Tensor) -> "RoundState":
         infinite, zero = torch.full_like(self.least_error, math.inf), torch.zeros_like(self.idle)
         fresh = self._replace(
             least_error=infinite,
@@ -42,33 +42,35 @@ class Record(NamedTuple):
         return choose(mask, fresh, self)
 
 
-class Records:
+class RoundStates:
     """Of all members, on the functions' device. Apart from the State, they cost smooth problems nothing."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.whole: Record | None = None
+        self.whole: RoundState | None = None
 
-    def read(self, state: State) -> Record:
+    def read(self, state: State) -> RoundState:
         if self.whole is None:
             self.whole = self._start(state)
         return move(take(self.whole, state.members.to(self.problem.variables.device)), state.members.device)
 
     def find_smoothed(self, state: State) -> Tensor:
-        """Most runs never need their records."""
+        """Most runs never need this state."""
         return self.read(state).is_smoothed if self.problem.smoothing.kinks else state.members < 0
 
-    def write(self, state: State, own: Record) -> None:
+    def write(self, state: State, own: RoundState) -> None:
         assert self.whole is not None
         self.whole = put(self.whole, *move((state.members, own), self.problem.variables.device))
 
-    def _start(self, state: State) -> Record:
+    def _start(self, state: State) -> RoundState:
         """A warm start may have brought envelopes."""
         variables = self.problem.variables
         zero = torch.zeros(variables.size, dtype=torch.int64, device=variables.device)
         point, values = take(move((state.outcome.best, state.iterate.values), variables.device), zero)
         is_smoothed, none = self.problem.smoothing.find_members(), torch.zeros_like(point.loss)
-        record = Record(is_smoothed, is_smoothed, zero, none, none, zero, zero, none, point, point.x, values)
+        record = RoundState(
+            is_smoothed, is_smoothed, zero, none, none, zero, zero, none, point, point.x, values
+        )
         return record.begin_problem(zero == 0)
 
     def evaluate(self, state: State, x: Tensor) -> tuple[State, Values]:

@@ -14,21 +14,24 @@ from ..iteration import Advanced, StepReport, Stopped, conclude
 from ..state import State
 from ..variants import Settings
 from . import closing, opening, steps
-from .record import Record, Records, change_some, describe
+from .record import RoundState, RoundStates, change_some, describe
 
-# A look costs two calls, and a run crosses harmless kinks too, in its first or its long steps. So it is for
-# poor steps that are short: at first this share of the variables, which grows with the square of the age.
-FIRST_LOOK, SHORT_STEP = 10, 0.01
+# Testing a step for crossed kinks costs two evaluations. Early steps cross kinks harmlessly, so the test
+# begins at this iteration.
+FIRST_KINK_TEST = 10
+# Long steps do too, so only a short one is tested: at first this share of the variables, which grows with the
+# square of the run's age.
+SHORT_KINK_STEP = 0.01
 # B may grow so that the steps across a kink have good ratios. So from this age on, any short step counts.
-QUASI_NEWTON_LOOK = 30
-NEXT_LOOK = 1.5  # times the age at the last
+QUASI_NEWTON_KINK_TEST = 30
+KINK_TEST_SPACING = 1.5  # The run must be this many times as old as at the last test.
 
 
 class Rounds:
     """Lives as long as the state of the `problem` does."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self._records = problem, Records(problem)
+        self.problem, self._states = problem, RoundStates(problem)
 
     def _applies(self, settings: Settings, has_stalled: bool = False) -> bool:
         """A network's activations are too many to settle, and smoothing them leads to another minimum."""
@@ -43,44 +46,46 @@ class Rounds:
         """After these members' steps."""
         if not self._applies(settings):
             return advanced
-        (state, report), records, counters = advanced, self._records, advanced[0].counters
-        looks = _is_suspect(state, report)
-        if not (self.problem.smoothing.kinks or bool(looks.any())):
+        (state, report), rounds, counters = advanced, self._states, advanced[0].counters
+        tested = _is_suspect(state, report)
+        if not (self.problem.smoothing.kinks or bool(tested.any())):
             return advanced
-        own, has_time = records.read(state), counters.has_time
+        own, has_time = rounds.read(state), counters.has_time
         if bool(own.is_smoothed.any()):
-            state = steps.adapt(records, state, report, own.is_smoothed, settings)
+            state = steps.adapt(rounds, state, report, own.is_smoothed, settings)
             own, is_solved, is_long = steps.review_round(own, state, report, settings)
-            records.write(state, own)
+            rounds.write(state, own)
             ends = own.is_smoothed & has_time & ~own.is_stale & (is_solved | is_long)
             ends &= own.idle < closing.IDLE_ROUNDS
             state = change_some(
                 state,
                 ends,
-                lambda part: closing.end_round(records, part, is_solved[ends], settings.tolerances),
+                lambda part: closing.end_round(rounds, part, is_solved[ends], settings.tolerances),
             )
-            state = change_some(state, own.is_stale & has_time, lambda part: opening.widen(records, part))
-        looks &= ~own.is_smoothed & has_time & (counters.age >= NEXT_LOOK * (own.began - counters.began))
+            state = change_some(state, own.is_stale & has_time, lambda part: opening.widen(rounds, part))
+        tested &= (
+            ~own.is_smoothed & has_time & (counters.age >= KINK_TEST_SPACING * (own.began - counters.began))
+        )
         state = change_some(
-            state, looks, lambda part: opening.look_along_step(records, part, report.x[looks], settings)
+            state, tested, lambda part: opening.smooth_at_step(rounds, part, report.x[tested], settings)
         )
         return state, report
 
     def conclude(self, stopped: Stopped, settings: Settings) -> list[Advanced]:
         """In the place of the iteration's `conclude`, which only gets the members that begin no round."""
-        (subproblem, state), records = stopped, self._records
+        (subproblem, state), rounds = stopped, self._states
         status, hides = state.outcome.status, self.problem.smoothing.profile.may_hide_kinks
         if not self._applies(settings, hides and bool((status == Status.STALLED).any())):
             return [conclude(self.problem, stopped, settings)]
-        is_smoothed = records.find_smoothed(state)
+        is_smoothed = rounds.find_smoothed(state)
         has_failed = (status > Status.OPTIMAL) & (status != Status.UNBOUNDED) & state.counters.has_time
         state = change_some(
-            state, has_failed & ~is_smoothed, lambda part: opening.look_at_failure(records, part, settings)
+            state, has_failed & ~is_smoothed, lambda part: opening.smooth_at_failure(rounds, part, settings)
         )
         state = change_some(
             state,
             is_smoothed & (status != Status.MAX_ITER),
-            lambda part: closing.end_round(records, part, part.running, settings.tolerances),
+            lambda part: closing.end_round(rounds, part, part.running, settings.tolerances),
         )
         if not len(going := indices(state.running)):
             return [self._conclude_last_round(Stopped(subproblem, state), settings)]
@@ -93,15 +98,15 @@ class Rounds:
         return advanced
 
     def _conclude_last_round(self, stopped: Stopped, settings: Settings) -> Advanced:
-        (state, report), records = conclude(self.problem, stopped, settings), self._records
-        is_smoothed, optimal = records.find_smoothed(state), state.outcome.status == Status.OPTIMAL
+        (state, report), rounds = conclude(self.problem, stopped, settings), self._states
+        is_smoothed, optimal = rounds.find_smoothed(state), state.outcome.status == Status.OPTIMAL
         state = change_some(
             state,
             is_smoothed & ~state.running,
-            lambda part: closing.finish(records, part, settings.tolerances),
+            lambda part: closing.finish(rounds, part, settings.tolerances),
         )
         state = change_some(
-            state, optimal & ~is_smoothed, lambda part: opening.look_at_success(records, part, settings)
+            state, optimal & ~is_smoothed, lambda part: opening.smooth_at_success(rounds, part, settings)
         )
         return state, report
 
@@ -109,20 +114,20 @@ class Rounds:
         """For a run that is watched: the true values at the latest points, and for `show` at the present."""
 
         def change(state: State) -> State:
-            state, true = self._records.evaluate(state, state.outcome.latest.x)
+            state, true = self._states.evaluate(state, state.outcome.latest.x)
             outcome = state.outcome.record(describe(state.outcome.latest, true), state.members < 0)
             state = state._replace(outcome=outcome)
-            return self._records.evaluate(state, state.iterate.x)[0] if bool(state.running.any()) else state
+            return self._states.evaluate(state, state.iterate.x)[0] if bool(state.running.any()) else state
 
         if not self.problem.smoothing.kinks:
             return advanced
-        return change_some(advanced[0], self._records.find_smoothed(advanced[0]), change), advanced[1]
+        return change_some(advanced[0], self._states.find_smoothed(advanced[0]), change), advanced[1]
 
     def show(self, state: State) -> State:
         """For a Result: with the true values at the present points, or NaN if an error has left none."""
         if not self.problem.smoothing.kinks or not len(state.members):
             return state
-        own, (x, _, values, _) = self._records.read(state), state.iterate
+        own, (x, _, values, _) = self._states.read(state), state.iterate
         true = choose((own.true_x == x).all(1), own.true_values, each(lambda part: part * torch.nan, values))
         return state._replace(iterate=state.iterate.revise(x, choose(own.is_smoothed, true, values)))
 
@@ -130,7 +135,7 @@ class Rounds:
         """The true loss at `x`, in the form of this one that the closure has returned."""
         if not self.problem.smoothing.kinks:
             return loss
-        true = self._records.evaluate(state, x)[1].loss
+        true = self._states.evaluate(state, x)[1].loss
         return true.to(loss).view_as(loss).clone() if isinstance(loss, Tensor) else float(true[0])
 
     def begin_problem(self, state: State, changed: Tensor, had_ended: Tensor) -> None:
@@ -139,35 +144,39 @@ class Rounds:
             return
         if not self.problem.smoothing.kinks:  # The closure may be another.
             self.problem.read_kinks()
-        if self._records.whole is not None:
-            own = self._records.read(state).begin_problem(changed)
+        if self._states.whole is not None:
+            own = self._states.read(state).begin_problem(changed)
             is_stale = own.is_stale | (own.is_smoothed & changed & had_ended)
             began = state.counters.iterations.where(changed, own.began)
-            self._records.write(state, own._replace(is_stale=is_stale, began=began))
+            self._states.write(state, own._replace(is_stale=is_stale, began=began))
 
     def clear(self) -> None:
         """Make all kinks sharp again, for a run that begins anew."""
-        self._records.whole = None
+        self._states.whole = None
         if self.problem.smoothing.kinks:
             self.problem.smoothing.restore(None)
             self.problem.note_smoothing()
 
     def save(self) -> dict[str, Any] | None:
-        if (whole := self._records.whole) is None:
+        if (whole := self._states.whole) is None:
             return None
         return {"envelopes": self.problem.smoothing.save(), **store(each(torch.clone, whole), schema.ROUNDS)}
 
     def restore(self, stored: Mapping[str, Any] | None) -> None:
         if stored is not None:
-            self._records.whole = load(Record, schema.ROUNDS, stored, self.problem.variables.device)
+            self._states.whole = load(RoundState, schema.ROUNDS, stored, self.problem.variables.device)
             self.problem.adopt_envelopes(stored["envelopes"])
 
 
 def _is_suspect(state: State, report: StepReport) -> Tensor:
     """Whether a kink may have spoilt the step."""
     age, x = state.counters.age, state.outcome.latest.x
-    if not bool((is_old := age >= FIRST_LOOK).any()):
+    if not bool((is_old := age >= FIRST_KINK_TEST).any()):
         return is_old
-    is_short = largest(report.x - x) <= SHORT_STEP * (age / FIRST_LOOK).square() * largest(x).clamp_min(1.0)
-    is_poor = ~(report.ratio >= steps.POOR_RATIO) | (state.quasi_newton.in_use & (age >= QUASI_NEWTON_LOOK))
+    is_short = largest(report.x - x) <= SHORT_KINK_STEP * (age / FIRST_KINK_TEST).square() * largest(
+        x
+    ).clamp_min(1.0)
+    is_poor = ~(report.ratio >= steps.DAMPING_RISE_RATIO) | (
+        state.quasi_newton.in_use & (age >= QUASI_NEWTON_KINK_TEST)
+    )
     return is_old & is_short & is_poor

@@ -4,59 +4,59 @@ import torch
 from torch import Tensor
 
 from ...batch import largest
-from ...problem.kinks import RELAXATION
+from ...problem.kinks import DAMPING_DECAY
 from ..iteration import StepReport
 from ..paper.model import norm
 from ..paper.penalty import ROUNDING_ERRORS
 from ..state import State
 from ..variants import Settings
-from .record import Record, Records
+from .record import RoundState, RoundStates
 
 # The damping follows the ratio as a Levenberg-Marquardt parameter does, within limits after a poor step.
-POOR_RATIO, GOOD_RATIO = 0.25, 0.5
-GROWTH, LEAST_DAMPING, MOST_DAMPING = 4.0, 0.1, 100.0
+DAMPING_RISE_RATIO, DAMPING_FALL_RATIO = 0.25, 0.5
+DAMPING_GROWTH, MIN_DAMPING, MAX_DAMPING = 4.0, 0.1, 100.0
 # A round is solved well enough at this share of its worst stationarity, with its violation at this share
 # of the last error. The last rounds, below the least error, are solved to the end.
-STATIONARITY_SHARE, VIOLATION_SHARE, LEAST_ERROR = 0.2, 1e-2, 100.0
+STATIONARITY_SHARE, VIOLATION_SHARE, MIN_ERROR = 0.2, 1e-2, 100.0
 QUASI_NEWTON_SHARE = 0.02  # Its next step does not finish the work, as Newton's does.
 ROUND_ITERATIONS = 60
-MOST_TERMS = 30.0  # times the largest loss so far. The steepest variable is seldom the largest too.
+MAX_TERMS = 30.0  # times the largest loss so far. The steepest variable is seldom the largest too.
 
 
-def adapt(records: Records, state: State, report: StepReport, mask: Tensor, settings: Settings) -> State:
+def adapt(rounds: RoundStates, state: State, report: StepReport, mask: Tensor, settings: Settings) -> State:
     """After a step of the smoothed members in `mask`."""
-    problem, (x, _, values, _) = records.problem, state.iterate
+    problem, (x, _, values, _) = rounds.problem, state.iterate
     # An envelope's gradient is a sum of large terms that cancel, and its value has their rounding errors.
-    terms = (state.scaling.gradient * x.abs().sum(1)).minimum(MOST_TERMS * state.scaling.loss)
+    terms = (state.scaling.gradient * x.abs().sum(1)).minimum(MAX_TERMS * state.scaling.loss)
     noise = ROUNDING_ERRORS * problem.epsilon * terms
     # Steps that may rise by more would zigzag across the kinks.
     violation = norm(values.violations / state.scaling.rows, settings.norm)
     state = state._replace(history=state.history.hold(mask, values.loss + noise, violation))
     is_noise = report.accepted & ((values.loss - state.outcome.latest.loss).abs() <= noise)
     is_noise &= report.length < report.radius / 2
-    mask = mask & ~state.quasi_newton.in_use & ~((report.ratio >= GOOD_RATIO) | is_noise)
+    mask = mask & ~state.quasi_newton.in_use & ~((report.ratio >= DAMPING_FALL_RATIO) | is_noise)
     if not bool(mask.any()):
         return state
     # The problem has relaxed the damping in the hope of a good step.
-    relaxed, is_poor = problem.smoothing.get_damping(state.members), ~(report.ratio >= POOR_RATIO)
-    used = relaxed / RELAXATION
-    damping = (GROWTH * used).clamp(LEAST_DAMPING, MOST_DAMPING).where(is_poor, used)
+    relaxed, is_poor = problem.smoothing.get_damping(state.members), ~(report.ratio >= DAMPING_RISE_RATIO)
+    used = relaxed / DAMPING_DECAY
+    damping = (DAMPING_GROWTH * used).clamp(MIN_DAMPING, MAX_DAMPING).where(is_poor, used)
     problem.smoothing.set_damping(state.members, damping.where(mask, relaxed))
     problem.note_smoothing()
     # The damping shortens the step only across the kinks, so it has its turn before the radius.
-    keeps = mask & is_poor & (damping < MOST_DAMPING) & ~state.region.met_non_finite
+    keeps = mask & is_poor & (damping < MAX_DAMPING) & ~state.region.met_non_finite
     return state._replace(region=state.region.reset(keeps, state.region.radius.maximum(report.length)))
 
 
 def review_round(
-    own: Record, state: State, report: StepReport, settings: Settings
-) -> tuple[Record, Tensor, Tensor]:
+    own: RoundState, state: State, report: StepReport, settings: Settings
+) -> tuple[RoundState, Tensor, Tensor]:
     """Also returns the members whose round is solved well enough, and those whose round is too long."""
     stationarity, counters = state.outcome.latest.stationarity, state.counters
     own = own._replace(stationarity=torch.maximum(own.stationarity, stationarity))
     violation = largest(state.iterate.values.violations / state.scaling.rows)
     share = torch.where(state.quasi_newton.in_use, QUASI_NEWTON_SHARE, STATIONARITY_SHARE)
-    is_solved = (stationarity <= share * own.stationarity) & (report.ratio >= GOOD_RATIO)
+    is_solved = (stationarity <= share * own.stationarity) & (report.ratio >= DAMPING_FALL_RATIO)
     is_solved &= violation <= VIOLATION_SHARE * own.least_error.clamp_max(1.0)
-    is_solved &= own.least_error > LEAST_ERROR * settings.tolerances.target
+    is_solved &= own.least_error > MIN_ERROR * settings.tolerances.target
     return own, is_solved, counters.iterations >= own.began + ROUND_ITERATIONS

@@ -12,7 +12,7 @@ from ...qp.soft import SoftProgram
 from .model import Model
 
 # A QP may miss a row by its rounding error, which grows with x, but never by enough to count as infeasible.
-ROW_ROUNDING, MOST_ROW_ROUNDING = 1e-14, 1e-9
+ROW_ROUNDING, MAX_ROW_ROUNDING = 1e-14, 1e-9
 
 
 class Subproblem(NamedTuple):
@@ -35,7 +35,7 @@ class Subproblem(NamedTuple):
         half_width = radius.unsqueeze(1) * box.shape
         lower, upper = torch.maximum(box.lower, -half_width), torch.minimum(box.upper, half_width)
         rows = model.jacobian, model.low, model.high
-        rounding = (ROW_ROUNDING * box.extent).clamp_max_(MOST_ROW_ROUNDING)
+        rounding = (ROW_ROUNDING * box.extent).clamp_max_(MAX_ROW_ROUNDING)
         return Program(cast(Tensor, self.hessian), model.gradient, *rows, lower, upper, rounding)
 
     def fraction_inside(self, step: Tensor) -> Tensor | None:

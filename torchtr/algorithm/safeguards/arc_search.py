@@ -15,13 +15,13 @@ from ..paper.step import Step
 from ..paper.subproblem import Subproblem
 from .nonmonotone import History
 
-MOST_CORRECTIONS, MOST_BACKTRACKS = 2, 8
+MAX_ARC_CORRECTIONS, MAX_BACKTRACKS = 2, 8
 BACKTRACK, SUFFICIENT_DECREASE = 0.4, 0.01  # of Armijo's rule
 # The factors on μ. A fit that is held to the rows too early settles for a trivial solution of them, so μ
 # grows slowly, unless their curvature costs next to nothing of the predicted reduction.
 AFTER_WHOLE, FASTEST_GROWTH, NEGLIGIBLE_COST = 1.25, 10.0, 1e-6
 FAR_VIOLATION = 1e-2  # of a row's gradient
-LEAST_VIOLATION = 1e-11  # Below this, or the rounding, a larger μ would only spoil the algebra.
+MIN_PENALISED_VIOLATION = 1e-11  # Below this, or the rounding, a larger μ would only spoil the algebra.
 AFTER_CORRECTED, AFTER_CUT, AFTER_INEXACT = 1.03, 0.5, 0.5
 
 
@@ -37,7 +37,7 @@ def search_arc(
     trial, failed, backtracks = _backtrack(trial, problem, model, (step.vector, vector - step.vector), merit)
 
     growth = (NEGLIGIBLE_COST / cost.abs()).pow(0.25).clamp(AFTER_WHOLE, FASTEST_GROWTH)
-    matters = merit.predicted_violation > max(LEAST_VIOLATION, model.epsilon) ** 2
+    matters = merit.predicted_violation > max(MIN_PENALISED_VIOLATION, model.epsilon) ** 2
     growth = growth.where(is_whole, 1.0).masked_fill(are_rows_at_fault, AFTER_CORRECTED).where(matters, 1.0)
     # Far from the rows, a lower μ would only let the run drift further from them.
     is_near = largest(trial.values.violations / model.row_scale) <= FAR_VIOLATION
@@ -62,7 +62,7 @@ def _correct(
     """(4.38), as in `correction`. Returns the best trial, its step, and the evaluations."""
     model, vector, fraction = subproblem.model, step.vector, step.fraction.unsqueeze(1)
     count = torch.zeros_like(model.members)
-    for _ in range(MOST_CORRECTIONS):
+    for _ in range(MAX_ARC_CORRECTIONS):
         if not bool(wanted.any()):
             break
         shift = model.measure_row_error(vector, trial.values) / fraction
@@ -87,7 +87,7 @@ def _backtrack(
 ) -> tuple[Trial, Tensor, Tensor]:
     """Along t·step + t²·correction. Returns the last trial, who found no decrease, and the evaluations."""
     failed, length, count = trial.ratio < SUFFICIENT_DECREASE, 1.0, torch.zeros_like(model.members)
-    for _ in range(MOST_BACKTRACKS):
+    for _ in range(MAX_BACKTRACKS):
         if not bool(failed.any()):
             break
         length *= BACKTRACK

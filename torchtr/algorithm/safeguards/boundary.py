@@ -15,10 +15,12 @@ from torch import Tensor
 from ...batch import dot
 from ...problem.bounds import Bounds
 
-TO_BOUNDARY = 0.99  # Each step gains two digits. From that far below its solution, Newton is back in three.
+TO_SINGULAR_BOUND = (
+    0.99  # Each step gains two digits. From that far below its solution, Newton is back in three.
+)
 # κ is halved if it predicts this many times the change that came, which no blur explains.
 EXCESS, SLIGHT_EXCESS = 100.0, 2.0
-LEAST_LOG_CHANGE = 0.1  # Over a smaller change in log(distance), the other variables would blur the estimate.
+MIN_LOG_CHANGE = 0.1  # Over a smaller change in log(distance), the other variables would blur the estimate.
 
 
 class Distances(NamedTuple):
@@ -56,7 +58,7 @@ class Boundary(NamedTuple):
         excess = torch.where(dot(step, predicted) > SLIGHT_EXCESS * dot(step, change), SLIGHT_EXCESS, EXCESS)
         excessive = excess.unsqueeze(1) * change.abs() < predicted.abs()
         secant = (change / log_change * present.sign()).nan_to_num(0.0).clamp_min(0.0)
-        strength = secant.where(log_change.abs() > LEAST_LOG_CHANGE, self.strength / (1 + excessive))
+        strength = secant.where(log_change.abs() > MIN_LOG_CHANGE, self.strength / (1 + excessive))
         strength = strength.where((has_pair & self.singular.any(1)).unsqueeze(1), self.strength)
         curvature = (strength / present.abs()).nan_to_num(0.0, 0.0)
         return self._replace(strength=strength), strength * log_change * present.sign(), curvature
@@ -66,4 +68,4 @@ class Boundary(NamedTuple):
 
     def restrict(self, room: Tensor) -> Tensor:
         """The part of the distance to a bound that a step may cover."""
-        return (TO_BOUNDARY * room).where(self.singular, room)
+        return (TO_SINGULAR_BOUND * room).where(self.singular, room)

@@ -18,7 +18,7 @@ from ..paper.subproblem import Subproblem
 from .nonmonotone import History, nonmonotone_ratio
 from .sqp_step import complete_step, try_whole_step
 
-MOST_CORRECTIONS = 4  # Along a sharply curved constraint one is not enough. IPOPT allows as many.
+MAX_CORRECTIONS = 4  # Along a sharply curved constraint one is not enough. IPOPT allows as many.
 # A correction can only help if the rows cause this share of the model's error,
 ROWS_SHARE = 0.5
 # and another is only worth an evaluation if the last one has cut that error to this share.
@@ -55,7 +55,7 @@ def correct_trial(
     if subproblem.augmentation is None:  # Only the convex B is needed then, which halves what is copied.
         subproblem = subproblem._replace(model=subproblem.model._replace(hessian=subproblem.hessian))
     ratio, wanted = _review(trial, merit, history, None, None, corrector.aim)
-    for _ in range(MOST_CORRECTIONS):
+    for _ in range(MAX_CORRECTIONS):
         if not len(members := indices(wanted)):
             break
         taken = TrialStep(step.vector, step.active, step.fraction, step.normal.consistent)

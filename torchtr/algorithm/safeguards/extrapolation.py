@@ -13,7 +13,7 @@ from ..paper.acceptance import POOR_RATIO, Merit, Trial, evaluate_trial
 from ..paper.model import Box, Iterate, Model
 
 # The ratios of successive steps for multiplicities from 2 to 4, and how nearly parallel the steps must be.
-LEAST_RATIO, MOST_RATIO, PARALLEL = 0.45, 0.76, 0.99
+MIN_RATIO, MAX_RATIO, PARALLEL = 0.45, 0.76, 0.99
 REACH = 0.95  # of the remaining way: the solution itself has no usable derivatives
 VIOLATION_DECREASE = 0.1  # what two more steps would hardly achieve
 
@@ -36,7 +36,7 @@ def _lengthen(box: Box, iterate: Iterate, trial: Trial) -> tuple[Tensor, Tensor]
     step, last_step = box.to_model(trial.x - iterate.x), box.to_model(iterate.last_step)
     product = dot(step, last_step)
     ratio = product / dot(last_step, last_step)
-    tries = (ratio > LEAST_RATIO) & (ratio < MOST_RATIO)
+    tries = (ratio > MIN_RATIO) & (ratio < MAX_RATIO)
     if not bool(tries.any()):
         return step, tries
     tries &= (ratio * product > PARALLEL**2 * dot(step, step)) & (trial.ratio > 0)

@@ -27,7 +27,7 @@ from ...batch import choose
 from ...status import Status
 
 # Each way out is tried a bounded number of times, so that a run cannot cycle among them.
-MOST_ESCAPES, MOST_RESTARTS, MOST_RESTORATIONS = 8, 2, 3
+MAX_ESCAPES, MAX_RESTARTS, MAX_RESTORATIONS = 8, 2, 3
 PERTURBATION = 1e-2  # of a variable's magnitude: far above the tolerances, yet within the same basin
 # Two stationary points count as one if their values agree this well: relatively, or beside the loss's scale.
 SAME_VALUE, SAME_LOSS = 1e-4, 1e-8
@@ -67,14 +67,14 @@ class Recovery(NamedTuple):
 
     def switch(self, infeasible: Tensor, dominant: Tensor, late: Tensor, has_time: Tensor) -> Recovery:
         """Begin an iteration. μ may be `dominant` over the loss, and it is `late` if few remain."""
-        was, dominant = self.restoring, dominant & (self.restorations < MOST_RESTORATIONS)
+        was, dominant = self.restoring, dominant & (self.restorations < MAX_RESTORATIONS)
         restoring = infeasible & (was | dominant | (late & has_time))
         phase = torch.where(restoring, Phase.RESTORING, Phase.OPTIMISING)
         return self._replace(phase=phase, restorations=self.restorations + (was & ~restoring & ~late))
 
     @property
     def may_escape(self) -> Tensor:
-        return self.escapes < MOST_ESCAPES
+        return self.escapes < MAX_ESCAPES
 
     def has_returned(self, value: Tensor, loss_scale: Tensor | float) -> Tensor:
         """Whether this is the stationary point that was last escaped from."""
@@ -99,7 +99,7 @@ class Recovery(NamedTuple):
         in_l1 = (infeasible & ~was_feasible) | (stalled & ~feasible & (self.restarts > 0))
         in_l1 |= (status == Status.FRITZ_JOHN) | ((status > Status.OPTIMAL) & hopeless)
         in_l1 &= ~self.l1 & l1
-        in_same_norm = (self.restarts < MOST_RESTARTS) & ~in_l1
+        in_same_norm = (self.restarts < MAX_RESTARTS) & ~in_l1
         restoring = stalled & ~(in_same_norm | in_l1 | self.restoring | feasible)
         return Restart(stalled & in_same_norm, infeasible & was_feasible & in_same_norm, in_l1, restoring)
 

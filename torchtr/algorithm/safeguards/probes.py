@@ -22,7 +22,7 @@ from ..paper.model import Model, Multipliers
 SCREENING_POWER, CONFIRMING_POWER = 0.44, 0.32
 # A true slope is the same at these shares of a length, to within this share. Noise and curvature are not.
 SHARES, AGREEMENT = (1.0, 1 / 3, 1 / 9), 0.25
-NOISE = 10.0  # A change counts from this many rounding errors,
+NOISE_ROUNDINGS = 10.0  # A change counts from this many rounding errors,
 REPEAT_NOISE = 10.0  # and one between two calls from this many times more, since sums may be reordered.
 MISMATCH = 1e-3  # of a function's slope: a smaller error in its derivative would not have stalled the run
 
@@ -51,7 +51,7 @@ def build_site(
     terms = (tolerance * gradient + AGREEMENT * box.to_user(whole).abs()) * free
     least_slope = dot(terms, reach) + tolerance * unit
     forces = (multipliers.rows * model.row_scale).abs().sum(1) * box.extent
-    noise = NOISE * model.epsilon * (values.loss.abs() + dot(gradient, reach) + forces)
+    noise = NOISE_ROUNDINGS * model.epsilon * (values.loss.abs() + dot(gradient, reach) + forces)
     return Site(model.members, model.x, values, multipliers, whole, box.to_user(reach), least_slope, noise)
 
 
@@ -113,7 +113,7 @@ def find_changing(problem: Problem, site: Site, row_sizes: Tensor, epsilon: floa
     """(members, 1 + m): which of the loss and the rows have another value at the same point now."""
     problem.forget()
     changes = _subtract(try_values(problem, site.x, site.members), site.values).abs()
-    return changes > REPEAT_NOISE * torch.column_stack([site.noise, NOISE * epsilon * row_sizes])
+    return changes > REPEAT_NOISE * torch.column_stack([site.noise, NOISE_ROUNDINGS * epsilon * row_sizes])
 
 
 def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor]:
@@ -137,7 +137,7 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
         errors.append((change - predict(model.loss_gradient, model.jacobian, x - site.x)) / share)
     # A wrong derivative errs alike on both sides, and a kink does not.
     least = MISMATCH * predict(model.loss_gradient.abs(), model.jacobian.abs(), shift.abs())
-    noise = torch.column_stack([site.noise, NOISE * model.epsilon * row_sizes])
+    noise = torch.column_stack([site.noise, NOISE_ROUNDINGS * model.epsilon * row_sizes])
     wrong = _agree(torch.stack(errors), errors[0]).all(0) & (errors[0].abs() > least + noise)
     cause = torch.where(changing.any(1), Cause.CHANGING_FUNCTION, wrong.any(1) * Cause.WRONG_DERIVATIVE)
     return cause, changing.where(changing.any(1, True), wrong).byte().argmax(1)

@@ -18,7 +18,7 @@ from .units import scale_columns
 STALE_MULTIPLIERS = 0.01  # A relative change by which the model's B is no longer the Lagrangian's Hessian.
 STRONGLY_ACTIVE = 1e-6  # of the gradient: only a limit with a larger multiplier is sure to stay active
 # In units of B's largest entry: an augmentation that leaves only the directions along the active limits,
-AUGMENTATION = 1e7
+STIFF_AUGMENTATION = 1e7
 # and the negative curvature that the error in x and in the multipliers could explain.
 CURVATURE_TOLERANCE = 1e-6
 # Newton's method stops about √tol short of a point of inflection, at a curvature of a few times that.
@@ -30,7 +30,7 @@ class Curvature(NamedTuple):
 
     downhill: Tensor  # (members, n): a direction of negative curvature, or zero
     # Where there is too little to rule out descent: the curvature that a probe must overcome. Else zero.
-    doubt: Tensor
+    probe_curvature: Tensor
 
 
 def fetch_exact_hessian(
@@ -71,16 +71,16 @@ def examine_curvature(
         return found
     parts = model, multipliers, loss_scale, enough
     matrix, flat, error = _augment(*(parts if len(members) == len(mask) else take(parts, members)))
-    if not len(doubtful := indices(~solver.is_above(matrix, flat))):
+    if not len(undecided := indices(~solver.is_above(matrix, flat))):
         return found
-    members, matrix = members[doubtful], matrix[doubtful]
-    saddles = indices(~solver.is_above(matrix, -error[doubtful]))
+    members, matrix = members[undecided], matrix[undecided]
+    saddles = indices(~solver.is_above(matrix, -error[undecided]))
     values, vectors = decompose(matrix[saddles])
     downhill = vectors[:, :, 0]
     # An eigenvector's sign is arbitrary. Fixing it makes the answer the same on every machine.
     found.downhill[members[saddles]] = downhill / downhill.gather(1, downhill.abs().argmax(1, keepdim=True))
-    found.doubt[members] = enough[members]
-    found.doubt[members[saddles]] -= values[:, 0] * model.box.extent[members[saddles]].square()
+    found.probe_curvature[members] = enough[members]
+    found.probe_curvature[members[saddles]] -= values[:, 0] * model.box.extent[members[saddles]].square()
     return found
 
 
@@ -104,7 +104,7 @@ def _augment(
     assert isinstance(model.hessian, Tensor)
     matrix, flat = model.hessian * shape.unsqueeze(1) * shape.unsqueeze(2), enough.unsqueeze(1) / square
     size, ones = largest(matrix.flatten(1)).unsqueeze(1), torch.ones_like(shape)
-    matrix = matrix + AUGMENTATION * size.maximum(flat).unsqueeze(2) * normals
+    matrix = matrix + STIFF_AUGMENTATION * size.maximum(flat).unsqueeze(2) * normals
     return matrix, (flat + UNDERFLOW) * ones, (CURVATURE_TOLERANCE * size + least / square + UNDERFLOW) * ones
 
 

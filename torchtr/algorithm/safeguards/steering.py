@@ -16,13 +16,13 @@ from ..paper.model import Model
 from ..paper.penalty import Prediction
 from ..paper.step import Step
 
-GROWTH = 10.0  # The paper's factor of 2 takes too many iterations to reach a large μ.
+PENALTY_GROWTH = 10.0  # The paper's factor of 2 takes too many iterations to reach a large μ.
 INTERIOR_STEP = 0.99  # A normal step below this share of its radius was stopped by B, not by the region.
 VANISHING_REDUCTION = 1e-2  # A step that removes less of the violation is close to a stationary point of it.
 # μ is raised to the first multiple of the least exact value. Beyond the last, it falls to the second.
 RAISED_MARGIN, LOWERED_MARGIN, EXCESSIVE_MARGIN = 1.5, 2.0, 10.0
 STEEPEST_DECREASE = 0.01  # One poor estimate of the multipliers must not erase μ.
-MOST_DECREASES = 20  # A bounded number keeps the paper's convergence proof.
+MAX_DECREASES = 20  # A bounded number keeps the paper's convergence proof.
 
 
 class Penalty(NamedTuple):
@@ -44,7 +44,7 @@ def raise_if_step_vanishes(
 ) -> tuple[Penalty, Tensor]:
     """At an infeasible point μ must grow without bound (Lemma 3.4), also when the step all but vanishes."""
     vanishes = _is_stopped_short(step) & (prediction.reduction <= VANISHING_REDUCTION * model.violation)
-    raised = torch.maximum(raised, GROWTH * penalty.parameter).where(vanishes, raised)
+    raised = torch.maximum(raised, PENALTY_GROWTH * penalty.parameter).where(vanishes, raised)
     return penalty._replace(parameter=raised), step.estimate
 
 
@@ -62,7 +62,7 @@ def follow_multipliers(
     if bool((model.restoring | ~consistent).any()):
         # With exact Hessians and no loss, B grows with μ and the step stays as it is.
         scale_free = model.restoring & ~model.quasi_newton
-        grown = torch.maximum(raised, GROWTH * penalty.parameter)
+        grown = torch.maximum(raised, PENALTY_GROWTH * penalty.parameter)
         raised = grown.where(_is_stopped_short(step) & ~scale_free, raised).clamp_max(HUGE)
         # The normal step's multipliers are in proportion to μ. Those of a step that meets the rows,
         # with no loss to balance, would only feed on their own curvature.
@@ -81,7 +81,7 @@ def follow_euclidean_multipliers(
     least = torch.maximum(prediction.least_penalty, dot(step.estimate, step.estimate).sqrt())
     raised, falls = _follow(penalty, raised, least, (least > 0) & consistent)
     vanishes = ~consistent & (prediction.reduction <= VANISHING_REDUCTION * model.violation)
-    raised = torch.maximum(raised, GROWTH * penalty.parameter).where(
+    raised = torch.maximum(raised, PENALTY_GROWTH * penalty.parameter).where(
         vanishes & _is_stopped_short(step), raised
     )
     raised = penalty.parameter.where(model.restoring, raised.clamp_max(HUGE))
@@ -90,7 +90,7 @@ def follow_euclidean_multipliers(
 
 def _follow(penalty: Penalty, raised: Tensor, least: Tensor, may_fall: Tensor) -> tuple[Tensor, Tensor]:
     """μ at a margin above its `least` exact value, and the members for which it falls."""
-    falls = (raised > EXCESSIVE_MARGIN * least) & (penalty.decreases < MOST_DECREASES) & may_fall
+    falls = (raised > EXCESSIVE_MARGIN * least) & (penalty.decreases < MAX_DECREASES) & may_fall
     raised = torch.maximum(LOWERED_MARGIN * least, STEEPEST_DECREASE * raised).where(falls, raised)
     return (RAISED_MARGIN * least).where(raised < least, raised), falls
 

@@ -13,9 +13,9 @@ from ..paper.model import Model
 from ..safeguards.scaling import Scaling
 from .outcome import Residuals
 
-ROUNDINGS = 4  # What the rounding of x can do to a row or a gradient, in units of the dtype's precision.
+X_ROUNDINGS = 4  # What the rounding of x can do to a row or a gradient, in units of the dtype's precision.
 # Of the largest variable. A subproblem barely tells so near a limit from one that is met.
-LEAST_DISTANCE = 1e-12
+MIN_DISTANCE = 1e-12
 SMALL_LOSS = 1e-6  # A small loss is expected to fall by as much again, but by no more than this factor.
 
 
@@ -32,7 +32,7 @@ def is_feasible(
     """Each row holds in the user's units, and in its own: a row times 1e-8 is no easier to meet."""
     tolerance = min(tolerances.target, tolerances.feasibility) if strict else tolerances.feasibility
     extent = largest(x / scaling.variables.nan_to_num(1.0)).clamp_min_(1.0)
-    size, rounding = scaling.rows * extent.unsqueeze(1), ROUNDINGS * tolerances.epsilon
+    size, rounding = scaling.rows * extent.unsqueeze(1), X_ROUNDINGS * tolerances.epsilon
     # A large row may be off by its rounding; in float64 never by more than the promised tolerance.
     most = tolerances.feasibility if is_double(tolerances.epsilon) else None
     allowed = (rounding * size).clamp(tolerance, most)
@@ -55,7 +55,7 @@ def is_kkt(
     # Rounding x itself moves the gradient by ε·|B|·|x|.
     if len(members := indices(close)):
         noise = times_magnitudes(take(model.hessian, members), model.box.to_model(model.x)[members])
-        holds[members] = (beyond[members] <= ROUNDINGS * tolerances.epsilon * noise).all(1)
+        holds[members] = (beyond[members] <= X_ROUNDINGS * tolerances.epsilon * noise).all(1)
     return holds
 
 
@@ -117,10 +117,10 @@ def find_unresolved_rows(
     Each row is measured against its own terms |J||x|. Where those vanish at the solution that is never
     met, so a violation that is no longer `improving` may be as large as the rounding of the scaled row.
     """
-    box, rounding = model.box, ROUNDINGS * tolerances.epsilon
+    box, rounding = model.box, X_ROUNDINGS * tolerances.epsilon
     share = torch.where(improving, tolerances.target, tolerances.acceptable).unsqueeze(1)
     error = box.to_model(share * model.x.abs() + rounding * last_step.abs())
-    terms = apply(model.jacobian.abs(), error + (LEAST_DISTANCE * box.extent * ~improving).unsqueeze(1))
+    terms = apply(model.jacobian.abs(), error + (MIN_DISTANCE * box.extent * ~improving).unsqueeze(1))
     floor = torch.where(improving, tolerances.epsilon**2, rounding * box.extent).unsqueeze(1)
     return violations / model.row_scale > terms + floor
 

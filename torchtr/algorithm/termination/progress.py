@@ -13,7 +13,7 @@ from .outcome import Residuals
 
 # A run keeps one in so many of its iterations, up to as many, to end at a feasible point.
 RESERVE = 20
-MOST_ITERATIONS = 2**52  # More are never reached, and would not be exact in float64.
+MAX_ITERATIONS = 2**52  # More are never reached, and would not be exact in float64.
 ERROR_DECREASE = 0.7  # Residuals must fall to this share, or noise would keep setting new lows.
 # The merit function must fall by this many rounding errors, and by this share of itself.
 MERIT_ROUNDINGS, MERIT_DECREASE = 100, 1e-10
@@ -40,7 +40,7 @@ class Counters(NamedTuple):
 
     def allow(self, mask: Tensor, more: int) -> Counters:
         """Give these members `more` iterations from now."""
-        limit = self.iterations + min(more, MOST_ITERATIONS)
+        limit = self.iterations + min(more, MAX_ITERATIONS)
         reserve = limit - min(more // RESERVE, RESERVE)
         return self._replace(limit=limit.where(mask, self.limit), reserve=reserve.where(mask, self.reserve))
 

@@ -16,14 +16,14 @@ from ...batch.directions import perturbation_direction
 from ...batch.transfer import move
 from ...storage import load, schema, store
 from ..variables import Variables
-from .envelopes import Envelopes, Kink, Sighting
-from .faces import Face, Faces
+from .envelopes import DetectedKink, Envelopes, Kink
+from .faces import KinkFace, KinkFaces
 from .graph import KinkProfile
 from .mode import Smoother
 
-RELAXATION, NEGLIGIBLE_DAMPING = 0.5, 1e-3  # The damping falls by the first, and below the second to zero.
+DAMPING_DECAY, NEGLIGIBLE_DAMPING = 0.5, 1e-3  # The damping falls by the first, and below the second to zero.
 
-Sightings = dict[str, Sighting]
+DetectedKinks = dict[str, DetectedKink]
 
 
 class Smoothing:
@@ -36,7 +36,9 @@ class Smoothing:
         self.profile = KinkProfile()
         self._is_suspended = False
         self._faces: dict[str, Any] | None = None
-        self._calls: dict[int | None, Envelopes] | None = None  # of a survey, by the member that each was for
+        self._calls: dict[int | None, Envelopes] | None = (
+            None  # of a detection, by the member that each was for
+        )
 
     def apply(
         self, members: Tensor | None, place: int | None = None, leaves: Sequence[Tensor] = ()
@@ -63,7 +65,7 @@ class Smoothing:
                 self._axes[name] = _find_axis(z, leaves)
             return self._axes[name]
 
-        kind, kinks = (Envelopes, self.kinks) if self._faces is None else (Faces, self._faces)
+        kind, kinks = (Envelopes, self.kinks) if self._faces is None else (KinkFaces, self._faces)
         envelopes = kind(kinks, own, self._damping, locate, kind is Envelopes and self._calls is not None)
         if self._calls is not None:
             self._calls[place] = envelopes
@@ -88,8 +90,8 @@ class Smoothing:
             self._calls = None
 
     @contextmanager
-    def hold(self, faces: dict[str, Face]) -> Iterator[dict[int | None, Any]]:
-        """Inside, the calls are for the members of these `faces`, and each is collected as its Faces."""
+    def hold(self, faces: dict[str, KinkFace]) -> Iterator[dict[int | None, Any]]:
+        """Inside, the calls are for the members of these `faces`, and each is collected as its KinkFaces."""
         self._faces = faces
         try:
             with self.watch() as calls:
@@ -111,7 +113,7 @@ class Smoothing:
     def relax(self, members: Tensor) -> None:
         """After a Hessian. A trial point's graph gives the next one, and so must have the next damping."""
         if self.kinks:
-            self.set_damping(members, RELAXATION * self.get_damping(members))
+            self.set_damping(members, DAMPING_DECAY * self.get_damping(members))
 
     def save(self) -> dict[str, Any] | None:
         """Each tensor has the members first."""
@@ -126,28 +128,28 @@ class Smoothing:
 
 def weigh(
     calls: Mapping[int | None, Envelopes], total: Tensor, leaves: Sequence[Tensor], size: int
-) -> tuple[Sightings, list[Tensor]]:
+) -> tuple[DetectedKinks, list[Tensor]]:
     """All that the `calls` for `size` members saw, with its weight in `total`; and that one's gradients.
 
     An operation that a member did not come to has no weight there.
     """
-    found = [(place, *pair) for place, call in calls.items() for pair in call.sightings.items()]
+    found = [(place, *pair) for place, call in calls.items() for pair in call.detected.items()]
     if not found or not total.requires_grad:
         return {}, list(map(torch.zeros_like, leaves))
-    zeros = [sighting.weight for _, _, sighting in found]
+    zeros = [found_kink.weight for _, _, found_kink in found]
     weights = torch.autograd.grad(total, [*zeros, *leaves], materialize_grads=True)
-    sightings: Sightings = {}
+    detected: DetectedKinks = {}
     for (place, name, own), weight in zip(found, weights, strict=False):
         # The weight of the sum of the j largest is what the j-th value has more than the next.
         weight = -torch.nn.functional.pad(weight.nan_to_num(0.0, 0.0, 0.0), (0, 1)).diff()
         if place is None:
-            sightings[name] = own._replace(weight=weight)
+            detected[name] = own._replace(weight=weight)
             continue
-        if name not in sightings:
+        if name not in detected:
             z, zero = (part.new_zeros(size, *part.shape[1:]) for part in (own.z, weight))
-            sightings[name] = Sighting(own.shape, z, zero)
-        sightings[name].z[place], sightings[name].weight[place] = own.z[0], weight[0]
-    return sightings, [part.to_dense() for part in weights[len(zeros) :]]
+            detected[name] = DetectedKink(own.shape, z, zero)
+        detected[name].z[place], detected[name].weight[place] = own.z[0], weight[0]
+    return detected, [part.to_dense() for part in weights[len(zeros) :]]
 
 
 def _find_axis(z: Tensor, leaves: Sequence[Tensor]) -> int | None:

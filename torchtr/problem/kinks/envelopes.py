@@ -33,7 +33,7 @@ class Kink(NamedTuple):
         return shape.project(self.move(shape, z))
 
 
-class Sighting(NamedTuple):
+class DetectedKink(NamedTuple):
     """One operation in one call."""
 
     shape: Set
@@ -51,12 +51,12 @@ class Envelopes:
     """For one call, on these `members`. An operation is known by its set, its shape and its turn."""
 
     def __init__(
-        self, kinks: Mapping[str, Kink], members: Tensor, damping: Tensor, locate: Locate, is_survey: bool
+        self, kinks: Mapping[str, Kink], members: Tensor, damping: Tensor, locate: Locate, detects: bool
     ) -> None:
         self._damping = damping[members].view(-1, 1, 1, 1)
-        self._kinks, self._members, self._locate, self._is_survey = kinks, members, locate, is_survey
+        self._kinks, self._members, self._locate, self._detects = kinks, members, locate, detects
         self._turns = Counter[str]()
-        self.sightings: dict[str, Sighting] = {}
+        self.detected: dict[str, DetectedKink] = {}
         self.vanishing: list[int] = []  # for the latest primitives: the entries, or 0 unless zero on the kink
 
     def maximum(self, first: Number, second: Number) -> Tensor:
@@ -128,13 +128,13 @@ class Envelopes:
         moved = plain.unsqueeze(0) if axis < 0 else plain.movedim(axis, 0)
         given = moved.reshape(len(self._members), -1, 1, z.shape[-1]).double()
         kink = self._kinks.get(name := f"{name}, {given.shape[1]} entries")
-        if kink is None and not self._is_survey:
+        if kink is None and not self._detects:
             return None
         finite = given.nan_to_num(0.0, FAR, -FAR)
         found = evaluate(finite, kink and take(kink, self._members))
-        if self._is_survey:
+        if self._detects:
             zero = torch.zeros(found.shape, dtype=found.dtype, device=found.device, requires_grad=True)
-            self.sightings[name], found = Sighting(shape, finite.detach(), zero), found + zero
+            self.detected[name], found = DetectedKink(shape, finite.detach(), zero), found + zero
         if shape is not INTERVAL:
             found = found.masked_fill(given.isnan().any(-1), torch.nan)
         found = found.to(z.dtype).view(*moved.shape[:-1], count)

@@ -10,7 +10,7 @@ from .envelopes import Envelopes
 from .sets import BALL, SIMPLEX, Set
 
 
-class Face(NamedTuple):
+class KinkFace(NamedTuple):
     """Stands in the place of a Kink."""
 
     ranks: Tensor
@@ -18,7 +18,7 @@ class Face(NamedTuple):
     is_held: Tensor  # likewise: the entries of z that are on a kink with a weight
 
 
-class Faces(Envelopes):
+class KinkFaces(Envelopes):
     """The call collects the entries that are held."""
 
     def __init__(self, *arguments: Any) -> None:

@@ -16,7 +16,7 @@ from .spellings import Number, Primitives, absolute, clamp, largest, rule, vecto
 
 SELU_ALPHA, SELU_SCALE = 1.6732632423543772, 1.0507009873554805
 
-Sizes = int | Sequence[int]
+WindowSizes = int | Sequence[int]
 
 
 @rule("relu")
@@ -105,10 +105,10 @@ def max_pool(
     count: int,
     use: Primitives,
     input: Tensor,
-    kernel_size: Sizes,
-    stride: Sizes | None = None,
-    padding: Sizes = 0,
-    dilation: Sizes = 1,
+    kernel_size: WindowSizes,
+    stride: WindowSizes | None = None,
+    padding: WindowSizes = 0,
+    dilation: WindowSizes = 1,
     ceil_mode: bool = False,
     return_indices: bool = False,
 ) -> Tensor:
@@ -125,7 +125,7 @@ def max_pool(
 
 
 def adaptive_max_pool(
-    count: int, use: Primitives, input: Tensor, output_size: Sizes, return_indices: bool = False
+    count: int, use: Primitives, input: Tensor, output_size: WindowSizes, return_indices: bool = False
 ) -> Tensor:
     for windows in _repeat(output_size, count):
         length = input.shape[-count]
@@ -248,6 +248,6 @@ def _reduce(
     return losses.sum() / (1 if reduction == "sum" else losses.numel() if total is None else total)
 
 
-def _repeat(sizes: Sizes, count: int) -> list[int]:
+def _repeat(sizes: WindowSizes, count: int) -> list[int]:
     listed = [sizes] if isinstance(sizes, int) else list(sizes)
     return listed * (count // len(listed))

@@ -14,7 +14,7 @@ POWERS = {"pow", "square", "sqrt", "log", "log2", "log10"}
 RECIPROCALS = {"rsqrt", "reciprocal", "rdiv", "rtruediv"}
 DIVISIONS = {"div", "divide", "true_divide", "truediv"}
 MULTIPLICATIONS, INNER_PRODUCTS = {"mul", "multiply", "rmul"}, {"matmul", "dot", "inner"}
-COMPARISONS = {"lt", "le", "gt", "ge"}
+ORDERINGS = {"lt", "le", "gt", "ge"}
 VIEWS = {"unsqueeze", "squeeze", "view", "reshape", "flatten", "expand", "expand_as", "getitem"}
 GUARDS = {"add", "radd", "clamp", "clip", "clamp_min"}
 
@@ -50,7 +50,7 @@ class Origins:
             is_harmed = (
                 origin.is_tiny if is_divisor else origin.vanishes and (is_square or (is_power and not place))
             )
-            if origin.exact is not None and (is_harmed or name in COMPARISONS):
+            if origin.exact is not None and (is_harmed or name in ORDERINGS):
                 restored[place] = origin.exact
         return restored
 

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from ...batch import TINY, dot
 
-ROUNDING = 1e-12  # of a projection
+PROJECTION_ROUNDING = 1e-12  # of a projection
 
 
 class Set(ABC):
@@ -31,7 +31,7 @@ class Set(ABC):
 
     def find_free(self, u: Tensor) -> Tensor:
         """The entries that are inside their limits."""
-        return (u > ROUNDING) & (u < 1 - ROUNDING)
+        return (u > PROJECTION_ROUNDING) & (u < 1 - PROJECTION_ROUNDING)
 
     @abstractmethod
     def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
@@ -87,7 +87,7 @@ class Ball(Set):
         return point / torch.linalg.vector_norm(point, dim=-1, keepdim=True).clamp_min_(1.0)
 
     def find_free(self, u: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(u, dim=-1, keepdim=True) < 1 - ROUNDING
+        return torch.linalg.vector_norm(u, dim=-1, keepdim=True) < 1 - PROJECTION_ROUNDING
 
     def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
         length = torch.linalg.vector_norm(point, dim=-1)

@@ -15,13 +15,13 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ...batch.directions import perturbation_direction
-from .factors import Block, Entries, OuterProducts, place_samples
+from .factors import Entries, JacobianBlock, OuterProducts, place_samples
 from .owners import find_owners, mark_colour, pass_backward
-from .uses import Terms, Use, find_uses, split_gradient
+from .uses import SampleTerms, Use, find_uses, split_gradient
 
-LEAST_ROWS = 16  # Fewer are as quickly served by a backward pass each.
-MOST_COLOURS, ROWS_FOR_A_COLOUR = 32, 4
-MOST_ENTRIES = 2**26  # of a block that cannot be kept as factors: half a GiB
+MIN_SAMPLE_ROWS = 16  # Fewer are as quickly served by a backward pass each.
+MAX_ROW_COLOURS, ROWS_FOR_A_COLOUR = 32, 4
+MAX_BLOCK_ENTRIES = 2**26  # of a block that cannot be kept as factors: half a GiB
 # What torch raises where a node is not as the rules expect, and they where a block is too large.
 FAULTS = (RuntimeError, AttributeError, TypeError, IndexError, MemoryError)
 
@@ -35,7 +35,7 @@ class SampleJacobian:
         self._places: dict[int, Tensor] = {}  # of each weight's samples in its factors
         self._calls = self._next_try = 0
 
-    def factorise(self, rows: Tensor, leaves: Sequence[Tensor]) -> list[Block] | None:
+    def factorise(self, rows: Tensor, leaves: Sequence[Tensor]) -> list[JacobianBlock] | None:
         """The blocks of the Jacobian of `rows`, (m,), or None if autograd does not bear them out."""
         self._calls += 1
         if self._calls < self._next_try or not (uses := find_uses([rows], leaves)):
@@ -43,7 +43,7 @@ class SampleJacobian:
         nodes = list(dict.fromkeys(use.node for use in uses))
         if self._owners and (blocks := self._try(rows, leaves, uses, nodes)) is not None:
             return blocks
-        for period in range(1, min(MOST_COLOURS, len(rows) // ROWS_FOR_A_COLOUR) + 1):
+        for period in range(1, min(MAX_ROW_COLOURS, len(rows) // ROWS_FOR_A_COLOUR) + 1):
             self._owners, self._places = [], {}
             for colour in range(period):
                 if (owners := find_owners(rows, nodes, colour, period)) is None:
@@ -59,7 +59,7 @@ class SampleJacobian:
 
     def _try(
         self, rows: Tensor, leaves: Sequence[Tensor], uses: list[Use], nodes: list[Any]
-    ) -> list[Block] | None:
+    ) -> list[JacobianBlock] | None:
         try:
             with torch.no_grad():
                 blocks = self._assemble(rows, leaves, self._split(rows, uses, nodes))
@@ -73,7 +73,9 @@ class SampleJacobian:
             error[block.columns] -= block.transposed_times(weights)
         return blocks if error.norm() <= self._tolerance * size else None
 
-    def _split(self, rows: Tensor, uses: list[Use], nodes: list[Any]) -> list[tuple[Use, Terms, Tensor]]:
+    def _split(
+        self, rows: Tensor, uses: list[Use], nodes: list[Any]
+    ) -> list[tuple[Use, SampleTerms, Tensor]]:
         """Each use's terms for each colour, with their owners."""
         found = []
         for colour, owners in enumerate(self._owners):
@@ -82,13 +84,13 @@ class SampleJacobian:
             for use in uses:
                 gradient, owner = by_node.get(use.node, (None, None))
                 if gradient is not None and owner is not None:
-                    terms = split_gradient(use, gradient, MOST_ENTRIES)
+                    terms = split_gradient(use, gradient, MAX_BLOCK_ENTRIES)
                     found += [] if terms is None else [(use, terms, owner)]
         return found
 
     def _assemble(
-        self, rows: Tensor, leaves: Sequence[Tensor], parts: list[tuple[Use, Terms, Tensor]]
-    ) -> list[Block]:
+        self, rows: Tensor, leaves: Sequence[Tensor], parts: list[tuple[Use, SampleTerms, Tensor]]
+    ) -> list[JacobianBlock]:
         """A weight that is a leaf stays in factors. All other terms are summed by row."""
         m, places = len(rows), {id(leaf): place for place, leaf in enumerate(leaves)}
         factors: dict[int, list[tuple[Tensor, ...]]] = defaultdict(list)
@@ -103,7 +105,10 @@ class SampleJacobian:
                 factors[places[id(source[0].variable)]].append((left, right, owners))
                 continue
             if source not in sums:
-                if m * (math.prod(use.shape) + sum(part.shape[1] for part in sums.values())) > MOST_ENTRIES:
+                if (
+                    m * (math.prod(use.shape) + sum(part.shape[1] for part in sums.values()))
+                    > MAX_BLOCK_ENTRIES
+                ):
                     raise MemoryError("the entries that are no factors would be too many")
                 sums[source] = left.new_zeros(m + 1, math.prod(use.shape))
             terms = left if right is None else (left.unsqueeze(2) * right.unsqueeze(1)).flatten(1)
@@ -111,7 +116,7 @@ class SampleJacobian:
 
         ends = [0, *accumulate(leaf.numel() for leaf in leaves)]
         columns = torch.arange(ends[-1], device=rows.device).tensor_split(ends[1:-1])
-        blocks: list[Block] = []
+        blocks: list[JacobianBlock] = []
         for place, own in factors.items():
             left, right, owners = map(torch.cat, zip(*own, strict=True))
             if place not in self._places:

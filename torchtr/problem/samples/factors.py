@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ...batch import indices
 from ...batch.operator import Operator, allocate_matrix
 
-MOST_PADDING = 8  # Rows with few samples are filled up with zeros, but to no more than this many times all.
+MAX_PADDING = 8  # Rows with few samples are filled up with zeros, but to no more than this many times all.
 ROWS_AT_ONCE = 128  # so that their products stay in the cache
 FEW_WEIGHTS = 3  # With a weight on fewer than one in so many rows, it pays to pick those out.
 SMALL_MATRIX = 2**19  # Up to this many entries, a product with them is quicker than one with the factors.
@@ -68,7 +68,7 @@ class OuterProducts(NamedTuple):
             target.copy_(torch.bmm(left.mT, right).flatten(1))
 
 
-Block = Entries | OuterProducts
+JacobianBlock = Entries | OuterProducts
 
 
 def place_samples(owners: Tensor, m: int) -> Tensor:
@@ -76,7 +76,7 @@ def place_samples(owners: Tensor, m: int) -> Tensor:
     rows, samples = owners.sort(stable=True)
     counts = torch.bincount(owners, minlength=m + 1)
     most, served = max(int(counts[:m].max()), 1), len(owners) - int(counts[m])
-    if m * most > MOST_PADDING * max(served, m):
+    if m * most > MAX_PADDING * max(served, m):
         raise MemoryError("a few rows have most of the samples")
     rows, places = rows[:served], owners.new_full((m, most), len(owners))
     turns = torch.arange(served, device=rows.device) - (counts.cumsum(0) - counts)[rows]
@@ -84,7 +84,7 @@ def place_samples(owners: Tensor, m: int) -> Tensor:
     return places
 
 
-def join_blocks(blocks: Sequence[Block], like: Tensor, n: int) -> Operator:
+def join_blocks(blocks: Sequence[JacobianBlock], like: Tensor, n: int) -> Operator:
     """The matrix that the blocks add up to. It has a row for each entry of `like`, and n columns."""
     m, like = len(like), like.new_empty(0, dtype=torch.float64)
     columns = torch.cat([like.long(), *(block.columns for block in blocks)])

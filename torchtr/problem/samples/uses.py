@@ -24,7 +24,7 @@ PRODUCTS = {
     "ConvolutionBackward0": (0, "input", 1),
 }
 EMBEDDING = "EmbeddingBackward0"
-ENTRIES_AT_ONCE = 2**22  # of the tangents in `_split_by_tangents`
+TANGENTS_AT_ONCE = 2**22  # of the tangents in `_split_by_tangents`
 
 
 class Use(NamedTuple):
@@ -51,7 +51,7 @@ class Use(NamedTuple):
         return any(node.name() in PRODUCTS for node in walk([inputs]))
 
 
-class Terms(NamedTuple):
+class SampleTerms(NamedTuple):
     """Each sample's term: a row of `left`, or its outer product with the same row of `right`."""
 
     left: Tensor
@@ -104,29 +104,29 @@ def arrange_by_sample(node: Any, gradient: Tensor) -> Tensor:
     return gradient.reshape(count, -1)
 
 
-def split_gradient(use: Use, gradient: Tensor, most_entries: int) -> Terms | None:
-    """None if the operation gives the tensor no gradient. A MemoryError if that takes over `most_entries`."""
+def split_gradient(use: Use, gradient: Tensor, max_entries: int) -> SampleTerms | None:
+    """None if the operation gives the tensor no gradient. A MemoryError if that takes over `max_entries`."""
     node, name, rows = use.node, use.node.name(), arrange_by_sample(use.node, gradient)
     if use.is_weight and name != "ConvolutionBackward0":
         inputs = getattr(node, f"_saved_{PRODUCTS[name][1]}")
-        return Terms(inputs * rows) if name == "MvBackward0" else Terms(inputs, rows)
+        return SampleTerms(inputs * rows) if name == "MvBackward0" else SampleTerms(inputs, rows)
     if name == "AddmmBackward0" and use.shape == rows.shape[1:]:
-        return Terms(rows)
-    _check_entries(len(rows) * (use.shape[0] if name == EMBEDDING else math.prod(use.shape)), most_entries)
+        return SampleTerms(rows)
+    _check_entries(len(rows) * (use.shape[0] if name == EMBEDDING else math.prod(use.shape)), max_entries)
     if name == EMBEDDING:
         counts = one_hot(node._saved_indices.flatten().long(), use.shape[0]).to(rows)
-        return Terms(
+        return SampleTerms(
             counts * (torch.arange(use.shape[0], device=rows.device) != node._saved_padding_idx), rows
         )
     if name == "ConvolutionBackward0":
-        return Terms(_split_convolution(use, gradient) if use.is_weight else gradient.flatten(2).sum(2))
+        return SampleTerms(_split_convolution(use, gradient) if use.is_weight else gradient.flatten(2).sum(2))
     if (whole := _call(use, gradient)) is None:
         return None
     if whole.shape == gradient.shape != use.shape:  # It was broadcast, and autograd has yet to sum it.
         kept = (len(rows), *((1,) * gradient.dim() + use.shape)[len(use.shape) + 1 :])
         if math.prod(kept[1:]) == math.prod(use.shape):
-            return Terms(whole.sum_to_size(kept).reshape(len(rows), -1))
-    return Terms(_split_by_tangents(use, gradient, most_entries))
+            return SampleTerms(whole.sum_to_size(kept).reshape(len(rows), -1))
+    return SampleTerms(_split_by_tangents(use, gradient, max_entries))
 
 
 def _call(use: Use, gradient: Tensor) -> Tensor | None:
@@ -149,7 +149,7 @@ def _split_convolution(use: Use, gradient: Tensor) -> Tensor:
     )[1].reshape(count, -1)
 
 
-def _split_by_tangents(use: Use, gradient: Tensor, most_entries: int) -> Tensor:
+def _split_by_tangents(use: Use, gradient: Tensor, max_entries: int) -> Tensor:
     """For any operation: its backward is linear, and the transpose says how each entry moves the output."""
     seed = gradient.detach().requires_grad_()
     with torch.enable_grad():
@@ -167,11 +167,11 @@ def _split_by_tangents(use: Use, gradient: Tensor, most_entries: int) -> Tensor:
             terms = together.movedim(axis, -1).reshape(len(gradient), -1, size).sum(1)
             if (terms.sum(0) - whole).norm() <= torch.finfo(whole.dtype).eps ** 0.5 * terms.norm():
                 return terms
-    _check_entries(size * gradient.numel(), most_entries)
+    _check_entries(size * gradient.numel(), max_entries)
     return torch.func.vmap(
         lambda direction: arrange_by_sample(use.node, move(direction)).sum(1),
         out_dims=1,
-        chunk_size=max(1, ENTRIES_AT_ONCE // gradient.numel()),
+        chunk_size=max(1, TANGENTS_AT_ONCE // gradient.numel()),
     )(torch.eye(size, dtype=whole.dtype, device=whole.device))
 
 

@@ -18,12 +18,12 @@ from ...batch.sparse import Pattern, Sparse
 from ...batch.transfer import HOST, move
 from ..derivatives import LINEARITY_TOLERANCE, Derivatives, Differentiator, Tape
 from ..modes import enable_passes
-from .colouring import Entries, build_structure
+from .colouring import Coordinates, build_structure
 from .compression import Compression
 from .detection import TooDense, find_entries
 from .products import Products
 
-ROUNDINGS = 100  # The check allows so many rounding errors of a row's terms,
+PRODUCT_ROUNDINGS = 100  # The check allows so many rounding errors of a row's terms,
 NOISE_MARGIN = 10  # or this many times a mismatch for which no entry was to be found.
 SLIGHT = 1e-6  # Such a mismatch is also allowed to each row whose terms dwarf it by this factor.
 
@@ -41,11 +41,11 @@ class SparsityLost(RuntimeError):
 class Sparsity:
     """Stands in for the Differentiator. Its matrices lie on the host, where they are factorised."""
 
-    def __init__(self, products: Products, epsilon: float, most_colours: int, most_entries: int) -> None:
+    def __init__(self, products: Products, epsilon: float, max_colours: int, max_entries: int) -> None:
         """Raises TooDense."""
         self._differentiator: Differentiator = products.differentiator
-        self._epsilon, self._most_entries = epsilon, most_entries
-        self._search(products, most_colours)
+        self._epsilon, self._max_entries = epsilon, max_entries
+        self._search(products, max_colours)
 
     def __call__(self, tape: Tape, weights: Tensor | None) -> Derivatives:
         """A Hessian that has become dense, or has ceased to exist, is given up."""
@@ -84,10 +84,10 @@ class Sparsity:
         )
         return jacobian, hessian if with_hessian and self.has_hessian else None
 
-    def _search(self, products: Products, most_colours: int) -> None:
+    def _search(self, products: Products, max_colours: int) -> None:
         rows, n = products.shape
-        entries = find_entries(products, np.arange(rows), most_colours, self._most_entries)
-        self.has_hessian, self._shape, self._most_colours = products.has_hessian, products.shape, most_colours
+        entries = find_entries(products, np.arange(rows), max_colours, self._max_entries)
+        self.has_hessian, self._shape, self._max_colours = products.has_hessian, products.shape, max_colours
         self._above = n * self.has_hessian  # the rows of H
         self._noise = torch.zeros(rows, dtype=torch.float64, device="cpu")
         self._adopt(entries)
@@ -112,13 +112,13 @@ class Sparsity:
         if bool((largest(error) > allowed).any()):
             raise SparsityLost
 
-    def _adopt(self, entries: Entries) -> None:
+    def _adopt(self, entries: Coordinates) -> None:
         (rows, columns), above = entries, self._above
         in_hessian, diagonal = rows < above, np.arange(above)
         mirrored = np.r_[rows, columns[in_hessian], diagonal], np.r_[columns, rows[in_hessian], diagonal]
         structure = build_structure(mirrored, self._shape)
         compression = Compression(structure, self._differentiator.variables.device)
-        if compression.colours > self._most_colours:
+        if compression.colours > self._max_colours:
             raise TooDense
         self.compression = compression
         self.hessian, self.jacobian = Pattern(structure[:above]), Pattern(structure[above:])
@@ -130,10 +130,10 @@ class Sparsity:
             compression, pattern = self.compression, self.compression.pattern
             values, product = move(compression.evaluate(products), HOST)
             mismatch, terms = self._compare(Sparse(values, pattern), product)
-            wrong = (mismatch > ROUNDINGS * self._epsilon * terms + self._noise).any(0)
+            wrong = (mismatch > PRODUCT_ROUNDINGS * self._epsilon * terms + self._noise).any(0)
             if not bool(wrong.any()):
                 return values, product.isfinite()
-            new = find_entries(products, wrong.numpy().nonzero()[0], self._most_colours, self._most_entries)
+            new = find_entries(products, wrong.numpy().nonzero()[0], self._max_colours, self._max_entries)
             if not len(new[0]) or pattern.structure[new].all():
                 # Terms that cancel inside the user's code leave an error that the entries do not show.
                 seen = mismatch.nan_to_num(0.0, 0.0).amax(0)

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-Entries = tuple[np.ndarray, np.ndarray]  # their rows and their columns
+Coordinates = tuple[np.ndarray, np.ndarray]  # their rows and their columns
 
 
-def build_structure(entries: Entries, shape: tuple[int, int]) -> Any:
+def build_structure(entries: Coordinates, shape: tuple[int, int]) -> Any:
     """A scipy.sparse.csr_array that has each of the entries once, in order."""
     from scipy.sparse import csr_array
 
     return csr_array((np.ones(len(entries[0]), dtype=bool), entries), shape=shape)
 
 
-def colour_columns(entries: Entries, shape: tuple[int, int]) -> np.ndarray:
+def colour_columns(entries: Coordinates, shape: tuple[int, int]) -> np.ndarray:
     """The colour of each column, counted from zero."""
     from .greedy import colour_greedily
 

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from ...batch.directions import perturbation_direction
-from .colouring import Entries, colour_columns, find_long_rows
+from .colouring import Coordinates, colour_columns, find_long_rows
 from .products import Product, Products
 
 PARTS = 8  # of a block. Four would take a quarter fewer products, but half as many calls more.
-MOST_BLOCKS = 32  # to begin with
+MAX_BLOCKS = 32  # to begin with
 DENSITY_PROBES = 3
 
 # From the group of each column and the count of groups to (groups, rows): which rows each group reaches.
@@ -26,19 +26,19 @@ class TooDense(RuntimeError):
     """The matrix takes too many colours, or has too many entries."""
 
 
-def looks_dense(products: Products, most_colours: int) -> bool:
+def looks_dense(products: Products, max_colours: int) -> bool:
     """Whether many rows reach each of a few thin, evenly spread sets of columns."""
-    places, spacing = np.arange(products.shape[1]) % most_colours, max(most_colours // DENSITY_PROBES, 1)
+    places, spacing = np.arange(products.shape[1]) % max_colours, max(max_colours // DENSITY_PROBES, 1)
     reach = _make_reach(products, products.times, places % spacing == spacing // 2)
     reached = reach(np.minimum(places // spacing, DENSITY_PROBES - 1), DENSITY_PROBES)
-    return int(reached.all(0).sum()) > most_colours
+    return int(reached.all(0).sum()) > max_colours
 
 
-def find_entries(products: Products, rows: np.ndarray, most_colours: int, most_entries: int) -> Entries:
+def find_entries(products: Products, rows: np.ndarray, max_colours: int, max_entries: int) -> Coordinates:
     """The entries of these `rows` that are not zero in any member."""
-    (m, n), limits = products.shape, (most_colours, most_entries)
+    (m, n), limits = products.shape, (max_colours, max_entries)
     found, long = (rows[:0], rows[:0]), rows
-    if len(rows) > MOST_BLOCKS:
+    if len(rows) > MAX_BLOCKS:
         found, long = _refine(_make_reach(products, products.times, np.ones(n)), rows, (m, n), limits, True)
     if not len(long):
         return found
@@ -65,10 +65,10 @@ def _make_reach(products: Products, product: Product, used: np.ndarray) -> Reach
 
 def _refine(
     reach: Reach, rows: np.ndarray, shape: tuple[int, int], limits: tuple[int, int], may_leave: bool
-) -> tuple[Entries, np.ndarray]:
+) -> tuple[Coordinates, np.ndarray]:
     """The entries of the `rows`, and those rows that it `may_leave` out for their length."""
-    (m, n), (most_colours, most_entries), width = shape, limits, 1
-    while width * MOST_BLOCKS < n:
+    (m, n), (max_colours, max_entries), width = shape, limits, 1
+    while width * MAX_BLOCKS < n:
         width *= PARTS
     parts, blocks, colours = -(-n // width), np.zeros_like(rows), np.zeros(1, dtype=np.int64)
     is_left = np.zeros(m, dtype=bool)
@@ -77,16 +77,14 @@ def _refine(
         reached = reach(colours[places // parts] * parts + places % parts, (colours.max() + 1) * parts)
         entries, part = reached.reshape(-1, parts, m)[colours[blocks], :, rows].nonzero()
         rows, blocks = rows[entries], blocks[entries] * parts + part
-        if len(rows) > most_entries:
-            raise TooDense(
-                f"the derivatives have over {most_entries:,} entries, which do not fit into memory"
-            )
+        if len(rows) > max_entries:
+            raise TooDense(f"the derivatives have over {max_entries:,} entries, which do not fit into memory")
         if width == 1:
             return (rows, blocks), is_left.nonzero()[0]
         if may_leave:
             is_left |= find_long_rows(np.bincount(rows, minlength=m), PARTS)
             rows, blocks = rows[~is_left[rows]], blocks[~is_left[rows]]
-        if np.bincount(rows, minlength=1).max() > most_colours:
+        if np.bincount(rows, minlength=1).max() > max_colours:
             raise TooDense
         if not len(rows):
             return (rows, blocks), is_left.nonzero()[0]

@@ -12,7 +12,7 @@ from .products import Products
 
 
 def search_sparsity(
-    problem: Problem, x: Tensor, members: Tensor, with_hessian: bool, most_colours: int, most_entries: int
+    problem: Problem, x: Tensor, members: Tensor, with_hessian: bool, max_colours: int, max_entries: int
 ) -> Sparsity | None:
     """Many entries are zero at a start, so the pattern is taken from a point nearby."""
 
@@ -23,7 +23,7 @@ def search_sparsity(
                 products = Products(
                     problem.differentiator, tape, draw_weights(tape) if with_hessian else None
                 )
-                return None if looks_dense(products, most_colours) else products
+                return None if looks_dense(products, max_colours) else products
             except RuntimeError:
                 # An operation has no second derivative. The dense ways report any other fault.
                 return None
@@ -35,6 +35,6 @@ def search_sparsity(
         return None
     with enable_passes():
         try:
-            return Sparsity(products, problem.epsilon, most_colours, most_entries)
+            return Sparsity(products, problem.epsilon, max_colours, max_entries)
         except TooDense:
             return None

@@ -15,7 +15,7 @@ from ...batch.compilation import compile_kernel
 from ...batch.memory import advance, as_matrix, point, select_rows
 from .. import definite, program
 from ..program import SOLVED
-from .algebra import FLAGS, Matrix, add, cholesky, copy, dot, fill, inner
+from .algebra import QP_FLAGS, Matrix, add, cholesky, copy, dot, fill, inner
 from .convex import add_normal, find_change, is_definite, scale_both_sides
 from .dual import solve_dual
 from .member import Member
@@ -142,5 +142,5 @@ def _test_all(given: Any, address: int, start: int, stop: int) -> None:
 
 
 solve_all, convexify_all, test_all = (
-    compile_kernel(entry, FLAGS, [definite, program]) for entry in (_solve_all, _convexify_all, _test_all)
+    compile_kernel(entry, QP_FLAGS, [definite, program]) for entry in (_solve_all, _convexify_all, _test_all)
 )

@@ -26,8 +26,8 @@ Vector = Any
 Matrix = Any
 STRIP = 4 * LANES  # Four sums at a time hide the latency of each.
 
-FLAGS = memory.FLAGS | {"fastmath": {"reassoc", "contract"}}
-inner = compile_inner(FLAGS)
+QP_FLAGS = memory.FLAGS | {"fastmath": {"reassoc", "contract"}}
+inner = compile_inner(QP_FLAGS)
 
 
 @inner

@@ -31,7 +31,7 @@ def scale_both_sides(matrix: Matrix, scales: Vector, n: int) -> None:
 def add_normal(normals: Matrix, normal: Vector, n: int) -> float:
     """Add aaᵀ/‖a‖², and return 1/‖a‖²."""
     square = dot(normal, normal, n)
-    if not square > definite.LEAST_SQUARE:
+    if not square > definite.MIN_SQUARED_LENGTH:
         return 0.0
     for i in range(n):
         add(normals[i], normal[i] / square, normal, n)
@@ -50,7 +50,7 @@ def find_change(room: tuple[Matrix, Matrix, Matrix], n: int, has_normals: bool) 
                 return multiple * size, 0.0
         return definite.AUGMENTATIONS[-1] * size, 0.0
     augmentation = definite.AUGMENTATION_WITH_SHIFT * size
-    low, high = definite.LEAST_EXPONENT - 1.0, math.log(n) / math.log(definite.SHIFT_RATIO) // 1 + 1
+    low, high = definite.MIN_EXPONENT - 1.0, math.log(n) / math.log(definite.SHIFT_RATIO) // 1 + 1
     while high - low > 1:
         middle = max((low + high) // 2, high - LONGEST_LEAP)
         if is_definite(room, n, augmentation, size * definite.SHIFT_RATIO**middle):

@@ -24,12 +24,12 @@ from ..program import ACCURACY, FAILED, INFEASIBLE, SOLVED
 from .algebra import Vector, add, backward, cholesky, combine, copy, dot, fill, forward, inner, largest
 from .member import Member, find_gap, measure, verify
 
-NOISE = 1e-13  # of a step's length: a smaller violation is rounding
+STEP_ROUNDING = 1e-13  # of a step's length: a smaller violation is rounding
 DEPENDENT = 1e-22  # the squared sine of the angle under which a row lies in the span of others
 NEGLIGIBLE = 1e-4  # of the rows' rounding: a smaller violation is not worth an exchange
 # A step that has shrunk to this share of its peak is refined, to lose that one's rounding.
 CANCELLATION = 1e-3
-EXCHANGES, EXCHANGES_FOR_A_LIMIT = 50, 10  # Only rounding makes the method take more.
+BASE_EXCHANGES, EXCHANGES_FOR_A_LIMIT = 50, 10  # Only rounding makes the method take more.
 
 
 @inner
@@ -50,7 +50,7 @@ def _refine(qp: Member, active: int) -> None:
     backward(qp.triangle, qp.first, active)
     for a in range(active):
         qp.multiplier[qp.active[a]] += qp.first[a]
-    if largest(qp.step, n) < NOISE * before:  # What is left of a step that cancels is only rounding.
+    if largest(qp.step, n) < STEP_ROUNDING * before:  # What is left of a step that cancels is only rounding.
         fill(qp.step, 0.0, n)
 
 
@@ -104,7 +104,7 @@ def _add_limit(qp: Member, limit: int, side: int, active: int) -> int:
             room = max(qp.side[k] * qp.multiplier[k], 0.0) / rate
             if (
                 (qp.lower[k] != qp.upper[k])
-                & (rate * qp.length[k] > NOISE * qp.length[limit])
+                & (rate * qp.length[k] > STEP_ROUNDING * qp.length[limit])
                 & (room < length)
             ):
                 length, blocking = room, a
@@ -148,7 +148,7 @@ def _find_most_violated(qp: Member, reach: float) -> int:
         if (qp.side[k] == 0) & (qp.implied[k] == 0):
             qp.value[k] = qp.step[k] if k < n else dot(qp.rows[k - n], qp.step, n)
             violation = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
-            if violation > NOISE * reach * qp.length[k] + NEGLIGIBLE * qp.rounding:
+            if violation > STEP_ROUNDING * reach * qp.length[k] + NEGLIGIBLE * qp.rounding:
                 if qp.lower[k] == qp.upper[k] or qp.length[k] == 0.0:
                     return k
                 if violation > worst * qp.length[k]:
@@ -172,7 +172,7 @@ def solve_dual(qp: Member) -> int:
     fill(qp.step, 0.0, n)
     # The first refinement is the step with no limits. Two more follow once no limit is violated.
     peak, refinements, is_refined = 0.0, 1, False
-    for _ in range(EXCHANGES + EXCHANGES_FOR_A_LIMIT * qp.limits):
+    for _ in range(BASE_EXCHANGES + EXCHANGES_FOR_A_LIMIT * qp.limits):
         reach = largest(qp.step, n)
         if reach < CANCELLATION * peak:
             peak, refinements = reach, max(refinements, 1)

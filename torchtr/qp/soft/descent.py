@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ...batch.operator import Operator
 from ..program import LowRank
-from .dual import ACCURATE, MOST_PRODUCTS, PATIENCE, DualGradients
+from .dual import ACCURATE, MAX_DUAL_PRODUCTS, PATIENCE, DualGradients
 from .inverse import Inverse
 from .line_search import search_line
 from .newton import NewtonMatrix, affords_matrix
 
-MOST_FACTORISATIONS = 20
+MAX_FACTORISATIONS = 20
 # The gradient r bounds the error of the step: it is at most rᵀHr in B's norm. Beyond this multiple of dᵀBd,
 # the multipliers are too rough to call the program solved.
 ROUGH = 1e2
@@ -52,7 +52,7 @@ class Descent:
             scaled = self._inverse(residual)
             error, size = float(residual @ scaled), float(step @ curved)
             is_slow = count >= PATIENCE and count * gains[-1] <= DECREASE * sum(gains)
-            most = MOST_FACTORISATIONS if self._newton else MOST_PRODUCTS
+            most = MAX_FACTORISATIONS if self._newton else MAX_DUAL_PRODUCTS
             if not error > ACCURATE * size or is_slow or count >= most:
                 break
             active = (multipliers != 0) | (low == high) | ((guess != 0) & (count == 0))

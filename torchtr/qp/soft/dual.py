@@ -6,7 +6,7 @@ from torch import Tensor
 from ...batch.operator import Operator
 from .inverse import Inverse
 
-MOST_PRODUCTS, EXCHANGES = 200, 8
+MAX_DUAL_PRODUCTS, DUAL_EXCHANGES = 200, 8
 ACCURATE = 1e-2  # of dᵀBd: a smaller bound on the step's error in B's norm ends a search
 # After so many products, the squared residual must have fallen at this rate with each.
 PATIENCE, SLOWEST_RATE = 25, 0.9
@@ -28,7 +28,7 @@ class DualGradients:
         """
         equal, multipliers = low == high, guess
         sides = guess.sign() * torch.where(guess > 0, high, low).isfinite()
-        for _ in range(EXCHANGES):
+        for _ in range(DUAL_EXCHANGES):
             active = equal | (sides != 0)
             limits = torch.where(sides > 0, high, low).where(active, 0.0)
             multipliers, step, curved, values, has_converged = self._balance(
@@ -51,7 +51,7 @@ class DualGradients:
         curved = -(gradient + rows.transposed_times(multipliers)) * self._free
         values = rows.times(step := self._inverse(curved))
         direction, sizes = torch.zeros_like(limits), list[float]()
-        for count in range(MOST_PRODUCTS):
+        for count in range(MAX_DUAL_PRODUCTS):
             residual = (values - limits - multipliers / penalty) * active
             sizes.append(float(residual @ residual))
             has_converged = not penalty * sizes[-1] > ACCURATE * float(step @ curved)

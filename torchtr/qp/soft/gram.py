@@ -8,12 +8,12 @@ from ...batch import indices
 from ...batch.operator import Operator, allocate_matrix
 from .inverse import Inverse
 
-BLOCK = 96  # rows at a time, so that little more than the lower triangle is computed
-ROUNDING = 1e-14  # of the Gram matrix's trace: the least shift that keeps it definite
-LEAST_ADDED = 30  # The working set grows by the worst rows: by so many, or to twice its size.
+GRAM_BLOCK_ROWS = 96  # rows at a time, so that little more than the lower triangle is computed
+GRAM_SHIFT = 1e-14  # of the Gram matrix's trace: the least shift that keeps it definite
+MIN_ADDED = 30  # The working set grows by the worst rows: by so many, or to twice its size.
 # Beyond these entries of the rows, or these multiplications for their Gram matrix, products are quicker.
-MOST_ENTRIES, MOST_WORK = 2**25, 2**34
-FEW_INEQUALITIES, EXCHANGES = 150, 8  # Beyond the first, it pays to exchange many rows at a time.
+MAX_GRAM_ENTRIES, MAX_GRAM_WORK = 2**25, 2**34
+FEW_INEQUALITIES, GRAM_EXCHANGES = 150, 8  # Beyond the first, it pays to exchange many rows at a time.
 SAME_ROW = 1e-13  # of a row's length
 
 
@@ -56,7 +56,7 @@ class Gram:
             excess[inequalities[excess[inequalities] * self._sides > 0]] = 0.0
             if not (count := int(excess.count_nonzero())):
                 return step, multipliers
-            worst = excess.abs().topk(min(count, max(LEAST_ADDED, len(inequalities)))).indices
+            worst = excess.abs().topk(min(count, max(MIN_ADDED, len(inequalities)))).indices
             if not self._extend(worst, excess.sign(), worst[:0]):
                 return None
 
@@ -73,7 +73,7 @@ class Gram:
     def _extend(self, inequalities: Tensor, sides: Tensor, equalities: Tensor) -> bool:
         new, known, select = torch.cat([equalities, inequalities]), len(self._members), self._rows.select
         size, width = known + len(new), len(self._rows.columns)
-        if select is None or size * width > MOST_ENTRIES or size**2 * (width + size) > MOST_WORK:
+        if select is None or size * width > MAX_GRAM_ENTRIES or size**2 * (width + size) > MAX_GRAM_WORK:
             return False
         if not len(new):
             return True
@@ -85,8 +85,8 @@ class Gram:
         left, right = torch.cat([left, right], 1), torch.cat([right, left], 1)
         matrix = allocate_matrix(size, size, rows).zero_()
         matrix[:known, :known] = self._matrix
-        for start in range(known, size, BLOCK):
-            end = start + BLOCK
+        for start in range(known, size, GRAM_BLOCK_ROWS):
+            end = start + GRAM_BLOCK_ROWS
             block = matrix[start:end, :end]
             block.addmm_(left[start:end], right[:end].T).addmm_(rows[start:end], rows[:end].T)
         self._matrix = matrix
@@ -95,7 +95,7 @@ class Gram:
 
     def _factorise(self) -> None:
         shifts = torch.cat([1 / self._counts, torch.ones_like(self._sides)]) / self._penalty
-        least = ROUNDING * float(self._matrix.diagonal().abs().sum())
+        least = GRAM_SHIFT * float(self._matrix.diagonal().abs().sum())
         while True:
             self.is_exact &= 1 / self._penalty >= least
             # LAPACK works by columns, so as the transpose's upper factor this needs no further copy.
@@ -133,7 +133,7 @@ def _solve_nonnegative(matrix: Tensor, target: Tensor) -> Tensor:
     if len(target) > FEW_INEQUALITIES:  # Block principal pivoting is quick, but may cycle.
         square, pull = matrix.T @ matrix, target @ matrix
         free = pull > 0
-        for _ in range(EXCHANGES):
+        for _ in range(GRAM_EXCHANGES):
             root = torch.linalg.cholesky_ex(square[free][:, free]).L
             found = torch.zeros_like(pull).masked_scatter_(free, torch.cholesky_solve(pull[free, None], root))
             wanted = torch.where(free, found >= 0, square @ found < pull)

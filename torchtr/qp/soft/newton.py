@@ -7,12 +7,14 @@ from ...batch import indices
 from ...batch.operator import Operator
 from ..program import LowRank
 
-MOST_VARIABLES, MOST_WORK = 4000, 2**35  # Up to these the matrix takes about a second.
-ROWS_AT_ONCE = 1024
+MAX_NEWTON_VARIABLES, MAX_NEWTON_WORK = 4000, 2**35  # Up to these the matrix takes about a second.
+NEWTON_BLOCK_ROWS = 1024
 
 
 def affords_matrix(rows: Operator, n: int) -> bool:
-    return rows.select is not None and n <= MOST_VARIABLES and len(rows.lengths) * n * n <= MOST_WORK
+    return (
+        rows.select is not None and n <= MAX_NEWTON_VARIABLES and len(rows.lengths) * n * n <= MAX_NEWTON_WORK
+    )
 
 
 class NewtonMatrix:
@@ -34,7 +36,7 @@ class NewtonMatrix:
                 residual,
             )
             for sign, changed in ((1, active & ~self._active), (-1, self._active & ~active)):
-                for block in map(select, indices(changed).split(ROWS_AT_ONCE)):
+                for block in map(select, indices(changed).split(NEWTON_BLOCK_ROWS)):
                     square.addmm_(block.T, block, alpha=sign * self._penalty)
             matrix = hessian.index_put((columns.unsqueeze(1), columns), square, accumulate=True)
             root, failed = torch.linalg.cholesky_ex(matrix[self._free][:, self._free])

@@ -18,7 +18,7 @@ from .active_set import solve_on_active_set
 from .definite import find_change, find_flattest
 from .interior import solve_interior
 from .kkt import Restriction, Structures, System
-from .member import Member, Point
+from .member import SparsePoint, SparseProgram
 from .rescue import solve_with_pivots
 
 __all__ = ["Effort", "Quadratic", "Structures"]
@@ -88,7 +88,7 @@ class Quadratic:
         """The program's own matrices are not read."""
         member, size = self._describe(program, softness)
         guessed = self._join(guess.bound_multipliers, guess.multipliers) * self._units / size
-        start = Point(np.zeros_like(guessed), guessed * (not softness), member.choose_sides(guessed))
+        start = SparsePoint(np.zeros_like(guessed), guessed * (not softness), member.choose_sides(guessed))
         point, is_solved = solve_on_active_set(member, start)
         for method, pivots in ((solve_interior, False), (solve_with_pivots, True))[:effort]:
             if not is_solved:
@@ -116,7 +116,7 @@ class Quadratic:
         diagonal = np.r_[shift * self._metric, -softness / self._units[self._n :] ** 2]
         return self._system.restrict(self._mark(held) == self._system.structure.is_row, diagonal)
 
-    def _describe(self, program: Program, softness: float) -> tuple[Member, float]:
+    def _describe(self, program: Program, softness: float) -> tuple[SparseProgram, float]:
         """The program, and the size that it was divided by to make its gradient or its violation 1."""
         units = self._units
         gradient = self._join(program.gradient, 0.0) * units
@@ -125,7 +125,7 @@ class Quadratic:
         size = max(np.abs(gradient).max(), lower.max(), -upper.min(), TINY)
         rounding = self._join(0.0, float(program.rounding)) / units
         limits = lower / size, upper / size, self._join(0.0, softness) / units**2, rounding / size
-        return Member(self._system, gradient / size, self._augmentation, *limits), size
+        return SparseProgram(self._system, gradient / size, self._augmentation, *limits), size
 
     def _join(
         self,

@@ -6,16 +6,18 @@ wander, so it stops once its changes no longer dwindle.
 
 import numpy as np
 
-from .member import Member, Point
+from .member import SparsePoint, SparseProgram
 
-MOST_PASSES = 10
-ACCURACY = 1e-11  # beside the terms of each condition
+MAX_ACTIVE_SET_PASSES = 10
+ACTIVE_SET_ACCURACY = 1e-11  # beside the terms of each condition
 DWINDLING = 0.7
 
 
-def solve_on_active_set(member: Member, start: Point, pivots: bool = False) -> tuple[Point, bool]:
+def solve_on_active_set(
+    member: SparseProgram, start: SparsePoint, pivots: bool = False
+) -> tuple[SparsePoint, bool]:
     point, most_changes = start, np.inf
-    for _ in range(MOST_PASSES):
+    for _ in range(MAX_ACTIVE_SET_PASSES):
         point, is_exact = _solve_equalities(member, start._replace(sides=point.sides), pivots)
         sides = _revise(member, point)
         if not (changes := int((sides != point.sides).sum())):
@@ -26,7 +28,7 @@ def solve_on_active_set(member: Member, start: Point, pivots: bool = False) -> t
     return point, False
 
 
-def _solve_equalities(member: Member, start: Point, pivots: bool) -> tuple[Point, bool]:
+def _solve_equalities(member: SparseProgram, start: SparsePoint, pivots: bool) -> tuple[SparsePoint, bool]:
     """The stationary point on these sides, and whether there is one. Among many, `start` decides."""
     system, weights = member.system, member.augmentation
     times = system.structure.multiply(system.entries)
@@ -44,23 +46,25 @@ def _solve_equalities(member: Member, start: Point, pivots: bool) -> tuple[Point
     values = np.where(is_row, image, found)
     multipliers = np.where(is_row, found - weights * image, target - image) * (start.sides != 0)
     error = np.abs(image + softness * found - target) * kept
-    allowed = ACCURACY * _measure_terms(member, values, multipliers, is_row) + member.rounding * is_row
-    return Point(values, multipliers, start.sides), bool((error <= allowed).all())
+    allowed = (
+        ACTIVE_SET_ACCURACY * _measure_terms(member, values, multipliers, is_row) + member.rounding * is_row
+    )
+    return SparsePoint(values, multipliers, start.sides), bool((error <= allowed).all())
 
 
 def _measure_terms(
-    member: Member, values: np.ndarray, multipliers: np.ndarray, primal: np.ndarray | bool
+    member: SparseProgram, values: np.ndarray, multipliers: np.ndarray, primal: np.ndarray | bool
 ) -> np.ndarray:
     n = member.system.structure.n
     length = np.abs(values[:n]).max()
     return np.where(primal, length, max(np.abs(multipliers).max(), np.abs(member.gradient).max()))
 
 
-def _revise(member: Member, point: Point) -> np.ndarray:
+def _revise(member: SparseProgram, point: SparsePoint) -> np.ndarray:
     """The sides that the point's violations and multipliers call for."""
     values, multipliers, sides = point
-    margin = ACCURACY * _measure_terms(member, values, multipliers, True) + member.rounding
-    slack = ACCURACY * _measure_terms(member, values, multipliers, False)
+    margin = ACTIVE_SET_ACCURACY * _measure_terms(member, values, multipliers, True) + member.rounding
+    slack = ACTIVE_SET_ACCURACY * _measure_terms(member, values, multipliers, False)
     outside = (values > member.upper + margin).astype(int) - (values < member.lower - margin)
     return np.where(
         sides == 0, outside, sides * ((multipliers * sides >= -slack) | (member.lower == member.upper))

@@ -7,9 +7,9 @@ import numpy as np
 from .kkt import REGULARISATION, Restriction, System
 
 # In the equilibrated matrix: the curvatures to try across the limits that are expected to be active.
-AUGMENTATIONS = (3.0, 1e2, 1e4)
+SPARSE_AUGMENTATIONS = (3.0, 1e2, 1e4)
 # The least shift is found to within this ratio, and exceeded by this margin.
-SHIFT_RATIO, SHIFT_MARGIN = 2.0, 1.2
+SPARSE_SHIFT_RATIO, SPARSE_SHIFT_MARGIN = 2.0, 1.2
 INVERSE_ITERATIONS = 6
 
 
@@ -26,7 +26,7 @@ def find_change(
     restrict = partial(_restrict, system, fixed, active, needs)
     if (radii <= diagonal + REGULARISATION).all() or restrict(0.0, 0.0).is_convex():
         return 0.0, 0 * needs
-    *lighter, heaviest = AUGMENTATIONS if active.any() else (0.0,)
+    *lighter, heaviest = SPARSE_AUGMENTATIONS if active.any() else (0.0,)
     share = 0.0
     if not restrict(heaviest, 0.0).is_convex():
         share = _find_shift(partial(restrict, heaviest), REGULARISATION / needs.max(), 1.0)
@@ -67,7 +67,7 @@ def _measure_radii(system: System, metric: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _find_shift(restrict: partial[Restriction], low: float, high: float) -> float:
-    while high > SHIFT_RATIO * low:
+    while high > SPARSE_SHIFT_RATIO * low:
         middle = np.sqrt(low * high)
         low, high = (low, middle) if restrict(middle).is_convex() else (middle, high)
-    return SHIFT_MARGIN * max(low, high)
+    return SPARSE_SHIFT_MARGIN * max(low, high)

@@ -13,8 +13,8 @@ from ...batch.sparse import Pattern
 DENSE_DEGREE = 10
 
 
-def measure_fill(hessian: Pattern, rows: Pattern, most_entries: int) -> tuple[float, float]:
-    """The entries of L, and the operations that compute them. The count ends beyond `most_entries`."""
+def measure_fill(hessian: Pattern, rows: Pattern, max_entries: int) -> tuple[float, float]:
+    """The entries of L, and the operations that compute them. The count ends beyond `max_entries`."""
     from scipy import sparse
     from scipy.sparse.linalg import spilu
 
@@ -32,12 +32,12 @@ def measure_fill(hessian: Pattern, rows: Pattern, most_entries: int) -> tuple[fl
         thin = thin[spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", options=options).perm_c.argsort()]
     order = np.r_[thin, is_dense.nonzero()[0]]
     ordered = sparse.triu(graph[order][:, order], 1, "csc")
-    counts = _count_columns(ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64), most_entries)
+    counts = _count_columns(ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64), max_entries)
     return float(counts.sum()), float(counts @ counts)
 
 
 @compile_function
-def _count_columns(starts: np.ndarray, rows: np.ndarray, most_entries: int) -> np.ndarray:
+def _count_columns(starts: np.ndarray, rows: np.ndarray, max_entries: int) -> np.ndarray:
     """Row k of L holds the paths up the elimination tree from the entries of column k (Liu, 1990)."""
     size, total = len(starts) - 1, 0
     parents, visitors, counts = np.full(size, -1), np.arange(size), np.zeros(size)
@@ -49,6 +49,6 @@ def _count_columns(starts: np.ndarray, rows: np.ndarray, most_entries: int) -> n
                 visitors[node], total = column, total + 1
                 counts[node] += 1
                 node = parents[node]
-        if total > most_entries:
+        if total > max_entries:
             break
     return counts

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from .member import Member, Point
+from .member import SparsePoint, SparseProgram
 
 # Enough to show the active set. If it is not reached, the last point still serves within the looser figure.
-ACCURACY, GAP, ACCEPTABLE = 1e-9, 1e-8, 1e-6
-MOST_ITERATIONS = 100
-LEAST_REGULARISATION = 1e-13  # With PIQP's own, a fine grid takes twice the iterations.
+PIQP_ACCURACY, PIQP_GAP, PIQP_ACCEPTABLE = 1e-9, 1e-8, 1e-6
+MAX_PIQP_ITERATIONS = 100
+MIN_REGULARISATION = 1e-13  # With PIQP's own, a fine grid takes twice the iterations.
 
 
-def solve_interior(member: Member) -> tuple[Point, bool]:
+def solve_interior(member: SparseProgram) -> tuple[SparsePoint, bool]:
     """Also returns whether it is a solution.
 
     Each inequality becomes Ad − s = 0 with limits on s, which also carries the row's ρ. Each soft row gets a
@@ -43,7 +43,9 @@ def solve_interior(member: Member) -> tuple[Point, bool]:
     )
     status, info = solver.solve(), solver.result.info
     error = max(info.primal_res, info.dual_res, min(info.duality_gap, info.duality_gap_rel))
-    return _read_point(member, solver.result, limited), status.name == "PIQP_SOLVED" or error <= ACCEPTABLE
+    return _read_point(
+        member, solver.result, limited
+    ), status.name == "PIQP_SOLVED" or error <= PIQP_ACCEPTABLE
 
 
 def _open_solver() -> Any:
@@ -51,13 +53,13 @@ def _open_solver() -> Any:
 
     solver = piqp.SparseSolver()
     settings = solver.settings
-    settings.eps_abs, settings.eps_rel = ACCURACY, ACCURACY / 10
-    settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = GAP
-    settings.max_iter, settings.reg_lower_limit = MOST_ITERATIONS, LEAST_REGULARISATION
+    settings.eps_abs, settings.eps_rel = PIQP_ACCURACY, PIQP_ACCURACY / 10
+    settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = PIQP_GAP
+    settings.max_iter, settings.reg_lower_limit = MAX_PIQP_ITERATIONS, MIN_REGULARISATION
     return solver
 
 
-def _read_point(member: Member, result: Any, limited: np.ndarray) -> Point:
+def _read_point(member: SparseProgram, result: Any, limited: np.ndarray) -> SparsePoint:
     """A limit is active where its multiplier exceeds its distance."""
     structure, count = member.system.structure, len(limited)
     step = np.r_[result.x[: structure.n], np.zeros(structure.size - structure.n)]
@@ -67,4 +69,4 @@ def _read_point(member: Member, result: Any, limited: np.ndarray) -> Point:
     is_active = (result.z_bl > result.s_bl) | (result.z_bu > result.s_bu)
     sides[limited] = np.sign(multipliers[limited]) * is_active[:count]
     sides = member.choose_sides(sides)
-    return Point(values, multipliers * (sides != 0), sides)
+    return SparsePoint(values, multipliers * (sides != 0), sides)

@@ -18,9 +18,9 @@ from .lifting import lift_patterns, lift_values
 # In an equilibrated matrix. Their product must exceed the precision, or the pivots' signs are rounding.
 REGULARISATION = 1e-7
 PIVOTED_REGULARISATION = 1e-18  # only so that dependent rows seldom give a pivot of exactly zero
-EQUILIBRATIONS, MOST_SCALE = 2, 1e6
-MOST_REFINEMENTS, RESIDUAL = 20, 1e-13
-LEAST_PROGRESS = 0.9
+EQUILIBRATIONS, MAX_SCALE = 2, 1e6
+MAX_REFINEMENTS, RESIDUAL = 20, 1e-13
+MIN_PROGRESS = 0.9
 
 
 class Structure:
@@ -125,7 +125,7 @@ class System(NamedTuple):
             sizes, largest = np.abs(entries) * scale[first] * scale[second], np.zeros(structure.size)
             np.maximum.at(largest, first, sizes)
             np.maximum.at(largest, second, sizes)
-            scale = np.minimum(scale / np.sqrt(np.where(largest > 0, largest, 1.0)), MOST_SCALE * start)
+            scale = np.minimum(scale / np.sqrt(np.where(largest > 0, largest, 1.0)), MAX_SCALE * start)
         return cls(structure, entries * scale[first] * scale[second], scale)
 
     def restrict(self, kept: np.ndarray, diagonal: np.ndarray, pivots: bool = False) -> "Restriction":
@@ -168,7 +168,7 @@ class Restriction(NamedTuple):
         times = self.structure.multiply(self.entries)
         answer, residual, earlier = start, side - times(start), list[tuple[np.ndarray, np.ndarray]]()
         first = left = np.linalg.norm(residual)
-        for _ in range(MOST_REFINEMENTS):
+        for _ in range(MAX_REFINEMENTS):
             if not left > RESIDUAL * first:
                 break
             direction = self.solver.solve(residual)
@@ -181,7 +181,7 @@ class Restriction(NamedTuple):
             direction, image = direction / length, image / length
             share = image @ residual
             shorter = residual - share * image
-            if not np.linalg.norm(shorter) < LEAST_PROGRESS * left:
+            if not np.linalg.norm(shorter) < MIN_PROGRESS * left:
                 if not earlier:
                     answer = answer + length * direction
                 break

@@ -7,7 +7,7 @@ import numpy as np
 from .kkt import System
 
 
-class Member(NamedTuple):
+class SparseProgram(NamedTuple):
     """Minimise gᵀd + ½dᵀBd + ½Σρ·(Ad)² within the limits. Each array has the variables, and then the rows.
 
     A soft row may be violated by v, at a cost of ½v²/softness.
@@ -27,7 +27,7 @@ class Member(NamedTuple):
         return np.where(self.lower == self.upper, 1.0, np.nan_to_num(np.sign(multipliers)) * is_limited)
 
 
-class Point(NamedTuple):
+class SparsePoint(NamedTuple):
     """Again with the variables and then the rows."""
 
     values: np.ndarray  # d and Ad

@@ -6,14 +6,14 @@ over a thousand points has such. This takes several times as long, and is only t
 
 import numpy as np
 
-from .member import Member, Point
+from ..interior import TO_BOUNDARY
+from .member import SparsePoint, SparseProgram
 
-MOST_ITERATIONS, ACCURACY, ACCEPTABLE = 80, 1e-11, 1e-6
-TO_BOUNDARY = 0.995
+MAX_RESCUE_ITERATIONS, RESCUE_ACCURACY, RESCUE_ACCEPTABLE = 80, 1e-11, 1e-6
 FIRST_GAP = 1e8  # Such rows have huge multipliers, and from a start below those the steps are tiny.
 
 
-def solve_with_pivots(member: Member) -> tuple[Point, bool]:
+def solve_with_pivots(member: SparseProgram) -> tuple[SparsePoint, bool]:
     """Also returns whether it is a solution.
 
     The `unknowns` are d and the rows' whole multipliers. The `values` are d and the rows' slack variables,
@@ -30,8 +30,8 @@ def solve_with_pivots(member: Member) -> tuple[Point, bool]:
     has_slack = is_row & kept & ~is_fixed
     times = system.structure.multiply(system.entries)
     count = is_limited.sum()
-    best = np.inf, Point(values, 0 * values, member.choose_sides(0 * values))
-    for _ in range(MOST_ITERATIONS):
+    best = np.inf, SparsePoint(values, 0 * values, member.choose_sides(0 * values))
+    for _ in range(MAX_RESCUE_ITERATIONS):
         image, pull, gap = times(unknowns), (signs * duals).sum(0), (gaps * duals).sum()
         residual = (
             np.where(is_row, image - member.softness * unknowns - values, image + member.gradient + pull)
@@ -42,8 +42,8 @@ def solve_with_pivots(member: Member) -> tuple[Point, bool]:
         if (error := max(error, gap / max(count, 1))) < best[0]:
             sides = member.choose_sides((signs * duals * (duals > gaps)).sum(0))
             forces = np.where(is_row, unknowns - weights * image, -(image + member.gradient))
-            best = error, Point(np.where(is_row, image, unknowns), forces * (sides != 0), sides)
-        if not error > ACCURACY:
+            best = error, SparsePoint(np.where(is_row, image, unknowns), forces * (sides != 0), sides)
+        if not error > RESCUE_ACCURACY:
             break
         stiffness = (duals / gaps).sum(0)
         compliance = np.where(has_slack, 1 / (weights + stiffness), 0.0)
@@ -63,4 +63,4 @@ def solve_with_pivots(member: Member) -> tuple[Point, bool]:
                 target = (share**3 * gap / count - length**2 * gap_steps * dual_steps) * is_limited
         unknowns, values = unknowns + length * step, values + length * moves
         gaps, duals = gaps + length * gap_steps, duals + length * dual_steps
-    return best[1], best[0] <= ACCEPTABLE
+    return best[1], best[0] <= RESCUE_ACCEPTABLE

@@ -18,7 +18,7 @@ from .quadratics import find_fixed, make_diagonal, prepare
 
 # A step within this share of the radius that leaves this share of the violation is damped too much.
 SHORT_STEP, POOR_STEP = 0.25, 0.5
-MOST_RETRIES, LEAST_FACTOR = 2, 1e-2
+MAX_RETRIES, MIN_FACTOR = 2, 1e-2
 
 
 def compute_least_squares_step(subproblem: Subproblem) -> NormalStep:
@@ -31,11 +31,11 @@ def compute_least_squares_step(subproblem: Subproblem) -> NormalStep:
         subproblem.penalty * model.violation.clamp_min(TINY) / (half_width.square() * half_width.shape[1])
     )
     normal = _solve_damped(subproblem, damping)
-    for _ in range(MOST_RETRIES):
+    for _ in range(MAX_RETRIES):
         length = normal.progress.length
         if length > SHORT_STEP or measure_remaining(normal) <= POOR_STEP * model.violation:
             break
-        normal = _solve_damped(subproblem, damping := damping * length.clamp_min(LEAST_FACTOR))
+        normal = _solve_damped(subproblem, damping := damping * length.clamp_min(MIN_FACTOR))
     return normal
 
 

@@ -14,10 +14,10 @@ from ....qp.program import times_magnitudes
 from ...paper.model import Model
 from ...paper.subproblem import Subproblem
 
-Rule = TypeVar("Rule", bound=Callable[..., Any])
+MemberRule = TypeVar("MemberRule", bound=Callable[..., Any])
 
 
-def by_member(rule: Rule) -> Rule:
+def by_member(rule: MemberRule) -> MemberRule:
     """For a rule that is written for a batch of one."""
 
     @wraps(rule)
@@ -26,7 +26,7 @@ def by_member(rule: Rule) -> Rule:
             return rule(*arguments)
         return join([rule(*take(arguments, place)) for place in torch.arange(count, device="cpu").split(1)])
 
-    return cast(Rule, call)
+    return cast(MemberRule, call)
 
 
 def make_diagonal(model: Model, diagonal: Tensor) -> Sparse:

@@ -20,8 +20,8 @@ from .quadratics import by_member, find_fixed, prepare
 
 NEGLIGIBLE_VIOLATION = 1e-9  # of the radius
 # Of the Lagrangian's slope over the radius. It keeps a step along flat directions out of the box's corners.
-DAMPING = 0.1
-RELAXATION = 1e-2  # The tangential step may give back about this share of the normal step's gain.
+FLAT_DAMPING = 0.1
+SOFT_RELAXATION = 1e-2  # The tangential step may give back about this share of the normal step's gain.
 
 
 def build_sparse_subproblem(
@@ -59,7 +59,7 @@ def _convexify(subproblem: Subproblem) -> Quadratic:
     """The damping vanishes with ∇L, and so keeps Newton's rate."""
     model, shape, (rows, bounds) = subproblem.model, subproblem.model.box.shape, subproblem.guess
     slopes = torch.cat([model.gradient, model.lagrangian_gradient(rows) + bounds]) * shape
-    damping = DAMPING * slopes.square().mean(1).min().sqrt() / (subproblem.radius * shape.square())
+    damping = FLAT_DAMPING * slopes.square().mean(1).min().sqrt() / (subproblem.radius * shape.square())
     quadratic = prepare(subproblem, add_diagonal(model.hessian, choose_least_curvature(subproblem) + damping))
     with subproblem.solver.count_time():
         quadratic.convexify(find_fixed(model), subproblem.guess)
@@ -78,7 +78,7 @@ def _add_tangential_step(
             row_lower=change.where(equal, model.low.minimum(change)),
             row_upper=change.where(equal, model.high.maximum(change)),
         )
-        softness = float(RELAXATION * gain / subproblem.penalty)
+        softness = float(SOFT_RELAXATION * gain / subproblem.penalty)
         tangential = subproblem.solver.solve_sparse(
             quadratic, program, _scale_guess(subproblem), softness, Effort.PIVOTING
         )

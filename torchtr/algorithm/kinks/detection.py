@@ -6,8 +6,8 @@ from torch import Tensor
 from ...batch import TINY, dot, largest, put, take
 from ...problem.base import Problem
 from ...problem.errors import is_domain_error
-from ...problem.kinks import Sightings, weigh
-from ...problem.kinks.envelopes import Kink, Sighting
+from ...problem.kinks import DetectedKinks, weigh
+from ...problem.kinks.envelopes import DetectedKink, Kink
 from ...problem.modes import enable_passes
 
 # Within this power of the precision, a point is too near a kink for its side to be known.
@@ -16,7 +16,7 @@ ON_KINK_POWER = 0.4
 Marks = dict[str, Tensor]  # for each operation: flags with the members first, on the functions' device
 
 
-class Survey:
+class KinkDetection:
     """One call of the functions. An answer with one entry for each member lies where `x` does."""
 
     def __init__(self, problem: Problem, x: Tensor, members: Tensor, multipliers: Tensor) -> None:
@@ -25,7 +25,7 @@ class Survey:
         x, self.members, multipliers = (
             part.to(problem.variables.device) for part in (x, members, multipliers)
         )
-        self.sightings, self._lagrangian, self._gradient = _sight(problem, x, self.members, multipliers)
+        self.detected, self._lagrangian, self._gradient = _detect(problem, x, self.members, multipliers)
         self._x, self._zeros = x, x.new_zeros(len(x))
 
     def get_kink(self, name: str) -> Kink | None:
@@ -39,7 +39,7 @@ class Survey:
         second is that distance over the kink's size.
         """
         gap = distance = change = self._zeros
-        for name, (shape, z, weight) in self.sightings.items():
+        for name, (shape, z, weight) in self.detected.items():
             if (kink := self.get_kink(name)) is None:
                 continue
             ranks, u = kink.ranks[0], kink.find_gradient(shape, z)
@@ -55,62 +55,62 @@ class Survey:
 
     def measure_size(self, name: str) -> Tensor:
         """(members, 1, 1). A kink that was never smoothed has only its present z to go by."""
-        (shape, z, _), kink = self.sightings[name], self.get_kink(name)
+        (shape, z, _), kink = self.detected[name], self.get_kink(name)
         size = shape.measure_spread(z).clamp_min(1.0)
         return (size if kink is None else kink.size.where(kink.size > 0, size)).view(-1, 1, 1)
 
     def find_touched(self, name: str) -> Tensor:
         """The entries and ranks of an operation whose kinks the points lie on."""
         tolerance = self.problem.epsilon**ON_KINK_POWER
-        return measure_distances(self.sightings[name]) <= tolerance * self.measure_size(name)
+        return measure_distances(self.detected[name]) <= tolerance * self.measure_size(name)
 
     def find_ridges(self, least: Tensor) -> Marks:
         """Those with a negative weight, worth the `least` loss or more. They may be concave."""
         least = least.to(self.members.device).view(-1, 1, 1)
         return {
             name: self.find_touched(name) & (weight * self.measure_size(name) < -least)
-            for name, (_, _, weight) in self.sightings.items()
+            for name, (_, _, weight) in self.detected.items()
             if bool((weight < 0).any())
         }
 
     def find_sharp(self) -> Marks:
         """The entries and ranks that have a weight, but no width."""
-        marks = {name: sighting.weight != 0 for name, sighting in self.sightings.items()}
+        marks = {name: found_kink.weight != 0 for name, found_kink in self.detected.items()}
         for name, sharp in marks.items():
             if (kink := self.get_kink(name)) is not None:
                 sharp[..., kink.ranks[0] - 1] &= kink.width == 0
         return marks
 
-    def find_crossed(self, other: "Survey") -> Marks:
+    def find_crossed(self, other: "KinkDetection") -> Marks:
         """The sharp kinks between these points and the `other` ones."""
         crossed = {}
         for name, sharp in self.find_sharp().items():
-            if name in other.sightings:
-                shape, z, weight = self.sightings[name]
-                crossed[name] = sharp & shape.is_crossed(z, other.sightings[name].z, weight.shape[2])
+            if name in other.detected:
+                shape, z, weight = self.detected[name]
+                crossed[name] = sharp & shape.is_crossed(z, other.detected[name].z, weight.shape[2])
         return crossed
 
-    def measure_share(self, crossed: Marks, other: "Survey") -> Tensor:
+    def measure_share(self, crossed: Marks, other: "KinkDetection") -> Tensor:
         """The share of the `crossed` kinks in how far the Lagrangian leaves its tangent at the `other`."""
         gap = self._zeros
         for name, marks in crossed.items():
-            shape, z, weight = self.sightings[name]
-            gaps = weight * shape.measure_gap(z, other.sightings[name].z, weight.shape[2])
+            shape, z, weight = self.detected[name]
+            gaps = weight * shape.measure_gap(z, other.detected[name].z, weight.shape[2])
             gap = gap + gaps.where(marks, 0.0).flatten(1).sum(1)
         departure = other._lagrangian - self._lagrangian - dot(self._gradient, other._x - self._x)
         return (gap / departure).to(self._device)
 
-    def find_near(self, other: "Survey", share: float) -> Marks:
+    def find_near(self, other: "KinkDetection", share: float) -> Marks:
         """The sharp kinks that are nearer than this `share` of a step like that to the `other` points."""
         return {
             name: sharp
-            & (measure_distances(self.sightings[name]) < share * self.measure_movement(name, other))
+            & (measure_distances(self.detected[name]) < share * self.measure_movement(name, other))
             for name, sharp in self.find_sharp().items()
         }
 
-    def measure_movement(self, name: str, other: "Survey") -> Tensor:
+    def measure_movement(self, name: str, other: "KinkDetection") -> Tensor:
         """By how much the distances from an operation's kinks differ at the `other` points."""
-        here, there = self.sightings[name], other.sightings.get(name, self.sightings[name])
+        here, there = self.detected[name], other.detected.get(name, self.detected[name])
         return (measure_distances(there) - measure_distances(here)).abs_().nan_to_num_(0.0, 0.0)
 
     def find_members(self, marks: Marks) -> Tensor:
@@ -121,13 +121,13 @@ class Survey:
         return sum((mark.flatten(1).sum(1) for mark in marks.values()), self._zeros).to(self._device)
 
 
-def measure_distances(sighting: Sighting) -> Tensor:
-    return sighting.shape.measure_distance(sighting.z, sighting.weight.shape[2])
+def measure_distances(found_kink: DetectedKink) -> Tensor:
+    return found_kink.shape.measure_distance(found_kink.z, found_kink.weight.shape[2])
 
 
-def _sight(
+def _detect(
     problem: Problem, x: Tensor, members: Tensor, multipliers: Tensor
-) -> tuple[Sightings, Tensor, Tensor]:
+) -> tuple[DetectedKinks, Tensor, Tensor]:
     """Also returns the Lagrangian and its gradient."""
     if problem.evaluates_all:
         problem.forget()  # The call overwrites the parameters that the latest graph has saved.
@@ -143,8 +143,8 @@ def _sight(
     with enable_passes():
         lagrangian = tape.loss + dot(multipliers, tape.rows)
         total = lagrangian.sum() + sum(part.sum() for part in tape.losses)
-        sightings, gradients = weigh(calls, total, tape.inputs, len(lagrangian))
+        detected, gradients = weigh(calls, total, tape.inputs, len(lagrangian))
     found = lagrangian.detach(), problem.variables.flatten(gradients, (len(lagrangian),))
     if not has_all:
-        return sightings, *found
-    return {name: take(sighting, members) for name, sighting in sightings.items()}, *take(found, members)
+        return detected, *found
+    return {name: take(found_kink, members) for name, found_kink in detected.items()}, *take(found, members)
