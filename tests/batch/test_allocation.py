@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 import torch
 
@@ -26,3 +29,11 @@ def test_members_are_taken_from_tensors_of_every_kind():
         assert torch.equal(found, whole[members])
     with pytest.raises(IndexError):
         take(tuple(numbers.double() + k for k in range(4)), members + 1)
+
+
+def test_a_kernel_is_never_given_a_tensor_of_another_shape():
+    """Without the check it would read beyond the tensor, so `python -O` must not remove it."""
+    code = "import torch; from torchtr.qp.native import is_above; ones = torch.ones(2, 3, 2).double()"
+    code += "; is_above(ones, ones[:, :, 0])"
+    run = subprocess.run([sys.executable, "-O", "-c", code], capture_output=True, text=True)
+    assert "ValueError: a kernel needs a CPU tensor of torch.float64 with shape (2, 3, 3)" in run.stderr

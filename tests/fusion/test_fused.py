@@ -8,10 +8,9 @@ import pytest
 import torch
 from torch.nn.functional import pad
 
-from tests.common import hs71_constraints, hs71_loss
-from torchtr import eq, fusion, ge, le, minimize
+from torchtr import le, minimize
 from torchtr.batch import apply, combine, dot, largest
-from torchtr.fusion import fused
+from torchtr.fusion import Unfusable, fused
 
 SPECIAL = torch.tensor(
     [0.0, -0.0, 1, -1, 0.3, -2.5, 8, 1e-200, math.inf, -math.inf, math.nan], dtype=torch.float64
@@ -28,7 +27,13 @@ RULES = {
         a.bool() & ~(b > 0),
     ),
     "signs": lambda a, b, m: (a.sign(), a.abs(), a.copysign(b.nan_to_num(1.0)), a.nan_to_num(1.0, 2.0)),
-    "powers of two": lambda a, b, m: (a.abs().log2().floor(), a.abs().log2().round().exp2()),
+    "powers of two": lambda a, b, m: (
+        a.abs().log2().floor(),
+        a.abs().log2().round().exp2(),
+        a.exp2(),
+        a.round(),
+    ),
+    "views": lambda a, b, m: (m.squeeze(1), (m.mT @ m).diagonal(dim1=2, dim2=1), (a + b).unsqueeze(1).abs_()),
     "integers": lambda a, b, m: ((a > 0).sum(1) % 2, torch.where(a > 0, 3, 4) * (b > 0), (a > 0).double()),
     "reductions": lambda a, b, m: (
         a.amax(1),
@@ -37,6 +42,7 @@ RULES = {
         m.sum(1),
         (m > 0).any(1),
         (a > 0).all(1),
+        a.all(1),
     ),
     "products": lambda a, b, m: (dot(a, b), apply(m, a), combine(apply(m, b), m), m.mT @ m),
     "layout": lambda a, b, m: (
@@ -98,42 +104,78 @@ def test_large_and_empty_tensors_are_left_to_torch():
         assert torch.equal(doubled(torch.ones(shape, dtype=torch.float64)), torch.full(shape, 2.0).double())
 
 
-PROBLEMS = {
-    "regular": (hs71_loss, hs71_constraints),
-    "infeasible": (lambda x: x.sum(), lambda x: [le(x @ x, 5), ge(x.prod(), 9), eq(x[0], x[1])]),
-    "saddle": (lambda x: ((x - 3) ** 2 - 1).square().sum(), None),
+def write_through_a_view(a):
+    b = a + 1
+    b[:, :1].mul_(2.0)
+    return b
+
+
+def write_beneath_a_view(a):
+    b = a + 1
+    view = b.unsqueeze(1)
+    b.mul_(2.0)
+    return view
+
+
+CAPTURED = torch.tensor(2.0, dtype=torch.float64)
+REFUSED = {
+    "any of the batch": (lambda a: a + 1 if (a > 0).any() else a, "across the members"),
+    "all of the batch": (lambda a: a + 1 if (a > 0).all() else a, "across the members"),
+    "sum of the batch": (lambda a: a.sum(0), "across the members"),
+    "sum of everything": (lambda a: a.sum(), "across the members"),
+    "regrouped members": (lambda a: a.view(-1, 1), "across the members"),
+    "broadcast over members": (lambda a: a - a.sum(1), "broadcasts across"),
+    "transposed members": (lambda a: a.mT, "batch of matrices"),
+    "picked member": (lambda a: a[0], "picks members"),
+    "branch": (lambda a: a if a.sum(1) > 0 else -a, "branches"),
+    "number": (lambda a: a * a.sum(1).item(), "uses item"),
+    "write through a view": (write_through_a_view, "through its view"),
+    "write beneath a view": (write_beneath_a_view, "through its view"),
+    "write into an argument": (lambda a: a.mul_(2.0), "into its argument"),
+    "write into its view": (lambda a: a[:, :1].abs_(), "into its argument"),
+    "captured tensor": (lambda a: a * CAPTURED, "no argument"),
+    "returned capture": (lambda a: (a + 1, CAPTURED), "captured"),
+    "sum of masks": (lambda a: a * ((a > 0) + (a > 1)), "adds or subtracts masks"),
+    "bits": (lambda a: (a > 0).sum(1) & 2, "on numbers"),
+    "float32 by promotion": (lambda a: (a > 0) * 0.1, "float32"),
+    "float32 by choice": (lambda a: torch.where(a > 0, 0.1, 0.2), "float32"),
+    "float32 by division": (lambda a: (a > 0).sum(1) / 3, "float32"),
+    "real remainder": (lambda a: a % 3, "remainder"),
+    "reflecting pad": (lambda a: pad(a, (1, 1), "reflect"), "pads"),
+    "unknown operation": (lambda a: a.tan(), "uses tan"),
+    "unknown attribute": (lambda a: a if a.is_cpu else -a, "uses is_cpu"),
 }
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize("options", [{}, {"hessian": "bfgs", "norm": "l1"}, {"variant": "paper"}])
-def test_each_rule_of_a_solve_gives_what_its_source_gives(name, options, monkeypatch):
-    """Each call is compared with torch's for the same members, whose shortcuts must so change nothing."""
-    run, rules, exact, close = fusion._Plan.run, set(), [], []
+@pytest.mark.parametrize("name", REFUSED)
+def test_what_cannot_be_done_exactly_is_refused(name):
+    rule, words = REFUSED[name]
+    with pytest.raises(Unfusable, match=f"the fused rule .*{words}"):
+        fused(rule)(torch.ones(3, 3, dtype=torch.float64))
 
-    def compare(found, wanted):
-        if isinstance(wanted, tuple):
-            list(map(compare, found, wanted))
-        elif isinstance(wanted, torch.Tensor):
-            assert found.shape == wanted.shape and found.dtype == wanted.dtype
-            (close if wanted.is_floating_point() else exact).append(
-                torch.isclose(found, wanted, 1e-6, 1e-9, equal_nan=True).flatten()
-            )
 
-    def checked(plan, items):
-        with fusion.RECORDING.switch_on():
-            wanted = plan.rule(*items[: plan.count])
-        compare(found := run(plan, items), wanted)
-        rules.add(plan.rule)
-        return found
+def test_an_argument_that_could_change_unseen_may_only_be_passed_on():
+    ones = torch.ones(2, 3, dtype=torch.float64)
+    with pytest.raises(Unfusable, match="looks into an argument"):
+        fused(lambda a, names: a if names else -a)(ones, [])
+    with pytest.raises(Unfusable, match="torch.float32"):
+        fused(lambda a: a + 1)(ones.float())
 
-    monkeypatch.setattr(fusion._Plan, "run", checked)
-    x0 = 1 + 4 * torch.rand(12, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    x0[0] = 3
-    minimize(PROBLEMS[name][0], x0, PROBLEMS[name][1], lower=1, upper=5, batched=True, max_iter=40, **options)
-    assert len(rules) >= 10
-    # A comparison of two numbers that are equal but for rounding may fall either way.
-    assert torch.cat(exact).double().mean() > 0.999 and torch.cat(close).double().mean() > 0.999
+
+def test_integers_beyond_float64_are_left_to_torch():
+    following = fused(lambda count: count + 1)
+    assert following(torch.tensor([1, 2])).tolist() == [2, 3]
+    assert following(torch.tensor([1, 2**53 + 2])).tolist() == [2, 2**53 + 3]
+
+
+def test_halves_and_fractional_powers_are_those_of_torch():
+    a = torch.tensor(
+        [[0.5, 1.5, 2.5, -0.5, -2.5, 0.49999999999999994, 2.0**52 + 1, -1030, 3]], dtype=torch.float64
+    )
+    rounded, powers = fused(lambda a: (a.round(), a.exp2()))(a)
+    assert rounded.tolist() == [[0, 2, 2, 0, -2, 0, 2**52 + 1, -1030, 3]]
+    torch.testing.assert_close(powers, a.exp2(), rtol=1e-15, atol=0)
+    assert powers[0, -1] == 8
 
 
 def test_threads_solve_problems_of_other_shapes_side_by_side():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batch import combine
-from ..fusion import fused
+from ..fusion import fused, may_hold, surely_holds
 from ..problem.base import Problem
 from ..problem.bounds import Bounds
 from ..problem.derivatives import Derivatives
@@ -74,7 +74,7 @@ def _scale_model(
         scaled_x, lower, upper = x / units, lower / units, upper / units
         lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
     lengths = rules.weigh_rows(lengths, derivatives.jacobian)
-    if bool(state.boundary.singular.any()):
+    if may_hold(state.boundary.singular):
         lower, upper = state.boundary.restrict(lower), state.boundary.restrict(upper)
     if derivatives.unused is not None:
         lower, upper = lower.masked_fill(derivatives.unused, 0.0), upper.masked_fill(derivatives.unused, 0.0)
@@ -89,7 +89,7 @@ def _scale_model(
 
     scale = state.scaling.rows
     low, high, violation = values.low / scale, values.high / scale, norm(values.violations / scale, kind)
-    if not bool(finite.all()):
+    if not surely_holds(finite):
         low, high = low.where(finite.unsqueeze(1), -math.inf), high.where(finite.unsqueeze(1), math.inf)
         violation = violation.where(finite, 0.0)
     return state, Model(
@@ -151,7 +151,7 @@ def _update_units(
 
 def _update_scales(state: State, sizes: Sizes, rules: Variant) -> State:
     region, penalty, scaling = state.region, state.penalty, state.scaling
-    if bool((region.radius + penalty.parameter + scaling.loss).isnan().any()):
+    if may_hold((region.radius + penalty.parameter + scaling.loss).isnan()):
         region = region.reset(region.radius.isnan(), rules.choose_radius(sizes))
         penalty = penalty.reset(penalty.parameter.isnan(), rules.choose_penalty(sizes))
         scaling = scaling.initialise(sizes)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..batch import choose, indices, take
 from ..batch.directions import perturbation_direction
-from ..fusion import fused
+from ..fusion import fused, may_hold
 from ..problem.base import Problem
 from ..problem.perturbation import perturb
 from ..status import Status
@@ -51,7 +51,7 @@ def _report(state: State, refuted: Tensor, feasibility: float) -> State:
     """Settle which point an OPTIMAL member shows."""
     status, latest, best, diagnosis = state.outcome
     reported = status == Status.OPTIMAL
-    if bool(state.recovery.escapes.any()):
+    if may_hold(state.recovery.escapes):
         # A run that finds nothing lower confirms the point that it left, even if it stalls on the way back.
         unbeaten = state.recovery.is_unbeaten(best.loss, latest.loss, state.scaling.loss) & ~refuted
         is_close = state.recovery.has_returned(latest.loss, state.scaling.loss.clamp_min(1.0))
@@ -153,7 +153,7 @@ def _handle_failures(state: State, model: Model, settings: Settings) -> State:
 def _restart(state: State, plan: Restart, extent: Tensor, settings: Settings) -> State:
     anew = plan.in_place | plan.from_best | plan.in_l1
     again = anew | plan.restoring
-    if not bool(again.any()):
+    if not may_hold(again):
         return state
     x = choose(plan.from_best, state.outcome.best.x, state.iterate.x)
     x = choose(plan.in_l1, state.recovery.origin, x)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..batch import largest
-from ..fusion import fused
+from ..fusion import fused, may_hold
 from .safeguards.phases import Phase
 from .state import State
 from .termination.optimality import Tolerances, is_feasible
@@ -47,7 +47,7 @@ def _switch(state: State, ratio: float, growth: float | None, tolerances: Tolera
         state, late = state._replace(penalty=penalty.reset(grows, growth * penalty.parameter)), late & False
     recovery = state.recovery.switch(~feasible, dominant, late, counters.has_time)
     state, switched = state._replace(recovery=recovery), recovery.restoring != was
-    if not bool(switched.any()):
+    if not may_hold(switched):
         return state
     state = state.forget_progress(switched).forget_multipliers(switched & was & ~late)
     return state._replace(quasi_newton=state.quasi_newton.drop_pair(switched))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..fusion import fused
+from ..fusion import fused, may_hold
 from .paper.model import Model
 from .paper.normal import NormalProgress
 from .paper.step import Step
@@ -52,7 +52,7 @@ def _record_point(
     point, scaling = residuals.point, state.scaling.note_gradient(residuals.steepest)
     recovery, best = state.recovery, state.outcome.best
     better = rules.is_better(point, best, tolerances.feasibility, model, penalty)
-    if bool(recovery.escapes.any()):
+    if may_hold(recovery.escapes):
         better &= ~(recovery.is_unbeaten(best.loss, point.loss, scaling.loss) & best.violation.isfinite())
     outcome = state.outcome.record(point, better)
     # A restart follows a stall, so its first point, with fresh multipliers, need only be acceptable.
@@ -80,7 +80,7 @@ def _decide(
 ) -> tuple[State, Tensor]:
     (kkt, limits, residuals, previous_violation), suspect = known, rules.suspect_multipliers
     resolved = kkt
-    if bool(kkt.any()):
+    if may_hold(kkt):
         state, resolved = _check_small_terms(
             state, model, kkt, previous_violation, limits.settled, tolerances
         )
@@ -109,7 +109,7 @@ def _check_small_terms(
     improving = (point.violation < ERROR_DECREASE * previous_violation) & state.counters.has_time
     last_step = state.iterate.last_step
     unresolved = kkt & find_unresolved_rows(model, point.violations, last_step, improving, tolerances).any(1)
-    if bool(unresolved.any()):
+    if may_hold(unresolved):
         state = state._replace(progress=state.progress.reset(unresolved & improving))
     distance = torch.where(point.multipliers.bounds > 0, model.box.upper, model.box.lower)
     approaching = (state.boundary.singular & (point.multipliers.bounds * distance > 0)).any(1)

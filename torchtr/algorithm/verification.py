@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..batch import combine, indices, largest, put, take
 from ..batch.directions import perturbation_direction
-from ..fusion import fused
+from ..fusion import fused, may_hold
 from ..problem.base import Problem
 from ..problem.perturbation import perturb
 from ..qp import LowRank
@@ -103,7 +103,7 @@ def _let_loss_pull(state: State, model: Model, direction: Tensor) -> tuple[Tenso
     Returns the members that have not come back to their point, and the directions.
     """
     untested = ~state.recovery.has_returned(state.iterate.values.loss, state.scaling.loss)
-    if bool((huge := untested & has_huge_multipliers(state, model)).any()):
+    if may_hold(huge := untested & has_huge_multipliers(state, model)):
         pull = -model.gradient * model.box.magnitude
         direction = (pull / largest(pull).unsqueeze(1)).where(huge.unsqueeze(1), direction)
     return untested, direction
@@ -155,7 +155,7 @@ def has_huge_multipliers(state: State, model: Model) -> Tensor:
     multipliers = (state.outcome.latest.multipliers.rows * model.row_scale).abs()
     least = SUSPECT_MULTIPLIERS * model.force
     large = multipliers.sum(1) > least
-    if bool(large.any()):  # A row's gradient may have shrunk since it was scaled.
+    if may_hold(large):  # A row's gradient may have shrunk since it was scaled.
         large &= largest(combine(multipliers, model.jacobian.abs())) > least
     return large
 

@@ -126,3 +126,8 @@ def apply(rows: Tensor | Operator | Sparse, vector: Tensor) -> Tensor:
     if isinstance(rows, Sparse):
         return rows.times(vector)
     return torch.bmm(vector.unsqueeze(1), rows.mT).squeeze(1)
+
+
+def pick(mask: Tensor, chosen: float, other: float) -> Tensor:
+    """Take one of two numbers for each entry of `mask`, in float64, where torch.where would use float32."""
+    return torch.full_like(mask, other, dtype=torch.float64).masked_fill(mask, chosen)

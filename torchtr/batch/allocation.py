@@ -61,3 +61,12 @@ def allocate(shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor
     array = block[:count].reshape(shape)
     blocks.append((block, weakref.ref(array)))
     return torch.from_numpy(array)
+
+
+def check_addressable(tensor: Tensor, shape: Sequence[int], dtype: torch.dtype) -> None:
+    """Refuse a tensor that is not what a kernel takes it for. Kernels see only addresses, and trust them."""
+    if tensor.shape != shape or tensor.dtype != dtype or not tensor.is_cpu:
+        raise ValueError(
+            f"a kernel needs a CPU tensor of {dtype} with shape {tuple(shape)}, but got one of "
+            f"{tensor.dtype} with shape {tuple(tensor.shape)} on {tensor.device}"
+        )

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .allocation import NUMPY_DTYPES, allocate
+from .allocation import NUMPY_DTYPES, allocate, check_addressable
 from .threads import run_in_threads
 
 MIN_GATHERED_TENSORS, MIN_GATHERED_MEMBERS = (
@@ -36,7 +36,11 @@ def select_members(tensors: Sequence[Tensor], members: Tensor) -> list[Tensor]:
 
 def copy_members(source: Tensor, target: Tensor, members: Tensor) -> None:
     """`target[members] = source[members]`, for contiguous tensors on the CPU."""
-    assert source.shape == target.shape and source.dtype == target.dtype
+    check_addressable(source, target.shape, target.dtype)
+    check_addressable(target, source.shape, source.dtype)
+    check_addressable(members, members.shape, torch.int64)
+    if not (source.is_contiguous() and target.is_contiguous()):
+        raise ValueError("members can be copied only between contiguous tensors")
     _copy([source.data_ptr(), target.data_ptr(), source[0].nbytes], members, len(source), keeps_places=True)
 
 

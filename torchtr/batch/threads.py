@@ -32,8 +32,8 @@ _ROOM = _Room()
 
 def run_in_threads(
     kernel: Any, given: Sequence[int], size: int, most: int, room: int = 0, unit: int = 1
-) -> None:
-    """Run a kernel from `compile_kernel` on `size` members, in at `most` threads.
+) -> Sequence[int]:
+    """Run a kernel from `compile_kernel` on `size` members, in at `most` threads, and return its task.
 
     Each has `room` for so many numbers. Each slice but the last has a multiple of `unit` members.
     """
@@ -54,6 +54,7 @@ def run_in_threads(
             for _ in range(threads - 1):
                 pool.submit(kernel, address)
             kernel(address)
+    return task
 
 
 @cache

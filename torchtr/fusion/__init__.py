@@ -6,8 +6,8 @@ matrix, it is simply called.
 """
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import wraps
 from operator import attrgetter, itemgetter
 from types import FunctionType, NoneType
@@ -20,40 +20,54 @@ from ..batch.allocation import allocate_all
 from ..batch.operator import Operator
 from ..batch.sparse import Sparse
 from .assembly import Assembly, TooLarge
-from .symbolic import RECORDING, Symbolic
+from .symbolic import RECORDING, Symbolic, Unfusable
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 Items = list[Any]
 
 # A rule may depend on arguments of these types. It may only pass on those of any other.
 CONSTANTS = (NoneType, bool, int, float, str, FunctionType)
-MAX_PLANS = 32  # for each rule
+MAX_RECORDINGS = 32  # for each rule
 _SHAPE, _DTYPE = attrgetter("shape"), attrgetter("dtype")
 
 
 def fused(rule: Rule) -> Rule:
-    """For a pure function of tensors that have the members first, and of nested tuples of those.
+    """Fuse a pure function of tensors that have the members first, and of nested tuples of those.
 
-    A test of the whole batch, such as `mask.any()`, may only be a shortcut: the recording takes the way
-    for a batch in which it holds for some members and not for others.
+    The first call raises `Unfusable` if the rule does what its routine could not do as torch does. It may not
+    look across the members, but may skip work by `may_hold` and `surely_holds`.
     """
-    plans: list[_Plan] = []  # The latest comes first.
+    recordings: list[_Recorded] = []  # The latest comes first.
 
     @wraps(rule)
     def call(*arguments: Any) -> Any:
         if RECORDING.is_on:
             return rule(*arguments)
-        for plan in plans:
-            if (items := plan.match(arguments)) is not None:
-                if plan is not plans[0]:
-                    plans[:] = plan, *(other for other in plans if other is not plan)
+        for recorded in recordings:
+            if (items := recorded.match(arguments)) is not None:
+                if recorded is not recordings[0]:
+                    recordings[:] = recorded, *(other for other in recordings if other is not recorded)
                 break
         else:
-            plan = _Plan(rule, items := list_items(arguments), len(arguments))
-            plans[:] = plan, *plans[: MAX_PLANS - 1]
-        return plan.run(items)
+            items = list_items(arguments)
+            recorded = _Recorded(rule, items, len(arguments))
+            recordings[:] = recorded, *recordings[: MAX_RECORDINGS - 1]
+        return recorded.run(items)
 
     return cast(Rule, call)
+
+
+def may_hold(mask: Tensor) -> bool:
+    """Tell whether `mask` may hold anywhere, for a rule to skip work that would change no member.
+
+    True is always a right answer, and is the one that a recording gets.
+    """
+    return RECORDING.is_on or bool(mask.any())
+
+
+def surely_holds(mask: Tensor) -> bool:
+    """Tell whether `mask` is known to hold everywhere. As with `may_hold`, a recording never knows."""
+    return not RECORDING.is_on and bool(mask.all())
 
 
 def _select(places: list[int]) -> Callable[[Items], Any]:
@@ -63,7 +77,7 @@ def _select(places: list[int]) -> Callable[[Items], Any]:
     return itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
 
 
-class _Plan:
+class _Recorded:
     """A rule's routine for some shapes, with the way from its arguments to it and on to its result."""
 
     def __init__(self, rule: Callable[..., Any], items: Items, count: int) -> None:
@@ -77,9 +91,9 @@ class _Plan:
         self._first = next(place for place, item in enumerate(items) if isinstance(item, Tensor))
         self._is_cpu = items[self._first].is_cpu
         if self._is_cpu and {Operator, Sparse}.isdisjoint(self._types):
-            with suppress(TooLarge), RECORDING.switch_on():
+            with suppress(TooLarge), _name_rule(rule), RECORDING.switch_on():
                 symbols = _make_symbols(items, assembly)
-                outputs = self._plan_result(rule(*symbols[:count]), symbols)
+                outputs = self._lay_out_result(rule(*symbols[:count]), symbols)
                 self.routine, self._numbers, inputs = assembly.finish([output.store() for output in outputs])
                 self._select_inputs = _select(inputs)
                 self._outputs = [(output.shape[1:], output.dtype) for output in outputs]
@@ -88,12 +102,17 @@ class _Plan:
         self._dtypes = list(map(_DTYPE, self._select_read(items)))
         self._tails = [tensor.shape[1:] for tensor in self._select_read(items)]
         self._shapes: tuple[int, list[Any]] = -1, []
-        assert self._fits(items), f"the tensors of {rule.__name__} do not all have the members first"
+        if not self._fits(items):
+            raise Unfusable(
+                f"the tensors of the fused rule {rule.__name__} do not all have the members first"
+            )
 
-    def _plan_result(self, result: Any, symbols: Items) -> list[Symbolic]:
+    def _lay_out_result(self, result: Any, symbols: Items) -> list[Symbolic]:
         """The result is built from the items, then the constants, the new tensors and the new tuples."""
         places = {id(symbol): place for place, symbol in enumerate(symbols)}
         new = list({id(part): part for part in _list_new(result, places)}.values())
+        if any(isinstance(part, list | dict | Tensor) and not isinstance(part, Symbolic) for part in new):
+            raise Unfusable("returns a list, a dict, or a tensor that it captured; return tuples of its own")
         self._constants = [part for part in new if not isinstance(part, Tensor | tuple)]
         outputs = [part for part in new if isinstance(part, Symbolic)]
         tuples = [part for part in new if isinstance(part, tuple)]
@@ -105,7 +124,7 @@ class _Plan:
         return outputs
 
     def match(self, arguments: tuple[Any, ...]) -> Items | None:
-        """The items of arguments that are like those which the plan was made for."""
+        """The items of arguments that are like those which it was recorded with."""
         items = list(arguments)
         for place, kind in self._tuples:
             if place >= len(items) or type(items[place]) is not kind:
@@ -127,12 +146,30 @@ class _Plan:
             return self.rule(*items[: self.count])
         inputs = list(map(Tensor.contiguous, self._select_inputs(items)))
         outputs = allocate_all(size, self._outputs, self._widest)
-        self.routine(self._numbers, list(map(Tensor.data_ptr, inputs + outputs)), size)
+        if not self.routine(self._numbers, list(map(Tensor.data_ptr, inputs + outputs)), size):
+            return self.rule(*items[: self.count])
         items += self._constants
         items += outputs
         for kind, select in self._steps:
             items.append(tuple.__new__(kind, select(items)))
         return items[self._result]
+
+
+@contextmanager
+def _name_rule(rule: Callable[..., Any]) -> Iterator[None]:
+    try:
+        yield
+    except Unfusable as error:
+        raise Unfusable(f"the fused rule {rule.__name__} {error}") from error
+
+
+class _Opaque:
+    """Stands for an argument that may be another at the next call, and so may only be passed on."""
+
+    def _refuse(self, *_: Any) -> Any:
+        raise Unfusable("looks into an argument that is no tensor, tuple, number, string or function")
+
+    __bool__ = __eq__ = __getattr__ = __call__ = __len__ = __iter__ = __getitem__ = _refuse
 
 
 def _make_symbols(items: Items, assembly: Assembly) -> Items:
@@ -145,7 +182,7 @@ def _make_symbols(items: Items, assembly: Assembly) -> Items:
         elif isinstance(item, Tensor):
             symbols[place] = Symbolic.declare(assembly, place, item)
         elif not isinstance(item, CONSTANTS):
-            symbols[place] = object()
+            symbols[place] = _Opaque()
     return symbols
 
 

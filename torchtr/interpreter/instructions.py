@@ -4,9 +4,12 @@ A line of code holds (operation, y, a, b, c, width, inner, start). The buffer y 
 member, from the buffers a, b and c. All are float64, with 0 and 1 for booleans, but in the conversions.
 """
 
+MAX_INTEGER = 2.0**53  # From here on float64 lacks some whole numbers. A conversion then reports it.
+
 # Entry by entry. CONSTANT, SCALE and SHIFT use the line's number. The extremes pass NaN on.
 CONSTANT, SCALE, SHIFT, ADD, SUB, MUL, DIV, WHERE, LESS, AT_MOST, EQUAL, MAXIMUM, MINIMUM = range(13)
 FLOOR, ABS, SQRT = range(13, 16)
+ROUND = 43  # A half goes to the even side.
 FROM_BOOLEAN, FROM_INTEGER, TO_BOOLEAN, TO_INTEGER = range(16, 20)
 
 # Here a has `inner` numbers for each member.

@@ -17,17 +17,22 @@ from .series import evaluate
 
 
 def _run(given: Any, room: int, start: int, end: int) -> None:
-    """`given` holds the addresses of the numbers, the layout, the code, the table and the tensors."""
+    """Interpret the code for the members from `start` to `end`.
+
+    `given` holds the addresses of the numbers, the layout, the code and the table; then a flag, which is set
+    if an integer was too large; and then the addresses of the tensors.
+    """
     addresses, numbers, layout = point(room, np.int64), point(given[0], np.float64), point(given[1], np.int64)
     code, table = point(given[2], np.uint32), point(given[3], np.uint32)
     block, setup, lines, tensors, buffers = layout[0], layout[1], layout[2], layout[3], layout[4]
     scratch = (room + 8 * buffers) // CACHE_LINE * CACHE_LINE + CACHE_LINE
     for k in range(tensors, buffers):
         addresses[k] = scratch + layout[5 + k]
+    is_inexact = False
     for first in range(start, end, block):
         members = min(block, end - first)
         for k in range(tensors):
-            addresses[k] = given[4 + k] + first * layout[5 + k]
+            addresses[k] = given[5 + k] + first * layout[5 + k]
         for place in range(0 if first == start else setup, lines):
             line, number = advance(code, 8 * place), numbers[place]
             operation, width, inner = line[0], np.int64(line[5]), np.int64(line[6])
@@ -87,6 +92,9 @@ def _run(given: Any, room: int, start: int, end: int) -> None:
             elif operation == op.FLOOR:
                 for i in range(count):
                     y[i] = np.floor(a[i])
+            elif operation == op.ROUND:
+                for i in range(count):
+                    y[i] = np.rint(a[i])
             elif operation == op.ABS:
                 for i in range(count):
                     y[i] = abs(a[i])
@@ -99,12 +107,14 @@ def _run(given: Any, room: int, start: int, end: int) -> None:
             elif operation == op.FROM_INTEGER:
                 for i in range(count):
                     y[i] = point(source, np.int64)[i]
+                    is_inexact |= abs(y[i]) >= op.MAX_INTEGER
             elif operation == op.TO_BOOLEAN:
                 for i in range(count):
                     point(target, np.int8)[i] = a[i] != 0
             elif operation == op.TO_INTEGER:
                 for i in range(count):
                     point(target, np.int64)[i] = np.int64(a[i])
+                    is_inexact |= abs(a[i]) >= op.MAX_INTEGER
             elif operation == op.MOVE and width == 1:
                 column = advance(a, table[line[7]])
                 for i in range(members):
@@ -141,6 +151,8 @@ def _run(given: Any, room: int, start: int, end: int) -> None:
                     rows.repeat(advance(y, i * inner), a[i], inner)
             else:
                 evaluate(operation, y, a, b, count)
+    if is_inexact:
+        given[4] = 1
 
 
 # A product is rounded before it is added, as in torch, so that a difference of equal products is zero.

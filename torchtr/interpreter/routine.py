@@ -7,10 +7,11 @@ from itertools import accumulate
 import numpy as np
 from torch import Tensor
 
-from ..batch.threads import run_in_threads
+from ..batch.threads import GIVEN, run_in_threads
 
 # Below this many numbers computed in all, a thread costs more than it saves.
 NUMBERS_FOR_A_THREAD = 20_000
+_FLAG = 4  # the place, among what the kernel is given, at which it reports an inexact integer
 
 
 class Routine:
@@ -47,11 +48,14 @@ class Routine:
         self._room = len(layout) + offsets[-1] + 8  # with their addresses, and some slack to align them
         self._block, self._work = block, int(lines[:, 5:7].max(1, initial=0).sum())
 
-    def __call__(self, numbers: Tensor, addresses: list[int], size: int) -> None:
-        """Run `size` members, with a number for each line. The tensors at `addresses` must fit the code."""
-        given = [numbers.data_ptr(), *self._addresses, *addresses]
+    def __call__(self, numbers: Tensor, addresses: list[int], size: int) -> bool:
+        """Run `size` members, and return whether float64 held all their integers exactly.
+
+        There is one of the `numbers` for each line. The tensors at `addresses` must fit the code.
+        """
+        given = [numbers.data_ptr(), *self._addresses, False, *addresses]
         most = size * self._work // NUMBERS_FOR_A_THREAD
-        run_in_threads(_load_kernel(), given, size, most, self._room, self._block)
+        return not run_in_threads(_load_kernel(), given, size, most, self._room, self._block)[GIVEN + _FLAG]
 
 
 @cache

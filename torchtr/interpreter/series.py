@@ -21,7 +21,7 @@ EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
 SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
 COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
-LARGEST_EXPONENT, LARGEST_ANGLE, MIN_NORMAL = 700.0, 1e5, 2.0**-1022
+MAX_EXPONENT, MAX_ANGLE, MIN_NORMAL = 700.0, 1e5, 2.0**-1022
 
 _inner = compile_inner(FLAGS | {"forceinline": True})
 
@@ -42,7 +42,7 @@ def _raise_two(whole: float) -> Any:
 @_inner
 def _exp_parts(x: float) -> tuple[float, float]:
     """A power of two and a small rest, with exp(x) = power · (1 + rest)."""
-    x = x if abs(x) < LARGEST_EXPONENT else 0.0
+    x = x if abs(x) < MAX_EXPONENT else 0.0
     k = np.floor(x * (1 / math.log(2)) + 0.5)
     r = x - k * LN2[0] - k * LN2[1]
     return _raise_two(k), r + r * r * _series(EXP_SERIES, r)
@@ -103,20 +103,23 @@ def evaluate(operation: int, y: Any, a: Any, b: Any, count: int) -> None:
     """By its series where the argument lies between `least` and `most`, and else by the library."""
     least, most = 0.0, 0.0
     if operation == op.SIN or operation == op.COS:  # noqa: SIM109
-        least, most, quarters = -LARGEST_ANGLE, LARGEST_ANGLE, 1.0 if operation == op.COS else 0.0
+        least, most, quarters = -MAX_ANGLE, MAX_ANGLE, 1.0 if operation == op.COS else 0.0
         for i in range(count):
             y[i] = _sine(a[i], quarters)
     elif operation == op.EXP:
-        least, most = -LARGEST_EXPONENT, LARGEST_EXPONENT
+        least, most = -MAX_EXPONENT, MAX_EXPONENT
         for i in range(count):
             power, rest = _exp_parts(a[i])
             y[i] = power * (1 + rest)
-    elif operation == op.EXP2:  # of whole numbers alone
-        least, most = -LARGEST_EXPONENT, LARGEST_EXPONENT
+    elif operation == op.EXP2:  # The series gives exactly 1 for what a whole number leaves.
+        least, most = -MAX_EXPONENT, MAX_EXPONENT
         for i in range(count):
-            y[i] = _raise_two(a[i] if abs(a[i]) < LARGEST_EXPONENT else 0.0)
+            x = a[i] if abs(a[i]) < MAX_EXPONENT else 0.0
+            whole = np.floor(x + 0.5)
+            power, rest = _exp_parts((x - whole) * math.log(2))
+            y[i] = _raise_two(whole) * power * (1 + rest)
     elif operation == op.TANH:
-        least, most = -LARGEST_EXPONENT / 2, LARGEST_EXPONENT / 2
+        least, most = -MAX_EXPONENT / 2, MAX_EXPONENT / 2
         for i in range(count):
             power, rest = _exp_parts(2 * a[i])
             grown = power * rest + (power - 1)

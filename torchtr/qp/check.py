@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batch import apply, combine, dot, largest
+from ..fusion import may_hold
 from .program import ACCURACY, LowRank, Program, Solution, times
 
 # Wide matrices are worked through in blocks of columns, so that temporaries stay in the cache.
@@ -107,7 +108,7 @@ def proves_infeasible(program: Program, multipliers: Tensor) -> Tensor:
     tolerance = ACCURACY * limit.abs() + program.rounding[:, None]
     gap = dot(row_gradient, corner) - dot(multipliers, limit) - dot(multipliers.abs(), tolerance)
     proved = (gap > 0) & (gap < torch.inf)
-    if proved.any():
+    if may_hold(proved):
         reach = torch.maximum(program.lower.abs(), program.upper.abs())
         proved &= gap > SUM_ERROR * dot(multipliers.abs(), _apply_sizes(program.rows, reach))
     return proved

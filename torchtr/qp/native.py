@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..batch import indices
-from ..batch.allocation import allocate
+from ..batch.allocation import allocate, check_addressable
 from ..batch.selection import copy_members
 from ..batch.threads import LANES, run_in_threads
 from ..batch.transfer import HOST, move
@@ -70,9 +70,9 @@ def _load() -> ModuleType:
 def _arrange(
     tensors: Sequence[Any], size: int, shapes: Sequence[tuple[int, ...]], dtype: torch.dtype = torch.float64
 ) -> list[Tensor]:
-    """Contiguous. The kernel trusts its addresses, so their sizes are checked here."""
+    """Check the tensors for the kernel, and make them contiguous."""
     for tensor, shape in zip(tensors, shapes, strict=True):
-        assert tensor.shape == (size, *shape) and tensor.dtype == dtype and tensor.is_cpu
+        check_addressable(tensor, (size, *shape), dtype)
     return [tensor.contiguous() for tensor in tensors]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..batch.allocation import allocate
+from ..batch.allocation import allocate, check_addressable
 from ..interpreter import Routine
 from ..interpreter import instructions as op
 from .graph import INPUT, ONE, SHARED, SOURCES, STOP, Graph
@@ -60,6 +60,7 @@ class TracedProgram:
         table = [*range(max(graph.inputs)), *((block + PADDING) * (slots[node] - first) for node in results)]
         self._routine = Routine(code[::-1], table, strides, [block + PADDING] * (end - first), block)
         self._inputs = list(graph.inputs)
+        self._sources_read = {graph.nodes[node][1] for node in uses if _is_read(graph, node, shared)}
         self._numbers = np.array([graph.numbers.get(node, 0.0) for node in numbered[::-1]])
         lines = [line for line, node in enumerate(numbered[::-1]) if node not in graph.numbers]
         self._lines, nodes = np.array(lines, np.int64), [numbered[-1 - line] for line in lines]
@@ -74,10 +75,12 @@ class TracedProgram:
 
     def __call__(self, numbers: Tensor, inputs: dict[int, Tensor]) -> list[Tensor]:
         """Each table as (members, width), from each source that is read as (members, columns)."""
+        if missing := self._sources_read.difference(inputs):
+            raise ValueError(f"a traced program reads the sources {sorted(missing)}, which it was not given")
         size, addresses = len(next(iter(inputs.values()))), [0] * len(SOURCES)
         inputs = {source: tensor.contiguous() for source, tensor in inputs.items()}
         for source, tensor in inputs.items():
-            assert tensor.shape == (size, self._inputs[source]) and tensor.dtype == torch.float64
+            check_addressable(tensor, (size, self._inputs[source]), torch.float64)
             addresses[source] = tensor.data_ptr()
         tables = [allocate((size, width), torch.float64) for width in self._widths]
         self._routine(numbers, addresses + [table.data_ptr() for table in tables], size)
@@ -91,6 +94,10 @@ def _find_shared(graph: Graph) -> set[int]:
         if operands[0] == SHARED if operation == INPUT else shared.issuperset(operands):
             shared.add(place)
     return shared
+
+
+def _is_read(graph: Graph, node: int, shared: Collection[int]) -> bool:
+    return graph.nodes[node][0] == INPUT and node not in shared
 
 
 def _count_uses(graph: Graph, results: list[int], shared: Collection[int]) -> Counter[int]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...batch import dot
-from ...fusion import fused
+from ...fusion import fused, may_hold
 from ...qp import LowRank
 from .bfgs import Pair, update_bfgs
 from .limited_memory import Memory, update_limited_memory
@@ -50,7 +50,7 @@ class QuasiNewton(NamedTuple):
             return self._replace(in_use=in_use), in_use
         if how.is_sparse or not how.automatic:
             in_use = torch.zeros_like(in_use)
-        elif bool((age >= BFGS_FROM).any()):
+        elif may_hold(age >= BFGS_FROM):
             in_use = (in_use | (age == BFGS_FROM)) & (age != BFGS_UNTIL)
         needs_b = in_use
         if not (is_finite or how.is_sparse):  # One that is not finite is stood in for at that point alone.

@@ -7,7 +7,7 @@ known multiple of the present one (Aitken's process).
 from torch import Tensor
 
 from ...batch import choose, dot, indices, put, take
-from ...fusion import fused
+from ...fusion import fused, may_hold
 from ...problem.base import Problem
 from ..paper.acceptance import POOR_RATIO, Merit, Trial, evaluate_trial
 from ..paper.model import Box, Iterate, Model
@@ -37,7 +37,7 @@ def _lengthen(box: Box, iterate: Iterate, trial: Trial) -> tuple[Tensor, Tensor]
     product = dot(step, last_step)
     ratio = product / dot(last_step, last_step)
     tries = (ratio > MIN_RATIO) & (ratio < MAX_RATIO)
-    if not bool(tries.any()):
+    if not may_hold(tries):
         return step, tries
     tries &= (ratio * product > PARALLEL**2 * dot(step, step)) & (trial.ratio > 0)
     longer = (step * (1 + REACH * ratio / (1 - ratio)).unsqueeze(1)).clamp(box.lower, box.upper)

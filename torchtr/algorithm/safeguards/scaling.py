@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...batch import largest
 from ...batch.sparse import Sparse
+from ...fusion import may_hold
 from ...problem.values import Values
 from ..hessian.limited_memory import DENSE_VARIABLES
 
@@ -79,7 +80,7 @@ def follow_row_gradients(scale: Tensor, sizes: Sizes) -> tuple[Tensor, Tensor | 
     # A gradient that vanishes must not magnify its row, whose curvature would then outweigh all else.
     lengths, size = sizes.row_lengths, torch.maximum(sizes.row_lengths, sizes.row_gaps).clamp_min_(1.0)
     drifted = (lengths > DRIFT * scale) | (DRIFT * size < scale)
-    if not bool(drifted.any()):
+    if not may_hold(drifted):
         return scale, None
     return torch.where(drifted, torch.where(lengths > scale, lengths, size), scale), drifted.any(1)
 

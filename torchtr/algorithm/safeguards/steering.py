@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...batch import HUGE, dot, largest
+from ...fusion import may_hold
 from ..paper.model import Model
 from ..paper.penalty import Prediction
 from ..paper.step import Step
@@ -59,7 +60,7 @@ def follow_multipliers(
     dual_norm = largest(estimate) if model.l1 else estimate.abs().sum(1)
     least = torch.maximum(prediction.least_penalty, dual_norm) * consistent
     raised, falls = _follow(penalty, raised, least, least > 0)
-    if bool((model.restoring | ~consistent).any()):
+    if may_hold(model.restoring | ~consistent):
         # With exact Hessians and no loss, B grows with μ and the step stays as it is.
         scale_free = model.restoring & ~model.quasi_newton
         grown = torch.maximum(raised, PENALTY_GROWTH * penalty.parameter)

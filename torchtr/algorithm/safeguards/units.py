@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batch import apply, dot, largest
-from ...fusion import fused
+from ...fusion import fused, may_hold
 from ...problem.base import Problem
 from ...problem.bounds import Bounds
 from ...problem.derivatives import Derivatives
@@ -86,11 +86,11 @@ def _choose_units(spans: Spans, x: Tensor, bounds: Bounds, values: Values, rows:
     wide, known = hint.minimum(span.maximum(size)).where(hinted, wide), known | hinted
     span, large = span.maximum(size), (wide > ORDINARY * magnitude) & (wide <= room) | hinted
     units = span.where((span < 1 / ORDINARY) & (span > 0), 1.0)
-    if bool((units < 1).any()):
+    if may_hold(units < 1):
         # A row that no step in such units could mend shows that they are too small.
         starved = values.violations > ORDINARY * apply(rows.abs(), magnitude * units)
         units = units.masked_fill((starved.unsqueeze(2) & (rows != 0)).any(1), 1.0)
-    if bool(large.any()):
+    if may_hold(large):
         rows = rows.abs()
         gaps = torch.minimum(values.low.abs(), values.high.abs()).maximum(apply(rows, size))
         others = torch.maximum(largest(rows * (magnitude * units * ~large).unsqueeze(1)), gaps)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import apply, combine, dot, indices, largest, take
+from ...batch import apply, combine, dot, indices, largest, pick, take
 from ...fusion import fused
 from ...problem.variables import is_double
 from ...qp.program import times_magnitudes
@@ -118,7 +118,7 @@ def find_unresolved_rows(
     met, so a violation that is no longer `improving` may be as large as the rounding of the scaled row.
     """
     box, rounding = model.box, X_ROUNDINGS * tolerances.epsilon
-    share = torch.where(improving, tolerances.target, tolerances.acceptable).unsqueeze(1)
+    share = pick(improving, tolerances.target, tolerances.acceptable).unsqueeze(1)
     error = box.to_model(share * model.x.abs() + rounding * last_step.abs())
     terms = apply(model.jacobian.abs(), error + (MIN_DISTANCE * box.extent * ~improving).unsqueeze(1))
     floor = torch.where(improving, tolerances.epsilon**2, rounding * box.extent).unsqueeze(1)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import TINY, largest
+from ...batch import TINY, largest, pick
+from ...fusion import may_hold, surely_holds
 from ...status import Status
 from ..paper.model import Model
 from ..paper.normal import NormalProgress
@@ -50,7 +51,7 @@ def find_limits(
 
 def find_hopeless(counters: Counters, outcome: Outcome, tolerances: Tolerances) -> Tensor | bool:
     """The members that have long failed to come near any feasible point."""
-    if not bool((counters.iterations >= HOPELESS_ITERATIONS).any()):
+    if not may_hold(counters.iterations >= HOPELESS_ITERATIONS):
         return False
     far = outcome.best.violation > HOPELESS_VIOLATION * tolerances.feasibility
     return far & (counters.age >= HOPELESS_ITERATIONS)
@@ -64,9 +65,9 @@ def are_multipliers_growing(residuals: Residuals, previous: Tensor) -> Tensor:
 
 def is_violation_stationary(model: Model, normal: NormalProgress, penalty: Tensor, stalled: Tensor) -> Tensor:
     """Lemma 3.4: the normal step finds no way down."""
-    if bool(normal.consistent.all()):
+    if surely_holds(normal.consistent):
         return ~normal.consistent
-    flat = max(FLAT_SLOPE, FLAT_ROUNDINGS * model.epsilon) * torch.where(stalled, STALLED_SLOPE, 1.0)
+    flat = max(FLAT_SLOPE, FLAT_ROUNDINGS * model.epsilon) * pick(stalled, STALLED_SLOPE, 1.0)
     level = normal.slope <= flat * model.violation.clamp_max(1.0)
     return ~normal.consistent & level & (normal.reduction <= flat * penalty * model.violation)
 
