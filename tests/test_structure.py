@@ -1,7 +1,9 @@
 """The rules of CONTRIBUTING.md about imports and about who writes a record."""
 
 import ast
+import re
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -21,7 +23,7 @@ MODULES = {
 }
 LAYERS = """optimizer functional sensitivity report driver distributed stochastic algorithm
     algorithm.termination algorithm.safeguards algorithm.hessian algorithm.paper tracing problem options
-    result qp text storage constraints status fusion interpreter batch""".split()  # noqa: SIM905
+    result qp text storage constraints status fusion interpreter batch internals""".split()  # noqa: SIM905
 
 
 def imports(name):
@@ -67,3 +69,47 @@ def test_each_record_is_changed_only_by_its_own_module(monkeypatch):
     optimizer.solve(closure)
     assert len(writers) >= 8
     assert [pair for pair in writers if pair[0] != pair[1]] == []
+
+
+def list_nodes(name):
+    return list(ast.walk(ast.parse(MODULES[name].read_text())))
+
+
+def test_private_names_of_torch_and_numba_stand_only_in_internals():
+    outside = [name for name in MODULES if ".internals" not in name]
+    own = {"_replace", "_fields", "_asdict", "_getframe"}  # of named tuples, and of Python's sys
+    for node in (node for name in outside for node in list_nodes(name)):
+        if isinstance(node, ast.FunctionDef):
+            own.add(node.name)
+        elif isinstance(getattr(node, "ctx", None), ast.Store):
+            own.add(getattr(node, "attr", getattr(node, "id", "")))
+    found = [
+        (name, node.attr)
+        for name in outside
+        for node in list_nodes(name)
+        if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr) and node.attr not in own
+    ]
+    words = r"\b(torch|numba)[\w.]*\._[a-zA-Z]|numba\.core|_saved_|Backward\d|BackwardCFunction|GOMP_|\b_nrt"
+    found += [(name, match[0]) for name in outside for match in re.finditer(words, MODULES[name].read_text())]
+    assert found == []
+
+
+def test_the_names_of_autograd_nodes_stand_only_in_internals():
+    known = {name.partition("Backward")[0] for name in dir(torch._C._functions) if "Backward" in name}
+    texts = [(name, getattr(node, "value", None)) for name in MODULES for node in list_nodes(name)]
+    naming = {name for name, text in texts if isinstance(text, str) and text in known}
+    assert naming == {"torchtr.internals.nodes"}
+
+
+def test_a_constant_has_one_definition_and_a_limit_begins_with_min_or_max():
+    defined = Counter(
+        target.id
+        for path in MODULES.values()
+        for statement in ast.parse(path.read_text()).body
+        for target in ast.walk(statement)
+        if isinstance(statement, ast.Assign | ast.AnnAssign)
+        and isinstance(target, ast.Name)
+        and isinstance(target.ctx, ast.Store)
+        and re.fullmatch("[A-Z][A-Z_0-9]+", target.id)
+    )
+    assert [name for name, count in defined.items() if count > 1 or re.match("LEAST_|MOST_", name)] == []

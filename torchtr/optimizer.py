@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import torch
 from torch import Tensor
-from torch.optim import optimizer as torch_optimizer
+from torch.optim.optimizer import ParamsT
 
 from .batch.allocation import reuse_memory
 from .batch.conversion import to_limits
@@ -15,6 +15,7 @@ from .distributed.shards import share_callback
 from .driver import checkpoint
 from .driver.stepper import Budget
 from .driver.switch import Switch
+from .internals.torch_names import has_step_hooks
 from .options import KeywordOptions, Options, check_count, check_positive, describe_options
 from .problem.calls import check_closures
 from .problem.modes import run_with_autograd
@@ -47,9 +48,7 @@ class TRNLP(torch.optim.Optimizer):
             `between` builds, or a list or dict of those.
     """
 
-    def __init__(
-        self, params: torch_optimizer.ParamsT, constraints: Any = None, **options: Unpack[KeywordOptions]
-    ) -> None:
+    def __init__(self, params: ParamsT, constraints: Any = None, **options: Unpack[KeywordOptions]) -> None:
         self._options = Options.of(options)
         check_closures(constraints)
         self._constraints = constraints
@@ -117,7 +116,7 @@ class TRNLP(torch.optim.Optimizer):
                 stacklevel=2,
             )
         # Unless the user's code runs between two iterations, nothing can change and solve need not look.
-        watched = callback is not None or self._has_hooks()
+        watched = callback is not None or has_step_hooks(self)
         try:
             loss = stepper.step(closure, self._budget, to_the_end=self._budget is not None and not watched)
         except LayoutError:
@@ -259,10 +258,6 @@ class TRNLP(torch.optim.Optimizer):
         with torch.inference_mode(False):
             variables = Variables(parameters, names, self._options.batched, keys)
             return Switch(variables, self._constraints, self._options, self._monitor.record)
-
-    def _has_hooks(self) -> bool:
-        shared = torch_optimizer._global_optimizer_pre_hooks or torch_optimizer._global_optimizer_post_hooks
-        return bool(shared or self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks)
 
 
 def _abbreviate(bound: Any) -> str:

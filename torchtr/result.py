@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from .internals.torch_names import tree_map_only
 from .status import Status
 from .storage import add_version, migrate, schema, store
 from .text.messages import ESTIMATES, choose_tolerance, write_message

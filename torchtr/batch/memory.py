@@ -10,13 +10,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from ..internals.numba_names import NO_REFERENCE_COUNTS
 from .threads import LANES
 
-# No kernel allocates, so reference counts (_nrt) would only slow it down.
-FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+# No kernel allocates, so reference counts would only slow it down.
+FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **NO_REFERENCE_COUNTS}
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _POINTER = types.CPointer(types.float64)
 _REORDER = ("reassoc", "contract")
@@ -91,19 +91,22 @@ def fetch_and_add(_: Any, counter: Any, count: Any) -> Any:
 
 @intrinsic
 def copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
-    def generate(builder: Any, *given: Any) -> None:
-        cgutils.raw_memcpy(
-            builder, *(builder.inttoptr(end, cgutils.voidptr_t) for end in given[:2]), given[2], 1
-        )
+    def generate(builder: Any, to: Any, start: Any, length: Any) -> None:
+        to_bytes = ir.IntType(8).as_pointer()
+        ends = [builder.inttoptr(address, to_bytes) for address in (to, start)]
+        copy = builder.module.declare_intrinsic("llvm.memcpy", [to_bytes, to_bytes, length.type])
+        builder.call(copy, [*ends, length, ir.IntType(1)(0)])  # The last says that it is not volatile.
 
     return types.void(types.int64, types.int64, types.int64), _lower(generate)
 
 
 @intrinsic
 def as_matrix(_: Any, pointer: Any, stride: Any) -> Any:
-    return _MATRIX(_POINTER, types.int64), _lower(
-        lambda builder, *parts: cgutils.make_anonymous_struct(builder, parts)
-    )
+    def generate(builder: Any, data: Any, step: Any) -> Any:
+        empty = ir.Constant(ir.LiteralStructType([data.type, step.type]), ir.Undefined)
+        return builder.insert_value(builder.insert_value(empty, data, 0), step, 1)
+
+    return _MATRIX(_POINTER, types.int64), _lower(generate)
 
 
 @intrinsic

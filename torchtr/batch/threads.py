@@ -1,15 +1,16 @@
 """Shares a batch out among threads. They run compiled code alone, and so never wait for Python's lock."""
 
-import ctypes
 import threading
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
+
+from ..internals.torch_names import find_openmp_entry
 
 SLICES_FOR_A_THREAD = 16  # so that a few slow members do not leave the other threads idle
 CACHE_LINE = 64
@@ -59,23 +60,10 @@ def run_in_threads(
 
 @cache
 def _find_entry(kernel: Any) -> int:
-    """The address of the kernel as a C function."""
-    from numba import types
+    from ..internals.numba_names import find_entry
 
-    kernel.compile((types.int64,))
-    return int(types.CompileResultWAP(kernel.overloads[kernel.signatures[0]]).address)
+    return find_entry(kernel)
 
 
-@cache
-def _torch_threads() -> Callable[..., None] | None:
-    """The entry to torch's own threads, where they are GNU OpenMP's.
-
-    Those spin for a while after each tensor operation, and would take the cores from any others.
-    """
-    try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
-        return None
-    parallel.argtypes = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
-    parallel.restype = None
-    return parallel
+# torch's own threads spin for a while after each tensor operation, and would take the cores from any others.
+_torch_threads = cache(find_openmp_entry)

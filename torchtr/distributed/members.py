@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from ..batch.directions import perturbation_direction
+from ..internals.torch_names import tree_flatten, tree_leaves, tree_unflatten
 from ..options import Options
 from ..problem.functions import FunctionProblem
 from ..result import Result

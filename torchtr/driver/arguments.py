@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..batch.conversion import is_pandas
+from ..internals.torch_names import tree_leaves, tree_map_only
 from ..options import Options
 from ..problem.bounds import BoundsReader
 from ..problem.functions import FunctionProblem

@@ -6,7 +6,6 @@ A row's last four entries are taken as one vector, which may overlap the one bef
 import math
 from typing import Any
 
-from ..batch.compilation import compile_inner
 from ..batch.memory import (
     FLAGS,
     LANES,
@@ -20,6 +19,7 @@ from ..batch.memory import (
     store,
     sum_lanes,
 )  # fmt: skip
+from ..internals.numba_names import compile_inner
 
 Row = Any
 _inner = compile_inner(FLAGS)

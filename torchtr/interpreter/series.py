@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..batch.compilation import compile_inner
 from ..batch.memory import FLAGS
+from ..internals.numba_names import compile_inner
 from . import instructions as op
 
 # Each constant in parts whose leading ones have short mantissas, so that their multiples are exact.

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..internals.torch_names import complete_keywords, count_writes
 from .derivatives import Gradients
-from .modes import complete_keywords
 
 
 class KeepGraph(TorchFunctionMode):
@@ -55,7 +55,7 @@ class GradientCheck:
 
     def check_accumulation(self, parameters: Sequence[Tensor]) -> None:
         """Call it after each step of a closure that calls backward(). Steps leave .grad as they found it."""
-        found = [(part.grad, 0 if part.grad is None else part.grad._version) for part in parameters]
+        found = [(part.grad, 0 if part.grad is None else count_writes(part.grad)) for part in parameters]
         pairs, self._left = zip(found, self._left or found, strict=True), found
         if any(
             new is not None and (new is not old or now != then) and bool(new.any())

@@ -11,9 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .modes import complete_keywords
-
-_CALL = nn.Module._call_impl.__code__
+from ..internals.torch_names import complete_keywords, count_writes, find_called_module
 
 
 class ModuleFinder(TorchFunctionMode):
@@ -31,9 +29,9 @@ class ModuleFinder(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         frame = sys._getframe().f_back
         while frame is not None and frame is not self._outermost and frame not in self._frames:
-            if frame.f_code is _CALL:
+            if (module := find_called_module(frame)) is not None:
                 self._frames.add(frame)
-                self._found(frame.f_locals["self"])
+                self._found(module)
             frame = frame.f_back
         return func(*args, **complete_keywords(func, kwargs))
 
@@ -55,10 +53,6 @@ def find_scripts(closure: Any) -> list[nn.Module]:
     return [item for item in named if isinstance(item, torch.jit.ScriptModule)]
 
 
-def _count_writes(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
-
-
 class Buffers:
     """The buffers that a step's first call has changed.
 
@@ -75,7 +69,7 @@ class Buffers:
         for part in module.modules() if isinstance(module, torch.jit.ScriptModule) else [module]:
             if part not in self._before:
                 self._before[part] = {
-                    name: (old.detach().clone(), old, _count_writes(old))
+                    name: (old.detach().clone(), old, count_writes(old))
                     for name, old in part.named_buffers(recurse=False)
                 }
 
@@ -91,7 +85,7 @@ class Buffers:
             for name, (values, old, writes) in olds.items()
             if (new := getattr(module, name)) is not None
             and not new.is_sparse
-            and not (new is old and _count_writes(new) == writes and torch.equal(values, new))
+            and not (new is old and count_writes(new) == writes and torch.equal(values, new))
         ]
         self._before = {}
 

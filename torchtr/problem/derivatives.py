@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..batch.devices import measure_memory
 from ..batch.operator import Operator, allocate_matrix
+from ..internals.torch_names import disable_autocast, is_zero_without_memory
 from .graph import GraphProfile, find_reached
 from .modes import enable_passes
 from .rows import concatenate
@@ -125,7 +126,7 @@ class Differentiator:
         """The derivatives, from a Jacobian that was found elsewhere."""
         found, reached = tape.gradient or [None] * len(tape.inputs), find_reached(tape.rows, tape.inputs)
         if tape.gradient is None and tape.loss.requires_grad:
-            with torch._C._DisableAutocast():
+            with disable_autocast():
                 found = self.backward(tape.loss, tape.inputs, torch.ones_like(tape.loss))
         gradient = self.flatten(tape.inputs, found, size := len(tape.loss), reached)
         return Derivatives(gradient, jacobian, None, self._mark_unused(reached, size))
@@ -272,7 +273,7 @@ def _fill_gaps(inputs: Sequence[Tensor], found: Gradients) -> list[Tensor]:
     """Autograd stands for some zeros by None, or by a tensor with no memory, which much of torch refuses."""
 
     def fill(leaf: Tensor, part: Tensor | None) -> Tensor:
-        if part is None or part._is_zerotensor():
+        if part is None or is_zero_without_memory(part):
             return torch.zeros_like(leaf)
         return part.to_dense() if part.is_sparse else part
 

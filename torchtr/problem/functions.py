@@ -9,15 +9,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from ..constraints import Constraint
+from ..internals.torch_names import tree_leaves, tree_map, tree_map_only
 from .base import Output, Problem
 from .bounds import Bounds
 from .calls import call_closures, call_function
 from .derivatives import Tape
 from .errors import is_domain_error
-from .graph import depends_on, nodes
+from .graph import depends_on, list_leaves
 from .modes import ShareTies
 from .rows import gather
 from .variables import Variables
@@ -193,8 +193,7 @@ def outside_leaves(tape: Tape) -> list[Tensor]:
     """The leaves of the tape's graph, other than the variables."""
     outputs = [tape.loss, tape.rows, tape.lower, tape.upper]
     own = set(map(id, tape.inputs))
-    leaves = (node.variable for node in nodes(outputs) if hasattr(node, "variable"))
-    return [leaf for leaf in leaves if id(leaf) not in own]
+    return [leaf for leaf in list_leaves(outputs) if id(leaf) not in own]
 
 
 def _make_placeholder(arg: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
+
+from ..internals.nodes import describe_outputs, get_leaf, name_custom_function
 
 
 class GraphProfile(NamedTuple):
@@ -37,11 +38,6 @@ def list_inputs(node: Any) -> list[Any]:
     return [earlier for earlier, _ in node.next_functions]
 
 
-def name_operation(node: Any) -> str:
-    """Such as "Mul" for MulBackward0."""
-    return node.name().partition("Backward")[0]
-
-
 def map_users(graph: Iterable[Any]) -> dict[Any, list[Any]]:
     """For each node of the `graph`, those that take its output."""
     users: dict[Any, list[Any]] = {node: [] for node in graph}
@@ -64,23 +60,28 @@ def find_after(sources: Iterable[Any], users: dict[Any, list[Any]]) -> set[Any]:
 def select_leaves(graph: Iterable[Any], inputs: Sequence[Tensor]) -> Iterator[Any]:
     """The nodes of the `graph` that stand for these tensors."""
     wanted = set(map(id, inputs))
-    return (node for node in graph if id(getattr(node, "variable", None)) in wanted)
+    return (node for node in graph if id(get_leaf(node)) in wanted)
 
 
 def profile_graph(outputs: Sequence[Tensor]) -> GraphProfile:
     """Walk the graph behind `outputs` once."""
     entries, custom, dtypes = 0, False, {torch.float64}
     for node in nodes(outputs):
-        custom = custom or isinstance(node, BackwardCFunction)
-        entries += sum(math.prod(slot.shape) for slot in node._input_metadata if not slot.is_nested_tensor)
-        dtypes.update(slot.dtype for slot in node._input_metadata)
+        custom = custom or name_custom_function(node) is not None
+        entries += sum(math.prod(slot.shape) for slot in describe_outputs(node) if not slot.is_nested_tensor)
+        dtypes.update(slot.dtype for slot in describe_outputs(node))
     epsilon = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point or dtype.is_complex)
     return GraphProfile(max(entries, 1), custom, epsilon)
 
 
+def list_leaves(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """List the leaves of the graph behind `outputs`."""
+    return [leaf for leaf in map(get_leaf, nodes(outputs)) if leaf is not None]
+
+
 def find_reached(output: Tensor, inputs: Sequence[Tensor]) -> list[bool]:
     """Which of the leaves `inputs` the graph behind `output` reaches."""
-    found = {id(output), *(id(node.variable) for node in nodes([output]) if hasattr(node, "variable"))}
+    found = {id(output), *map(id, list_leaves([output]))}
     return [id(leaf) in found for leaf in inputs]
 
 

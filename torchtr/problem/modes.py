@@ -1,6 +1,5 @@
 """Makes the user's code act as plain eager code does: under torch.compile, inference_mode and vmap."""
 
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,9 +8,9 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import l1_loss
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
+
+from ..internals.torch_names import complete_keywords, disable_autocast, is_dynamo_loaded, tree_map_only
 
 Returned = TypeVar("Returned")
 DEPTH = ContextVar("DEPTH", default=0)  # of solves, since a user's function may hold one of its own
@@ -21,7 +20,7 @@ def run_with_autograd(solve: Callable[[], Returned]) -> Returned:
     """Call `solve` as eager code in which autograd works."""
     token = DEPTH.set(DEPTH.get() + 1)
     try:
-        if "torch._dynamo" not in sys.modules:  # Then nothing is compiled, and importing it takes seconds.
+        if not is_dynamo_loaded():
             return _leave_inference_mode(solve)
         return torch.compiler.disable(_run_eagerly)(solve)
     finally:
@@ -67,17 +66,6 @@ def _leave_inference_mode(solve: Callable[[], Returned]) -> Returned:
         return solve()
 
 
-def complete_keywords(func: Any, kwargs: Any) -> dict[str, Any]:
-    """For a function mode. torch's l1_loss does not pass its `weight` on to one, so its frame is asked."""
-    if func is not l1_loss:
-        return kwargs or {}
-    frame: Any = sys._getframe()
-    while frame is not None and frame.f_code is not l1_loss.__code__:
-        frame = frame.f_back
-    weight = frame and frame.f_locals.get("weight")
-    return kwargs if weight is None else kwargs | {"weight": weight}
-
-
 class CopyInferenceTensors(TorchFunctionMode):
     """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
 
@@ -111,5 +99,5 @@ def is_about_inference_tensors(error: RuntimeError) -> bool:
 @contextmanager
 def enable_passes() -> Iterator[None]:
     """For our own backward passes, whatever mode the user has called us in."""
-    with torch.enable_grad(), torch._C._DisableAutocast():
+    with torch.enable_grad(), disable_autocast():
         yield

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..batch.directions import perturbation_direction
 from ..batch.operator import Operator, stack_operators
+from ..internals.torch_names import disable_autocast
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import find_reached, profile_graph
 from .modes import enable_passes
@@ -89,7 +90,7 @@ class Operators:
             if not latest or latest[0] is not evaluate().rows:
                 seed = torch.zeros_like(evaluate().rows, requires_grad=True)
                 latest[:] = evaluate().rows, seed, differentiator.pull_back(evaluate(), seed)
-            with torch._C._DisableAutocast():
+            with disable_autocast():
                 return torch.autograd.grad(latest[2], latest[1], vector.unsqueeze(0), True)[0][0].double()
 
         ones = evaluate().rows.new_ones(1, differentiator.variables.count, dtype=torch.float64)

@@ -12,10 +12,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from ..batch.devices import read_generator, write_generator
+from ..internals.torch_names import TorchDispatchMode, get_schema, tree_leaves
 
 
 class Randomness:
@@ -119,11 +118,11 @@ def _find_generator_overload(func: Any) -> Any:
     """The form of a random operation that takes a generator."""
     packet, wanted = func.overloadpacket, _describe_arguments(func)
     for variant in (getattr(packet, name) for name in packet.overloads()):
-        takes_one = any(argument.name == "generator" for argument in variant._schema.arguments)
+        takes_one = any(argument.name == "generator" for argument in get_schema(variant).arguments)
         if takes_one and _describe_arguments(variant) == wanted:
             return variant
     return None
 
 
 def _describe_arguments(func: Any) -> list[tuple[str, str]]:
-    return [(item.name, str(item.type)) for item in func._schema.arguments if item.name != "generator"]
+    return [(item.name, str(item.type)) for item in get_schema(func).arguments if item.name != "generator"]

@@ -5,6 +5,7 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor
 
+from ..internals.torch_names import get_base
 from .base import Output
 from .graph import depends_on
 from .variables import Variables
@@ -51,5 +52,5 @@ def _name_results(output: Output) -> dict[str, Tensor]:
     return {
         name: value
         for name, value in {"the loss": output.loss, **named}.items()
-        if isinstance(value, Tensor) and not (value if value._base is None else value._base).is_leaf
+        if isinstance(value, Tensor) and not get_base(value).is_leaf
     }

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from ..batch import dot
+from ..internals.torch_names import tree_leaves
 from ..problem.base import Problem
 from ..problem.derivatives import Tape
 from ..result import Result

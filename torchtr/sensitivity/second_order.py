@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
 from ..batch import dot
+from ..internals.nodes import name_custom_function
 from ..problem.derivatives import Tape
 from ..problem.functions import FunctionProblem, outside_leaves
 from ..problem.graph import find_after, map_users, nodes, select_leaves
@@ -65,8 +65,7 @@ def _custom_functions(tape: Tape) -> list[str]:
     """The names of those between x and the outputs. Any before the data need first derivatives only."""
     users = map_users(nodes([tape.loss, tape.rows]))
     later = find_after(select_leaves(users, tape.inputs), users)
-    names = {type(node).__name__ for node in later if isinstance(node, BackwardCFunction)}
-    return sorted(name.removesuffix("Backward") for name in names)
+    return sorted(set(filter(None, map(name_custom_function, later))))
 
 
 def _matches_difference(problem: FunctionProblem, tape: Tape, solution: KktPoint, length: float) -> bool:

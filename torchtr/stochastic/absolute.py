@@ -11,13 +11,9 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from ..internals.nodes import ABSOLUTE, AFFINE, DIVISION, MOVING, get_saved, name_operation
 from ..problem.derivatives import Tape
-from ..problem.graph import list_inputs, name_operation, walk
-
-# Autograd's nodes that only move entries about, and those that are affine if one operand is a constant.
-MOVING = {"Cat", "Stack", "View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "Select"}
-MOVING |= {"Slice", "Index", "Unbind", "Transpose", "T", "Permute", "Clone", "Alias", "ToCopy"}
-AFFINE = {"Add", "Sub", "Rsub", "Neg", "Mul", "Div", "Where"}
+from ..problem.graph import list_inputs, walk
 
 
 def unfold(tape: Tape) -> tuple[Tape, Tensor | None]:
@@ -28,7 +24,7 @@ def unfold(tape: Tape) -> tuple[Tape, Tensor | None]:
     seed = torch.ones_like(tape.rows, requires_grad=True)
     edges = [GradientEdge(node, 0) for node in nodes]
     weights = torch.autograd.grad(tape.rows, edges, seed, create_graph=True)
-    inner = [node._saved_self for node in nodes]
+    inner = [get_saved(node, "self") for node in nodes]
     signed = torch.autograd.grad(weights, seed, inner, create_graph=True)[0]
     ones = [torch.ones_like(part) for part in inner]
     (slope,) = torch.autograd.grad(weights, seed, ones, retain_graph=True)
@@ -53,10 +49,10 @@ def _find_absolute_values(rows: Tensor) -> list[Any]:
         seen.add(node)
         kind, inputs = name_operation(node), list_inputs(node)
         live = sum(earlier is not None for earlier in inputs)
-        if kind == "Abs" and not node._saved_self.is_complex():
+        if kind == ABSOLUTE and not get_saved(node, "self").is_complex():
             found.append(node)
             others += inputs
-        elif kind in MOVING or (kind in AFFINE and live == 1 and (kind != "Div" or inputs[0] is not None)):
+        elif kind in MOVING or (kind in AFFINE and live == 1 and (kind != DIVISION or inputs[0] is not None)):
             waiting += inputs
         else:
             others.append(node)

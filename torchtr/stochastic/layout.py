@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..internals.torch_names import is_zero_without_memory
 from ..problem.variables import Variables
 
 
@@ -35,7 +36,7 @@ class Layout:
     def gather(self, tensors: Sequence[Tensor | None], vector: Tensor) -> Tensor:
         """Fill `vector` from tensors that are laid out like the parameters. None stands for zeros."""
         for tensor, part in zip(tensors, self.split(vector), strict=True):
-            if tensor is None or tensor._is_zerotensor():
+            if tensor is None or is_zero_without_memory(tensor):
                 part.zero_()
             else:
                 part.copy_(_as_real(tensor.to_dense()).reshape(part.shape))

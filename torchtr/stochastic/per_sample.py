@@ -10,7 +10,8 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints import Constraint
-from ..problem.graph import name_operation, nodes
+from ..internals.nodes import OFFSETS, RESHAPES, describe_outputs, get_leaf, name_operation
+from ..problem.graph import list_inputs, nodes
 from ..problem.rows import MEAN_VIOLATION, Rows
 
 BATCHES = 5  # that are compared at one point
@@ -50,14 +51,14 @@ def check_rows(rows: Rows, suspects: dict[str, int], seen: Tensor) -> None:
 
 
 def _find_batch_size(node: Any) -> int:
-    """The leading dimension of a node's output if it applies a parameter to data, and else zero."""
-    if name_operation(node) in ("Add", "Sub"):  # A threshold may be a parameter.
+    """Find the leading dimension of a node's output if it applies a parameter to data, and else give zero."""
+    if name_operation(node) in OFFSETS:  # A threshold may be a parameter.
         return 0
-    for earlier, _ in node.next_functions:
-        while earlier is not None and earlier.name().startswith(("TBackward", "ToCopy", "View", "Squeeze")):
-            earlier = earlier.next_functions[0][0]
-        if earlier is not None and hasattr(earlier, "variable") and node._input_metadata:
-            shape = node._input_metadata[0].shape
-            if shape and (len(node.next_functions) > 1 or math.prod(shape) != earlier.variable.numel()):
+    for earlier in list_inputs(node):
+        while earlier is not None and name_operation(earlier) in RESHAPES:
+            earlier = list_inputs(earlier)[0]
+        if (parameter := get_leaf(earlier)) is not None and (outputs := describe_outputs(node)):
+            shape = outputs[0].shape
+            if shape and (len(node.next_functions) > 1 or math.prod(shape) != parameter.numel()):
                 return shape[0]
     return 0

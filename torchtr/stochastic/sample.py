@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..batch import combine
+from ..internals.nodes import get_leaf
 from ..problem.derivatives import Tape
 from ..problem.graph import nodes
 from ..problem.modes import enable_passes
@@ -107,6 +108,6 @@ def _drop_nan(rows: Tensor) -> Iterator[None]:
 
     with ExitStack() as stack:
         for node in nodes([rows]):
-            if not hasattr(node, "variable"):
+            if get_leaf(node) is None:
                 stack.enter_context(node.register_hook(mend))
         yield

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
+from ..internals.torch_names import tree_leaves
 from ..status import Status
 from .messages import choose_tolerance
 from .names import legible

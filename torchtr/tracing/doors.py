@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
+from ..internals.torch_names import tree_leaves
 from ..problem.base import Output
 from ..problem.closures import ClosureProblem
 from ..problem.derivatives import Tape

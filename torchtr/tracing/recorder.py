@@ -8,13 +8,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..batch.transfer import HOST
+from ..internals.torch_names import (
+    LightDispatchMode,
+    complete_keywords,
+    find_storage,
+    get_base,
+    get_schema,
+    identify,
+)
 from ..problem.graph import depends_on
-from ..problem.modes import complete_keywords
 from .graph import DATA, SHARED, VARIABLES, Untraceable
-from .recording import Input, Operand, Recording, check_kind, counts_members, find_storage, find_tensors
+from .recording import Input, Operand, Recording, check_kind, counts_members, find_tensors
 
 # These take numbers out of a tensor, or change its derivative, where the dispatcher may not see it.
 ESCAPES = {
@@ -32,7 +38,7 @@ NUMBER_OPERATIONS = {
 }
 
 
-class Recorder(TorchDispatchMode):
+class Recorder(LightDispatchMode):
     """After a failure it lets the code run on unrecorded, since that code might catch an exception."""
 
     def __init__(self, variables: Sequence[Tensor], data: Sequence[Tensor], members: int, limit: int) -> None:
@@ -54,10 +60,6 @@ class Recorder(TorchDispatchMode):
             for source, tensors in ((VARIABLES, variables), (DATA, data)):
                 for tensor in tensors:
                     self._follow(tensor, self._add_input(tensor, source, 0 if members > 1 else None))
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Skipping dynamo would import it, which takes seconds.
 
     @contextmanager
     def watch(self) -> Iterator[None]:
@@ -125,7 +127,7 @@ class Recorder(TorchDispatchMode):
             raise Untraceable("they branch on a tensor's value, or take a number out of it")
         for target in targets:
             if not self.follows(target):
-                whole = target if target._base is None else target._base
+                whole = get_base(target)
                 self._follow(whole, self._capture(whole))
         if func in NUMBER_OPERATIONS and isinstance(args[1], float) and args[0].is_floating_point():
             number = torch.scalar_tensor(args[1], dtype=args[0].dtype, device="cpu")
@@ -139,7 +141,7 @@ class Recorder(TorchDispatchMode):
             return tuple(map(self._encode, value))
         if not isinstance(value, Tensor):
             return HOST if isinstance(value, torch.device) else value  # The recording is replayed there.
-        if (place := self._places.get(value._cdata)) is None:
+        if (place := self._places.get(identify(value))) is None:
             place = self._find_view(value) if self.follows(value) else self._capture(value)
         return Operand(place, value.requires_grad and torch.is_grad_enabled())
 
@@ -158,7 +160,7 @@ class Recorder(TorchDispatchMode):
         return len(self._results) - 1
 
     def _capture(self, tensor: Tensor) -> int:
-        if tensor._cdata not in self._captured:
+        if identify(tensor) not in self._captured:
             check_kind(tensor)
             if tensor.grad_fn is not None and depends_on(tensor, self._variables):
                 raise Untraceable("they use a tensor that was computed from the variables elsewhere")
@@ -167,8 +169,8 @@ class Recorder(TorchDispatchMode):
                 place = self._add_input(tensor, DATA, axis)
             else:
                 place = self._add_input(tensor, SHARED if tensor.is_floating_point() else None, axis)
-            self._captured[tensor._cdata] = place
-        return self._captured[tensor._cdata]
+            self._captured[identify(tensor)] = place
+        return self._captured[identify(tensor)]
 
     def _find_axis(self, tensor: Tensor) -> int | None:
         """Only its size tells which dimension runs over the members. The values will check the guess."""
@@ -196,7 +198,7 @@ class Recorder(TorchDispatchMode):
         return -len(self._inputs)
 
     def _follow(self, tensor: Tensor, place: int) -> None:
-        self._places[tensor._cdata] = place
+        self._places[identify(tensor)] = place
         self._roots.setdefault(find_storage(tensor), (tensor, place))
         if self._entries > self._limit:
             self.failure = f"their tensors hold more than {self._limit:,} entries"
@@ -232,7 +234,7 @@ class _Description(NamedTuple):
 
 @cache
 def _describe(func: Any) -> _Description:
-    name, schema = func.overloadpacket.__name__, func._schema
+    name, schema = func.overloadpacket.__name__, get_schema(func)
     is_fresh = name == "lift_fresh" or not (func.is_view or schema.is_mutable or "unsafe" in name)
     written = [(place, item.name) for place, item in enumerate(schema.arguments) if item.is_write]
     return _Description(name, torch.Tag.nondeterministic_seeded in func.tags, is_fresh, written)

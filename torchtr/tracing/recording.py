@@ -16,7 +16,6 @@ from .graph import SHARED, Untraceable
 
 # From this many members on, a size that is a multiple of theirs is seldom so by chance.
 DISTINCT_MEMBERS = 32
-_C: Any = torch._C
 
 
 class Input(NamedTuple):
@@ -58,10 +57,6 @@ def join_columns(tensors: Sequence[Tensor], size: int) -> Tensor:
     return torch.cat(
         [torch.empty(size, 0, dtype=torch.float64, device="cpu"), *move(tuple(columns), HOST)], 1
     )
-
-
-def find_storage(tensor: Tensor) -> int:
-    return _C._storage_address(tensor) if _C._has_storage(tensor) else 0
 
 
 def find_tensors(value: Any) -> Iterator[Tensor]:

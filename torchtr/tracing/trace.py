@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..internals.torch_names import disable_autocast, get_schema
 from .graph import INPUT, MAXIMUM, SHARED, VARIABLES, WEIGHTS, ZERO, Graph, Untraceable
 from .program import TracedProgram
 from .recording import Input, Operand, Recording, counts_members, find_tensors
@@ -79,9 +80,9 @@ class Trace:
                 return [decode(item, is_size) for item in value]
             return _shrink(value, members) if is_size and isinstance(value, int) else value
 
-        with torch.no_grad(), torch._C._DisableAutocast():
+        with torch.no_grad(), disable_autocast():
             for func, listed, named in recording.operations:
-                names = [argument.name for argument in func._schema.arguments]
+                names = [argument.name for argument in get_schema(func).arguments]
                 args = [decode(value, name in SIZES) for name, value in zip(names, listed, strict=False)]
                 kwargs = {name: decode(value, name in SIZES) for name, value in named}
                 results += find_tensors(tracer.apply(func, args, kwargs, flags))

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..internals.torch_names import find_storage, get_schema
 from .elementwise import ARITHMETIC, COMPARISONS, LOGIC, Rules, truth
 from .graph import OPERATION_WORK, Graph, Untraceable
-from .recording import check_kind, find_storage, find_tensors
+from .recording import check_kind, find_tensors
 from .reductions import QUANTIFIERS, REDUCTIONS
 from .symbols import Symbols
 
@@ -89,7 +90,7 @@ class Tracer:
         if func.is_view or name in BLIND:
             return None
         given = {}
-        for place, argument in enumerate(func._schema.arguments):
+        for place, argument in enumerate(get_schema(func).arguments):
             value = args[place] if place < len(args) else kwargs.get(argument.name, argument.default_value)
             for target in find_tensors(value) if argument.is_write else ():
                 if not differentiable[id(target)] and self._is_live(target):

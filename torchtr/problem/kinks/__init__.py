@@ -14,6 +14,7 @@ from torch import Tensor
 from ...batch import each
 from ...batch.directions import perturbation_direction
 from ...batch.transfer import move
+from ...internals.torch_names import get_transform_level
 from ...storage import load, schema, store
 from ..variables import Variables
 from .envelopes import DetectedKink, Envelopes, Kink
@@ -54,7 +55,7 @@ class Smoothing:
         if members is None:
             members = torch.arange(self._variables.size, device=self._variables.device)
         own = members if place is None else members[place, None]
-        level = torch._C._functorch.maybe_current_level()
+        level = get_transform_level()
 
         def locate(name: str, z: Tensor, outermost: int) -> int | None:
             if place is not None or not self._variables.batched:

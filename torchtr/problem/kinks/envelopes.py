@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ...batch import TINY, dot, take
+from ...internals.torch_names import is_transformed, peel_vmap, wrap_in_vmap
 from .sets import BALL, INTERVAL, SIMPLEX, Set
 from .spellings import Number
 
 FAR = 1e30  # stands for an infinite z, as beside a mask or a missing limit
 SMALL_LIMIT = 1e-3  # A clamp below this guards against zero.
-_FUNCTORCH: Any = torch._C._functorch
 
 
 class Kink(NamedTuple):
@@ -140,7 +140,7 @@ class Envelopes:
         found = found.to(z.dtype).view(*moved.shape[:-1], count)
         found = found[0] if axis < 0 else found.movedim(0, axis)
         for level in levels:
-            found = _FUNCTORCH._add_batch_dim(found, 0, level)
+            found = wrap_in_vmap(found, level)
         return found
 
     def _evaluate(self, shape: Set, z: Tensor, exact: Tensor | float, kink: Kink) -> Tensor:
@@ -164,16 +164,15 @@ def is_variable(value: Any) -> bool:
     """Whether autograd follows it, through no transform but vmap."""
     if not isinstance(value, Tensor) or not (value.is_floating_point() or value.is_complex()):
         return False
-    while _FUNCTORCH.is_batchedtensor(value):
-        value = _FUNCTORCH.get_unwrapped(value)
-    return value.requires_grad and not _FUNCTORCH.is_functorch_wrapped_tensor(value)
+    while (peeled := peel_vmap(value)) is not None:
+        value, _, _ = peeled
+    return value.requires_grad and not is_transformed(value)
 
 
 def _unwrap(z: Tensor) -> tuple[Tensor, list[int]]:
     """The tensor under all vmaps, with their dimensions first, and their levels. The outermost leads."""
-    if not _FUNCTORCH.is_batchedtensor(z):
+    if (peeled := peel_vmap(z)) is None:
         return z, []
-    level = _FUNCTORCH.maybe_get_level(z)
-    inner, dim = _FUNCTORCH._unwrap_batched(z, level)
+    inner, dim, level = peeled
     plain, levels = _unwrap(inner)
     return plain.movedim(len(levels) + dim, len(levels)), [*levels, level]

@@ -5,32 +5,25 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..graph import find_after, list_inputs, map_users, name_operation, nodes, select_leaves
+from ...internals.nodes import (
+    ACTIVATIONS,
+    BRANCHES,
+    ELU,
+    IN_PLACE_ON_A_VIEW,
+    KINKS,
+    PRODUCTS,
+    ROOT,
+    SPECTRA,
+    SQUARES,
+    SUMS,
+    get_saved,
+    is_power_by_number,
+    name_operation,
+)
+from ..graph import find_after, list_inputs, map_users, nodes, select_leaves
 
-ACTIVATIONS = {
-    "Relu", "LeakyRelu", "PreluKernel", "Hardtanh", "Hardsigmoid", "Hardswish", "Threshold", "Softshrink",
-    "Clamp", "ClampMin", "ClampMax", "Maximum", "Minimum", "Abs", "Elu", "RreluWithNoise",
-    "MaxPool2DWithIndices", "MaxPool3DWithIndices", "AdaptiveMaxPool2D", "AdaptiveMaxPool3D",
-}  # fmt: skip
-KINKS = ACTIVATIONS | {
-    "Fmax", "Fmin", "Max", "Min", "Amax", "Amin", "Aminmax", "Topk", "Sort", "Kthvalue", "Median", "Cummax",
-    "Cummin", "LinalgVectorNorm", "Norm", "Hypot", "Std", "Dist", "Cdist", "EuclideanDist", "Pdist",
-    "MultiMarginLoss", "MultilabelMarginLoss",
-}  # fmt: skip
-IN_PLACE_ON_A_VIEW = "torch::autograd::CopySlices"  # It hides which operation that was.
-SUMS = {"Sum", "Mean", "Add", "View", "UnsafeView", "Squeeze"}
-SQUARES = {"Pow", "Mul", "Div", "Dot", "Bmm", "MseLoss"}
-NUMBER = "a constant"
-BRANCHES = {"Where", "Sign", "Sgn", "MaskedFill", "Copysign"}
-SPECTRA = {"LinalgEigh", "LinalgEig", "LinalgSvd"}
-PRODUCTS = {
-    "Mm": (0, 1),
-    "Addmm": (1, 2),
-    "Bmm": (0, 1),
-    "Mv": (0, 1),
-    "Addmv": (1, 2),
-    "Convolution": (0, 1),
-}
+# What stands for a constant, and for an ELU whose slope has no jump, among the names of operations.
+NUMBER, SMOOTH_ELU = "a constant", "a smooth ELU"
 
 
 class KinkProfile(NamedTuple):
@@ -44,7 +37,7 @@ class KinkProfile(NamedTuple):
 def profile_kinks(outputs: Sequence[Tensor], variables: Sequence[Tensor]) -> KinkProfile:
     named = {node: _name(node) for node in nodes(outputs)}
     names = set(named.values())
-    roots = [_list_terms(node) for node, name in named.items() if name == "Sqrt" or _is_root(node)]
+    roots = [_list_terms(node) for node, name in named.items() if name == ROOT or _is_root(node)]
     has_kinks = not names.isdisjoint(KINKS) or any(terms <= SQUARES for terms in roots)
     return KinkProfile(
         has_kinks,
@@ -58,11 +51,11 @@ def profile_kinks(outputs: Sequence[Tensor], variables: Sequence[Tensor]) -> Kin
 
 def _name(node: Any) -> str:
     name = name_operation(node)
-    return "SmoothElu" if name == "Elu" and node._saved_alpha == 1 else name
+    return SMOOTH_ELU if name == ELU and get_saved(node, "alpha") == 1 else name
 
 
 def _is_root(node: Any) -> bool:
-    return node.name() == "PowBackward0" and node._saved_exponent == 0.5
+    return is_power_by_number(node) and get_saved(node, "exponent") == 0.5
 
 
 def _list_terms(node: Any) -> set[str]:
@@ -86,7 +79,8 @@ def _has_activations(named: dict[Any, str], variables: Sequence[Tensor]) -> bool
     leaves = list(select_leaves(named, variables))
     trained = find_after(leaves, users).union(leaves)
     for node in products:
-        operands = [list_inputs(node)[place] for place in PRODUCTS[named[node]]]
+        factors = PRODUCTS[named[node]]
+        operands = [list_inputs(node)[place] for place in (factors.left, factors.right)]
         if trained.issuperset(operands) and sum(operand in hidden for operand in operands) == 1:
             return True
     return False

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...internals.torch_names import count_writes, is_transformed
 from .envelopes import SMALL_LIMIT, is_variable
 from .spellings import gather_last
 
@@ -33,12 +34,12 @@ class Origins:
         self._known: dict[int, tuple[Tensor, int, Origin]] = {}
 
     def note(self, tensor: Tensor, origin: Origin) -> Tensor:
-        self._known[id(tensor)] = tensor, tensor._version, origin
+        self._known[id(tensor)] = tensor, count_writes(tensor), origin
         return tensor
 
     def look_up(self, tensor: Any) -> Origin:
         known = self._known.get(id(tensor))
-        return known[2] if known is not None and known[1] == tensor._version else Origin()
+        return known[2] if known is not None and known[1] == count_writes(tensor) else Origin()
 
     def restore_exact(self, name: str, args: Any) -> list[Any]:
         """The arguments, with exact values where an envelope would only do harm."""
@@ -112,7 +113,7 @@ class Origins:
 def _is_weight(value: Any) -> bool:
     """Whether it is a constant with a real root. Under vmap that cannot be asked."""
     if isinstance(value, Tensor):
-        is_plain = not (value.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(value))
+        is_plain = not (value.requires_grad or is_transformed(value))
         return is_plain and not value.is_complex() and bool((value >= 0).all())
     return isinstance(value, int | float) and value >= 0
 

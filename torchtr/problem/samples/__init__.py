@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ...batch.directions import perturbation_direction
+from ...internals.nodes import TRANSPOSE, describe_outputs, get_leaf, name_operation
 from .factors import Entries, JacobianBlock, OuterProducts, place_samples
 from .owners import find_owners, mark_colour, pass_backward
 from .uses import SampleTerms, Use, find_uses, split_gradient
@@ -97,12 +98,12 @@ class SampleJacobian:
         sums: dict[tuple[Any, int], Tensor] = {}
         for use, (left, right), owners in parts:
             source, is_transposed = use.source, False
-            while right is not None and source[0].name() == "TBackward0":
+            while right is not None and name_operation(source[0]) == TRANSPOSE:
                 source, is_transposed = source[0].next_functions[0], not is_transposed
             if right is not None and is_transposed:
                 left, right = right, left
-            if right is not None and hasattr(source[0], "variable"):
-                factors[places[id(source[0].variable)]].append((left, right, owners))
+            if right is not None and (leaf := get_leaf(source[0])) is not None:
+                factors[places[id(leaf)]].append((left, right, owners))
                 continue
             if source not in sums:
                 if (
@@ -133,9 +134,11 @@ def _reach_leaves(
     gradients: dict[tuple[Any, int], Tensor], leaves: Sequence[Tensor], places: dict[int, int]
 ) -> dict[int, Tensor]:
     """Each row's gradient by the leaves, from those by shared tensors such as a normalised weight."""
-    derived = {source: part for source, part in gradients.items() if not hasattr(source[0], "variable")}
+    derived = {source: part for source, part in gradients.items() if get_leaf(source[0]) is None}
     entries = {
-        places[id(node.variable)]: part for (node, at), part in gradients.items() if (node, at) not in derived
+        places[id(get_leaf(node))]: part
+        for (node, at), part in gradients.items()
+        if (node, at) not in derived
     }
     if not derived:
         return entries
@@ -143,7 +146,8 @@ def _reach_leaves(
 
     def pass_row(seeds: list[Tensor]) -> dict[int, Tensor]:
         shaped = [
-            seed.view(node._input_metadata[at].shape) for seed, (node, at) in zip(seeds, derived, strict=True)
+            seed.view(describe_outputs(node)[at].shape)
+            for seed, (node, at) in zip(seeds, derived, strict=True)
         ]
         found = torch.autograd.grad(edges, leaves, shaped, retain_graph=True, allow_unused=True)
         return {place: part.flatten() for place, part in enumerate(found) if part is not None}

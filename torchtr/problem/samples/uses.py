@@ -2,8 +2,8 @@
 
 Autograd sums that tensor's gradient over the samples. The rules here give the terms of the sum, from the
 gradient at the operation's output. An input derivative is just more graph, with more uses of each weight.
-The rules read the `_saved_` attributes that torch's notes on autograd describe, so their results are only
-ever trusted after a comparison with autograd's own.
+The rules read what the nodes have saved, which torch does not promise to keep as it is. So their results are
+only ever trusted after a comparison with autograd's own.
 """
 
 import math
@@ -14,22 +14,32 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from ...internals.nodes import (
+    AFFINE_PRODUCT,
+    CONVOLUTION,
+    EMBEDDING,
+    MATRIX_PRODUCT,
+    PRODUCTS,
+    VECTOR_PRODUCT,
+    describe_outputs,
+    get_leaf,
+    get_saved,
+    name_operation,
+)
 from ..graph import list_inputs, walk
 
-# For each product: the place and the saved name of the samples' operand, and the place of the weight.
-PRODUCTS = {
-    "MmBackward0": (0, "self", 1),
-    "AddmmBackward0": (1, "mat1", 2),
-    "MvBackward0": (0, "self", 1),
-    "ConvolutionBackward0": (0, "input", 1),
-}
-EMBEDDING = "EmbeddingBackward0"
+# The products whose left factor holds the samples, and whose right one is a weight.
+LAYERS = {MATRIX_PRODUCT, AFFINE_PRODUCT, VECTOR_PRODUCT, CONVOLUTION}
 TANGENTS_AT_ONCE = 2**22  # of the tangents in `_split_by_tangents`
 
 
 class Use(NamedTuple):
     node: Any  # the operation
     place: int  # of the shared tensor among its operands
+
+    @property
+    def operation(self) -> str:
+        return name_operation(self.node)
 
     @property
     def source(self) -> tuple[Any, int]:
@@ -42,13 +52,13 @@ class Use(NamedTuple):
 
     @property
     def is_weight(self) -> bool:
-        return self.node.name() in PRODUCTS and PRODUCTS[self.node.name()][2] == self.place
+        return self.operation in LAYERS and PRODUCTS[self.operation].right == self.place
 
     @property
     def is_hidden(self) -> bool:
         """Whether it is a weight whose inputs come from another layer."""
-        inputs = self.node.next_functions[PRODUCTS[self.node.name()][0]][0] if self.is_weight else None
-        return any(node.name() in PRODUCTS for node in walk([inputs]))
+        inputs = list_inputs(self.node)[PRODUCTS[self.operation].left] if self.is_weight else None
+        return any(name_operation(node) in LAYERS for node in walk([inputs]))
 
 
 class SampleTerms(NamedTuple):
@@ -64,7 +74,7 @@ def find_uses(outputs: Sequence[Tensor], leaves: Sequence[Tensor]) -> list[Use]:
     for node in _sort_nodes([output.grad_fn for output in outputs]):
         operands = list_inputs(node)
         if not (places := [place for place, source in enumerate(operands) if source in shared]):
-            if not operands and id(getattr(node, "variable", None)) in wanted:
+            if not operands and id(get_leaf(node)) in wanted:
                 shared.add(node)
         elif len(places) + operands.count(None) == len(operands) and not _adds_samples(node, places):
             shared.add(node)
@@ -88,37 +98,37 @@ def _sort_nodes(roots: list[Any]) -> Iterator[Any]:
 
 def _adds_samples(node: Any, places: list[int]) -> bool:
     """Data has no node, so it shows only as a product's missing operand, or in a larger result."""
-    if node.name() in PRODUCTS:
-        return PRODUCTS[node.name()][0] not in places
+    if name_operation(node) in LAYERS:
+        return PRODUCTS[name_operation(node)].left not in places
     given = sum(math.prod(Use(node, place).shape) for place in places)
-    return node.name() == EMBEDDING or math.prod(_get_shape(node, 0)) > given
+    return name_operation(node) == EMBEDDING or math.prod(_get_shape(node, 0)) > given
 
 
 def _get_shape(node: Any, output: int) -> tuple[int, ...]:
-    return tuple(node._input_metadata[output].shape)
+    return tuple(describe_outputs(node)[output].shape)
 
 
 def arrange_by_sample(node: Any, gradient: Tensor) -> Tensor:
     """The gradient at a node's output, with a row for each sample."""
-    count = gradient.shape[:-1].numel() if node.name() == EMBEDDING else gradient.shape[:1].numel()
+    count = gradient.shape[:-1].numel() if name_operation(node) == EMBEDDING else gradient.shape[:1].numel()
     return gradient.reshape(count, -1)
 
 
 def split_gradient(use: Use, gradient: Tensor, max_entries: int) -> SampleTerms | None:
     """None if the operation gives the tensor no gradient. A MemoryError if that takes over `max_entries`."""
-    node, name, rows = use.node, use.node.name(), arrange_by_sample(use.node, gradient)
-    if use.is_weight and name != "ConvolutionBackward0":
-        inputs = getattr(node, f"_saved_{PRODUCTS[name][1]}")
-        return SampleTerms(inputs * rows) if name == "MvBackward0" else SampleTerms(inputs, rows)
-    if name == "AddmmBackward0" and use.shape == rows.shape[1:]:
+    node, name, rows = use.node, use.operation, arrange_by_sample(use.node, gradient)
+    if use.is_weight and name != CONVOLUTION:
+        inputs = get_saved(node, PRODUCTS[name].saved_left)
+        return SampleTerms(inputs * rows) if name == VECTOR_PRODUCT else SampleTerms(inputs, rows)
+    if name == AFFINE_PRODUCT and use.shape == rows.shape[1:]:
         return SampleTerms(rows)
     _check_entries(len(rows) * (use.shape[0] if name == EMBEDDING else math.prod(use.shape)), max_entries)
     if name == EMBEDDING:
-        counts = one_hot(node._saved_indices.flatten().long(), use.shape[0]).to(rows)
+        counts = one_hot(get_saved(node, "indices").flatten().long(), use.shape[0]).to(rows)
         return SampleTerms(
-            counts * (torch.arange(use.shape[0], device=rows.device) != node._saved_padding_idx), rows
+            counts * (torch.arange(use.shape[0], device=rows.device) != get_saved(node, "padding_idx")), rows
         )
-    if name == "ConvolutionBackward0":
+    if name == CONVOLUTION:
         return SampleTerms(_split_convolution(use, gradient) if use.is_weight else gradient.flatten(2).sum(2))
     if (whole := _call(use, gradient)) is None:
         return None
@@ -130,21 +140,21 @@ def split_gradient(use: Use, gradient: Tensor, max_entries: int) -> SampleTerms 
 
 
 def _call(use: Use, gradient: Tensor) -> Tensor | None:
-    found = use.node(gradient, *[None] * (len(use.node._input_metadata) - 1))
+    found = use.node(gradient, *[None] * (len(describe_outputs(use.node)) - 1))
     return found[use.place] if isinstance(found, tuple) else found
 
 
 def _split_convolution(use: Use, gradient: Tensor) -> Tensor:
     """As one sample, whose groups of channels are the samples."""
     node, count = use.node, len(gradient)
-    settings = (getattr(node, f"_saved_{name}") for name in ("stride", "padding", "dilation", "transposed"))
+    settings = (get_saved(node, name) for name in ("stride", "padding", "dilation", "transposed"))
     return torch.ops.aten.convolution_backward(
-        *(tensor.reshape(1, -1, *tensor.shape[2:]) for tensor in (gradient, node._saved_input)),
+        *(tensor.reshape(1, -1, *tensor.shape[2:]) for tensor in (gradient, get_saved(node, "input"))),
         gradient.new_empty(count * use.shape[0], *use.shape[1:]),
         None,
         *settings,
-        node._saved_output_padding,
-        count * node._saved_groups,
+        get_saved(node, "output_padding"),
+        count * get_saved(node, "groups"),
         [False, True, False],
     )[1].reshape(count, -1)
 

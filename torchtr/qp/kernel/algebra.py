@@ -8,7 +8,6 @@ import math
 from typing import Any
 
 from ...batch import memory
-from ...batch.compilation import compile_inner
 from ...batch.memory import (
     LANES,
     add_product,
@@ -21,6 +20,7 @@ from ...batch.memory import (
     sum_lanes,
     times,
 )
+from ...internals.numba_names import compile_inner
 
 Vector = Any
 Matrix = Any

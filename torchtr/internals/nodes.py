@@ -1,0 +1,83 @@
+"""The nodes of autograd's graph: what torch calls them, and what they tell of themselves."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+# Operations, as `name_operation` gives them.
+ABSOLUTE, DIVISION, ELU, EMBEDDING, ROOT, TRANSPOSE = "Abs", "Div", "Elu", "Embedding", "Sqrt", "T"
+MATRIX_PRODUCT, AFFINE_PRODUCT, VECTOR_PRODUCT, CONVOLUTION = "Mm", "Addmm", "Mv", "Convolution"
+IN_PLACE_ON_A_VIEW = "torch::autograd::CopySlices"  # It hides which operation that was.
+
+ACTIVATIONS = {
+    "Relu", "LeakyRelu", "PreluKernel", "Hardtanh", "Hardsigmoid", "Hardswish", "Threshold", "Softshrink",
+    "Clamp", "ClampMin", "ClampMax", "Maximum", "Minimum", "Abs", "Elu", "RreluWithNoise",
+    "MaxPool2DWithIndices", "MaxPool3DWithIndices", "AdaptiveMaxPool2D", "AdaptiveMaxPool3D",
+}  # fmt: skip
+KINKS = ACTIVATIONS | {
+    "Fmax", "Fmin", "Max", "Min", "Amax", "Amin", "Aminmax", "Topk", "Sort", "Kthvalue", "Median", "Cummax",
+    "Cummin", "LinalgVectorNorm", "Norm", "Hypot", "Std", "Dist", "Cdist", "EuclideanDist", "Pdist",
+    "MultiMarginLoss", "MultilabelMarginLoss",
+}  # fmt: skip
+BRANCHES = {"Where", "Sign", "Sgn", "MaskedFill", "Copysign"}
+SPECTRA = {"LinalgEigh", "LinalgEig", "LinalgSvd"}
+SUMS = {"Sum", "Mean", "Add", "View", "UnsafeView", "Squeeze"}
+SQUARES = {"Pow", "Mul", "Div", "Dot", "Bmm", "MseLoss"}
+OFFSETS = {"Add", "Sub"}
+AFFINE = {"Add", "Sub", "Rsub", "Neg", "Mul", "Div", "Where"}  # if one operand is a constant
+# These only move entries about. The first are what a layer does to its weight before it applies it.
+RESHAPES = {"T", "ToCopy", "View", "ViewAsReal", "ViewAsComplex", "Squeeze"}
+MOVING = {
+    "Cat", "Stack", "View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "Select", "Slice",
+    "Index", "Unbind", "Transpose", "T", "Permute", "Clone", "Alias", "ToCopy",
+}  # fmt: skip
+
+
+class Factors(NamedTuple):
+    """The places of a product's factors among its operands."""
+
+    left: int
+    right: int
+    saved_left: str  # the name under which the node saves the left one
+
+
+PRODUCTS = {
+    MATRIX_PRODUCT: Factors(0, 1, "self"),
+    AFFINE_PRODUCT: Factors(1, 2, "mat1"),
+    VECTOR_PRODUCT: Factors(0, 1, "self"),
+    CONVOLUTION: Factors(0, 1, "input"),
+    "Bmm": Factors(0, 1, "self"),
+    "Addmv": Factors(1, 2, "mat"),
+}
+
+
+def name_operation(node: Any) -> str:
+    """Name the operation that made a node, such as "Mul" for MulBackward0."""
+    return node.name().partition("Backward")[0]
+
+
+def name_custom_function(node: Any) -> str | None:
+    """Name the custom autograd.Function that made a node, if one did."""
+    return type(node).__name__.removesuffix("Backward") if isinstance(node, BackwardCFunction) else None
+
+
+def is_power_by_number(node: Any) -> bool:
+    """Tell a power whose exponent is a number from those whose exponent is a tensor."""
+    return node.name() == "PowBackward0"
+
+
+def get_leaf(node: Any) -> Tensor | None:
+    """Get the leaf tensor that a node stands for, if it does."""
+    return getattr(node, "variable", None)
+
+
+def get_saved(node: Any, name: str) -> Any:
+    """Get the operand or the setting of this name that a node has saved for its backward pass."""
+    return getattr(node, f"_saved_{name}")
+
+
+def describe_outputs(node: Any) -> Sequence[Any]:
+    """Describe each output of a node's operation, by its `shape`, `dtype` and `is_nested_tensor`."""
+    return node._input_metadata
