@@ -22,8 +22,9 @@ MODULES = {
     for path in ROOT.rglob("*.py")
 }
 LAYERS = """optimizer functional sensitivity report driver distributed stochastic algorithm
-    algorithm.termination algorithm.safeguards algorithm.hessian algorithm.paper tracing problem options
-    result qp text storage constraints status fusion interpreter batch internals""".split()  # noqa: SIM905
+    algorithm.termination algorithm.sparse algorithm.stabilised algorithm.dense algorithm.safeguards
+    algorithm.hessian algorithm.trial algorithm.paper algorithm.notation tracing problem options result qp
+    text storage constraints status linalg fusion interpreter batch internals""".split()  # noqa: SIM905
 
 
 def imports(name):

@@ -246,4 +246,4 @@ def test_a_point_outside_the_domain_takes_no_dense_jacobian():
     problem.values(x, members)
     values, derivatives = try_derivatives(problem, -x, members, None, as_operator=True)
     assert not values.finite()
-    assert not derivatives.jacobian.times(x[0]).any()
+    assert not derivatives.jacobian.times(x).any()

@@ -140,7 +140,7 @@ def test_a_wide_envelope_has_the_derivatives_of_its_values(name):
         (above.loss - below.loss) / 2, (here.gradient * step).sum(1), rtol=0, atol=1e-12
     )
     torch.testing.assert_close(
-        (ahead.gradient - behind.gradient) / 2, step @ here.hessian[0], rtol=0, atol=1e-12
+        (ahead.gradient - behind.gradient) / 2, step @ here.hessian.to_dense()[0], rtol=0, atol=1e-12
     )
 
 

@@ -104,7 +104,9 @@ def linearise(case, dtype, moves=0):
         passes.append(rows.numel()) or original(rows, *rest)
     )
     for move in range(moves + 1):
-        operator = problem.linearise(here := problem.project(x + 0.1 * move, members), members)[1].jacobian
+        operator = problem.linearise(here := problem.project(x + 0.1 * move, members), members)[
+            1
+        ].jacobian.to_operator(0)
     rows = torch.cat([part.flatten() for part in list_rows()])
     gradients = (
         torch.autograd.grad(row, parameters, retain_graph=True, materialize_grads=True) for row in rows

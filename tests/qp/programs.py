@@ -6,7 +6,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from torchtr.batch import apply, each
-from torchtr.qp.program import Guess, LowRank, Program, times
+from torchtr.linalg import Dense, LowRank, times
+from torchtr.qp.program import Guess, Program
 
 
 class Draw:
@@ -208,7 +209,7 @@ FEASIBLE = {
 def dense(program):
     diagonal, basis, middle = program.hessian
     matrix = torch.diag_embed(diagonal) + basis.mT @ middle @ basis
-    return program._replace(hessian=(matrix + matrix.mT) / 2)
+    return program._replace(hessian=Dense((matrix + matrix.mT) / 2))
 
 
 def no_guess(program):
@@ -222,7 +223,7 @@ def daqp_steps(program):
         one = each(lambda field, member=member: field[member], program)
         low = torch.cat([one.lower, one.row_lower]).clamp(min=-1e30).numpy()
         high = torch.cat([one.upper, one.row_upper]).clamp(max=1e30).numpy()
-        matrices = (field.numpy().copy() for field in (one.hessian, one.gradient, one.rows))
+        matrices = (field.numpy().copy() for field in (one.hessian.to_dense(), one.gradient, one.rows))
         step, _, flag, _ = daqp.solve(*matrices, high, low, np.zeros(len(low), np.intc), primal_tol=1e-10)
         steps.append(step)
         flags.append(flag)

@@ -11,9 +11,10 @@ import torch
 from tests.qp import programs
 from tests.qp.programs import FEASIBLE, Draw, daqp_steps, dense, no_guess, objective, on_device
 from torchtr.batch import apply, each, join, largest, take
+from torchtr.linalg import LowRank
 from torchtr.qp import low_rank, native, qpth_backend
 from torchtr.qp.check import verify
-from torchtr.qp.program import FAILED, INFEASIBLE, SOLVED, Guess, LowRank
+from torchtr.qp.program import FAILED, INFEASIBLE, SOLVED, Guess
 
 
 @pytest.fixture(params=[native, qpth_backend, low_rank], ids=["native", "qpth", "low_rank"])

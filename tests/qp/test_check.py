@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from torchtr.linalg import Dense
 from torchtr.qp.check import proves_infeasible, verify
 from torchtr.qp.program import SOLVED, Program, Solution
 
@@ -17,7 +18,8 @@ def program(**changes):
         "hessian": [[1, 0], [0, 1]], "gradient": [-4, -2], "rows": [[1, 1]], "row_lower": [-torch.inf],
         "row_upper": [1.5], "lower": [-1, -1], "upper": [1, 1], "rounding": 0,
     }  # fmt: skip
-    return Program(**{name: member(values) for name, values in (fields | changes).items()})
+    tensors = {name: member(values) for name, values in (fields | changes).items()}
+    return Program(**tensors | {"hessian": Dense(tensors["hessian"])})
 
 
 def point(step=(1, 0.5), multipliers=(1.5,), bound_multipliers=(1.5, 0)):

@@ -5,8 +5,9 @@ import torch
 
 from tests.qp import programs
 from tests.qp.programs import Draw, daqp_steps, dense, no_guess
+from torchtr.linalg import LowRank
 from torchtr.qp import low_rank
-from torchtr.qp.program import SOLVED, LowRank
+from torchtr.qp.program import SOLVED
 
 
 @pytest.mark.parametrize("spread", [0.0, 1.0, 100.0])

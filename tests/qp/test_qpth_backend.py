@@ -73,11 +73,12 @@ def test_thousands_of_rows_are_not_factorised_together():
 def test_qpth_is_imported_late_and_quietly():
     script = """
 import sys, warnings, torch
+from torchtr.linalg import Dense
 from torchtr.qp import Guess, Program, qpth_backend
 assert "qpth" not in sys.modules
 filters = list(warnings.filters)
 one = torch.ones(1, 1, dtype=torch.float64)
-program = Program(one[None], one, one[None], -one / 2, one, -one, one, 0 * one[0])
+program = Program(Dense(one[None]), one, one[None], -one / 2, one, -one, one, 0 * one[0])
 with torch.device("meta"):
     assert abs(qpth_backend.solve(program, Guess(0 * one, 0 * one)).step + 0.5) < 1e-9
 assert "qpth" in sys.modules and warnings.filters == filters

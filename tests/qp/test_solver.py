@@ -58,5 +58,5 @@ def test_member_that_defeats_both_back_ends_fails_alone(name):
 @pytest.mark.parametrize("name", FIRST_CHOICE)
 def test_low_rank_program_is_solved_under_any_name(name):
     program = programs.plain(Draw(3, seed=43), 5, 4)
-    solution = Solver(name).solve(program, no_guess(program), feasible=True)
+    solution = Solver(name).solve_low_rank(program, no_guess(program))
     torch.testing.assert_close(solution.step, daqp_steps(dense(program))[0], rtol=0, atol=1e-8)

@@ -7,8 +7,8 @@ import qdldl
 import torch
 from scipy import linalg, sparse
 
-from torchtr.batch.sparse import Pattern, Sparse
-from torchtr.qp import SOLVED, Effort, Guess, LowRank, Program, Quadratic
+from torchtr.linalg import LowRank, Pattern, Sparse
+from torchtr.qp import SOLVED, Effort, Guess, ProgramVectors, Quadratic
 from torchtr.qp.sparse import Structures
 from torchtr.qp.sparse.fill import measure_fill
 
@@ -32,7 +32,7 @@ def draw(seed):
     reached, kinds = rows @ random.uniform(-0.5, 0.5, N), np.arange(M) % 3
     limits = reached - 0.3 * (kinds > 0), np.where(kinds == 2, np.inf, reached + 0.3 * (kinds > 0))
     vectors = (row(part) for part in (*limits, -np.ones(N), np.ones(N)))
-    return Program(None, row(3 * random.normal(size=N)), None, *vectors, row(1e-14)), rows, half
+    return ProgramVectors(row(3 * random.normal(size=N)), *vectors, row(1e-14)), rows, half
 
 
 def solve_with_daqp(program, hessian, rows):

@@ -93,9 +93,11 @@ def test_each_route_agrees_with_backward(name):
         for weight in (1.0, 0.0, None):
             weights = None if weight is None else points.new_full((len(points), 1 + values.shape[1]), weight)
             found, derivatives = problem.derivatives(points, members, weights)
-            usable = found.finite() & derivatives.jacobian.isfinite().all(2).all(1)
+            usable = found.finite() & derivatives.jacobian.to_dense().isfinite().all(2).all(1)
             wrong = usable != (defined & smooth)
-            wrong |= usable & ~torch.isclose(derivatives.jacobian, jacobians, 1e-9, 1e-12).all(2).all(1)
+            wrong |= usable & ~torch.isclose(derivatives.jacobian.to_dense(), jacobians, 1e-9, 1e-12).all(
+                2
+            ).all(1)
             wrong |= usable & ~torch.isclose(-found.high, values, 1e-9, 1e-12).all(1)
             assert not wrong.any(), (route, weight, points[wrong][:3].tolist())
 

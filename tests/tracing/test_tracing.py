@@ -132,6 +132,11 @@ def problems(rows, x, p, mapped):
     return pair
 
 
+def list_derivatives(found):
+    matrices = [found.jacobian] if found.hessian is None else [found.jacobian, found.hessian]
+    return [found.gradient, *(matrix.to_dense() for matrix in matrices)]
+
+
 def assert_like_autograd(rows, x, p, mapped):
     """vmap rewrites operations, so a mapped function meets other rules than a plain one."""
     traced, plain = problems(rows, x, p, mapped)
@@ -143,11 +148,10 @@ def assert_like_autograd(rows, x, p, mapped):
         for own in (values, traced.values(x.flip(0), members)):
             torch.testing.assert_close(own, wanted_values, rtol=1e-11, atol=1e-11, equal_nan=True)
         sound = wanted_values.finite()
-        for own, exact in zip(found[:3], wanted[:3], strict=True):
-            if exact is not None:
-                assert own.is_contiguous()
-                known = exact[sound].isfinite()
-                torch.testing.assert_close(own[sound][known], exact[sound][known], rtol=1e-9, atol=1e-9)
+        for own, exact in zip(*map(list_derivatives, (found, wanted)), strict=True):
+            assert own.is_contiguous()
+            known = exact[sound].isfinite()
+            torch.testing.assert_close(own[sound][known], exact[sound][known], rtol=1e-9, atol=1e-9)
     assert set(traced._programs) == {0, 1, 2}
 
 

@@ -10,17 +10,15 @@ from ..fusion import fused
 from ..problem.base import Problem
 from ..qp import Guess, Solver
 from .linearisation import build_model
-from .paper.acceptance import Merit, Trial, build_merit, evaluate_trial
-from .paper.model import Model, Multipliers
+from .notation.model import Model, Multipliers
+from .notation.subproblem import Step, Subproblem, shorten_step
 from .paper.penalty import predict, update_penalty
-from .paper.step import Step
-from .paper.subproblem import Subproblem
 from .recovery import recover_or_finish
 from .restoration import switch_restoration
-from .safeguards.sqp_step import shorten_step
 from .safeguards.steering import Penalty
 from .state import State
 from .stopping import check_termination
+from .trial import Merit, Trial, build_merit, evaluate_trial
 from .variants import Settings, Variant
 
 
@@ -121,10 +119,11 @@ def _choose_penalty(
 ) -> tuple[Penalty, Multipliers, Merit]:
     """μₖ₊₁, the multipliers for the next B, and the merit function with that μ."""
     prediction = predict(model, step.vector)
-    raised = update_penalty(penalty.parameter, step, prediction)
+    raised = update_penalty(penalty.parameter, step.tau * step.fraction, step.normal.reduction, prediction)
     steered, estimate = rules.steer_penalty(penalty, raised, model, step, prediction)
     multipliers = model.to_user(estimate, step.bound_multipliers)
-    return steered, multipliers, build_merit(model, loss, prediction, steered.parameter, multipliers.rows)
+    row_terms = rules.measure_penalty_terms(model, steered.parameter, multipliers.rows)
+    return steered, multipliers, build_merit(model, loss, prediction, steered.parameter, row_terms)
 
 
 @fused

@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from ..batch import combine
+from ..batch import choose
 from ..fusion import fused, may_hold, surely_holds
+from ..linalg import Dense
 from ..problem.base import Problem
 from ..problem.bounds import Bounds
 from ..problem.derivatives import Derivatives
 from ..problem.domain import try_derivatives
-from ..qp.program import Hessian, add_diagonal
 from .hessian.bfgs import Pair
+from .notation.model import Box, Model, Norm, norm
 from .paper.acceptance import CONTRACTION
-from .paper.model import Box, Model, Norm, norm
 from .safeguards.backtracking import Evaluation, backtrack, evaluate_derivatives
 from .safeguards.boundary import measure_distances
 from .safeguards.scaling import Sizes
@@ -72,7 +72,7 @@ def _scale_model(
     scaled_x, lower, upper = x, bounds[0] - x, bounds[1] - x
     if units is not None:
         scaled_x, lower, upper = x / units, lower / units, upper / units
-        lengths = torch.linalg.vector_norm(derivatives.jacobian, dim=2)
+        lengths = derivatives.jacobian.measure_rows()
     lengths = rules.weigh_rows(lengths, derivatives.jacobian)
     if may_hold(state.boundary.singular):
         lower, upper = state.boundary.restrict(lower), state.boundary.restrict(upper)
@@ -97,13 +97,13 @@ def _scale_model(
         x=x,
         gradient=gradient,
         loss_gradient=derivatives.gradient,
-        jacobian=derivatives.jacobian / scale.unsqueeze(2),
+        jacobian=derivatives.jacobian.divide_rows(scale),
         low=low,
         high=high,
         violation=violation,
         row_scale=scale,
         box=Box(lower, upper, rules.shape_region(magnitude, sizes.extent), magnitude, sizes.extent, units),
-        hessian=x,  # `_update_hessian` sets these two.
+        hessian=Dense(x),  # `_update_hessian` sets this and the next.
         quasi_newton=finite,
         restoring=restoring,
         finite=finite,
@@ -177,16 +177,15 @@ def _update_hessian(
     radius, penalty = state.region.radius, state.penalty.parameter
     initial = settings.rules.choose_initial_hessian(gradient, box.shape, radius, penalty)
     step, previous = box.to_model(state.iterate.last_step), box.to_user(quasi_newton.previous_gradient)
-    change = gradient + combine(state.multipliers.rows, derivatives.jacobian) - previous
+    change = gradient + derivatives.jacobian.transposed_times(state.multipliers.rows) - previous
     boundary, diagonal = state.boundary, None
     if bool(boundary.singular.any()):
         distances = measure_distances(model.x, state.iterate.previous_x, bounds)
         boundary, explained, diagonal = boundary.fit(distances, box.to_model(change), quasi_newton.has_pair)
         change, diagonal = change - box.to_user(explained), box.to_user(box.to_user(diagonal))
-    hessian: Hessian
     quasi_newton, hessian = quasi_newton.update(Pair(step, change, approximate), initial, settings.hessian)
-    hessian = hessian if diagonal is None else add_diagonal(hessian, diagonal)
-    if exact is not None and isinstance(hessian, Tensor):
-        hessian = hessian.where(approximate.view(-1, 1, 1), exact)
+    hessian = hessian if diagonal is None else hessian.add_diagonal(diagonal)
+    if exact is not None:
+        hessian = choose(approximate, hessian, exact)
     state = state._replace(quasi_newton=quasi_newton, boundary=boundary)
     return state, model._replace(hessian=hessian, quasi_newton=approximate)

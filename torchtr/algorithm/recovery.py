@@ -12,16 +12,15 @@ from ..problem.base import Problem
 from ..problem.perturbation import perturb
 from ..status import Status
 from ..text.causes import Cause
-from .paper.model import Box, Model
-from .paper.subproblem import Subproblem
-from .safeguards.least_violation import is_least_violation
+from .notation.model import Box, Model
+from .notation.subproblem import Subproblem
 from .safeguards.phases import PERTURBATION, Restart
 from .safeguards.probes import SHARES, diagnose
 from .state import State
 from .termination.optimality import find_unresolved_rows, is_feasible
 from .termination.outcome import Diagnosis
 from .termination.status import explain_failures, find_hopeless
-from .variants import Settings
+from .variants import Settings, Variant
 from .verification import FailedChecks, build_site, has_huge_multipliers, verify
 
 ESCAPE_RADIUS = 10 * PERTURBATION  # room to go back in one step, or well away
@@ -34,13 +33,13 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
         failed_checks = verify(problem, subproblem, state, optimal, settings)
     if bool((may_be_saddle := state.outcome.status == Status.INFEASIBLE).any()):
         # The run in the other norm is itself a second opinion, so it leaves only a point that curves down.
-        may_be_saddle &= ~is_least_violation(subproblem, state.recovery.l1)
+        may_be_saddle &= ~settings.rules.is_least_violation(subproblem, state.recovery.l1)
     state, leaves, refuted = _plan_escape(state, model.violation, may_be_saddle, failed_checks)
     if bool(leaves.any()):
         shift = _choose_shift(
             state, model.box, perturbation_direction(model.x, state.recovery.escapes), failed_checks
         )
-        state = _escape(state, model, leaves, perturb(problem, model.x, model.members, shift))
+        state = _escape(state, model, leaves, perturb(problem, model.x, model.members, shift), settings.rules)
     if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
         state = _diagnose(problem, model, _handle_failures(state, model, settings), refuted, settings)
     return _report(state, refuted, settings.tolerances.feasibility)
@@ -96,12 +95,12 @@ def _choose_shift(state: State, box: Box, generic: Tensor, failed_checks: Failed
 
 
 @fused
-def _escape(state: State, model: Model, leaves: Tensor, x: Tensor) -> State:
+def _escape(state: State, model: Model, leaves: Tensor, x: Tensor, rules: Variant) -> State:
     """The members that `leaves` marks go on from `x`."""
     status, point, best, _ = state.outcome
     optimal, infeasible = leaves & (status == Status.OPTIMAL), status == Status.INFEASIBLE
     # Huge multipliers, and the μ and the B that were built on them, would pull the run straight back.
-    huge = optimal & has_huge_multipliers(state, model)
+    huge = optimal & has_huge_multipliers(state, model, rules)
     state = state.forget_multipliers(huge)
     # The point that is left becomes the one to beat, unless an earlier one is clearly lower.
     recovery = state.recovery.escape(leaves, infeasible, torch.where(infeasible, model.violation, point.loss))
@@ -146,7 +145,10 @@ def _handle_failures(state: State, model: Model, settings: Settings) -> State:
     # A least violation is shown where it was found, unless the first norm found a lower one.
     least = (status == Status.INFEASIBLE) & ((point.violation <= best.violation) | ~recovery.l1)
     state = _restart(state, plan, model.box.extent, settings)
-    outcome = explain_failures(state.outcome, model, state.region.met_non_finite, was_feasible, tolerances)
+    force = settings.rules.measure_force(model)
+    outcome = explain_failures(
+        state.outcome, model, force, state.region.met_non_finite, was_feasible, tolerances
+    )
     return state._replace(outcome=outcome.report_latest(least & ~was_feasible))
 
 

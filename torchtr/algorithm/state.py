@@ -15,8 +15,7 @@ from torch import Tensor
 from ..problem.values import Values
 from ..status import Status
 from .hessian.quasi_newton import QuasiNewton
-from .paper.acceptance import TrustRegion
-from .paper.model import Iterate, Multipliers
+from .notation.model import Iterate, Multipliers
 from .safeguards.boundary import Boundary
 from .safeguards.nonmonotone import MEMORY, History
 from .safeguards.phases import Phase, Recovery
@@ -24,6 +23,7 @@ from .safeguards.scaling import Scaling
 from .safeguards.steering import Penalty
 from .termination.outcome import Diagnosis, Outcome, Point
 from .termination.progress import Counters, Progress
+from .trial import TrustRegion
 
 
 class State(NamedTuple):

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from ..fusion import fused, may_hold
-from .paper.model import Model
-from .paper.normal import NormalProgress
-from .paper.step import Step
+from .notation.model import Model
+from .notation.subproblem import NormalProgress, Step
 from .state import State
 from .termination import status as outcomes
 from .termination.optimality import (

@@ -3,51 +3,75 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..batch import largest
 from ..batch.placement import Placement
-from .hessian.convex import build_subproblem
+from ..linalg import Jacobian
+from ..problem.base import Problem
+from ..problem.bounds import Bounds
+from ..problem.derivatives import Derivatives
+from ..problem.values import Values
+from ..qp import Guess, Solver
+from .dense.convex import build_subproblem
+from .dense.correction import NEW_SUBPROBLEM
+from .dense.least_violation import is_least_violation
+from .dense.redundancy import drop_redundant_rows
+from .dense.saddles import examine_curvature
+from .dense.step import compute_sqp_step
 from .hessian.quasi_newton import HessianModel
-from .paper.acceptance import Review, Trial
-from .paper.model import Model, Norm
-from .paper.step import Step, compute_step
-from .paper.subproblem import Subproblem
-from .safeguards import scaling, stabilisation, steering
-from .safeguards.arc_search import search_arc
-from .safeguards.correction import NEW_SUBPROBLEM, correct_trial
+from .notation.model import Iterate, Model, Norm
+from .notation.subproblem import Step, Subproblem
+from .paper.penalty import Prediction
+from .paper.step import compute_step
+from .safeguards import scaling, steering
+from .safeguards.correction import correct_trial
+from .safeguards.curvature import CurvatureFindings, CurvatureTest
 from .safeguards.extrapolation import extrapolate
-from .safeguards.redundancy import drop_redundant_rows
-from .safeguards.sparse.projection import PROJECTION
-from .safeguards.sparse.step import build_sparse_subproblem, compute_sparse_step
-from .safeguards.sqp_step import compute_sqp_step
+from .safeguards.nonmonotone import History
+from .safeguards.probes import Site
+from .safeguards.scaling import Scaling, Sizes
+from .safeguards.steering import Penalty
 from .safeguards.units import estimate_units
+from .sparse.projection import PROJECTION
+from .sparse.quadratics import sum_gradient, weigh_shared_rows
+from .sparse.saddles import examine_inertia
+from .sparse.step import build_sparse_subproblem, compute_sparse_step
+from .stabilised import step as stabilisation
+from .stabilised.arc_search import search_arc
 from .termination.optimality import Tolerances, is_gain_small
-from .termination.outcome import rank_by_merit, rank_by_violation
+from .termination.outcome import Point, Residuals, rank_by_merit, rank_by_violation
 from .termination.status import are_multipliers_growing
+from .trial import Merit, Review, Trial, measure_penalty_terms
 
 
 class Variant(NamedTuple):
-    """Each rule has the signature of the function that a variant below names for it."""
+    """A choice of rule for each part of the iteration. The functions that the variants name describe them."""
 
-    choose_radius: Callable[..., Tensor | float]  # Δ₀
-    choose_penalty: Callable[..., Tensor | float]  # μ₀
-    choose_initial_hessian: Callable[..., Tensor]  # B₀
-    estimate_units: Callable[..., Tensor]
-    weigh_rows: Callable[[Tensor, Any], Tensor]
+    choose_radius: Callable[[Sizes], Tensor | float]  # Δ₀
+    choose_radius_of_large_model: Callable[[Sizes], Tensor | float]
+    choose_penalty: Callable[[Sizes], Tensor | float]  # μ₀
+    choose_initial_hessian: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # B₀
+    estimate_units: Callable[[Tensor, Bounds, Values, Derivatives, Tensor], Tensor]
+    weigh_rows: Callable[[Tensor, Jacobian], Tensor]
     scale_rows: scaling.RowRule
-    shape_region: Callable[..., Tensor]
+    shape_region: Callable[[Tensor, Tensor], Tensor]
     select_rows: Callable[[Model], Model]
-    build_subproblem: Callable[..., Subproblem]
+    build_subproblem: Callable[[Solver, Model, Tensor, Tensor, Guess], Subproblem]
     compute_step: Callable[[Subproblem], Step]
-    steer_penalty: Callable[..., tuple[steering.Penalty, Tensor]]
-    review_trial: Callable[..., Review]
-    extrapolate: Callable[..., tuple[Trial, Tensor | int]]
-    is_better: Callable[..., Tensor]
-    confirm_kkt: Callable[..., Tensor] | None
-    suspect_multipliers: Callable[..., Tensor] | None
+    steer_penalty: Callable[[Penalty, Tensor, Model, Step, Prediction], tuple[Penalty, Tensor]]
+    measure_penalty_terms: Callable[[Model, Tensor, Tensor], Tensor]
+    review_trial: Callable[[Trial, Problem, Subproblem, Step, Merit, History], Review]
+    extrapolate: Callable[[Problem, Model, Merit, Trial, Iterate], tuple[Trial, Tensor | int]]
+    is_better: Callable[[Point, Point, float, Model, Tensor], Tensor]
+    confirm_kkt: Callable[[Residuals, Tensor, Scaling, Tolerances, Tensor], Tensor] | None
+    suspect_multipliers: Callable[[Residuals, Tensor], Tensor] | None
+    measure_force: Callable[[Model], Tensor]  # what the multipliers must balance
+    examine_curvature: Callable[[Problem, Subproblem, Site, CurvatureTest], CurvatureFindings]
+    is_least_violation: Callable[[Subproblem, Tensor], Tensor]
     tolerance: float  # in float64
     # Once μ exceeds every gradient so far by this factor, the loss no longer counts in the merit function.
     # The member then enters restoration, which is the same limit without the large numbers.
@@ -62,6 +86,7 @@ class Variant(NamedTuple):
 # Algorithm 2.1 with the settings of the paper's section 5.
 PAPER = Variant(
     choose_radius=lambda sizes: 1.0,
+    choose_radius_of_large_model=lambda sizes: 1.0,
     choose_penalty=lambda sizes: 1.0,
     choose_initial_hessian=lambda gradient, *_: torch.ones_like(gradient),
     estimate_units=lambda x, *_: torch.ones_like(x),
@@ -72,6 +97,7 @@ PAPER = Variant(
     build_subproblem=build_subproblem,
     compute_step=compute_step,
     steer_penalty=steering.raise_if_step_vanishes,
+    measure_penalty_terms=measure_penalty_terms,
     review_trial=lambda trial, problem, subproblem, step, merit, history: Review(
         trial, trial.ratio, torch.zeros_like(subproblem.model.members), merit.penalty
     ),
@@ -79,6 +105,9 @@ PAPER = Variant(
     is_better=rank_by_violation,
     confirm_kkt=None,
     suspect_multipliers=are_multipliers_growing,
+    measure_force=lambda model: largest(model.gradient),
+    examine_curvature=examine_curvature,
+    is_least_violation=is_least_violation,
     tolerance=1e-6,
     restoration_ratio=math.inf,
     late_growth=None,
@@ -89,6 +118,7 @@ PAPER = Variant(
 
 ROBUST = Variant(
     choose_radius=scaling.choose_radius,
+    choose_radius_of_large_model=scaling.choose_narrow_radius,
     choose_penalty=scaling.choose_penalty,
     choose_initial_hessian=scaling.choose_initial_hessian,
     estimate_units=estimate_units,
@@ -99,11 +129,15 @@ ROBUST = Variant(
     build_subproblem=build_subproblem,
     compute_step=compute_sqp_step,
     steer_penalty=steering.follow_multipliers,
+    measure_penalty_terms=measure_penalty_terms,
     review_trial=partial(correct_trial, NEW_SUBPROBLEM),
     extrapolate=extrapolate,
     is_better=rank_by_violation,
     confirm_kkt=None,
     suspect_multipliers=None,
+    measure_force=PAPER.measure_force,
+    examine_curvature=examine_curvature,
+    is_least_violation=is_least_violation,
     tolerance=1e-8,
     restoration_ratio=1e6,
     late_growth=None,
@@ -120,6 +154,7 @@ STABILISED = ROBUST._replace(
     build_subproblem=stabilisation.build_soft_subproblem,
     compute_step=stabilisation.compute_soft_step,
     steer_penalty=lambda penalty, raised, model, step, prediction: (penalty, step.estimate),
+    measure_penalty_terms=stabilisation.measure_soft_penalty_terms,
     review_trial=search_arc,
     extrapolate=PAPER.extrapolate,
     is_better=rank_by_merit,
@@ -130,15 +165,18 @@ STABILISED = ROBUST._replace(
 
 # What it becomes for a large sparse problem.
 SPARSE = ROBUST._replace(
-    choose_radius=scaling.choose_wide_radius,
+    choose_radius_of_large_model=scaling.choose_radius,
     estimate_units=PAPER.estimate_units,
-    weigh_rows=scaling.weigh_shared_rows,
+    weigh_rows=weigh_shared_rows,
     select_rows=PAPER.select_rows,
     build_subproblem=build_sparse_subproblem,
     compute_step=compute_sparse_step,
     steer_penalty=steering.follow_euclidean_multipliers,
     review_trial=partial(correct_trial, PROJECTION),
     confirm_kkt=is_gain_small,
+    measure_force=sum_gradient,
+    examine_curvature=examine_inertia,
+    is_least_violation=lambda subproblem, may_be_flat: torch.zeros_like(may_be_flat),
     restoration_ratio=1e10,  # A fine grid's multipliers are far larger than its gradient's entries.
     changes_norm=False,
 )

@@ -7,22 +7,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import combine, indices, largest, put, take
+from ..batch import indices, largest, put, take
 from ..batch.directions import perturbation_direction
 from ..fusion import fused, may_hold
 from ..problem.base import Problem
 from ..problem.perturbation import perturb
-from ..qp import LowRank
-from .paper.model import Model
-from .paper.subproblem import Subproblem
-from .safeguards import probes, saddles
-from .safeguards.flat_directions import probe_flat_directions
+from .notation.model import Model
+from .notation.subproblem import Subproblem
+from .safeguards import probes
+from .safeguards.curvature import CurvatureTest
 from .safeguards.phases import PERTURBATION
-from .safeguards.sparse.saddles import find_downhill
 from .state import State
 from .termination.optimality import Tolerances
 from .termination.status import SUSPECT_MULTIPLIERS
-from .variants import Settings
+from .variants import Settings, Variant
 
 TINY_LOSS = 1e-6  # stands in for the scale of a loss that has only ever been zero
 MIN_RESIDUAL = 1e-8  # A smaller one may be luck.
@@ -59,26 +57,12 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
     site = build_site(state, model, settings)
     direction, refuted, spent = _compare_values(problem, model, site)
     # A lower point nearby counts even against a point that the run has come back to. No other check does.
-    untested, direction = _let_loss_pull(state, model, direction)
+    test = _prepare_curvature_test(state, model, direction, settings.rules, settings.tolerances)
+    direction, untested = test.direction, test.untested
     uninformed, steps = untested, torch.zeros_like(direction)
-    if settings.is_sparse and settings.hessian.affordable:
-        accuracy = _measure_accuracy(state, model, settings.tolerances)
-        downhill, flat, more = find_downhill(problem, subproblem, site, *accuracy)
-        direction, spent = direction.where(direction.any(1, True), downhill), spent + more
-        uninformed = untested & flat & _is_at_origin(state)
-    elif settings.hessian.affordable:
-        model, known = saddles.fetch_exact_hessian(problem, subproblem, site.multipliers.rows)
-        scale, tolerance = _measure_accuracy(state, model, settings.tolerances)
-        downhill, probe_curvature = saddles.examine_curvature(
-            subproblem.solver, model, site.multipliers, scale, tolerance, known
-        )
-        direction, flat, uninformed = _weigh_curvature(
-            state, direction, downhill, probe_curvature, known, untested
-        )
-        if len(members := indices(flat)):
-            parts = take((subproblem._replace(model=model), site, probe_curvature), members)
-            steps[members], more = probe_flat_directions(problem, *parts)
-            spent[members] += more
+    if settings.hessian.affordable:
+        direction, steps, uninformed, more = settings.rules.examine_curvature(problem, subproblem, site, test)
+        spent = spent + more
     if not bool((direction.any(1) | uninformed).any()):
         return FailedChecks(steps, refuted, spent)
     generic = perturbation_direction(model.x, escapes)
@@ -97,13 +81,23 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
 
 
 @fused
-def _let_loss_pull(state: State, model: Model, direction: Tensor) -> tuple[Tensor, Tensor]:
+def _prepare_curvature_test(
+    state: State, model: Model, direction: Tensor, rules: Variant, tolerances: Tolerances
+) -> CurvatureTest:
+    untested, direction = _let_loss_pull(state, model, direction, rules)
+    scale, tolerance = _measure_accuracy(state, model, tolerances)
+    side = 1 - 2 * (state.recovery.escapes % 2)  # Each try takes the other one.
+    return CurvatureTest(scale, tolerance, direction, side, untested, _is_at_origin(state))
+
+
+@fused
+def _let_loss_pull(state: State, model: Model, direction: Tensor, rules: Variant) -> tuple[Tensor, Tensor]:
     """Multipliers that mostly cancel each other can balance any gradient, so the loss is let pull once.
 
     Returns the members that have not come back to their point, and the directions.
     """
     untested = ~state.recovery.has_returned(state.iterate.values.loss, state.scaling.loss)
-    if may_hold(huge := untested & has_huge_multipliers(state, model)):
+    if may_hold(huge := untested & has_huge_multipliers(state, model, rules)):
         pull = -model.gradient * model.box.magnitude
         direction = (pull / largest(pull).unsqueeze(1)).where(huge.unsqueeze(1), direction)
     return untested, direction
@@ -120,26 +114,9 @@ def _measure_accuracy(state: State, model: Model, tolerances: Tolerances) -> tup
     return scale, reached.clamp_min(max(tolerances.epsilon, MIN_RESIDUAL)).clamp_max(tolerances.target)
 
 
-@fused
-def _weigh_curvature(
-    state: State,
-    direction: Tensor,
-    downhill: Tensor,
-    probe_curvature: Tensor,
-    known: Tensor,
-    untested: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The directions, the members to probe, and those of whose curvature nothing is known."""
-    side = (1 - 2 * (state.recovery.escapes % 2)).unsqueeze(1)  # Each try takes the other one.
-    direction = direction.where(direction.any(1, True), side * downhill)
-    flat = (probe_curvature > 0) & ~(direction.any(1) & untested)
-    return direction, flat, untested & (~known | (flat & _is_at_origin(state)))
-
-
 def _compare_values(problem: Problem, model: Model, site: probes.Site) -> FailedChecks:
     """The shift is a direction of descent that the gradient does not show."""
     hessian = model.hessian if model.box.units is None and not bool(model.quasi_newton.any()) else None
-    assert not isinstance(hessian, LowRank)
     direction, refuted, spent = FailedChecks.none(model)
     if len(suspects := indices(probes.screen(problem, site, hessian, model.epsilon))):
         part, sizes = take((site, model.row_scale * model.box.extent.unsqueeze(1)), suspects)
@@ -150,13 +127,13 @@ def _compare_values(problem: Problem, model: Model, site: probes.Site) -> Failed
 
 
 @fused
-def has_huge_multipliers(state: State, model: Model) -> Tensor:
+def has_huge_multipliers(state: State, model: Model, rules: Variant) -> Tensor:
     """Whether the terms that the rows add to ∇L dwarf the gradient."""
     multipliers = (state.outcome.latest.multipliers.rows * model.row_scale).abs()
-    least = SUSPECT_MULTIPLIERS * model.force
+    least = SUSPECT_MULTIPLIERS * rules.measure_force(model)
     large = multipliers.sum(1) > least
     if may_hold(large):  # A row's gradient may have shrunk since it was scaled.
-        large &= largest(combine(multipliers, model.jacobian.abs())) > least
+        large &= largest(model.jacobian.abs().transposed_times(multipliers)) > least
     return large
 
 

@@ -1,14 +1,12 @@
 """Small operations on tensors, and on records of tensors, whose first dimension is the batch."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from .operator import Operator
 from .selection import select_members
-from .sparse import Sparse
 
 Batched = TypeVar("Batched")
 
@@ -60,8 +58,13 @@ def list_items(records: tuple[Any, ...]) -> list[Any]:
 
 
 def put(record: Batched, members: Tensor, part: Batched) -> Batched:
-    """A copy of `record` whose members at these indices come from `part`, where that is not None."""
-    return each(lambda field, new: field if new is None else field.index_copy(0, members, new), record, part)
+    """Copy `record`, with the members at these indices from `part`. A field that is None there stays."""
+    if part is None or not isinstance(record, Tensor | tuple):
+        return record
+    if isinstance(record, Tensor):
+        return cast(Batched, record.index_copy(0, members, cast(Tensor, part)))
+    pairs = zip(record, cast(tuple[Any, ...], part), strict=True)
+    return tuple.__new__(type(record), [put(field, members, new) for field, new in pairs])
 
 
 def join(records: Sequence[Batched]) -> Batched:
@@ -110,21 +113,13 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(-1)
 
 
-def combine(weights: Tensor, rows: Tensor | Operator | Sparse) -> Tensor:
-    """Aᵀw: (batch, m) and (batch, m, n) to (batch, n). Also Aw, for a symmetric A."""
-    if isinstance(rows, Operator):
-        return rows.transposed_times(weights[0]).unsqueeze(0)
-    if isinstance(rows, Sparse):
-        return rows.transposed_times(weights)
+def combine(weights: Tensor, rows: Tensor) -> Tensor:
+    """Compute Aᵀw: (batch, m) and (batch, m, n) to (batch, n)."""
     return torch.bmm(weights.unsqueeze(1), rows).squeeze(1)
 
 
-def apply(rows: Tensor | Operator | Sparse, vector: Tensor) -> Tensor:
-    """Av: (batch, m, n) and (batch, n) to (batch, m)."""
-    if isinstance(rows, Operator):
-        return rows.times(vector[0]).unsqueeze(0)
-    if isinstance(rows, Sparse):
-        return rows.times(vector)
+def apply(rows: Tensor, vector: Tensor) -> Tensor:
+    """Compute Av: (batch, m, n) and (batch, n) to (batch, m)."""
     return torch.bmm(vector.unsqueeze(1), rows.mT).squeeze(1)
 
 

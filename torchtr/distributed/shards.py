@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..constraints import Constraint
+from ..linalg import Dense
 from ..options import Options
 from ..problem.base import _Evaluation
 from ..problem.bounds import Bounds
@@ -135,9 +136,14 @@ class _MeanProblem(ClosureProblem):
             {"next call": "derivatives", "members": len(members)}, [own.hessian is None, own.unused is None]
         )
         used = None if all_used or own.unused is None else (~own.unused).double()
-        parts = [own.gradient, own.jacobian, None if no_hessian else own.hessian, used]
+        second = None if no_hessian or own.hessian is None else own.hessian.to_dense()
+        parts = [own.gradient, own.jacobian.to_dense(), second, used]
         means = iter(self._collectives.mean([part for part in parts if part is not None]))
-        gradient, jacobian, hessian = next(means), next(means), None if no_hessian else next(means)
+        gradient, jacobian, hessian = (
+            next(means),
+            Dense(next(means)),
+            None if no_hessian else Dense(next(means)),
+        )
         mean = Derivatives(gradient, jacobian, hessian, None if all_used else next(means) == 0)
         if self._differentiated is not None:
             self._differentiated = self._differentiated[0], mean._replace(hessian=None)

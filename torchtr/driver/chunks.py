@@ -9,6 +9,7 @@ from ..algorithm.iteration import Stopped
 from ..algorithm.state import State
 from ..batch import Batched, indices, join, take
 from ..batch.transfer import move
+from ..linalg import Dense
 
 # Concluding takes about as long for a few members as for hundreds. So stopped members may wait until they
 # are this many, or this many times those that still step.
@@ -70,7 +71,7 @@ def join_on(device: torch.device, parts: list[tuple[Tensor, Batched]]) -> tuple[
 def may_wait(stopped: Stopped) -> bool:
     """Whether the group is small, and of the plain kind that can be joined to others."""
     model = stopped.subproblem.model
-    return len(model.x) < ENOUGH_STOPPED and model.box.units is None and isinstance(model.hessian, Tensor)
+    return len(model.x) < ENOUGH_STOPPED and model.box.units is None and isinstance(model.hessian, Dense)
 
 
 def have_waited_enough(waiting: list[Stopped], stepping: list[State]) -> bool:

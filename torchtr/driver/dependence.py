@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..algorithm.dense.redundancy import find_dependence
 from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
-from ..algorithm.safeguards.redundancy import find_dependence
 from ..batch import TINY
 from ..options import Options
 from ..problem.base import Problem
@@ -33,7 +33,7 @@ def needs_stabilisation(problem: Problem, x: Tensor, members: Tensor) -> bool:
         return False
     if (1 - DEPENDENT_SHARE) * m >= n:
         return True
-    rows = try_derivatives(problem, x, members, None)[1].jacobian[:1]
+    rows = try_derivatives(problem, x, members, None)[1].jacobian.to_dense()[:1]
     lengths = torch.linalg.vector_norm(rows, dim=2)
     found = find_dependence(rows / lengths.clamp_min(TINY).unsqueeze(2), DEPENDENT_ANGLE)
     return int((found.is_dependent & (lengths > 0)).sum()) >= DEPENDENT_SHARE * m

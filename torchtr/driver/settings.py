@@ -4,10 +4,10 @@ from typing import Any, NamedTuple, cast
 
 from torch import Tensor
 
-from ..algorithm.hessian.limited_memory import DENSE_VARIABLES, SHORT_MEMORY
-from ..algorithm.hessian.long_memory import choose_long_memory
-from ..algorithm.hessian.quasi_newton import HessianModel
-from ..algorithm.paper.model import Norm
+from ..algorithm.hessian.limited_memory import DENSE_VARIABLES, SHORT_MEMORY, build_low_rank_subproblem
+from ..algorithm.hessian.quasi_newton import BFGS_FROM, BFGS_UNTIL, HessianModel
+from ..algorithm.notation.model import Norm
+from ..algorithm.stabilised.long_memory import choose_long_memory
 from ..algorithm.termination.optimality import Tolerances
 from ..algorithm.variants import PAPER, SPARSE, STABILISED, VARIANTS, Settings, Variant
 from ..options import Options
@@ -52,12 +52,14 @@ def choose_settings(problem: Problem, options: Options, stabilised: bool) -> Set
     rules, n, m = VARIANTS[options.variant], problem.variables.count, max(problem.rows.count, 1)
     kind = _choose_hessian(problem, rules) if options.hessian == "auto" else options.hessian
     if sparsity := problem.sparsity:
-        rules, memory = SPARSE, SHORT_MEMORY._replace(dense_variables=0)
+        rules, memory = SPARSE, SHORT_MEMORY
         kind = "exact" if sparsity.has_hessian else "lbfgs"
     elif stabilised:
         rules, kind, memory = STABILISED, "lbfgs", choose_long_memory(problem.variables.widths)
     else:
-        memory = SHORT_MEMORY
+        memory = SHORT_MEMORY._replace(is_written_out=n <= DENSE_VARIABLES)
+        if kind == "lbfgs" and n > DENSE_VARIABLES:
+            rules = rules._replace(build_subproblem=build_low_rank_subproblem)
         check_size(problem, kind, options.norm)
     placement = choose_placement(problem, kind, options.qp, memory.pairs, stabilised)
     double = is_double(problem.epsilon)
@@ -68,6 +70,8 @@ def choose_settings(problem: Problem, options: Options, stabilised: bool) -> Set
     if options.tol is not None:
         tol = float(options.tol)
         tolerances = tol, tol, min(tol, ACCEPTABLE) if double else tol
+    if n > DENSE_VARIABLES:
+        rules = rules._replace(choose_radius=rules.choose_radius_of_large_model)
     if radius := options.radius:
         rules = rules._replace(choose_radius=cast(Any, _Given(float(radius))))
     if penalty := options.penalty:
@@ -82,7 +86,13 @@ def choose_settings(problem: Problem, options: Options, stabilised: bool) -> Set
     affordable = (cheap and not stabilised and not sparsity) or kind == "exact"
     automatic = options.hessian == "auto"
     hessian = HessianModel(
-        kind, automatic, rules.self_scaling_bfgs, affordable, memory, is_sparse=bool(sparsity)
+        kind,
+        automatic,
+        rules.self_scaling_bfgs,
+        affordable,
+        memory if kind == "lbfgs" or sparsity else None,
+        (BFGS_FROM, BFGS_UNTIL) if automatic and not sparsity else None,
+        is_sparse=bool(sparsity),
     )
     if automatic and kind != "exact" and rules.prefers_exact_hessian and not (stabilised or sparsity):
         hessian = hessian._replace(is_exact_at_kinks=_affords_exact_at_kinks(problem))

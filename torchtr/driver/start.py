@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..algorithm.paper.model import Multipliers
+from ..algorithm.notation.model import Multipliers
 from ..algorithm.safeguards.scaling import Scaling
 from ..algorithm.state import State
 from ..algorithm.variants import Settings

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..algorithm.paper.model import Multipliers
+from ..algorithm.notation.model import Multipliers
 from ..algorithm.state import State
 from ..algorithm.termination.outcome import Point
 from ..batch import each, largest

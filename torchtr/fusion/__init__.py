@@ -1,8 +1,8 @@
 """Runs a rule of the algorithm as one call of the interpreter, in the place of its many tensor operations.
 
 The rule stays ordinary torch code. It is called once for each shape of problem with `symbolic` tensors, which
-write its `assembly`. On other devices, for large problems and with an Operator or a sparse
-matrix, it is simply called.
+write its `assembly`. On other devices, for large problems, and with an argument whose class
+sets `is_fusable` to False, it is simply called.
 """
 
 import math
@@ -17,8 +17,6 @@ from torch import Tensor
 
 from ..batch import list_items
 from ..batch.allocation import allocate_all
-from ..batch.operator import Operator
-from ..batch.sparse import Sparse
 from .assembly import Assembly, TooLarge
 from .symbolic import RECORDING, Symbolic, Unfusable
 
@@ -90,7 +88,7 @@ class _Recorded:
         self._given_constants = self._select_constants(items)
         self._first = next(place for place, item in enumerate(items) if isinstance(item, Tensor))
         self._is_cpu = items[self._first].is_cpu
-        if self._is_cpu and {Operator, Sparse}.isdisjoint(self._types):
+        if self._is_cpu and all(getattr(kind, "is_fusable", True) for kind in self._types):
             with suppress(TooLarge), _name_rule(rule), RECORDING.switch_on():
                 symbols = _make_symbols(items, assembly)
                 outputs = self._lay_out_result(rule(*symbols[:count]), symbols)

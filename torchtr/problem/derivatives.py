@@ -7,14 +7,15 @@ so one pass serves the same row of every member.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..batch.devices import measure_memory
-from ..batch.operator import Operator, allocate_matrix
 from ..internals.torch_names import disable_autocast, is_zero_without_memory
+from ..linalg import Dense, ExactHessian, Jacobian
+from ..linalg.operator import allocate_matrix
 from .graph import GraphProfile, find_reached
 from .modes import enable_passes
 from .rows import concatenate
@@ -48,10 +49,18 @@ class Tape(NamedTuple):
 
 class Derivatives(NamedTuple):
     gradient: Tensor  # (members, n)
-    jacobian: Any  # (members, m, n): a tensor, Sparse, or from `Problem.linearise` an Operator
-    hessian: Any  # (members, n, n): of the Lagrangian, where it was asked for and exists
+    jacobian: Jacobian
+    hessian: ExactHessian | None  # of the Lagrangian, where it was asked for and exists
     unused: Tensor | None  # (members, n): variables that no output depends on, if there are any
     is_finite: bool = False  # whether all are known to be
+
+
+class WeightedDerivatives(NamedTuple):
+    """Those of one weighted sum of the loss and the rows."""
+
+    gradient: Tensor
+    curvature: Tensor | None  # the Hessian times a direction
+    unused: Tensor | None
 
 
 class Differentiator:
@@ -98,12 +107,12 @@ class Differentiator:
                 hessian = weights.new_zeros(size, n, n)
             if both is None:
                 both = self._differentiate_rows(tape, outputs, reached)
-        gradient = both[:, 0]
+        gradient, curvature = both[:, 0], None if hessian is None else Dense(hessian)
         if tape.gradient is not None:
             gradient = self.flatten(tape.inputs, tape.gradient, size, reached)
-        return Derivatives(gradient, both[:, 1:], hessian, self._mark_unused(reached, size))
+        return Derivatives(gradient, Dense(both[:, 1:]), curvature, self._mark_unused(reached, size))
 
-    def sample(self, tape: Tape, weights: Tensor, direction: Tensor | None) -> Derivatives:
+    def sample(self, tape: Tape, weights: Tensor, direction: Tensor | None) -> WeightedDerivatives:
         """In a pass or two: the weighted sum's gradient, no Jacobian, and its Hessian times `direction`."""
         with enable_passes():
             outputs, inputs = torch.cat([tape.loss.unsqueeze(1), tape.rows], 1), tape.inputs
@@ -120,9 +129,9 @@ class Differentiator:
                     else [None] * len(inputs)
                 )
                 product = self.flatten(inputs, found, size)
-        return Derivatives(gradient.detach(), weights[:, :0], product, self._mark_unused(reached, size))
+        return WeightedDerivatives(gradient.detach(), product, self._mark_unused(reached, size))
 
-    def add_gradient(self, tape: Tape, jacobian: Operator | None) -> Derivatives:
+    def add_gradient(self, tape: Tape, jacobian: Jacobian) -> Derivatives:
         """The derivatives, from a Jacobian that was found elsewhere."""
         found, reached = tape.gradient or [None] * len(tape.inputs), find_reached(tape.rows, tape.inputs)
         if tape.gradient is None and tape.loss.requires_grad:

@@ -1,13 +1,12 @@
 """Points outside a function's domain. Most of torch gives NaN there, but two parts of it raise."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..batch import indices, join, put, take
-from ..batch.operator import Operator
+from ..linalg import Dense, ExactHessian, Jacobian, MatrixFree, Operator
 from .base import Problem
 from .derivatives import Derivatives
 from .errors import is_domain_error
@@ -38,13 +37,13 @@ def try_derivatives(
             raise
     (size, n), inside = x.shape, indices(values.finite())
     part = problem.derivatives(*take((x, members, weights), inside))[1] if len(inside) else None
-    jacobian: Any
-    hessian: Any
+    jacobian: Jacobian
+    hessian: ExactHessian | None
     if as_operator and problem.gives_operators:  # Its dense zeros might not fit into memory.
-        jacobian, hessian = Operator.zeros(values.low[0], n), None
+        jacobian, hessian = MatrixFree(Operator.zeros(values.low[0], n), n), None
     elif problem.sparsity is None:
-        jacobian = x.new_zeros(*values.low.shape, n)
-        hessian = None if weights is None else x.new_zeros(size, n, n)
+        jacobian = Dense(x.new_zeros(*values.low.shape, n))
+        hessian = None if weights is None else Dense(x.new_zeros(size, n, n))
     else:
         jacobian, hessian = problem.sparsity.make_zeros(size, weights is not None)
     found = Derivatives(torch.zeros_like(x), jacobian, hessian, None)

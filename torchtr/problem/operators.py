@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ..batch.directions import perturbation_direction
-from ..batch.operator import Operator, stack_operators
 from ..internals.torch_names import disable_autocast
+from ..linalg import MatrixFree, Operator
+from ..linalg.operator import stack_operators
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import find_reached, profile_graph
 from .modes import enable_passes
@@ -53,7 +54,9 @@ class Operators:
                     others = [place for place in others if place not in parts]
             if others:
                 if (entries := self._take_passes(tape, others)) is None:
-                    return self._differentiator.add_gradient(tape, self._leave_to_autograd(evaluate))
+                    return self._differentiator.add_gradient(
+                        tape, MatrixFree(self._leave_to_autograd(evaluate), count)
+                    )
                 groups.append((others, [entries]))
         places = [torch.cat([indices[place] for place in parts]) for parts, _ in groups]
         jacobian = stack_operators(
@@ -62,7 +65,7 @@ class Operators:
                 for rows, (_, blocks) in zip(places, groups, strict=True)
             ]
         )
-        return self._differentiator.add_gradient(tape, jacobian)
+        return self._differentiator.add_gradient(tape, MatrixFree(jacobian, count))
 
     def _take_passes(self, tape: Tape, parts: list[int]) -> Entries | None:
         """These parts' rows by a backward pass each, unless products are the better way."""

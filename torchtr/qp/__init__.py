@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, put, take
-from ..batch.sparse import Sparse
+from ..linalg import LowRank, Sparse
 from . import low_rank, native, qpth_backend
 from .definite import Definite, Indefinite, convexify, is_above
-from .program import FAILED, SOLVED, Guess, Hessian, LowRank, Program, Solution, times
+from .program import FAILED, SOLVED, Guess, Program, ProgramVectors, Solution
 from .soft import SoftProgram
 from .sparse import Effort, Quadratic, Structures
 
@@ -22,14 +22,12 @@ __all__ = [
     "Effort",
     "SOLVED",
     "Guess",
-    "Hessian",
     "Indefinite",
-    "LowRank",
     "Program",
+    "ProgramVectors",
     "Quadratic",
     "Solution",
     "Solver",
-    "times",
 ]
 
 Backend = Callable[[Program, Guess], Solution]
@@ -60,7 +58,7 @@ class Solver:
         self._structures = Structures()
 
     def solve(self, program: Program, guess: Guess, *, feasible: bool) -> Solution:
-        """Solve every member. With `feasible`, a verdict of infeasibility is a failure too."""
+        """Solve a dense program. With `feasible`, a verdict of infeasibility is a failure too."""
         with self.count_time():
             backend, rescuer = self._backends(program)
             solution = backend(program, guess)
@@ -71,6 +69,12 @@ class Solver:
                     self.rescues += len(failed)
                     solution = put(solution, failed, rescuer(take(program, failed), take(guess, failed)))
         return solution
+
+    def solve_low_rank(self, program: Program, guess: Guess) -> Solution:
+        """Solve every member of a program whose B is `LowRank`."""
+        self.solves += len(program.gradient)
+        with self.count_time():
+            return low_rank.solve(program, guess)
 
     def solve_soft(
         self, programs: Sequence[SoftProgram], low: Tensor, high: Tensor, guess: Guess
@@ -93,7 +97,7 @@ class Solver:
     def solve_sparse(
         self,
         quadratic: Quadratic,
-        program: Program,
+        program: ProgramVectors,
         guess: Guess,
         softness: float,
         effort: Effort,
@@ -119,8 +123,6 @@ class Solver:
         return (is_above if self._uses_qpth(diagonals) else native.is_above)(matrices, diagonals)
 
     def _backends(self, program: Program) -> tuple[Backend, Backend | None]:
-        if isinstance(program.hessian, LowRank):
-            return low_rank.solve, None
         if not self._uses_qpth(program.gradient):
             return native.solve, qpth_backend.solve if has_qpth() else None
         if self.name == "qpth":

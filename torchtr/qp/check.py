@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..batch import apply, combine, dot, largest
 from ..fusion import may_hold
-from .program import ACCURACY, LowRank, Program, Solution, times
+from ..linalg import times
+from ..linalg.dense import BLOCK_COLUMNS, combine_sizes
+from .program import ACCURACY, Program, Solution
 
-# Wide matrices are worked through in blocks of columns, so that temporaries stay in the cache.
-BLOCK_COLUMNS = 8192
 # Terms that cancel excuse less than the others, or large multipliers on opposite rows would excuse all.
 CANCELLING_ACCURACY = ACCURACY / 1000
 SUM_ERROR = 8 * torch.finfo(torch.float64).eps
@@ -49,20 +49,6 @@ def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
     return sum(others, first)
 
 
-def _combine_sizes(weights: Tensor, rows: Tensor) -> Tensor:
-    """|A|ᵀ|w|."""
-    weights = weights.abs()
-    return torch.cat([combine(weights, block.abs()) for block in rows.split(BLOCK_COLUMNS, -1)], -1)
-
-
-def _curvature_sizes(hessian: Tensor | LowRank, step: Tensor) -> Tensor:
-    """The sizes of the terms that Bd sums."""
-    if isinstance(hessian, Tensor):
-        return _combine_sizes(step, hessian)
-    weights = _combine_sizes(apply(hessian.basis, step), hessian.middle)
-    return hessian.diagonal * step.abs() + _combine_sizes(weights, hessian.basis)
-
-
 def row_tolerance(program: Program, terms: Terms, limit: Tensor, accuracy: float = ACCURACY) -> Tensor:
     """By how much each row may miss `limit`."""
     return accuracy * (terms.value_sizes + limit.abs()) + program.rounding[:, None]
@@ -86,7 +72,7 @@ def is_optimal(program: Program, terms: Terms, bound_multipliers: Tensor) -> Ten
     stationary = residual.amax(-1) - ACCURACY * force <= 0
     # The other terms cost passes over the matrices, and seldom decide.
     if (candidates & ~stationary).any():
-        sizes = _curvature_sizes(program.hessian, step) + _combine_sizes(terms.multipliers, program.rows)
+        sizes = program.hessian.measure_terms(step) + combine_sizes(terms.multipliers, program.rows)
         tolerance = ACCURACY * (force[:, None] + terms.curvature.abs()) + CANCELLING_ACCURACY * sizes
         stationary = (residual - tolerance).amax(-1) <= 0
     return candidates & stationary

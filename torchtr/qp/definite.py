@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, largest
-from ..batch.spectra import decompose, find_eigenvalues
 from ..fusion import fused
+from ..linalg.spectra import decompose, find_eigenvalues
 
 # In units of the matrix's largest entry: the curvatures to try across the active constraints,
 AUGMENTATIONS = (0.3, 3.0, 1e2, 1e4)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..batch import UNDERFLOW, apply, choose, combine, indices, put, take
+from ..linalg import times
 from .check import proves_infeasible, verify
 from .definite import is_definite
 from .newton import ROW_NOISE, make_identity, safe_lu
@@ -45,10 +46,10 @@ class DualPoint(NamedTuple):
 
 def solve(program: Program, guess: Guess, spare: int) -> Solution:
     """Solve the members that come easily, and stop once only `spare` are left. The others are FAILED."""
-    assert isinstance(program.hessian, Tensor)
-    identity = make_identity(program.hessian)
+    given = program.hessian.to_dense()
+    identity = make_identity(given)
     # qpth raises for the whole batch if one B is singular. Such a member fails its check instead.
-    hessian = choose(is_definite(program.hessian), program.hessian, identity)
+    hessian = choose(is_definite(given), given, identity)
     normals = torch.cat([identity, program.rows], 1)
     *factors, _, matrix = pre_factor(hessian, normals)
     # A zero row keeps its zeros, and any violation makes its multiplier huge.
@@ -115,7 +116,6 @@ def _finish(
     program: Program, dual: Dual, found: tuple[Tensor, ...], parts: tuple[list[Tensor], Tensor, Tensor]
 ) -> Solution:
     """The step on the face that was found, and the verdict on it."""
-    assert isinstance(program.hessian, Tensor)
     (ray, sides, limits), (factors, normals, scales), n = found, parts, program.rows.shape[2]
     active = sides.abs()
     block = make_identity(dual.matrix).lerp(dual.matrix, active.unsqueeze(2))
@@ -123,7 +123,7 @@ def _finish(
     # R has the condition of B, so the answer is refined on B itself.
     limits = limits * active
     step, y = solve_kkt(factors, face, schur, program.gradient, -limits)
-    force = program.gradient + combine(step, program.hessian) + combine(y, face)
+    force = program.gradient + times(program.hessian, step) + combine(y, face)
     move, change = solve_kkt(factors, face, schur, force, apply(face, step) - limits)
     step, y = step + move, y + change
 

@@ -6,15 +6,8 @@ import torch
 from torch import Tensor
 
 from ..batch import largest
-from .check import (
-    BLOCK_COLUMNS,
-    Terms,
-    compute_terms,
-    is_optimal,
-    lagrangian_gradient,
-    proves_infeasible,
-    row_tolerance,
-)
+from ..linalg.dense import BLOCK_COLUMNS
+from .check import Terms, compute_terms, is_optimal, lagrangian_gradient, proves_infeasible, row_tolerance
 from .newton import ROW_NOISE, Newton, least_regularisation
 from .program import FAILED, INFEASIBLE, SOLVED, Program, Solution
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..batch import apply, largest
 from .check import compute_terms, lagrangian_gradient
 from .faces import Face
-from .newton import Newton, diagonal, least_regularisation, row_norms
+from .newton import Newton, least_regularisation, row_norms
 from .program import Program
 
 TO_BOUNDARY = 0.995  # the usual fraction-to-the-boundary rule
@@ -42,7 +42,7 @@ def _distances(program: Program, values: Tensor, step: Tensor) -> tuple[Tensor, 
 def start(program: Program) -> InteriorPoint:
     """A centred point whose slacks and duals are on the scale of the program, whatever that is."""
     count = program.rows.shape[1]
-    curvature, norms = diagonal(program), row_norms(program)
+    curvature, norms = program.hessian.get_diagonal(), row_norms(program)
     nearest = torch.zeros_like(program.lower).clamp(program.lower, program.upper)
     terms = compute_terms(program, nearest, torch.zeros_like(program.row_lower))
     violation = (terms.values - terms.values.clamp(program.row_lower, program.row_upper)).abs()

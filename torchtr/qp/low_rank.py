@@ -3,15 +3,19 @@
 Woodbury's identity reduces each Newton system to the Gram matrix of the basis and the rows.
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from ..batch import apply, combine
+from ..linalg import LowRank
+from ..linalg.dense import BLOCK_COLUMNS
 from . import stages
-from .check import BLOCK_COLUMNS, Terms
+from .check import Terms
 from .faces import active_limits, next_row_sides
 from .newton import Newton, safe_lu
-from .program import Guess, LowRank, Program, Solution
+from .program import Guess, Program, Solution
 
 # The share of its diagonal by which the Schur complement is shifted, to cope with dependent rows.
 SCHUR_SHIFT = 1e-14
@@ -32,8 +36,7 @@ class _Woodbury(Newton):
 
     def __init__(self, program: Program, weights: Tensor) -> None:
         super().__init__(program, weights)
-        assert isinstance(program.hessian, LowRank)
-        diagonal, self.basis, middle = program.hessian
+        diagonal, self.basis, middle = cast(LowRank, program.hessian)
         self.inverse = (diagonal + weights).reciprocal_()
         rank = middle.shape[-1]
         gram = _gram(self.basis, program.rows, self.inverse)

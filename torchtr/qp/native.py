@@ -25,9 +25,9 @@ def solve(program: Program, guess: Guess) -> Solution:
     """Solve dense programs."""
     if not program.gradient.is_cpu:
         return move(solve(*move((program, guess), HOST)), program.gradient.device)
-    size, m, n = program.rows.shape
+    (size, m, n), (_, *others) = program.rows.shape, program
     shapes = (n, n), (n,), (m, n), (m,), (m,), (n,), (n,), (), (m,), (n,)
-    inputs = _arrange((*program, *guess), size, shapes)
+    inputs = _arrange((program.hessian.to_dense(), *others, *guess), size, shapes)
     outputs = [allocate((size, n)), allocate((size, m)), allocate((size, n)), allocate((size,), torch.int64)]
     _run(_load().solve_all, inputs + outputs, size, m, n)
     return Solution(*outputs)

@@ -61,12 +61,6 @@ def make_identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device).expand_as(like)
 
 
-def diagonal(program: Program) -> Tensor:
-    """The diagonal of B, or of its diagonal part: the scale of each variable's curvature."""
-    hessian = program.hessian
-    return hessian.diagonal(dim1=-2, dim2=-1) if isinstance(hessian, Tensor) else hessian.diagonal
-
-
 def row_norms(program: Program) -> Tensor:
     """The largest entry of each row, and one for a zero row."""
     norms = torch.maximum(program.rows.amax(-1), -program.rows.amin(-1))
@@ -80,6 +74,9 @@ def least_regularisation(program: Program, terms: Terms, limit: Tensor) -> Tenso
     """
     norms = row_norms(program)
     force = (largest(program.gradient) + largest(terms.curvature))[:, None]
-    force = force + diagonal(program).amin(-1, keepdim=True) * (terms.value_sizes + limit.abs()) / norms
+    force = (
+        force
+        + program.hessian.get_diagonal().amin(-1, keepdim=True) * (terms.value_sizes + limit.abs()) / norms
+    )
     typical = terms.multipliers.abs() + force / norms
     return torch.where(typical > 0, row_tolerance(program, terms, limit, ROW_NOISE) / typical, 0.0)

@@ -5,45 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import apply, combine
-from ..batch.sparse import Sparse
+from ..linalg import Dense, LowRank
 
 SOLVED, INFEASIBLE, FAILED = 0, 1, 2
 
 # An answer counts when each KKT residual is this small beside the terms that it sums.
 ACCURACY = 1e-9
-
-
-class LowRank(NamedTuple):
-    """The matrices diag(diagonal) + basisᵀ·middle·basis, which are never formed."""
-
-    diagonal: Tensor  # (batch, n), positive
-    basis: Tensor  # (batch, k, n); rows may be zero or nearly dependent
-    middle: Tensor  # (batch, k, k), symmetric; may be indefinite or singular
-
-
-Hessian = Tensor | LowRank | Sparse
-
-
-def times(hessian: Hessian, vector: Tensor) -> Tensor:
-    """The product of symmetric matrices and vectors, (batch, n)."""
-    if not isinstance(hessian, LowRank):
-        return combine(vector, hessian)
-    weights = combine(apply(hessian.basis, vector), hessian.middle)
-    return hessian.diagonal * vector + combine(weights, hessian.basis)
-
-
-def add_diagonal(hessian: Hessian, diagonal: Tensor) -> Hessian:
-    if isinstance(hessian, Sparse):
-        return hessian.add_diagonal(diagonal)
-    if isinstance(hessian, Tensor):
-        return hessian + diagonal.diag_embed()
-    return hessian._replace(diagonal=hessian.diagonal + diagonal)
-
-
-def times_magnitudes(hessian: Hessian, vector: Tensor) -> Tensor:
-    """|B||v|, or an estimate from the diagonal part."""
-    return hessian[0] * vector.abs() if isinstance(hessian, LowRank) else combine(vector.abs(), hessian.abs())
 
 
 class Program(NamedTuple):
@@ -52,7 +19,7 @@ class Program(NamedTuple):
     All is float64. Equal limits make an equality. Rows may be dependent, zero or absent.
     """
 
-    hessian: Tensor | LowRank  # B: (batch, n, n), positive definite
+    hessian: Dense | LowRank  # B, positive definite
     gradient: Tensor  # g: (batch, n)
     rows: Tensor  # A: (batch, m, n)
     row_lower: Tensor  # (batch, m), may be −∞
@@ -60,6 +27,17 @@ class Program(NamedTuple):
     lower: Tensor  # (batch, n), finite
     upper: Tensor  # (batch, n), finite
     rounding: Tensor  # (batch,): the error in the row limits, by which a row may be missed
+
+
+class ProgramVectors(NamedTuple):
+    """A Program without its matrices, for a back end that has prepared those already."""
+
+    gradient: Tensor
+    row_lower: Tensor
+    row_upper: Tensor
+    lower: Tensor
+    upper: Tensor
+    rounding: Tensor
 
 
 class Solution(NamedTuple):

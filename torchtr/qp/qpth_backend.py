@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..batch import apply, choose, combine, indices, put, take
 from . import dual, stages
-from .newton import Newton, diagonal, make_identity
+from .newton import Newton, make_identity
 from .program import FAILED, Guess, Program, Solution, leave_unsolved
 from .qpth_routines import pre_factor, solve_kkt
 
@@ -37,10 +37,11 @@ class _BlockFactors(Newton):
     passes = 5
 
     def factor(self, regularisation: Tensor) -> None:
-        hessian, rows = self.program.hessian, self.program.rows
-        assert isinstance(hessian, Tensor)
+        hessian, rows = self.program.hessian.to_dense(), self.program.rows
         count, size = rows.shape[1:]
-        give = apply(rows.square(), 1 / (diagonal(self.program) + self.weights)) / ROW_AUGMENTATION
+        give = (
+            apply(rows.square(), 1 / (self.program.hessian.get_diagonal() + self.weights)) / ROW_AUGMENTATION
+        )
         regularisation = torch.where(regularisation + give > 0, regularisation, torch.inf)
         self.penalties = 1 / (regularisation + give)
         matrix = hessian.baddbmm(rows.mT, self.penalties[..., None] * rows)

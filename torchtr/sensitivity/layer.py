@@ -15,10 +15,8 @@ from torch import Tensor
 from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
 from ..algorithm.variants import Settings
 from ..batch import indices, list_marked, take
-from ..batch.operator import measure_rows
-from ..batch.sparse import Sparse
-from ..batch.spectra import MAX_MATRICES
 from ..batch.transfer import move
+from ..linalg.spectra import MAX_MATRICES
 from ..problem.derivatives import Derivatives, Differentiator, Tape
 from ..problem.functions import FunctionProblem
 from ..qp import Guess
@@ -102,22 +100,22 @@ class _System:
         derivatives = self._differentiate(
             torch.cat([torch.ones_like(solution.x[:, :1]), solution.multipliers], 1)
         )
-        lengths, unused = move((measure_rows(derivatives.jacobian), derivatives.unused), seed.device)
+        lengths, unused = move((derivatives.jacobian.measure_rows(), derivatives.unused), seed.device)
         rows, fixed = active_set(tape, solution, lengths, unused, self.bounds)
         rows = drop_cancelled(rows, lengths, self.kinks, self.epsilon)
-        if isinstance(derivatives.jacobian, Sparse):
+        if self.sparsity is not None:
             found = solve_sparse(derivatives, self._times_hessian, Guess(rows, fixed), seed, self.epsilon)
             return -found.variables, -found.rows, -found.bounds
         # Only the active rows take part, and they may be few among thousands.
         order = list_marked(rows)
-        jacobian = derivatives.jacobian.masked_fill(~rows.unsqueeze(2), 0.0)
+        jacobian = derivatives.jacobian.to_dense().masked_fill(~rows.unsqueeze(2), 0.0)
         jacobian = jacobian.take_along_dim(order.unsqueeze(2), 1)
         if self.matrix_free:
             found = solve_matrix_free(self._times_hessian, jacobian, fixed, seed, self.epsilon)
         elif derivatives.hessian is None:
             raise refusal(str(self.differentiator.second_order_error))
         else:
-            found = solve_dense(derivatives.hessian, jacobian, fixed, seed, self.epsilon)
+            found = solve_dense(derivatives.hessian.to_dense(), jacobian, fixed, seed, self.epsilon)
         by_row = seed.new_zeros(rows.shape).scatter(1, order, found.rows)
         return -found.variables, -by_row, -found.bounds
 

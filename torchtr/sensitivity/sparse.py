@@ -1,14 +1,14 @@
 """The system of `adjoint` for sparse derivatives, which lie on the host."""
 
 from collections.abc import Callable
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ..batch import TINY, apply, combine, join, largest, take
-from ..batch.operator import measure_rows
-from ..batch.sparse import Sparse
+from ..batch import TINY, join, largest, take
 from ..batch.transfer import HOST, move
+from ..linalg import Sparse
 from ..problem.derivatives import Derivatives
 from ..qp import Guess, Quadratic
 from ..qp.sparse import Structures
@@ -25,11 +25,12 @@ def solve_sparse(
 ) -> Adjoint:
     """By one factorisation. If the system is singular, or H is not sparse, by products with H."""
     (held, force), structures = move((held, seed), HOST), Structures()
-    lengths = measure_rows(derivatives.jacobian).clamp_min(TINY)
-    rows, ones = derivatives.jacobian / lengths.unsqueeze(2), torch.ones_like(force)
+    jacobian, hessian = cast(Sparse, derivatives.jacobian), cast(Sparse | None, derivatives.hessian)
+    lengths = jacobian.measure_rows().clamp_min(TINY)
+    rows, ones = jacobian.divide_rows(lengths), torch.ones_like(force)
 
     def prepare(hessian: Sparse) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        places, costs = torch.arange(len(force), device=HOST).split(1), apply(hessian.abs(), ones).mean(1)
+        places, costs = torch.arange(len(force), device=HOST).split(1), hessian.abs().times(ones).mean(1)
         quadratics = [
             Quadratic(structures, *take((hessian, rows, ones), place), float(costs[place]) or 1.0)
             for place in places
@@ -41,10 +42,10 @@ def solve_sparse(
 
         return solve
 
-    is_solved, hessian = False, derivatives.hessian
+    is_solved = False
     if hessian is not None:
         variables, by_row = prepare(hessian)(force)
-        left = force - apply(hessian, variables) - combine(by_row, rows)
+        left = force - hessian.times(variables) - rows.transposed_times(by_row)
         is_solved = bool(
             (largest(left * ~held.bound_multipliers) <= ITERATIVE_RESOLUTION * largest(force)).all()
         )
@@ -53,5 +54,5 @@ def solve_sparse(
         variables, by_row, curvature = solve_in_null_space(
             lambda vector: times_hessian(vector.to(seed.device)).cpu(), project, force, epsilon
         )
-        left = force - curvature - combine(by_row, rows)
+        left = force - curvature - rows.transposed_times(by_row)
     return move(Adjoint(variables, by_row / lengths, left.where(held.bound_multipliers, 0.0)), seed.device)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import combine, dot
+from ..batch import dot
 from ..problem.derivatives import Derivatives
 from ..problem.values import Values
 
@@ -29,7 +29,9 @@ class Signature(NamedTuple):
     @classmethod
     def of(cls, values: Values, derivatives: Derivatives) -> Signature:
         rows = values.low.nan_to_num(0.0, 0.0, 0.0) + values.high.nan_to_num(0.0, 0.0, 0.0)
-        return cls(derivatives.gradient.clone(), rows, combine(torch.ones_like(rows), derivatives.jacobian))
+        return cls(
+            derivatives.gradient.clone(), rows, derivatives.jacobian.transposed_times(torch.ones_like(rows))
+        )
 
 
 class Streak(NamedTuple):

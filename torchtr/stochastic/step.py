@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..batch import TINY, apply, combine
+from ..linalg import Dense
 from ..qp import Guess, Program, Solver
 from .estimates import Filter, GradientMeans, Means, recent_share
 from .layout import Layout
@@ -145,6 +146,8 @@ def _solve_multipliers(
         part.cpu() for part in (torch.linalg.inv_ex(matrix)[0], multipliers * norms / unit, sides)
     )
     none = scaled[:, :0]
-    program = Program(hessian, -scaled, hessian[:, :0], none, none, sides[0], sides[1], 0 * scaled[:, 0])
+    program = Program(
+        Dense(hessian), -scaled, hessian[:, :0], none, none, sides[0], sides[1], 0 * scaled[:, 0]
+    )
     solution = solver.solve(program, Guess(none, scaled), feasible=False)
     return solution.bound_multipliers.to(gram.device) * inverse * unit

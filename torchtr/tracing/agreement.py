@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..batch import combine, largest
 from ..fusion import fused
-from ..problem.derivatives import Derivatives
+from ..linalg import times
+from ..problem.derivatives import Derivatives, WeightedDerivatives
 from ..problem.values import Values
 
 
@@ -27,20 +28,20 @@ def agree_in_values(
     left, right = (torch.cat([loss.unsqueeze(1), low, high], 1) for loss, low, high, _ in (wanted, found))
     scale = largest(left.nan_to_num(0, 0, 0))
     if derivatives is not None:
-        slope = largest(derivatives.gradient).maximum(largest(derivatives.jacobian.flatten(1)))
+        slope = largest(derivatives.gradient).maximum(largest(derivatives.jacobian.to_dense().flatten(1)))
         scale = scale.fmax(slope * largest(x))
     return (_is_close(left, right, scale, tolerance) | ~(left.isfinite() | right.isfinite())).all(1)
 
 
 def agree_in_derivatives(
-    sample: Derivatives, found: Derivatives, weights: Tensor, direction: Tensor, tolerance: Tolerance
+    sample: WeightedDerivatives, found: Derivatives, weights: Tensor, direction: Tensor, tolerance: Tolerance
 ) -> Tensor:
     """`sample` is what `Differentiator.sample` gave for these `weights` and this `direction`."""
     left = sample.gradient
-    right = combine(weights, torch.cat([found.gradient.unsqueeze(1), found.jacobian], 1))
-    if sample.hessian is not None and found.hessian is not None:
-        left = torch.cat([left, sample.hessian], 1)
-        right = torch.cat([right, combine(direction, found.hessian)], 1)
+    right = combine(weights, torch.cat([found.gradient.unsqueeze(1), found.jacobian.to_dense()], 1))
+    if sample.curvature is not None and found.hessian is not None:
+        left = torch.cat([left, sample.curvature], 1)
+        right = torch.cat([right, times(found.hessian, direction)], 1)
     # Autograd also gives NaN where it multiplies infinity by a zero that the graph lacks.
     return (_is_close(left, right, largest(right), tolerance) | ~left.isfinite()).all(1)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..batch import indices, put, take
 from ..batch.directions import perturbation_direction
 from ..batch.transfer import HOST, move
+from ..linalg import Dense
 from ..problem.base import Output, Problem
 from ..problem.derivatives import Derivatives, Tape
 from ..problem.graph import profile_graph
@@ -239,7 +240,7 @@ class TracedProblem(Problem):
             places = sound[::spacing][:CHECKED_MEMBERS]
             exact = take(exact, members[places] if len(weights) > len(x) else places)
             if is_start:  # At a point such as 0⁰ autograd's second derivatives are not even symmetric.
-                exact = exact._replace(hessian=None)
+                exact = exact._replace(curvature=None)
             parts = take((traced, weights, direction), places)
             agree[places] &= agree_in_derivatives(exact, *parts, self._agreement)
         if not bool(agree.all()):
@@ -272,8 +273,8 @@ class TracedProblem(Problem):
         (total, gradient, jacobian, hessian), unused = rest, self._trace.unused
         derivatives = Derivatives(
             gradient,
-            jacobian.view(size, low.shape[1], n),
-            None if weights is None else hessian.view(size, n, n),
+            Dense(jacobian.view(size, low.shape[1], n)),
+            None if weights is None else Dense(hessian.view(size, n, n)),
             None if unused is None else unused.repeat(size, 1),
         )
         return values, derivatives, total.view(size) * 0 == 0

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from ...batch import choose, dot, largest
-from ...qp import LowRank, Program, times
-from ..paper.subproblem import Subproblem
+from ...linalg import Dense, Hessian, LowRank, times
+from ...qp import Guess, Program, ProgramVectors, Solution, Solver
+from ..notation.model import Model
+from ..notation.subproblem import Subproblem
 from .bfgs import Pair, damp
 
 PAIRS = 10  # The usual memory. A QP's cost grows with its square.
@@ -23,7 +25,7 @@ class Memory(NamedTuple):
     pairs: int
     # B₀ from the pairs and their curvatures: its diagonal, (members, n), or one γ, (members, 1)
     choose_diagonal: Callable[[Tensor, Tensor], Tensor]
-    dense_variables: int  # Up to this many, B is written out.
+    is_written_out: bool  # as a dense B, for the dense back ends
     # Whether y is damped towards the subproblem's Bd = −∇L instead of Bs. That is more where the step was
     # cut, and so keeps a run of cut steps from making B ever flatter and the next step ever longer.
     damps_by_slope: bool
@@ -34,7 +36,7 @@ def _follow_last_pair(pairs: Tensor, curvatures: Tensor) -> Tensor:
     return dot(pairs[:, -1:], pairs[:, -1:]) / curvatures[:, -1:]
 
 
-SHORT_MEMORY = Memory(PAIRS, _follow_last_pair, DENSE_VARIABLES, False)
+SHORT_MEMORY = Memory(PAIRS, _follow_last_pair, is_written_out=False, damps_by_slope=False)
 
 
 class LowRankSubproblem(Subproblem):
@@ -43,16 +45,26 @@ class LowRankSubproblem(Subproblem):
     In many variables a box that binds would clip a few entries and leave the step as long as before.
     """
 
-    def build_program(self, radius: Tensor) -> Program:
-        return super().build_program(WIDENING * radius.maximum(self.model.box.extent))
+    def build_vectors(self, radius: Tensor) -> ProgramVectors:
+        return super().build_vectors(WIDENING * radius.maximum(self.model.box.extent))
+
+    def solve(self, program: Program, guess: Guess, *, feasible: bool) -> Solution:
+        return self.solver.solve_low_rank(program, guess)
 
     def fraction_inside(self, step: Tensor) -> Tensor:
         return (self.radius / largest(step / self.model.box.shape)).clamp_max(1.0)
 
 
+def build_low_rank_subproblem(
+    solver: Solver, model: Model, radius: Tensor, penalty: Tensor, guess: Guess
+) -> Subproblem:
+    """Build the subproblem for a limited-memory B, which is positive definite as it is."""
+    return LowRankSubproblem(solver, model, radius, penalty, guess, model.hessian, model.finite, None)
+
+
 def update_limited_memory(
     pairs: Tensor, new: Tensor, initial: Tensor, pair: Pair, memory: Memory, previous: Tensor
-) -> tuple[Tensor, Tensor, Tensor | LowRank]:
+) -> tuple[Tensor, Tensor, Hessian]:
     """The next `pairs`, the members that they have changed for, and B.
 
     `pairs` holds the steps, oldest first, and then their changes. Unused places are zero.
@@ -78,10 +90,7 @@ def update_limited_memory(
         usable = usable & (dot(step, change) > 0)
         pairs = choose(usable, longer, pairs)
     hessian = _build_compact_form(pairs, gamma, memory)
-    if step.shape[1] > memory.dense_variables:
-        return pairs, usable, hessian
-    dense = torch.diag_embed(hessian.diagonal) + hessian.basis.mT @ hessian.middle @ hessian.basis
-    return pairs, usable, 0.5 * (dense + dense.mT)
+    return pairs, usable, Dense(hessian.to_dense()) if memory.is_written_out else hessian
 
 
 def _build_compact_form(pairs: Tensor, first: Tensor, memory: Memory) -> LowRank:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...batch import dot
 from ...fusion import fused, may_hold
-from ...qp import LowRank
+from ...linalg import Dense, ExactHessian, Hessian
 from .bfgs import Pair, update_bfgs
 from .limited_memory import Memory, update_limited_memory
 
@@ -23,9 +23,11 @@ class HessianModel(NamedTuple):
     automatic: bool  # whether BFGS may take over from exact Hessians
     self_scaling: bool  # of BFGS
     affordable: bool  # whether one exact Hessian is cheap enough to test the last point with
-    memory: Memory  # of L-BFGS
+    memory: Memory | None  # of L-BFGS, if that and not BFGS is the approximation
+    # The ages of a run at which BFGS takes over from exact Hessians that exist, and gives way again.
+    bfgs_ages: tuple[int, int] | None
     is_exact_at_kinks: bool = False  # whether exact Hessians take over once kinks are smoothed
-    is_sparse: bool = False  # Then only limited memory can stand in, and only where there is no exact B.
+    is_sparse: bool = False
 
 
 class QuasiNewton(NamedTuple):
@@ -42,35 +44,35 @@ class QuasiNewton(NamedTuple):
 
     @fused
     def review_exact(
-        self, exact: Tensor | None, is_finite: bool, age: Tensor, how: HessianModel
+        self, exact: ExactHessian | None, is_finite: bool, age: Tensor, how: HessianModel
     ) -> tuple[QuasiNewton, Tensor]:
         """Take over where exact Hessians are missing or slow. Also returns the members that need B now."""
         in_use = self.in_use if exact is not None else torch.ones_like(self.in_use)
         if exact is None:
             return self._replace(in_use=in_use), in_use
-        if how.is_sparse or not how.automatic:
+        if how.bfgs_ages is None:
             in_use = torch.zeros_like(in_use)
-        elif may_hold(age >= BFGS_FROM):
-            in_use = (in_use | (age == BFGS_FROM)) & (age != BFGS_UNTIL)
+        else:
+            first, last = how.bfgs_ages
+            if may_hold(age >= first):
+                in_use = (in_use | (age == first)) & (age != last)
         needs_b = in_use
-        if not (is_finite or how.is_sparse):  # One that is not finite is stood in for at that point alone.
-            needs_b = in_use | ~(exact.flatten(1).sum(1).abs() < math.inf)
+        if not is_finite:  # One that is not finite is stood in for at that point alone.
+            needs_b = in_use | ~exact.find_finite()
         return self._replace(in_use=in_use), needs_b
 
-    def update(
-        self, pair: Pair, initial: Tensor, model: HessianModel
-    ) -> tuple[QuasiNewton, Tensor | LowRank]:
+    def update(self, pair: Pair, initial: Tensor, model: HessianModel) -> tuple[QuasiNewton, Hessian]:
         """Learn from the last step, and return B too."""
         (step, change, wanted), new = pair, self.updates == 0
         usable = self.has_pair & wanted & (dot(step, step) > 0) & (dot(change, change) < math.inf)
         pair = Pair(step, change, usable)
-        if model.kind == "lbfgs" or model.is_sparse:
+        if model.memory is not None:
             memory, updated, hessian = update_limited_memory(
                 self.memory, new, initial, pair, model.memory, self.previous_gradient
             )
         else:
             memory, updated = update_bfgs(self.memory, new, initial, pair, model.self_scaling)
-            hessian = memory
+            hessian = Dense(memory)
         no_pair = torch.zeros_like(usable)
         return self._replace(memory=memory, updates=self.updates + updated, has_pair=no_pair), hessian
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from ...batch import largest
 from ...problem.kinks import DAMPING_DECAY
 from ..iteration import StepReport
-from ..paper.model import norm
+from ..notation.model import norm
 from ..paper.penalty import ROUNDING_ERRORS
 from ..state import State
 from ..variants import Settings

@@ -1,110 +1,27 @@
-"""Step 3: the ratio (2.16)-(2.17) at the trial point, and the radius (2.20)."""
-
-from __future__ import annotations
+"""Step 3: the penalty function (2.1), the ratio (2.16)-(2.17) and the radius (2.20)."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-from ...batch import UNDERFLOW, dot, largest
-from ...fusion import fused
-from ...problem.base import Problem
-from ...problem.bounds import Bounds
-from ...problem.domain import try_values
-from ...problem.values import Values
-from .model import Box, Model, Multipliers, Norm, norm
-from .penalty import ROUNDING_ERRORS, Prediction
 
 POOR_RATIO, GOOD_RATIO = 0.1, 0.9  # of (2.20)
 EXPANSION, CONTRACTION = 2.0, 0.25  # of (2.20)
 
 
-class Merit(NamedTuple):
-    """What a trial point is compared with.
-
-    The rounding error of P is added to both reductions, so that the ratio is 1 where they are only noise
-    (Conn, Gould and Toint, section 17.4.2).
-    """
-
-    loss_weight: Tensor  # 1, or 0 while restoring
-    penalty: Tensor  # μₖ₊₁
-    value: Tensor  # P of (2.1) at x
-    reference: Tensor  # the same with its rounding error
-    predicted: Tensor  # Pred of (2.17)
-    predicted_violation: Tensor
+def compute_penalty_function(loss: Tensor, penalty: Tensor, violation: Tensor) -> Tensor:
+    """Compute P = f + μ‖c₋‖ of (2.1)."""
+    return torch.addcmul(loss, penalty, violation)
 
 
-class Trial(NamedTuple):
-    x: Tensor
-    values: Values
-    violation: Tensor
-    actual: Tensor  # Ared of (2.16); −∞ at a point that is not finite
-    ratio: Tensor  # r of (2.17)
-    multipliers: Multipliers  # of the subproblem that led here
+def measure_ratio(before: Tensor, after: Tensor, predicted: Tensor) -> tuple[Tensor, Tensor]:
+    """Measure Ared of (2.16) and r of (2.17), from P at x and x + s. Both are −∞ if P is not finite."""
+    actual = (before - after).nan_to_num_(-math.inf, -math.inf, -math.inf)
+    return actual, actual / predicted
 
 
-class Review(NamedTuple):
-    """What has become of a trial step."""
-
-    trial: Trial
-    ratio: Tensor  # that decides on the step and the radius
-    evaluations: Tensor  # beyond the first
-    penalty: Tensor  # μₖ₊₁
-
-
-class TrustRegion(NamedTuple):
-    radius: Tensor  # Δ; NaN asks for a first value
-    met_non_finite: Tensor  # whether the last trial point was not finite
-
-    def update(self, trial: Trial, ratio: Tensor, length: Tensor) -> TrustRegion:
-        """(2.20), for a step of this length."""
-        kept = torch.where(ratio >= GOOD_RATIO, torch.maximum(self.radius, EXPANSION * length), self.radius)
-        shrunk = torch.minimum(CONTRACTION * self.radius, length / 2)
-        return TrustRegion(torch.where(ratio >= POOR_RATIO, kept, shrunk), trial.ratio == -math.inf)
-
-    def reset(self, mask: Tensor, radius: Tensor | float = math.nan) -> TrustRegion:
-        return self._replace(radius=self.radius.where(~mask, radius))
-
-
-def build_merit(
-    model: Model, loss: Tensor, prediction: Prediction, penalty: Tensor, multipliers: Tensor
-) -> Merit:
-    loss = loss * (weight := ~model.restoring)
-    value = torch.addcmul(loss, penalty, model.violation)  # (2.1)
-    predicted = (penalty * prediction.reduction - prediction.loss_change).clamp_min_(0.0)
-    row_terms = penalty * (largest(multipliers) + model.violation > 0) * (model.box.extent + model.violation)
-    if model.norm == "squared":  # Its slope is the violation itself.
-        forces = (multipliers * model.row_scale).abs().sum(1)
-        row_terms = forces * model.box.extent + penalty * model.violation
-    terms = loss.abs() + dot(model.gradient, model.box.to_model(model.x)).abs() + row_terms
-    noise = (ROUNDING_ERRORS * model.epsilon * terms).clamp_min_(UNDERFLOW)
-    return Merit(weight, penalty, value, value + noise, predicted + noise, prediction.violation)
-
-
-def evaluate_trial(
-    problem: Problem, model: Model, step: Tensor, merit: Merit, multipliers: Multipliers
-) -> Trial:
-    """Evaluate x + step."""
-    x = problem.variables.round(_add_step(model.x, step, model.box, problem.bounds(model.members)))
-    values = try_values(problem, x, model.members)
-    return Trial(x, values, *_measure_ratio(values, model.row_scale, model.norm, merit), multipliers)
-
-
-@fused
-def _add_step(x: Tensor, step: Tensor, box: Box, bounds: Bounds) -> Tensor:
-    """Rounding must not leave a variable a hair inside the bound that the step took it to, nor beyond it."""
-    (lower, upper), step = bounds, box.to_user(step)
-    bound = torch.where(step > 0, upper, lower)
-    return torch.where(step == bound - x, bound, x + step).clamp(lower, upper)
-
-
-@fused
-def _measure_ratio(
-    values: Values, row_scale: Tensor, kind: Norm, merit: Merit
-) -> tuple[Tensor, Tensor, Tensor]:
-    violation = norm(values.violations / row_scale, kind)
-    value = torch.addcmul(values.loss * merit.loss_weight, merit.penalty, violation)  # (2.1)
-    actual = (merit.reference - value).nan_to_num_(-math.inf, -math.inf, -math.inf)  # (2.16)
-    return violation, actual, actual / merit.predicted  # (2.17)
+def update_radius(radius: Tensor, ratio: Tensor, length: Tensor) -> Tensor:
+    """Choose Δₖ₊₁ by (2.20), after a step of this length."""
+    kept = torch.where(ratio >= GOOD_RATIO, torch.maximum(radius, EXPANSION * length), radius)
+    shrunk = torch.minimum(CONTRACTION * radius, length / 2)
+    return torch.where(ratio >= POOR_RATIO, kept, shrunk)

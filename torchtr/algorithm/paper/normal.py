@@ -7,25 +7,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...batch import TINY, apply, combine, dot, largest
+from ...batch import TINY, dot, largest
 from ...fusion import fused
+from ...linalg import times
 from ...problem.values import row_violations
-from ...qp import SOLVED, Guess, LowRank, Program, Solution, times
-from .model import norm
-from .subproblem import Subproblem
+from ...qp import SOLVED, Guess, Program, Solution
+from ..notation.model import norm
+from ..notation.subproblem import NormalProgress, Subproblem
 
 NORMAL_FRACTION = 0.8  # δ of (2.7), as in section 5
 ELASTIC_CURVATURE = 1e-6  # The QPs must be strictly convex. This changes the price μ by only a millionth.
 CONSISTENT = 1e-6  # This share of the violation may be left by that curvature alone.
-
-
-class NormalProgress(NamedTuple):
-    """What the normal step d₁ achieves."""
-
-    consistent: Tensor  # whether it meets the linearised constraints
-    reduction: Tensor  # ψ(0) − ψ(d₁) of (2.18)
-    length: Tensor  # ‖d₁‖ as a share of δΔ
-    slope: Tensor  # how steeply the violation can fall, by the subproblem's multipliers
 
 
 class NormalStep(NamedTuple):
@@ -38,19 +30,22 @@ class NormalStep(NamedTuple):
 
 def compute_normal_step(subproblem: Subproblem, low: Tensor, high: Tensor) -> NormalStep:
     """Minimise ψ(d) = ½dᵀBd + μ‖violation of low ≤ Jd ≤ high‖ within the radius δΔ."""
-    solution = subproblem.solver.solve(*_build_elastic(subproblem, low, high), feasible=True)
+    solution = subproblem.solve(*_build_elastic(subproblem, low, high), feasible=True)
     return _measure_progress(subproblem, low, high, solution)
 
 
 @fused
 def _measure_progress(subproblem: Subproblem, low: Tensor, high: Tensor, elastic: Solution) -> NormalStep:
     model, penalty, radius = subproblem.model, subproblem.penalty, NORMAL_FRACTION * subproblem.radius
-    (step, sides, bounds, outcome), (_, m, n) = elastic, model.jacobian.shape
+    step, sides, bounds, outcome = elastic
+    m, n = low.shape[1], model.x.shape[1]
     solution = Solution(step[:, :n], sides[:, :m] + sides[:, m:], bounds[:, :n], outcome)
-    change, curvature = apply(model.jacobian, solution.step), times(subproblem.hessian, solution.step)
+    change, curvature = model.jacobian.times(solution.step), times(subproblem.hessian, solution.step)
     violations = row_violations(low - change, high - change)
     remaining = norm(violations, model.norm)
-    subgradient = combine(solution.multipliers, model.jacobian) + subproblem.bound_multipliers(solution)
+    subgradient = model.jacobian.transposed_times(solution.multipliers) + subproblem.bound_multipliers(
+        solution
+    )
     progress = NormalProgress(
         consistent=remaining <= CONSISTENT * model.violation + subproblem.build_program(radius).rounding,
         reduction=penalty * (model.violation - remaining) - 0.5 * dot(solution.step, curvature),
@@ -78,7 +73,7 @@ def _build_elastic(subproblem: Subproblem, low: Tensor, high: Tensor) -> tuple[P
     elastic = torch.ones_like(low).diag_embed() if l1 else torch.ones_like(low).unsqueeze(2)
     unlimited = torch.full_like(low, math.inf)
     extended = Program(
-        hessian=_append_diagonal(program.hessian, curvature),
+        hessian=program.hessian.extend(curvature),
         gradient=pad(penalty - curvature * start, (n, 0)),
         rows=torch.cat([torch.cat([rows, elastic], 2), torch.cat([rows, -elastic], 2)], 1),
         row_lower=torch.cat([low, -unlimited], 1),
@@ -90,12 +85,3 @@ def _build_elastic(subproblem: Subproblem, low: Tensor, high: Tensor) -> tuple[P
     )
     sides = torch.cat([multipliers.clamp_max(0.0), multipliers.clamp_min(0.0)], 1)
     return extended, Guess(sides, torch.cat([bound_multipliers, -(start == 0).double()], 1))
-
-
-def _append_diagonal(hessian: Tensor | LowRank, diagonal: Tensor) -> Tensor | LowRank:
-    """The block matrix of `hessian` and a diagonal."""
-    count = diagonal.shape[1]
-    if isinstance(hessian, LowRank):
-        basis = pad(hessian.basis, (0, count))
-        return LowRank(torch.cat([hessian.diagonal, diagonal], 1), basis, hessian.middle)
-    return torch.cat([pad(hessian, (0, count)), pad(diagonal.diag_embed(), (hessian.shape[2], 0))], 1)

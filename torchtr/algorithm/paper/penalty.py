@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import apply, dot
+from ...batch import dot
+from ...linalg import times
 from ...problem.values import row_violations
-from ...qp import times
-from .model import Model, norm
-from .step import Step
+from ..notation.model import Model, norm
 
 # The error of a computed value, in units of its dtype's precision times the terms that it sums.
 ROUNDING_ERRORS = 10
@@ -26,7 +25,7 @@ class Prediction(NamedTuple):
 
 
 def predict(model: Model, step: Tensor) -> Prediction:
-    change = apply(model.jacobian, step)
+    change = model.jacobian.times(step)
     loss_change = dot(step, torch.add(model.gradient, times(model.hessian, step), alpha=0.5))
     violation = norm(row_violations(model.low - change, model.high - change), model.norm)
     reduction = model.violation - violation
@@ -35,9 +34,9 @@ def predict(model: Model, step: Tensor) -> Prediction:
     return Prediction(loss_change, violation, reduction, significant, least)
 
 
-def update_penalty(penalty: Tensor, step: Step, prediction: Prediction) -> Tensor:
-    """μₖ₊₁."""
-    required = 0.5 * step.tau * step.fraction * step.normal.reduction
+def update_penalty(penalty: Tensor, tau: Tensor, normal_reduction: Tensor, prediction: Prediction) -> Tensor:
+    """Choose μₖ₊₁, for a step that holds the share τ of a normal step with this ψ(0) − ψ(d₁)."""
+    required = 0.5 * tau * normal_reduction
     predicted = penalty * prediction.reduction - prediction.loss_change
     fails = prediction.significant & (predicted < required)  # (2.18)
     return torch.maximum(2 * penalty, prediction.least_penalty).where(fails, penalty)  # (2.19)

@@ -1,27 +1,14 @@
 """Step 1: the trial step (2.2)-(2.14)."""
 
 import math
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ...qp import SOLVED, Guess, Solution
-from .normal import NormalProgress, NormalStep, compute_normal_step
-from .subproblem import Subproblem
+from ...qp import SOLVED, Solution
+from ..notation.subproblem import Step, Subproblem, make_step
+from .normal import NormalStep, compute_normal_step
 
 NEARLY_ACTIVE = 1e-6  # ε of (2.2), as in section 5
-
-
-class Step(NamedTuple):
-    vector: Tensor  # s
-    multipliers: Tensor  # of the tangential QP's rows, for the KKT conditions
-    bound_multipliers: Tensor
-    active: Guess  # the active set of that QP, with the sides of the trust region
-    estimate: Tensor  # the multipliers for the next B
-    tau: Tensor  # τ of (2.8)
-    fraction: Tensor  # the part of the subproblems' step that `vector` is
-    normal: NormalProgress
 
 
 def compute_step(subproblem: Subproblem) -> Step:
@@ -42,7 +29,7 @@ def compute_step(subproblem: Subproblem) -> Step:
         row_lower=(tau * change).where(at_low, low),
         row_upper=(tau * change).where(at_high, high),
     )
-    tangential = subproblem.solver.solve(program, subproblem.guess, feasible=True)
+    tangential = subproblem.solve(program, subproblem.guess, feasible=True)
     return combine_steps(subproblem, normal, tangential, tau)
 
 
@@ -50,10 +37,3 @@ def combine_steps(subproblem: Subproblem, normal: NormalStep, tangential: Soluti
     """(2.14), with d₂ = 0 where the tangential QP was not solved."""
     vector = tangential.step.where((tangential.outcome == SOLVED).unsqueeze(1), tau * normal.solution.step)
     return make_step(subproblem, tangential, normal.progress)._replace(vector=vector, tau=tau.squeeze(1))
-
-
-def make_step(subproblem: Subproblem, solution: Solution, normal: NormalProgress) -> Step:
-    """The whole of a QP's solution as a step."""
-    (vector, multipliers, box_multipliers, _), one = solution, torch.ones_like(subproblem.radius)
-    bounds, active = subproblem.bound_multipliers(solution), Guess(multipliers, box_multipliers)
-    return Step(vector, multipliers, bounds, active, multipliers, one, one, normal)

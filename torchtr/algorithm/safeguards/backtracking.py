@@ -8,14 +8,13 @@ from torch import Tensor
 
 from ...batch import dot, indices, put, take
 from ...batch.directions import perturbation_direction
-from ...batch.operator import Operator, measure_rows
 from ...fusion import fused
 from ...problem.base import Problem
 from ...problem.derivatives import Derivatives
 from ...problem.domain import try_derivatives
 from ...problem.perturbation import perturb
 from ...problem.values import Values
-from ..paper.model import Iterate
+from ..notation.model import Iterate
 
 # The shares of the last step that are taken back in turn. The first only evaluates these members apart.
 BACKTRACKS = (0.0, 0.01, 0.1, 1.0)
@@ -38,7 +37,7 @@ def evaluate_derivatives(
 
 @fused
 def _measure(x: Tensor, values: Values, derivatives: Derivatives) -> Evaluation:
-    lengths, gradient = measure_rows(derivatives.jacobian), derivatives.gradient
+    lengths, gradient = derivatives.jacobian.measure_rows(), derivatives.gradient
     total = values.loss + dot(gradient, gradient) + (values.violations + lengths).sum(1)
     return Evaluation(x, values, derivatives, lengths, total.abs() < math.inf)
 
@@ -88,12 +87,8 @@ def _clear_non_finite(found: Evaluation) -> Evaluation:
     is_named = ~(loss + violations.sum(1)).isfinite().unsqueeze(1)
     loss = loss.where(gradient.sum(1).isfinite() | ~violations.sum(1).isfinite(), math.nan)
     violations = violations.where(found.row_lengths.isfinite() | is_named, math.nan)
-    vector, matrix = found.finite.view(-1, 1), found.finite.view(-1, 1, 1)
-    if isinstance(jacobian, Operator):
-        jacobian = Operator.zeros(violations[0], gradient.shape[1])
-    else:
-        jacobian = jacobian.where(matrix, 0.0)
-    hessian = None if hessian is None else hessian.where(matrix, 0.0)
+    vector, jacobian = found.finite.view(-1, 1), jacobian.keep_members(found.finite)
+    hessian = None if hessian is None else hessian.keep_members(found.finite)
     return found._replace(
         values=Values(loss, low, high, violations),
         derivatives=Derivatives(gradient.where(vector, 0.0), jacobian, hessian, unused),

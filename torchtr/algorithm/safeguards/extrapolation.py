@@ -9,8 +9,9 @@ from torch import Tensor
 from ...batch import choose, dot, indices, put, take
 from ...fusion import fused, may_hold
 from ...problem.base import Problem
-from ..paper.acceptance import POOR_RATIO, Merit, Trial, evaluate_trial
-from ..paper.model import Box, Iterate, Model
+from ..notation.model import Box, Iterate, Model
+from ..paper.acceptance import POOR_RATIO
+from ..trial import Merit, Trial, evaluate_trial
 
 # The ratios of successive steps for multiplicities from 2 to 4, and how nearly parallel the steps must be.
 MIN_RATIO, MAX_RATIO, PARALLEL = 0.45, 0.76, 0.99

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...batch import choose
-from ..paper.acceptance import Merit, Trial
+from ..trial import Merit, Trial
 
 MEMORY = 4  # accepted points: enough to get round a bend, and too few to wander far
 

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import apply, combine, dot, indices, put, take
+from ...batch import dot, indices, put, take
 from ...batch.directions import perturbation_direction
-from ...batch.sparse import Sparse
 from ...fusion import fused
+from ...linalg import Hessian, Jacobian, times
 from ...problem.base import Problem
 from ...problem.domain import try_values
 from ...problem.perturbation import perturb
 from ...problem.values import Values
 from ...text.causes import Cause
-from ..paper.model import Model, Multipliers
+from ..notation.model import Model, Multipliers
 
 # The relative lengths of the differences, as powers of the precision. The first probe is so short that
 # curvature seldom shows in it. The others are longer, so that noise does not.
@@ -67,7 +67,7 @@ def subtract_lagrangians(new: Values, old: Values, weights: Tensor) -> Tensor:
     return new.loss - old.loss + dot(weights, rows.where(weights != 0, 0.0))
 
 
-def screen(problem: Problem, site: Site, hessian: Tensor | Sparse | None, epsilon: float) -> Tensor:
+def screen(problem: Problem, site: Site, hessian: Hessian | None, epsilon: float) -> Tensor:
     """Whether one difference disagrees with the gradient of the Lagrangian, and with its exact `hessian`."""
     length = epsilon**SCREENING_POWER
     x = perturb(problem, site.x, site.members, length * _choose_direction(site.x) * site.reach)
@@ -75,12 +75,10 @@ def screen(problem: Problem, site: Site, hessian: Tensor | Sparse | None, epsilo
 
 
 @fused
-def _disagrees(
-    site: Site, hessian: Tensor | Sparse | None, x: Tensor, change: Tensor, length: float
-) -> Tensor:
+def _disagrees(site: Site, hessian: Hessian | None, x: Tensor, change: Tensor, length: float) -> Tensor:
     step, slope = x - site.x, site.gradient
     if hessian is not None:
-        slope = slope + combine(step / 2, hessian).nan_to_num_(0, 0, 0)
+        slope = slope + times(hessian, step / 2).nan_to_num_(0, 0, 0)
     return (change - dot(slope, step)).abs() > length * site.least_slope + site.noise
 
 
@@ -127,9 +125,9 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
     shift = model.epsilon**CONFIRMING_POWER * _choose_direction(site.x) * site.reach
     shift = shift * ((site.x - shift.abs() >= lower) & (site.x + shift.abs() <= upper))
 
-    def predict(gradient: Tensor, jacobian: Tensor, step: Tensor) -> Tensor:
+    def predict(gradient: Tensor, jacobian: Jacobian, step: Tensor) -> Tensor:
         step = model.box.to_model(step)
-        return torch.column_stack([dot(gradient, step), apply(jacobian, step) * model.row_scale])
+        return torch.column_stack([dot(gradient, step), jacobian.times(step) * model.row_scale])
 
     for share in (*SHARES, *(-share for share in SHARES)):
         x = problem.project(site.x + share * shift, site.members)

@@ -10,17 +10,14 @@ import torch
 from torch import Tensor
 
 from ...batch import largest
-from ...batch.sparse import Sparse
 from ...fusion import may_hold
 from ...problem.values import Values
-from ..hessian.limited_memory import DENSE_VARIABLES
 
 DRIFT = 10.0  # A row is rescaled only once it is off by this factor, since that changes the merit function.
 FIRST_RADIUS = 0.7  # of the largest variable, so that a first step stops short of a pole at zero
 # A box's corners lie √n further out than its sides. Large models keep them as near as this many variables do.
 FIRST_RADIUS_VARIABLES = 20
 FIRST_STEP = 0.25  # of the radius: B₀ keeps the first step short, since it knows no curvature
-ORDINARY_SHARING = 10  # A variable of a stencil or a time step has up to so many rows.
 FLAT_START = 1e-3  # of μ: the slope that B₀ assumes where the loss has none, so that μ decides the step
 
 
@@ -85,30 +82,19 @@ def follow_row_gradients(scale: Tensor, sizes: Sizes) -> tuple[Tensor, Tensor | 
     return torch.where(drifted, torch.where(lengths > scale, lengths, size), scale), drifted.any(1)
 
 
-def weigh_shared_rows(lengths: Tensor, jacobian: Sparse) -> Tensor:
-    """A row on variables that many others share must weigh as much as they do together in a Euclidean norm.
-
-    Otherwise a regression would meet its samples' rows by shrinking coefficients that must have norm 1.
-    """
-    return lengths / (jacobian.pattern.least_sharing.double() / ORDINARY_SHARING).clamp_min(1.0).sqrt()
-
-
 def shape_region(magnitude: Tensor, extent: Tensor) -> Tensor:
     """The trust region's sides, as shares of Δ: in proportion to the `magnitude` max(1, |x|)."""
     return magnitude / extent.unsqueeze(1)
 
 
-def choose_radius(sizes: Sizes) -> Tensor:
+def choose_narrow_radius(sizes: Sizes) -> Tensor:
+    """Choose Δ₀ for a large model, whose box has its corners far out."""
     n = sizes.x.shape[1]
-    return (
-        math.sqrt(FIRST_RADIUS_VARIABLES / n) * sizes.extent
-        if n > DENSE_VARIABLES
-        else choose_wide_radius(sizes)
-    )
+    return math.sqrt(FIRST_RADIUS_VARIABLES / n) * sizes.extent
 
 
-def choose_wide_radius(sizes: Sizes) -> Tensor:
-    """Where each function has few variables, the box's corners are no further out for it than its sides."""
+def choose_radius(sizes: Sizes) -> Tensor:
+    """Choose Δ₀ where each function has few variables, so that the box's corners are near its sides."""
     return FIRST_RADIUS * sizes.extent
 
 

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ...batch import HUGE, dot, largest
 from ...fusion import may_hold
-from ..paper.model import Model
+from ..notation.model import Model
+from ..notation.subproblem import Step
 from ..paper.penalty import Prediction
-from ..paper.step import Step
 
 PENALTY_GROWTH = 10.0  # The paper's factor of 2 takes too many iterations to reach a large μ.
 INTERIOR_STEP = 0.99  # A normal step below this share of its radius was stopped by B, not by the region.

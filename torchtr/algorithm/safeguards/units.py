@@ -40,8 +40,8 @@ def estimate_units(
     """The change in each variable that matters to the loss: a power of two, or NaN if nothing tells it."""
     spans = _measure_spans(x, values, derivatives, loss_scale)
     if derivatives.hessian is not None and not bool(spans.known.all()):
-        spans = _add_joint_effects(spans, x, derivatives.hessian)
-    return _choose_units(spans, x, bounds, values, derivatives.jacobian)
+        spans = _add_joint_effects(spans, x, derivatives.hessian.to_dense())
+    return _choose_units(spans, x, bounds, values, derivatives.jacobian.to_dense())
 
 
 @fused
@@ -55,7 +55,7 @@ def _measure_spans(x: Tensor, values: Values, derivatives: Derivatives, loss_sca
     span = torch.where(x == 0, _raise_to_least(change, slope * magnitude, loss), change) / slope
     known, wide = slope > 0, torch.zeros_like(x)
     if derivatives.hessian is not None:
-        bend = derivatives.hessian.diagonal(dim1=1, dim2=2).abs().nan_to_num(0.0, 0.0, 0.0)
+        bend = derivatives.hessian.to_dense().diagonal(dim1=1, dim2=2).abs().nan_to_num(0.0, 0.0, 0.0)
         span = torch.fmin(span, (_raise_to_least(change, bend * magnitude.square(), loss) / bend).sqrt())
         # A small slope alone may only mean that the solution is near, or that the start is on a plateau.
         wide = span.minimum(NEWTON_STEPS * slope / bend).where(bend > 0, 0.0)
@@ -143,5 +143,5 @@ def scale_columns(derivatives: Derivatives, units: Tensor | None) -> Derivatives
     if units is None:
         return derivatives
     gradient, jacobian, hessian, unused, _ = derivatives
-    hessian = None if hessian is None else hessian * units.unsqueeze(1) * units.unsqueeze(2)
-    return Derivatives(gradient * units, jacobian * units.unsqueeze(1), hessian, unused)
+    hessian = None if hessian is None else hessian.change_units(units)
+    return Derivatives(gradient * units, jacobian.scale_columns(units), hessian, unused)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import apply, combine, dot, indices, largest, pick, take
+from ...batch import dot, indices, largest, pick, take
 from ...fusion import fused
 from ...problem.variables import is_double
-from ...qp.program import times_magnitudes
-from ..paper.model import Model
+from ..notation.model import Model
 from ..safeguards.scaling import Scaling
 from .outcome import Residuals
 
@@ -54,7 +53,7 @@ def is_kkt(
     holds, beyond, close = _compare_with_terms(residuals, model, scaling, tolerances, strict)
     # Rounding x itself moves the gradient by ε·|B|·|x|.
     if len(members := indices(close)):
-        noise = times_magnitudes(take(model.hessian, members), model.box.to_model(model.x)[members])
+        noise = take(model.hessian, members).times_magnitudes(model.box.to_model(model.x)[members])
         holds[members] = (beyond[members] <= X_ROUNDINGS * tolerances.epsilon * noise).all(1)
     return holds
 
@@ -87,10 +86,10 @@ def _compare_with_terms(
     floor = unit.unsqueeze(1) / box.magnitude
     if box.units is not None:
         # A small unit excuses a large gradient only as far as the curvature still bears it out.
-        curvature = times_magnitudes(model.hessian, box.magnitude) * box.magnitude
+        curvature = model.hessian.times_magnitudes(box.magnitude) * box.magnitude
         floor = floor * (curvature / unit.unsqueeze(1)).sqrt().fmax(box.units * box.magnitude).clamp_max(1.0)
     # Each entry is measured against its own terms, so that one steep variable hides no other.
-    row_terms = combine(multipliers.abs(), model.jacobian.abs()).minimum(steepest.unsqueeze(1))
+    row_terms = model.jacobian.abs().transposed_times(multipliers.abs()).minimum(steepest.unsqueeze(1))
     terms = torch.maximum(terms, row_terms).maximum(floor)
     beyond = residuals.lagrangian_gradient - tolerance * terms
     worst = beyond.amax(1)
@@ -120,7 +119,7 @@ def find_unresolved_rows(
     box, rounding = model.box, X_ROUNDINGS * tolerances.epsilon
     share = pick(improving, tolerances.target, tolerances.acceptable).unsqueeze(1)
     error = box.to_model(share * model.x.abs() + rounding * last_step.abs())
-    terms = apply(model.jacobian.abs(), error + (MIN_DISTANCE * box.extent * ~improving).unsqueeze(1))
+    terms = model.jacobian.abs().times(error + (MIN_DISTANCE * box.extent * ~improving).unsqueeze(1))
     floor = torch.where(improving, tolerances.epsilon**2, rounding * box.extent).unsqueeze(1)
     return violations / model.row_scale > terms + floor
 

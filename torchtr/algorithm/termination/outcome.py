@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...batch import choose, combine, largest, put
+from ...batch import choose, largest, put
 from ...problem.values import Values
-from ..paper.model import Model, Multipliers, norm
-from ..paper.step import Step
+from ..notation.model import Model, Multipliers, norm
+from ..notation.subproblem import Step
 
 NEARLY_FEASIBLE = 1e-3  # of a row's gradient
 # From 2 on, a feasible point ranks above the penalty function's minimum, whose loss is lower.
@@ -43,7 +43,7 @@ def measure_residuals(model: Model, values: Values, step: Step) -> Residuals:
     steepest = largest(model.gradient)
     # With no gradient to balance, the QP's multipliers only pay for its own step.
     scaled = step.multipliers * steepest.sign().unsqueeze(1)
-    gradient = model.loss_gradient + combine(scaled, model.jacobian)
+    gradient = model.loss_gradient + model.jacobian.transposed_times(scaled)
     active = (gradient * step.bound_multipliers < 0) | (model.box.lower == model.box.upper)
     residual, violations = gradient.masked_fill(active, 0.0), values.violations
     multipliers = Multipliers(scaled / model.row_scale, model.box.to_model(residual - gradient))

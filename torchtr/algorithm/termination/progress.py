@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..paper.model import Model
+from ..notation.model import Model
 from .outcome import Residuals
 
 # A run keeps one in so many of its iterations, up to as many, to end at a feasible point.

@@ -8,8 +8,8 @@ from torch import Tensor
 from ...batch import TINY, largest, pick
 from ...fusion import may_hold, surely_holds
 from ...status import Status
-from ..paper.model import Model
-from ..paper.normal import NormalProgress
+from ..notation.model import Model
+from ..notation.subproblem import NormalProgress
 from .optimality import Tolerances
 from .outcome import Outcome, Residuals
 from .progress import Counters
@@ -104,14 +104,22 @@ def decide_status(
 
 
 def explain_failures(
-    outcome: Outcome, model: Model, met_non_finite: Tensor, was_feasible: Tensor, tolerances: Tolerances
+    outcome: Outcome,
+    model: Model,
+    force: Tensor,
+    met_non_finite: Tensor,
+    was_feasible: Tensor,
+    tolerances: Tolerances,
 ) -> Outcome:
-    """Name each final failure as exactly as can be, and report the point that shows it."""
+    """Name each final failure as exactly as can be, and report the point that shows it.
+
+    `force` is what the multipliers must balance.
+    """
     status, point, best, _ = outcome
     stalled = status == Status.STALLED
     # Close to a Fritz John point the multipliers swing with the rounding, so the best point counts too.
     large, was_large = (
-        (largest(seen.multipliers.rows * model.row_scale) > LARGE_MULTIPLIERS * model.force)
+        (largest(seen.multipliers.rows * model.row_scale) > LARGE_MULTIPLIERS * force)
         & (seen.violation <= tolerances.feasibility)
         for seen in (point, best)
     )

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...batch import indices
-from ...batch.operator import Operator, allocate_matrix
+from ...linalg import Operator
+from ...linalg.operator import allocate_matrix
 
 MAX_PADDING = 8  # Rows with few samples are filled up with zeros, but to no more than this many times all.
 ROWS_AT_ONCE = 128  # so that their products stay in the cache

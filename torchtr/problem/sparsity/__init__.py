@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ...batch import largest
 from ...batch.directions import perturbation_direction
-from ...batch.sparse import Pattern, Sparse
 from ...batch.transfer import HOST, move
+from ...linalg import Pattern, Sparse
 from ..derivatives import LINEARITY_TOLERANCE, Derivatives, Differentiator, Tape
 from ..modes import enable_passes
 from .colouring import Coordinates, build_structure
@@ -53,17 +53,18 @@ class Sparsity:
             values, finite = self._evaluate_or_shrink(
                 tape, draw_weights(tape) if weights is None else weights
             )
-            self._check_transpose(tape, Sparse(values[:, len(self.hessian.rows) :], self.jacobian))
-        count, hessian = len(self.hessian.rows), None
+            count, hessian = len(self.hessian.rows), None
+            jacobian = Sparse(values[:, count:], self.jacobian)
+            self._check_transpose(tape, jacobian)
         if weights is not None and self.has_hessian and tape.gradient is None:
             # Curvature may be infinite where the slope is not, as for x^1.5 at zero. It then counts as none.
             entries = values[:, :count].nan_to_num(0.0, 0.0, 0.0)
             hessian = Sparse((entries + entries[:, self.hessian.transposition]) / 2, self.hessian)
-        found = move(self._differentiator.add_gradient(tape, None), HOST)
+        found = move(self._differentiator.add_gradient(tape, jacobian), HOST)
         # A row whose pattern is empty has no entry to show that its derivative is not finite.
         is_hidden = (~finite[:, self._above :] & self._is_empty).any(1, True)
         gradient = found.gradient.masked_fill(is_hidden, torch.nan)
-        return Derivatives(gradient, Sparse(values[:, count:], self.jacobian), hessian, found.unused, True)
+        return Derivatives(gradient, jacobian, hessian, found.unused, True)
 
     def fit_rows(self, tape: Tape) -> "Sparsity":
         """A copy for a tape that has further rows."""

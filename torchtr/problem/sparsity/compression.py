@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batch.directions import perturbation_direction
-from ...batch.sparse import Pattern
+from ...linalg import Pattern
 from .colouring import colour_columns, find_long_rows
 from .products import Products
 

@@ -7,8 +7,8 @@ depend on each other. B is a limited-memory BFGS matrix. All here is about one m
 import torch
 from torch import Tensor
 
-from ...batch.operator import Operator
-from ..program import FAILED, SOLVED, Guess, LowRank, Solution, times
+from ...linalg import LowRank, Operator, times
+from ..program import FAILED, SOLVED, Guess, Solution
 from .descent import Descent
 from .gram import Gram
 from .inverse import Inverse

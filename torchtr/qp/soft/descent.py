@@ -9,8 +9,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from ...batch.operator import Operator
-from ..program import LowRank
+from ...linalg import LowRank, Operator
 from .dual import ACCURATE, MAX_DUAL_PRODUCTS, PATIENCE, DualGradients
 from .inverse import Inverse
 from .line_search import search_line

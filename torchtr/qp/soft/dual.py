@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...batch.operator import Operator
+from ...linalg import Operator
 from .inverse import Inverse
 
 MAX_DUAL_PRODUCTS, DUAL_EXCHANGES = 200, 8

@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from ...batch import indices
-from ...batch.operator import Operator, allocate_matrix
+from ...linalg import Operator
+from ...linalg.operator import allocate_matrix
 from .inverse import Inverse
 
 GRAM_BLOCK_ROWS = 96  # rows at a time, so that little more than the lower triangle is computed

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ...linalg import LowRank
 from ..newton import make_identity
-from ..program import LowRank
 
 
 def _take_columns(matrix: Tensor, columns: Tensor) -> Tensor:

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from ...batch import indices
-from ...batch.operator import Operator
-from ..program import LowRank
+from ...linalg import LowRank, Operator
 
 MAX_NEWTON_VARIABLES, MAX_NEWTON_WORK = 4000, 2**35  # Up to these the matrix takes about a second.
 NEWTON_BLOCK_ROWS = 1024

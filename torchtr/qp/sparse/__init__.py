@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ...batch import TINY
-from ...batch.sparse import Sparse
-from ..program import FAILED, SOLVED, Guess, LowRank, Program, Solution
+from ...linalg import LowRank, Sparse
+from ..program import FAILED, SOLVED, Guess, ProgramVectors, Solution
 from .active_set import solve_on_active_set
 from .definite import find_change, find_flattest
 from .interior import solve_interior
@@ -43,7 +43,7 @@ class Quadratic:
     def __init__(
         self, structures: Structures, hessian: Sparse | LowRank, rows: Sparse, shape: Tensor, cost: float
     ) -> None:
-        self._shape, self._is_convex = rows.pattern.shape, isinstance(hessian, LowRank)
+        self._shape, self._is_convex = rows.pattern.shape, hessian.is_definite
         structure, entries = structures.arrange(hessian, rows, shape)
         self._n, self._added = structure.n, structure.n - self._shape[1]
         self._sizes = self._join(shape, 1.0, 1.0, 1.0)[: self._n]
@@ -84,8 +84,8 @@ class Quadratic:
         return self._split(restriction.solve(side, np.zeros_like(side)) * scale)
 
     @np.errstate(all="ignore")
-    def solve(self, program: Program, guess: Guess, softness: float, effort: Effort) -> Solution:
-        """The program's own matrices are not read."""
+    def solve(self, program: ProgramVectors, guess: Guess, softness: float, effort: Effort) -> Solution:
+        """Solve the program with these vectors, by methods up to this `effort`."""
         member, size = self._describe(program, softness)
         guessed = self._join(guess.bound_multipliers, guess.multipliers) * self._units / size
         start = SparsePoint(np.zeros_like(guessed), guessed * (not softness), member.choose_sides(guessed))
@@ -116,7 +116,7 @@ class Quadratic:
         diagonal = np.r_[shift * self._metric, -softness / self._units[self._n :] ** 2]
         return self._system.restrict(self._mark(held) == self._system.structure.is_row, diagonal)
 
-    def _describe(self, program: Program, softness: float) -> tuple[SparseProgram, float]:
+    def _describe(self, program: ProgramVectors, softness: float) -> tuple[SparseProgram, float]:
         """The program, and the size that it was divided by to make its gradient or its violation 1."""
         units = self._units
         gradient = self._join(program.gradient, 0.0) * units

@@ -7,7 +7,7 @@ relative of its own, which an incomplete factorisation that drops everything giv
 import numpy as np
 
 from ...batch.compilation import compile_function
-from ...batch.sparse import Pattern
+from ...linalg import Pattern
 
 # Rows with more entries than this times √size come last, as in AMD. It saves the ordering much time.
 DENSE_DEGREE = 10

@@ -11,9 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...batch.sparse import Pattern, Sparse
-from ..program import LowRank
-from .lifting import lift_patterns, lift_values
+from ...linalg import LowRank, Pattern, Sparse
 
 # In an equilibrated matrix. Their product must exceed the precision, or the pivots' signs are rounding.
 REGULARISATION = 1e-7
@@ -89,21 +87,17 @@ class Structures:
 
     def __init__(self) -> None:
         self._rows: Pattern | None = None
-        self._kept: dict[Pattern | int, Structure] = {}
+        self._kept: dict[Pattern, Structure] = {}
 
     def arrange(self, hessian: Sparse | LowRank, rows: Sparse, shape: Tensor) -> tuple[Structure, np.ndarray]:
-        """One member's matrices, in variables of this `shape`."""
+        """Lay out one member's KKT matrix, in variables of this `shape`."""
         if rows.pattern is not self._rows:
             self._rows, self._kept = rows.pattern, {}
-        key: Pattern | int
-        if isinstance(hessian, Sparse):
-            key, values = hessian.pattern, (hessian.values, rows.values)
-        else:
-            key, values = hessian.basis.shape[1], lift_values(hessian, rows, shape)
-        if key not in self._kept:
-            patterns = lift_patterns(rows.pattern, key) if isinstance(key, int) else (key, rows.pattern)
-            self._kept[key] = Structure(*patterns)
-        return self._kept[key], self._kept[key].arrange(*(part[0].numpy() for part in values))
+        hessian, rows = hessian.lift(rows, shape)
+        if hessian.pattern not in self._kept:
+            self._kept[hessian.pattern] = Structure(hessian.pattern, rows.pattern)
+        structure = self._kept[hessian.pattern]
+        return structure, structure.arrange(hessian.values[0].numpy(), rows.values[0].numpy())
 
 
 class System(NamedTuple):

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...batch import TINY, apply, indices
 from ...problem.variables import is_double
 from ...qp.newton import make_identity
-from ..paper.model import Model
+from ..notation.model import Model
 
 ROW_ROUNDINGS = 30  # What a row's value or gradient may be off by, in units of the dtype's precision.
 
@@ -53,8 +53,7 @@ def drop_redundant_rows(model: Model) -> Model:
 
 
 def _find_redundant(model: Model, members: slice, places: Tensor) -> Tensor:
-    assert isinstance(model.jacobian, Tensor)
-    rows, low, high = (field[members, places] for field in (model.jacobian, model.low, model.high))
+    rows, low, high = (field[members, places] for field in (model.jacobian.to_dense(), model.low, model.high))
     error, equal = ROW_ROUNDINGS * model.epsilon, low == high
     weights = equal / torch.linalg.vector_norm(rows, dim=2).clamp_min(TINY)
     found = find_dependence(rows * weights.unsqueeze(2), error)

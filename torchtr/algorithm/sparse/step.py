@@ -7,14 +7,12 @@ straight to the SQP step, the composite step is taken, whose two QPs are always 
 import torch
 from torch import Tensor
 
-from ....batch import combine, largest
-from ....qp import SOLVED, Effort, Guess, Program, Quadratic, Solver
-from ....qp.program import add_diagonal
-from ...hessian.convex import choose_least_curvature
-from ...paper.model import Model
-from ...paper.normal import NormalProgress, NormalStep
-from ...paper.step import Step, combine_steps, make_step
-from ...paper.subproblem import Subproblem
+from ...batch import largest
+from ...qp import SOLVED, Effort, Guess, ProgramVectors, Quadratic, Solver
+from ..notation.model import Model
+from ..notation.subproblem import NormalProgress, Step, Subproblem, choose_least_curvature, make_step
+from ..paper.normal import NormalStep
+from ..paper.step import combine_steps
 from .normal import compute_least_squares_step, measure_remaining
 from .quadratics import by_member, find_fixed, prepare
 
@@ -37,7 +35,7 @@ def compute_sparse_step(subproblem: Subproblem) -> Step:
     if model.restoring:
         normal = compute_least_squares_step(subproblem)
         return make_step(subproblem, normal.solution, normal.progress)
-    quadratic, program = _convexify(subproblem), subproblem.build_program(subproblem.radius)
+    quadratic, program = _convexify(subproblem), subproblem.build_vectors(subproblem.radius)
     is_feasible = bool(model.violation <= NEGLIGIBLE_VIOLATION * subproblem.radius)
     whole = solver.solve_sparse(
         quadratic, program, guess, 0.0, Effort.INTERIOR_POINT if is_feasible else Effort.ACTIVE_SET
@@ -60,14 +58,14 @@ def _convexify(subproblem: Subproblem) -> Quadratic:
     model, shape, (rows, bounds) = subproblem.model, subproblem.model.box.shape, subproblem.guess
     slopes = torch.cat([model.gradient, model.lagrangian_gradient(rows) + bounds]) * shape
     damping = FLAT_DAMPING * slopes.square().mean(1).min().sqrt() / (subproblem.radius * shape.square())
-    quadratic = prepare(subproblem, add_diagonal(model.hessian, choose_least_curvature(subproblem) + damping))
+    quadratic = prepare(subproblem, model.hessian.add_diagonal(choose_least_curvature(subproblem) + damping))
     with subproblem.solver.count_time():
         quadratic.convexify(find_fixed(model), subproblem.guess)
     return quadratic
 
 
 def _add_tangential_step(
-    subproblem: Subproblem, quadratic: Quadratic, program: Program, normal: NormalStep
+    subproblem: Subproblem, quadratic: Quadratic, program: ProgramVectors, normal: NormalStep
 ) -> Step:
     """(2.9)-(2.13) with the cross term. Its rows are slightly soft, as the bounds may leave no room."""
     model, change, tangential = subproblem.model, normal.row_change, normal.solution
@@ -94,7 +92,8 @@ def _choose_multipliers(subproblem: Subproblem, step: Step) -> Step:
     last, is_free = _scale_guess(subproblem).multipliers, step.bound_multipliers == 0
     old, new = (
         largest(
-            (model.gradient + combine(multipliers, model.jacobian)) * (is_free & ~fixed.bound_multipliers)
+            (model.gradient + model.jacobian.transposed_times(multipliers))
+            * (is_free & ~fixed.bound_multipliers)
         )
         for multipliers in (last, step.multipliers)
     )

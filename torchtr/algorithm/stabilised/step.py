@@ -5,20 +5,20 @@ minimises the model (2.15) itself, which like (2.6) asks only for less violation
 not exact: the violation is the multipliers over μ. So μ grows for as long as the rows' curvature allows.
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
-from ...batch import apply, combine, largest
-from ...batch.operator import Operator
+from ...batch import largest
+from ...linalg import LowRank
 from ...problem.values import row_violations
-from ...qp import SOLVED, Guess, LowRank, Solver
+from ...qp import SOLVED, Guess, Solver
 from ...qp.soft import SoftProgram
 from ..hessian.limited_memory import LowRankSubproblem
-from ..paper.model import Model, norm
-from ..paper.normal import NormalProgress
-from ..paper.step import Step, make_step
-from ..paper.subproblem import Subproblem
-from .scaling import Sizes, choose_penalty
+from ..notation.model import Model, norm
+from ..notation.subproblem import NormalProgress, Step, Subproblem, make_step
+from ..safeguards.scaling import Sizes, choose_penalty
 
 FIRST_PENALTY = 0.03  # of the curvature that the first gradient suggests, so that the loss leads at first
 
@@ -27,16 +27,22 @@ def choose_soft_penalty(sizes: Sizes) -> Tensor:
     return FIRST_PENALTY * choose_penalty(sizes) / sizes.extent
 
 
+def measure_soft_penalty_terms(model: Model, penalty: Tensor, multipliers: Tensor) -> Tensor:
+    """Measure the terms that ½μ‖c₋‖² sums, for its rounding error. Its slope is the multipliers."""
+    forces = (multipliers * model.row_scale).abs().sum(1)
+    return forces * model.box.extent + penalty * model.violation
+
+
 def build_soft_subproblem(
     solver: Solver, model: Model, radius: Tensor, penalty: Tensor, guess: Guess
 ) -> Subproblem:
-    hessian, rows, (lower, upper) = model.hessian, model.jacobian, model.box[:2]
-    assert isinstance(hessian, LowRank)
+    """Build the subproblem with a soft program for each member, whose factors its corrections use again."""
+    hessian, lower, upper = cast(LowRank, model.hessian), model.box.lower, model.box.upper
     programs = [
         SoftProgram(
             LowRank(*(part[at : at + 1] for part in hessian)),
             model.gradient[at],
-            rows if isinstance(rows, Operator) else Operator.of(rows[at]),
+            model.jacobian.to_operator(at),
             (lower[at], upper[at]),
             float(penalty[at]),
         )
@@ -49,9 +55,9 @@ def compute_soft_step(subproblem: Subproblem) -> Step:
     """The whole step. Unless it halves the violation or that is steep, it may be stationary (Lemma 3.4)."""
     model, penalty = subproblem.model, subproblem.penalty
     solution = subproblem.solver.solve_soft(subproblem.programs, model.low, model.high, subproblem.guess)
-    change = apply(model.jacobian, solution.step)
+    change = model.jacobian.times(solution.step)
     violations = row_violations(model.low - change, model.high - change)
-    pull = combine(solution.multipliers, model.jacobian) + solution.bound_multipliers
+    pull = model.jacobian.transposed_times(solution.multipliers) + solution.bound_multipliers
     slope = (largest(pull * model.box.magnitude) / penalty).where(solution.outcome == SOLVED, torch.inf)
     reduction = model.violation - norm(violations, model.norm)
     consistent = torch.maximum(slope, 2 * reduction) >= model.violation

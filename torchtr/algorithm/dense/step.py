@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from ...batch import apply, indices, largest, put, take
+from ...batch import indices, largest, put, take
 from ...fusion import fused
-from ...qp import SOLVED, Guess, Program, Solution, Solver
+from ...qp import SOLVED, Guess, Program, Solution
 from ...qp.check import proves_infeasible
 from ...qp.program import leave_unsolved
-from ..hessian.convex import convexify_for_normal_step
-from ..paper.normal import NormalProgress, NormalStep, compute_normal_step
-from ..paper.step import Step, combine_steps, make_step
-from ..paper.subproblem import Subproblem
+from ..notation.subproblem import NormalProgress, Step, Subproblem, make_step
+from ..paper.normal import NormalStep, compute_normal_step
+from ..paper.step import combine_steps
+from .convex import convexify_for_normal_step
 
 # The tangential step may give back this share of the normal step's gain, so that its QP has an interior.
 RELAXATION = 1e-9
@@ -24,17 +24,19 @@ def compute_sqp_step(subproblem: Subproblem) -> Step:
     if bool(known.all()):
         return _compute_composite_step(subproblem)
     program = subproblem.build_program(subproblem.radius)
-    solution = _solve_some(subproblem.solver, program, subproblem.guess, ~known, leave_unsolved(program))
+    solution = _solve_some(subproblem, program, subproblem.guess, ~known, leave_unsolved(program))
     return complete_step(subproblem, _take_whole(subproblem, solution), None)
 
 
-def _solve_some(solver: Solver, program: Program, guess: Guess, mask: Tensor, others: Solution) -> Solution:
+def _solve_some(
+    subproblem: Subproblem, program: Program, guess: Guess, mask: Tensor, others: Solution
+) -> Solution:
     """The solutions of the members in `mask`, among those of the `others`."""
     if len(members := indices(mask)) == len(mask):
-        return solver.solve(program, guess, feasible=False)
+        return subproblem.solve(program, guess, feasible=False)
     if not len(members):
         return others
-    return put(others, members, solver.solve(*take((program, guess), members), feasible=False))
+    return put(others, members, subproblem.solve(*take((program, guess), members), feasible=False))
 
 
 @fused
@@ -47,7 +49,7 @@ def _is_inconsistent(subproblem: Subproblem) -> Tensor:
 def try_whole_step(subproblem: Subproblem) -> Step:
     """That QP's step. It is zero, and not `consistent`, where they cannot be met."""
     program = subproblem.build_program(subproblem.radius)
-    return _take_whole(subproblem, subproblem.solver.solve(program, subproblem.guess, feasible=False))
+    return _take_whole(subproblem, subproblem.solve(program, subproblem.guess, feasible=False))
 
 
 def complete_step(subproblem: Subproblem, step: Step, spared: Tensor | None) -> Step:
@@ -67,7 +69,7 @@ def _take_whole(subproblem: Subproblem, solution: Solution) -> Step:
     if subproblem.augmentation is None:
         return step
     # The added curvature has carried ρ·aᵀs of each multiplier.
-    whole = step.multipliers + subproblem.augmentation * apply(model.jacobian, step.vector)
+    whole = step.multipliers + subproblem.augmentation * model.jacobian.times(step.vector)
     whole = whole.where((whole * step.multipliers > 0) | (model.low == model.high), 0.0)
     return step._replace(multipliers=whole, estimate=whole)
 
@@ -82,8 +84,8 @@ def _compute_composite_step(subproblem: Subproblem) -> Step:
     normal = compute_normal_step(subproblem, model.low, model.high)
     # With no loss to lower, d₁ is the whole step, and its rows would only make a degenerate QP.
     program, has_loss = _build_tangential(subproblem, normal.violations)
-    guess = Guess(*normal.solution[1:3])
-    tangential = _solve_some(subproblem.solver, program, guess, has_loss, normal.solution)
+    guess = Guess(normal.solution.multipliers, normal.solution.bound_multipliers)
+    tangential = _solve_some(subproblem, program, guess, has_loss, normal.solution)
     return _join_steps(subproblem, normal, tangential)
 
 
@@ -102,11 +104,3 @@ def _join_steps(subproblem: Subproblem, normal: NormalStep, tangential: Solution
     step = combine_steps(subproblem, normal, tangential, torch.ones_like(subproblem.radius).unsqueeze(1))
     estimate = step.multipliers.where(step.normal.consistent.unsqueeze(1), normal.solution.multipliers)
     return step._replace(estimate=estimate)
-
-
-def shorten_step(subproblem: Subproblem, step: Step) -> Step:
-    """Cut the step to the trust region."""
-    fraction = subproblem.fraction_inside(step.vector)
-    if fraction is None:
-        return step
-    return step._replace(vector=step.vector * fraction.unsqueeze(1), fraction=fraction)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...batch import apply, choose, combine, dot, largest
-from ...batch.sparse import Sparse
+from ...batch import choose, dot
+from ...linalg import Hessian, Jacobian
 from ...problem.values import Values
-from ...qp import Hessian
 
 # The last is ½‖·‖², which is no norm but stands in the place of one.
 Norm = Literal["inf", "l1", "l2", "squared"]
@@ -28,7 +27,9 @@ class Iterate(NamedTuple):
 
     def move(self, mask: Tensor, x: Tensor, values: Values) -> Iterate:
         """The members in `mask` go to `x`, and the others stay."""
-        return Iterate(*choose(mask, (x, self.x, values), self[:3]), is_new=mask)
+        return Iterate(
+            *choose(mask, (x, self.x, values), (self.x, self.previous_x, self.values)), is_new=mask
+        )
 
     def stay(self) -> Iterate:
         return self._replace(is_new=self.is_new & False)
@@ -82,7 +83,7 @@ class Model(NamedTuple):
     x: Tensor  # in the user's units
     gradient: Tensor  # g, or zero while restoring
     loss_gradient: Tensor  # g
-    jacobian: Any  # J = ∇cᵀ: (members, m, n), Sparse, or under the stabilised rules an Operator
+    jacobian: Jacobian  # J = ∇cᵀ
     low: Tensor
     high: Tensor
     violation: Tensor  # ‖c₋‖
@@ -99,11 +100,6 @@ class Model(NamedTuple):
     def l1(self) -> bool:
         return self.norm == "l1"
 
-    @property
-    def force(self) -> Tensor:
-        """What the multipliers must balance. Along a chain of sparse rows the gradient's entries add up."""
-        return self.gradient.abs().sum(1) if isinstance(self.jacobian, Sparse) else largest(self.gradient)
-
     def to_user(self, multipliers: Tensor, bound_multipliers: Tensor) -> Multipliers:
         return Multipliers(multipliers / self.row_scale, self.box.to_model(bound_multipliers))
 
@@ -111,11 +107,11 @@ class Model(NamedTuple):
         """c(x + s) − c(x) − Js of (4.38), from the `values` at x + s."""
         low, high = values.low / self.row_scale, values.high / self.row_scale
         change = torch.where(self.low > -torch.inf, self.low - low, self.high - high)
-        return (change - apply(self.jacobian, step)).nan_to_num_(0.0, 0.0, 0.0)
+        return (change - self.jacobian.times(step)).nan_to_num_(0.0, 0.0, 0.0)
 
     def lagrangian_gradient(self, multipliers: Tensor) -> Tensor:
         """∇L of (2.5). It and the multipliers are in the user's units."""
-        return self.box.to_model(self.gradient + combine(multipliers * self.row_scale, self.jacobian))
+        return self.box.to_model(self.gradient + self.jacobian.transposed_times(multipliers * self.row_scale))
 
 
 def norm(violations: Tensor, kind: Norm) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batch import TINY
-from .limited_memory import PAIRS, Memory
+from ..hessian.limited_memory import PAIRS, Memory
 
 MAX_PAIRS, MAX_PAIR_ENTRIES = 60, 2**22  # More pairs would cost what they save.
 FORGETTING = 0.8  # Each pair counts this much less for γ than the next.
@@ -18,7 +18,7 @@ MAX_SPREAD = 30.0  # No tensor's γ is further from the common one than this fac
 def choose_long_memory(widths: Sequence[int]) -> Memory:
     """For variables that lie in tensors of these sizes."""
     pairs = min(max(MAX_PAIR_ENTRIES // sum(widths), PAIRS), MAX_PAIRS)
-    return Memory(pairs, partial(_choose_diagonal, list(widths)), 0, True)
+    return Memory(pairs, partial(_choose_diagonal, list(widths)), is_written_out=False, damps_by_slope=True)
 
 
 def _choose_diagonal(widths: list[int], pairs: Tensor, curvatures: Tensor) -> Tensor:

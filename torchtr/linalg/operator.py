@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .allocation import allocate
-from .sparse import Sparse
+from ..batch.allocation import allocate
 
 
 @dataclass(frozen=True)
 class Operator:
-    """Stands for a (1, m, n) tensor in `apply` and `combine`. Its own functions take plain vectors."""
+    """One m × n matrix, whose functions take plain vectors."""
+
+    is_fusable = False  # A routine could not call them.
 
     times: Callable[[Tensor], Tensor]  # Av
     transposed_times: Callable[[Tensor], Tensor]  # Aᵀw
@@ -41,26 +42,6 @@ class Operator:
     def zeros(cls, rows: Tensor, n: int) -> Operator:
         """With a row for each entry of `rows`, and n columns."""
         return cls.of(rows.new_zeros(len(rows), 0), rows.new_zeros(0, dtype=torch.int64), n)
-
-    def __truediv__(self, scale: Tensor) -> Operator:
-        """Divide each row by its entry of `scale`."""
-        factors, select = scale.flatten().reciprocal(), self.select
-        return Operator(
-            _remember(lambda vector: self.times(vector) * factors),
-            _remember(lambda weights: self.transposed_times(weights * factors)),
-            self.lengths * factors,
-            self.columns,
-            select and (lambda rows: select(rows).mul_(factors[rows, None])),
-        )
-
-    def abs(self) -> Operator:
-        """Lower bounds on the products of |A| with positive vectors, for tolerances to rest on."""
-        return replace(
-            self,
-            times=lambda vector: self.times(vector).abs().maximum(self.lengths * vector.min()),
-            transposed_times=lambda weights: self.transposed_times(weights).abs(),
-            select=None,
-        )
 
 
 def stack_operators(groups: Sequence[tuple[Tensor, Operator]]) -> Operator:
@@ -96,18 +77,6 @@ def stack_operators(groups: Sequence[tuple[Tensor, Operator]]) -> Operator:
     )
 
 
-def _remember(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """Several rules in a row ask for the product with the same step, or with the same multipliers."""
-    last: list[Tensor] = []
-
-    def call(vector: Tensor) -> Tensor:
-        if not (last and last[0].equal(vector)):
-            last[:] = vector.clone(), product(vector)
-        return last[1].clone()
-
-    return call
-
-
 def allocate_matrix(rows: int, columns: int, like: Tensor) -> Tensor:
     """In float64, and not cleared. Fresh pages would take longer than the arithmetic that fills them."""
     return (
@@ -115,10 +84,3 @@ def allocate_matrix(rows: int, columns: int, like: Tensor) -> Tensor:
         if like.is_cpu
         else like.new_empty(rows, columns, dtype=torch.float64)
     )
-
-
-def measure_rows(rows: Tensor | Operator | Sparse) -> Tensor:
-    """The length of each row: (batch, m, n) to (batch, m)."""
-    if isinstance(rows, Sparse):
-        return rows.sum_rows(rows.values.square()).sqrt_()
-    return rows.lengths.unsqueeze(0) if isinstance(rows, Operator) else torch.linalg.vector_norm(rows, dim=2)

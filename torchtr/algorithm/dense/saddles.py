@@ -6,23 +6,28 @@ import torch
 from torch import Tensor
 
 from ...batch import UNDERFLOW, indices, largest, put, take
-from ...batch.spectra import decompose
 from ...fusion import fused
+from ...linalg.spectra import decompose
 from ...problem.base import Problem
-from ...qp import Guess, Solver
+from ...qp import Solver
 from ...qp.definite import sum_active_normals
-from ..paper.model import Box, Model, Multipliers
-from ..paper.subproblem import Subproblem
-from .units import scale_columns
+from ..notation.model import Model, Multipliers
+from ..notation.subproblem import Subproblem
+from ..safeguards.curvature import (
+    CurvatureFindings,
+    CurvatureTest,
+    find_stale,
+    find_strongly_active,
+    measure_flatness,
+)
+from ..safeguards.probes import Site
+from ..safeguards.units import scale_columns
+from .flat_directions import probe_flat_directions
 
-STALE_MULTIPLIERS = 0.01  # A relative change by which the model's B is no longer the Lagrangian's Hessian.
-STRONGLY_ACTIVE = 1e-6  # of the gradient: only a limit with a larger multiplier is sure to stay active
 # In units of B's largest entry: an augmentation that leaves only the directions along the active limits,
 STIFF_AUGMENTATION = 1e7
 # and the negative curvature that the error in x and in the multipliers could explain.
 CURVATURE_TOLERANCE = 1e-6
-# Newton's method stops about √tol short of a point of inflection, at a curvature of a few times that.
-FLAT_CURVATURE = 10.0
 
 
 class Curvature(NamedTuple):
@@ -33,7 +38,35 @@ class Curvature(NamedTuple):
     probe_curvature: Tensor
 
 
-def fetch_exact_hessian(
+def examine_curvature(
+    problem: Problem, subproblem: Subproblem, site: Site, test: CurvatureTest
+) -> CurvatureFindings:
+    """Look for a way down by the exact Hessian's eigenvalues, and by values where those are too flat."""
+    model, known = _fetch_exact_hessian(problem, subproblem, site.multipliers.rows)
+    curvature = _find_downhill(
+        subproblem.solver, model, site.multipliers, test.loss_scale, test.tolerance, known
+    )
+    found, flat = _weigh_curvature(test, curvature, known)
+    if len(members := indices(flat)):
+        parts = take((subproblem._replace(model=model), site, curvature.probe_curvature), members)
+        found.steps[members], found.evaluations[members] = probe_flat_directions(problem, *parts)
+    return found
+
+
+@fused
+def _weigh_curvature(
+    test: CurvatureTest, curvature: Curvature, known: Tensor
+) -> tuple[CurvatureFindings, Tensor]:
+    """Give the findings before any probe, and the members to probe."""
+    direction = test.direction.where(test.direction.any(1, True), test.side.unsqueeze(1) * curvature.downhill)
+    flat = (curvature.probe_curvature > 0) & ~(direction.any(1) & test.untested)
+    uninformed = test.untested & (~known | (flat & test.at_origin))
+    return CurvatureFindings(
+        direction, torch.zeros_like(direction), uninformed, torch.zeros_like(test.side)
+    ), flat
+
+
+def _fetch_exact_hessian(
     problem: Problem, subproblem: Subproblem, multipliers: Tensor
 ) -> tuple[Model, Tensor]:
     """The model with the Lagrangian's own Hessian, and the members that have one."""
@@ -46,16 +79,11 @@ def fetch_exact_hessian(
     hessian = scale_columns(fresh, take(model.box.units, members)).hessian
     if hessian is None:
         return model, ~stale
-    known = (~stale).index_copy(0, members, hessian.sum((1, 2)).isfinite())
+    known = (~stale).index_copy(0, members, hessian.find_finite())
     return model._replace(hessian=put(model.hessian, members, hessian)), known
 
 
-@fused
-def find_stale(quasi_newton: Tensor, old: Tensor, new: Tensor) -> Tensor:
-    return quasi_newton | (largest(new - old) > STALE_MULTIPLIERS * largest(new))
-
-
-def examine_curvature(
+def _find_downhill(
     solver: Solver,
     model: Model,
     multipliers: Multipliers,
@@ -64,10 +92,10 @@ def examine_curvature(
     mask: Tensor,
 ) -> Curvature:
     """For the members in `mask`, whose B is exact."""
-    assert isinstance(model.hessian, Tensor)
-    found, enough, flat = measure_flatness(model.box, loss_scale, tolerance)
+    enough, flat = measure_flatness(model.box, loss_scale, tolerance)
+    found = Curvature(torch.zeros_like(flat), torch.zeros_like(enough))
     # Most Hessians are clearly definite in every direction.
-    if not len(members := indices(mask & ~solver.is_above(model.hessian, flat))):
+    if not len(members := indices(mask & ~solver.is_above(model.hessian.to_dense(), flat))):
         return found
     parts = model, multipliers, loss_scale, enough
     matrix, flat, error = _augment(*(parts if len(members) == len(mask) else take(parts, members)))
@@ -85,14 +113,6 @@ def examine_curvature(
 
 
 @fused
-def measure_flatness(box: Box, loss_scale: Tensor, tolerance: Tensor) -> tuple[Curvature, Tensor, Tensor]:
-    """No findings yet, and the curvature that rules out descent: in all, and by variable."""
-    enough = FLAT_CURVATURE * tolerance.sqrt() * loss_scale
-    flat = (enough / box.extent.square()).unsqueeze(1) / box.shape.square() + UNDERFLOW
-    return Curvature(torch.zeros_like(flat), torch.zeros_like(enough)), enough, flat
-
-
-@fused
 def _augment(
     model: Model, multipliers: Multipliers, loss_scale: Tensor, enough: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -100,17 +120,11 @@ def _augment(
     to be clearly definite, and fall short of to be clearly indefinite."""
     shape, square = model.box.shape, model.box.extent.square().unsqueeze(1)
     (rows, bounds), least = find_strongly_active(model, multipliers, loss_scale)
-    normals, _ = sum_active_normals(model.jacobian * shape.unsqueeze(1), rows, bounds)
-    assert isinstance(model.hessian, Tensor)
-    matrix, flat = model.hessian * shape.unsqueeze(1) * shape.unsqueeze(2), enough.unsqueeze(1) / square
+    normals, _ = sum_active_normals(model.jacobian.scale_columns(shape).to_dense(), rows, bounds)
+    matrix, flat = (
+        model.hessian.to_dense() * shape.unsqueeze(1) * shape.unsqueeze(2),
+        enough.unsqueeze(1) / square,
+    )
     size, ones = largest(matrix.flatten(1)).unsqueeze(1), torch.ones_like(shape)
     matrix = matrix + STIFF_AUGMENTATION * size.maximum(flat).unsqueeze(2) * normals
     return matrix, (flat + UNDERFLOW) * ones, (CURVATURE_TOLERANCE * size + least / square + UNDERFLOW) * ones
-
-
-def find_strongly_active(model: Model, multipliers: Multipliers, loss_scale: Tensor) -> tuple[Guess, Tensor]:
-    """The rows and the variables that are sure to stay at their limits, and the least multiplier of such."""
-    box = model.box
-    least = STRONGLY_ACTIVE * largest(model.gradient).maximum(loss_scale.clamp_max(1.0)).unsqueeze(1)
-    rows = ((multipliers.rows * model.row_scale).abs() > least) | (model.low == model.high)
-    return Guess(rows, (box.to_user(multipliers.bounds).abs() > least) | (box.lower == box.upper)), least

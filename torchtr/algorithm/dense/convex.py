@@ -1,19 +1,15 @@
 """Subproblems with a positive definite B, which the QP solvers need. The paper lets B be indefinite."""
 
-import torch
 from torch import Tensor
 
 from ...batch import combine, largest
 from ...fusion import fused
-from ...qp import Guess, Indefinite, LowRank, Solver
+from ...linalg import Dense
+from ...qp import Guess, Indefinite, Solver
 from ...qp.definite import clip_eigenvalues
-from ..paper.model import Model
-from ..paper.subproblem import Subproblem
-from .limited_memory import LowRankSubproblem
+from ..notation.model import Model
+from ..notation.subproblem import Subproblem, choose_least_curvature
 
-# Beside the model's slope over the radius, too little curvature to change a step, but it makes an LP a QP.
-CURVATURE_FLOOR = 1e-10
-VIOLATION_FLOOR = 1e-20  # keeps that slope positive at a feasible point with no gradient
 NEARLY_LARGEST = 0.99  # of the largest multiplier, which in the L1 norm is that of every violated row
 
 
@@ -25,13 +21,12 @@ def build_subproblem(
     B is first augmented across those that are expected to be active. That leaves the step alone as long
     as they stay so, and Newton's rate survives wherever B is definite along them.
     """
-    kind = LowRankSubproblem if isinstance(model.hessian, LowRank) else Subproblem
-    subproblem = kind(solver, model, radius, penalty, guess, model.hessian, model.finite, None)
-    if kind is LowRankSubproblem:
-        return subproblem
+    subproblem = Subproblem(solver, model, radius, penalty, guess, model.hessian, model.finite, None)
     made = solver.convexify(_describe_active(subproblem))
     augmentation = None if bool(made.unchanged.all()) else made.augmentation
-    return subproblem._replace(hessian=made.hessian, is_unshifted=made.shift == 0, augmentation=augmentation)
+    return subproblem._replace(
+        hessian=Dense(made.hessian), is_unshifted=made.shift == 0, augmentation=augmentation
+    )
 
 
 def convexify_for_normal_step(subproblem: Subproblem) -> Subproblem:
@@ -43,14 +38,14 @@ def convexify_for_normal_step(subproblem: Subproblem) -> Subproblem:
     if subproblem.augmentation is None:
         return subproblem
     made = subproblem.solver.convexify(describe_least_violation(subproblem))
-    return subproblem._replace(hessian=clip_eigenvalues(made, subproblem.model.box.shape))
+    return subproblem._replace(hessian=Dense(clip_eigenvalues(made, subproblem.model.box.shape)))
 
 
 @fused
 def _describe_active(subproblem: Subproblem) -> Indefinite:
     model, guess = subproblem.model, subproblem.guess
     active = guess.multipliers.bool() | (model.low == model.high)
-    return _describe(subproblem, model.jacobian, active, guess.bound_multipliers.bool())
+    return _describe(subproblem, model.jacobian.to_dense(), active, guess.bound_multipliers.bool())
 
 
 @fused
@@ -58,7 +53,7 @@ def describe_least_violation(subproblem: Subproblem) -> Indefinite:
     """In L∞ the active rows stay equally violated. In L1 those with a smaller multiplier stay met."""
     model, guess = subproblem.model, subproblem.guess
     no_loss = (largest(model.gradient) == 0).unsqueeze(1)
-    sides, rows = guess.multipliers.sign() * no_loss, model.jacobian
+    sides, rows = guess.multipliers.sign() * no_loss, model.jacobian.to_dense()
     if model.l1:
         weights = (guess.multipliers * model.row_scale).abs()
         sides = sides * (weights < NEARLY_LARGEST * largest(weights).unsqueeze(1))
@@ -70,15 +65,12 @@ def describe_least_violation(subproblem: Subproblem) -> Indefinite:
 
 def _describe(subproblem: Subproblem, rows: Tensor, active_rows: Tensor, active_bounds: Tensor) -> Indefinite:
     model, box = subproblem.model, subproblem.model.box
-    assert isinstance(model.hessian, Tensor)
     active_bounds = active_bounds | (box.lower == box.upper)
     return Indefinite(
-        model.hessian, choose_least_curvature(subproblem), box.shape, rows, active_rows, active_bounds
+        model.hessian.to_dense(),
+        choose_least_curvature(subproblem),
+        box.shape,
+        rows,
+        active_rows,
+        active_bounds,
     )
-
-
-def choose_least_curvature(subproblem: Subproblem) -> Tensor:
-    model, shape = subproblem.model, subproblem.model.box.shape
-    violation = model.violation.clamp(VIOLATION_FLOOR, 1.0)
-    slope = torch.addcmul(largest(model.gradient * shape), subproblem.penalty, violation)
-    return (slope / subproblem.radius).mul_(CURVATURE_FLOOR).unsqueeze(1) / shape.square()

@@ -7,12 +7,12 @@ correction reuses, so they go on until the step is good.
 import torch
 from torch import Tensor
 
-from ....batch import apply
-from ....problem.base import Problem
-from ....qp import Effort, Guess
-from ...paper.acceptance import GOOD_RATIO, Merit, Trial, evaluate_trial
-from ...paper.subproblem import Subproblem
-from ..correction import Corrector, TrialStep, keep_better
+from ...problem.base import Problem
+from ...qp import Effort, Guess
+from ..notation.subproblem import Subproblem
+from ..paper.acceptance import GOOD_RATIO
+from ..safeguards.correction import Corrector, TrialStep, keep_better
+from ..trial import Merit, Trial, evaluate_trial
 from .quadratics import by_member, make_diagonal, prepare
 
 SOFTNESS = 1e-10  # Rows that contradict each other must still give a step.
@@ -30,7 +30,7 @@ def _project_trial(
 def _correct_step(subproblem: Subproblem, taken: TrialStep, trial: Trial) -> Tensor:
     """The active rows go back to their predictions, and no other is to be more violated than predicted."""
     model, box = subproblem.model, subproblem.model.box
-    change = apply(model.jacobian, taken.vector)
+    change = model.jacobian.times(taken.vector)
     low, high = trial.values.low / model.row_scale, trial.values.high / model.row_scale
     error = -model.measure_row_error(taken.vector, trial.values)
     is_active = (model.low == model.high) | (taken.active.multipliers != 0)
@@ -38,7 +38,7 @@ def _correct_step(subproblem: Subproblem, taken: TrialStep, trial: Trial) -> Ten
     high = error.where(is_active, high - (model.high - change).clamp_max(0.0))
     is_free = (taken.vector != box.lower) & (taken.vector != box.upper)
     step, half_width = (trial.x - model.x).where(is_free, taken.vector), subproblem.radius * box.shape
-    program = subproblem.build_program(subproblem.radius)._replace(
+    program = subproblem.build_vectors(subproblem.radius)._replace(
         gradient=torch.zeros_like(step),
         row_lower=low,
         row_upper=high,

@@ -7,13 +7,13 @@ than rejected, as Nocedal and Yuan (1998) suggest.
 import torch
 from torch import Tensor
 
-from ...batch import apply, choose, dot, largest
+from ...batch import choose, dot, largest
 from ...problem.base import Problem
-from ..paper.acceptance import POOR_RATIO, Merit, Review, Trial, evaluate_trial
-from ..paper.model import Model
-from ..paper.step import Step
-from ..paper.subproblem import Subproblem
-from .nonmonotone import History
+from ..notation.model import Model
+from ..notation.subproblem import Step, Subproblem
+from ..paper.acceptance import POOR_RATIO
+from ..safeguards.nonmonotone import History
+from ..trial import Merit, Review, Trial, evaluate_trial
 
 MAX_ARC_CORRECTIONS, MAX_BACKTRACKS = 2, 8
 BACKTRACK, SUFFICIENT_DECREASE = 0.4, 0.01  # of Armijo's rule
@@ -49,7 +49,7 @@ def search_arc(
 
 def _measure_cost(model: Model, trial: Trial, vector: Tensor, merit: Merit) -> Tensor:
     """What the rows' error takes from the ratio, but for its product with the multipliers, which B models."""
-    change = apply(model.jacobian, vector)
+    change = model.jacobian.times(vector)
     modelled = dot(
         change - change.clamp(model.low, model.high), model.measure_row_error(vector, trial.values)
     )

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...batch import choose, indices, largest, put, take
+from ...batch import choose, indices, put, take
 from ...batch.directions import perturbation_direction
 from ...fusion import fused
 from ...problem.base import Problem
@@ -11,14 +11,12 @@ from ...problem.bounds import Bounds
 from ...problem.domain import try_values
 from ...problem.values import Values
 from ...qp import SOLVED
-from ..hessian.convex import build_subproblem
-from ..paper.subproblem import Subproblem
-from .probes import Site, subtract_lagrangians
-from .units import ORDINARY
+from ..notation.subproblem import Subproblem
+from ..safeguards.curvature import PROBE_RADII, is_lower
+from ..safeguards.probes import Site
+from ..safeguards.units import ORDINARY
+from .convex import build_subproblem
 
-Pair = tuple[Tensor, Tensor]
-# Of a variable's magnitude. Terms of third and fourth order show at the first, a narrow dip at the second.
-PROBE_RADII = (3e-2, 1e-3)
 # A product of variables falls only for some of their signs, so the probes take all those of this many.
 SIGNED_VARIABLES = 3
 
@@ -43,15 +41,14 @@ def probe_flat_directions(
         if not len(left := indices(~found.any(1))):
             break
         steps, solved = _solve_tilted(*take((subproblem, size, flat), left))
-        part, scales, best, count = take(
-            (site, (model.row_scale, model.gradient, box.units), found, spent), left
-        )
+        part, scales, units = take((site, (model.row_scale, model.gradient), box.units), left)
+        best, count = take((found, spent), left)
         bounds = problem.bounds(part.members)
         for step, usable in zip(steps, solved, strict=True):
-            x, usable = _place_probe(part.x, step, usable, best, scales[2], bounds)
+            x, usable = _place_probe(part.x, step, usable, best, units, bounds)
             if bool(usable.any()):
                 values = try_values(problem, problem.variables.round(x), part.members)
-                best, count = _judge_probe(part, scales[:2], values, (step, usable), (best, count))
+                best, count = _judge_probe(part, scales, values, (step, usable), (best, count))
         found, spent = put((found, spent), left, (best, count))
     return found, spent
 
@@ -66,20 +63,16 @@ def _place_probe(
 
 
 @fused
-def _judge_probe(site: Site, scales: Pair, values: Values, probe: Pair, so_far: Pair) -> Pair:
+def _judge_probe(
+    site: Site,
+    scales: tuple[Tensor, Tensor],
+    values: Values,
+    probe: tuple[Tensor, Tensor],
+    so_far: tuple[Tensor, Tensor],
+) -> tuple[Tensor, Tensor]:
     """The steps to lower points, and the evaluations spent, with this probe's."""
     (step, usable), (found, spent) = probe, so_far
     return choose(usable & is_lower(site, scales, values), step, found), spent + usable
-
-
-def is_lower(site: Site, scales: Pair, values: Values) -> Tensor:
-    """Whether these `values` are clearly below the site's. The `scales` are the rows' and the gradient."""
-    row_scale, gradient = scales
-    change = subtract_lagrangians(values, site.values, site.multipliers.rows)
-    # The Lagrangian accounts for the rows that have a multiplier. The others must still hold.
-    violation = largest(values.violations.where(site.multipliers.rows == 0, 0.0) / row_scale)
-    least = site.noise + PROBE_RADII[0] ** 2 * site.least_slope
-    return change + largest(gradient) * violation < -least
 
 
 def _solve_tilted(subproblem: Subproblem, size: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,5 +92,5 @@ def _solve_tilted(subproblem: Subproblem, size: Tensor, flat: Tensor) -> tuple[T
         lower=program.lower.maximum(-sides),
         upper=program.upper.minimum(sides),
     )
-    step, _, _, outcome = subproblem.solver.solve(program, guess, feasible=False)
+    step, _, _, outcome = subproblem.solve(program, guess, feasible=False)
     return step.view(-1, count, n), (outcome == SOLVED).view(-1, count)

@@ -5,37 +5,56 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from ....batch import largest
-from ....batch.directions import perturbation_direction
-from ....batch.sparse import Sparse
-from ....problem.base import Problem
-from ....problem.domain import try_values
-from ...paper.subproblem import Subproblem
-from ..flat_directions import PROBE_RADII, is_lower
-from ..probes import Site
-from ..saddles import find_stale, find_strongly_active, measure_flatness
+from ...batch import largest
+from ...batch.directions import perturbation_direction
+from ...linalg import Hessian
+from ...problem.base import Problem
+from ...problem.domain import try_values
+from ..notation.subproblem import Subproblem
+from ..safeguards.curvature import (
+    PROBE_RADII,
+    CurvatureFindings,
+    CurvatureTest,
+    find_stale,
+    find_strongly_active,
+    is_lower,
+    measure_flatness,
+)
+from ..safeguards.probes import Site
 from .quadratics import by_member, prepare
 
 # Of the first direction. The rest is −∇L, which points on down from a point of inflection.
 GENERIC_SHARE = 0.1
 
 
+def examine_inertia(
+    problem: Problem, subproblem: Subproblem, site: Site, test: CurvatureTest
+) -> CurvatureFindings:
+    """Look for a way down along the flattest direction, unless the inertia rules one out."""
+    downhill, flat, spent = _find_downhill(problem, subproblem, site, test.loss_scale, test.tolerance)
+    direction = test.direction.where(test.direction.any(1, True), downhill)
+    return CurvatureFindings(
+        direction, torch.zeros_like(direction), test.untested & flat & test.at_origin, spent
+    )
+
+
 @by_member
-def find_downhill(
+def _find_downhill(
     problem: Problem, subproblem: Subproblem, site: Site, loss_scale: Tensor, tolerance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A direction in which the Lagrangian falls, or zero; whether any is flat; and the evaluations spent."""
-    model, hessian, box = subproblem.model, subproblem.model.hessian, subproblem.model.box
+    model, box = subproblem.model, subproblem.model.box
+    hessian: Hessian | None = model.hessian
     none, spent = torch.zeros_like(model.x), torch.zeros_like(model.members)
     if find_stale(model.quasi_newton, subproblem.guess.multipliers, site.multipliers.rows):
         weights = torch.nn.functional.pad(site.multipliers.rows, (1, 0), value=1.0)
         hessian = problem.derivatives(model.x, model.members, weights)[1].hessian
-    if not isinstance(hessian, Sparse):
+    if hessian is None:
         return none, model.finite, spent
     quadratic = prepare(subproblem, hessian)
     held = find_strongly_active(model, site.multipliers, loss_scale)[0]
     # A step that moves every variable gathers the curvature of them all.
-    enough = measure_flatness(box, loss_scale, tolerance)[1] / (box.extent.square() * model.x.shape[1])
+    enough = measure_flatness(box, loss_scale, tolerance)[0] / (box.extent.square() * model.x.shape[1])
     if quadratic.is_convex(held, shift=-float(enough)):
         return none, ~model.finite, spent
     pull = -site.gradient * (held.bound_multipliers == 0)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ...batch import combine, largest
+from ...batch import largest
 from ...fusion import fused
 from ...qp import Guess, Indefinite
-from ..hessian.convex import describe_least_violation
-from ..paper.subproblem import Subproblem
+from ..notation.subproblem import Subproblem
+from .convex import describe_least_violation
 
 # A least violation is clear where it would rise by this share over a step as long as x. Smaller multipliers
 # count as zero, and the slope that the others leave may be this share of that rise.
@@ -21,7 +21,7 @@ def is_least_violation(subproblem: Subproblem, may_be_flat: Tensor) -> Tensor:
     alone, under the multipliers of the guess.
     """
     model = subproblem.model
-    known = model.restoring & ~model.quasi_newton & isinstance(model.hessian, Tensor)
+    known = model.restoring & ~model.quasi_newton
     if not bool(known.any()):
         return known
     lowered, balanced = _lower_curvature(subproblem, may_be_flat)
@@ -35,7 +35,7 @@ def _lower_curvature(subproblem: Subproblem, may_be_flat: Tensor) -> tuple[Indef
     weights = rows * model.row_scale
     size = (largest(weights) if model.l1 else weights.abs().sum(1)).unsqueeze(1)
     rise = CLEAR_RISE * size * model.violation.unsqueeze(1)
-    slope = combine(weights, model.jacobian) * box.magnitude
+    slope = model.jacobian.transposed_times(weights) * box.magnitude
     pressed = ((slope > rise) & (box.lower == 0)) | ((slope < -rise) & (box.upper == 0))
     balanced = (pressed | (box.lower == box.upper) | (slope.abs() <= BALANCE * rise)).all(1)
     strong = Guess(rows * (weights.abs() > CLEAR_RISE * size), bounds * pressed)

@@ -7,13 +7,13 @@ the place of B, which grows with the multipliers and would hold back the step th
 import torch
 from torch import Tensor
 
-from ....batch import TINY, apply, combine, dot, largest
-from ....batch.sparse import Sparse
-from ....problem.values import row_violations
-from ....qp import SOLVED, Effort, Guess, Quadratic
-from ...paper.model import Model, norm
-from ...paper.normal import CONSISTENT, NORMAL_FRACTION, NormalProgress, NormalStep
-from ...paper.subproblem import Subproblem
+from ...batch import TINY, dot, largest
+from ...linalg import Hessian
+from ...problem.values import row_violations
+from ...qp import SOLVED, Effort, Guess, Quadratic
+from ..notation.model import Model, norm
+from ..notation.subproblem import NormalProgress, Subproblem
+from ..paper.normal import CONSISTENT, NORMAL_FRACTION, NormalStep
 from .quadratics import find_fixed, make_diagonal, prepare
 
 # A step within this share of the radius that leaves this share of the violation is damped too much.
@@ -47,12 +47,12 @@ def _solve_damped(subproblem: Subproblem, damping: Tensor) -> NormalStep:
     model, penalty, radius = subproblem.model, subproblem.penalty, NORMAL_FRACTION * subproblem.radius
     softness, residuals = float(model.violation.clamp_min(TINY) / penalty), _measure_residuals(model)
     hessian, quadratic = _choose_curvature(subproblem, damping, softness)
-    program = subproblem.build_program(radius)._replace(gradient=torch.zeros_like(damping))
+    program = subproblem.build_vectors(radius)._replace(gradient=torch.zeros_like(damping))
     # Only in restoration do the last bounds' multipliers belong to a step like this.
     guess = Guess(-residuals, subproblem.guess.bound_multipliers * model.restoring)
     for effort in (Effort.INTERIOR_POINT, Effort.PIVOTING):  # A rough answer will do if it gets far enough.
         solution = subproblem.solver.solve_sparse(quadratic, program, guess, softness, effort)
-        change, curvature = apply(model.jacobian, solution.step), apply(hessian, solution.step)
+        change, curvature = model.jacobian.times(solution.step), hessian.times(solution.step)
         violations = row_violations(model.low - change, model.high - change)
         if (remaining := norm(violations, "l2")) <= POOR_STEP * model.violation or solution.outcome == SOLVED:
             break
@@ -65,15 +65,17 @@ def _solve_damped(subproblem: Subproblem, damping: Tensor) -> NormalStep:
     return NormalStep(solution, change, violations, curvature, progress)
 
 
-def _choose_curvature(subproblem: Subproblem, damping: Tensor, softness: float) -> tuple[Sparse, Quadratic]:
+def _choose_curvature(subproblem: Subproblem, damping: Tensor, softness: float) -> tuple[Hessian, Quadratic]:
     """In restoration B is the rows' own curvature. Near a least violation it is convex, and serves."""
     model, fixed = subproblem.model, find_fixed(subproblem.model)
-    if model.restoring and isinstance(model.hessian, Sparse):
-        quadratic = prepare(subproblem, hessian := model.hessian.add_diagonal(damping), softness)
+    if model.restoring and not model.quasi_newton:
+        hessian = model.hessian.add_diagonal(damping)
+        quadratic = prepare(subproblem, hessian, softness)
         held = fixed._replace(multipliers=fixed.multipliers | (_measure_residuals(model) != 0))
         if quadratic.is_convex(held, softness):
             return hessian, quadratic
-    return (hessian := make_diagonal(model, damping)), prepare(subproblem, hessian, softness)
+    diagonal = make_diagonal(model, damping)
+    return diagonal, prepare(subproblem, diagonal, softness)
 
 
 def _measure_residuals(model: Model) -> Tensor:
@@ -84,6 +86,6 @@ def _measure_residuals(model: Model) -> Tensor:
 def _measure_slope(model: Model) -> Tensor:
     """Of the violation, along the variables that no bound stops."""
     box = model.box
-    descent = combine(_measure_residuals(model), model.jacobian) / model.violation.clamp_min(TINY)
+    descent = model.jacobian.transposed_times(_measure_residuals(model)) / model.violation.clamp_min(TINY)
     is_stopped = torch.where(descent > 0, box.upper, box.lower) == 0
     return largest(descent.masked_fill(is_stopped, 0.0) * box.magnitude)
