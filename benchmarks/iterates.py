@@ -107,6 +107,15 @@ def chain(digest, n, members=None, whole=0.0, kink=0.0, stride=3, **options):
     solve(digest, loss, x0, lambda x: le((x[1:] * x[:-1])[::stride], 0.5), lower=0, **options)
 
 
+def thickening(digest, rows, n=576):
+    """The Hessian is sparse at the start, and dense at the solution."""
+
+    def loss(x):
+        return (x - 2).square().sum() + (x.sum() - n).relu() ** 3 / n**2
+
+    solve(digest, loss, torch.zeros(n, dtype=DOUBLE), lambda x: eq(x.diff()[:rows], 0), max_iter=20)
+
+
 def coupled(digest, n, m, kink=0.0, **options):
     matrix, rows = draw(n, n) / n**0.5, draw(m, n, seed=1) / n**0.5
 
@@ -124,13 +133,13 @@ def build_network(width, activation=nn.Tanh, dtype=DOUBLE):
     return nn.Sequential(*layers).to(dtype)
 
 
-def network(digest, width, count, activation=nn.Tanh, dtype=DOUBLE, **options):
+def network(digest, width, count, activation=nn.Tanh, dtype=DOUBLE, drift=0.0, **options):
     model, t = build_network(width, activation, dtype), torch.linspace(-1, 1, count, dtype=dtype)[:, None]
 
-    def closure():
-        return (model(t) - (3 * t).sin()).square().mean()
+    def closure_of(number):
+        return lambda: (model(t) - (3 * t).sin() - drift * number).square().mean()
 
-    step(digest, list(model.parameters()), lambda _: closure, 12, lambda: le(model(t), 0.6), **options)
+    step(digest, list(model.parameters()), closure_of, 12, lambda: le(model(t), 0.6), **options)
 
 
 def stream(digest, kind, width=6, steps=44, **options):
@@ -202,6 +211,8 @@ RUNS: dict[str, Callable[[Digest], None]] = {
     "sparse Jacobian": partial(chain, n=600, whole=1.0, stride=1, max_iter=10),
     "sparse, kinks": partial(chain, n=220, kink=0.5, max_iter=40),
     "sparse, then dense": partial(chain, n=210, upper=torch.arange(210) * 0 + 2, penalty=1e15, radius=1e-4),
+    "sparse, then limited memory": partial(thickening, rows=10),
+    "sparse, then only its Jacobian": partial(thickening, rows=575),
     "dense bfgs": partial(coupled, n=220, m=5),
     "low rank": partial(coupled, n=450, m=5),
     "low rank, paper": partial(coupled, n=450, m=5, variant="paper", max_iter=8),
@@ -213,6 +224,7 @@ RUNS: dict[str, Callable[[Digest], None]] = {
     "stabilised, dependent rows": partial(network, width=12, count=40),
     "stabilised, float32": partial(network, width=24, count=60, dtype=torch.float32),
     "stabilised, ReLU": partial(network, width=24, count=60, activation=nn.ReLU),
+    "stabilised, moving target": partial(network, width=24, count=60, drift=0.01),
     "minibatches, detected": partial(stream, kind="minibatches"),
     "minibatches, given": partial(stream, kind="minibatches", minibatch=True),
     "minibatches, refused": partial(stream, kind="minibatches", minibatch=False, steps=6),

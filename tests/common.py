@@ -5,6 +5,12 @@ import re
 import torch
 
 from torchtr import TRNLP, eq, ge
+from torchtr.options import Options
+from torchtr.planning.planner import Planner
+from torchtr.problem.base import Problem
+from torchtr.problem.bounds import BoundsReader
+from torchtr.problem.plain import PlainFunctions
+from torchtr.problem.variables import Variables
 
 # Hock and Schittkowski's problem 71, with the solution from their book and IPOPT's multipliers.
 HS71_X = [1.0, 4.74299963, 3.82114998, 1.37940829]
@@ -52,3 +58,13 @@ def hs71(dtype=torch.float64, **options):
     """The parameter, its optimizer and the closure."""
     x = variable([1.0, 5, 5, 1], dtype)
     return x, TRNLP([x], lambda: hs71_constraints(x), lower=1, upper=5, **options), lambda: hs71_loss(x)
+
+
+def build_problem(x, loss, constraints=None, args=(), batched=True, traced=False, mapped=True):
+    """The problem of plain functions with no bounds, under autograd or a trusted trace."""
+    variables = Variables([x], ["x0"], batched, None)
+    functions = PlainFunctions(variables, loss, constraints, args)
+    functions.is_mappable = mapped
+    problem = Problem(functions, BoundsReader(variables).read([None], [None]))
+    Planner(Options(compile=traced), problem)
+    return problem

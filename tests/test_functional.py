@@ -122,8 +122,8 @@ def test_what_vmap_rejects_works_with_one_warning():
 
 
 def test_chunks_keep_the_order(monkeypatch):
-    monkeypatch.setattr("torchtr.driver.sizes.CHUNK_MEMBERS", 5)
-    monkeypatch.setattr("torchtr.driver.start.FIRST_MEMBERS", 3)
+    monkeypatch.setattr("torchtr.planning.place.CHUNK_MEMBERS", 5)
+    monkeypatch.setattr("torchtr.planning.place.FIRST_MEMBERS", 3)
     near(project().x, PROJECTIONS)
 
 

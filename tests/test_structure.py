@@ -21,10 +21,11 @@ MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")
 }
-LAYERS = """optimizer functional sensitivity report driver distributed stochastic algorithm
+LAYERS = """optimizer functional sensitivity report driver methods distributed planning stochastic
+    algorithm
     algorithm.termination algorithm.sparse algorithm.stabilised algorithm.dense algorithm.safeguards
     algorithm.hessian algorithm.trial algorithm.paper algorithm.notation tracing problem options result qp
-    text storage constraints status linalg fusion interpreter batch internals""".split()  # noqa: SIM905
+    text plan storage constraints status linalg fusion interpreter batch internals""".split()  # noqa: SIM905
 
 
 def imports(name):
@@ -49,7 +50,7 @@ def test_imports_point_down_and_have_no_cycle():
 
 def test_the_paper_variant_is_named_only_where_it_is_defined_and_offered():
     naming = {name for name, path in MODULES.items() if '"paper"' in path.read_text()}
-    assert naming == {"torchtr.algorithm.variants", "torchtr.options"}
+    assert naming == {"torchtr.plan", "torchtr.planning.rules", "torchtr.options"}
 
 
 def test_each_record_is_changed_only_by_its_own_module(monkeypatch):

@@ -36,7 +36,7 @@ class Constraint:
 
 
 def eq(a: Any, b: Any = 0) -> Constraint:
-    """a = b, elementwise and with broadcasting. Both sides may depend on the parameters."""
+    """Require a = b, elementwise and with broadcasting. Both sides may depend on the parameters."""
     value, limit = _convert_operands("eq", a=a, b=b)
     if value.is_complex() or (isinstance(limit, Tensor) and limit.is_complex()):
         value, limit = torch.stack([(value - limit).real, (value - limit).imag], -1), 0.0
@@ -44,24 +44,33 @@ def eq(a: Any, b: Any = 0) -> Constraint:
 
 
 def le(a: Any, b: Any = 0) -> Constraint:
-    """a ≤ b, elementwise and with broadcasting. Both sides may depend on the parameters. None is no limit."""
+    """Require a ≤ b, elementwise.
+
+    Both sides broadcast, and may depend on the parameters. None is no limit.
+    """
     value, limit = _convert_sides("le", a, b)
     return _build("le", value, -math.inf, limit)
 
 
 def ge(a: Any, b: Any = 0) -> Constraint:
-    """a ≥ b, elementwise and with broadcasting. Both sides may depend on the parameters. None is no limit."""
+    """Require a ≥ b, elementwise.
+
+    Both sides broadcast, and may depend on the parameters. None is no limit.
+    """
     value, limit = _convert_sides("ge", a, b)
     return _build("ge", value, limit, math.inf)
 
 
 def between(a: Any, lower: Any, upper: Any) -> Constraint:
-    """lower ≤ a ≤ upper, elementwise. Limits may be infinite or None, and equal limits make an equality."""
+    """Require lower ≤ a ≤ upper, elementwise. Limits may be infinite or None; equal ones make an equality."""
     return _build("between", *_convert_operands("between", a=a, lower=lower, upper=upper))
 
 
 def _convert_sides(function: str, a: Any, b: Any) -> list[Any]:
-    """Only a limit may be infinite, so a constant on the left that is changes places: a − b = (−b) − (−a)."""
+    """Convert the two sides to a value and its limit.
+
+    Only a limit may be infinite, so a constant on the left that is changes places: a − b = (−b) − (−a).
+    """
     value, limit = _convert_operands(function, a=a, b=b)
     if not isinstance(a, Tensor) and isinstance(b, Tensor) and bool(value.isinf().any()):
         return [-limit, -value]
@@ -69,7 +78,7 @@ def _convert_sides(function: str, a: Any, b: Any) -> list[Any]:
 
 
 def _convert_operands(function: str, **given: Any) -> list[Any]:
-    """The first operand as a tensor, and the others as tensors or floats."""
+    """Give the first operand as a tensor, and the others as tensors or floats."""
     device = next((item.device for item in given.values() if isinstance(item, Tensor)), torch.device("cpu"))
     operands: list[Any] = []
     for name, item in given.items():
@@ -141,7 +150,10 @@ def _build(function: str, value: Tensor, lower: Tensor | float, upper: Tensor | 
 
 
 def _check_column(function: str, value: Tensor, limit: Tensor) -> None:
-    """A model's output is often a column, and its targets are not."""
+    """Warn of a column that is compared with a row.
+
+    A model's output is often a column, and its targets are not.
+    """
     short, long = sorted((tuple(value.shape), tuple(limit.shape)), key=len)
     if len(short) == 1 and short[0] > 1 and long == (*short, 1):
         warnings.warn(

@@ -10,26 +10,24 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .algorithm.kinks import Rounds
-from .algorithm.state import State
-from .algorithm.variants import Settings
-from .batch import take
 from .batch.allocation import reuse_memory
 from .batch.waiting import explain_waits
 from .distributed.members import Partition, open_partition
-from .driver.arguments import read_arguments
-from .driver.results import Snapshot, build_result
-from .driver.run import Run
-from .driver.start import WarmStart, start_cold
+from .driver.arguments import Arguments, read_arguments
+from .driver.results import build_result
+from .methods.base import Account
+from .methods.run import Run
+from .methods.snapshot import Snapshot
+from .methods.start import start_cold, start_warm
 from .options import KeywordOptions, Options, describe_options
+from .planning.facts import Origin
+from .planning.planner import Planner
 from .problem.calls import check_closures
-from .problem.functions import FunctionProblem
 from .problem.modes import run_with_autograd
-from .qp import Solver
 from .report import Monitor
 from .result import Result
 from .sensitivity import attach_gradients
 from .status import Status
-from .storage import check_layout, load, schema
 
 Key = TypeVar("Key")
 
@@ -95,30 +93,38 @@ def _minimize(
         check_closures(constraints)
         if checked.minibatch:
             raise ValueError("minimize solves a fixed problem, but got minibatch=True; use TRNLP and `step`")
-        problem, x, bounds = read_arguments(loss, x0, constraints, args, checked)
-        result, settings = _solve(problem, x, warm_start, checked, partition)
-    return attach_gradients(result, problem, bounds, settings) if torch.is_grad_enabled() else result
+        if not isinstance(warm_start, Result | None):
+            raise TypeError(
+                f"`warm_start` must be a Result, but got {type(warm_start).__name__}; a point goes in `x0`"
+            )
+        given = read_arguments(loss, x0, constraints, args, checked)
+        planner = Planner(checked, given.problem)
+        result = _solve(planner, given, warm_start, partition)
+    if not torch.is_grad_enabled():
+        return result
+    return attach_gradients(result, planner, given.functions, given.bounds)
 
 
-def _solve(
-    problem: FunctionProblem, x: Tensor, warm_start: Result | None, options: Options, partition: Partition
-) -> tuple[Result, Settings]:
+def _solve(planner: Planner, given: Arguments, warm_start: Result | None, partition: Partition) -> Result:
     """Run this process's share of the members to their end."""
-    began = time.perf_counter()
+    problem, options, began = planner.problem, planner.options, time.perf_counter()
     deadline = began + (options.max_time or math.inf)
-    members = partition.claim(problem)
-    settings, state = _start_run(problem, x, members, warm_start, options)
+    members = partition.claim(given.functions, problem.bounds.whole)
+    if warm_start is None:
+        state = start_cold(planner, problem.bounds.project(given.x[members], members), members, Origin.COLD)
+    else:
+        state = start_warm(planner, given.x[members], members, warm_start)
     # A chain of warm starts draws one curve in the log.
     first_step = 0 if warm_start is None else warm_start._layout.get("steps", 0)
-    solver, monitor = Solver(options.qp), Monitor(options, first_step=first_step)
-    run = Run(rounds := Rounds(problem), solver, settings, options, state, monitor.record)
+    monitor, rounds = Monitor(options, first_step=first_step), Rounds(problem)
+    run = Run(planner, rounds, state, monitor.record)
     del state  # The run holds it in chunks.
 
     def result() -> Result:
-        kind, stabilised = run.settings.hessian.kind, run.settings.is_stabilised
-        snapshot = run.gather(lambda state: Snapshot.of(rounds.show(state), kind, stabilised))
-        seconds = time.perf_counter() - began
-        return partition.gather(build_result(snapshot, problem, problem.rows, solver, seconds))
+        basis = planner.basis
+        snapshot = run.gather(lambda state: Snapshot.of_state(rounds.show(state), basis.hessian != "exact"))
+        account = Account(snapshot, problem.rows, planner.describe(snapshot.is_approximated), basis)
+        return partition.gather(build_result(account, planner, time.perf_counter() - began))
 
     try:
         going = partition.anywhere(bool(run.running))
@@ -129,36 +135,13 @@ def _solve(
             if going and partition.watched:
                 so_far = result()
                 going = not partition.anywhere(bool(options.callback and options.callback(so_far)))
-                problem.refresh()
+                problem.evaluator.refresh()
         run.stop(Status.STOPPED)
         final = result()
     except BaseException:
         monitor.finish(None)
         raise
-    counts = torch.as_tensor(final.iterations, device=x.device)
+    counts = torch.as_tensor(final.iterations, device=members.device)
     final._layout["steps"] = first_step + 1 + int(counts.max() if counts.numel() else 0)
     monitor.finish(lambda: final)
-    return final, run.settings
-
-
-def _start_run(
-    problem: FunctionProblem, x: Tensor, members: Tensor, warm_start: Result | None, options: Options
-) -> tuple[Settings, State]:
-    """Step 0 for these members, from `x` or from the warm start."""
-    if warm_start is None:
-        return start_cold(problem, problem.project(x[members], members), members, options)
-    if not isinstance(warm_start, Result):
-        raise TypeError(
-            f"`warm_start` must be a Result, but got {type(warm_start).__name__}; a point goes in `x0`"
-        )
-    check_layout(warm_start._layout, problem.variables.layout, "`warm_start`")
-    if isinstance(warm_start.x, Mapping) and problem.variables.keys is not None:
-        check_layout({"the keys": list(warm_start.x)}, {"the keys": problem.variables.keys}, "`warm_start`")
-    earlier = take(load(WarmStart, schema.WARM_START, warm_start._warm, x.device), members)
-    x = problem.project(earlier.choose_point(x[members]), members)
-    problem.adopt_envelopes(warm_start._warm["envelopes"])
-    settings, state = start_cold(problem, x, members, options, stabilised := warm_start._layout["stabilised"])
-    check_layout(warm_start._layout, problem.rows.layout, "`warm_start`")
-    if stabilised != settings.is_stabilised:  # Its μ and its pairs belong to other rules.
-        return settings, state
-    return settings, earlier.apply(state, warm_start._layout["hessian"] == settings.hessian.kind != "exact")
+    return final

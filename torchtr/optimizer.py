@@ -13,9 +13,9 @@ from .batch.conversion import to_limits
 from .batch.waiting import explain_waits
 from .distributed.shards import share_callback
 from .driver import checkpoint
-from .driver.stepper import Budget
-from .driver.switch import Switch
+from .driver.driver import Driver
 from .internals.torch_names import has_step_hooks
+from .methods.base import Budget
 from .options import KeywordOptions, Options, check_count, check_positive, describe_options
 from .problem.calls import check_closures
 from .problem.modes import run_with_autograd
@@ -56,12 +56,12 @@ class TRNLP(torch.optim.Optimizer):
         super().__init__(
             params, {"lower": self._options.lower, "upper": self._options.upper, "lr": UNUSED_LR}
         )
-        self._options = share_callback(self._options, self._update_stepper().problem.variables.device)
+        self._options = share_callback(self._options, self._update_driver().variables.device)
 
     def _reset(self) -> None:
         self._monitor = Monitor(self._options)
-        self._stepper: Switch | None = None
-        self._before_loading: tuple[Switch | None, list[dict[str, Any]]] | None = None
+        self._driver: Driver | None = None
+        self._before_loading: tuple[Driver | None, list[dict[str, Any]]] | None = None
         self._budget: Budget | None = None  # set while `solve` is at work
         self._warned_of_lr = False
 
@@ -86,8 +86,8 @@ class TRNLP(torch.optim.Optimizer):
                     or type(group[side]) in (int, float)
                 ):
                     group[side] = to_limits(group[side], absent, f"`{side}`", group["params"][0].device)
-            if self._stepper is not None:
-                self._update_stepper()
+            if self._driver is not None:
+                self._update_driver()
         except Exception:
             self.param_groups.pop()
             raise
@@ -105,7 +105,7 @@ class TRNLP(torch.optim.Optimizer):
             return run_with_autograd(lambda: self._step(closure))
 
     def _step(self, closure: Callable[[], Any]) -> Any:
-        stepper, callback = self._update_stepper(), self._options.callback
+        driver, callback = self._update_driver(), self._options.callback
         if not self._warned_of_lr and any(
             group.get("lr", UNUSED_LR) != UNUSED_LR for group in self.param_groups
         ):
@@ -118,16 +118,16 @@ class TRNLP(torch.optim.Optimizer):
         # Unless the user's code runs between two iterations, nothing can change and solve need not look.
         watched = callback is not None or has_step_hooks(self)
         try:
-            loss = stepper.step(closure, self._budget, to_the_end=self._budget is not None and not watched)
+            loss = driver.step(closure, self._budget, to_the_end=self._budget is not None and not watched)
         except LayoutError:
             # The constraints show only now that a loaded state does not fit: undo the loading.
-            self._stepper, self.param_groups = self._before_loading or (None, self.param_groups)
-            self._update_stepper()
+            self._driver, self.param_groups = self._before_loading or (None, self.param_groups)
+            self._update_driver()
             raise
         self._before_loading = None
-        if callback is not None and not stepper.done and callback(self.result):
-            stepper.stop(closure, Status.STOPPED)
-        if stepper.done and self._budget is None:
+        if callback is not None and not driver.done and callback(self.result):
+            driver.stop(closure, Status.STOPPED)
+        if driver.done and self._budget is None:
             self._monitor.finish(lambda: self.result)
         return loss
 
@@ -148,7 +148,6 @@ class TRNLP(torch.optim.Optimizer):
         iterations = int(self._options.max_iter if max_iter is None else max_iter)
         self._budget = Budget.start(iterations, max_time or self._options.max_time)
         try:
-            self._update_stepper().solving = False
             with reuse_memory():
                 self.step(closure)
                 while not self.done:
@@ -165,32 +164,34 @@ class TRNLP(torch.optim.Optimizer):
     @property
     def done(self) -> bool:
         """Whether `result` is final, for the problem as the last step saw it."""
-        return self._stepper is not None and self._stepper.done
+        return self._driver is not None and self._driver.done
 
     @property
     def result(self) -> Result[Any]:
         """The current Result. Its `x` holds the parameters that require grad: a list, or a dict by name."""
-        assert self._stepper is not None
-        return self._stepper.result()
+        assert self._driver is not None
+        return self._driver.result()
 
     def state_dict(self) -> dict[str, Any]:
-        """The bounds and the solver's whole state, in containers that `torch.load` opens by default."""
+        """Give the bounds and the solver's whole state, in containers that `torch.load` opens by default."""
 
         def add_own(_: Any, state_dict: dict[str, Any]) -> dict[str, Any]:
-            return checkpoint.pack(state_dict, self._update_stepper().save())
+            return checkpoint.pack(state_dict, self._update_driver().save())
 
         with self.register_state_dict_post_hook(add_own, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a `state_dict`. One that does not fit is refused, and changes nothing."""
-        before, stepper = (self._stepper, self.param_groups), self._build_stepper(*self._list_trainable()[:2])
+        parameters, names, _ = self._list_trainable()
+        before, driver = (self._driver, self.param_groups), self._build_driver(parameters, names)
 
         def read(_: Any, given: dict[str, Any]) -> dict[str, Any]:
             rest, content = checkpoint.unpack(given)
-            stepper.restore(content)
-            if self._stepper is not None and self._stepper.state is not None and stepper.state is not None:
-                check_layout(stepper.rows.layout, self._stepper.rows.layout, "the state_dict")
+            driver.restore(content)
+            loaded, present = driver.get_row_layout(), self._driver and self._driver.get_row_layout()
+            if loaded and present:
+                check_layout(loaded, present, "the state_dict")
             return rest
 
         def adopt(_: Any) -> None:
@@ -198,9 +199,9 @@ class TRNLP(torch.optim.Optimizer):
                 group.setdefault("lr", UNUSED_LR)
                 for side in SIDES:
                     if isinstance(group[side], Tensor):
-                        group[side] = group[side].to(stepper.problem.variables.device)
-            self._stepper, self._before_loading = stepper, before
-            self._update_stepper()
+                        group[side] = group[side].to(driver.variables.device)
+            self._driver, self._before_loading = driver, before
+            self._update_driver()
 
         # The user's hooks run before the state is read, and after it is in place.
         with (
@@ -211,14 +212,14 @@ class TRNLP(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"_options": self._options, "_constraints": self._constraints}
-        return {**super().__getstate__(), **own, "_stored": add_version(self._update_stepper().save())}
+        return {**super().__getstate__(), **own, "_stored": add_version(self._update_driver().save())}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stored = state.pop("_stored", None)
         super().__setstate__(state)
         if stored is not None:  # A copy or a pickle; load_state_dict comes here too, without it.
             self._reset()
-            self._update_stepper().restore(migrate(stored, "a pickled TRNLP"))
+            self._update_driver().restore(migrate(stored, "a pickled TRNLP"))
 
     def __repr__(self) -> str:
         lines = []
@@ -231,7 +232,7 @@ class TRNLP(torch.optim.Optimizer):
         return "\n".join([f"{type(self).__name__} (", *lines, ")"])
 
     def _list_trainable(self) -> tuple[list[Tensor], list[str], list[dict[str, Any]]]:
-        """Each parameter that requires grad, once, with its name and its group."""
+        """List each parameter that requires grad, once, with its name and its group."""
         found: dict[Tensor, tuple[str, dict[str, Any]]] = {}
         for group in self.param_groups:
             for place, parameter in enumerate(group["params"]):
@@ -240,24 +241,24 @@ class TRNLP(torch.optim.Optimizer):
                     found[parameter] = names[place] if names else f"parameter {len(found)}", group
         return list(found), [name for name, _ in found.values()], [group for _, group in found.values()]
 
-    def _update_stepper(self) -> Switch:
-        """The stepper for the parameters and the bounds as they are now."""
+    def _update_driver(self) -> Driver:
+        """Give the driver for the parameters and the bounds as they are now."""
         parameters, names, groups = self._list_trainable()
-        stepper = self._stepper
-        if stepper is None or not stepper.serves(parameters):
-            stepper = self._build_stepper(parameters, names)
+        driver = self._driver
+        if driver is None or not driver.serves(parameters):
+            driver = self._build_driver(parameters, names)
         lowers, uppers = ([group[side] for group in groups] for side in SIDES)
-        stepper.set_bounds(lowers, uppers)
-        self._stepper = stepper
+        driver.set_bounds(lowers, uppers)
+        self._driver = driver
         # torch.distributed.checkpoint makes a step with no closure unless each parameter has an entry here.
         self.state.update({parameter: {} for parameter in parameters})
-        return stepper
+        return driver
 
-    def _build_stepper(self, parameters: list[Tensor], names: list[str]) -> Switch:
+    def _build_driver(self, parameters: list[Tensor], names: list[str]) -> Driver:
         keys = names if "param_names" in self.param_groups[0] else list
         with torch.inference_mode(False):
             variables = Variables(parameters, names, self._options.batched, keys)
-            return Switch(variables, self._constraints, self._options, self._monitor.record)
+            return Driver(variables, self._constraints, self._options, self._monitor.record)
 
 
 def _abbreviate(bound: Any) -> str:

@@ -114,7 +114,7 @@ class Options:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
-        """The options from keyword arguments."""
+        """Give the options from keyword arguments."""
         known = [field.name for field in fields(cls)]
         for name in given:
             if name not in known:

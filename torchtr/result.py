@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .internals.torch_names import tree_map_only
+from .plan import Plan, load_plan, store_plan
 from .status import Status
 from .storage import add_version, migrate, schema, store
 from .text.messages import ESTIMATES, choose_tolerance, write_message
@@ -51,6 +52,7 @@ class Result(Generic[X]):
         evaluations, gradient_evaluations: The points at which values, and derivatives, were taken.
         qp_solves, qp_rescues: The subproblems, and those that one back end left to the other.
         seconds: The time in "total", in "derivatives" and in "subproblems".
+        plan: The method that was chosen, with the reason for each part. Print it too.
     """
 
     x: X
@@ -66,6 +68,7 @@ class Result(Generic[X]):
     qp_solves: int
     qp_rescues: int
     seconds: dict[str, float]
+    plan: Plan
     # Tensors in the next four always have the members first.
     _violations: dict[str, Tensor]  # each constraint's violation, by name
     _named_multipliers: dict[str, Tensor]
@@ -102,7 +105,7 @@ class Result(Generic[X]):
         return messages if self._batched else messages[0]
 
     def best(self) -> Result[X]:
-        """The success with the lowest loss in a batch, as the Result of one problem."""
+        """Give the success with the lowest loss in a batch, as the Result of one problem."""
         if not bool(torch.as_tensor(self.success, device=self.loss.device).any()):
             raise ValueError("no member of this Result succeeded, so there is no best; see its `message`")
         if not isinstance(self.status, Tensor):
@@ -127,12 +130,14 @@ class Result(Generic[X]):
 
     def __getstate__(self) -> dict[str, Any]:
         content = store(self, schema.RESULT) | {"status": self.status if self._batched else int(self.status)}
+        content["plan"] = store_plan(self.plan)
         return add_version(tree_map_only(Tensor, lambda tensor: tensor.detach().clone(), content))
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         content = migrate(stored, "a saved Result")
         vars(self).update({name: content[key] for name, key in schema.RESULT.items()})
         self.status = self.status if isinstance(self.status, Tensor) else Status(self.status)
+        self.plan = load_plan(content["plan"])
 
 
 # So that torch.load opens a Result with its default weights_only=True.

@@ -11,10 +11,12 @@ import torch
 from scipy.optimize import isotonic_regression
 from torch import nn
 
+from tests.common import build_problem
 from torchtr import TRNLP, Status, between, eq, ge, le, minimize
-from torchtr.driver import stepper
-from torchtr.driver.arguments import read_arguments
+from torchtr.methods import base
 from torchtr.options import Options
+from torchtr.planning.facts import Origin
+from torchtr.planning.planner import Planner
 from torchtr.problem import operators
 from torchtr.problem.domain import try_derivatives
 from torchtr.qp.soft import gram, newton
@@ -25,7 +27,7 @@ N = 420
 @pytest.fixture(autouse=True)
 def without_sparse_rules(monkeypatch):
     """The solutions are known because the losses are separable, which would make these problems sparse."""
-    monkeypatch.setattr("torchtr.driver.sparsity.SPARSE_VARIABLES", float("inf"))
+    monkeypatch.setattr("torchtr.planning.rules.MAX_UNSEARCHED_VARIABLES", float("inf"))
 
 
 @pytest.fixture(params=["gram", "newton", "gradients", "products"])
@@ -36,7 +38,7 @@ def algebra(request, monkeypatch):
     if request.param == "gradients":
         monkeypatch.setattr(newton, "MAX_NEWTON_WORK", 0)
     if request.param == "products":
-        monkeypatch.setattr(operators, "MAX_ENTRIES", 0)
+        monkeypatch.setattr("torchtr.planning.evaluator.MAX_JACOBIAN_ENTRIES", 0)
         monkeypatch.setattr(operators, "find_uses", lambda *_: [])
 
 
@@ -45,7 +47,7 @@ def draw(*shape, seed=0):
 
 
 def is_stabilised(result):
-    return result._layout["stabilised"]
+    return result.plan.rules.name == "stabilised"
 
 
 @pytest.mark.parametrize("bound", [None, 0.8])
@@ -194,7 +196,7 @@ def test_a_run_that_is_cut_short_keeps_its_late_fit_rather_than_an_early_feasibl
 def test_the_last_of_the_time_goes_to_the_violation(monkeypatch):
     def run(max_time):
         now = [0.0]  # Each iteration takes a second. The rule is for rows that are still far, as after 30.
-        monkeypatch.setattr(stepper, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+        monkeypatch.setattr(base, "time", SimpleNamespace(perf_counter=lambda: now[0]))
         model, closure, _ = oscillator()
         optimizer = TRNLP(model.parameters(), callback=lambda _: now.insert(0, now[0] + 1) or now[0] >= 30)
         return optimizer.solve(closure, max_time=max_time)
@@ -242,8 +244,10 @@ def test_a_point_outside_the_domain_takes_no_dense_jacobian():
         return le(x + torch.linalg.cholesky(x[:1].diag()).sum(), 3)
 
     x, members = torch.ones(1, 200_000, dtype=torch.float64), torch.arange(1)
-    problem = read_arguments(torch.sum, x[0], constraints, (), Options(compile=False))[0]
+    problem = build_problem(x[0], torch.sum, constraints, batched=False)
+    planner = Planner(Options(compile=False), problem)
     problem.values(x, members)
-    values, derivatives = try_derivatives(problem, -x, members, None, as_operator=True)
+    planner.begin(x, members, Origin.STABILISED)
+    values, derivatives = try_derivatives(problem, -x, members, None)
     assert not values.finite()
     assert not derivatives.jacobian.times(x).any()

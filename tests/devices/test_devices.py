@@ -164,7 +164,7 @@ def test_a_network_under_many_rows_steps_as_on_the_cpu(accelerator, options):
         return TRNLP(model.parameters(), lower=-0.5, **options).solve(closure, max_iter=6)
 
     expected, result = fit("cpu"), fit(accelerator)
-    assert result._layout["stabilised"]
+    assert result.plan.rules.name == "stabilised"
     for found, wanted in zip(result.x, expected.x, strict=True):
         assert_near(found.cpu(), wanted, 1e-6)
 

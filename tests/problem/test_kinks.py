@@ -7,12 +7,10 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from tests.common import build_problem
 from torchtr.algorithm.kinks import centres
 from torchtr.algorithm.kinks.detection import KinkDetection
-from torchtr.problem.bounds import BoundsReader
-from torchtr.problem.functions import FunctionProblem
 from torchtr.problem.kinks.sets import SIMPLEX
-from torchtr.problem.variables import Variables
 
 SIGNS = torch.tensor([1.0, -1, 1, -1]).double()
 OTHER = torch.arange(24).double().sin().view(4, 6)
@@ -100,9 +98,8 @@ def build(function, batched=False):
         values = function(x).flatten()
         return values @ (2 + torch.arange(len(values)).double().cos())
 
-    variables = Variables([x if batched else x[0]], ["x"], batched, None)
-    problem = FunctionProblem(variables, BoundsReader(variables).read([None], [None]), loss, None, ())
-    return problem, variables.read(), torch.arange(variables.size)
+    problem = build_problem(x if batched else x[0], loss, batched=batched)
+    return problem, problem.variables.read(), torch.arange(problem.variables.size)
 
 
 def smooth(problem, x, members, share):

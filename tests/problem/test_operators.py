@@ -6,10 +6,12 @@ from torch import nn
 from torch.nn.utils.parametrizations import weight_norm
 
 from torchtr import eq
-from torchtr.problem import operators
+from torchtr.planning.evaluator import limit_passes
+from torchtr.problem.base import Problem
 from torchtr.problem.bounds import BoundsReader
-from torchtr.problem.closures import ClosureProblem
+from torchtr.problem.closures import Closures
 from torchtr.problem.samples import factors
+from torchtr.problem.samples.evaluator import SampleFactors
 from torchtr.problem.variables import Variables
 
 SAMPLES = 96
@@ -95,18 +97,19 @@ def linearise(case, dtype, moves=0):
         return rows if isinstance(rows, list) else [rows]
 
     variables = Variables(parameters, ["p"] * len(parameters), False, list)
-    problem = ClosureProblem(variables, BoundsReader(variables).read(*[[None] * len(parameters)] * 2), None)
-    problem.begin(lambda: (0.0, [eq(rows, 0) for rows in list_rows()]), again=False)
+    closures = Closures(variables, None)
+    problem = Problem(closures, BoundsReader(variables).read(*[[None] * len(parameters)] * 2))
+    problem.use(SampleFactors(problem.autograd, problem.autograd, limit_passes()))
+    closures.begin(lambda: (0.0, [eq(rows, 0) for rows in list_rows()]), again=False)
     x, members = variables.read(), torch.arange(1)
     problem.values(x, members)
-    original = problem.differentiator.take_passes
-    problem.differentiator.take_passes = lambda rows, *rest: (
+    original = closures.differentiator.take_passes
+    closures.differentiator.take_passes = lambda rows, *rest: (
         passes.append(rows.numel()) or original(rows, *rest)
     )
     for move in range(moves + 1):
-        operator = problem.linearise(here := problem.project(x + 0.1 * move, members), members)[
-            1
-        ].jacobian.to_operator(0)
+        here = problem.bounds.project(x + 0.1 * move, members)
+        operator = problem.derivatives(here, members, None)[1].jacobian.to_operator(0)
     rows = torch.cat([part.flatten() for part in list_rows()])
     gradients = (
         torch.autograd.grad(row, parameters, retain_graph=True, materialize_grads=True) for row in rows
@@ -172,7 +175,7 @@ def test_owners_that_change_with_the_point_are_found_anew():
 
 @pytest.mark.parametrize("name", COUPLED)
 def test_too_many_coupled_rows_have_products_and_no_jacobian(name, monkeypatch):
-    monkeypatch.setattr(operators, "MAX_ENTRIES", 0)
+    monkeypatch.setattr("torchtr.planning.evaluator.MAX_JACOBIAN_ENTRIES", 0)
     operator, reference, passes = linearise(COUPLED[name], torch.float64)
     check(operator, reference, 1e-13)
     assert operator.select is None

@@ -7,8 +7,9 @@ from torch.nn import functional
 from tests.common import assert_near
 from torchtr import eq, minimize
 from torchtr.driver.arguments import read_arguments
-from torchtr.driver.sparsity import choose_sparsity
 from torchtr.options import Options
+from torchtr.planning.facts import Origin
+from torchtr.planning.planner import Planner
 
 N = 576
 
@@ -17,16 +18,12 @@ def draw(*shape, seed=0):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
 
 
-def written_out(matrix):
-    dense = torch.zeros(matrix.pattern.shape, dtype=torch.float64)
-    return dense.index_put_((matrix.pattern.rows, matrix.pattern.columns), matrix.values[0])
-
-
 def search(loss, rows, x):
     options = Options.of({})
-    problem, point, _ = read_arguments(loss, x, lambda x: eq(rows(x), 0), (), options)
-    problem.values(point, members := torch.arange(1))
-    choose_sparsity(problem, point, members, options)
+    problem, _, point, _ = read_arguments(loss, x, lambda x: eq(rows(x), 0), (), options)
+    planner, members = Planner(options, problem), torch.arange(1)
+    problem.values(point, members)
+    planner.begin(point, members, Origin.COLD)
     return problem
 
 
@@ -38,8 +35,8 @@ def assert_derivatives(problem, loss, rows, x, tolerance=1e-12):
         return weights[0, 0] * loss(x) + weights[0, 1:] @ rows(x).flatten().double()
 
     assert_near(found.gradient[0], torch.func.grad(loss)(x), tolerance)
-    assert_near(written_out(found.jacobian), torch.func.jacrev(lambda x: rows(x).flatten())(x), tolerance)
-    assert_near(written_out(found.hessian), torch.func.jacrev(torch.func.grad(weighted))(x), tolerance)
+    assert_near(found.jacobian.to_dense()[0], torch.func.jacrev(lambda x: rows(x).flatten())(x), tolerance)
+    assert_near(found.hessian.to_dense()[0], torch.func.jacrev(torch.func.grad(weighted))(x), tolerance)
 
 
 def quartic(x):
@@ -73,12 +70,12 @@ ROWS = {
 def test_derivatives_take_few_products(name):
     (rows, colours), start = ROWS[name], torch.zeros(N, dtype=torch.float64)
     problem = search(quartic, rows, start)
-    pattern = problem.sparsity.compression.pattern
+    pattern = problem.evaluator.sparsity.compression.pattern
     if name == "a sparse matrix":  # torch.func cannot differentiate it.
         rows = BANDED.mv
     assert_derivatives(problem, quartic, rows, draw(N, seed=2), 1e-11)
-    assert problem.sparsity.compression.pattern is pattern  # The zeros of the start hid no entry.
-    assert problem.sparsity.compression.colours <= colours
+    assert problem.evaluator.sparsity.compression.pattern is pattern  # The zeros of the start hid no entry.
+    assert problem.evaluator.sparsity.compression.colours <= colours
 
 
 def test_float32():
@@ -98,9 +95,9 @@ def test_float32():
 def test_entries_that_appear_later_are_noticed(rows, awake):
     problem, x = search(quartic, rows, torch.zeros(N, dtype=torch.float64)), draw(N).tanh()
     x[:awake] += 2.5
-    before = len(problem.sparsity.jacobian.rows)
+    before = len(problem.evaluator.sparsity.jacobian.rows)
     assert_derivatives(problem, quartic, rows, x, 1e-11)
-    assert len(problem.sparsity.jacobian.rows) > before
+    assert len(problem.evaluator.sparsity.jacobian.rows) > before
 
 
 def test_noise_is_searched_only_once(monkeypatch):
@@ -122,7 +119,7 @@ def test_a_dense_problem_costs_three_products():
             x.register_hook(lambda _: passes.append(0))
         return (matrix @ x).square().sum()
 
-    assert search(loss, lambda x: x[:5], draw(N)).sparsity is None
+    assert not hasattr(search(loss, lambda x: x[:5], draw(N)).evaluator, "sparsity")
     assert len(passes) == 2  # the gradient, and one mapped pass
 
 
@@ -133,5 +130,5 @@ def test_a_hessian_that_becomes_dense_is_given_up(rows):
         torch.zeros(N, dtype=torch.float64),
         lambda x: eq(x.diff()[:rows], 0),
     )
-    assert result.success and result._layout["hessian"] == "lbfgs"
+    assert result.success and result.plan.hessian.name == "lbfgs"
     assert_near(result.x, 1.5)  # 2(x − 2) + 4(x − 1)² = 0

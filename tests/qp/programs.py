@@ -7,6 +7,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchtr.batch import apply, each
 from torchtr.linalg import Dense, LowRank, times
+from torchtr.planning.qp import DenseBackends
+from torchtr.qp import qpth_backend
 from torchtr.qp.program import Guess, Program
 
 
@@ -248,3 +250,8 @@ class LargestTensor(TorchFunctionMode):
         if isinstance(returned, torch.Tensor):
             self.entries = max(self.entries, returned.numel())
         return returned
+
+
+def solve_by_qpth(program, guess):
+    """With the method that the plan would choose for this size."""
+    return qpth_backend.solve(program, guess, DenseBackends("qpth", True).direct_qpth(program, 0, 0))

@@ -12,19 +12,21 @@ from tests.qp import programs
 from tests.qp.programs import FEASIBLE, Draw, daqp_steps, dense, no_guess, objective, on_device
 from torchtr.batch import apply, each, join, largest, take
 from torchtr.linalg import LowRank
-from torchtr.qp import low_rank, native, qpth_backend
+from torchtr.qp import low_rank, native
 from torchtr.qp.check import verify
 from torchtr.qp.program import FAILED, INFEASIBLE, SOLVED, Guess
 
 
-@pytest.fixture(params=[native, qpth_backend, low_rank], ids=["native", "qpth", "low_rank"])
+@pytest.fixture(
+    params=[native.solve, programs.solve_by_qpth, low_rank.solve], ids=["native", "qpth", "low_rank"]
+)
 def solve(request, accelerator):
     backend, device = request.param, accelerator
 
     def run(program, guess=None):
-        program = program if backend is low_rank else dense(program)
+        program = program if backend is low_rank.solve else dense(program)
         guess = no_guess(program) if guess is None else guess
-        solution = backend.solve(on_device(program, device), on_device(guess, device))
+        solution = backend(on_device(program, device), on_device(guess, device))
         assert solution.step.device == device
         return on_device(solution, "cpu")
 
@@ -205,12 +207,12 @@ def test_two_threads_solve_at_once(solve):
 def test_batch_of_large_matrices_returns_after_the_thread_count_is_set():
     script = """
 import torch
-from tests.qp.programs import Draw, dense, no_guess, wide_box
-from torchtr.qp import low_rank, qpth_backend
+from tests.qp.programs import Draw, dense, no_guess, solve_by_qpth, wide_box
+from torchtr.qp import low_rank
 torch.set_num_threads(2)
 program = wide_box(Draw(2, seed=15), 200, 200)
 first = low_rank.solve(program, no_guess(program))
-second = qpth_backend.solve(dense(program), no_guess(program))
+second = solve_by_qpth(dense(program), no_guess(program))
 assert first.step.any(1).all() and torch.allclose(first.step, second.step)
 """
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True, timeout=120)

@@ -8,9 +8,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from tests.qp import programs
-from tests.qp.programs import FEASIBLE, Draw, dense, no_guess
+from tests.qp.programs import FEASIBLE, Draw, dense, no_guess, solve_by_qpth
 from torchtr.batch import join
-from torchtr.qp import qpth_backend
 from torchtr.qp.check import verify
 from torchtr.qp.program import SOLVED
 
@@ -43,7 +42,7 @@ class Calls(TorchFunctionMode):
 def test_solves_nearly_all_without_pivoting(kind):
     program = dense(FEASIBLE[kind](Draw(50, seed=20), 8, 6))
     with Calls() as calls:
-        solution = qpth_backend.solve(program, no_guess(program))
+        solution = solve_by_qpth(program, no_guess(program))
     assert "linalg_lu_factor" in calls.names
     assert ((solution.outcome == SOLVED) & verify(program, solution)).sum() >= 49
 
@@ -51,7 +50,7 @@ def test_solves_nearly_all_without_pivoting(kind):
 def test_host_synchronisations_do_not_grow_with_the_batch():
     def synchronisations(program):
         with Calls() as calls:
-            qpth_backend.solve(program, no_guess(program))
+            solve_by_qpth(program, no_guess(program))
         return sum(
             name in ("__bool__", "item", "tolist", "nonzero", "linalg_lu_factor") for name in calls.names
         )
@@ -65,7 +64,7 @@ def test_thousands_of_rows_are_not_factorised_together():
     step = 0.1 * draw.normal(50)
     program = dense(programs.planted(draw, programs.plain(draw, 50, 5000), step, draw.uniform(5000) < 0.006))
     with programs.LargestTensor() as largest:
-        solution = qpth_backend.solve(program, no_guess(program))
+        solution = solve_by_qpth(program, no_guess(program))
     torch.testing.assert_close(solution.step, step, rtol=0, atol=1e-9)
     assert largest.entries <= program.rows.numel()
 
@@ -74,13 +73,14 @@ def test_qpth_is_imported_late_and_quietly():
     script = """
 import sys, warnings, torch
 from torchtr.linalg import Dense
-from torchtr.qp import Guess, Program, qpth_backend
+from torchtr.qp import Guess, Program
+from torchtr.qp.qpth_backend import QpthDirections, solve
 assert "qpth" not in sys.modules
 filters = list(warnings.filters)
 one = torch.ones(1, 1, dtype=torch.float64)
 program = Program(Dense(one[None]), one, one[None], -one / 2, one, -one, one, 0 * one[0])
 with torch.device("meta"):
-    assert abs(qpth_backend.solve(program, Guess(0 * one, 0 * one)).step + 0.5) < 1e-9
+    assert abs(solve(program, Guess(0 * one, 0 * one), QpthDirections()).step + 0.5) < 1e-9
 assert "qpth" in sys.modules and warnings.filters == filters
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

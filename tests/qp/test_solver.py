@@ -5,6 +5,7 @@ import torch
 
 from tests.qp import programs
 from tests.qp.programs import Draw, daqp_steps, dense, no_guess
+from torchtr.planning.qp import DenseBackends
 from torchtr.qp import Solver, native, qpth_backend
 from torchtr.qp.program import FAILED, INFEASIBLE, SOLVED
 
@@ -15,8 +16,8 @@ def spoil(monkeypatch, backend, outcome):
     """Make `backend` give up on every third member."""
     original = backend.solve
 
-    def solve(program, guess):
-        solution = original(program, guess)
+    def solve(*given):
+        solution = original(*given)
         solution.step[::3], solution.outcome[::3] = 0.0, outcome
         return solution
 
@@ -26,7 +27,7 @@ def spoil(monkeypatch, backend, outcome):
 @pytest.mark.parametrize("name", FIRST_CHOICE)
 @pytest.mark.parametrize(("outcome", "feasible"), [(FAILED, False), (FAILED, True), (INFEASIBLE, True)])
 def test_failures_are_solved_by_the_other_back_end_and_counted(monkeypatch, name, outcome, feasible):
-    program, solver = dense(programs.plain(Draw(9, seed=40), 5, 4)), Solver(name)
+    program, solver = dense(programs.plain(Draw(9, seed=40), 5, 4)), Solver(DenseBackends(name, True))
     spoil(monkeypatch, FIRST_CHOICE[name], outcome)
     solution = solver.solve(program, no_guess(program), feasible=feasible)
     assert (solution.outcome == SOLVED).all()
@@ -36,7 +37,7 @@ def test_failures_are_solved_by_the_other_back_end_and_counted(monkeypatch, name
 
 @pytest.mark.parametrize("name", FIRST_CHOICE)
 def test_infeasible_members_need_no_rescue(name):
-    program, solver = dense(programs.far_limits(Draw(20, seed=41), 5, 4)), Solver(name)
+    program, solver = dense(programs.far_limits(Draw(20, seed=41), 5, 4)), Solver(DenseBackends(name, True))
     for _ in range(2):
         solution = solver.solve(program, no_guess(program), feasible=False)
     assert set(solution.outcome.tolist()) == {SOLVED, INFEASIBLE}
@@ -45,7 +46,7 @@ def test_infeasible_members_need_no_rescue(name):
 
 @pytest.mark.parametrize("name", FIRST_CHOICE)
 def test_member_that_defeats_both_back_ends_fails_alone(name):
-    program, solver = dense(programs.plain(Draw(3, seed=42), 5, 4)), Solver(name)
+    program, solver = dense(programs.plain(Draw(3, seed=42), 5, 4)), Solver(DenseBackends(name, True))
     program.gradient[1] = torch.nan
     assert solver.solve(program, no_guess(program), feasible=True).outcome.tolist() == [
         SOLVED,
@@ -58,5 +59,5 @@ def test_member_that_defeats_both_back_ends_fails_alone(name):
 @pytest.mark.parametrize("name", FIRST_CHOICE)
 def test_low_rank_program_is_solved_under_any_name(name):
     program = programs.plain(Draw(3, seed=43), 5, 4)
-    solution = Solver(name).solve_low_rank(program, no_guess(program))
+    solution = Solver(DenseBackends(name, True)).solve_low_rank(program, no_guess(program))
     torch.testing.assert_close(solution.step, daqp_steps(dense(program))[0], rtol=0, atol=1e-8)

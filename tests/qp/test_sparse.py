@@ -36,7 +36,10 @@ def draw(seed):
 
 
 def solve_with_daqp(program, hessian, rows):
-    lower, upper = (torch.cat(pair, 1)[0].numpy() for pair in (program[5:2:-2], program[6:3:-2]))
+    lower, upper = (
+        torch.cat(pair, 1)[0].numpy()
+        for pair in ((program.lower, program.row_lower), (program.upper, program.row_upper))
+    )
     sense = np.where(lower == upper, 5, 0).astype(np.int32)
     gradient = program.gradient[0].numpy()
     step, _, _, found = daqp.solve(hessian, gradient, rows, upper, lower, sense, primal_tol=1e-12)

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torchtr.algorithm.state import State
+from torchtr.methods.snapshot import Standing
 from torchtr.problem.rows import Block, Rows
 from torchtr.problem.values import Values
 from torchtr.report.statistics import Statistics
@@ -24,7 +25,9 @@ def test_statistics_stay_exact_as_members_finish(seed):
     generator = torch.Generator().manual_seed(seed)
     variables = SimpleNamespace(batched=True, device=torch.device("cpu"))
     problem = SimpleNamespace(variables=variables, rows=Rows("c", [Block("c", (), False)], True))
-    run = SimpleNamespace(problem=problem, finished=[], running=[])
+    run = SimpleNamespace(planner=SimpleNamespace(problem=problem), finished=[], running=[])
+    run.list_running = lambda: list(map(Standing.of, run.running))
+    run.list_finished = lambda first: list(map(Standing.of, run.finished[first:]))
     statistics, left = Statistics(run, None), 101 + seed
     while left:
         # Those that still run lie all to one side, which moves the median as far as it can go.

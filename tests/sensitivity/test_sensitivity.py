@@ -326,7 +326,7 @@ def test_many_variables_go_without_a_matrix():
 
 
 def test_a_batch_in_chunks(monkeypatch):
-    monkeypatch.setattr("torchtr.driver.sizes.CHUNK_MEMBERS", 7)
+    monkeypatch.setattr("torchtr.planning.place.CHUNK_MEMBERS", 7)
     target = random(20, 3).requires_grad_()
     onto_ball(target, batched=True).x.sum().backward()
     assert_close(target.grad, ball_gradient(target), atol=1e-6, rtol=0)

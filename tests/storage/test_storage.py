@@ -149,7 +149,7 @@ def test_a_released_batch_is_a_warm_start(version):
 def test_every_field_has_a_key_of_its_own():
     _, optimizer, closure = hs71()
     optimizer.step(closure)
-    state = optimizer._stepper.state
+    state = optimizer._driver._method.state
     assert len(store(state, schema.STATE)) == len(tree_leaves(state))
     assert set(schema.RESULT) == {field.name for field in fields(Result)}
 

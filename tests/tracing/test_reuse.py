@@ -7,7 +7,7 @@ import torch
 
 from tests.common import assert_near, tensor
 from torchtr import TRNLP, eq, le, minimize
-from torchtr.tracing.problem import MIN_TRUSTED_MEMBERS
+from torchtr.planning.evaluator import MIN_TRUSTED_MEMBERS
 from torchtr.tracing.trace import find_trace
 
 

@@ -7,11 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.common import build_problem
 from torchtr import le
-from torchtr.problem.bounds import BoundsReader
-from torchtr.problem.functions import FunctionProblem
-from torchtr.problem.variables import Variables
-from torchtr.tracing import TracedFunctions
 from torchtr.tracing.elementwise import ARITHMETIC
 from torchtr.tracing.reductions import REDUCTIONS
 
@@ -77,17 +74,13 @@ def test_each_route_agrees_with_backward(name):
     values, jacobians = map(torch.stack, zip(*(backward(operation, point) for point in points), strict=True))
     defined, smooth = values.isfinite().all(1), jacobians.isfinite().all(2).all(1)
 
-    variables, members = Variables([points], ["x0"], True, None), torch.arange(len(points))
-    parts = (
-        variables,
-        BoundsReader(variables).read([None], [None]),
-        lambda x: x @ x,
-        lambda x: le(operation(x)),
-        (),
-    )
-    routes = {"eager": FunctionProblem(*parts), "batched": FunctionProblem(*parts)}
-    routes |= {route: TracedFunctions(*parts, compile=True) for route in ("traced", "traced singly")}
-    routes["eager"]._mappable = routes["traced singly"]._mappable = False
+    members, parts = torch.arange(len(points)), (points, lambda x: x @ x, lambda x: le(operation(x)))
+    routes = {
+        "eager": build_problem(*parts, mapped=False),
+        "batched": build_problem(*parts),
+        "traced": build_problem(*parts, traced=True),
+        "traced singly": build_problem(*parts, traced=True, mapped=False),
+    }
     for route, problem in routes.items():
         problem.values(points, members)
         for weight in (1.0, 0.0, None):

@@ -10,12 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from tests.common import build_problem
 from torchtr import between, ge, le, minimize
-from torchtr.problem.bounds import BoundsReader
-from torchtr.problem.functions import FunctionProblem
-from torchtr.problem.variables import Variables
-from torchtr.tracing import TracedFunctions, graph
-from torchtr.tracing.problem import MIN_TRUSTED_MEMBERS
+from torchtr.planning.evaluator import MIN_TRUSTED_MEMBERS
+from torchtr.tracing import graph
 from torchtr.tracing.program import TracedProgram
 
 pytestmark = pytest.mark.filterwarnings(
@@ -113,21 +111,15 @@ KINKED = {
 
 def problems(rows, x, p, mapped):
     """The traced and the ordinary problem, after their first evaluations."""
-    variables = Variables([x], ["x0"], True, None)
 
     def constraints(x, p):
         return le(rows(x, p), 1)
 
-    parts = (
-        variables,
-        BoundsReader(variables).read([None], [None]),
-        lambda x, p: (x * x) @ p,
-        constraints,
-        (p,),
-    )
-    pair = TracedFunctions(*parts, compile=True), FunctionProblem(*parts)
+    pair = [
+        build_problem(x, lambda x, p: (x * x) @ p, constraints, (p,), traced=traced, mapped=mapped)
+        for traced in (True, False)
+    ]
     for problem in pair:
-        problem._mappable = mapped
         problem.values(x, torch.arange(len(x)))
     return pair
 
@@ -152,7 +144,7 @@ def assert_like_autograd(rows, x, p, mapped):
             assert own.is_contiguous()
             known = exact[sound].isfinite()
             torch.testing.assert_close(own[sound][known], exact[sound][known], rtol=1e-9, atol=1e-9)
-    assert set(traced._programs) == {0, 1, 2}
+    assert set(traced.evaluator._programs) == {0, 1, 2}
 
 
 @pytest.mark.filterwarnings("ignore:constraint .* has no gradient")

@@ -101,7 +101,7 @@ def iterate(
         (corrections, extrapolations),
     )
     if bool(state.region.met_non_finite.any()):
-        bounds = problem.bounds(state.members)
+        bounds = problem.bounds.select(state.members)
         state = state._replace(boundary=state.boundary.note(state.region.met_non_finite, trial.x, bounds))
     moved = _accept(state, model, further, report.accepted), report
     return moved if stopped is None else take(moved, indices(stepped)), stopped
@@ -117,7 +117,7 @@ def conclude(problem: Problem, stopped: Stopped, settings: Settings) -> Advanced
 def _choose_penalty(
     model: Model, step: Step, penalty: Penalty, loss: Tensor, rules: Variant
 ) -> tuple[Penalty, Multipliers, Merit]:
-    """μₖ₊₁, the multipliers for the next B, and the merit function with that μ."""
+    """Choose μₖ₊₁ and the multipliers for the next B, and build the merit function with that μ."""
     prediction = predict(model, step.vector)
     raised = update_penalty(penalty.parameter, step.tau * step.fraction, step.normal.reduction, prediction)
     steered, estimate = rules.steer_penalty(penalty, raised, model, step, prediction)

@@ -33,13 +33,11 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
     """Take the derivatives at x, and bring the scales and B up to date."""
     restoring, kind = state.recovery.restoring, settings.hessian.kind
     weights = lagrangian_weights(restoring, state.multipliers.rows, kind)
-    found = evaluate_derivatives(problem, state.iterate.x, state.members, weights, settings.is_stabilised)
-    bounds = problem.bounds(state.members)
+    found = evaluate_derivatives(problem, state.iterate.x, state.members, weights)
+    bounds = problem.bounds.select(state.members)
     if not bool(found.finite.all()):
         boundary = state.boundary.note(~found.finite, found.x, bounds)
-        found, more, undone = backtrack(
-            problem, state.iterate, state.members, weights, found, settings.is_stabilised
-        )
+        found, more, undone = backtrack(problem, state.iterate, state.members, weights, found)
         state = state._replace(
             boundary=boundary,
             region=state.region.reset(undone, CONTRACTION * state.region.radius),
@@ -49,7 +47,7 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
         raise ValueError(
             "hessian='exact' needs second derivatives, which this problem lacks; return the loss with "
             "its graph and use operations that can be differentiated twice, or use hessian='bfgs'"
-        ) from problem.differentiator.second_order_error
+        ) from problem.functions.differentiator.second_order_error
 
     state, units = _update_units(problem, state, found, settings)
     derivatives = scale_columns(found.derivatives, units)
@@ -67,7 +65,7 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
 def _scale_model(
     state: State, found: Evaluation, bounds: Bounds, units: Tensor | None, how: tuple[Variant, Norm, float]
 ) -> tuple[State, Model]:
-    """The state at the evaluated point with its scales, and the model but for B."""
+    """Give the state at the evaluated point with its scales, and the model but for B."""
     (x, values, derivatives, lengths, finite), (rules, kind, epsilon) = found, how
     scaled_x, lower, upper = x, bounds[0] - x, bounds[1] - x
     if units is not None:
@@ -114,14 +112,14 @@ def _scale_model(
 
 @fused
 def lagrangian_weights(restoring: Tensor, multipliers: Tensor, hessian: str) -> Tensor | None:
-    """The weights of the loss and of the rows in the exact Hessian, if that is in use."""
+    """Give the weights of the loss and of the rows in the exact Hessian, if that is in use."""
     return torch.cat([(~restoring).unsqueeze(1), multipliers], 1) if hessian == "exact" else None
 
 
 def _update_units(
     problem: Problem, state: State, found: Evaluation, settings: Settings
 ) -> tuple[State, Tensor | None]:
-    """The state with the units that have become clear, and all units unless all are 1."""
+    """Give the state with the units that have become clear, and all units unless all are 1."""
     old = state.scaling.variables
     if bool((old == 1).all()):
         return state, None
@@ -138,7 +136,7 @@ def _update_units(
             weights = torch.nn.functional.pad(0 * state.multipliers.rows, (1, 0), value=1.0)
             derivatives = try_derivatives(problem, found.x, state.members, weights)[1]
         new = settings.rules.estimate_units(
-            found.x, problem.bounds(state.members), found.values, derivatives, state.scaling.loss
+            found.x, problem.bounds.select(state.members), found.values, derivatives, state.scaling.loss
         )
         new = confirm_large_units(problem, state.members, found, new.where(old.isnan(), 1.0))
         new = new.nan_to_num(1.0).where((state.counters.age >= OPEN_ITERATIONS).unsqueeze(1), new)
@@ -164,7 +162,7 @@ def _update_scales(state: State, sizes: Sizes, rules: Variant) -> State:
 def _update_hessian(
     state: State, model: Model, derivatives: Derivatives, bounds: Bounds, settings: Settings
 ) -> tuple[State, Model]:
-    """B: exact where that serves, and quasi-Newton for the other members."""
+    """Give the model its B: exact where that serves, and quasi-Newton for the other members."""
     quasi_newton, exact, gradient, box = state.quasi_newton, derivatives.hessian, model.gradient, model.box
     approximate = quasi_newton.in_use
     if settings.hessian.kind == "exact":

@@ -5,13 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..batch import choose, indices, take
-from ..batch.directions import perturbation_direction
+from ..batch import choose, indices, perturbation_direction, take
 from ..fusion import fused, may_hold
 from ..problem.base import Problem
-from ..problem.perturbation import perturb
 from ..status import Status
-from ..text.causes import Cause
+from ..text.messages import Cause
 from .notation.model import Box, Model
 from .notation.subproblem import Subproblem
 from .safeguards.phases import PERTURBATION, Restart
@@ -27,7 +25,7 @@ ESCAPE_RADIUS = 10 * PERTURBATION  # room to go back in one step, or well away
 
 
 def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> State:
-    """All members have a status. Leave each with it, or give it another try, which counts as an iteration."""
+    """Leave each stopped member with its status, or give it another try, which counts as an iteration."""
     model, failed_checks = subproblem.model, None
     if bool((optimal := state.outcome.status == Status.OPTIMAL).any()):
         failed_checks = verify(problem, subproblem, state, optimal, settings)
@@ -39,7 +37,9 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
         shift = _choose_shift(
             state, model.box, perturbation_direction(model.x, state.recovery.escapes), failed_checks
         )
-        state = _escape(state, model, leaves, perturb(problem, model.x, model.members, shift), settings.rules)
+        state = _escape(
+            state, model, leaves, problem.bounds.perturb(model.x, model.members, shift), settings.rules
+        )
     if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
         state = _diagnose(problem, model, _handle_failures(state, model, settings), refuted, settings)
     return _report(state, refuted, settings.tolerances.feasibility)
@@ -68,7 +68,7 @@ def _report(state: State, refuted: Tensor, feasibility: float) -> State:
 def _plan_escape(
     state: State, violation: Tensor, may_be_saddle: Tensor, failed_checks: FailedChecks | None
 ) -> tuple[State, Tensor, Tensor]:
-    """Also returns who leaves a stationary point that may be no minimum, and who stays at a refuted one."""
+    """Decide who leaves a stationary point that may be no minimum, and who stays at a refuted one."""
     recovery, status, has_time = state.recovery, state.outcome.status, state.counters.has_time
     may_leave, state = has_time & recovery.may_escape, state._replace(iterate=state.iterate.stay())
     leaves = may_be_saddle & may_leave & ~recovery.has_returned(violation, 0.0)
@@ -96,7 +96,7 @@ def _choose_shift(state: State, box: Box, generic: Tensor, failed_checks: Failed
 
 @fused
 def _escape(state: State, model: Model, leaves: Tensor, x: Tensor, rules: Variant) -> State:
-    """The members that `leaves` marks go on from `x`."""
+    """Send the members that `leaves` marks on from `x`."""
     status, point, best, _ = state.outcome
     optimal, infeasible = leaves & (status == Status.OPTIMAL), status == Status.INFEASIBLE
     # Huge multipliers, and the μ and the B that were built on them, would pull the run straight back.
@@ -112,7 +112,7 @@ def _escape(state: State, model: Model, leaves: Tensor, x: Tensor, rules: Varian
 
 
 def _diagnose(problem: Problem, model: Model, state: State, refuted: Tensor, settings: Settings) -> State:
-    """A `refuted` KKT point is a stall. Look for the cause of each stall."""
+    """Look for the cause of each stall. A `refuted` KKT point is one too."""
     state = state.with_status(state.outcome.status.masked_fill(refuted, Status.STALLED))
     stalled = state.outcome.status == Status.STALLED
     if not len(members := indices(stalled)):
@@ -174,7 +174,7 @@ def _restart(state: State, plan: Restart, extent: Tensor, settings: Settings) ->
 
 
 def _resume_from(state: State, mask: Tensor, x: Tensor) -> State:
-    """These members run on from `x`. The next iteration evaluates it."""
+    """Set these members running from `x`. The next iteration evaluates it."""
     moved, state = mask & (x != state.iterate.x).any(1), state.forget_progress(mask)
     state = state.with_status(state.outcome.status.masked_fill(mask, Status.RUNNING))
     counters = state.counters.add(evaluations=moved)

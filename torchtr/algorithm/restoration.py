@@ -1,8 +1,10 @@
 """Sets the loss aside for the members that must regain feasibility first, and takes it up again."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 
-from ..batch import largest
+from ..batch import largest, no_one
 from ..fusion import fused, may_hold
 from .safeguards.phases import Phase
 from .state import State
@@ -13,22 +15,28 @@ from .variants import Settings
 RESTORATION_VIOLATION = 1e-3
 
 
+class _Reasons(NamedTuple):
+    late: Tensor  # Few iterations are left.
+    dominant: Tensor  # μ dwarfs the loss.
+    may_switch: Tensor
+
+
 def switch_restoration(state: State, settings: Settings) -> State:
     """Enter or leave restoration. After it, μ and the multipliers begin anew."""
     ratio, growth = settings.rules.restoration_ratio, settings.rules.late_growth
     return (
         _switch(state, ratio, growth, settings.tolerances)
-        if bool(_find_reasons(state, ratio)[2].any())
+        if bool(_find_reasons(state, ratio).may_switch.any())
         else state
     )
 
 
 @fused
-def _find_reasons(state: State, ratio: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The members for which it is late, those whose μ dwarfs the loss, and all that may switch."""
+def _find_reasons(state: State, ratio: float) -> _Reasons:
+    """Find the members that may have a reason to enter or to leave restoration."""
     late = state.counters.iterations >= state.counters.reserve
     dominant = state.penalty.parameter > ratio * state.scaling.gradient
-    return late, dominant, late | dominant | (state.recovery.phase != Phase.OPTIMISING)
+    return _Reasons(late, dominant, late | dominant | (state.recovery.phase != Phase.OPTIMISING))
 
 
 @fused
@@ -44,7 +52,8 @@ def _switch(state: State, ratio: float, growth: float | None, tolerances: Tolera
         values = state.iterate.values
         unmet = largest(violations * (values.low != values.high)) > tolerances.feasibility
         penalty, grows = state.penalty, late & (far | unmet) & counters.has_time
-        state, late = state._replace(penalty=penalty.reset(grows, growth * penalty.parameter)), late & False
+        state = state._replace(penalty=penalty.reset(grows, growth * penalty.parameter))
+        late = no_one(late)  # The larger μ has taken the place of restoration.
     recovery = state.recovery.switch(~feasible, dominant, late, counters.has_time)
     state, switched = state._replace(recovery=recovery), recovery.restoring != was
     if not may_hold(switched):

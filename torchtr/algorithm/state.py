@@ -76,7 +76,7 @@ class State(NamedTuple):
         return self._replace(outcome=self.outcome.with_status(status))
 
     def forget_progress(self, mask: Tensor) -> State:
-        """The recent values of these members no longer compare with those to come."""
+        """Forget the recent values of these members, which no longer compare with those to come."""
         return self._replace(history=self.history.reset(mask), progress=self.progress.reset(mask))
 
     def forget_multipliers(self, mask: Tensor) -> State:

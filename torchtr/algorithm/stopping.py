@@ -1,5 +1,7 @@
 """The stopping test of Step 1, which applies the rules in termination/ to the state."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -20,17 +22,25 @@ from .termination.progress import ERROR_DECREASE
 from .variants import Settings, Variant
 
 
+class _Screening(NamedTuple):
+    """What every iteration learns of its point, at little cost."""
+
+    residuals: Residuals
+    limits: outcomes.Limits
+    near_kkt: Tensor
+    may_stop: Tensor  # the members that may have any reason to
+
+
 def check_termination(
     state: State, model: Model, step: Step, settings: Settings
 ) -> tuple[State, Tensor | None]:
-    """The state with the present point's residuals, and a status for each member if any has one."""
+    """Record the present point's residuals, and give a status for each member if any has one."""
     tolerances, previous_violation = settings.tolerances, state.outcome.latest.violation
     may_change_norm = settings.rules.changes_norm and settings.norm == "inf"
-    state, residuals, limits, near, may_stop = _record_point(
-        state, model, step, tolerances, settings.rules, may_change_norm
-    )
-    if not bool(may_stop.any()):
+    state, screening = _record_point(state, model, step, tolerances, settings.rules, may_change_norm)
+    if not bool(screening.may_stop.any()):
         return state, None
+    residuals, limits, near = screening.residuals, screening.limits, screening.near_kkt
     kkt = is_kkt(residuals, model, state.scaling, tolerances, strict=True) if bool(near.any()) else near
     if bool((limits.settled & ~kkt).any()):
         kkt = kkt | (limits.settled & is_kkt(residuals, model, state.scaling, tolerances, strict=False))
@@ -44,8 +54,8 @@ def check_termination(
 @fused
 def _record_point(
     state: State, model: Model, step: Step, tolerances: Tolerances, rules: Variant, may_change_norm: bool
-) -> tuple[State, Residuals, outcomes.Limits, Tensor, Tensor]:
-    """Also returns the members that are near a KKT point, and all that may have a reason to stop."""
+) -> tuple[State, _Screening]:
+    """Measure the KKT residuals at x, and update the best point and the stall counters."""
     counters, penalty = state.counters, state.penalty.parameter
     residuals = measure_residuals(model, state.iterate.values, step)
     point, scaling = residuals.point, state.scaling.note_gradient(residuals.steepest)
@@ -65,7 +75,7 @@ def _record_point(
     limits = limits._replace(settled=limits.settled | restarted)
     near = is_near_kkt(residuals, scaling, tolerances)
     may_stop = near | limits.settled | limits.diverged | ~(step.normal.consistent & model.finite)
-    return state, residuals, limits, near, may_stop
+    return state, _Screening(residuals, limits, near, may_stop)
 
 
 @fused
@@ -103,7 +113,10 @@ def _check_small_terms(
     settled: Tensor,
     tolerances: Tolerances,
 ) -> tuple[State, Tensor]:
-    """Absolute tolerances say nothing of a small row, or of a variable close to a singular bound."""
+    """Mark the KKT points that are accurate in their small rows and variables too.
+
+    Absolute tolerances say nothing of a small row, or of a variable close to a singular bound.
+    """
     point = state.outcome.latest
     improving = (point.violation < ERROR_DECREASE * previous_violation) & state.counters.has_time
     last_step = state.iterate.last_step

@@ -86,14 +86,17 @@ def evaluate_trial(
     problem: Problem, model: Model, step: Tensor, merit: Merit, multipliers: Multipliers
 ) -> Trial:
     """Evaluate x + step."""
-    x = problem.variables.round(_add_step(model.x, step, model.box, problem.bounds(model.members)))
+    x = problem.variables.round(_add_step(model.x, step, model.box, problem.bounds.select(model.members)))
     values = try_values(problem, x, model.members)
     return Trial(x, values, *_measure_ratio(values, model.row_scale, model.norm, merit), multipliers)
 
 
 @fused
 def _add_step(x: Tensor, step: Tensor, box: Box, bounds: Bounds) -> Tensor:
-    """Rounding must not leave a variable a hair inside the bound that the step took it to, nor beyond it."""
+    """Add the step to x, in the user's units.
+
+    Rounding must not leave a variable a hair inside the bound that the step took it to, nor beyond it.
+    """
     (lower, upper), step = bounds, box.to_user(step)
     bound = torch.where(step > 0, upper, lower)
     return torch.where(step == bound - x, bound, x + step).clamp(lower, upper)

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..batch import largest
-from ..batch.placement import Placement
 from ..linalg import Jacobian
 from ..problem.base import Problem
 from ..problem.bounds import Bounds
@@ -78,7 +77,6 @@ class Variant(NamedTuple):
     restoration_ratio: float
     # The factor on μ in each of the last iterations, while far from feasible. None asks for restoration.
     late_growth: float | None
-    prefers_exact_hessian: bool
     self_scaling_bfgs: bool
     changes_norm: bool
 
@@ -111,12 +109,12 @@ PAPER = Variant(
     tolerance=1e-6,
     restoration_ratio=math.inf,
     late_growth=None,
-    prefers_exact_hessian=False,
     self_scaling_bfgs=False,
     changes_norm=False,
 )
 
-ROBUST = Variant(
+# The default, for a dense Jacobian.
+DENSE = Variant(
     choose_radius=scaling.choose_radius,
     choose_radius_of_large_model=scaling.choose_narrow_radius,
     choose_penalty=scaling.choose_penalty,
@@ -141,13 +139,12 @@ ROBUST = Variant(
     tolerance=1e-8,
     restoration_ratio=1e6,
     late_growth=None,
-    prefers_exact_hessian=True,
     self_scaling_bfgs=True,
     changes_norm=True,
 )
 
 # What the default becomes under many rows that nearly depend on each other.
-STABILISED = ROBUST._replace(
+STABILISED = DENSE._replace(
     choose_penalty=stabilisation.choose_soft_penalty,
     estimate_units=PAPER.estimate_units,
     select_rows=PAPER.select_rows,
@@ -164,7 +161,7 @@ STABILISED = ROBUST._replace(
 )
 
 # What it becomes for a large sparse problem.
-SPARSE = ROBUST._replace(
+SPARSE = DENSE._replace(
     choose_radius_of_large_model=scaling.choose_radius,
     estimate_units=PAPER.estimate_units,
     weigh_rows=weigh_shared_rows,
@@ -181,31 +178,13 @@ SPARSE = ROBUST._replace(
     changes_norm=False,
 )
 
-VARIANTS = {"paper": PAPER, "robust": ROBUST}
-
 
 class Settings(NamedTuple):
-    """A variant, with what the options and the problem's size and precision have decided."""
+    """A plan in the form that the iteration uses."""
 
     rules: Variant
     hessian: HessianModel
     tolerances: Tolerances
     norm: Norm
-    max_iter: int
-    placement: Placement
-
-    @property
-    def is_stabilised(self) -> bool:
-        return self.norm == "squared"
-
-    @property
-    def is_sparse(self) -> bool:
-        return self.hessian.is_sparse
-
-    def at_kinks(self) -> "Settings":
-        """An envelope's curvature jumps, which a quasi-Newton B follows only slowly."""
-        if not self.hessian.is_exact_at_kinks:
-            return self
-        return self._replace(
-            hessian=self.hessian._replace(kind="exact", affordable=True, is_exact_at_kinks=False)
-        )
+    tests_for_kinks: bool  # whether a poor step, a failure or a success may begin their smoothing
+    tests_stalls_for_kinks: bool  # the same for a stall, which also tells of kinks that the graph hides

@@ -7,11 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import indices, largest, put, take
-from ..batch.directions import perturbation_direction
+from ..batch import indices, largest, perturbation_direction, put, take
 from ..fusion import fused, may_hold
 from ..problem.base import Problem
-from ..problem.perturbation import perturb
 from .notation.model import Model
 from .notation.subproblem import Subproblem
 from .safeguards import probes
@@ -71,7 +69,7 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
     if len(members := indices(unexplored.any(1))):
         # Variables that have no effect nearby are left where the user put them.
         part, way = take((site, generic * unexplored), members)
-        x = perturb(problem, part.x, part.members, PERTURBATION * way * part.reach)
+        x = problem.bounds.perturb(part.x, part.members, PERTURBATION * way * part.reach)
         has_effect = probes.measure_change(problem, part, x)[0].abs() > part.noise
         direction[members] = way * has_effect.unsqueeze(1)
         spent[members] += 1
@@ -92,9 +90,10 @@ def _prepare_curvature_test(
 
 @fused
 def _let_loss_pull(state: State, model: Model, direction: Tensor, rules: Variant) -> tuple[Tensor, Tensor]:
-    """Multipliers that mostly cancel each other can balance any gradient, so the loss is let pull once.
+    """Point the members with huge multipliers down their loss.
 
-    Returns the members that have not come back to their point, and the directions.
+    Multipliers that mostly cancel each other can balance any gradient, so the loss is let pull once. Returns
+    the members that have not come back to their point, and the directions.
     """
     untested = ~state.recovery.has_returned(state.iterate.values.loss, state.scaling.loss)
     if may_hold(huge := untested & has_huge_multipliers(state, model, rules)):
@@ -105,7 +104,7 @@ def _let_loss_pull(state: State, model: Model, direction: Tensor, rules: Variant
 
 @fused
 def _measure_accuracy(state: State, model: Model, tolerances: Tolerances) -> tuple[Tensor, Tensor]:
-    """The scale of the loss, and how stationary the point is beside that.
+    """Measure the scale of the loss, and how stationary the point is beside that.
 
     A loose tolerance is mostly far exceeded, and going by it would make many a clear minimum look flat.
     """
@@ -115,7 +114,7 @@ def _measure_accuracy(state: State, model: Model, tolerances: Tolerances) -> tup
 
 
 def _compare_values(problem: Problem, model: Model, site: probes.Site) -> FailedChecks:
-    """The shift is a direction of descent that the gradient does not show."""
+    """Test the gradient against values nearby. The shift is a way down that the gradient does not show."""
     hessian = model.hessian if model.box.units is None and not bool(model.quasi_newton.any()) else None
     direction, refuted, spent = FailedChecks.none(model)
     if len(suspects := indices(probes.screen(problem, site, hessian, model.epsilon))):
@@ -128,7 +127,7 @@ def _compare_values(problem: Problem, model: Model, site: probes.Site) -> Failed
 
 @fused
 def has_huge_multipliers(state: State, model: Model, rules: Variant) -> Tensor:
-    """Whether the terms that the rows add to ∇L dwarf the gradient."""
+    """Tell whether the terms that the rows add to ∇L dwarf the gradient."""
     multipliers = (state.outcome.latest.multipliers.rows * model.row_scale).abs()
     least = SUSPECT_MULTIPLIERS * rules.measure_force(model)
     large = multipliers.sum(1) > least
@@ -142,7 +141,7 @@ def _is_at_origin(state: State) -> Tensor:
 
 
 def _find_unexplored(state: State, model: Model) -> Tensor:
-    """(members, n): the variables of whose curvature the run knows nothing.
+    """Find the variables of whose curvature the run knows nothing, as (members, n).
 
     That is all of them if it has not learned from any step, or if its exact Hessian is not finite here.
     Otherwise it is those that no gradient has ever moved.

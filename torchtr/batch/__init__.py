@@ -13,6 +13,9 @@ Batched = TypeVar("Batched")
 # Stand-ins for zero and infinity whose products and quotients with ordinary numbers stay finite,
 TINY, HUGE = 1e-100, 1e100
 UNDERFLOW = 1e-300  # and one for zero in a sum, which changes no other term.
+# Phases far from any simple fraction of π, so that neither the entries nor the attempts repeat.
+ENTRY_PHASE, ATTEMPT_PHASE = 1.7, 2.4
+MIN_ENTRY = 0.25  # Every variable must move.
 
 
 def each(operation: Callable[..., Tensor], first: Batched, *others: Batched) -> Batched:
@@ -30,13 +33,13 @@ def each(operation: Callable[..., Tensor], first: Batched, *others: Batched) -> 
 
 
 def take(record: Batched, members: Tensor) -> Batched:
-    """The members at these indices. A tensor that stands in several fields is copied once."""
+    """Take the members at these indices. A tensor that stands in several fields is copied once."""
     tensors = list_tensors(record)
     return replace_tensors(record, tensors, select_members(tensors, members))
 
 
 def list_tensors(record: Any) -> list[Tensor]:
-    """Each of them once."""
+    """List the tensors of a record, each once."""
     return list({id(item): item for item in list_items((record,)) if isinstance(item, Tensor)}.values())
 
 
@@ -49,7 +52,7 @@ def replace_tensors(record: Batched, old: Sequence[Tensor], new: Sequence[Tensor
 
 
 def list_items(records: tuple[Any, ...]) -> list[Any]:
-    """The records, and after them the contents of each tuple in turn."""
+    """List the records, and after them the contents of each tuple in turn."""
     items = list(records)
     for item in items:
         if isinstance(item, tuple):
@@ -68,7 +71,10 @@ def put(record: Batched, members: Tensor, part: Batched) -> Batched:
 
 
 def join(records: Sequence[Batched]) -> Batched:
-    """One batch of all the members. A field that some have left empty, until they need it, is zero there."""
+    """Give one batch of all the members.
+
+    A field that some have left empty, until they need it, is zero there.
+    """
 
     def concatenate(*fields: Tensor) -> Tensor:
         if fields[0].dim() < 3:
@@ -80,7 +86,7 @@ def join(records: Sequence[Batched]) -> Batched:
 
 
 def choose(mask: Tensor, chosen: Batched, other: Batched) -> Batched:
-    """`chosen` for the members in `mask`, and `other` for the rest."""
+    """Take `chosen` for the members in `mask`, and `other` for the rest."""
 
     def where(first: Tensor, second: Tensor) -> Tensor:
         return first if first is second else torch.where(masks[first.dim() - 1], first, second)
@@ -92,24 +98,24 @@ def choose(mask: Tensor, chosen: Batched, other: Batched) -> Batched:
 
 
 def indices(mask: Tensor) -> Tensor:
-    """The positions of the members in `mask`."""
+    """Give the positions of the members in `mask`."""
     if mask.is_cpu and not mask.requires_grad:  # NumPy takes half of the time.
         return torch.from_numpy(mask.numpy().nonzero()[0])
     return mask.nonzero().squeeze(1)
 
 
 def list_marked(marks: Tensor) -> Tensor:
-    """(batch, most of any member): the places of each member's marks, filled up with unmarked ones."""
+    """List the places of each member's marks, filled up with unmarked ones to the most of any member."""
     return marks.byte().argsort(dim=1, descending=True, stable=True)[:, : int(marks.sum(1).max())]
 
 
 def largest(values: Tensor) -> Tensor:
-    """The L∞ norm of the last dimension, which may be empty."""
+    """Give the L∞ norm of the last dimension, which may be empty."""
     return values.abs().amax(-1) if values.shape[-1] else values.sum(-1)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
-    """The inner product over the last dimension."""
+    """Give the inner product over the last dimension."""
     return (left * right).sum(-1)
 
 
@@ -126,3 +132,21 @@ def apply(rows: Tensor, vector: Tensor) -> Tensor:
 def pick(mask: Tensor, chosen: float, other: float) -> Tensor:
     """Take one of two numbers for each entry of `mask`, in float64, where torch.where would use float32."""
     return torch.full_like(mask, other, dtype=torch.float64).masked_fill(mask, chosen)
+
+
+def everyone(like: Tensor) -> Tensor:
+    """Make the mask that holds for all members. `like` has an entry for each."""
+    return torch.ones_like(like, dtype=torch.bool)
+
+
+def no_one(like: Tensor) -> Tensor:
+    """Make the mask that holds for no member. `like` has an entry for each."""
+    return torch.zeros_like(like, dtype=torch.bool)
+
+
+def perturbation_direction(x: Tensor, attempt: Tensor | int = 0) -> Tensor:
+    """Give a direction with no symmetry and no entry above 1, without drawing a random number."""
+    places = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device)
+    attempt = attempt.unsqueeze(1) if isinstance(attempt, Tensor) else attempt
+    wave = torch.sin(places * places * ENTRY_PHASE + attempt * ATTEMPT_PHASE)
+    return ((1 - MIN_ENTRY) * wave + MIN_ENTRY * wave.sign()).expand_as(x)

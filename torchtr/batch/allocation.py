@@ -29,7 +29,7 @@ _POOL = _Pool()
 
 @contextmanager
 def reuse_memory() -> Iterator[None]:
-    """Until the end, the memory of large tensors is kept for the next ones."""
+    """Keep the memory of large tensors for the next ones, until the end."""
     outer = _POOL.blocks
     _POOL.blocks = [] if outer is None else outer
     try:
@@ -39,14 +39,17 @@ def reuse_memory() -> Iterator[None]:
 
 
 def allocate_all(size: int, kinds: Sequence[tuple[Sequence[int], torch.dtype]], widest: int) -> list[Tensor]:
-    """A tensor of `size` members for each shape and dtype. None has over `widest` entries for a member."""
+    """Allocate a tensor of `size` members for each shape and dtype.
+
+    None has over `widest` entries for a member.
+    """
     if size * widest >= LARGE_ENTRIES:
         return [allocate((size, *shape), dtype) for shape, dtype in kinds]
     return [torch.from_numpy(np.empty((size, *shape), NUMPY_DTYPES[dtype])) for shape, dtype in kinds]
 
 
 def allocate(shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
-    """On the CPU, and not yet filled. NumPy is quicker at this than torch."""
+    """Allocate a tensor on the CPU, not yet filled. NumPy is quicker at this than torch."""
     if (
         (count := math.prod(shape)) < LARGE_ENTRIES
         or dtype != torch.float64

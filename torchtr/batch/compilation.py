@@ -21,7 +21,7 @@ from .waiting import announce_compilation
 def compile_kernel(
     function: Callable[..., None], flags: dict[str, Any], modules: Sequence[ModuleType] = ()
 ) -> Any:
-    """What `run_in_threads` takes, from `function(given, room, start, stop)` for one slice of the members.
+    """Compile `function(given, room, start, stop)`, which takes a slice of members, for `run_in_threads`.
 
     `given` points to integers, and `room` is an address. The function cannot raise. It may import from the
     modules in its own folder, and from these other `modules`.
@@ -52,7 +52,7 @@ def compile_kernel(
 
 
 def compile_function(function: Callable[..., Any]) -> Any:
-    """For a loop over NumPy arrays that Python calls."""
+    """Compile a loop over NumPy arrays that Python calls."""
     compiled = numba.njit(function)
     attach_cache(compiled, function, _digest_sources(function, []))
     return compiled

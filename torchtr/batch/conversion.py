@@ -13,7 +13,7 @@ def is_pandas(item: Any) -> bool:
 
 
 def to_limits(given: Any, absent: float, name: str, device: torch.device) -> Tensor:
-    """A float64 tensor, with `absent` in the place of None. pandas stores None as a missing value."""
+    """Give a float64 tensor, with `absent` in the place of None. pandas stores None as a missing value."""
     try:
         if is_pandas(given):
             given = np.where(np.asarray(given.isna()), absent, given.to_numpy(dtype=object))

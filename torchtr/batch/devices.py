@@ -1,4 +1,4 @@
-"""What a device offers: its memory, its precision and its random numbers."""
+"""What a device offers, in memory, precision and random numbers, and the way to and from it."""
 
 import os
 from typing import Any
@@ -6,11 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import Batched, list_tensors, replace_tensors
+
 UNKNOWN_MEMORY = 2**36
+HOST = torch.device("cpu")
 
 
 def measure_memory(device: torch.device) -> int:
-    """The bytes that can still be had on a device. The host, or a device that does not tell, has the RAM."""
+    """Measure the bytes that can still be had on a device.
+
+    The host, or a device that does not tell, has the RAM.
+    """
     module = _find_module(device)
     if not hasattr(module, "mem_get_info"):
         has_size = hasattr(os, "sysconf")
@@ -22,7 +28,7 @@ def measure_memory(device: torch.device) -> int:
 
 
 def has_double(device: torch.device) -> bool:
-    """A device may refuse float64 with either kind of error, so the message decides."""
+    """Tell whether a device has float64. It may refuse with either kind of error, so the message decides."""
     try:
         torch.ones(1, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError) as error:
@@ -33,7 +39,7 @@ def has_double(device: torch.device) -> bool:
 
 
 def read_generator(device: torch.device) -> list[Tensor]:
-    """The state of the device's own default generator, if it has one."""
+    """Read the state of the device's own default generator, if it has one."""
     module = _find_module(device)
     return [module.get_rng_state(device)] if hasattr(module, "get_rng_state") else []
 
@@ -45,3 +51,19 @@ def write_generator(device: torch.device, states: list[Tensor]) -> None:
 
 def _find_module(device: torch.device) -> Any:
     return None if device.type == "cpu" else getattr(torch, device.type, None)
+
+
+def move(record: Batched, device: torch.device) -> Batched:
+    """Move a record to `device` in one copy, since a device waits at every copy.
+
+    Its tensors hold float64, flags, or integers that float64 holds exactly.
+    """
+    tensors = [tensor for tensor in list_tensors(record) if tensor.device != device]
+    if len(tensors) < 2:
+        return replace_tensors(record, tensors, [tensors[0].to(device)]) if tensors else record
+    packed = torch.cat(
+        [tensor.reshape(-1) for tensor in tensors] + [tensors[0].new_empty(0, dtype=torch.float64)]
+    )
+    parts: tuple[Tensor, ...] = packed.to(device).split([tensor.numel() for tensor in tensors])
+    moved = [part.view(tensor.shape).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
+    return replace_tensors(record, tensors, moved)

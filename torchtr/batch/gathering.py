@@ -9,7 +9,10 @@ from .memory import FLAGS, copy_bytes, point
 
 
 def _gather(given: Any, _: int, start: int, stop: int) -> None:
-    """After the first three, `given` holds for each tensor a source, a target and a member's bytes."""
+    """Copy the listed members of each tensor.
+
+    After the first three, `given` holds for each tensor a source, a target and a member's bytes.
+    """
     members, keeps_places, count = point(given[0], np.int64), given[1], given[2]
     for at in range(3, 3 + count, 3):
         source, target, width = given[at], given[at + 1], given[at + 2]

@@ -28,7 +28,7 @@ class _Lanes(types.Type):
 
 
 class _Matrix(types.Type):
-    """Its index gives a pointer to that row."""
+    """The type of a matrix, whose index gives a pointer to that row."""
 
     def __init__(self) -> None:
         super().__init__("Matrix")
@@ -69,7 +69,7 @@ def _locate_row(builder: Any, matrix: Any, row: Any) -> Any:
 
 @intrinsic
 def point(_: Any, address: Any, kind: Any) -> Any:
-    """An address as a pointer to numbers of this `kind`."""
+    """Give an address as a pointer to numbers of this `kind`."""
     pointer = types.CPointer(kind.dtype)
     return pointer(address, kind), lambda context, builder, _, given: builder.inttoptr(
         given[0], context.get_value_type(pointer)
@@ -83,7 +83,7 @@ def advance(_: Any, pointer: Any, places: Any) -> Any:
 
 @intrinsic
 def fetch_and_add(_: Any, counter: Any, count: Any) -> Any:
-    """As one step, which no other thread can come between."""
+    """Add to a counter and return its old value, as one step that no other thread can come between."""
     return types.int64(counter, types.int64), _lower(
         lambda builder, *given: builder.atomic_rmw("add", *given, "monotonic")
     )
@@ -116,7 +116,7 @@ def _find_row(_: Any, matrix: Any, row: Any) -> Any:
 
 @intrinsic
 def select_rows(_: Any, matrix: Any, first: Any) -> Any:
-    """The matrix from this row on."""
+    """Give the matrix from this row on."""
     return _MATRIX(_MATRIX, types.int64), _lower(
         lambda builder, parts, row: builder.insert_value(parts, _locate_row(builder, parts, row), 0)
     )
@@ -124,7 +124,7 @@ def select_rows(_: Any, matrix: Any, first: Any) -> Any:
 
 @intrinsic
 def select_column(_: Any, matrix: Any, first: Any) -> Any:
-    """The matrix from this column on."""
+    """Give the matrix from this column on."""
     return _MATRIX(_MATRIX, types.int64), _lower(
         lambda builder, parts, column: builder.insert_value(
             parts, builder.gep(builder.extract_value(parts, 0), [column]), 0
@@ -154,7 +154,7 @@ def store(_: Any, pointer: Any, place: Any, lanes: Any) -> Any:
 
 @intrinsic
 def spread(_: Any, number: Any) -> Any:
-    """A number in every lane."""
+    """Give a number in every lane."""
     return _LANES(types.float64), _lower(_spread)
 
 
@@ -173,7 +173,7 @@ def add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def keep_first(_: Any, count: Any, first: Any, rest: Any) -> Any:
-    """So many lanes of `first`, and the others of `rest`."""
+    """Take so many lanes of `first`, and the others of `rest`."""
 
     def generate(builder: Any, limit: Any, a: Any, b: Any) -> Any:
         lanes = ir.Constant(ir.VectorType(limit.type, LANES), list(range(LANES)))
@@ -184,7 +184,7 @@ def keep_first(_: Any, count: Any, first: Any, rest: Any) -> Any:
 
 @intrinsic
 def maximum(_: Any, left: Any, right: Any) -> Any:
-    """It passes NaN on."""
+    """Take the larger in each lane, and pass NaN on."""
     return _LANES(_LANES, _LANES), _lower(_choose_larger)
 
 

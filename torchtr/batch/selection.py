@@ -35,7 +35,7 @@ def select_members(tensors: Sequence[Tensor], members: Tensor) -> list[Tensor]:
 
 
 def copy_members(source: Tensor, target: Tensor, members: Tensor) -> None:
-    """`target[members] = source[members]`, for contiguous tensors on the CPU."""
+    """Do `target[members] = source[members]`, for contiguous tensors on the CPU."""
     check_addressable(source, target.shape, target.dtype)
     check_addressable(target, source.shape, source.dtype)
     check_addressable(members, members.shape, torch.int64)

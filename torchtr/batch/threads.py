@@ -21,7 +21,7 @@ NEXT_MEMBER, NEXT_THREAD, SIZE, STRIDE, ROOM, ROOM_BYTES, GIVEN = range(7)
 
 
 class _Room(threading.local):
-    """Small runs share the scratch of the thread that starts them, which so stays in the cache."""
+    """The scratch of the thread that starts a run. Small runs share it, so it stays in the cache."""
 
     def __init__(self) -> None:
         self.numbers = np.empty(KEPT_ROOM // 8)

@@ -67,7 +67,7 @@ class Collectives:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """An exception inside is raised on all ranks, provided that it ends with an exchange."""
+        """Raise an exception from inside on all ranks, provided that the block ends with an exchange."""
         self.enter()
         try:
             yield
@@ -76,7 +76,7 @@ class Collectives:
             raise
 
     def mean(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """The mean of each over the ranks, in one collective. The shapes must have been agreed."""
+        """Give the mean of each over the ranks, in one collective. The shapes must have been agreed."""
         packed = torch.cat([tensor.reshape(-1) for tensor in tensors])
         self._exchanging = True
         dist.all_reduce(packed, group=self.group)
@@ -121,7 +121,7 @@ class Collectives:
 
 
 def _explain(reports: Sequence[Any]) -> Exception:
-    """`reports` holds each rank's facts, or the text of its exception."""
+    """Make the error that says how the ranks differ. `reports` holds each one's facts or exception."""
     for rank, report in enumerate(reports):
         if isinstance(report, str):
             return RuntimeError(f"rank {rank} of the `process_group` raised {report}")

@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch.directions import perturbation_direction
+from ..batch import perturbation_direction
 from ..internals.torch_names import tree_flatten, tree_leaves, tree_unflatten
 from ..options import Options
-from ..problem.functions import FunctionProblem
+from ..plan import load_plan, store_plan
+from ..problem.bounds import Bounds
+from ..problem.plain import PlainFunctions
 from ..result import Result
 from .collectives import Collectives
 
@@ -24,16 +26,16 @@ class Partition:
     def __init__(self, options: Options) -> None:
         self.watched = options.callback is not None  # whether a callback needs each iteration's Result
 
-    def claim(self, problem: FunctionProblem) -> Tensor:
-        """The places of these members in the batch."""
-        return torch.arange(problem.variables.size, device=problem.variables.device)
+    def claim(self, functions: PlainFunctions, bounds: Bounds) -> Tensor:
+        """Give the places of these members in the batch."""
+        return torch.arange(functions.variables.size, device=functions.variables.device)
 
     def anywhere(self, flag: bool) -> bool:
-        """Whether `flag` is set in any process that this one keeps step with."""
+        """Tell whether `flag` is set in any process that this one keeps step with."""
         return flag
 
     def gather(self, own: Result) -> Result:
-        """The Result of all members."""
+        """Gather the Result of all members."""
         return own
 
 
@@ -47,17 +49,17 @@ class _Interleaved(Partition):
         super().__init__(options)
         self._collectives, self._size = collectives, 0
 
-    def claim(self, problem: FunctionProblem) -> Tensor:
-        collectives, everyone = self._collectives, super().claim(problem)
-        data = [arg for arg in tree_leaves(problem.args) if isinstance(arg, Tensor)]
+    def claim(self, functions: PlainFunctions, bounds: Bounds) -> Tensor:
+        collectives, everyone = self._collectives, super().claim(functions, bounds)
+        data = [arg for arg in tree_leaves(functions.args) if isinstance(arg, Tensor)]
         facts = {
             "next call": "minimize",
             **collectives.options,
-            **problem.variables.layout,
-            "dtypes": problem.variables.dtypes,
+            **functions.variables.layout,
+            "dtypes": functions.variables.dtypes,
             "shapes of `args`": [tuple(arg.shape) for arg in data],
         }
-        compared = [*data, problem.lower, problem.upper]
+        compared = [*data, *bounds]
         reports = collectives.gather(facts, (self.watched, [_fingerprint(part) for part in compared]))
         self.watched, self._size = any(watched for watched, _ in reports), len(everyone)
         for rank, (_, fingerprints) in enumerate(reports):
@@ -76,11 +78,12 @@ class _Interleaved(Partition):
 
     def gather(self, own: Result) -> Result:
         own = replace(own, _warm=own._warm | {"envelopes": None})  # Each rank has met other kinks.
-        counts = ("qp_solves", "qp_rescues", "seconds", "_layout")
+        counts = ("qp_solves", "qp_rescues", "seconds", "plan", "_layout")
         names = [field.name for field in fields(own) if field.name not in counts]
         tensors, structure = tree_flatten({name: getattr(own, name) for name in names})
         facts = {"next call": "Result", **{name: own._layout[name] for name in ("constraints", "row count")}}
         content = {"tensors": tensors, **{name: getattr(own, name) for name in counts}}
+        content["plan"] = store_plan(own.plan)
         parts = self._collectives.gather(facts, content)[: max(self._size, 1)]
         merged = list(map(self._interleave, zip(*(part["tensors"] for part in parts), strict=True)))
         return replace(
@@ -89,11 +92,15 @@ class _Interleaved(Partition):
             qp_solves=sum(part["qp_solves"] for part in parts),
             qp_rescues=sum(part["qp_rescues"] for part in parts),
             seconds={name: max(part["seconds"][name] for part in parts) for name in own.seconds},
+            plan=load_plan(parts[0]["plan"]),
             _layout=parts[0]["_layout"],
         )
 
     def _interleave(self, pieces: tuple[Tensor | None, ...]) -> Tensor | None:
-        """A rank has a quasi-Newton memory only once a member needs it; the others' is then zero."""
+        """Put the ranks' pieces of a tensor together, in the order of the batch.
+
+        A rank has a quasi-Newton memory only once a member needs it; the others' is then zero.
+        """
         present = [(rank, piece) for rank, piece in enumerate(pieces) if piece is not None]
         if not present:
             return None
@@ -107,7 +114,7 @@ class _Interleaved(Partition):
 
 @contextmanager
 def open_partition(options: Options, x0: Any) -> Iterator[Partition]:
-    """This process's share. An exception inside is raised on every rank."""
+    """Give this process its share. An exception inside is raised on every rank."""
     if options.process_group is None:
         yield Partition(options)
         return
@@ -124,6 +131,6 @@ def open_partition(options: Options, x0: Any) -> Iterator[Partition]:
 
 
 def _fingerprint(tensor: Tensor) -> tuple[float, float]:
-    """A number that rounding hardly moves but other data does, and the tensor's norm to compare it by."""
+    """Give a number that other data move but rounding hardly does, and the norm to compare it by."""
     flat = (tensor.abs() if tensor.is_complex() else tensor).reshape(1, -1).double().nan_to_num(0.0, 0.0, 0.0)
     return float((flat * perturbation_direction(flat)).sum()), float(torch.linalg.vector_norm(flat))

@@ -17,26 +17,34 @@ from torch.nn.parallel import DistributedDataParallel
 from ..constraints import Constraint
 from ..linalg import Dense
 from ..options import Options
-from ..problem.base import _Evaluation
+from ..problem.autograd import Place
+from ..problem.base import Problem, Processes
 from ..problem.bounds import Bounds
-from ..problem.closures import ClosureProblem
+from ..problem.calls import NO_GRADIENT, is_domain_error
+from ..problem.closures import Closures
 from ..problem.derivatives import Derivatives, Tape
-from ..problem.errors import NO_GRADIENT, is_domain_error
+from ..problem.evaluator import Wrapper
 from ..problem.values import Values
 from ..problem.variables import Variables
-from ..tracing import TracedClosures
 from .collectives import Collectives
 
 
-def build_problem(variables: Variables, bounds: Bounds, constraints: Any, options: Options) -> ClosureProblem:
-    """The problem of this process alone, or the mean over the options' `process_group`."""
+def build_problem(
+    variables: Variables, bounds: Bounds, constraints: Any, options: Options
+) -> tuple[Problem, Closures]:
+    """Build the problem of this process alone, or the mean over the options' `process_group`."""
     if options.process_group is None:
-        return TracedClosures(variables, bounds, constraints, compile=options.compile)
-    return _MeanProblem(variables, bounds, constraints, Collectives(options, variables.device))
+        closures = Closures(variables, constraints)
+        return Problem(closures, bounds), closures
+    collectives = Collectives(options, variables.device)
+    shard = _Shard(variables, constraints, collectives)
+    problem = Problem(shard, bounds, _Ranks(collectives))
+    problem.use(_Mean(problem, shard, collectives))
+    return problem, shard
 
 
 def share_callback(options: Options, device: torch.device) -> Options:
-    """Options whose callback stops, or raises, on all ranks when it does on one. A collective call."""
+    """Make the callback stop, or raise, on all ranks when it does on one. This is a collective call."""
     if options.process_group is None:
         return options
     collectives, own = Collectives(options, device), options.callback
@@ -51,32 +59,11 @@ def share_callback(options: Options, device: torch.device) -> Options:
     return replace(options, callback=callback)
 
 
-class _MeanProblem(ClosureProblem):
-    """Building it is a collective call, which gives every rank the parameters of rank 0."""
+class _Ranks(Processes):
+    is_alone = False
 
-    is_local = serves_host = _draws_anywhere = _side_effects_anywhere = False
-
-    def __init__(self, variables: Variables, bounds: Bounds, constraints: Any, group: Collectives) -> None:
-        super().__init__(variables, bounds, constraints)
-        self._collectives = group
-        self._handled: BaseException | None = None
-        self._constant_loss: Tensor | None = None
-        layout = {**variables.layout, "dtypes": variables.dtypes}
-        group.agree({"next call": "TRNLP", **group.options, **layout})
-        x = variables.flatten(
-            [parameter.detach() for parameter in self.parameters], (variables.size,)
-        ).clone()
-        group.broadcast(x)
-        variables.write(x)
-
-    @property
-    def draws(self) -> bool:
-        """Each rank undoes its own side effects, but all step as carefully as the one with the most."""
-        return self._draws_anywhere
-
-    @property
-    def has_side_effects(self) -> bool:
-        return self._side_effects_anywhere
+    def __init__(self, collectives: Collectives) -> None:
+        self._collectives = collectives
 
     def holds_anywhere(self, flag: bool) -> bool:
         return bool(self._collectives.agree({"next call": "a flag"}, [flag])[0])
@@ -91,6 +78,37 @@ class _MeanProblem(ClosureProblem):
             yield
             self._collectives.agree({"next call": "the end of a step"})
 
+
+class _Shard(Closures):
+    """One rank's closures. Building them is a collective call, which hands out the parameters of rank 0."""
+
+    def __init__(self, variables: Variables, constraints: Any, group: Collectives) -> None:
+        super().__init__(variables, constraints)
+        self._collectives = group
+        self._draws_anywhere = self._side_effects_anywhere = False
+        self._handled: BaseException | None = None
+        self._constant_loss: Tensor | None = None
+        group.agree({"next call": "TRNLP", **group.options, **variables.layout, "dtypes": variables.dtypes})
+        x = variables.flatten(
+            [parameter.detach() for parameter in self.parameters], (variables.size,)
+        ).clone()
+        group.broadcast(x)
+        variables.write(x)
+
+    @property
+    def is_first_call(self) -> bool:
+        """Whether the present step has yet to call the closure."""
+        return self._calls == 0
+
+    @property
+    def draws(self) -> bool:
+        """Each rank undoes its own side effects, but all step as carefully as the one with the most."""
+        return self._draws_anywhere
+
+    @property
+    def has_side_effects(self) -> bool:
+        return self._side_effects_anywhere
+
     def check_point(self, x: Tensor) -> None:
         super().check_point(x)
         self._collectives.agree({"next call": "a point", "parameters (by checksum)": _checksum(x.double())})
@@ -99,11 +117,11 @@ class _MeanProblem(ClosureProblem):
         self, closure: Callable[[], Any], tolerant: bool
     ) -> tuple[Tape | None, dict[str, Constraint]]:
         found, differentiator = super().record_once(closure, tolerant), self.differentiator
-        own = self.has_loss_gradient, differentiator.entries, round(math.log2(self.epsilon))
-        agreed = self._collectives.agree({"next call": "a minibatch", **self.rows.layout}, own)
-        self.has_loss_gradient = bool(agreed[0])
-        differentiator.entries = agreed[1]
-        self.epsilon = 2.0 ** agreed[2]
+        own = self.has_loss_gradient, differentiator.entries, round(math.log2(self.precision.epsilon))
+        facts = {"next call": "a minibatch", **self.rows.layout}
+        has_gradient, differentiator.entries, coarseness = self._collectives.agree(facts, own)
+        self.has_loss_gradient = bool(has_gradient)
+        self.precision = self.precision._replace(epsilon=2.0**coarseness)
         return found
 
     def _check_module(self, module: nn.Module) -> None:
@@ -119,7 +137,7 @@ class _MeanProblem(ClosureProblem):
         self._collectives.enter()
 
     def end(self, x: Tensor) -> None:
-        """Every step ends here, so this is where the others hear of an exception, whatever raised it."""
+        """End the step, and tell the others of an exception, whatever has raised it."""
         super().end(x)
         error, handled, self._handled = sys.exception(), self._handled, None
         if error is None or error is handled:
@@ -127,51 +145,7 @@ class _MeanProblem(ClosureProblem):
         else:
             self._collectives.fail(error)
 
-    def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
-        known = None if self._differentiated is None else self._differentiated[1]
-        values, own = super().derivatives(x, members, weights)
-        if own is known:
-            return values, own
-        no_hessian, all_used = self._collectives.agree(
-            {"next call": "derivatives", "members": len(members)}, [own.hessian is None, own.unused is None]
-        )
-        used = None if all_used or own.unused is None else (~own.unused).double()
-        second = None if no_hessian or own.hessian is None else own.hessian.to_dense()
-        parts = [own.gradient, own.jacobian.to_dense(), second, used]
-        means = iter(self._collectives.mean([part for part in parts if part is not None]))
-        gradient, jacobian, hessian = (
-            next(means),
-            Dense(next(means)),
-            None if no_hessian else Dense(next(means)),
-        )
-        mean = Derivatives(gradient, jacobian, hessian, None if all_used else next(means) == 0)
-        if self._differentiated is not None:
-            self._differentiated = self._differentiated[0], mean._replace(hessian=None)
-        return values, mean
-
-    def _evaluate(self, x: Tensor, members: Tensor) -> _Evaluation:
-        if self._latest is not None and self._latest.is_at(x, members):
-            return self._latest
-        first = self._calls == 0
-        try:
-            latest = super()._evaluate(x, members)
-        except Exception as error:
-            if not first and is_domain_error(error):
-                self._agree_on(x, members, None)
-            raise
-        if self._agree_on(x, members, latest.tape.loss):
-            self.forget()
-            raise torch.linalg.LinAlgError("the point is outside the domain of another rank's functions")
-        own = latest.values
-        loss, low, high, ranged = self._collectives.mean([*own[:3], (own.low != own.high).double()])
-        # Two sums of the same numbers may round apart, and an equality must stay one.
-        high = torch.where((ranged == 0) | (high < low), low, high)
-        if first and isinstance(self.first_loss, Tensor):
-            self.first_loss = loss.to(self.first_loss, copy=True).view_as(self.first_loss)
-        self._latest = latest._replace(values=Values.of(loss, low, high))
-        return self._latest
-
-    def _agree_on(self, x: Tensor, members: Tensor, loss: Tensor | None) -> bool:
+    def agree_on(self, place: Place, bounds: Bounds, loss: Tensor | None) -> bool:
         """Check that all ranks are at one point of one problem, and share what may differ by shard.
 
         Returns whether any has no `loss` there.
@@ -184,29 +158,87 @@ class _MeanProblem(ClosureProblem):
         facts = {
             "next call": "values",
             **self.rows.layout,
-            "bounds (by checksum)": [_checksum(self.lower), _checksum(self.upper)],
-            "parameters (by checksum)": [len(members), _checksum(x)],
+            "bounds (by checksum)": list(map(_checksum, bounds)),
+            "parameters (by checksum)": [len(place.members), _checksum(place.x)],
         }
-        draws = self._randomness.draws
-        buffers = bool(self._buffers.changed)
-        differentiator = self.differentiator
+        draws, differentiator, precision = self._randomness.draws, self.differentiator, self.precision
         flags = [
             loss is None,
             self.has_loss_gradient,
-            draws or buffers,
+            draws or bool(self._buffers.changed),
             draws,
             differentiator.custom,
-            self.shows_single,
+            precision.shows_single,
         ]
-        sizes = differentiator.entries, round(math.log2(self.epsilon))
+        sizes = differentiator.entries, round(math.log2(precision.epsilon))
         *agreed, differentiator.entries, coarseness = self._collectives.agree(facts, [*flags, *sizes])
         undefined, self.has_loss_gradient, self._side_effects_anywhere, *rest = map(bool, agreed)
-        self._draws_anywhere, differentiator.custom, self.shows_single = rest
-        self.epsilon = 2.0**coarseness
+        self._draws_anywhere, differentiator.custom, shows_single = rest
+        self.precision = precision._replace(epsilon=2.0**coarseness, shows_single=shows_single)
         return undefined
 
 
+class _Mean(Wrapper):
+    """Averages autograd's values and derivatives over the ranks, once for each point."""
+
+    def __init__(self, problem: Problem, shard: _Shard, collectives: Collectives) -> None:
+        super().__init__(problem.autograd)
+        self._autograd, self._bounds, self._shard = problem.autograd, problem.bounds, shard
+        self._collectives = collectives
+        self._evaluated: tuple[Place, Values] | None = None
+        self._differentiated: tuple[Place, tuple[Values, Derivatives]] | None = None
+
+    def values(self, x: Tensor, members: Tensor) -> Values:
+        if self._evaluated is not None and self._evaluated[0].is_at(x, members):
+            return self._evaluated[1]
+        shard, place, self._evaluated = self._shard, Place(x, members), None
+        is_first = shard.is_first_call
+        try:
+            _, tape, own = self._autograd.evaluate(x, members)
+        except Exception as error:
+            if not is_first and is_domain_error(error):
+                shard.agree_on(place, self._bounds.whole, None)
+            raise
+        if shard.agree_on(place, self._bounds.whole, tape.loss):
+            self.forget()
+            raise torch.linalg.LinAlgError("the point is outside the domain of another rank's functions")
+        is_range = (own.low != own.high).double()
+        loss, low, high, is_range = self._collectives.mean([own.loss, own.low, own.high, is_range])
+        # Two sums of the same numbers may round apart, and an equality must stay one.
+        high = torch.where((is_range == 0) | (high < low), low, high)
+        if is_first and isinstance(shard.first_loss, Tensor):
+            shard.first_loss = loss.to(shard.first_loss, copy=True).view_as(shard.first_loss)
+        values = Values.of(loss, low, high)
+        self._evaluated = place, values
+        return values
+
+    def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
+        if weights is None and self._differentiated is not None and self._differentiated[0].is_at(x, members):
+            return self._differentiated[1]
+        self._differentiated = None
+        values = self.values(x, members)
+        _, own = self.inner.derivatives(x, members, weights)
+        no_hessian, all_used = self._collectives.agree(
+            {"next call": "derivatives", "members": len(members)}, [own.hessian is None, own.unused is None]
+        )
+        used = None if all_used or own.unused is None else (~own.unused).double()
+        second = None if no_hessian or own.hessian is None else own.hessian.to_dense()
+        parts = [own.gradient, own.jacobian.to_dense(), second, used]
+        means = iter(self._collectives.mean([part for part in parts if part is not None]))
+        gradient, jacobian = next(means), Dense(next(means))
+        hessian = None if no_hessian else Dense(next(means))
+        mean = Derivatives(gradient, jacobian, hessian, None if all_used else next(means) == 0)
+        self._differentiated = Place(x, members), (values, mean._replace(hessian=None))
+        return values, mean
+
+    def forget(self) -> None:
+        self._evaluated = self._differentiated = None
+        self.inner.forget()
+
+    refresh = note_smoothing = forget
+
+
 def _checksum(tensor: Tensor) -> int:
-    """Of the bits, folded so that equal changes to the high bits of many entries do not cancel."""
+    """Sum the bits, folded so that equal changes to the high bits of many entries do not cancel."""
     bits = tensor.contiguous().view(torch.int64)
     return int((bits ^ (bits >> 32)).sum())

@@ -1,1 +1,1 @@
-"""Runs members to their end, and carries a run from one call to the next."""
+"""Stands between the front doors and the methods: reads the arguments, takes the steps, builds the Result."""

@@ -1,7 +1,7 @@
 """Checks the arguments of `minimize`, and makes a problem of them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,16 +10,21 @@ from torch import Tensor
 from ..batch.conversion import is_pandas
 from ..internals.torch_names import tree_leaves, tree_map_only
 from ..options import Options
+from ..problem.base import Problem
 from ..problem.bounds import BoundsReader
-from ..problem.functions import FunctionProblem
+from ..problem.plain import PlainFunctions
 from ..problem.variables import Variables
-from ..tracing import TracedFunctions
 
 
-def read_arguments(
-    loss: Any, x0: Any, constraints: Any, args: Any, options: Options
-) -> tuple[FunctionProblem, Tensor, list[list[Any]]]:
-    """The problem, its start, and the lower and the upper bound of each tensor as they were given."""
+class Arguments(NamedTuple):
+    problem: Problem
+    functions: PlainFunctions
+    x: Tensor  # the start
+    bounds: list[list[Any]]  # the lower and the upper bound of each tensor, as they were given
+
+
+def read_arguments(loss: Any, x0: Any, constraints: Any, args: Any, options: Options) -> Arguments:
+    """Check the arguments of `minimize`, and make a problem of them."""
     if not callable(loss):
         raise TypeError(f"`loss` must be a function of x, but got {type(loss).__name__}; pass lambda x: ...")
     keys = list(x0) if isinstance(x0, Mapping) else None
@@ -40,10 +45,9 @@ def read_arguments(
                     f"of `x0`, but one has shape {tuple(arg.shape)}; give `x0` a row for each member, as in "
                     "x0.expand(members, -1), and let the functions capture data that all members share"
                 )
-    problem = TracedFunctions(
-        variables, BoundsReader(variables).read(*bounds), loss, constraints, args, compile=options.compile
-    )
-    return problem, variables.read(), bounds
+    functions = PlainFunctions(variables, loss, constraints, args)
+    problem = Problem(functions, BoundsReader(variables).read(*bounds))
+    return Arguments(problem, functions, variables.read(), bounds)
 
 
 def _convert_start(given: Any, name: str) -> Tensor:
@@ -60,7 +64,7 @@ def _convert_start(given: Any, name: str) -> Tensor:
 
 
 def _split_bound(side: str, bound: Any, keys: list[Any] | None) -> list[Any]:
-    """A bound for each tensor of x0. A dict may leave some out."""
+    """Give a bound for each tensor of x0. A dict may leave some out."""
     if not isinstance(bound, Mapping):
         return [bound] * (1 if keys is None else len(keys))
     if unknown := [key for key in bound if key not in (keys or ())]:

@@ -14,13 +14,13 @@ KEY = "trnlp"
 
 
 def pack(state_dict: dict[str, Any], content: Mapping[str, Any]) -> dict[str, Any]:
-    """torch's `state_dict` with the solver's `content`. The version at the top tells older releases."""
+    """Put the solver's `content` into torch's `state_dict`. The version at the top tells older releases."""
     state_dict["param_groups"][0][KEY] = (add_version(content),)
     return {**state_dict, KEY: {"format_version": FORMAT_VERSION}}
 
 
 def unpack(state_dict: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The reverse of `pack`, for any version. Version 1 had all of the content at the top."""
+    """Reverse `pack`, for any version. Version 1 had all of the content at the top."""
     given = state_dict if isinstance(state_dict, Mapping) else {}
     groups = [dict(group) for group in given.get("param_groups", ())]
     content = groups[0].pop(KEY, [{}])[0] if groups else {}

@@ -2,59 +2,50 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..algorithm.state import State
+from ..algorithm.notation.model import Multipliers
 from ..algorithm.termination.outcome import Diagnosis, Point
-from ..algorithm.termination.progress import Counters
-from ..batch import choose
-from ..problem.base import Problem
+from ..algorithm.termination.progress import Counts
+from ..methods.base import Account
+from ..methods.snapshot import Snapshot
+from ..plan import UNDECIDED
+from ..planning.facts import Basis
+from ..planning.planner import Planner
 from ..problem.kinks.graph import KinkProfile
 from ..problem.rows import Rows, map_nesting
-from ..qp import Solver
 from ..result import Result
 from ..status import Status
 from ..storage import schema, store
-from ..text.causes import Cause
-from .start import WarmStart
-
-
-class Snapshot(NamedTuple):
-    """The part of a state that a Result needs."""
-
-    point: Point
-    counters: Counters
-    diagnosis: Diagnosis
-    warm: WarmStart
-    hessian: str
-    stabilised: bool
-
-    @classmethod
-    def of(cls, state: State, hessian: str, stabilised: bool) -> Snapshot:
-        (status, latest, point, diagnosis), (x, _, values, _) = state.outcome, state.iterate
-        if bool(state.running.any()):
-            # The multipliers and the stationarity are those of the last point whose derivatives were taken.
-            present = Point(x, values.loss, values.violations, values.violations.amax(1), *latest[-2:])
-            point = choose(state.running, present, point)
-        memory = state.quasi_newton.memory[:, : 0 if hessian == "exact" else None]
-        learned = state.multipliers, state.penalty.parameter, state.scaling
-        warm = WarmStart(point.x, status, *learned, memory, state.quasi_newton.updates)
-        return cls(point, state.counters, diagnosis, warm, hessian, stabilised)
+from ..text.messages import Cause
 
 
 def _find_likely_kink(profile: KinkProfile) -> Cause:
-    """Among those that are not smoothed."""
+    """Find the likeliest cause of a stall among the kinks that are not smoothed."""
     if profile.has_activations:
         return Cause.ACTIVATIONS
     return Cause.SPECTRUM if profile.has_spectra else Cause.BRANCH if profile.has_branches else Cause.UNKNOWN
 
 
-def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solver, seconds: float) -> Result:
-    variables, arrange = problem.variables, problem.variables.arrange
-    (point, counters, (cause, culprit), warm, hessian, stabilised), batched = snapshot, variables.batched
+def describe_start(planner: Planner) -> Account:
+    """Describe a run that has made no step, of which only the point is known."""
+    variables = planner.problem.variables
+    x = variables.read()
+    unknown, zero = x.new_full((len(x),), torch.nan), x.new_zeros(len(x), dtype=torch.int64)
+    multipliers = Multipliers(x.new_zeros(len(x), 1), torch.zeros_like(x))
+    point = Point(x, unknown, unknown.unsqueeze(1), unknown, torch.full_like(unknown, torch.inf), multipliers)
+    snapshot = Snapshot.of_point(point, zero, Counts(zero, zero, zero), Diagnosis(zero, zero))
+    return Account(snapshot, Rows(None, [], variables.batched), UNDECIDED, Basis(planner.options.hessian))
+
+
+def build_result(account: Account, planner: Planner, seconds: float) -> Result:
+    """Give a method's account in the user's forms and dtypes."""
+    problem, solver, rows, basis = planner.problem, planner.solver, account.rows, account.basis
+    variables, arrange, batched = problem.variables, problem.variables.arrange, problem.variables.batched
+    point, counters, (cause, culprit), warm, _ = account.snapshot
 
     def convert(tensor: Tensor) -> Tensor:
         return (tensor if batched else tensor[0]).to(variables.real_dtype, copy=True)
@@ -64,7 +55,7 @@ def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solve
 
     # The culprit's constraint is stored by its place, and the loss as −1.
     ends = culprit.new_tensor([0, *(block.width for block in rows.blocks)]).cumsum(0)
-    if problem.half_precision:
+    if problem.functions.precision.is_half:
         cause = cause.masked_fill(cause == Cause.UNKNOWN, Cause.HALF_PRECISION)
     elif kinked := _find_likely_kink(problem.smoothing.profile):
         cause = cause.masked_fill((cause == Cause.UNKNOWN) & (warm.status == Status.STALLED), kinked)
@@ -83,9 +74,10 @@ def build_result(snapshot: Snapshot, problem: Problem, rows: Rows, solver: Solve
         qp_solves=solver.solves,
         qp_rescues=solver.rescues,
         seconds={"total": seconds, "derivatives": problem.seconds, "subproblems": solver.seconds},
+        plan=account.plan,
         _violations=rows.split(point.violations),
         _named_multipliers=multipliers,
         _causes=torch.stack([cause, torch.bucketize(culprit, ends) - 1], 1),
         _warm=store(warm, schema.WARM_START) | {"envelopes": problem.smoothing.save()},
-        _layout={**variables.layout, **rows.layout, "hessian": hessian, "stabilised": stabilised},
+        _layout={**variables.layout, **rows.layout, **basis.save(), "estimated": account.is_estimated},
     )

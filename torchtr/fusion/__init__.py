@@ -69,7 +69,7 @@ def surely_holds(mask: Tensor) -> bool:
 
 
 def _select(places: list[int]) -> Callable[[Items], Any]:
-    """Like `itemgetter`, with a sequence for any number of places."""
+    """Make an `itemgetter` that gives a sequence for any number of places."""
     if len(places) > 1:
         return itemgetter(*places)
     return itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
@@ -106,7 +106,7 @@ class _Recorded:
             )
 
     def _lay_out_result(self, result: Any, symbols: Items) -> list[Symbolic]:
-        """The result is built from the items, then the constants, the new tensors and the new tuples."""
+        """Plan how to build the result: from the items, the constants, the new tensors and the new tuples."""
         places = {id(symbol): place for place, symbol in enumerate(symbols)}
         new = list({id(part): part for part in _list_new(result, places)}.values())
         if any(isinstance(part, list | dict | Tensor) and not isinstance(part, Symbolic) for part in new):
@@ -122,7 +122,7 @@ class _Recorded:
         return outputs
 
     def match(self, arguments: tuple[Any, ...]) -> Items | None:
-        """The items of arguments that are like those which it was recorded with."""
+        """Give the items of arguments that are like those which it was recorded with."""
         items = list(arguments)
         for place, kind in self._tuples:
             if place >= len(items) or type(items[place]) is not kind:
@@ -133,7 +133,7 @@ class _Recorded:
         return items if items[self._first].is_cpu is self._is_cpu and self._fits(items) else None
 
     def _fits(self, items: Items) -> bool:
-        """The kernel trusts its addresses, so each tensor that it reads is checked here."""
+        """Check each tensor that the kernel reads, since it trusts their addresses."""
         read, size, shapes = self._select_read(items), items[self._first].shape[0], self._shapes
         if size != shapes[0]:
             self._shapes = shapes = size, [(size, *tail) for tail in self._tails]
@@ -171,7 +171,7 @@ class _Opaque:
 
 
 def _make_symbols(items: Items, assembly: Assembly) -> Items:
-    """The items as the rule sees them while it is recorded."""
+    """Make the items as the rule sees them while it is recorded."""
     symbols, end = list(items), len(items)
     for place in reversed(range(len(items))):
         item = items[place]
@@ -185,7 +185,7 @@ def _make_symbols(items: Items, assembly: Assembly) -> Items:
 
 
 def _list_new(part: Any, known: dict[int, int]) -> Items:
-    """What a result holds beside the arguments, with each tuple after its contents."""
+    """List what a result holds beside the arguments, with each tuple after its contents."""
     if id(part) in known:
         return []
     return (

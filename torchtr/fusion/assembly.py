@@ -50,12 +50,12 @@ class Assembly:
         return place
 
     def load(self, place: int, width: int) -> int:
-        """An argument, as float64."""
+        """Give an argument, as float64."""
         argument, load = self.add(Line(ARGUMENT, (), width, start=place)), LOADS[self.read[place]]
         return argument if load is None else self.add(Line(load, (argument,), width))
 
     def move(self, source: int, places: np.ndarray) -> int:
-        """The entries of a line at these places."""
+        """Give the entries of a line at these places."""
         inner, places = self.lines[source].width, places.ravel()
         if inner and len(places) % inner == 0:
             repeats = len(places) // inner
@@ -71,7 +71,7 @@ class Assembly:
         return self.add(Line(op.MOVE, (source,), len(places), inner, self._starts[key]))
 
     def finish(self, outputs: Sequence[tuple[int, torch.dtype]]) -> tuple[Routine, torch.Tensor, list[int]]:
-        """The routine that fills a tensor for each output, its numbers, and the arguments that it reads."""
+        """Make the routine that fills a tensor for each output. Also gives its numbers and arguments."""
         lines, written = self.lines, {}
         for output, (place, dtype) in enumerate(outputs):
             if dtype != torch.float64 or place in written or lines[place].operation <= op.CONSTANT:
@@ -110,7 +110,10 @@ class Assembly:
 
 
 def _share_buffers(lines: list[Line], order: list[int], buffers: dict[int, int], widths: list[int]) -> None:
-    """Going backwards, a line takes a buffer at its last use and frees it where it is computed."""
+    """Give each line a buffer, with as few as may be.
+
+    Going backwards, a line takes a buffer at its last use and frees it where it is computed.
+    """
     free, lasting = defaultdict[int, list[int]](list), len(widths)
     for place in reversed(order):
         for operand in lines[place].operands:

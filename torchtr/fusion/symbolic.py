@@ -29,7 +29,7 @@ _Tensor: Any = torch.Tensor  # The methods here have narrower signatures than th
 
 
 class _Recording(threading.local):
-    """While it is on, a fused rule that another one calls becomes a part of that."""
+    """Whether a rule is being recorded. A fused rule that it calls then becomes a part of it."""
 
     is_on = False
 
@@ -157,7 +157,7 @@ class Symbolic(_Tensor):
         )
 
     def _line(self, tail: Shape) -> int:
-        """The line that holds the entries in order, broadcast to `tail`."""
+        """Give the line that holds the entries in order, broadcast to `tail`."""
         source = self._source
         if isinstance(source, float):
             return self._assembly.add(Line(op.CONSTANT, (), math.prod(tail), number=source))
@@ -172,7 +172,7 @@ class Symbolic(_Tensor):
         return _make(self._assembly, self._assembly.add(line), tail, dtype)
 
     def _compute(self, operation: int, operands: Sequence[Any], dtype: torch.dtype | None = None) -> Symbolic:
-        """Entry by entry, with torch's broadcasting and promotion."""
+        """Apply an operation entry by entry, with torch's broadcasting and promotion."""
         tail = self._read()
         promoted = _promote(operands)
         for part in operands:

@@ -15,7 +15,10 @@ _FLAG = 4  # the place, among what the kernel is given, at which it reports an i
 
 
 class Routine:
-    """The first buffers are the caller's tensors. The others are scratch, which each block uses anew."""
+    """Instructions with their buffers, ready to run on a batch.
+
+    The first buffers are the caller's tensors. The others are scratch, which each block uses anew.
+    """
 
     def __init__(
         self,
@@ -26,7 +29,8 @@ class Routine:
         block: int,
         setup: int = 0,
     ) -> None:
-        """
+        """Lay out the code for the kernel.
+
         Args:
             strides: The bytes from one member to the next in each of the caller's tensors.
             scratch: The length of each of the other buffers.

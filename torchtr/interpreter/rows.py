@@ -27,7 +27,7 @@ _inner = compile_inner(FLAGS)
 
 @_inner
 def dot(left: Row, right: Row, count: int, has_right: bool) -> float:
-    """Without `right`, the sum."""
+    """Compute the inner product, or without `right` the sum."""
     if count < LANES:
         short = 0.0
         for i in range(LANES - 1):
@@ -68,7 +68,7 @@ def repeat(row: Row, number: float, count: int) -> None:
 
 @_inner
 def combine(target: Row, weights: Row, rows: Row, count: int, width: int) -> None:
-    """The weighted sum of `count` rows."""
+    """Give the weighted sum of `count` rows."""
     for j in range(width if width < LANES else 0):
         total = 0.0
         for k in range(count):

@@ -41,7 +41,7 @@ def _raise_two(whole: float) -> Any:
 
 @_inner
 def _exp_parts(x: float) -> tuple[float, float]:
-    """A power of two and a small rest, with exp(x) = power · (1 + rest)."""
+    """Give a power of two and a small rest, with exp(x) = power · (1 + rest)."""
     x = x if abs(x) < MAX_EXPONENT else 0.0
     k = np.floor(x * (1 / math.log(2)) + 0.5)
     r = x - k * LN2[0] - k * LN2[1]
@@ -50,7 +50,7 @@ def _exp_parts(x: float) -> tuple[float, float]:
 
 @_inner
 def _sine(x: float, quarters: float) -> float:
-    """sin(x + quarters · π/2)."""
+    """Compute sin(x + quarters · π/2)."""
     k = np.floor(x * (2 / math.pi) + 0.5)
     r = x - k * HALF_PI[0] - k * HALF_PI[1] - k * HALF_PI[2]
     square, quadrant = r * r, k + quarters - 4 * np.floor((k + quarters) / 4)
@@ -61,7 +61,7 @@ def _sine(x: float, quarters: float) -> float:
 
 @_inner
 def _log(x: float) -> float:
-    """k · ln 2 + 2 atanh(s), where x = 2ᵏ(1 + s)/(1 − s) and s is small."""
+    """Compute k · ln 2 + 2 atanh(s), where x = 2ᵏ(1 + s)/(1 − s) and s is small."""
     bits: Any = np.float64(x).view(np.int64)
     k = (bits - 0x3FE6A09E667F3BCD) >> 52  # the bits of √½
     mantissa: Any = np.int64(bits - (k << 52)).view(np.float64)
@@ -100,7 +100,7 @@ def _by_library(operation: int, a: float, b: float) -> float:
 
 @_inner
 def evaluate(operation: int, y: Any, a: Any, b: Any, count: int) -> None:
-    """By its series where the argument lies between `least` and `most`, and else by the library."""
+    """Evaluate a function: by its series between `least` and `most`, and else by the library."""
     least, most = 0.0, 0.0
     if operation == op.SIN or operation == op.COS:  # noqa: SIM109
         least, most, quarters = -MAX_ANGLE, MAX_ANGLE, 1.0 if operation == op.COS else 0.0

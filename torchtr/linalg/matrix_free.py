@@ -71,7 +71,10 @@ class MatrixFree(NamedTuple):
 
 
 def _remember(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """Several rules in a row ask for the product with the same step, or with the same multipliers."""
+    """Make a product remember its last answer.
+
+    Several rules in a row ask for the product with the same step, or with the same multipliers.
+    """
     last: list[Tensor] = []
 
     def call(vector: Tensor) -> Tensor:

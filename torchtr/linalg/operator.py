@@ -25,7 +25,7 @@ class Operator:
 
     @classmethod
     def of(cls, matrix: Tensor, columns: Tensor | None = None, n: int = 0) -> Operator:
-        """From its entries: all, or those in some `columns` of `n`."""
+        """Make an operator from its entries: all, or those in some `columns` of `n`."""
         n, lengths = n or matrix.shape[1], torch.linalg.vector_norm(matrix, dim=1)
         places = torch.arange(n, device=matrix.device) if columns is None else columns
         return cls(
@@ -40,12 +40,12 @@ class Operator:
 
     @classmethod
     def zeros(cls, rows: Tensor, n: int) -> Operator:
-        """With a row for each entry of `rows`, and n columns."""
+        """Make the zero matrix with a row for each entry of `rows`, and n columns."""
         return cls.of(rows.new_zeros(len(rows), 0), rows.new_zeros(0, dtype=torch.int64), n)
 
 
 def stack_operators(groups: Sequence[tuple[Tensor, Operator]]) -> Operator:
-    """The matrix that has each group's rows at its indices, which ascend. Every group can `select`."""
+    """Give the matrix that has each group's rows at its indices, which ascend. Every group can `select`."""
     if len(groups) == 1:
         return groups[0][1]
     order = torch.cat([rows for rows, _ in groups]).argsort()
@@ -78,7 +78,7 @@ def stack_operators(groups: Sequence[tuple[Tensor, Operator]]) -> Operator:
 
 
 def allocate_matrix(rows: int, columns: int, like: Tensor) -> Tensor:
-    """In float64, and not cleared. Fresh pages would take longer than the arithmetic that fills them."""
+    """Allocate a float64 matrix, not cleared. Fresh pages would take longer than filling them does."""
     return (
         allocate((rows, columns), torch.float64)
         if like.is_cpu

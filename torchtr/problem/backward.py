@@ -40,7 +40,7 @@ class GradientCheck:
         self._warned: set[str] = set()
 
     def undo_clipping(self, final: Gradients, original: Gradients | None) -> Gradients:
-        """The `original` gradients, if the `final` ones are only those made shorter."""
+        """Give the `original` gradients, if the `final` ones are only those made shorter."""
         pairs = [(new, old) for new, old in zip(final, original or final, strict=True) if new is not old]
         if original is None or any(new is None or old is None or new.is_sparse for new, old in pairs):
             return final

@@ -8,11 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batch import perturbation_direction
 from ..batch.conversion import to_limits
-from ..batch.transfer import move
+from ..batch.devices import move
+from ..fusion import fused
 from .variables import Variables
 
 Bounds = tuple[Tensor, Tensor]
+MAX_SHARE_OF_RANGE = 0.25  # of the room between its bounds, so that a shift or its opposite always fits
 
 
 def has_bounds(bounds: Bounds) -> bool:
@@ -28,7 +31,7 @@ class BoundsReader:
         self._numbers: tuple[list[Any], Bounds] | None = None
 
     def read(self, lowers: Sequence[Any], uppers: Sequence[Any]) -> Bounds:
-        """Each tensor's bounds as two (members, n) tensors, of values that its dtype can hold."""
+        """Read each tensor's bounds as two (members, n) tensors, of values that its dtype can hold."""
         given = [*lowers, *uppers]
         if not all(bound is None or isinstance(bound, Real) for bound in given):
             return self._build(lowers, uppers)
@@ -58,7 +61,7 @@ class BoundsReader:
         return lower.expand(variables.size, -1), upper.expand(variables.size, -1)
 
     def _convert(self, option: str, bound: Any, absent: float, index: int) -> Tensor:
-        """One bound as (members, width), or as (1, width) where the members share it."""
+        """Give one bound as (members, width), or as (1, width) where the members share it."""
         variables = self._variables
         name, shape, width = variables.names[index], variables.shapes[index], variables.widths[index]
         if bound is not None and variables.dtypes[index].is_complex:
@@ -83,14 +86,29 @@ class BoundsReader:
             ) from None
 
 
-class BoundsCopies:
-    """Picks some members' bounds at each iteration, and keeps the last copy that this took of each kind."""
+class VariableBounds:
+    """The bounds in force, and the ways to stay within them. `members` names the rows of each `x`."""
 
-    def __init__(self) -> None:
-        self._copies: dict[str, tuple[Bounds, Bounds]] = {}  # each with its original
+    def __init__(self, variables: Variables, whole: Bounds) -> None:
+        self._variables = variables
+        self.whole = whole  # those of all members
+        self._copies: dict[str, tuple[Bounds, Bounds]] = {}  # the last of each kind, with its original
 
-    def select(self, bounds: Bounds, members: Tensor) -> Bounds:
-        """Those of these members, where the members lie."""
+    def project(self, x: Tensor, members: Tensor) -> Tensor:
+        """Find the nearest point within the bounds that the user's tensors can hold."""
+        return self._variables.round(torch.clamp(x, *self.select(members)))
+
+    def perturb(self, x: Tensor, members: Tensor, shift: Tensor) -> Tensor:
+        """Add `shift` to x, with each entry turned round that would leave the bounds."""
+        return self._variables.round(_shift_inside(x, shift, self.select(members)))
+
+    def probe(self, x: Tensor, members: Tensor, distance: float = 0.01) -> Tensor:
+        """Find a point at this relative distance, by default far above rounding and yet near."""
+        return self.perturb(x, members, distance * perturbation_direction(x) * x.abs().clamp_min(1.0))
+
+    def select(self, members: Tensor) -> Bounds:
+        """Pick the lower and upper bounds of these members, on the members' device."""
+        bounds = self.whole
         if members.device != bounds[0].device:
             bounds = self._look_up("host", bounds) or self._copy_to(members.device, bounds)
         (lower, upper), size = bounds, len(members)
@@ -113,6 +131,14 @@ class BoundsCopies:
     def _look_up(self, kind: str, bounds: Bounds) -> Bounds | None:
         known = self._copies.get(kind)
         return known[1] if known and known[0][0] is bounds[0] and known[0][1] is bounds[1] else None
+
+
+@fused
+def _shift_inside(x: Tensor, shift: Tensor, bounds: Bounds) -> Tensor:
+    lower, upper = bounds
+    shift = torch.copysign(shift.abs().minimum(MAX_SHARE_OF_RANGE * (upper - lower)), shift)
+    leaves = (x + shift < lower) | (x + shift > upper)
+    return torch.where(leaves, x - shift, x + shift).clamp(lower, upper)
 
 
 def _round_inward(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:

@@ -43,7 +43,7 @@ class ModuleFinder(TorchFunctionMode):
 
 
 def find_scripts(closure: Any) -> list[nn.Module]:
-    """The TorchScript modules that a closure names. No mode sees the operations inside one."""
+    """Find the TorchScript modules that a closure names. No mode sees the operations inside one."""
     if not inspect.isfunction(closure):
         return []
     named = [closure.__globals__.get(name) for name in closure.__code__.co_names]
@@ -65,7 +65,7 @@ class Buffers:
         self.changed: list[tuple[nn.Module, str, Tensor, Tensor]] = []
 
     def note(self, module: nn.Module) -> None:
-        """This module is about to run. TorchScript runs its parts out of Python's sight."""
+        """Copy the buffers of a module that is about to run. TorchScript runs its parts out of sight."""
         for part in module.modules() if isinstance(module, torch.jit.ScriptModule) else [module]:
             if part not in self._before:
                 self._before[part] = {
@@ -74,7 +74,7 @@ class Buffers:
                 }
 
     def compare(self) -> None:
-        """The first call has ended.
+        """Find the buffers that the first call, which has just ended, has changed.
 
         A buffer that was written counts even if it holds what it held: a power iteration that has converged
         at this point will move at the next. Values count too, since batch norm's writes leave no mark.

@@ -1,13 +1,23 @@
-"""Calls the user's functions, and says so if they are not of the form that a door needs."""
+"""Calls the user's functions, and tells their errors apart: a wrong form, no gradient, or no value here."""
 
 from __future__ import annotations
 
 import inspect
+import traceback
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
+
+import torch
+
+from ..internals.torch_names import is_distribution_check
+
+NO_GRADIENT = (
+    "the loss changes with the parameters but has no gradient; return it with its graph (no .item(), "
+    ".detach() or torch.no_grad()), or call backward() in the closure"
+)
 
 
 def check_closures(constraints: Any) -> None:
@@ -36,7 +46,7 @@ def check_closures(constraints: Any) -> None:
 
 
 def call_closures(constraints: Any, *arguments: Any) -> Any:
-    """What the `constraints` argument gives at the present point."""
+    """Give what the `constraints` argument gives at the present point."""
     call = partial(call_function, "constraints", arguments=arguments)
     if isinstance(constraints, Mapping):
         return {key: call(closure) for key, closure in constraints.items()}
@@ -54,7 +64,10 @@ def call_closures(constraints: Any, *arguments: Any) -> Any:
 
 
 def call_function(name: str, function: Callable[..., Any], arguments: tuple[Any, ...] = ()) -> Any:
-    """`function` came as the argument `name`. `minimize` gives it x and `args`, and `TRNLP` nothing."""
+    """Call a function of the user's, and say so if it takes other arguments.
+
+    `function` came as the argument `name`. `minimize` gives it x and `args`, and `TRNLP` nothing.
+    """
     try:
         return function(*arguments)
     except TypeError:
@@ -72,7 +85,7 @@ def call_function(name: str, function: Callable[..., Any], arguments: tuple[Any,
 
 
 def _find_mismatch(function: Callable[..., Any], arguments: tuple[Any, ...]) -> inspect.Signature | None:
-    """The function's signature, if it has one that does not fit."""
+    """Find the function's signature, if it has one that does not fit."""
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):
@@ -81,3 +94,12 @@ def _find_mismatch(function: Callable[..., Any], arguments: tuple[Any, ...]) -> 
         signature.bind(*arguments)
         return None
     return signature
+
+
+def is_domain_error(error: BaseException) -> bool:
+    """Tell whether a matrix was singular or indefinite, or a distribution's argument out of its range."""
+    if not isinstance(error, ValueError) or error.__traceback__ is None:
+        return isinstance(error, torch.linalg.LinAlgError)
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    # The same methods also refuse wrong shapes, in other words.
+    return is_distribution_check(frame) and "invalid values" in str(error)

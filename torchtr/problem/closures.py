@@ -1,7 +1,7 @@
-"""The problem of `TRNLP`: closures that read the parameters, into which each point is written."""
+"""The code that `TRNLP` takes: closures that read the parameters, into which each point is written."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -9,25 +9,23 @@ from torch import Tensor, nn
 
 from ..constraints import Constraint
 from .backward import GradientCheck, KeepGraph
-from .base import Output, Problem
-from .bounds import Bounds
 from .buffers import Buffers, ModuleFinder, find_scripts
-from .calls import call_closures, call_function
+from .calls import call_closures, call_function, is_domain_error
 from .derivatives import Tape
-from .errors import is_domain_error
+from .functions import Functions, Output
 from .randomness import Randomness
 from .rows import gather
 from .stale import FirstResults
 from .variables import Variables
 
 
-class ClosureProblem(Problem):
-    """Lives as long as the set of parameters does. Each step lies between `begin` and `end`."""
+class Closures(Functions):
+    """The closures over one set of parameters. Each step lies between `begin` and `end`."""
 
     evaluates_all = True
 
-    def __init__(self, variables: Variables, bounds: Bounds, constraints: Any) -> None:
-        super().__init__(variables, bounds)
+    def __init__(self, variables: Variables, constraints: Any) -> None:
+        super().__init__(variables)
         self.parameters, self.constraints = variables.tensors, constraints
         self.first_loss: Any = None  # as the closure returned it at the step's first call
         self._buffers, self._randomness = Buffers(), Randomness(variables.device)
@@ -48,18 +46,6 @@ class ClosureProblem(Problem):
     def has_side_effects(self) -> bool:
         return self.draws or bool(self._buffers.changed)
 
-    def holds_anywhere(self, flag: bool) -> bool:
-        """Whether `flag` is set in any process that shares this problem."""
-        return flag
-
-    def mean(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Over those processes."""
-        return tensors
-
-    def together(self) -> AbstractContextManager[None]:
-        """An exception inside is raised in all of them."""
-        return nullcontext()
-
     def check_point(self, x: Tensor) -> None:
         """Refuse a point that the user has set, if no run can start from it."""
         self.variables.check_finite(x)
@@ -67,7 +53,7 @@ class ClosureProblem(Problem):
     def record_once(
         self, closure: Callable[[], Any], tolerant: bool
     ) -> tuple[Tape | None, dict[str, Constraint]]:
-        """A step's only call, at the point that the parameters hold. Nothing needs to be undone after it.
+        """Make a step's only call, at the point that the parameters hold. Nothing needs undoing after it.
 
         If `tolerant`, a point outside the domain of the functions gives no tape, and no error.
         """
@@ -97,11 +83,10 @@ class ClosureProblem(Problem):
         return output._replace(gradient=None) if _has_graph(output.loss) else output
 
     def begin(self, closure: Callable[[], Any], again: bool) -> None:
-        """Start a step, trusting nothing that earlier closures said; or go on with the last one `again`."""
+        """Start a step, or go on with the last one `again`."""
         self._closure = closure
         if not again:
             self._calls, self._buffers = 0, Buffers()
-        self.refresh()
 
     def end(self, x: Tensor) -> None:
         """Leave the parameters at `x`, and no other trace of the trial points."""
@@ -109,7 +94,6 @@ class ClosureProblem(Problem):
         self._buffers.restore(after=True)
         self._randomness.finish()
         self._closure = self._last_x = self._first_results = None
-        self.forget()
         if self._calls_backward:
             self._gradient_check.check_accumulation(self.parameters)
 
@@ -162,6 +146,10 @@ class ClosureProblem(Problem):
         """Refuse one that cannot work with this problem."""
 
     def _run(self) -> Output:
+        with self.witness.watch_call(self.parameters, [], self.variables.size):
+            return self._run_without_grads()
+
+    def _run_without_grads(self) -> Output:
         """Call the closures with no .grad set, so that any found afterwards is theirs and fresh."""
         assert self._closure is not None
         stale = [parameter.grad for parameter in self.parameters]

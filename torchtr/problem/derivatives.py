@@ -78,7 +78,7 @@ class Differentiator:
         self.second_order_error: Exception | None = None
 
     def __call__(self, tape: Tape, weights: Tensor | None) -> Derivatives:
-        """With `weights`, (members, 1 + m), also the Hessian of that sum of the loss and the rows."""
+        """Take the first derivatives. With `weights`, (members, 1 + m), also that sum's Hessian."""
         with enable_passes():
             outputs = torch.cat([tape.loss.unsqueeze(1), tape.rows], 1)
             size, count = outputs.shape
@@ -113,7 +113,7 @@ class Differentiator:
         return Derivatives(gradient, Dense(both[:, 1:]), curvature, self._mark_unused(reached, size))
 
     def sample(self, tape: Tape, weights: Tensor, direction: Tensor | None) -> WeightedDerivatives:
-        """In a pass or two: the weighted sum's gradient, no Jacobian, and its Hessian times `direction`."""
+        """Take a weighted sum's gradient, and its Hessian times `direction`, in a pass or two."""
         with enable_passes():
             outputs, inputs = torch.cat([tape.loss.unsqueeze(1), tape.rows], 1), tape.inputs
             size, reached = len(outputs), [False] * len(inputs)
@@ -132,23 +132,24 @@ class Differentiator:
         return WeightedDerivatives(gradient.detach(), product, self._mark_unused(reached, size))
 
     def add_gradient(self, tape: Tape, jacobian: Jacobian) -> Derivatives:
-        """The derivatives, from a Jacobian that was found elsewhere."""
+        """Give the derivatives, from a Jacobian that was found elsewhere."""
         found, reached = tape.gradient or [None] * len(tape.inputs), find_reached(tape.rows, tape.inputs)
         if tape.gradient is None and tape.loss.requires_grad:
             with disable_autocast():
                 found = self.backward(tape.loss, tape.inputs, torch.ones_like(tape.loss))
-        gradient = self.flatten(tape.inputs, found, size := len(tape.loss), reached)
+        size = len(tape.loss)
+        gradient = self.flatten(tape.inputs, found, size, reached)
         return Derivatives(gradient, jacobian, None, self._mark_unused(reached, size))
 
     def pull_back(self, tape: Tape, weights: Tensor) -> Tensor:
-        """Jᵀ·weights, with its graph if they require grad."""
+        """Compute Jᵀ·weights, with its graph if they require grad."""
         with enable_passes():
             seed, twice = weights.to(tape.rows.dtype), weights.requires_grad
             found = torch.autograd.grad(tape.rows, tape.inputs, seed, True, twice, allow_unused=True)
             return self.flatten(tape.inputs, found, len(weights))
 
     def has_products(self, tape: Tape) -> bool:
-        """Whether the rows' backward pass can be differentiated, which gives products with J."""
+        """Tell whether the rows' backward pass can be differentiated, which gives products with J."""
         if not (self._checked or self.second_order_error):
             try:
                 with enable_passes():
@@ -158,7 +159,10 @@ class Differentiator:
         return self.second_order_error is None
 
     def take_passes(self, rows: Tensor, inputs: Sequence[Tensor], used: list[int], entries: int) -> Tensor:
-        """The Jacobian of one member's `rows` by the `used` inputs. A backward pass has these `entries`."""
+        """Take the Jacobian of one member's `rows` by the `used` inputs.
+
+        A backward pass has these `entries`.
+        """
         leaves = [inputs[place] for place in used]
 
         def one(seed: Tensor) -> tuple[Tensor]:
@@ -182,9 +186,10 @@ class Differentiator:
         return torch.cat(flags, 1)
 
     def _check_custom(self, tape: Tape, outputs: Tensor) -> None:
-        """A custom backward that leaves autograd would give a wrong Hessian without a word.
+        """Raise if a custom backward cannot be differentiated.
 
-        The gradient v = Jᵀu is linear in the seed u, so uᵀ·∂(vᵀv)/∂u must come to 2vᵀv.
+        A custom backward that leaves autograd would give a wrong Hessian without a word. The gradient v = Jᵀu
+        is linear in the seed u, so uᵀ·∂(vᵀv)/∂u must come to 2vᵀv.
         """
         seed = torch.ones_like(outputs).cumsum(1).sqrt_().requires_grad_()
         found = torch.autograd.grad(outputs, tape.inputs, seed, create_graph=True, allow_unused=True)
@@ -197,7 +202,7 @@ class Differentiator:
         self._checked = True
 
     def _differentiate_rows(self, tape: Tape, outputs: Tensor, reached: list[bool]) -> Tensor:
-        """The gradients of the loss and of each row, (members, 1 + m, n)."""
+        """Give the gradients of the loss and of each row, (members, 1 + m, n)."""
         size, count = outputs.shape
 
         def passes(output: Tensor) -> Tensor:
@@ -217,7 +222,7 @@ class Differentiator:
     def _differentiate_twice(
         self, tape: Tape, outputs: Tensor, weights: Tensor | None, by_columns: bool, reached: list[bool]
     ) -> tuple[Tensor | None, Tensor | None]:
-        """The Hessian if there are `weights`, and the first derivatives if `by_columns`."""
+        """Give the Hessian if there are `weights`, and the first derivatives if `by_columns`."""
         size, n = len(outputs), self.variables.count
         seed = torch.ones_like(outputs) if weights is None else weights.to(outputs.dtype).detach()
         seed.requires_grad_(by_columns)
@@ -245,7 +250,7 @@ class Differentiator:
     def for_each_unit(
         self, one: Callable[[Tensor], tuple[Tensor, ...]], output: Tensor, entries: int = 0
     ) -> list[Tensor]:
-        """`one` at each unit vector of `output`'s columns, stacked along dimension 1."""
+        """Call `one` at each unit vector of `output`'s columns, and stack the results along dimension 1."""
         size, count = output.shape
         units = torch.eye(count, dtype=output.dtype, device=output.device)
         entries = entries or max(size, 1) * self.entries
@@ -272,14 +277,14 @@ class Differentiator:
     def flatten(
         self, inputs: Sequence[Tensor], found: Gradients, size: int, reached: list[bool] | None = None
     ) -> Tensor:
-        """Gradients as one row for each member. Notes in `reached` the inputs that have one."""
+        """Lay out gradients as one row for each member, and note in `reached` the inputs that have one."""
         if reached is not None:
             reached[:] = (used or part is not None for used, part in zip(reached, found, strict=True))
         return self.variables.flatten(_fill_gaps(inputs, found), (size,))
 
 
 def _fill_gaps(inputs: Sequence[Tensor], found: Gradients) -> list[Tensor]:
-    """Autograd stands for some zeros by None, or by a tensor with no memory, which much of torch refuses."""
+    """Write out the zeros for which autograd gives None, or a tensor with no memory."""
 
     def fill(leaf: Tensor, part: Tensor | None) -> Tensor:
         if part is None or is_zero_without_memory(part):

@@ -1,223 +1,169 @@
-"""The problem of `minimize`: plain functions of x and args, mapped over a batch."""
+"""The user's code: how it is run, and what its first run has shown."""
 
-import re
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
-from operator import itemgetter
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from numbers import Real
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..constraints import Constraint
-from ..internals.torch_names import tree_leaves, tree_map, tree_map_only
-from .base import Output, Problem
-from .bounds import Bounds
-from .calls import call_closures, call_function
-from .derivatives import Tape
-from .errors import is_domain_error
-from .graph import depends_on, list_leaves
-from .modes import ShareTies
-from .rows import gather
-from .variables import Variables
+from .derivatives import Differentiator, Tape
+from .graph import depends_on, profile_graph
+from .kinks import Smoothing
+from .kinks.graph import profile_kinks
+from .modes import CopyInferenceTensors, is_about_inference_tensors
+from .operators import Operators
+from .rows import Rows, concatenate
+from .variables import Variables, is_double
 
-BESIDE = 1e-6  # a relative distance at which the functions seldom take another branch
-MIXED_DTYPES = (
-    "x has the dtype of `x0`, and a list or an array counts as float64; give `x0` as a tensor of your "
-    "data's dtype, or convert the data to that of x with .double() or .float()"
-)
-Args = tuple[Any, ...]
-Named = dict[str, Constraint]
+SINGLE_EPSILON = torch.finfo(torch.float32).eps
 
 
-class FunctionProblem(Problem):
-    """In a batch each tensor in `args` has the members first."""
+class Output(NamedTuple):
+    """What the user's code returned. In a batch, each tensor has the members first."""
 
-    def __init__(self, variables: Variables, bounds: Bounds, loss: Any, constraints: Any, args: Args) -> None:
-        super().__init__(variables, bounds)
-        self.loss, self.constraints = loss, constraints
-        self._mappable = True
-        self._members: Tensor | None = None  # of the present call
-        self._adopt(self._move_args(args) if variables.batched else args)
+    inputs: Sequence[Tensor]
+    loss: Any
+    nesting: Any
+    constraints: dict[str, Constraint]
+    gradient: Sequence[Tensor | None] | None = None
+    losses: Sequence[Tensor] = ()  # that the code called backward() on, where the loss itself has no graph
 
+
+class Precision(NamedTuple):
+    epsilon: float  # of the coarsest dtype that the variables pass through, but no coarser than float32
+    shows_single: bool  # whether the user can see that it is not float64
+    is_half: bool = False  # whether they pass through a coarser one still
+
+
+class Witness:
+    """Is told where the user's code runs. This one ignores that, and tracing brings one that records it."""
+
+    def watch_call(
+        self, variables: Sequence[Tensor], data: Sequence[Tensor], members: int
+    ) -> AbstractContextManager[Any]:
+        """Enclose a call of the user's code, which is about so many members. Their `data` differ."""
+        return nullcontext()
+
+    def watch_layout(self) -> AbstractContextManager[Any]:
+        """Enclose the operations that lay out the call's results as a loss and rows."""
+        return nullcontext()
+
+
+class Functions(ABC):
+    """The loss and the constraints of a batch. `members` names those that the rows of `x` belong to."""
+
+    evaluates_all = False  # whether every call evaluates all members, whichever were asked for
+
+    # These are known after the first call.
+    rows: Rows
+    differentiator: Differentiator
+    operators: Operators
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables, self.smoothing, self.witness = variables, Smoothing(variables), Witness()
+        self.precision = Precision(variables.epsilon, not is_double(variables.epsilon))
+        self.has_loss_gradient = True
+        self.has_loss_graph = True  # False for a closure that only calls backward()
+        self._inspected = self._copies_inference_tensors = False
+
+    @abstractmethod
     def call(self, x: Tensor, members: Tensor) -> Output:
-        self._members = members
-        try:
-            return self._call_at(*self._make_arguments(x, members))
-        except RuntimeError as error:
-            if not self._inspected and {"double", "float"} <= set(re.findall(r"\w+", str(error).lower())):
-                error.add_note(MIXED_DTYPES)
-            # One problem's `args` may lie elsewhere on purpose, so they are only moved if they fail there.
-            tensors = [arg for arg in tree_leaves(self.args) if isinstance(arg, Tensor)]
-            if self._inspected or all(arg.device == self.variables.device for arg in tensors):
-                raise
-        self._adopt(self._move_args(self._live_args))
-        return self.call(x, members)
+        """Run the user's code at `x`."""
 
-    def _move_args(self, args: Args) -> Args:
-        with torch.enable_grad():
-            return tree_map_only(Tensor, lambda arg: arg.to(self.variables.device), args)
+    def list_member_data(self) -> list[Tensor] | None:
+        """List the tensors that differ by member, if the code is written for one and mapped over a batch."""
+        return None
 
-    def _adopt(self, args: Args) -> None:
-        self._live_args = args
-        self.args = tree_map_only(Tensor, lambda arg: arg.detach() if arg.requires_grad else arg, args)
+    def record(self, x: Tensor, members: Tensor) -> Tape:
+        """Evaluate at `x`, keeping the graph."""
+        return self._build_tape(self._call_with_autograd(lambda: self.call(x, members)), len(members))
 
-    def _make_arguments(self, x: Tensor, members: Tensor) -> tuple[list[Tensor], Args]:
-        inputs = [part.detach().requires_grad_() for part in self.variables.unflatten(x)]
-        if not self.variables.batched:
-            return inputs, self.args
-        return inputs, tree_map_only(Tensor, lambda arg: arg.index_select(0, members), self.args)
+    def read_kinks(self, tape: Tape) -> None:
+        """Learn from a graph what kinks the functions have."""
+        self.smoothing.profile = profile_kinks([tape.loss, tape.rows, *tape.losses], tape.inputs)
 
-    def _call_at(self, inputs: list[Tensor], args: Args) -> Output:
-        if not self.variables.batched:
-            return Output(inputs, *self._call_functions(inputs, args))
-        if not len(inputs[0]):
-            return self._call_empty(inputs, args)
-        if not self._mappable:
-            return self._call_in_turn(inputs, args)
-        try:
-            return self._call_mapped(inputs, args)
-        except (RuntimeError, TypeError, ValueError) as error:
-            if is_domain_error(error) or isinstance(error, torch.OutOfMemoryError):
-                raise
-            output = self._call_in_turn(inputs, args)  # Raises the fault if vmap is not its cause.
-            self._mappable = False
-            warnings.warn(
-                "torch.func.vmap cannot map the loss or the constraints over the batch, so the members "
-                f"are evaluated one by one, which is slower. Its reason: {error}",
-                stacklevel=2,
+    def _build_tape(self, output: Output, size: int) -> Tape:
+        with self.witness.watch_layout(), torch.enable_grad():
+            size = self.variables.size if self.evaluates_all else size
+            loss = self._loss(output.loss, size)
+            first = not self._inspected or self._rows_were_replaced(output)
+            if first:
+                self.rows = Rows.of(output.nesting, output.constraints, output.inputs, self.variables.batched)
+            parts, lower, upper = self.rows.flatten(output.constraints, size, self.variables.device)
+            tape = Tape(
+                output.inputs, loss, concatenate(parts), lower, upper, output.gradient, parts, output.losses
             )
-            return output
+        self.has_loss_gradient = loss.requires_grad or output.gradient is not None
+        self.has_loss_graph = output.gradient is None
+        if first:
+            self._inspect(output, tape)
+        return tape
 
-    def record_live(self, x: Tensor, members: Tensor) -> Tape:
-        """Like `record`, with a graph that also reaches back into `args`."""
-        detached, self.args = self.args, self._live_args
-        try:
-            return self.record(x, members)
-        finally:
-            self.args = detached
+    def _call_with_autograd(self, call: Callable[[], Output]) -> Output:
+        with torch.enable_grad():
+            if not self._copies_inference_tensors:
+                try:
+                    return call()
+                except RuntimeError as error:
+                    if not is_about_inference_tensors(error):
+                        raise
+            self._copies_inference_tensors = True
+            with CopyInferenceTensors():
+                return call()
 
-    def sources(self, x: Tensor) -> list[Tensor]:
-        """Tensors that require grad and shape the problem at `x`: those in `args`, or else captured ones."""
-        live = [arg for arg in tree_leaves(self._live_args) if isinstance(arg, Tensor) and arg.requires_grad]
-        if live:
-            return live
-        latest = self._latest
-        # What vmap accepts has no branches, so any one member shows all that the functions read.
-        mapped = self.variables.batched and self._mappable
-        # Otherwise the solution will do, or the probe right beside it.
-        if latest is not None and (
-            mapped or (len(x) == 1 and torch.allclose(latest.x.to(x.device), x, BESIDE, BESIDE))
-        ):
-            (x, members), tape = self._send((latest.x[:1], latest.members[:1])), latest.tape
-        else:
-            members = torch.arange(len(x), device=x.device)
-            tape = self._evaluate(x, members).tape
-        if not (found := outside_leaves(tape)):
-            return []
-        # A leaf that the functions make for themselves, as for an input derivative, is new at each call.
-        lasting = set(map(id, outside_leaves(self.record(x, members))))
-        return [leaf for leaf in found if id(leaf) in lasting]
+    def _rows_were_replaced(self, output: Output) -> bool:
+        """Tell whether the user has deliberately brought other constraints."""
+        return False
+
+    def _loss(self, loss: Any, size: int) -> Tensor:
+        device, batched = self.variables.device, self.variables.batched
+        if isinstance(loss, Real) and not isinstance(loss, bool):
+            return torch.full((size,), float(loss), dtype=torch.float64, device=device)
+        if not isinstance(loss, Tensor) or loss.is_complex() or loss.dtype == torch.bool:
+            came = f"a {loss.dtype} tensor" if isinstance(loss, Tensor) else type(loss).__name__
+            raise TypeError(
+                f"the loss must be a real tensor, but got {came}; return loss or (loss, constraints)"
+            )
+        if loss.numel() != size or (batched and loss.shape[:1] != (size,)):
+            wanted = f"one scalar for each member, of shape ({size},)" if batched else "a scalar"
+            mend = "reduce all but the batch dimension" if batched else "use .sum(), .mean() or batched=True"
+            raise ValueError(f"the loss must be {wanted}, but has shape {tuple(loss.shape)}; {mend}")
+        return (loss if loss.is_floating_point() else loss.double()).to(device).reshape(size)
 
     def _inspect(self, output: Output, tape: Tape) -> None:
-        super()._inspect(output, tape)
-        # A captured tensor makes the loss require grad even where x is cut off from it.
-        self.has_loss_gradient = depends_on(tape.loss, tape.inputs)
-
-    def _call_empty(self, inputs: list[Tensor], args: Args) -> Output:
-        """A batch of none. Many operations refuse empty tensors; a made-up member then shows the shapes."""
-        with suppress(RuntimeError, TypeError, ValueError, IndexError):
-            return self._call_mapped(inputs, args)
-        args = tree_map_only(Tensor, _make_placeholder, args)
-        listed, *structure = self._call_member([leaf.sum(0) + 1 for leaf in inputs], args)
-        return _rebuild_output(inputs, [tensor.expand(0, *tensor.shape) for tensor in listed], *structure)
-
-    def _call_functions(
-        self, tensors: Sequence[Tensor], args: Args, place: int | None = None
-    ) -> tuple[Any, Any, Named]:
-        x = self.variables.arrange(tensors)
-        with self.smoothing.apply(self._members, place):
-            returned = call_function("loss", self.loss, (x, *args))
-            return gather(returned, call_closures(self.constraints, x, *args))
-
-    def _call_member(
-        self, tensors: Sequence[Tensor], args: Args, place: int | None = None
-    ) -> tuple[list[Tensor], Any, Named]:
-        """One member's output, with its tensors listed: the loss, then each value and its tensor limits."""
-        loss, nesting, found = self._call_functions(tensors, args, place)
-        if not isinstance(loss, Tensor):
-            loss = self._loss(loss, 1)
-        if loss.numel() != 1:
-            raise ValueError(
-                f"the loss must be a scalar, but has shape {tuple(loss.shape)}; with batched=True the "
-                "functions are still written for one problem, so reduce it with .sum() or .mean()"
-            )
-        listed = [loss]
-        for constraint in found.values():
-            value = constraint.value
-            listed += [value, *(limit.expand_as(value) for limit in _tensor_limits(constraint))]
-        return listed, nesting, found
-
-    def _call_mapped(self, inputs: list[Tensor], args: Args) -> Output:
-        seen: list[Any] = []
-
-        def member(tensors: list[Tensor], args: Args) -> list[Tensor]:
-            with ShareTies():
-                listed, *seen[:] = self._call_member(tensors, args)
-            return listed
-
-        dimensions = tree_map(lambda arg: 0 if isinstance(arg, Tensor) else None, args)
-        return _rebuild_output(inputs, torch.func.vmap(member, in_dims=(0, dimensions))(inputs, args), *seen)
-
-    def _call_in_turn(self, inputs: list[Tensor], args: Args) -> Output:
-        members = [
-            self._call_member(tensors, tree_map_only(Tensor, itemgetter(place), args), place)
-            for place, tensors in enumerate(zip(*(leaf.unbind() for leaf in inputs), strict=True))
-        ]
-        listed = [torch.stack(parts) for parts in zip(*(member[0] for member in members), strict=True)]
-        output = _rebuild_output(inputs, listed, *members[0][1:])
+        """Learn the graph's cost and precision, and speak up about constraints that cannot work."""
+        crossed = tape.lower > tape.upper
+        if bool(crossed.any()):
+            name = next(name for name, part in self.rows.split(crossed).items() if part.any())
+            raise ValueError(f'constraint "{name}" has lower > upper; swap or widen its limits')
         for name, constraint in output.constraints.items():
-            # A limit that is a number may still differ by member, if it came from .item().
-            limits = {}
-            for side in ("lower", "upper"):
-                numbers = [getattr(member[2][name], side) for member in members]
-                if isinstance(numbers[0], float) and len(set(numbers)) > 1:
-                    column = torch.tensor(numbers, dtype=torch.float64, device=constraint.value.device)
-                    limits[side] = column.view(-1, *[1] * (constraint.value.dim() - 1))
-            output.constraints[name] = Constraint(**{**vars(constraint), **limits})
-        return output
+            sides = [side for side in vars(constraint).values() if isinstance(side, Tensor)]
+            if constraint.value.numel() and not any(_is_live(side, output.inputs) for side in sides):
+                warnings.warn(
+                    f'constraint "{name}" has no gradient with respect to the parameters, so no step can '
+                    "mend it; .detach(), .item(), torch.tensor([...]) and thresholds all cut the graph, so "
+                    "use torch.stack and smooth functions",
+                    stacklevel=2,
+                )
+        outputs = [tape.loss, *(constraint.value for constraint in output.constraints.values())]
+        shown = max((torch.finfo(part.dtype).eps for part in outputs if part.requires_grad), default=0.0)
+        profile = profile_graph([tape.loss, tape.rows])
+        # Tolerances that half precision could meet would mean nothing, so it is held to those of float32.
+        self.precision = Precision(
+            epsilon=min(max(self.precision.epsilon, shown, profile.epsilon), SINGLE_EPSILON),
+            shows_single=max(self.variables.epsilon, shown) >= SINGLE_EPSILON,
+            is_half=profile.epsilon > SINGLE_EPSILON,
+        )
+        self.differentiator = Differentiator(self.variables, profile, len(tape.loss))
+        self.read_kinks(tape)
+        self.operators = Operators(self.differentiator, tape, self.precision.epsilon)
+        self._inspected = True
 
 
-def outside_leaves(tape: Tape) -> list[Tensor]:
-    """The leaves of the tape's graph, other than the variables."""
-    outputs = [tape.loss, tape.rows, tape.lower, tape.upper]
-    own = set(map(id, tape.inputs))
-    return [leaf for leaf in list_leaves(outputs) if id(leaf) not in own]
-
-
-def _make_placeholder(arg: Tensor) -> Tensor:
-    """One member's entry for an empty `arg`, likely to be valid: an index, a scale or a covariance."""
-    shape = arg.shape[1:]
-    if not (arg.is_floating_point() or arg.is_complex()):
-        return arg.new_zeros(shape)
-    if len(shape) >= 2 and shape[-1] == shape[-2]:
-        return arg.new_ones(shape[:-1]).diag_embed()
-    return arg.new_ones(shape)
-
-
-def _tensor_limits(constraint: Constraint) -> list[Tensor]:
-    limits = [constraint.lower] + [constraint.upper] * (constraint.lower is not constraint.upper)
-    return [limit for limit in limits if isinstance(limit, Tensor)]
-
-
-def _rebuild_output(inputs: list[Tensor], listed: list[Tensor], nesting: Any, found: Named) -> Output:
-    """The output of one member, with the whole batch's tensors in the places of its own."""
-    tensors = iter(listed)
-    loss, constraints = next(tensors), {}
-    for name, constraint in found.items():
-        value = next(tensors)
-        limits = {id(limit): next(tensors) for limit in _tensor_limits(constraint)}
-        lower, upper = (limits.get(id(limit), limit) for limit in (constraint.lower, constraint.upper))
-        constraints[name] = Constraint(value, lower, upper)
-    return Output(inputs, loss, nesting, constraints)
+def _is_live(side: Tensor, inputs: Sequence[Tensor]) -> bool:
+    return side.requires_grad and depends_on(side, inputs)

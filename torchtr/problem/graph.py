@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ..internals.nodes import describe_outputs, get_leaf, name_custom_function
 
+OWN = "torchtr"  # a key in a node's metadata
+
 
 class GraphProfile(NamedTuple):
     entries: int  # in all the intermediate tensors: about the memory of one backward pass
@@ -21,7 +23,7 @@ def nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
 
 
 def walk(roots: Sequence[Any]) -> Iterator[Any]:
-    """These nodes and all before them."""
+    """Visit these nodes and all before them."""
     waiting = [root for root in dict.fromkeys(roots) if root is not None]
     seen = set(waiting)
     while waiting:
@@ -34,12 +36,23 @@ def walk(roots: Sequence[Any]) -> Iterator[Any]:
 
 
 def list_inputs(node: Any) -> list[Any]:
-    """The node before each operand, or None for an operand that is a constant."""
+    """List the node before each operand, or None for an operand that is a constant."""
     return [earlier for earlier, _ in node.next_functions]
 
 
+def mark_own(result: Tensor) -> None:
+    """Mark the operation that gave `result` as ours, so that it is not taken for a kink of the user's."""
+    node: Any = result.grad_fn
+    if node is not None:
+        node.metadata[OWN] = True
+
+
+def is_own(node: Any) -> bool:
+    return OWN in node.metadata
+
+
 def map_users(graph: Iterable[Any]) -> dict[Any, list[Any]]:
-    """For each node of the `graph`, those that take its output."""
+    """Map each node of the `graph` to those that take its output."""
     users: dict[Any, list[Any]] = {node: [] for node in graph}
     for node in users:
         for earlier in filter(None, list_inputs(node)):
@@ -48,7 +61,7 @@ def map_users(graph: Iterable[Any]) -> dict[Any, list[Any]]:
 
 
 def find_after(sources: Iterable[Any], users: dict[Any, list[Any]]) -> set[Any]:
-    """The nodes that were computed from these."""
+    """Find the nodes that were computed from these."""
     found, waiting = set[Any](), list(sources)
     while waiting:
         fresh = set(users[waiting.pop()]) - found
@@ -58,7 +71,7 @@ def find_after(sources: Iterable[Any], users: dict[Any, list[Any]]) -> set[Any]:
 
 
 def select_leaves(graph: Iterable[Any], inputs: Sequence[Tensor]) -> Iterator[Any]:
-    """The nodes of the `graph` that stand for these tensors."""
+    """Give the nodes of the `graph` that stand for these tensors."""
     wanted = set(map(id, inputs))
     return (node for node in graph if id(get_leaf(node)) in wanted)
 
@@ -80,11 +93,11 @@ def list_leaves(outputs: Sequence[Tensor]) -> list[Tensor]:
 
 
 def find_reached(output: Tensor, inputs: Sequence[Tensor]) -> list[bool]:
-    """Which of the leaves `inputs` the graph behind `output` reaches."""
+    """Find which of the leaves `inputs` the graph behind `output` reaches."""
     found = {id(output), *map(id, list_leaves([output]))}
     return [id(leaf) in found for leaf in inputs]
 
 
 def depends_on(output: Tensor, inputs: Sequence[Tensor]) -> bool:
-    """Whether the graph behind `output` reaches one of the leaves `inputs`."""
+    """Tell whether the graph behind `output` reaches one of the leaves `inputs`."""
     return any(output is leaf for leaf in inputs) or any(select_leaves(nodes([output]), inputs))

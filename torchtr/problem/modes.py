@@ -67,7 +67,7 @@ def _leave_inference_mode(solve: Callable[[], Returned]) -> Returned:
 
 
 class CopyInferenceTensors(TorchFunctionMode):
-    """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
+    """Copies the tensors that were made in inference mode, which autograd could not save."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), complete_keywords(func, kwargs)
@@ -98,6 +98,6 @@ def is_about_inference_tensors(error: RuntimeError) -> bool:
 
 @contextmanager
 def enable_passes() -> Iterator[None]:
-    """For our own backward passes, whatever mode the user has called us in."""
+    """Enable our own backward passes, whatever mode the user has called us in."""
     with torch.enable_grad(), disable_autocast():
         yield

@@ -6,25 +6,31 @@ many, there is no Jacobian at all, and autograd gives each product with it.
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..batch.directions import perturbation_direction
+from ..batch import perturbation_direction
 from ..internals.torch_names import disable_autocast
 from ..linalg import MatrixFree, Operator
 from ..linalg.operator import stack_operators
 from .derivatives import Derivatives, Differentiator, Tape
 from .graph import find_reached, profile_graph
 from .modes import enable_passes
-from .samples import MAX_BLOCK_ENTRIES, MIN_SAMPLE_ROWS, SampleJacobian
+from .samples import MIN_SAMPLE_ROWS, SampleJacobian
 from .samples.factors import Entries, JacobianBlock, join_blocks
 from .samples.uses import Use, find_uses
 
-# Conjugate gradients take some hundred products for a step. More backward passes than that must be quick:
-# about a second in all, at this many entries.
-MAX_ROW_PASSES, MAX_PASS_ENTRIES = 300, 2**31
 LENGTH_PROBES = 4  # The lengths only set scales, for which an error by a factor of two does no harm.
+
+
+class PassLimits(NamedTuple):
+    """Where a backward pass for each row gives way to products alone."""
+
+    passes: int  # More than so many
+    pass_entries: int  # must have no more than these entries in all,
+    jacobian_entries: int  # and no Jacobian may have more than these.
 
 
 class Operators:
@@ -41,8 +47,11 @@ class Operators:
         # Whether many rows pass through one layer after another.
         self.is_network = any(use.is_hidden for own in uses for use in own)
 
-    def build(self, evaluate: Callable[[], Tape]) -> Derivatives:
-        """`evaluate` gives a tape at the point, now and whenever a product needs one."""
+    def build(self, evaluate: Callable[[], Tape], limits: PassLimits) -> Derivatives:
+        """Take the derivatives.
+
+        `evaluate` gives a tape at the point, now and whenever a product needs one.
+        """
         tape, count = evaluate(), self._differentiator.variables.count
         with enable_passes():
             ends = [0, *accumulate(part.shape[1] for part in tape.parts)]
@@ -53,7 +62,7 @@ class Operators:
                     groups.append((parts, blocks))
                     others = [place for place in others if place not in parts]
             if others:
-                if (entries := self._take_passes(tape, others)) is None:
+                if (entries := self._take_passes(tape, others, limits)) is None:
                     return self._differentiator.add_gradient(
                         tape, MatrixFree(self._leave_to_autograd(evaluate), count)
                     )
@@ -67,8 +76,8 @@ class Operators:
         )
         return self._differentiator.add_gradient(tape, MatrixFree(jacobian, count))
 
-    def _take_passes(self, tape: Tape, parts: list[int]) -> Entries | None:
-        """These parts' rows by a backward pass each, unless products are the better way."""
+    def _take_passes(self, tape: Tape, parts: list[int], limits: PassLimits) -> Entries | None:
+        """Take these parts' rows by a backward pass each, unless products are the better way."""
         rows, variables = _join(tape, parts), self._differentiator.variables
         used = [place for place, reached in enumerate(find_reached(rows, tape.inputs)) if reached]
         ranges = torch.arange(variables.count, device=rows.device).split(variables.widths)
@@ -76,13 +85,18 @@ class Operators:
         if not used:
             return Entries(columns, rows.new_zeros(m, 0, dtype=torch.float64))
         graph = profile_graph([rows])
-        is_slow = m > MAX_ROW_PASSES and m * graph.entries > MAX_PASS_ENTRIES
-        if (is_slow or m * len(columns) > MAX_BLOCK_ENTRIES) and self._differentiator.has_products(tape):
+        is_slow = m > limits.passes and m * graph.entries > limits.pass_entries
+        if (is_slow or m * len(columns) > limits.jacobian_entries) and self._differentiator.has_products(
+            tape
+        ):
             return None
         return Entries(columns, self._differentiator.take_passes(rows, tape.inputs, used, graph.entries))
 
     def _leave_to_autograd(self, evaluate: Callable[[], Tape]) -> Operator:
-        """A trial point overwrites the parameters, so after one the functions are called here once more."""
+        """Make the operator whose every product is a backward pass.
+
+        A trial point overwrites the parameters, so after one the functions are called here once more.
+        """
         differentiator, latest = self._differentiator, list[Tensor]()
 
         def transposed_times(weights: Tensor) -> Tensor:
@@ -105,7 +119,7 @@ class Operators:
 
 
 def _group_by_samples(uses: list[list[Use]]) -> list[list[int]]:
-    """The parts that have samples, together where they share a pass through a layer.
+    """Give the parts that have samples, together where they share a pass through a layer.
 
     Within a group every row takes as much room and work as the one with the most samples.
     """
@@ -120,5 +134,5 @@ def _group_by_samples(uses: list[list[Use]]) -> list[list[int]]:
 
 
 def _join(tape: Tape, parts: list[int]) -> Tensor:
-    """Unlike a slice of all rows, these have none of the others' graph behind them."""
+    """Join these parts' rows. Unlike a slice of all rows, they have none of the others' graph behind them."""
     return torch.cat([tape.parts[place] for place in parts], 1)

@@ -18,7 +18,7 @@ from ..internals.torch_names import TorchDispatchMode, get_schema, tree_leaves
 
 
 class Randomness:
-    """Lives as long as its problem, and remembers what it has learned of the other threads."""
+    """Replays a step's random numbers, and remembers what it has learned of the other threads."""
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
@@ -30,7 +30,7 @@ class Randomness:
 
     @contextmanager
     def record(self) -> Iterator[None]:
-        """Around the first call of a step."""
+        """Note what the first call of a step, inside, draws."""
         self.draws, self._before = False, self._read()
         with _PrivateGenerator(None) if self._contended else nullcontext() as private:
             yield
@@ -44,7 +44,7 @@ class Randomness:
         self.draws, self._left = on_cpu or any(changed), self._after[0]
 
     def confirm(self, call: Callable[[], Any]) -> None:
-        """Where it may have been another thread that drew, `call` the closure once more to find out."""
+        """Find out by one more `call` of the closure whether it was another thread that drew."""
         if not self.draws or self._has_drawn or self._contended or threading.active_count() == 1:
             return
         with _PrivateGenerator(self._before[0]) as private:
@@ -58,7 +58,7 @@ class Randomness:
 
     @contextmanager
     def replay(self) -> Iterator[None]:
-        """Around each later call."""
+        """Give a later call, inside, the random numbers of the first."""
         if not self.draws:
             yield
             return
@@ -115,7 +115,7 @@ class _PrivateGenerator(TorchDispatchMode):
 
 @cache
 def _find_generator_overload(func: Any) -> Any:
-    """The form of a random operation that takes a generator."""
+    """Find the form of a random operation that takes a generator."""
     packet, wanted = func.overloadpacket, _describe_arguments(func)
     for variant in (getattr(packet, name) for name in packet.overloads()):
         takes_one = any(argument.name == "generator" for argument in get_schema(variant).arguments)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint
-from .graph import depends_on
+from .graph import depends_on, mark_own
 
 MEAN_VIOLATION = "le(torch.relu(t - limit).mean(), 1e-3)"
 
@@ -29,7 +29,7 @@ class Block(NamedTuple):
 
 
 def gather(output: Any, separate: Any) -> tuple[Any, Any, dict[str, Constraint]]:
-    """The loss, the nesting of the constraints with names for leaves, and the constraints by name."""
+    """Gather the loss, the nesting of the constraints with names for leaves, and the constraints by name."""
     loss, shared = output if isinstance(output, tuple) and len(output) == 2 else (output, None)
     if shared is None or separate is None:
         tree = separate if shared is None else shared
@@ -71,12 +71,20 @@ def _name_constraints(tree: Any, path: str, found: dict[str, Constraint]) -> Any
 
 
 def map_nesting(nesting: Any, leaf: Callable[[str], Any]) -> Any:
-    """The user's containers, with `leaf(name)` in the place of each constraint."""
+    """Give the user's containers, with `leaf(name)` in the place of each constraint."""
     if isinstance(nesting, dict):
         return {key: map_nesting(item, leaf) for key, item in nesting.items()}
     if isinstance(nesting, list | tuple):
         return type(nesting)(map_nesting(item, leaf) for item in nesting)
     return None if nesting is None else leaf(nesting)
+
+
+class _Limits(NamedTuple):
+    """Limits that were all numbers, kept with their tensors for the next call."""
+
+    given: list[Any]
+    lower: Tensor
+    upper: Tensor
 
 
 class Rows:
@@ -90,11 +98,11 @@ class Rows:
         # What stored state must share with these constraints. The keys are stored too.
         shapes = [[block.name, list(block.shape)] for block in blocks]
         self.layout = {"constraints": shapes, "row count": self.count}
-        self._numbers: tuple[list[Any], Tensor, Tensor] | None = None
+        self._numbers: _Limits | None = None
 
     @classmethod
     def of(cls, nesting: Any, found: dict[str, Constraint], inputs: Sequence[Tensor], batched: bool) -> Rows:
-        """The layout of these constraints, which were computed from `inputs`."""
+        """Give the layout of these constraints, which were computed from `inputs`."""
         blocks = []
         for name, constraint in found.items():
             limits = [limit for limit in (constraint.lower, constraint.upper) if isinstance(limit, Tensor)]
@@ -112,7 +120,7 @@ class Rows:
     def flatten(
         self, found: dict[str, Constraint], size: int, device: torch.device
     ) -> tuple[list[Tensor], Tensor, Tensor]:
-        """The rows in parts that join to (members, m), and their limits, which broadcast to that."""
+        """Give the rows in parts that join to (members, m), and their limits, which broadcast to that."""
         if list(found) != [block.name for block in self.blocks]:
             raise ValueError(
                 f"the constraints changed from {[block.name for block in self.blocks]} to {list(found)} "
@@ -128,8 +136,8 @@ class Rows:
         values = [piece.value.reshape(size, math.prod(piece.value.shape[self.batched :])) for piece in pieces]
         limits = [limit for piece in pieces for limit in (piece.lower, piece.upper)]
         numbers = all(isinstance(limit, float) for limit in limits)
-        if numbers and self._numbers is not None and self._numbers[0] == limits:
-            return values, *self._numbers[1:]
+        if numbers and self._numbers is not None and self._numbers.given == limits:
+            return values, self._numbers.lower, self._numbers.upper
         lower, upper = (
             concatenate(
                 [
@@ -144,11 +152,11 @@ class Rows:
             for side in (0, 1)
         )
         if numbers:
-            self._numbers = limits, lower, upper
+            self._numbers = _Limits(limits, lower, upper)
         return values, lower, upper
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
-        """(members, m) as (members, *shape) for each name. The two halves of a doubled block add up."""
+        """Split (members, m) into (members, *shape) by name. The two halves of a doubled block add up."""
         parts = flat[:, : self.count].split([block.width for block in self.blocks], 1) if self.blocks else ()
         return {
             block.name: part.reshape(len(flat), 2, *block.shape).sum(1)
@@ -181,7 +189,7 @@ def concatenate(parts: list[Tensor]) -> Tensor:
 
 
 def _sole_limit(constraint: Constraint) -> Tensor | float | None:
-    """The limit of an equality or of a one-sided constraint; None if there are two."""
+    """Give the limit of an equality or of a one-sided constraint; None if there are two."""
     lower, upper = constraint.lower, constraint.upper
     if lower is upper or (isinstance(upper, float) and upper == math.inf):
         return lower
@@ -189,7 +197,7 @@ def _sole_limit(constraint: Constraint) -> Tensor | float | None:
 
 
 def _fix_limits(constraint: Constraint, doubled: bool) -> list[Constraint]:
-    """The same constraint, with any limit that has a gradient moved into the value."""
+    """Give the same constraint, with any limit that has a gradient moved into the value."""
     value, lower, upper = constraint.value, constraint.lower, constraint.upper
     if doubled:
         halves = Constraint(value, lower, math.inf), Constraint(value, -math.inf, upper)
@@ -199,5 +207,7 @@ def _fix_limits(constraint: Constraint, doubled: bool) -> list[Constraint]:
         return [constraint]
     infinite = limit.isinf()
     rest = torch.where(infinite, limit.detach(), 0.0)
-    value = value - torch.where(infinite, 0.0, limit)
+    finite = torch.where(infinite, 0.0, limit)
+    mark_own(finite)
+    value = value - finite
     return [Constraint(value, rest if lower is limit else lower, rest if upper is limit else upper)]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..internals.torch_names import get_base
-from .base import Output
+from .functions import Output
 from .graph import depends_on
 from .variables import Variables
 
@@ -47,7 +47,7 @@ class FirstResults:
 
 
 def _name_results(output: Output) -> dict[str, Tensor]:
-    """Those that were computed. A parameter, or a view of one, is always current."""
+    """Name the results that were computed. A parameter, or a view of one, is always current."""
     named = {f'constraint "{name}"': constraint.value for name, constraint in output.constraints.items()}
     return {
         name: value

@@ -21,10 +21,10 @@ class Values(NamedTuple):
         return cls(loss, low, high, row_violations(low, high))
 
     def finite(self) -> Tensor:
-        """Whether each member's loss and rows all are."""
+        """Tell whether each member's loss and rows all are."""
         return (self.loss + self.violations.sum(1)).isfinite()
 
 
 def row_violations(low: Tensor, high: Tensor) -> Tensor:
-    """How far zero lies outside [low, high]."""
+    """Measure how far zero lies outside [low, high]."""
     return torch.maximum(low, -high).clamp_min_(0).abs_()

@@ -25,7 +25,10 @@ class Variables:
     """The layout of the tensors to solve for. A complex entry counts as two variables."""
 
     def __init__(self, tensors: Sequence[Tensor], names: list[str], batched: bool, keys: Any) -> None:
-        """The user sees the tensors as a dict with these `keys`, as a `list`, or for None as one."""
+        """Check the tensors.
+
+        The user sees them as a dict with these `keys`, as a `list`, or for None as one.
+        """
         _check(tensors, names, batched)
         self.tensors, self.names, self.keys = list(tensors), names, keys
         self.batched = batched
@@ -48,7 +51,10 @@ class Variables:
             raise ValueError("the parameters have no entries; give at least one variable to solve for")
 
     def flatten(self, tensors: Sequence[Tensor], leading: tuple[int, ...]) -> Tensor:
-        """Tensors laid out like the variables, as (*leading, n). It may share their memory."""
+        """Flatten tensors that are laid out like the variables to (*leading, n).
+
+        It may share their memory.
+        """
         parts = [
             to_real(tensor).reshape(*leading, width)
             for tensor, width in zip(tensors, self.widths, strict=True)
@@ -56,7 +62,7 @@ class Variables:
         return (parts[0] if len(parts) == 1 else torch.cat(parts, -1)).double()
 
     def unflatten(self, x: Tensor) -> list[Tensor]:
-        """(members, n) as tensors of the user's shapes and dtypes. They may share its memory."""
+        """Turn (members, n) into tensors of the user's shapes and dtypes. They may share its memory."""
         leading = (len(x),) if self.batched else ()
         parts = x.split(self.widths, 1) if len(self.widths) > 1 else [x]
         return [
@@ -67,13 +73,13 @@ class Variables:
         ]
 
     def arrange(self, tensors: Sequence[Tensor]) -> Any:
-        """Tensors in the form that the user gave."""
+        """Arrange tensors in the form that the user gave."""
         if self.keys is None:
             return tensors[0]
         return list(tensors) if self.keys is list else dict(zip(self.keys, tensors, strict=True))
 
     def read(self) -> Tensor:
-        """A copy of the point that the tensors hold. In a batch, one that is not finite fails alone."""
+        """Read a copy of the point that the tensors hold. In a batch, one that is not finite fails alone."""
         x = self.flatten([tensor.detach() for tensor in self.tensors], (self.size,)).clone()
         self.check_finite(x)
         return x
@@ -90,7 +96,7 @@ class Variables:
         torch.clear_autocast_cache()  # It holds copies of the old values.
 
     def round(self, x: Tensor) -> Tensor:
-        """The nearest point that the tensors can hold."""
+        """Give the nearest point that the tensors can hold."""
         return x if is_double(self.epsilon) else self.flatten(self.unflatten(x), (len(x),))
 
 

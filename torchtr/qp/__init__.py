@@ -3,8 +3,9 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from importlib.util import find_spec
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from ..linalg import LowRank, Sparse
 from . import low_rank, native, qpth_backend
 from .definite import Definite, Indefinite, convexify, is_above
 from .program import FAILED, SOLVED, Guess, Program, ProgramVectors, Solution
+from .qpth_backend import QpthDirections
 from .soft import SoftProgram
 from .sparse import Effort, Quadratic, Structures
 
@@ -32,26 +34,28 @@ __all__ = [
 
 Backend = Callable[[Program, Guess], Solution]
 
-# A device takes as long for one hard QP as for thousands, so the CPU kernel may take this share of them all.
-HOST_SHARE = 0.02
-# One call may use up this much of what is left of that share. An interior-point method takes thousands of
-# launches, and to spare those a call may exceed the share by this part of it.
-SHARE_FOR_A_CALL, SHARE_OF_HARD = 0.25, 0.2
-MIN_SLOW_QPS_FOR_CPU, MIN_HARD_QPS_FOR_CPU = 4, 100
-MAX_ENTRIES_FOR_THE_HOST = 2**21
-
 
 @cache
 def has_qpth() -> bool:
-    """Whether qpth is installed. Python 3.13 and later go without it."""
+    """Tell whether qpth is installed. Python 3.13 and later go without it."""
     return find_spec("qpth") is not None
 
 
-class Solver:
-    """Solves by the named back end, and by the other one where that fails its KKT check."""
+class Backends(Protocol):
+    """The plan's choice between the two back ends for dense programs."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def uses_qpth(self, is_on_host: bool) -> bool:
+        """Tell whether qpth comes first, and not the kernel."""
+
+    def direct_qpth(self, program: Program, solves: int, rescues: int) -> QpthDirections:
+        """Say how qpth is to solve a program, after so many solves and rescues."""
+
+
+class Solver:
+    """Solves by the plan's back end, and by the other one where that fails its KKT check."""
+
+    def __init__(self, backends: Backends) -> None:
+        self._backends = backends
         self.solves = 0
         self.rescues = 0
         self.seconds = 0.0
@@ -60,7 +64,7 @@ class Solver:
     def solve(self, program: Program, guess: Guess, *, feasible: bool) -> Solution:
         """Solve a dense program. With `feasible`, a verdict of infeasibility is a failure too."""
         with self.count_time():
-            backend, rescuer = self._backends(program)
+            backend, rescuer = self._order_backends(program)
             solution = backend(program, guess)
             self.solves += len(solution.outcome)
             if rescuer is not None:
@@ -113,25 +117,26 @@ class Solver:
         self.seconds += time.perf_counter() - start
 
     def convexify(self, given: Indefinite) -> Definite:
-        """A positive definite Hessian to solve with."""
+        """Give a positive definite Hessian to solve with."""
         with self.count_time():
-            made = convexify(given) if self._uses_qpth(given.floor) else native.convexify(given)
+            made = (
+                convexify(given) if self._backends.uses_qpth(given.floor.is_cpu) else native.convexify(given)
+            )
         return made
 
     def is_above(self, matrices: Tensor, diagonals: Tensor) -> Tensor:
-        """Whether matrices − diag(diagonals) are positive definite."""
-        return (is_above if self._uses_qpth(diagonals) else native.is_above)(matrices, diagonals)
+        """Tell whether matrices − diag(diagonals) are positive definite."""
+        return (is_above if self._backends.uses_qpth(diagonals.is_cpu) else native.is_above)(
+            matrices, diagonals
+        )
 
-    def _backends(self, program: Program) -> tuple[Backend, Backend | None]:
-        if not self._uses_qpth(program.gradient):
-            return native.solve, qpth_backend.solve if has_qpth() else None
-        if self.name == "qpth":
-            return qpth_backend.solve, native.solve
-        size, m, n = program.rows.shape
-        allowed, most = HOST_SHARE * (self.solves + size), MAX_ENTRIES_FOR_THE_HOST // (n * (n + m))
-        spare = min(max(int(SHARE_FOR_A_CALL * (allowed - self.rescues)), MIN_SLOW_QPS_FOR_CPU), most)
-        hard = min(max(int(SHARE_OF_HARD * allowed), MIN_HARD_QPS_FOR_CPU), most)
-        return partial(qpth_backend.solve, spare=spare, hard=hard), native.solve
+    def _order_backends(self, program: Program) -> tuple[Backend, Backend | None]:
+        """Give the back end to try first, and the one to rescue it."""
 
-    def _uses_qpth(self, data: Tensor) -> bool:
-        return self.name == "qpth" or (self.name == "auto" and not data.is_cpu and has_qpth())
+        def solve_by_qpth(part: Program, guess: Guess) -> Solution:
+            return qpth_backend.solve(part, guess, self._backends.direct_qpth(part, solves, self.rescues))
+
+        solves = self.solves
+        if self._backends.uses_qpth(program.gradient.is_cpu):
+            return solve_by_qpth, native.solve
+        return native.solve, solve_by_qpth if has_qpth() else None

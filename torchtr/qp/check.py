@@ -36,12 +36,12 @@ def compute_terms(program: Program, step: Tensor, multipliers: Tensor) -> Terms:
 
 
 def lagrangian_gradient(program: Program, terms: Terms) -> Tensor:
-    """g + Bd + Aᵀy, which the bound multipliers must cancel."""
+    """Compute g + Bd + Aᵀy, which the bound multipliers must cancel."""
     return (program.gradient + terms.curvature).add_(terms.row_gradient)
 
 
 def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
-    """|A||v|."""
+    """Compute |A||v|."""
     if rows.shape[-1] <= BLOCK_COLUMNS:
         return apply(rows.abs(), vector.abs())
     blocks = zip(rows.split(BLOCK_COLUMNS, -1), vector.abs().split(BLOCK_COLUMNS, -1), strict=True)
@@ -50,12 +50,12 @@ def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
 
 
 def row_tolerance(program: Program, terms: Terms, limit: Tensor, accuracy: float = ACCURACY) -> Tensor:
-    """By how much each row may miss `limit`."""
+    """Say by how much each row may miss `limit`."""
     return accuracy * (terms.value_sizes + limit.abs()) + program.rounding[:, None]
 
 
 def is_optimal(program: Program, terms: Terms, bound_multipliers: Tensor) -> Tensor:
-    """Which members meet their KKT conditions, (batch,)."""
+    """Find which members meet their KKT conditions, (batch,)."""
     step, values, low, high = terms.step, terms.values, program.row_lower, program.row_upper
     below, above = row_tolerance(program, terms, low), row_tolerance(program, terms, high)
     rows_hold = (values >= low - below) & (values <= high + above)
@@ -79,13 +79,13 @@ def is_optimal(program: Program, terms: Terms, bound_multipliers: Tensor) -> Ten
 
 
 def verify(program: Program, solution: Solution) -> Tensor:
-    """Which members of `solution` meet their KKT conditions, whatever their outcome says."""
+    """Find which members of `solution` meet their KKT conditions, whatever their outcome says."""
     terms = compute_terms(program, solution.step, solution.multipliers)
     return is_optimal(program, terms, solution.bound_multipliers)
 
 
 def proves_infeasible(program: Program, multipliers: Tensor) -> Tensor:
-    """For which members yᵀAd exceeds, all over the box, the most that the row limits allow (Farkas)."""
+    """Mark the members whose yᵀAd exceeds, all over the box, the most that the row limits allow (Farkas)."""
     limit = torch.where(multipliers > 0, program.row_upper, program.row_lower)
     usable = limit.abs() < torch.inf
     multipliers, limit = multipliers.where(usable, 0.0), limit.nan_to_num(0.0, 0.0, 0.0)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..batch import indices, largest
 from ..fusion import fused
-from ..linalg.spectra import decompose, find_eigenvalues
+from ..linalg.dense import decompose, find_eigenvalues
 
 # In units of the matrix's largest entry: the curvatures to try across the active constraints,
 AUGMENTATIONS = (0.3, 3.0, 1e2, 1e4)
@@ -27,7 +27,7 @@ REFLECTION, MIN_EIGENVALUE = 0.01, 1e-13
 
 
 class Indefinite(NamedTuple):
-    """Sizes and angles are measured in variables divided by `shape`."""
+    """A B to be made definite. Sizes and angles are measured in variables divided by `shape`."""
 
     hessian: Tensor  # (batch, n, n)
     floor: Tensor  # (batch, n): always added to the diagonal
@@ -45,7 +45,7 @@ class Definite(NamedTuple):
 
 
 def convexify(given: Indefinite) -> Definite:
-    """First add curvature across the active constraints, and shift only what is still indefinite."""
+    """Make B definite: first by curvature across the active constraints, and only then by a shift."""
     hessian = given.hessian.clone(memory_format=torch.contiguous_format)
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     diagonal.add_(torch.add(given.floor, diagonal.abs(), alpha=DIAGONAL_ROUNDING))
@@ -62,7 +62,8 @@ def convexify(given: Indefinite) -> Definite:
     size = largest(matrix.flatten(1))
     augmentation, enough = AUGMENTATION_WITH_SHIFT * size, torch.zeros_like(size, dtype=torch.bool)
     for factor in reversed(AUGMENTATIONS):
-        works = is_definite(matrix.addcmul((trial := factor * size).view(-1, 1, 1), normals))
+        trial = factor * size
+        works = is_definite(matrix.addcmul(trial.view(-1, 1, 1), normals))
         augmentation, enough = trial.where(works, augmentation), enough | works
     matrix = torch.addcmul(matrix, augmentation.view(-1, 1, 1), normals)
     rest = indices(~enough)
@@ -77,7 +78,7 @@ def convexify(given: Indefinite) -> Definite:
 
 
 def clip_eigenvalues(made: Definite, shape: Tensor) -> Tensor:
-    """The Hessian with its negative eigenvalues lifted to just above zero, in place of the shift.
+    """Give the Hessian with its negative eigenvalues lifted to just above zero, in place of the shift.
 
     That costs more, but leaves the other directions as they were.
     """
@@ -97,7 +98,7 @@ def _lift_eigenvalues(values: Tensor, vectors: Tensor, shift: Tensor, shape: Ten
 
 
 def is_above(matrices: Tensor, diagonals: Tensor) -> Tensor:
-    """Whether matrices − diag(diagonals) are positive definite."""
+    """Tell whether matrices − diag(diagonals) are positive definite."""
     return is_definite(matrices - diagonals.diag_embed())
 
 
@@ -106,7 +107,7 @@ def is_definite(matrices: Tensor) -> Tensor:
 
 
 def sum_active_normals(rows: Tensor, active_rows: Tensor, active_bounds: Tensor) -> tuple[Tensor, Tensor]:
-    """Σ aaᵀ/‖a‖² over the active rows and variables; and 1/‖a‖² for each active row."""
+    """Sum aaᵀ/‖a‖² over the active rows and variables, and give 1/‖a‖² for each active row."""
     squares = rows.square().sum(2)
     weights = squares.reciprocal().where(active_rows & (squares > MIN_SQUARED_LENGTH), 0.0)
     return (rows.mT * weights.unsqueeze(1)) @ rows + active_bounds.double().diag_embed(), weights

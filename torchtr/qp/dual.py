@@ -18,7 +18,6 @@ from .newton import ROW_NOISE, make_identity, safe_lu
 from .program import FAILED, INFEASIBLE, Guess, Program, Solution
 from .qpth_routines import pre_factor, solve_kkt
 
-MAX_DUAL_LIMITS = 128  # With more, the factors of R cost more than the operations that they save.
 # The passes between two tests of which members are settled. Each test makes a device wait.
 EXCHANGES_BY_ROUND = (1, 1, 2, 2, 2, 2, 3, 3, 4, 4, 6, 10)
 # Many limits join in one pass, but only from this share of the worst violation: the others tend to leave.
@@ -27,7 +26,7 @@ VALUE_ROUNDING = 1e-15  # of v, from which each value is a difference
 
 
 class Dual(NamedTuple):
-    """Each limit is scaled so that R has a unit diagonal."""
+    """The dual of a program, with each limit scaled so that R has a unit diagonal."""
 
     matrix: Tensor  # R: (batch, n + m, n + m)
     unlimited: Tensor  # v
@@ -42,6 +41,10 @@ class DualPoint(NamedTuple):
     sides: Tensor  # +1 for a limit that is active at its upper end, −1 at its lower end, and else 0
     limits: Tensor  # that end, for the active ones
     values: Tensor  # v − Ry
+
+    @property
+    def face(self) -> tuple[Tensor, ...]:
+        return self.multipliers, self.sides, self.limits
 
 
 def solve(program: Program, guess: Guess, spare: int) -> Solution:
@@ -74,8 +77,8 @@ def solve(program: Program, guess: Guess, spare: int) -> Solution:
 
 
 def _search(dual: Dual, iterate: DualPoint, spare: int) -> tuple[Tensor, ...]:
-    """The multipliers, sides and limits at which each member has settled, or stands."""
-    found, members, identity = iterate[:3], None, make_identity(dual.matrix)[:1]
+    """Find the multipliers, sides and limits at which each member has settled, or stands."""
+    found, members, identity = iterate.face, None, make_identity(dual.matrix)[:1]
     for passes in EXCHANGES_BY_ROUND:
         for _ in range(passes):
             sides, iterate = iterate.sides, _advance(dual, iterate, identity)
@@ -85,7 +88,7 @@ def _search(dual: Dual, iterate: DualPoint, spare: int) -> tuple[Tensor, ...]:
         # A smaller batch saves arithmetic, but taking it costs operations.
         if not is_over and 2 * len(left) >= len(unsettled):
             continue
-        found = iterate[:3] if members is None else put(found, members, iterate[:3])
+        found = iterate.face if members is None else put(found, members, iterate.face)
         if is_over:
             break
         (dual, iterate), members = take((dual, iterate), left), left if members is None else members[left]
@@ -93,7 +96,7 @@ def _search(dual: Dual, iterate: DualPoint, spare: int) -> tuple[Tensor, ...]:
 
 
 def _advance(dual: Dual, iterate: DualPoint, identity: Tensor) -> DualPoint:
-    """One pass."""
+    """Make one pass."""
     (y, sides, limits, values), active = iterate, iterate.sides.abs()
     gap = (values - limits).mul_(active)
     (move,) = safe_lu(_solve_linear, identity.lerp(dual.matrix, active.unsqueeze(2)), gap)
@@ -115,7 +118,7 @@ def _advance(dual: Dual, iterate: DualPoint, identity: Tensor) -> DualPoint:
 def _finish(
     program: Program, dual: Dual, found: tuple[Tensor, ...], parts: tuple[list[Tensor], Tensor, Tensor]
 ) -> Solution:
-    """The step on the face that was found, and the verdict on it."""
+    """Give the step on the face that was found, and the verdict on it."""
     (ray, sides, limits), (factors, normals, scales), n = found, parts, program.rows.shape[2]
     active = sides.abs()
     block = make_identity(dual.matrix).lerp(dual.matrix, active.unsqueeze(2))

@@ -29,7 +29,7 @@ class Face(NamedTuple):
 
 
 def active_limits(program: Program, sides: Tensor) -> Tensor:
-    """The limit that each active row meets, and zero for the others."""
+    """Give the limit that each active row meets, and zero for the others."""
     return torch.where(sides > 0, program.row_upper, torch.where(sides < 0, program.row_lower, 0.0))
 
 
@@ -43,7 +43,7 @@ def next_row_sides(program: Program, sides: Tensor, terms: Terms) -> Tensor:
 
 
 def try_face(program: Program, face: Face, newton: type[Newton], guessed: bool) -> tuple[Solution, Face]:
-    """The checked answer on `face`, and the face to try next where that is FAILED.
+    """Give the checked answer on `face`, and the face to try next where that is FAILED.
 
     A `guessed` face has zero multipliers, and the back end may choose other rows for it.
     """

@@ -31,7 +31,7 @@ class InteriorPoint(NamedTuple):
 
 
 def _distances(program: Program, values: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-    """How far inside each limit the point is, and which limits are inequalities."""
+    """Measure how far inside each limit the point is, and which limits are inequalities."""
     low = torch.cat([program.row_lower, program.lower], -1)
     high = torch.cat([program.row_upper, program.upper], -1)
     point = torch.cat([values, step], -1)
@@ -40,7 +40,7 @@ def _distances(program: Program, values: Tensor, step: Tensor) -> tuple[Tensor, 
 
 
 def start(program: Program) -> InteriorPoint:
-    """A centred point whose slacks and duals are on the scale of the program, whatever that is."""
+    """Give a centred point whose slacks and duals are on the scale of the program, whatever that is."""
     count = program.rows.shape[1]
     curvature, norms = program.hessian.get_diagonal(), row_norms(program)
     nearest = torch.zeros_like(program.lower).clamp(program.lower, program.upper)
@@ -62,7 +62,7 @@ def start(program: Program) -> InteriorPoint:
 
 
 def advance(program: Program, iterate: InteriorPoint, newton: type[Newton]) -> InteriorPoint:
-    """One iteration. A member that breaks down turns NaN, and stays so."""
+    """Give one iteration. A member that breaks down turns NaN, and stays so."""
     count = program.rows.shape[1]
     slacks, duals = iterate.slacks, iterate.duals
     terms = compute_terms(program, iterate.step, iterate.multipliers)
@@ -119,6 +119,6 @@ def advance(program: Program, iterate: InteriorPoint, newton: type[Newton]) -> I
 
 
 def predict_face(iterate: InteriorPoint) -> Face:
-    """The face that the method is converging to."""
+    """Give the face that the method is converging to."""
     row_sides, bound_sides = iterate.sides.tensor_split([iterate.multipliers.shape[1]], -1)
     return Face(row_sides, bound_sides, iterate.step, iterate.multipliers)

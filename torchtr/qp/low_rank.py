@@ -84,20 +84,20 @@ class _Woodbury(Newton):
         return move.mul_(self.inverse), change
 
     def _project(self, force: Tensor) -> tuple[Tensor, Tensor]:
-        """UD⁻¹·force, and the change in Ad that `force` would cause with no row active."""
+        """Compute UD⁻¹·force, and the change in Ad that `force` would cause with no row active."""
         scaled = self.inverse * force
         along_basis = apply(self.basis, scaled)
         low_rank_part = apply(self.cross, apply(self.core, along_basis))
         return along_basis, apply(self.program.rows, scaled) - low_rank_part
 
     def _solve_rows(self, violation: Tensor) -> Tensor:
-        """The multipliers that take `violation` off the rows."""
+        """Give the multipliers that take `violation` off the rows."""
         scaled = (self.row_scales * violation)[..., None]
         return self.row_scales * torch.linalg.lu_solve(*self.factors, scaled)[..., 0]
 
 
 def _gram(basis: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
-    """W·diag(weights)·Wᵀ, where W stacks the basis on the rows."""
+    """Compute W·diag(weights)·Wᵀ, where W stacks the basis on the rows."""
     rank, size = basis.shape[1], basis.shape[1] + rows.shape[1]
     gram = weights.new_zeros(len(weights), size, size)
     room = weights.new_empty(len(weights), size, min(BLOCK_COLUMNS, weights.shape[1]))

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..batch import indices
 from ..batch.allocation import allocate, check_addressable
+from ..batch.devices import HOST, move
 from ..batch.selection import copy_members
 from ..batch.threads import LANES, run_in_threads
-from ..batch.transfer import HOST, move
 from .definite import Definite, Indefinite
 from .program import Guess, Program, Solution
 
@@ -34,12 +34,14 @@ def solve(program: Program, guess: Guess) -> Solution:
 
 
 def convexify(given: Indefinite) -> Definite:
-    """What `definite.convexify` does, but that a floor too small to matter is left out."""
+    """Do what `definite.convexify` does, but leave out a floor that is too small to matter."""
     if not given.floor.is_cpu:
         return move(convexify(move(given, HOST)), given.floor.device)
     size, m, n = given.rows.shape
-    inputs = _arrange(given[:4], size, ((n, n), (n,), (n,), (m, n)))
-    inputs += _arrange(given[4:], size, ((m,), (n,)), torch.bool)
+    inputs = _arrange(
+        (given.hessian, given.floor, given.shape, given.rows), size, ((n, n), (n,), (n,), (m, n))
+    )
+    inputs += _arrange((given.active_rows, given.active_bounds), size, ((m,), (n,)), torch.bool)
     outputs = [allocate((size, n, n)), allocate((size,), torch.bool), allocate((size, m)), allocate((size,))]
     written = allocate((size,), torch.bool)
     _run(_load().convexify_all, [*inputs, *outputs, written], size, m, n)
@@ -51,7 +53,7 @@ def convexify(given: Indefinite) -> Definite:
 
 
 def is_above(matrices: Tensor, diagonals: Tensor) -> Tensor:
-    """What `definite.is_above` does."""
+    """Do what `definite.is_above` does."""
     if not diagonals.is_cpu:
         return is_above(*move((matrices, diagonals), HOST)).to(diagonals.device)
     size, n = diagonals.shape

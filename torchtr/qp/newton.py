@@ -40,7 +40,7 @@ class Newton(ABC):
 
     @abstractmethod
     def solve(self, force: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
-        """Δd and Δy, to an accuracy that iterative refinement can build on."""
+        """Solve for Δd and Δy, to an accuracy that iterative refinement can build on."""
 
 
 def safe_lu(
@@ -57,18 +57,18 @@ def safe_lu(
 
 
 def make_identity(like: Tensor) -> Tensor:
-    """One for each matrix of the batch."""
+    """Make an identity for each matrix of the batch."""
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device).expand_as(like)
 
 
 def row_norms(program: Program) -> Tensor:
-    """The largest entry of each row, and one for a zero row."""
+    """Give the largest entry of each row, and one for a zero row."""
     norms = torch.maximum(program.rows.amax(-1), -program.rows.amin(-1))
     return torch.where(norms > 0, norms, 1.0)
 
 
 def least_regularisation(program: Program, terms: Terms, limit: Tensor) -> Tensor:
-    """A regularisation at which noise in a row moves its multiplier by little.
+    """Give a regularisation at which noise in a row moves its multiplier by little.
 
     Dependent rows contradict each other by rounding, and rigid ones would answer with huge multipliers.
     """

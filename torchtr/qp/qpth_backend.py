@@ -1,5 +1,7 @@
 """The dense back end for any device. Both of its methods do their linear algebra by qpth's routines."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -16,19 +18,25 @@ ROW_AUGMENTATION = 1e6
 FIRST_SHIFT, LAST_SHIFT = 2e-15, 1e-9
 
 
-def solve(program: Program, guess: Guess, spare: int = 0, hard: int = 0) -> Solution:
-    """Solve programs with dense Hessians on their own device.
+class QpthDirections(NamedTuple):
+    """Which method to begin with, and how many members may be left FAILED, for the kernel to take."""
 
-    Some may be left FAILED: `spare` that only take long, or `hard` that need the interior-point method.
-    """
-    if 0 < len(program.gradient) <= spare:
+    begins_with_dual: bool = True  # and else with the interior-point method
+    slow: int = 0  # that only take long
+    hard: int = 0  # that need the interior-point method after the dual one
+
+
+def solve(program: Program, guess: Guess, directions: QpthDirections) -> Solution:
+    """Solve programs with dense Hessians on their own device."""
+    slow, hard = directions.slow, max(directions.slow, directions.hard)
+    if 0 < len(program.gradient) <= slow:
         return leave_unsolved(program)
-    if sum(program.rows.shape[1:]) > dual.MAX_DUAL_LIMITS:
-        return stages.solve(program, guess, _BlockFactors, spare)
-    solution = dual.solve(program, guess, spare)
-    if len(left := indices(solution.outcome == FAILED)) <= max(spare, hard):
+    if not directions.begins_with_dual:
+        return stages.solve(program, guess, _BlockFactors, slow)
+    solution = dual.solve(program, guess, slow)
+    if len(left := indices(solution.outcome == FAILED)) <= hard:
         return solution
-    return put(solution, left, stages.solve(*take((program, guess), left), _BlockFactors, max(spare, hard)))
+    return put(solution, left, stages.solve(*take((program, guess), left), _BlockFactors, hard))
 
 
 class _BlockFactors(Newton):
@@ -73,13 +81,13 @@ class _BlockFactors(Newton):
 
 
 def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The factors of matrices with a diagonal near one, and which of them are safely definite."""
+    """Give the factors of matrices with a diagonal near one, and which of them are safely definite."""
     factor, failure = torch.linalg.cholesky_ex(matrix)
     return factor, (failure == 0) & (factor.diagonal(dim1=1, dim2=2).square() > FIRST_SHIFT / 2).all(-1)
 
 
 def _unpivoted_lu(matrix: Tensor) -> Tensor:
-    """Packed LU factors of semidefinite matrices, slightly shifted.
+    """Compute packed LU factors of semidefinite matrices, slightly shifted.
 
     They come from Cholesky's, because torch's LU always pivots on the CPU.
     """

@@ -21,7 +21,7 @@ IMPORT_LOCK = threading.Lock()
 
 
 def pre_factor(matrix: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
-    """For Q and G: Q's LU factors and pivots, the pivots that leave G's rows in order, and GQ⁻¹Gᵀ."""
+    """Compute Q's LU factors and pivots, the pivots that leave G's rows in order, and GQ⁻¹Gᵀ."""
 
     def factor(matrix: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
         with torch.device(matrix.device):
@@ -34,7 +34,7 @@ def pre_factor(matrix: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
 def solve_kkt(
     factors: Sequence[Tensor], rows: Tensor, schur: Sequence[Tensor], force: Tensor, gap: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Δd and Δy with QΔd + GᵀΔy = −force and GΔd − DΔy = −gap, from the LU factors of Q and GQ⁻¹Gᵀ + D."""
+    """Solve QΔd + GᵀΔy = −force and GΔd − DΔy = −gap, from the LU factors of Q and GQ⁻¹Gᵀ + D."""
     # qpth's slacks are of no interest here. With no residual of theirs, their weights do not matter.
     move, _, change, _ = _load().solve_kkt(
         factors, 1.0, rows, rows.new_empty(0), schur, force, 0.0, gap, None
@@ -44,7 +44,7 @@ def solve_kkt(
 
 @functools.cache
 def _load() -> ModuleType:
-    """Imported late, because it brings cvxpy with it."""
+    """Import qpth's routines, which is left until now since they bring cvxpy with them."""
     # The import adds warning filters, and `catch_warnings` restores them only if threads take turns.
     with IMPORT_LOCK, warnings.catch_warnings(), torch.device("cpu"):
         return importlib.import_module("qpth.solvers.pdipm.batch")

@@ -79,5 +79,5 @@ def _solve_by_interior_point(
 
 
 def _select(record: Batched, members: Tensor) -> Batched:
-    """`take` for sorted members, without copying a large program that stays whole."""
+    """Take sorted members, without copying a large program that stays whole."""
     return record if len(members) == len(record[-1]) else take(record, members)  # type: ignore[index]

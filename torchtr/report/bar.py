@@ -5,7 +5,7 @@ import time
 from functools import cache
 from typing import Any
 
-from ..driver.run import Estimates
+from ..plan import MINIBATCH
 from ..status import Status
 from .statistics import Statistics
 
@@ -27,7 +27,7 @@ class Bar:
         self._unseen = step, statistics
         if (
             self._bar is None
-            or not statistics.run.running
+            or not statistics.run.is_running
             or time.monotonic() - self._drawn >= REDRAW_SECONDS
         ):
             self._draw(step, statistics)
@@ -43,7 +43,7 @@ class Bar:
     def _draw(self, step: int, statistics: Statistics) -> None:
         (loss, violation, *_), totals = statistics.read()
         count, size, note = step, None, f"loss={loss:.6g}, violation={violation:.1e}"
-        if isinstance(statistics.run, Estimates):
+        if statistics.run.planner.plan.method.name == MINIBATCH:
             note = f"estimated {note}"
         if statistics.batched:
             size = int(totals.statuses.sum())

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 
 from ..algorithm.safeguards.phases import Phase
-from ..driver.run import Estimates, Run, Sweep
+from ..methods.snapshot import Observed, Sweep
 from ..options import Options
+from ..plan import TRUST_REGION, Plan
 from ..result import Result
 from ..status import Status
 from ..text.names import legible
@@ -67,15 +68,17 @@ class Log:
         self._writer = BorrowedWriter(options.writer) if folder is None else EventFile(folder)
         self._described: int | None = None  # the step of the last point
         self._has_estimates = False
+        self._plan: tuple[int, Plan] | None = None  # the last to be written, with its step
         self._ending: tuple[int, list[int]] | None = None
         self._statuses = {Status.RUNNING, Status.OPTIMAL}  # those that have a curve
 
     def write_row(self, step: int, statistics: Statistics, sweep: Sweep) -> None:
-        """The point that this sweep began at, and the step that it tried, if any."""
+        """Write the point that this sweep began at, and the step that it tried, if any."""
         if self._described is None:
             self._writer.write_layout(_layout(statistics.batched))
             options = _describe_options(self._options, statistics.run)
             self._writer.write_text(step, "trnlp/options", _indent(options))
+        self._write_plan(step, statistics.run.planner.plan)
         radius, scalars = _sweep_scalars(sweep) if sweep else (math.nan, {})
         if not sweep and not self._has_estimates:
             self._writer.write_text(step, "trnlp/estimates", _indent(ESTIMATES_LEGEND))
@@ -94,14 +97,23 @@ class Log:
             self._writer.write_row(step, scalars, histograms)
 
     def write_summary(self, step: int, result: Result) -> None:
-        """The summary, unless this ending has had it."""
+        """Write the summary, unless this ending has had it."""
         statuses = result.status.tolist() if isinstance(result.status, torch.Tensor) else [result.status]
         if (step, statuses) != self._ending:
             self._writer.write_text(step, "trnlp/summary", _indent(summarise(result)))
         self._ending = step, statuses
+        self._write_plan(step, result.plan)
 
     def flush(self) -> None:
         self._writer.flush()
+
+    def _write_plan(self, step: int, plan: Plan) -> None:
+        """Write the plan if it is a new one. A second at one step is written at the next."""
+        last_step, last = self._plan or (-1, None)
+        if plan != last:
+            step = max(step, last_step + 1)
+            self._writer.write_text(step, "trnlp/plan", _indent(str(plan)))
+            self._plan = step, plan
 
     def _measure_point(self, statistics: Statistics) -> tuple[dict[str, float], dict[str, Histogram]]:
         (loss, violation, stationarity, penalty, *multipliers), totals = statistics.read()
@@ -110,9 +122,9 @@ class Log:
             "trnlp/violation": violation,
             "trnlp/stationarity": stationarity,
             "trnlp/penalty": penalty,
-            "trnlp_cost/seconds_in_derivatives": statistics.run.problem.seconds,
-            "trnlp_cost/seconds_in_subproblems": statistics.run.solver.seconds,
-            "trnlp_cost/qp_rescues": float(statistics.run.solver.rescues),
+            "trnlp_cost/seconds_in_derivatives": statistics.run.planner.problem.seconds,
+            "trnlp_cost/seconds_in_subproblems": statistics.run.planner.solver.seconds,
+            "trnlp_cost/qp_rescues": float(statistics.run.planner.solver.rescues),
         }
         named = zip(statistics.labels, totals.sums.tolist(), totals.terms.tolist(), multipliers, strict=True)
         for label, total, terms, multiplier in named:
@@ -138,7 +150,7 @@ def _measure_shares(tag: str, kinds: Iterable[IntEnum], counts: np.ndarray) -> d
 
 
 def _sweep_scalars(sweep: Sweep) -> tuple[float, dict[str, float]]:
-    """The median radius of the members in the sweep; and the step of those that tried one."""
+    """Give the median radius of the members in the sweep; and the step of those that tried one."""
     tables = []
     for state, report in sweep:
         distance = torch.linalg.vector_norm(state.iterate.x - state.outcome.latest.x, dim=1)
@@ -165,16 +177,17 @@ def _layout(batched: bool) -> ChartLayout:
     }
 
 
-def _describe_options(options: Options, run: Run | Estimates) -> str:
-    """The options that are set, with what the solver chose for those that were left to it."""
+def _describe_options(options: Options, run: Observed) -> str:
+    """Give the options that are set, with what the solver chose for those that were left to it."""
     given = {field.name: getattr(options, field.name) for field in fields(options)}
     lines = {name: _abbreviate(value) for name, value in given.items() if value is not None}
-    if isinstance(run, Run):
-        lines["hessian"] += f" ({run.settings.hessian.kind})" * (options.hessian == "auto")
-        lines["hessian"] += ", sparse" * run.settings.is_sparse
-        lines["tol"] = f"{run.settings.tolerances.target:g}"
-    variables = run.problem.variables
-    sizes = {"members": variables.size, "variables": variables.count, "rows": run.problem.rows.count}
+    if run.planner.plan.method.name == TRUST_REGION:
+        settings = run.planner.settings
+        lines["tol"] = f"{settings.tolerances.target:g}"
+        if options.hessian == "auto":
+            lines["hessian"] = f"auto ({settings.hessian.kind})"
+    variables = run.planner.problem.variables
+    sizes = {"members": variables.size, "variables": variables.count, "rows": run.planner.problem.rows.count}
     return "\n".join(f"{name:<14}{text}" for name, text in (lines | sizes).items())
 
 
@@ -187,5 +200,5 @@ def _abbreviate(value: Any) -> str:
 
 
 def _indent(text: str) -> str:
-    """TensorBoard renders text as Markdown, but leaves an indented block as it is."""
+    """Indent a text, since TensorBoard renders Markdown but leaves an indented block as it is."""
     return "\n".join(f"    {line}" for line in text.splitlines())

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import torch
 
-from ..driver.run import Estimates, Run, Sweep
+from ..methods.snapshot import Observed, Sweep, count_iterations
 from ..options import Options
 from ..result import Result
 from .bar import Bar
 from .log import Log
-from .statistics import Statistics, iterations_before
+from .statistics import Statistics
 
 
 class Monitor:
@@ -31,26 +31,27 @@ class Monitor:
         self._statistics: Statistics | None = None
         self._skipped: Sweep | None = None  # the latest row, if `log_every` has left it out
 
-    def record(self, run: Run | Estimates, sweep: Sweep) -> None:
-        """Called after each sweep, and after each step on a minibatch."""
+    def record(self, run: Observed, sweep: Sweep) -> None:
+        """Report a sweep, or a step on a minibatch."""
         if self._log is None and self._bar is None:
             return
-        counts = torch.cat(list(map(iterations_before, [state for state, _ in sweep] or run.running)))
+        swept = [count_iterations(state) for state, _ in sweep]
+        counts = torch.cat(swept or [part.iterations for part in run.list_running()])
         # The counts alone can fall: when parameters are added, or only a batch's quick members run again.
         self._step = step = max(self._first_step + int(counts.max()), self._step + self._move)
-        self._move = bool(run.running)
+        self._move = run.is_running
         if self._statistics is None or self._statistics.run is not run:
             self._statistics = Statistics(run, self._statistics)
         if self._log is not None:
-            due = step % self._every == 0 or not run.running
+            due = step % self._every == 0 or not run.is_running
             self._skipped = None if due else sweep
             if due:
                 self._log.write_row(step, self._statistics, sweep)
-        if self._bar is not None and (run.running or step != self._ended_at):
+        if self._bar is not None and (run.is_running or step != self._ended_at):
             self._bar.show(step, self._statistics)
 
     def finish(self, result: Callable[[], Result] | None) -> None:
-        """Called when a solve ends; with None if it ends by an exception. More sweeps may follow."""
+        """Report the end of a solve, with None if it ends by an exception. More sweeps may follow."""
         statistics, skipped = self._statistics, self._skipped
         self._statistics, self._skipped, self._ended_at = None, None, self._step
         if self._bar is not None:

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from ..algorithm.safeguards.phases import Phase
-from ..algorithm.state import State
-from ..batch.transfer import HOST, move
-from ..driver.run import Estimates, Run
+from ..batch.devices import HOST, move
+from ..methods.snapshot import Observed, Standing
 from ..status import Status
 from ..text.names import assign_labels
 from ..text.summary import median
@@ -44,12 +43,12 @@ class Totals(NamedTuple):
 class Statistics:
     """Reads each finished member once, so that a few stragglers do not pay for the whole batch."""
 
-    def __init__(self, run: Run | Estimates, earlier: Statistics | None) -> None:
-        self.run, self.batched = run, run.problem.variables.batched
-        self._blocks = blocks = run.problem.rows.blocks
+    def __init__(self, run: Observed, earlier: Statistics | None) -> None:
+        self.run, self.batched = run, run.planner.problem.variables.batched
+        self._blocks = blocks = run.planner.problem.rows.blocks
         self.labels: list[str]
         self._owners: Tensor  # the place of each row's label
-        device = run.problem.variables.device
+        device = run.planner.problem.variables.device
         if earlier is not None and earlier._blocks == blocks and earlier._owners.device == device:
             self.labels, self._owners = earlier.labels, earlier._owners
         else:
@@ -63,10 +62,10 @@ class Statistics:
         self._middles = [np.empty(0)] * (_STATUS + len(self.labels))
 
     def read(self) -> tuple[list[float], Totals]:
-        """Medians (loss, violation, stationarity, penalty, each label's nonzero multipliers), and totals."""
-        finished, running = self.run.finished[self._parts_read :], self.run.running
+        """Find the totals, and the medians of loss, violation, stationarity, μ and the multipliers."""
+        finished, running = self.run.list_finished(self._parts_read), self.run.list_running()
         if finished:
-            table, more = self._tabulate(finished), sum(len(part.members) for part in running)
+            table, more = self._tabulate(finished), sum(len(part.status) for part in running)
             self._middles = [_trim(values, more) for values in self._pool(table)]
             self._totals = _sum_table(table).add(self._totals)
             self._parts_read += len(finished)
@@ -80,19 +79,19 @@ class Statistics:
         active = (multipliers[multipliers != 0] for multipliers in table[_LABELS + len(self.labels) :])
         return [np.concatenate(pair) for pair in zip(self._middles, [*table[:_STATUS], *active], strict=True)]
 
-    def _tabulate(self, parts: Sequence[State]) -> np.ndarray:
-        """A column for each member: its latest point, and the iterations that led there."""
+    def _tabulate(self, parts: Sequence[Standing]) -> np.ndarray:
+        """Give a column for each member: its latest point, and the iterations that led there."""
         tables = []
         for part in parts:
-            point, standing = part.outcome.latest, (part.outcome.status, part.phase, iterations_before(part))
+            point, standing = part.point, (part.status, part.phase, part.iterations)
             residuals = point.loss, point.violation, point.stationarity
-            first = torch.stack([*residuals, part.penalty.parameter, *standing])
+            first = torch.stack([*residuals, part.penalty, *standing])
             named = map(self._extremes, (point.violations, point.multipliers.rows) if self.labels else ())
             tables.append(torch.cat([first, *named]))
         return copy_to_host(tables)
 
     def _extremes(self, rows: Tensor) -> Tensor:
-        """(labels, members): the entry of largest size under each label, with its sign."""
+        """Find the entry of largest size under each label, with its sign, as (labels, members)."""
         if len(self.labels) == len(self._owners):
             return rows.T
         zeros = rows.new_zeros(len(rows), len(self.labels))
@@ -101,13 +100,8 @@ class Statistics:
         return high.where(high >= -low, low).T
 
 
-def iterations_before(state: State) -> Tensor:
-    """Those up to the latest point. A member that still runs has counted the one that it began there."""
-    return state.counters.iterations - state.running.long()
-
-
 def copy_to_host(tables: Sequence[Tensor]) -> np.ndarray:
-    """The tables side by side, in one transfer."""
+    """Give the tables side by side, in one transfer."""
     return (tables[0] if len(tables) == 1 else torch.cat(move(tuple(tables), HOST), 1)).numpy(force=True)
 
 

@@ -27,7 +27,10 @@ class Histogram(NamedTuple):
 
     @classmethod
     def of(cls, edges: np.ndarray, counts: np.ndarray) -> Histogram:
-        """Without the empty buckets at either end. A value counts as the lower edge of its bucket."""
+        """Make one without the empty buckets at either end.
+
+        A value counts as the lower edge of its bucket.
+        """
         filled = counts.nonzero()[0]
         first, last = int(filled[0]), int(filled[-1]) + 1
         buckets, borders = counts[first:last].tolist(), edges[first : last + 1].tolist()
@@ -79,7 +82,7 @@ class EventFile:
         self._append(0, summary.custom_scalars(layout))
 
     def flush(self) -> None:
-        """Every event is in the file already."""
+        """Do nothing, since every event is in the file already."""
 
     def _append(self, step: int, summary: Any) -> None:
         from tensorboard.compat.proto.event_pb2 import Event

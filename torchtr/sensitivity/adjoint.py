@@ -12,8 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import apply, combine, indices, largest
-from ..batch.directions import perturbation_direction
+from ..batch import apply, combine, indices, largest, perturbation_direction
 from ..qp.newton import safe_lu
 
 ZERO_ROUNDINGS = 100  # A quantity within this many rounding errors of zero counts as zero.
@@ -28,7 +27,7 @@ class Adjoint(NamedTuple):
 
 
 def solve_dense(hessian: Tensor, jacobian: Tensor, fixed: Tensor, seed: Tensor, epsilon: float) -> Adjoint:
-    """By LU, and by pseudo-inverses for the members that turn out singular. Zero rows are padding."""
+    """Solve by LU, and by pseudo-inverses for the members that turn out singular. Zero rows are padding."""
     n, free = seed.shape[1], ~fixed
     # Curvature may be infinite on a bound, as that of x^1.5 is at zero; it then counts as none.
     hessian = hessian.masked_fill(~hessian.isfinite() & (fixed.unsqueeze(1) | fixed.unsqueeze(2)), 0.0)
@@ -71,7 +70,7 @@ def solve_dense(hessian: Tensor, jacobian: Tensor, fixed: Tensor, seed: Tensor, 
 
 
 def _least_norm(matrix: Tensor, rows: Tensor, force: Tensor, flat: float) -> Tensor:
-    """[u, w] by the null-space method, which tells dependent rows and flat directions apart."""
+    """Find [u, w] by the null-space method, which tells dependent rows and flat directions apart."""
     inverse = torch.linalg.pinv(rows, atol=ZERO_ROUNDINGS * flat)
     across = inverse @ rows
     along = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device) - across
@@ -83,7 +82,7 @@ def _least_norm(matrix: Tensor, rows: Tensor, force: Tensor, flat: float) -> Ten
 def add_bounds(
     variables: Tensor, by_row: Tensor, curvature: Tensor, jacobian: Tensor, fixed: Tensor, seed: Tensor
 ) -> Adjoint:
-    """The bounds take what the curvature H·u and the rows leave of the seed."""
+    """Complete the answer with z, which is what the curvature H·u and the rows leave of the seed."""
     return Adjoint(variables, by_row, (seed - curvature - combine(by_row, jacobian)).where(fixed, 0.0))
 
 

@@ -11,10 +11,12 @@ from ..batch import dot
 from ..internals.torch_names import tree_leaves
 from ..problem.base import Problem
 from ..problem.derivatives import Tape
+from ..problem.plain import PlainFunctions, outside_leaves
 from ..result import Result
 
 # A force below this share of the loss's scale is rounding.
 MIN_FORCE = 1e-10
+BESIDE = 1e-6  # a relative distance at which the functions seldom take another branch
 
 
 class KktPoint(NamedTuple):
@@ -28,7 +30,7 @@ class KktPoint(NamedTuple):
 
 
 def read_solution(result: Result, problem: Problem) -> KktPoint:
-    """Every member's point and reported multipliers, laid out as the problem's rows and variables."""
+    """Read every member's point and reported multipliers, laid out as the rows and the variables."""
     x, variables = result._warm["x"], problem.variables
     parts = [] if problem.rows.count else [torch.zeros_like(x[:, :1])]
     for block in problem.rows.blocks:
@@ -46,7 +48,7 @@ def read_solution(result: Result, problem: Problem) -> KktPoint:
 def residuals(
     problem: Problem, tape: Tape, solution: KktPoint, bounds: Sequence[Tensor] | None
 ) -> tuple[Tensor, Tensor]:
-    """row − limit and x − bound, on the side that each multiplier names, as functions of the data.
+    """Give row − limit and x − bound, on the side that each multiplier names, as functions of the data.
 
     Only their graphs matter. `bounds` are those of all members, if any requires grad.
     """
@@ -60,17 +62,17 @@ def residuals(
 
 
 def lagrangian(tape: Tape, solution: KktPoint, rows: Tensor, bounds: Tensor) -> Tensor:
-    """By the envelope theorem, its gradient in the data is that of the optimal loss."""
+    """Give the Lagrangian. By the envelope theorem, its gradient in the data is the optimal loss's."""
     return tape.loss + dot(solution.multipliers, rows) + dot(solution.bound_multipliers, bounds)
 
 
 def active_set(
     tape: Tape, solution: KktPoint, lengths: Tensor, unused: Tensor | None, bounds: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """The rows that stay at their limit as the data moves, and the variables that stay on their bound.
+    """Give the rows that stay at their limit as the data moves, and the variables that stay on their bound.
 
-    These are the equalities, and the limits that push back. One that is only touched is let go.
-    `lengths` are those of the rows' gradients.
+    These are the equalities, and the limits that push back. One that is only touched is let go. `lengths` are
+    those of the rows' gradients.
     """
     x, rows = solution.x, tape.rows.detach().double()
     unit = solution.loss_scale.clamp_max(1.0).unsqueeze(1)
@@ -83,3 +85,26 @@ def active_set(
     fixed = holds(solution.bound_multipliers, bounds[0] - x, bounds[1] - x, 1.0)
     active = holds(solution.multipliers, tape.lower.detach() - rows, tape.upper.detach() - rows, lengths)
     return active & (lengths > 0), fixed if unused is None else fixed | unused
+
+
+def find_sources(problem: Problem, functions: PlainFunctions, x: Tensor) -> list[Tensor]:
+    """Find the tensors that require grad and shape the problem at `x`: in `args`, or else captured."""
+    live = [arg for arg in tree_leaves(functions.live_args) if isinstance(arg, Tensor) and arg.requires_grad]
+    if live:
+        return live
+    autograd, latest = problem.autograd, problem.autograd.latest
+    # What vmap accepts has no branches, so any one member shows all that the functions read.
+    mapped = functions.variables.batched and functions.is_mappable
+    # Otherwise the solution will do, or the probe right beside it.
+    if latest is not None and (
+        mapped or (len(x) == 1 and torch.allclose(latest.place.x.to(x.device), x, BESIDE, BESIDE))
+    ):
+        (x, members), tape = autograd.send((latest.place.x[:1], latest.place.members[:1])), latest.tape
+    else:
+        members = torch.arange(len(x), device=x.device)
+        tape = autograd.evaluate(x, members).tape
+    if not (found := outside_leaves(tape)):
+        return []
+    # A leaf that the functions make for themselves, as for an input derivative, is new at each call.
+    lasting = set(map(id, outside_leaves(functions.record(x, members))))
+    return [leaf for leaf in found if id(leaf) in lasting]

@@ -9,33 +9,36 @@ from torch.nn.functional import pad
 
 from ..algorithm.kinks.centres import find_faces
 from ..algorithm.kinks.detection import KinkDetection
+from ..problem.base import Problem
 from ..problem.derivatives import Tape
-from ..problem.functions import FunctionProblem
+from ..problem.plain import PlainFunctions
 from .conditions import KktPoint
 
 CANCELLED_POWER = 0.6  # of the precision: a row that is so much shorter than the longest is mostly rounding
 
 
 @contextmanager
-def record_on_kinks(problem: FunctionProblem, solution: KktPoint) -> Iterator[tuple[Tape, Tensor]]:
-    """The live tape, with each kink as the linear piece of its subgradient, as it stays inside.
+def record_on_kinks(
+    problem: Problem, functions: PlainFunctions, solution: KktPoint
+) -> Iterator[tuple[Tape, Tensor]]:
+    """Give the live tape, with each kink as the linear piece of its subgradient, as it stays inside.
 
     Also gives (members, k) rows that must stay zero, filled up with zeros.
     """
     x, members, smoothing = solution.x, solution.members, problem.smoothing
     is_seen = smoothing.kinks or (smoothing.profile.has_kinks and not smoothing.profile.has_activations)
     if not is_seen or not (faces := find_faces(KinkDetection(problem, x, members, solution.multipliers))):
-        yield problem.record_live(x, members), x[:, :0]
+        yield functions.record_live(x, members), x[:, :0]
         return
     with smoothing.hold(faces) as calls:
-        tape = problem.record_live(x, members)
+        tape = functions.record_live(x, members)
         parts = [call.gather_rows() for call in calls.values()]
         width = max(part.shape[1] for part in parts)
         yield tape, torch.cat([pad(part, (0, width - part.shape[1])) for part in parts])
 
 
 def add_equalities(tape: Tape, solution: KktPoint, rows: Tensor) -> tuple[Tape, KktPoint]:
-    """Their multipliers are zero, since the subgradients already carry them."""
+    """Add the kinks' `rows` as equalities. Their multipliers are zero, as the subgradients carry them."""
     if not (count := rows.shape[1]):
         return tape, solution
     lower, upper, multipliers = (
@@ -46,7 +49,10 @@ def add_equalities(tape: Tape, solution: KktPoint, rows: Tensor) -> tuple[Tape, 
 
 
 def drop_cancelled(active: Tensor, lengths: Tensor, count: int, epsilon: float) -> Tensor:
-    """The last `count` rows are the kinks'. One that is built on a held |z| may have next to no gradient."""
+    """Drop the kinks' rows whose gradients are mostly rounding.
+
+    The last `count` rows are the kinks'. One that is built on a held |z| may have next to no gradient.
+    """
     if not count:
         return active
     lengths = lengths[:, -count:]

@@ -12,18 +12,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..algorithm.hessian.limited_memory import DENSE_VARIABLES
-from ..algorithm.variants import Settings
 from ..batch import indices, list_marked, take
-from ..batch.transfer import move
-from ..linalg.spectra import MAX_MATRICES
+from ..batch.devices import move
+from ..linalg.dense import MAX_MATRICES
+from ..planning.planner import Planner
+from ..problem.base import Problem
 from ..problem.derivatives import Derivatives, Differentiator, Tape
-from ..problem.functions import FunctionProblem
+from ..problem.plain import PlainFunctions
 from ..qp import Guess
 from ..result import Result
 from ..status import Status
 from .adjoint import solve_dense
-from .conditions import KktPoint, active_set, lagrangian, read_solution, residuals
+from .conditions import KktPoint, active_set, find_sources, lagrangian, read_solution, residuals
 from .kinks import add_equalities, drop_cancelled, record_on_kinks
 from .matrix_free import solve_matrix_free
 from .second_order import check_stationarity, refusal
@@ -33,24 +33,23 @@ MAX_KINKS = 2000  # without a dense Hessian. Their Gram matrix then takes some s
 
 
 def attach_gradients(
-    result: Result, problem: FunctionProblem, bounds: Sequence[Sequence[Any]], settings: Settings
+    result: Result, planner: Planner, functions: PlainFunctions, bounds: Sequence[Sequence[Any]]
 ) -> Result:
-    """`result`, with graphs on x and the loss if need be. `bounds` are each tensor's, as they were given."""
-    warm, variables = result._warm, problem.variables
+    """Put graphs on the Result's x and loss, if need be. `bounds` are each tensor's, as they were given."""
+    problem, warm, variables = planner.problem, result._warm, functions.variables
     sources = [bound for side in bounds for bound in side if _requires_grad(bound)]
     live_bounds = [_live_bound(side, problem) for side in bounds] if sources else None
-    sources = sources or problem.sources(warm["x"])
+    sources = sources or find_sources(problem, functions, warm["x"])
     if not sources:
         return result
 
     solved = indices(warm["status"] == Status.OPTIMAL)
     whole = read_solution(result, problem)
-    matrix_free = settings.hessian.kind == "lbfgs" and variables.count > DENSE_VARIABLES
     points, losses = [], []
-    for members in solved.split(min(settings.placement.chunk, MAX_MATRICES)) if len(solved) else ():
+    for members in solved.split(min(planner.placement.chunk, MAX_MATRICES)) if len(solved) else ():
         solution = take(whole, members)
-        with record_on_kinks(problem, solution) as (tape, kinks):
-            system = _System(problem, tape, solution, matrix_free, kinks)
+        with record_on_kinks(problem, functions, solution) as (tape, kinks):
+            system = _System(planner, functions, tape, solution, kinks)
         offsets = residuals(problem, system.tape, system.solution, live_bounds)
         losses.append(lagrangian(system.tape, system.solution, *offsets))
         points.append(_Implicit.apply(system, system.stationarity, *offsets, losses[-1]))
@@ -65,8 +64,8 @@ def _requires_grad(bound: Any) -> bool:
     return isinstance(bound, Tensor) and bound.requires_grad
 
 
-def _live_bound(given: Sequence[Any], problem: FunctionProblem) -> Tensor:
-    """One side's bounds as (members, n), with their graph. Those without one stand as zeros."""
+def _live_bound(given: Sequence[Any], problem: Problem) -> Tensor:
+    """Give one side's bounds as (members, n), with their graph. Those without one stand as zeros."""
     variables = problem.variables
     size, device = variables.size, variables.device
     parts = [
@@ -82,18 +81,19 @@ class _System:
     """The KKT system of some successful members. Its matrix is formed only in backward."""
 
     def __init__(
-        self, problem: FunctionProblem, tape: Tape, solution: KktPoint, matrix_free: bool, kinks: Tensor
+        self, planner: Planner, functions: PlainFunctions, tape: Tape, solution: KktPoint, kinks: Tensor
     ) -> None:
-        (self.tape, self.solution), self.matrix_free = add_equalities(tape, solution, kinks), matrix_free
+        problem, self.matrix_free = planner.problem, planner.solves_adjoint_by_products
+        self.tape, self.solution = add_equalities(tape, solution, kinks)
         self.kinks = kinks.shape[1]
-        self.bounds, self.epsilon = problem.bounds(solution.members), problem.epsilon
-        self.differentiator: Differentiator = problem.differentiator
-        self.sparsity = problem.sparsity
+        self.bounds, self.epsilon = problem.bounds.select(solution.members), problem.epsilon
+        self.differentiator: Differentiator = problem.functions.differentiator
+        self.sparsity = planner.sparsity
         # A fault is kept until backward, because nobody may ever ask for this gradient.
-        self.stationarity, self.fault = check_stationarity(problem, tape, solution)
+        self.stationarity, self.fault = check_stationarity(problem, functions, tape, solution)
 
     def adjoint(self, seed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The gradients of ∇ₓL, of row − limit and of x − bound, given that of x."""
+        """Give the gradients of ∇ₓL, of row − limit and of x − bound, given that of x."""
         if self.fault is not None:
             raise refusal(self.fault)
         tape, solution = self.tape, self.solution

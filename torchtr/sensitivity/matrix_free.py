@@ -15,7 +15,7 @@ MAX_HESSIAN_PRODUCTS = 5000  # enough for a condition number of about a million
 def solve_matrix_free(
     times_hessian: Callable[[Tensor], Tensor], jacobian: Tensor, fixed: Tensor, seed: Tensor, epsilon: float
 ) -> Adjoint:
-    """From products with H alone."""
+    """Solve the system from products with H alone."""
     rows = jacobian * ~fixed.unsqueeze(1)
     lengths = replace_zeros(torch.linalg.vector_norm(rows, dim=2))
     rows /= lengths.unsqueeze(2)
@@ -37,7 +37,7 @@ def solve_in_null_space(
     seed: Tensor,
     epsilon: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """u, w and H·u. `project` splits a vector into its part along the limits, and the weights of the rows."""
+    """Find u, w and H·u. `project` splits a vector into its part along the limits, and the rows' weights."""
 
     def reduced(vector: Tensor) -> Tensor:
         return project(times_hessian(project(vector)[0]))[0]

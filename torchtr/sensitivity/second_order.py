@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..batch import dot
 from ..internals.nodes import name_custom_function
+from ..problem.base import Problem
 from ..problem.derivatives import Tape
-from ..problem.functions import FunctionProblem, outside_leaves
 from ..problem.graph import find_after, map_users, nodes, select_leaves
-from ..problem.perturbation import probe
+from ..problem.plain import PlainFunctions, outside_leaves
 from .adjoint import ZERO_ROUNDINGS
 from .conditions import KktPoint
 
@@ -22,7 +22,7 @@ DIFFERENCE_TOLERANCE = 1e-4  # above the error of a finite difference, and far b
 
 
 def refusal(cause: str) -> RuntimeError:
-    """The error for a gradient that cannot be had."""
+    """Give the error for a gradient that cannot be had."""
     return RuntimeError(
         "the gradient of a solution needs the second derivatives of the loss and the constraints, which this "
         f"problem lacks ({cause}); use operations that can be differentiated twice, or detach result.x. "
@@ -30,14 +30,18 @@ def refusal(cause: str) -> RuntimeError:
     )
 
 
-def check_stationarity(problem: FunctionProblem, tape: Tape, solution: KktPoint) -> tuple[Tensor, str | None]:
-    """∇ₓL, (members, n), and what is wrong with its graph, if anything."""
+def check_stationarity(
+    problem: Problem, functions: PlainFunctions, tape: Tape, solution: KktPoint
+) -> tuple[Tensor, str | None]:
+    """Give ∇ₓL, (members, n), and what is wrong with its graph, if anything."""
     try:
         stationarity = _stationarity(problem, tape, solution)
         custom = _custom_functions(tape)
         # A second, shorter step clears functions that only have a kink or a sharp bend nearby.
         lengths = [problem.epsilon**power for power in (1 / 3, 1 / 2)]
-        if custom and not any(_matches_difference(problem, tape, solution, length) for length in lengths):
+        if custom and not any(
+            _matches_difference(problem, functions, tape, solution, length) for length in lengths
+        ):
             return stationarity, f"those through {' or '.join(custom)} disagree with a finite difference"
     except RuntimeError as error:
         return torch.zeros_like(solution.x), str(error)
@@ -56,25 +60,27 @@ def _gradients(output: Tensor, leaves: Sequence[Tensor], create_graph: bool = Fa
     )
 
 
-def _stationarity(problem: FunctionProblem, tape: Tape, solution: KktPoint) -> Tensor:
+def _stationarity(problem: Problem, tape: Tape, solution: KktPoint) -> Tensor:
     found = _gradients(_sum_lagrangian(tape, solution), tape.inputs, create_graph=True)
     return problem.variables.flatten([part.to_dense() for part in found], (len(solution.x),))
 
 
 def _custom_functions(tape: Tape) -> list[str]:
-    """The names of those between x and the outputs. Any before the data need first derivatives only."""
+    """Name the custom functions between x and the outputs. Any before the data need no second derivative."""
     users = map_users(nodes([tape.loss, tape.rows]))
     later = find_after(select_leaves(users, tape.inputs), users)
     return sorted(set(filter(None, map(name_custom_function, later))))
 
 
-def _matches_difference(problem: FunctionProblem, tape: Tape, solution: KktPoint, length: float) -> bool:
-    """Whether a step in x changes the gradient of L, in x and in the data, as autograd says it does."""
+def _matches_difference(
+    problem: Problem, functions: PlainFunctions, tape: Tape, solution: KktPoint, length: float
+) -> bool:
+    """Tell whether a step in x changes the gradient of L, in x and in the data, as autograd says it does."""
     x, members = solution.x, solution.members
-    moved = probe(problem, x, members, length)
+    moved = problem.bounds.probe(x, members, length)
     data = outside_leaves(tape)
     gradients, slopes = [], []
-    for end in (tape, problem.record_live(moved, members)):
+    for end in (tape, functions.record_live(moved, members)):
         leaves = [*end.inputs, *data]
         gradients.append(_gradients(_sum_lagrangian(end, solution), leaves))
         slopes.append(_gradients((_stationarity(problem, end, solution) * (moved - x)).sum(), leaves))

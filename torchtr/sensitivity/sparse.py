@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..batch import TINY, join, largest, take
-from ..batch.transfer import HOST, move
+from ..batch.devices import HOST, move
 from ..linalg import Sparse
 from ..problem.derivatives import Derivatives
 from ..qp import Guess, Quadratic
@@ -23,7 +23,7 @@ def solve_sparse(
     seed: Tensor,
     epsilon: float,
 ) -> Adjoint:
-    """By one factorisation. If the system is singular, or H is not sparse, by products with H."""
+    """Solve the system by one factorisation. If it is singular, or H is not sparse, by products with H."""
     (held, force), structures = move((held, seed), HOST), Structures()
     jacobian, hessian = cast(Sparse, derivatives.jacobian), cast(Sparse | None, derivatives.hessian)
     lengths = jacobian.measure_rows().clamp_min(TINY)

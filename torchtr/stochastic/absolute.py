@@ -17,7 +17,7 @@ from ..problem.graph import list_inputs, walk
 
 
 def unfold(tape: Tape) -> tuple[Tape, Tensor | None]:
-    """The tape with each row a·|d| + b under a cap as a·d between two limits, and the sign of each a."""
+    """Give the tape with each row a·|d| + b under a cap as a·d between two limits, and the sign of each a."""
     if not (nodes := _find_absolute_values(tape.rows)):
         return tape, None
     # The rows are affine in the absolute values, and that map is the transpose of their backward pass.
@@ -40,7 +40,7 @@ def unfold(tape: Tape) -> tuple[Tape, Tensor | None]:
 
 
 def _find_absolute_values(rows: Tensor) -> list[Any]:
-    """The nodes of abs() from which only affine operations lead to the rows."""
+    """Find the nodes of abs() from which only affine operations lead to the rows."""
     found, others, seen, waiting = [], [], set(), [rows.grad_fn]
     while waiting:
         node: Any = waiting.pop()

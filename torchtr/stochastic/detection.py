@@ -20,7 +20,7 @@ AGREEMENT_DECAY = 0.8  # of that mean, which one turn of a target then leaves ab
 
 
 class Signature(NamedTuple):
-    """Of a closure at a point; or the direction in which that changes. The parts have different units."""
+    """What a closure gives at a point, or the direction in which that changes. The parts' units differ."""
 
     gradient: Tensor
     rows: Tensor
@@ -48,7 +48,10 @@ class Streak(NamedTuple):
         return cls(origin, last, nowhere, origin.new_zeros(len(origin), len(last), 2))
 
     def extend(self, present: Signature, tolerance: float) -> Streak:
-        """A part that changes by less than this share of itself has only been rounded differently."""
+        """Add the present closure to the streak.
+
+        A part that changes by less than this share of itself has only been rounded differently.
+        """
         directions = []
         for new, old in zip(present, self.last, strict=True):
             length, size = (torch.linalg.vector_norm(part, dim=1, keepdim=True) for part in (new - old, new))

@@ -21,7 +21,7 @@ DRIFT_DECAY = 2  # The drift fades as this power of the steps, since the early o
 
 
 def share(least: float, steps: int) -> float:
-    """A running average starts as a plain mean."""
+    """Give the share of the newest term in a running average, which starts as a plain mean."""
     return max(least, 1 / steps)
 
 
@@ -41,7 +41,10 @@ class GradientMeans(NamedTuple):
         return cls(zeros(x), zeros(x), x.new_zeros(len(x), m, x.shape[1]), x.new_zeros(len(x)))
 
     def update(self, sample: Sample, turn: range, steps: int) -> None:
-        """The multipliers in the Lagrangian are older than the batch, so its noise adds no bias."""
+        """Take a batch's gradients into the averages.
+
+        The multipliers in the Lagrangian are older than the batch, so its noise adds no bias.
+        """
         weight = share(SQUARES_RATE, steps)
         self.momentum.lerp_(sample.lagrangian, share(MOMENTUM_RATE, steps))
         self.squares.mul_(1 - weight).addcmul_(sample.lagrangian, sample.lagrangian, value=weight)
@@ -105,7 +108,10 @@ class Means(NamedTuple):
         return cls(zeros + math.nan, zeros)
 
     def update(self, sample: Sample, turn: range, offset: Tensor, steps: int) -> Means:
-        """`offset` is the iterate less the average of the last `steps`."""
+        """Take a batch's values into the means.
+
+        `offset` is the iterate less the average of the last `steps`.
+        """
         weight, gaps = recent_share(steps), self.gaps.clone()
         values = self.values.lerp(sample.values, weight)
         values = values.where(values == values, self.values.fmax(sample.values))
@@ -114,7 +120,7 @@ class Means(NamedTuple):
         return Means(values, gaps)
 
     def shift_limits(self, limits: Tensor) -> tuple[Tensor, Tensor]:
-        """Limits for the iterates that keep their average within `limits` too."""
+        """Give limits for the iterates that keep their average within `limits` too."""
         gaps, (lower, upper) = self.gaps[:, 1:], limits.unbind(1)
         low, high = lower + gaps, upper + gaps
         return low.maximum(lower.minimum(high)), high.minimum(upper.maximum(low))
@@ -125,5 +131,5 @@ def _count_turns(sample: Sample, turn: range) -> int:
 
 
 def _select_rows(sample: Sample, turn: range) -> tuple[slice, Tensor]:
-    """The rows whose turn it is, and their gradients."""
+    """Give the rows whose turn it is, and their gradients."""
     return slice(max(turn.start, 1) - 1, turn.stop - 1), sample.gradients[:, turn.start == 0 :]

@@ -16,21 +16,21 @@ class Layout:
         self.sizes = torch.tensor(self.widths, dtype=self.dtype, device=variables.device).clamp_min(1)
 
     def allocate(self, *middle: int) -> Tensor:
-        """(members, *middle, n), not yet filled."""
+        """Allocate (members, *middle, n), not yet filled."""
         return self.sizes.new_empty(self._variables.size, *middle, self._variables.count)
 
     def split(self, vector: Tensor) -> Sequence[Tensor]:
-        """A view for each parameter."""
+        """Give a view for each parameter."""
         return vector.split_with_sizes(self.widths, -1)
 
     def norms(self, vector: Tensor) -> Tensor:
-        """(members, parameters): the root mean square of each parameter's part."""
+        """Measure the root mean square of each parameter's part, as (members, parameters)."""
         return torch.stack([torch.linalg.vector_norm(part, dim=1) for part in self.split(vector)], 1) / (
             self.sizes.sqrt()
         )
 
     def pool(self, norms: Tensor) -> Tensor:
-        """(members, 1): the root mean square of the whole vector, from its `norms`."""
+        """Measure the root mean square of the whole vector from its `norms`, as (members, 1)."""
         return (norms.square() @ self.sizes / self._variables.count).sqrt().unsqueeze(1)
 
     def gather(self, tensors: Sequence[Tensor | None], vector: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ class Layout:
         torch.clear_autocast_cache()  # It holds copies of the old values.
 
     def holds(self, vector: Tensor) -> bool:
-        """Whether the parameters are as `write` would leave them."""
+        """Tell whether the parameters are as `write` would leave them."""
         reals = (_as_real(tensor.detach()) for tensor in self._variables.tensors)
         pairs = zip(reals, self.split(vector), strict=True)
         return all(torch.equal(real, part.view(real.shape).to(real.dtype)) for real, part in pairs)

@@ -21,7 +21,7 @@ MIN_ROW_AGREEMENT = 0.7
 
 
 def find_suspects(constraints: dict[str, Constraint]) -> dict[str, int]:
-    """The constraints whose entries line up with a batch that the parameters are applied to, and its size."""
+    """Find the constraints whose entries line up with a batch that meets the parameters, and its size."""
     suspects = {}
     for name, constraint in constraints.items():
         if (count := constraint.value.numel()) >= MIN_SAMPLES:
@@ -32,7 +32,7 @@ def find_suspects(constraints: dict[str, Constraint]) -> dict[str, int]:
 
 
 def check_rows(rows: Rows, suspects: dict[str, int], seen: Tensor) -> None:
-    """`seen` holds the rows on several batches at one point: (batches, members, m)."""
+    """Refuse a row for each sample. `seen` holds the rows on several batches: (batches, members, m)."""
     for name, values in rows.split(seen.flatten(0, 1)).items():
         if name not in suspects:
             continue

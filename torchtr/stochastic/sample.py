@@ -34,7 +34,7 @@ class Sample(NamedTuple):
 
 
 def choose_turn(step: int, count: int, entries: int) -> range:
-    """Which of the loss and the rows, `count` in all, are differentiated apart in this step."""
+    """Choose which of the loss and the rows, `count` in all, are differentiated apart in this step."""
     passes = max(MIN_PASSES, math.ceil(MIN_SHARE * count), CHEAP_PASS_ENTRIES // (entries + PASS_OVERHEAD))
     if count <= passes + 1:  # The Lagrangian then needs no pass of its own.
         return range(count)
@@ -43,7 +43,10 @@ def choose_turn(step: int, count: int, entries: int) -> range:
 
 
 def take_sample(tape: Tape, layout: Layout, turn: range, multipliers: Tensor, jacobian: Tensor) -> Sample:
-    """The average `jacobian` stands in for a missing row, as that of a group which the batch lacks."""
+    """Take the values and the gradients of one batch.
+
+    The average `jacobian` stands in for a missing row, as that of a group which the batch lacks.
+    """
     with enable_passes():
         tape, folded = unfold(tape)
         values, limits = _measure(tape)
@@ -70,14 +73,17 @@ def take_sample(tape: Tape, layout: Layout, turn: range, multipliers: Tensor, ja
 
 
 def make_blank_sample(layout: Layout, turn: range, multipliers: Tensor) -> Sample:
-    """For a point outside the domain of the functions."""
+    """Make the sample for a point outside the domain of the functions."""
     size, m = multipliers.shape
     values, limits = multipliers.new_full((size, 1 + m), math.nan), multipliers.new_zeros(size, 2, m)
     return Sample(values, limits, limits[:, 0], layout.allocate(len(turn)).zero_(), layout.allocate().zero_())
 
 
 def _measure(tape: Tape) -> tuple[Tensor, Tensor]:
-    """A limit may come from the batch too, and its noise is then that of the row."""
+    """Measure the batch's values and limits.
+
+    A limit may come from the batch too, and its noise is then that of the row.
+    """
     rows = tape.rows.detach().double()
     limits = torch.stack([tape.lower.detach().expand_as(rows), tape.upper.detach().expand_as(rows)], 1)
     origin = limits.nan_to_num(math.nan, 0.0, 0.0).sum(1) / (limits.abs() < math.inf).sum(1).clamp_min(1)
@@ -86,7 +92,7 @@ def _measure(tape: Tape) -> tuple[Tensor, Tensor]:
 
 
 def _differentiate(tape: Tape, layout: Layout, with_loss: bool, seed: Tensor | None, out: Tensor) -> Tensor:
-    """The gradient of the loss, of the rows weighted by `seed`, or of the sum of the two."""
+    """Give the gradient of the loss, of the rows weighted by `seed`, or of the sum of the two."""
     pairs = [(tape.loss, torch.ones_like(tape.loss))] * with_loss
     pairs += [] if seed is None else [(tape.rows, seed.to(tape.rows.dtype))]
     found: Sequence[Tensor | None] = [None] * len(tape.inputs)
@@ -101,7 +107,10 @@ def _differentiate(tape: Tape, layout: Layout, with_loss: bool, seed: Tensor | N
 
 @contextmanager
 def _drop_nan(rows: Tensor) -> Iterator[None]:
-    """A missing row has the weight zero, but 0·NaN in its backward pass would spoil all the others."""
+    """Drop NaN from the backward passes inside.
+
+    A missing row has the weight zero, but 0·NaN in its backward pass would spoil all the others.
+    """
 
     def mend(gradients: Sequence[Tensor | None], _: object) -> tuple[Tensor | None, ...]:
         return tuple(None if part is None else part.nan_to_num(0.0, 0.0, 0.0) for part in gradients)

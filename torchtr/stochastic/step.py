@@ -131,7 +131,7 @@ def find_blocked(x: Tensor, gradient: Tensor, bounds: tuple[Tensor, Tensor]) -> 
 def _solve_multipliers(
     solver: Solver, gram: Tensor, gain: Tensor, low: Tensor, high: Tensor, multipliers: Tensor
 ) -> Tensor:
-    """The multipliers for which the rows change by between `low` and `high`, beyond what the present ones do.
+    """Solve for multipliers that change the rows by between `low` and `high` more than the present ones do.
 
     The QP's variables are the changes of the rows, so its Hessian is the inverse of the Gram matrix JB⁻¹Jᵀ.
     It is small, and is solved on the CPU.

@@ -61,7 +61,7 @@ class StepSize(NamedTuple):
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
-    """Each member's inner product, without a temporary of the vectors' size."""
+    """Give each member's inner product, without a temporary of the vectors' size."""
     if len(left) == 1:
         return torch.dot(left[0], right[0]).unsqueeze(0)
     return torch.einsum("bn,bn->b", left, right)

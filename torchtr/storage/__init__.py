@@ -13,7 +13,7 @@ from torch import Tensor
 from .first_version import migrate_first_version
 from .schema import Schema
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Stored = TypeVar("Stored")
 
@@ -27,7 +27,7 @@ def add_version(content: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def migrate(stored: Any, what: str) -> dict[str, Any]:
-    """The content of any version, in the present format."""
+    """Give the content of any version, in the present format."""
     version = stored.get("format_version") if isinstance(stored, Mapping) else None
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"this is not {what}: it has no format version; pass what torchtr stored")
@@ -42,11 +42,13 @@ def migrate(stored: Any, what: str) -> dict[str, Any]:
             migrate_first_version(content)
         except KeyError as error:
             raise ValueError(f"{what} lacks {error}; pass what torchtr stored, unchanged") from None
+    if version <= 2:
+        content["plan"] = None  # Such a run kept none.
     return content
 
 
 def store(record: Any, schema: Schema | str) -> dict[str, Any]:
-    """The fields of `record` by their keys. They are not copied."""
+    """Give the fields of `record` by their keys. They are not copied."""
     if isinstance(schema, str):
         return {schema: record}
     parts = (store(getattr(record, name), part) for name, part in schema.items())
@@ -54,7 +56,7 @@ def store(record: Any, schema: Schema | str) -> dict[str, Any]:
 
 
 def load(kind: type[Stored], schema: Any, stored: Mapping[str, Any], device: torch.device) -> Stored:
-    """The reverse of `store` for named tuples of tensors, as a copy on `device`."""
+    """Reverse `store` for named tuples of tensors, as a copy on `device`."""
     if kind is not Tensor:
         hints = get_type_hints(kind)
         return kind(*(load(hint, schema[name], stored, device) for name, hint in hints.items()))

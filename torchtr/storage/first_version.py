@@ -7,7 +7,10 @@ import torch
 
 
 def migrate_first_version(content: dict[str, Any]) -> None:
-    """Version 1 nested its keys and had a flag for the phases 0 and 1. It knew of no causes or units."""
+    """Change content of format 1 to format 2, in place.
+
+    Version 1 nested its keys and had a flag for the phases 0 and 1. It knew of no causes or units.
+    """
     if "_warm" in content:
         content["_warm"] = state = dict(content["_warm"])
         state["envelopes"] = None

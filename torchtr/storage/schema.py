@@ -15,7 +15,7 @@ def _point(name: str) -> Schema:
 
 
 def _same(*fields: str, prefix: str = "", **renamed: Any) -> Schema:
-    """These `fields` still have the names of their keys."""
+    """Make a schema in which these `fields` still have the names of their keys."""
     return {field: prefix + field for field in fields} | renamed
 
 
@@ -61,5 +61,5 @@ ROUNDS = _same(
 WARM_START = _same("x", "status", "penalty", "memory", "updates", multipliers=_MULTIPLIERS, scaling=_SCALING)
 RESULT = _same("x", "loss", "status", "violation", "stationarity", "multipliers", "bound_multipliers",
                "iterations", "evaluations", "gradient_evaluations", "qp_solves", "qp_rescues", "seconds",
-               "_named_multipliers", "_causes", "_warm", "_layout", _violations="_excess")
+               "plan", "_named_multipliers", "_causes", "_warm", "_layout", _violations="_excess")
 # fmt: on

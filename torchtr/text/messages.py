@@ -2,16 +2,30 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from enum import IntEnum
 
 import torch
 from torch import Tensor
 
 from ..status import Status
-from .causes import Cause
 
 ByName = Mapping[str, Tensor]
 MAX_NAMED = 5  # constraints in one message, which should stay a few lines long
 RELATIVE_ROUNDING = 1e-6  # Rows that are off by so little beside the worst are not at fault.
+
+
+class Cause(IntEnum):
+    """What a failure has been traced to. The numbers are stored, so they never change."""
+
+    UNKNOWN = 0
+    WRONG_DERIVATIVE = 1
+    CHANGING_FUNCTION = 2
+    HALF_PRECISION = 3
+    SMALL_ROW = 4
+    BRANCH = 5
+    SPECTRUM = 6
+    ACTIVATIONS = 7
+
 
 ADVICE = {
     Cause.UNKNOWN: "The functions may have noise, a cut graph, or a kink that is written with `if` or a mask "
@@ -47,7 +61,7 @@ EARLY_ENDS = {
 
 
 def choose_tolerance(loss: Tensor) -> float:
-    """The violation up to which a row is shown as met, in a Result with this `loss`."""
+    """Choose the violation up to which a row is shown as met, in a Result with this `loss`."""
     return 1e-6 if loss.dtype == torch.float64 else 1e-4
 
 
@@ -60,7 +74,10 @@ def write_message(
     multipliers: ByName,
     member: int,
 ) -> str:
-    """`numbers` are the loss and the two residuals. `violations` and `multipliers` hold all members."""
+    """Say what a status means for one member.
+
+    `numbers` are the loss and the two residuals. `violations` and `multipliers` hold all members.
+    """
     loss, violation, stationarity = numbers
     residuals = f"violation {violation:.1e}, stationarity {stationarity:.1e}"
     if status == Status.OPTIMAL:
@@ -69,7 +86,7 @@ def write_message(
         return "The run has not ended; call step or solve to go on."
     violated = _rank(violations, member)
     if status == Status.NON_FINITE:
-        culprits = ["the loss"] * (not math.isfinite(loss))
+        culprits = [] if math.isfinite(loss) else ["the loss"]
         culprits += [f'constraint "{name}"' for name, size in violated if not math.isfinite(size)]
         if not culprits:
             return (
@@ -114,7 +131,7 @@ def write_message(
 
 
 def _rank(named: ByName, member: int) -> list[tuple[str, float]]:
-    """The names with a nonzero entry and the size of their largest one, the largest first."""
+    """Give the names with a nonzero entry and the size of their largest one, the largest first."""
     sizes = [
         (name, float(entries[member].abs().nan_to_num(math.inf, math.inf).max()))
         for name, entries in named.items()

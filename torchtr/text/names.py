@@ -9,12 +9,12 @@ LONGEST_LIST, MAX_LABELS = 20, 100
 
 
 def legible(name: str) -> str:
-    """The name on one line. Only characters that cannot be printed are changed, into their escapes."""
+    """Give the name on one line. Only characters that cannot be printed are changed, into their escapes."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
 
 
 def assign_labels(names: Sequence[str]) -> tuple[list[str], list[int]]:
-    """A bounded number of distinct labels, and the place among them of each name's label."""
+    """Give a bounded number of distinct labels, and the place among them of each name's label."""
     patterns = [re.sub(r"\[\d+\]", "[*]", name) for name in names]
     sizes = Counter(patterns)
     # The flag keeps a shared label apart from a constraint that happens to have the same name.

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..internals.torch_names import tree_leaves
+from ..plan import abridge_plan
 from ..status import Status
 from .messages import choose_tolerance
 from .names import legible
@@ -20,7 +21,7 @@ Result = Any  # torchtr.Result, which imports this module
 
 
 def summarise(result: Result) -> str:
-    """A few lines, however many members and constraints there are."""
+    """Give a few lines, however many members and constraints there are."""
     title, *lines = _describe_batch(result) if result._batched else _describe_one(result)
     kind = "Result, estimated from minibatches" if result.estimated else "Result"
     return "\n".join([f"{kind}: {title}", *(f"  {line}" for line in lines)])
@@ -38,6 +39,7 @@ def _describe_one(result: Result) -> list[str]:
         f"loss {loss:.8g}, violation {violation:.1e}, stationarity {stationarity:.1e}",
         f"{_count(result.evaluations, 'evaluation')}, {_count(result.gradient_evaluations, 'gradient')}, "
         + _describe_cost(result),
+        f"plan: {abridge_plan(result.plan)}",
         *_describe_constraints(result),
         *_describe_bounds(result),
     ]
@@ -59,6 +61,7 @@ def _describe_batch(result: Result) -> list[str]:
         spread = np.fmin.reduce(values), median(values), np.fmax.reduce(values)
         table.append([name, *(format(value + 0.0, style) for value in spread)])
     lines = [f"{title}: {', '.join(counts)}", *_align(table), _describe_cost(result)]
+    lines.append(f"plan: {abridge_plan(result.plan)}")
     lines += _describe_constraints(result)
     failed = np.flatnonzero(statuses > Status.OPTIMAL)
     return lines + [f"see message[{member}] for the first member that failed" for member in failed[:1]]
@@ -70,7 +73,7 @@ def _describe_cost(result: Result) -> str:
 
 
 def _describe_constraints(result: Result) -> list[str]:
-    """The violated constraints and then the active ones, the worst and the strongest first."""
+    """Give the violated constraints and then the active ones, the worst and the strongest first."""
     statuses, violation = _array(result.status), _array(result.violation)
     tolerance = np.full(len(statuses), choose_tolerance(result.loss))
     tolerance = np.where(statuses == Status.INFEASIBLE, np.fmin(tolerance, violation / 2), tolerance)
@@ -101,7 +104,7 @@ def _describe_constraints(result: Result) -> list[str]:
 
 
 def _describe_state(violated: np.ndarray, active: np.ndarray) -> str:
-    """Of a constraint's entries; in a batch, of its members."""
+    """Say how many of a constraint's entries, or in a batch of its members, are violated or active."""
     counts = {"violated": int(violated.sum()), "active": int((active & ~violated).sum())}
     if violated.size == 1:
         return "violated" if counts["violated"] else "active"
@@ -127,7 +130,7 @@ def _array(values: Tensor | int) -> np.ndarray:
 
 
 def median(values: np.ndarray) -> float:
-    """Of the finite values; the lower of two middle ones, as torch.median has it."""
+    """Find the median of the finite values: the lower of two middle ones, as torch.median has it."""
     values = values[np.isfinite(values)]
     if not len(values):
         return math.nan
@@ -137,17 +140,17 @@ def median(values: np.ndarray) -> float:
 
 
 def _extremes(rows: np.ndarray) -> np.ndarray:
-    """The entry of largest size in each row, with its sign."""
+    """Give the entry of largest size in each row, with its sign."""
     high, low = np.fmax.reduce(rows, 1), np.fmin.reduce(rows, 1)
     return np.where(high >= -low, high, low)
 
 
 def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _align(table: Sequence[Sequence[str]], left: int = 1) -> list[str]:
-    """Columns of text. All but the first `left` hold numbers."""
+    """Align columns of text. All but the first `left` hold numbers."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return [
         "  ".join(

@@ -2,9 +2,9 @@
 
 `recorder` makes a `recording` of one call. `tracer` turns that into a `graph` of scalars, by the rules in
 `elementwise` and `reductions`. `sweep` differentiates that graph, and `program` makes a routine of it for the
-interpreter. `trace` joins these steps, `problem` uses their outcome, and `doors` fits that to each door.
+interpreter. `trace` joins these steps, and `evaluator` uses their outcome.
 """
 
-from .doors import TracedClosures, TracedFunctions
+from .evaluator import Traced, TraceLimits
 
-__all__ = ["TracedClosures", "TracedFunctions"]
+__all__ = ["TraceLimits", "Traced"]

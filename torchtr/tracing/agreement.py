@@ -24,7 +24,10 @@ DOUBLE_AGREEMENT, SINGLE_AGREEMENT = Tolerance(1e-9, 1e-3), Tolerance(1e-3, 0.1)
 def agree_in_values(
     wanted: Values, found: Values, x: Tensor, derivatives: Derivatives | None, tolerance: Tolerance
 ) -> Tensor:
-    """A value near zero is a difference of terms as large as its gradient times the variables."""
+    """Mark the members whose values are what autograd's call gave.
+
+    A value near zero is a difference of terms as large as its gradient times the variables.
+    """
     left, right = (torch.cat([loss.unsqueeze(1), low, high], 1) for loss, low, high, _ in (wanted, found))
     scale = largest(left.nan_to_num(0, 0, 0))
     if derivatives is not None:
@@ -36,7 +39,10 @@ def agree_in_values(
 def agree_in_derivatives(
     sample: WeightedDerivatives, found: Derivatives, weights: Tensor, direction: Tensor, tolerance: Tolerance
 ) -> Tensor:
-    """`sample` is what `Differentiator.sample` gave for these `weights` and this `direction`."""
+    """Mark the members whose derivatives are autograd's.
+
+    `sample` is what `Differentiator.sample` gave for these `weights` and this `direction`.
+    """
     left = sample.gradient
     right = combine(weights, torch.cat([found.gradient.unsqueeze(1), found.jacobian.to_dense()], 1))
     if sample.curvature is not None and found.hessian is not None:

@@ -27,7 +27,7 @@ def truth(a: Symbols) -> Symbols:
 
 
 def maximum(a: Symbols, b: Symbols) -> Symbols:
-    """A tie shares the derivative, and NaN wins."""
+    """Take the maximum. A tie shares the derivative, and NaN wins."""
     return (a < b).where(b, (b < a).where(a, 0.5 * a + 0.5 * b))
 
 
@@ -74,7 +74,10 @@ def _divide(a: Symbols, b: Any, rounding_mode: str | None = None) -> Symbols:
 
 
 def _xlogy(a: Symbols, b: Any) -> Symbols:
-    """At (0, 0) the value is 0 but the slope is not finite, which the root of zero brings about."""
+    """Compute x·log(y) as torch does.
+
+    At (0, 0) the value is 0 but the slope is not finite, which the root of zero brings about.
+    """
     b, zero = a.like(b), a.equals(0)
     both = zero * b.equals(0)
     return a * log((zero * (b <= 0)).where(1, b)) + both.where(both.where(b, 1) ** 0.5, 0)

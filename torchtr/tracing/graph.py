@@ -82,7 +82,7 @@ class Graph:
             self.constant(number)
 
     def copy(self) -> Graph:
-        """A graph that can grow apart from this one."""
+        """Give a graph that can grow apart from this one."""
         twin = copy(self)
         vars(twin).update({name: copy(value) for name, value in vars(self).items()})
         return twin
@@ -99,12 +99,12 @@ class Graph:
         return place
 
     def input(self, source: int) -> int:
-        """The next column of this source."""
+        """Give the next column of this source."""
         self.inputs[source] += 1
         return self._place((INPUT, source, self.inputs[source] - 1), source == VARIABLES)
 
     def other_member(self) -> int:
-        """A node that stands for any input of another member."""
+        """Give a node that stands for any input of another member."""
         return self._place((INPUT, len(SOURCES), 0), False)
 
     def depends_on(self, outputs: list[int], node: int) -> bool:
@@ -124,7 +124,7 @@ class Graph:
         return self._place((ADD, a, b), self.live[a] or self.live[b])
 
     def mul(self, a: int, b: int) -> int:
-        """A product with zero stays, since the other factor may be NaN."""
+        """Multiply two nodes. A product with zero stays, since the other factor may be NaN."""
         if a > b:
             a, b = b, a
         if a == ONE:
@@ -139,7 +139,7 @@ class Graph:
         return self._place((WHERE, condition, a, b), self.live[a] or self.live[b])
 
     def stop(self, a: int) -> int:
-        """The same value, with no derivative."""
+        """Give the same value, with no derivative."""
         return self._place((STOP, a), False) if self.live[a] else a
 
     def power(self, a: int, b: int) -> int:
@@ -154,7 +154,7 @@ class Graph:
         return product if exponent >= 0 else self.apply(DIV, ONE, product)
 
     def apply(self, operation: int, *operands: int) -> int:
-        """Any operation in FOLDS."""
+        """Apply any operation in FOLDS."""
         if all(map(self.numbers.__contains__, operands)):
             with np.errstate(all="ignore"):
                 return self.constant(float(FOLDS[operation](*map(self.numbers.get, operands))))

@@ -67,14 +67,14 @@ class TracedProgram:
         self._hoisted = TracedProgram(graph, [nodes], hoists=False) if nodes else None
 
     def bind(self, shared: Tensor) -> Tensor:
-        """The numbers to run with, from the shared inputs as one row."""
+        """Give the numbers to run with, from the shared inputs as one row."""
         numbers = self._numbers.copy()
         if (hoisted := self._hoisted) is not None:
             numbers[self._lines] = hoisted(torch.from_numpy(hoisted._numbers), {SHARED: shared})[0][0].numpy()
         return torch.from_numpy(numbers)
 
     def __call__(self, numbers: Tensor, inputs: dict[int, Tensor]) -> list[Tensor]:
-        """Each table as (members, width), from each source that is read as (members, columns)."""
+        """Give each table as (members, width), from each source that is read as (members, columns)."""
         if missing := self._sources_read.difference(inputs):
             raise ValueError(f"a traced program reads the sources {sorted(missing)}, which it was not given")
         size, addresses = len(next(iter(inputs.values()))), [0] * len(SOURCES)
@@ -88,7 +88,7 @@ class TracedProgram:
 
 
 def _find_shared(graph: Graph) -> set[int]:
-    """The nodes that are the same for all members."""
+    """Find the nodes that are the same for all members."""
     shared = set(graph.numbers)
     for place, (operation, *operands) in enumerate(graph.nodes):
         if operands[0] == SHARED if operation == INPUT else shared.issuperset(operands):
@@ -112,7 +112,7 @@ def _count_uses(graph: Graph, results: list[int], shared: Collection[int]) -> Co
 def _translate(
     graph: Graph, node: int, shared: Collection[int], uses: Counter[int]
 ) -> tuple[int, Sequence[int], int]:
-    """An operation, the nodes that it reads, and the shared node that is its number."""
+    """Give an operation, the nodes that it reads, and the shared node that is its number."""
     operation, operands = graph.nodes[node][0], graph.nodes[node][1:]
     if node in shared:
         return op.CONSTANT, (), node

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..batch.transfer import HOST
+from ..batch.devices import HOST
 from ..internals.torch_names import (
     LightDispatchMode,
     complete_keywords,
@@ -39,10 +39,10 @@ NUMBER_OPERATIONS = {
 
 
 class Recorder(LightDispatchMode):
-    """After a failure it lets the code run on unrecorded, since that code might catch an exception."""
+    """Lists the operations of one call. After a failure it lets the code run on, which might catch one."""
 
     def __init__(self, variables: Sequence[Tensor], data: Sequence[Tensor], members: int, limit: int) -> None:
-        """`data` differs by member. The code may make and read `limit` entries for each of the `members`."""
+        """Begin with the inputs. The code may make and read `limit` entries for each of the `members`."""
         super().__init__()
         self.failure: str | None = None
         self.values: list[Tensor] = []  # of the inputs, as they were when they were read
@@ -146,7 +146,7 @@ class Recorder(LightDispatchMode):
         return Operand(place, value.requires_grad and torch.is_grad_enabled())
 
     def _find_view(self, view: Tensor) -> int:
-        """For a view that was taken before its storage came to depend on the variables."""
+        """Place a view that was taken before its storage came to depend on the variables."""
         root, place = self._roots[find_storage(view)]
         if (
             view.dtype != root.dtype
@@ -173,7 +173,7 @@ class Recorder(LightDispatchMode):
         return self._captured[identify(tensor)]
 
     def _find_axis(self, tensor: Tensor) -> int | None:
-        """Only its size tells which dimension runs over the members. The values will check the guess."""
+        """Guess from the sizes which dimension runs over the members. The values will check the guess."""
         if self._members == 1:
             return None
         if self._members in tensor.shape:
@@ -221,7 +221,8 @@ class _Guard(TorchFunctionMode):
                 arg for arg in (*args, *kwargs.values()) if name in ESCAPES or not isinstance(arg, Tensor)
             ]
             if any(map(recorder.follows, find_tensors(read))):
-                recorder.failure = f"they call `{name}` on a tensor that depends on `x` or `args`"
+                spelled = " (by `if`, `and` or `or`)" if name == "__bool__" else ""
+                recorder.failure = f"they call `{name}`{spelled} on a tensor that depends on `x` or `args`"
         return func(*args, **kwargs)
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch.transfer import HOST, move
+from ..batch.devices import HOST, move
 from .graph import SHARED, Untraceable
 
 # From this many members on, a size that is a multiple of theirs is seldom so by chance.
@@ -43,14 +43,14 @@ def counts_members(size: int, members: int) -> bool:
 
 
 def gather_inputs(recording: Recording, values: Sequence[Tensor], source: int) -> Tensor:
-    """The inputs from this source as float64, with a row for each member, or one row if they are shared."""
+    """Gather the inputs from this source as float64: a row for each member, or one if they are shared."""
     size = 1 if source == SHARED else recording.members
     parts = [value for value, given in zip(values, recording.inputs, strict=True) if given.source == source]
     return join_columns(parts, size)
 
 
 def join_columns(tensors: Sequence[Tensor], size: int) -> Tensor:
-    """On the host, where the programs run."""
+    """Join tensors as the columns of a row for each member, on the host, where the programs run."""
     columns = [tensor.detach().reshape(size, math.prod(tensor.shape) // size).double() for tensor in tensors]
     if len(columns) == 1:
         return columns[0].cpu()

@@ -54,7 +54,7 @@ def _variance(a: Symbols, dim: Any, correction: float | None, *_: Any) -> Symbol
 
 
 def _peak(a: Symbols, dim: Any) -> Symbols:
-    """The largest value, with no derivative."""
+    """Give the largest value, with no derivative."""
 
     def larger(first: int, second: int) -> int:
         a.graph.spend(OPERATION_WORK)
@@ -64,13 +64,13 @@ def _peak(a: Symbols, dim: Any) -> Symbols:
 
 
 def _largest(a: Symbols, dim: Any = None, *_: Any) -> Symbols:
-    """Ties share the derivative evenly."""
+    """Take the largest value. Ties share the derivative evenly."""
     tied = a.equals(_peak(a, dim))
     return _sum(tied.where(a, 0), dim) / _sum(tied, dim)
 
 
 def _first_largest(a: Symbols, dim: int) -> tuple[Symbols, Symbols]:
-    """The value and the index, as `max` gives them along a dimension."""
+    """Give the value and the index, as `max` gives them along a dimension."""
     slices = [Symbols(a.graph, part) for part in np.moveaxis(np.atleast_1d(a.nodes), dim, 0)]
     best, index = slices[0], slices[0].equals(0).where(0, 0)
     for place, other in enumerate(slices[1:], 1):
@@ -127,7 +127,7 @@ def _matmul(a: Symbols, b: Symbols) -> Symbols:
 
 
 def _mv(a: Symbols, b: Symbols) -> Symbols:
-    """Each product is added as soon as it is made, so that few slots are in use at once."""
+    """Multiply a matrix and a vector. Each product is added at once, so that few slots are in use."""
     graph, (left, right) = a.graph, np.broadcast_arrays(a.nodes, b.nodes)
     graph.spend(left.size)
     shape = left.shape[:-1]

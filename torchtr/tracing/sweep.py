@@ -20,7 +20,7 @@ OPERAND_PAIRS = ((0, 0), (0, 1), (1, 1))
 def differentiate(
     graph: Graph, outputs: Sequence[int], variables: Sequence[int], weights: Sequence[int] | None
 ) -> tuple[list[list[int]], list[list[int]]]:
-    """The gradient of each output, and with `weights` the Hessian of that sum of them."""
+    """Give the gradient of each output, and with `weights` the Hessian of that sum of them."""
     order = _reverse_order(graph, outputs)
     rank = {node: place for place, node in enumerate([*order, *variables])}
     adjoints: dict[int, dict[int, int]] = defaultdict(dict)  # by node, then by output
@@ -77,7 +77,7 @@ def differentiate(
 
 
 def _reverse_order(graph: Graph, outputs: Sequence[int]) -> list[int]:
-    """The live operations behind `outputs`, each right after its last user, which keeps the edges few."""
+    """List the live operations behind `outputs`, each right after its last user, for few edges."""
 
     def is_operation(node: int) -> bool:
         return graph.live[node] and graph.nodes[node][0] != op.INPUT
@@ -98,7 +98,7 @@ def _reverse_order(graph: Graph, outputs: Sequence[int]) -> list[int]:
 
 
 def _partials(graph: Graph, y: int) -> Partials:
-    """The derivatives of node `y` by each operand, and its second derivatives by the OPERAND_PAIRS."""
+    """Give the derivatives of node `y` by each operand, and its second derivatives by the OPERAND_PAIRS."""
     operation, *operands = graph.nodes[y]
     a, b = operands[0], operands[-1]
     if operation == op.ADD:

@@ -20,11 +20,11 @@ class Symbols:
         self.graph, self.nodes = graph, np.asarray(nodes, np.int64)
 
     def like(self, other: Any) -> Symbols:
-        """A number, or Symbols, as Symbols of this graph."""
+        """Give a number, or Symbols, as Symbols of this graph."""
         return other if isinstance(other, Symbols) else Symbols(self.graph, self.graph.constant(float(other)))
 
     def each(self, build: Callable[..., int], *others: Any) -> Symbols:
-        """`build` at the matching nodes of this array and the others."""
+        """Apply `build` to the matching nodes of this array and the others."""
         arrays = [self.nodes, *(self.like(other).nodes for other in others)]
         shape = self.nodes.shape
         if any(array.shape != shape for array in arrays):
@@ -38,7 +38,7 @@ class Symbols:
         return self.each(partial(self.graph.apply, operation), *others)
 
     def where(self, chosen: Any, other: Any) -> Symbols:
-        """`chosen` where this condition holds."""
+        """Take `chosen` where this condition holds."""
         return self.each(self.graph.where, chosen, other)
 
     def equals(self, other: Any) -> Symbols:

@@ -24,7 +24,7 @@ MAX_TRACES = 32
 
 
 class Trace:
-    """It builds each program once, in `limit` nodes at most, and remembers a failure too."""
+    """The graph of a recording. It builds each program once, and remembers a failure too."""
 
     def __init__(self, recording: Recording, limit: int, dtypes: frozenset[torch.dtype]) -> None:
         self._graph = Graph(limit)
@@ -40,10 +40,10 @@ class Trace:
             self._failure = Untraceable("they do not treat each member alike")
 
     def get_program(self, order: int) -> TracedProgram:
-        """The program for the Values and the derivatives up to `order`. The second needs WEIGHTS.
+        """Get the program for the Values and the derivatives up to `order`. The second needs WEIGHTS.
 
-        After the Values come a sum that is finite only if all derivatives are, the gradient, the Jacobian
-        and the Hessian.
+        After the Values come a sum that is finite only if all derivatives are, the gradient, the Jacobian and
+        the Hessian.
         """
         if order not in self._programs:
             try:
@@ -102,7 +102,7 @@ find_trace = lru_cache(maxsize=MAX_TRACES)(Trace)
 
 
 def _declare(tracer: Tracer, given: Input, members: int, other: int) -> Tensor:
-    """A tensor to replay with. Its numbers do not matter, since the graph has no branches."""
+    """Make a tensor to replay with. Its numbers do not matter, since the graph has no branches."""
     (source, shape, dtype, axis, content), graph = given, tracer.graph
     if axis is not None:
         shape = (*shape[:axis], shape[axis] // members, *shape[axis + 1 :])

@@ -41,7 +41,7 @@ BLIND = {
 
 
 class Tracer:
-    """The graph computes in float64. The operations may compute in any of the `dtypes`."""
+    """Replays operations into a graph, which is float64. They may compute in any of the `dtypes`."""
 
     def __init__(self, graph: Graph, dtypes: frozenset[torch.dtype]) -> None:
         self.graph, self._dtypes = graph, dtypes
@@ -49,7 +49,7 @@ class Tracer:
         self._kept: list[Tensor] = []  # so that no storage's address is used twice
 
     def follows(self, tensor: Tensor) -> bool:
-        """Whether a tensor may depend on the inputs."""
+        """Tell whether a tensor may depend on the inputs."""
         return find_storage(tensor) in self._shadows
 
     def read(self, tensor: Tensor, differentiable: bool) -> Symbols:
@@ -84,7 +84,7 @@ class Tracer:
     def _read_arguments(
         self, func: Any, args: list[Any], kwargs: dict[str, Any], differentiable: dict[int, bool]
     ) -> tuple[dict[str, Any], dict[str, Any]] | None:
-        """The arguments by name, as they are and as Symbols. None if there is nothing to trace."""
+        """Read the arguments by name, as they are and as Symbols. None if there is nothing to trace."""
         name = func.overloadpacket.__name__
         self.graph.spend(1 if func.is_view else OPERATION_WORK)
         if func.is_view or name in BLIND:
@@ -113,7 +113,7 @@ class Tracer:
         }
 
     def _result(self, func: Any, given: dict[str, Any], symbols: dict[str, Any], dtype: torch.dtype) -> Any:
-        """An operation's result as Symbols."""
+        """Give an operation's result as Symbols."""
         name = func.overloadpacket.__name__.removesuffix("_")
         arguments, is_exact = list(symbols.values()), dtype in self._dtypes
         if name in ("copy", "_to_copy") and dtype == torch.bool:

@@ -16,10 +16,10 @@ NEARLY_LARGEST = 0.99  # of the largest multiplier, which in the L1 norm is that
 def build_subproblem(
     solver: Solver, model: Model, radius: Tensor, penalty: Tensor, guess: Guess
 ) -> Subproblem:
-    """The subproblem for a step that meets the linearised constraints.
+    """Build the subproblem for a step that meets the linearised constraints.
 
-    B is first augmented across those that are expected to be active. That leaves the step alone as long
-    as they stay so, and Newton's rate survives wherever B is definite along them.
+    B is first augmented across those that are expected to be active. That leaves the step alone as long as
+    they stay so, and Newton's rate survives wherever B is definite along them.
     """
     subproblem = Subproblem(solver, model, radius, penalty, guess, model.hessian, model.finite, None)
     made = solver.convexify(_describe_active(subproblem))
@@ -30,7 +30,7 @@ def build_subproblem(
 
 
 def convexify_for_normal_step(subproblem: Subproblem) -> Subproblem:
-    """The subproblem for a step that cannot meet them.
+    """Give the subproblem for a step that cannot meet them.
 
     Curvature across the rows, or a shift, would hold that step back. But in restoration the run may be
     nearing a least violation, where some rows stay as they are: those can take it.
@@ -50,7 +50,10 @@ def _describe_active(subproblem: Subproblem) -> Indefinite:
 
 @fused
 def describe_least_violation(subproblem: Subproblem) -> Indefinite:
-    """In L∞ the active rows stay equally violated. In L1 those with a smaller multiplier stay met."""
+    """Describe the B to be made convex near a least violation, with the rows that stay as they are.
+
+    In L∞ the active rows stay equally violated. In L1 those with a smaller multiplier stay met.
+    """
     model, guess = subproblem.model, subproblem.guess
     no_loss = (largest(model.gradient) == 0).unsqueeze(1)
     sides, rows = guess.multipliers.sign() * no_loss, model.jacobian.to_dense()

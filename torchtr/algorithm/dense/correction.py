@@ -31,7 +31,10 @@ def _correct_once(
 
 @fused
 def _shift_rows(model: Model, trial: Trial, fraction: Tensor) -> Model:
-    """A step that is only a `fraction` of the QP's needs the QP to correct that much more."""
+    """Move the rows' limits by the error that their linearisation made at the trial point.
+
+    A step that is only a `fraction` of the QP's needs the QP to correct that much more.
+    """
     change = model.jacobian.times(model.box.to_model(trial.x - model.x))
     low, high = (
         side + ((reached / model.row_scale + change - side) / fraction.unsqueeze(1)).nan_to_num_(0.0)
@@ -44,9 +47,10 @@ def _shift_rows(model: Model, trial: Trial, fraction: Tensor) -> Model:
 def _adopt(
     subproblem: Subproblem, step: Step, taken: TrialStep, earlier: Multipliers
 ) -> tuple[Tensor, Multipliers, Tensor]:
-    """The corrected QP has felt the rows' curvature, so its multipliers make the better B.
+    """Give the corrected step, its multipliers, and the members for which it is usable.
 
-    Those of a shifted B partly pay for the shift, and are no better than the `earlier` ones.
+    The corrected QP has felt the rows' curvature, so its multipliers make the better B. Those of a shifted B
+    partly pay for the shift, and are no better than the `earlier` ones.
     """
     model = subproblem.model
     multipliers = model.to_user(step.estimate, step.bound_multipliers)

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...batch import choose, indices, put, take
-from ...batch.directions import perturbation_direction
+from ...batch import choose, indices, perturbation_direction, put, take
 from ...fusion import fused
 from ...problem.base import Problem
 from ...problem.bounds import Bounds
@@ -24,10 +23,10 @@ SIGNED_VARIABLES = 3
 def probe_flat_directions(
     problem: Problem, subproblem: Subproblem, site: Site, flat: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A step to a lower point, or zero, and the evaluations spent.
+    """Probe for a lower point. Returns the step to it, or zero, and the evaluations spent.
 
-    A slight tilt of the gradient hardly moves the subproblem's solution where the model is curved or a
-    limit pushes back. In every other direction it takes the solution to the edge of the region.
+    A slight tilt of the gradient hardly moves the subproblem's solution where the model is curved or a limit
+    pushes back. In every other direction it takes the solution to the edge of the region.
     """
     model, box = subproblem.model, subproblem.model.box
     found, spent = torch.zeros_like(model.x), torch.zeros_like(model.members)
@@ -43,7 +42,7 @@ def probe_flat_directions(
         steps, solved = _solve_tilted(*take((subproblem, size, flat), left))
         part, scales, units = take((site, (model.row_scale, model.gradient), box.units), left)
         best, count = take((found, spent), left)
-        bounds = problem.bounds(part.members)
+        bounds = problem.bounds.select(part.members)
         for step, usable in zip(steps, solved, strict=True):
             x, usable = _place_probe(part.x, step, usable, best, units, bounds)
             if bool(usable.any()):
@@ -57,7 +56,7 @@ def probe_flat_directions(
 def _place_probe(
     x: Tensor, step: Tensor, solved: Tensor, found: Tensor, units: Tensor | None, bounds: Bounds
 ) -> tuple[Tensor, Tensor]:
-    """The points to evaluate, and the members that need theirs."""
+    """Give the points to evaluate, and the members that need theirs."""
     usable = solved & ~found.any(1)
     return (x + (step if units is None else step * units) * usable.unsqueeze(1)).clamp(*bounds), usable
 
@@ -70,13 +69,13 @@ def _judge_probe(
     probe: tuple[Tensor, Tensor],
     so_far: tuple[Tensor, Tensor],
 ) -> tuple[Tensor, Tensor]:
-    """The steps to lower points, and the evaluations spent, with this probe's."""
+    """Give the steps to lower points, and the evaluations spent, with this probe's."""
     (step, usable), (found, spent) = probe, so_far
     return choose(usable & is_lower(site, scales, values), step, found), spent + usable
 
 
 def _solve_tilted(subproblem: Subproblem, size: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:
-    """The steps within ±`size` for each pattern of signs, (patterns, members, n), and which are solved."""
+    """Solve for a step within ±`size` with each pattern of signs, and mark those that are solved."""
     model, radius, (count, n) = subproblem.model, size.amax(1), size.shape
     region = model._replace(box=model.box._replace(shape=size / radius.unsqueeze(1)))
     subproblem = build_subproblem(subproblem.solver, region, radius, subproblem.penalty, subproblem.guess)

@@ -15,7 +15,7 @@ CLEAR_RISE, BALANCE = 1e-2, 0.1
 
 
 def is_least_violation(subproblem: Subproblem, may_be_flat: Tensor) -> Tensor:
-    """Whether the second-order conditions show a stationary point of the violation to be a minimum.
+    """Tell whether the second-order conditions show a stationary point of the violation to be a minimum.
 
     It must be a strict one, unless it `may_be_flat`. In restoration an exact B is the Hessian of the rows
     alone, under the multipliers of the guess.
@@ -30,7 +30,7 @@ def is_least_violation(subproblem: Subproblem, may_be_flat: Tensor) -> Tensor:
 
 @fused
 def _lower_curvature(subproblem: Subproblem, may_be_flat: Tensor) -> tuple[Indefinite, Tensor]:
-    """B less the curvature of a clear rise; and whether its multipliers meet the first-order conditions."""
+    """Take a clear rise's curvature off B, and tell whether the first-order conditions hold."""
     model, box, (rows, bounds) = subproblem.model, subproblem.model.box, subproblem.guess
     weights = rows * model.row_scale
     size = (largest(weights) if model.l1 else weights.abs().sum(1)).unsqueeze(1)

@@ -18,14 +18,14 @@ ROW_ROUNDINGS = 30  # What a row's value or gradient may be off by, in units of 
 
 
 class Dependence(NamedTuple):
-    """Each row against those before it."""
+    """How each row depends on those before it."""
 
     is_dependent: Tensor  # (members, m)
     combinations: Tensor  # (members, m, m): unit weights that leave the least of each row's gradient
 
 
 def find_dependence(rows: Tensor, error: float) -> Dependence:
-    """Which of these unit or zero `rows` lie in the span of earlier ones, if each may be off by `error`.
+    """Find the unit or zero `rows` that lie in the span of earlier ones, if each may be off by `error`.
 
     Row i of L⁻¹, where LLᵀ = AAᵀ + error²·I, holds weights w with ‖Aᵀw‖² + error²·‖w‖² = 1. The row is
     dependent if the second term is the larger.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...batch import UNDERFLOW, indices, largest, put, take
 from ...fusion import fused
-from ...linalg.spectra import decompose
+from ...linalg.dense import decompose
 from ...problem.base import Problem
 from ...qp import Solver
 from ...qp.definite import sum_active_normals
@@ -31,7 +31,7 @@ CURVATURE_TOLERANCE = 1e-6
 
 
 class Curvature(NamedTuple):
-    """Of the Lagrangian along the active constraints."""
+    """What is known of the Lagrangian's curvature along the active constraints."""
 
     downhill: Tensor  # (members, n): a direction of negative curvature, or zero
     # Where there is too little to rule out descent: the curvature that a probe must overcome. Else zero.
@@ -69,7 +69,7 @@ def _weigh_curvature(
 def _fetch_exact_hessian(
     problem: Problem, subproblem: Subproblem, multipliers: Tensor
 ) -> tuple[Model, Tensor]:
-    """The model with the Lagrangian's own Hessian, and the members that have one."""
+    """Fetch the model with the Lagrangian's own Hessian, and the members that have one."""
     model = subproblem.model
     stale = find_stale(model.quasi_newton, subproblem.guess.multipliers, multipliers)
     if not len(members := indices(stale)):
@@ -91,7 +91,7 @@ def _find_downhill(
     tolerance: Tensor,
     mask: Tensor,
 ) -> Curvature:
-    """For the members in `mask`, whose B is exact."""
+    """Find negative or nearly flat curvature, for the members in `mask`, whose B is exact."""
     enough, flat = measure_flatness(model.box, loss_scale, tolerance)
     found = Curvature(torch.zeros_like(flat), torch.zeros_like(enough))
     # Most Hessians are clearly definite in every direction.
@@ -116,8 +116,11 @@ def _find_downhill(
 def _augment(
     model: Model, multipliers: Multipliers, loss_scale: Tensor, enough: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """B in the region's units, made stiff across the active limits. Then the diagonals that it must exceed
-    to be clearly definite, and fall short of to be clearly indefinite."""
+    """Make B stiff across the active limits, in the region's units.
+
+    Also gives the diagonals that it must exceed to be clearly definite, and fall short of to be clearly
+    indefinite.
+    """
     shape, square = model.box.shape, model.box.extent.square().unsqueeze(1)
     (rows, bounds), least = find_strongly_active(model, multipliers, loss_scale)
     normals, _ = sum_active_normals(model.jacobian.scale_columns(shape).to_dense(), rows, bounds)

@@ -18,7 +18,10 @@ RELAXATION = 1e-9
 
 
 def compute_sqp_step(subproblem: Subproblem) -> Step:
-    """Where the linearised constraints can be met inside the region, d₁ + d₂ is the solution of one QP."""
+    """Compute the SQP step, or the composite step for the members that have none.
+
+    Where the linearised constraints can be met inside the region, d₁ + d₂ is the solution of one QP.
+    """
     if not (bool(subproblem.model.restoring.any()) and bool((known := _is_inconsistent(subproblem)).any())):
         return complete_step(subproblem, try_whole_step(subproblem), None)
     if bool(known.all()):
@@ -31,7 +34,7 @@ def compute_sqp_step(subproblem: Subproblem) -> Step:
 def _solve_some(
     subproblem: Subproblem, program: Program, guess: Guess, mask: Tensor, others: Solution
 ) -> Solution:
-    """The solutions of the members in `mask`, among those of the `others`."""
+    """Give the solutions of the members in `mask`, among those of the `others`."""
     if len(members := indices(mask)) == len(mask):
         return subproblem.solve(program, guess, feasible=False)
     if not len(members):
@@ -41,13 +44,16 @@ def _solve_some(
 
 @fused
 def _is_inconsistent(subproblem: Subproblem) -> Tensor:
-    """Near a least violation the last normal step's multipliers still prove that the rows cannot be met."""
+    """Mark the members whose linearised rows are known not to be met within the region.
+
+    Near a least violation the last normal step's multipliers still prove that the rows cannot be met.
+    """
     multipliers = subproblem.guess.multipliers * subproblem.model.row_scale
     return proves_infeasible(subproblem.build_program(subproblem.radius), multipliers)
 
 
 def try_whole_step(subproblem: Subproblem) -> Step:
-    """That QP's step. It is zero, and not `consistent`, where they cannot be met."""
+    """Solve for the SQP step. It is zero, and not `consistent`, where the rows cannot be met."""
     program = subproblem.build_program(subproblem.radius)
     return _take_whole(subproblem, subproblem.solve(program, subproblem.guess, feasible=False))
 
@@ -75,10 +81,11 @@ def _take_whole(subproblem: Subproblem, solution: Solution) -> Step:
 
 
 def _compute_composite_step(subproblem: Subproblem) -> Step:
-    """All rows enter the normal step, since a nearly active one would jam it. So τ = 1.
+    """Compute a normal step, and a tangential step that keeps its gain.
 
-    Unlike (2.9)-(2.12), the tangential QP keeps the cross term d₁ᵀBd, and may leave any violation that is
-    no larger than the normal step's. Without these two, the step would not be Newton's.
+    All rows enter the normal step, since a nearly active one would jam it. So τ = 1. Unlike (2.9)-(2.12), the
+    tangential QP keeps the cross term d₁ᵀBd, and may leave any violation that is no larger than the normal
+    step's. Without these two, the step would not be Newton's.
     """
     subproblem, model = convexify_for_normal_step(subproblem), subproblem.model
     normal = compute_normal_step(subproblem, model.low, model.high)
@@ -91,7 +98,7 @@ def _compute_composite_step(subproblem: Subproblem) -> Step:
 
 @fused
 def _build_tangential(subproblem: Subproblem, violations: Tensor) -> tuple[Program, Tensor]:
-    """The QP that may leave the normal step's `violations`, and the members that need it."""
+    """Build the QP that may leave the normal step's `violations`, and the members that need it."""
     model, program = subproblem.model, subproblem.build_program(subproblem.radius)
     slack = violations if model.l1 else violations.amax(1, keepdim=True)
     slack = slack + RELAXATION * (model.violation.unsqueeze(1) - slack).clamp_min(0.0) * (slack > 0)

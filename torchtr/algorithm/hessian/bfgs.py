@@ -20,7 +20,7 @@ class Pair(NamedTuple):
 
 
 def damp(step: Tensor, change: Tensor, expected: Tensor) -> Tensor:
-    """The mix of y and Bs that keeps B positive definite."""
+    """Give the mix of y and Bs that keeps B positive definite."""
     seen, modelled = dot(step, change), dot(step, expected)
     share = torch.where(
         seen < POWELL_DAMPING * modelled, (1 - POWELL_DAMPING) * modelled / (modelled - seen), 1.0
@@ -31,7 +31,7 @@ def damp(step: Tensor, change: Tensor, expected: Tensor) -> Tensor:
 def update_bfgs(
     matrix: Tensor, new: Tensor, initial: Tensor, pair: Pair, self_scaling: bool
 ) -> tuple[Tensor, Tensor]:
-    """The next B, and the members that it has changed for. The `new` ones begin at the diagonal `initial`."""
+    """Update B, and mark the members that it changed for. The `new` ones begin at the diagonal `initial`."""
     step, change, usable = pair
     if not matrix.shape[1] or bool(new.any()):
         if self_scaling:

@@ -13,8 +13,6 @@ from ..notation.model import Model
 from ..notation.subproblem import Subproblem
 from .bfgs import Pair, damp
 
-PAIRS = 10  # The usual memory. A QP's cost grows with its square.
-DENSE_VARIABLES = 400  # Up to this many, the dense back ends are the quicker way to the same step.
 WIDENING = 10.0  # enough that the QP's box seldom binds
 
 
@@ -32,15 +30,17 @@ class Memory(NamedTuple):
 
 
 def _follow_last_pair(pairs: Tensor, curvatures: Tensor) -> Tensor:
-    """Nocedal and Wright's (7.20)."""
+    """Choose γ from the last pair, by Nocedal and Wright's (7.20)."""
     return dot(pairs[:, -1:], pairs[:, -1:]) / curvatures[:, -1:]
 
 
-SHORT_MEMORY = Memory(PAIRS, _follow_last_pair, is_written_out=False, damps_by_slope=False)
+def make_short_memory(pairs: int, is_written_out: bool) -> Memory:
+    """Make the usual limited memory, whose B₀ follows the last pair."""
+    return Memory(pairs, _follow_last_pair, is_written_out, damps_by_slope=False)
 
 
 class LowRankSubproblem(Subproblem):
-    """Its QP is solved in a wider box, and the step is then cut to the radius.
+    """The subproblem for a low-rank B. Its QP has a wider box, and the step is then cut to the radius.
 
     In many variables a box that binds would clip a few entries and leave the step as long as before.
     """
@@ -65,10 +65,10 @@ def build_low_rank_subproblem(
 def update_limited_memory(
     pairs: Tensor, new: Tensor, initial: Tensor, pair: Pair, memory: Memory, previous: Tensor
 ) -> tuple[Tensor, Tensor, Hessian]:
-    """The next `pairs`, the members that they have changed for, and B.
+    """Give the next `pairs`, the members that they have changed for, and B.
 
-    `pairs` holds the steps, oldest first, and then their changes. Unused places are zero.
-    `previous` is ∇L before the step.
+    `pairs` holds the steps, oldest first, and then their changes. Unused places are zero. `previous` is ∇L
+    before the step.
     """
     (step, change, usable), gamma, count = pair, initial.amin(1), memory.pairs
     if not pairs.shape[1]:
@@ -94,7 +94,7 @@ def update_limited_memory(
 
 
 def _build_compact_form(pairs: Tensor, first: Tensor, memory: Memory) -> LowRank:
-    """Nocedal and Wright's (7.24), with `first` as γ until there is a pair.
+    """Build B by Nocedal and Wright's (7.24), with `first` as γ until there is a pair.
 
     Its middle matrix is inverted through the Cholesky factor of SᵀB₀S + LD⁻¹Lᵀ. The basis is B₀S and Y, or
     where B₀ = γI the pairs as they are, which spares their copy.

@@ -14,9 +14,6 @@ from ...linalg import Dense, ExactHessian, Hessian
 from .bfgs import Pair, update_bfgs
 from .limited_memory import Memory, update_limited_memory
 
-# Newton's method takes tens of iterations. In a far longer run "auto" tries BFGS, between these two.
-BFGS_FROM, BFGS_UNTIL = 300, 700
-
 
 class HessianModel(NamedTuple):
     kind: str  # "exact", "bfgs" or "lbfgs"
@@ -26,8 +23,6 @@ class HessianModel(NamedTuple):
     memory: Memory | None  # of L-BFGS, if that and not BFGS is the approximation
     # The ages of a run at which BFGS takes over from exact Hessians that exist, and gives way again.
     bfgs_ages: tuple[int, int] | None
-    is_exact_at_kinks: bool = False  # whether exact Hessians take over once kinks are smoothed
-    is_sparse: bool = False
 
 
 class QuasiNewton(NamedTuple):
@@ -77,11 +72,11 @@ class QuasiNewton(NamedTuple):
         return self._replace(memory=memory, updates=self.updates + updated, has_pair=no_pair), hessian
 
     def begin_pair(self, mask: Tensor, gradient: Tensor) -> QuasiNewton:
-        """These members have stepped away from this `gradient` of the Lagrangian."""
+        """Note that these members have stepped away from this `gradient` of the Lagrangian."""
         return self._replace(has_pair=mask, previous_gradient=gradient)
 
     def drop_pair(self, mask: Tensor) -> QuasiNewton:
-        """A pair must not join the gradients of two different functions."""
+        """Drop the last step of these members, as a pair must not join two different functions."""
         return self._replace(has_pair=self.has_pair & ~mask)
 
     def reset(self, mask: Tensor, in_use: Tensor | None = None) -> QuasiNewton:

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...batch import indices, put, take
-from ...batch.directions import perturbation_direction
+from ...batch import indices, no_one, perturbation_direction, put, take
 from ...problem.base import Problem
 from ...problem.kinks.envelopes import Kink
 from ...problem.kinks.faces import KinkFace
@@ -36,7 +35,7 @@ def open_kinks(here: KinkDetection, probed: KinkDetection, near: Marks, mask: Te
     """
     mask = mask.to(here.members.device)
     for name, (shape, z, weight) in here.detected.items():
-        is_near = near[name].flatten(1).any(1) if name in near else mask & False
+        is_near = near[name].flatten(1).any(1) if name in near else no_one(mask)
         chosen = mask & is_near if shape is BALL else mask
         if not bool(chosen.any()) or (kink := _add_ranks(here, name)) is None:
             continue
@@ -53,7 +52,7 @@ def open_kinks(here: KinkDetection, probed: KinkDetection, near: Marks, mask: Te
 
 
 def move_centres(here: KinkDetection, mask: Tensor) -> None:
-    """The update of the method of multipliers: each centre goes to its maximiser."""
+    """Move each centre to its maximiser, which is the update of the method of multipliers."""
     for name, (shape, z, weight) in here.detected.items():
         if (kink := here.get_kink(name)) is not None:
             centre = kink.find_gradient(shape, z).where(kink.width.unsqueeze(-1) > 0, kink.centre)
@@ -89,7 +88,7 @@ def cross_ridges(here: KinkDetection, ridges: Marks, mask: Tensor, attempts: Ten
 
 
 def find_faces(here: KinkDetection) -> dict[str, KinkFace]:
-    """At solutions: for the operations that are smoothed, or whose kinks are exactly met.
+    """Find the faces that solutions lie on, in the operations that are smoothed or exactly at a kink.
 
     Subgradients are seldom unique. One at its limit does not show that z could leave the kink, so z decides.
     """
@@ -113,7 +112,10 @@ def change_widths(
     change: Callable[[Tensor, Tensor], Tensor],
     shrinking: Tensor | float = 1.0,
 ) -> None:
-    """`change` takes the widths of these members, and their sizes after `shrinking`. Sharp kinks stay so."""
+    """Change the widths of these members' envelopes.
+
+    `change` takes the widths of these members, and their sizes after `shrinking`. Sharp kinks stay so.
+    """
     kinks, members = problem.smoothing.kinks, members.to(problem.variables.device)
     for name, kink in kinks.items() if len(members) else ():
         width, size = kink.width[members], kink.size[members] * shrinking
@@ -125,7 +127,7 @@ def change_widths(
 
 
 def _add_ranks(here: KinkDetection, name: str) -> Kink | None:
-    """The members' kink, after making room in all members' for the ranks that have a weight."""
+    """Give the members' kink, after making room in all members' for the ranks that have a weight."""
     (shape, z, weight), kinks = here.detected[name], here.problem.smoothing.kinks
     (_, entries, _, length), known, size = z.shape, kinks.get(name), here.problem.variables.size
     if known is None:

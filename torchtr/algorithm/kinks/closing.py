@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ...batch import choose, largest
-from ...batch.transfer import move
+from ...batch import choose, largest, no_one
+from ...batch.devices import move
 from ...problem.base import Problem
 from ...problem.values import Values
 from ...status import Status
@@ -31,7 +31,10 @@ NEAR = 0.1  # of the probe's step
 
 
 def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: Tolerances) -> State:
-    """Members that go on lose their status. A running one `is_solved` if it has come near enough."""
+    """End a round, and begin the next for the members whose point does not solve the user's problem.
+
+    Members that go on lose their status. A running one `is_solved` if it has come near enough.
+    """
     problem, (status, latest, _, _), x = rounds.problem, state.outcome, state.iterate.x
     has_ended, optimal, has_time = status != Status.RUNNING, status == Status.OPTIMAL, state.counters.has_time
     state, true = rounds.evaluate(count_calls(state, 1), x)
@@ -78,13 +81,13 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
 
 
 def _choose_enough(state: State, before: RoundState) -> Tensor:
-    """The error below which a round has done well enough for the widths to stay."""
+    """Choose the error below which a round has done well enough for the widths to stay."""
     share = torch.where(state.quasi_newton.in_use, ENOUGH_FOR_QUASI_NEWTON, ENOUGH)
     return share * before.least_error.nan_to_num(0.0, 0.0)
 
 
 def _shrink_sizes(is_idle: Tensor, error: Tensor, change: Tensor, tolerances: Tolerances) -> Tensor:
-    """A factor on the sizes. If u hardly moves and the error stays large, z is smaller than it seemed."""
+    """Choose a factor on the sizes. If u hardly moves and the error stays, z is smaller than it seemed."""
     is_too_wide = is_idle & (error > tolerances.acceptable**NOISY_POWER)
     return (change / NARROWING**2).clamp(tolerances.epsilon**0.5, 1.0).where(is_too_wide, 1.0)
 
@@ -92,7 +95,7 @@ def _shrink_sizes(is_idle: Tensor, error: Tensor, change: Tensor, tolerances: To
 def _scale_widths(
     problem: Problem, members: Tensor, factor: Tensor, shrinking: Tensor, tolerances: Tolerances
 ) -> None:
-    """The widths by the `factor`, and the sizes by the `shrinking`."""
+    """Multiply the widths by the `factor`, and the sizes by the `shrinking`."""
     least = MIN_WIDTH * tolerances.epsilon / max(tolerances.acceptable, tolerances.epsilon**0.5)
     factor, shrinking = move((factor.view(-1, 1, 1), shrinking), problem.variables.device)
 
@@ -114,7 +117,7 @@ def finish(rounds: RoundStates, state: State, tolerances: Tolerances) -> State:
 def _measure_error(
     here: KinkDetection, state: State, true: Values, tolerances: Tolerances
 ) -> tuple[Tensor, Tensor]:
-    """How far the smooth problem is from the user's, in its gradients and its values; and u from c."""
+    """Measure how far the smooth problem's gradients and values are from the user's, and u from c."""
     (gap, distance, change), (x, _, smooth, _) = here.measure_errors(), state.iterate
     scale, extent = measure_scale(state, true.loss, tolerances), largest(x).clamp_min(1.0)
     rows = largest((true.violations - smooth.violations) / state.scaling.rows) / extent
@@ -125,13 +128,16 @@ def _measure_error(
 def _note_round(
     own: RoundState, point: Point, error: Tensor, has_ended: Tensor, tolerances: Tolerances
 ) -> RoundState:
-    """A round that was cut short is no sign that progress has ended."""
+    """Update the best point and the count of idle rounds.
+
+    A round that was cut short is no sign that progress has ended.
+    """
     progress = error < ERROR_DECREASE * own.least_error
     return own._replace(
         best=choose(_is_better(point, own.best, tolerances), point, own.best),
         idle=(own.idle + has_ended) * ~progress,
         least_error=error.where(progress, own.least_error),
-        is_stale=own.is_stale & False,
+        is_stale=no_one(own.is_stale),
     )
 
 

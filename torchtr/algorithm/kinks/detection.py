@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...batch import TINY, dot, largest, put, take
 from ...problem.base import Problem
-from ...problem.errors import is_domain_error
+from ...problem.calls import is_domain_error
 from ...problem.kinks import DetectedKinks, weigh
 from ...problem.kinks.envelopes import DetectedKink, Kink
 from ...problem.modes import enable_passes
@@ -17,10 +17,10 @@ Marks = dict[str, Tensor]  # for each operation: flags with the members first, o
 
 
 class KinkDetection:
-    """One call of the functions. An answer with one entry for each member lies where `x` does."""
+    """The kinks that one call of the functions meets. An answer by member lies where `x` does."""
 
     def __init__(self, problem: Problem, x: Tensor, members: Tensor, multipliers: Tensor) -> None:
-        """Each kink is weighed in the Lagrangian with these `multipliers`."""
+        """Call the functions, and weigh each kink in the Lagrangian with these `multipliers`."""
         self.problem, self._device = problem, x.device
         x, self.members, multipliers = (
             part.to(problem.variables.device) for part in (x, members, multipliers)
@@ -33,7 +33,7 @@ class KinkDetection:
         return kink and take(kink, self.members)
 
     def measure_errors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """How far the envelopes' gradients u are from being subgradients, and from the centres.
+        """Measure how far the envelopes' gradients u are from being subgradients, and from the centres.
 
         The first is the weighted sum of φ(z) − ⟨u, z⟩. And u is exactly a subgradient at z − w(u − c), so the
         second is that distance over the kink's size.
@@ -54,18 +54,21 @@ class KinkDetection:
         return gap, distance, change
 
     def measure_size(self, name: str) -> Tensor:
-        """(members, 1, 1). A kink that was never smoothed has only its present z to go by."""
+        """Measure an operation's z, as (members, 1, 1).
+
+        One that was never smoothed has only its present z.
+        """
         (shape, z, _), kink = self.detected[name], self.get_kink(name)
         size = shape.measure_spread(z).clamp_min(1.0)
         return (size if kink is None else kink.size.where(kink.size > 0, size)).view(-1, 1, 1)
 
     def find_touched(self, name: str) -> Tensor:
-        """The entries and ranks of an operation whose kinks the points lie on."""
+        """Find the entries and ranks of an operation whose kinks the points lie on."""
         tolerance = self.problem.epsilon**ON_KINK_POWER
         return measure_distances(self.detected[name]) <= tolerance * self.measure_size(name)
 
     def find_ridges(self, least: Tensor) -> Marks:
-        """Those with a negative weight, worth the `least` loss or more. They may be concave."""
+        """Find the kinks met with a negative weight, worth the `least` loss or more. They may be concave."""
         least = least.to(self.members.device).view(-1, 1, 1)
         return {
             name: self.find_touched(name) & (weight * self.measure_size(name) < -least)
@@ -74,7 +77,7 @@ class KinkDetection:
         }
 
     def find_sharp(self) -> Marks:
-        """The entries and ranks that have a weight, but no width."""
+        """Find the entries and ranks that have a weight, but no width."""
         marks = {name: found_kink.weight != 0 for name, found_kink in self.detected.items()}
         for name, sharp in marks.items():
             if (kink := self.get_kink(name)) is not None:
@@ -82,7 +85,7 @@ class KinkDetection:
         return marks
 
     def find_crossed(self, other: "KinkDetection") -> Marks:
-        """The sharp kinks between these points and the `other` ones."""
+        """Find the sharp kinks between these points and the `other` ones."""
         crossed = {}
         for name, sharp in self.find_sharp().items():
             if name in other.detected:
@@ -91,7 +94,7 @@ class KinkDetection:
         return crossed
 
     def measure_share(self, crossed: Marks, other: "KinkDetection") -> Tensor:
-        """The share of the `crossed` kinks in how far the Lagrangian leaves its tangent at the `other`."""
+        """Measure the share of the `crossed` kinks in the Lagrangian's departure from its tangent."""
         gap = self._zeros
         for name, marks in crossed.items():
             shape, z, weight = self.detected[name]
@@ -101,7 +104,7 @@ class KinkDetection:
         return (gap / departure).to(self._device)
 
     def find_near(self, other: "KinkDetection", share: float) -> Marks:
-        """The sharp kinks that are nearer than this `share` of a step like that to the `other` points."""
+        """Find the sharp kinks that are nearer than this `share` of a step to the `other` points."""
         return {
             name: sharp
             & (measure_distances(self.detected[name]) < share * self.measure_movement(name, other))
@@ -109,12 +112,12 @@ class KinkDetection:
         }
 
     def measure_movement(self, name: str, other: "KinkDetection") -> Tensor:
-        """By how much the distances from an operation's kinks differ at the `other` points."""
+        """Measure by how much the distances from an operation's kinks differ at the `other` points."""
         here, there = self.detected[name], other.detected.get(name, self.detected[name])
         return (measure_distances(there) - measure_distances(here)).abs_().nan_to_num_(0.0, 0.0)
 
     def find_members(self, marks: Marks) -> Tensor:
-        """Those with any of these marks."""
+        """Find the members that have any of these marks."""
         return self.count(marks) > 0
 
     def count(self, marks: Marks) -> Tensor:
@@ -128,12 +131,12 @@ def measure_distances(found_kink: DetectedKink) -> Tensor:
 def _detect(
     problem: Problem, x: Tensor, members: Tensor, multipliers: Tensor
 ) -> tuple[DetectedKinks, Tensor, Tensor]:
-    """Also returns the Lagrangian and its gradient."""
-    if problem.evaluates_all:
-        problem.forget()  # The call overwrites the parameters that the latest graph has saved.
+    """Call the functions and weigh their kinks. Returns those, the Lagrangian and its gradient."""
+    if problem.functions.evaluates_all:
+        problem.evaluator.forget()  # The call overwrites the parameters that the latest graph has saved.
     try:
         with problem.smoothing.watch() as calls:
-            tape = problem.record(x, members)
+            tape = problem.functions.record(x, members)
     except Exception as error:
         if not is_domain_error(error):
             raise

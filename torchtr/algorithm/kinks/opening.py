@@ -5,10 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ...batch import TINY, indices, largest
-from ...batch.directions import perturbation_direction
+from ...batch import TINY, everyone, indices, largest, perturbation_direction
 from ...problem.domain import try_values
-from ...problem.perturbation import perturb
 from ...status import Status
 from ..recovery import reopen
 from ..state import State
@@ -51,12 +49,16 @@ def smooth_at_failure(rounds: RoundStates, state: State, settings: Settings) -> 
         detect_nearby(rounds, state, state.iterate.x),
     )
     near = here.find_near(probed, rounds.problem.epsilon**0.25)
-    centres.open_kinks(here, probed, near, starts := here.find_members(near))
+    starts = here.find_members(near)
+    centres.open_kinks(here, probed, near, starts)
     return change_some(count_calls(state, 2), starts, lambda part: _begin(rounds, part, settings))
 
 
 def smooth_at_success(rounds: RoundStates, state: State, settings: Settings) -> State:
-    """Autograd's derivative at a kink is a subgradient, so the point stands unless it lies on a ridge."""
+    """Begin to smooth where a run has ended on a ridge.
+
+    Autograd's derivative at a kink is a subgradient, so the point stands unless it lies on a ridge.
+    """
     point, state = state.outcome.best, count_calls(state, 1)
     here = KinkDetection(rounds.problem, point.x, state.members, point.multipliers.rows)
     if not any(bool((found_kink.weight < 0).any()) for found_kink in here.detected.values()):
@@ -76,7 +78,7 @@ def smooth_at_success(rounds: RoundStates, state: State, settings: Settings) -> 
 def plan_crossing(
     own: RoundState, here: KinkDetection, state: State, loss: Tensor, tolerances: Tolerances
 ) -> tuple[RoundState, Marks, Tensor]:
-    """The ridges, and the members that have yet to try a side of theirs.
+    """Give the ridges, and the members that have yet to try a side of theirs.
 
     A convex kink in the same place may outweigh a ridge, as in 2|x| − |x|. Then all tries lead back.
     """
@@ -94,13 +96,13 @@ def plan_crossing(
 
 
 def measure_scale(state: State, loss: Tensor, tolerances: Tolerances) -> Tensor:
-    """What an error in the loss is compared with."""
+    """Measure what an error in the loss is compared with."""
     most, rounding = state.scaling.loss.nan_to_num(0.0), X_ROUNDINGS * tolerances.epsilon / tolerances.target
     return loss.abs().maximum(LOSS_FLOOR * most.clamp_max(1.0)).maximum(rounding * most).clamp_min(TINY)
 
 
 def detect_in_all_rows(rounds: RoundStates, state: State, x: Tensor) -> KinkDetection:
-    """Every row has a weight, with the sign that its multiplier has or would have."""
+    """Detect the kinks with a weight on every row, of the sign that its multiplier has or would have."""
     multipliers, high = state.multipliers.rows, state.iterate.values.high
     signs = multipliers.sign().where(multipliers.abs() > 0, 2.0 * (high < math.inf) - 1)
     return KinkDetection(rounds.problem, x, state.members, signs * perturbation_direction(high).abs())
@@ -109,7 +111,7 @@ def detect_in_all_rows(rounds: RoundStates, state: State, x: Tensor) -> KinkDete
 def detect_nearby(rounds: RoundStates, state: State, x: Tensor) -> KinkDetection:
     size = largest(x).maximum(largest(x - state.recovery.origin)).unsqueeze(1)
     shift = centres.PROBE * perturbation_direction(x) * size.where(size > 0, 1.0).clamp_min(MIN_EXTENT)
-    return detect_in_all_rows(rounds, state, perturb(rounds.problem, x, state.members, shift))
+    return detect_in_all_rows(rounds, state, rounds.problem.bounds.perturb(x, state.members, shift))
 
 
 def widen(rounds: RoundStates, state: State) -> State:
@@ -117,13 +119,13 @@ def widen(rounds: RoundStates, state: State) -> State:
     centres.change_widths(
         rounds.problem, state.members, lambda width, size: width.maximum(STALE_WIDTH * size)
     )
-    state = state._replace(region=state.region.reset(state.members >= 0))
+    state = state._replace(region=state.region.reset(everyone(state.members)))
     return begin_round(rounds, state, torch.full_like(state.region.radius, FIRST_DAMPING))
 
 
 def begin_round(rounds: RoundStates, state: State, damping: Tensor) -> State:
     """Go on from the same point, with the envelopes as they are now."""
-    problem, x, everyone = rounds.problem, state.iterate.x, state.members >= 0
+    problem, x, all_members = rounds.problem, state.iterate.x, everyone(state.members)
     problem.smoothing.set_damping(state.members, damping)
     problem.note_smoothing()
     for _ in range(RESCUES):
@@ -132,24 +134,24 @@ def begin_round(rounds: RoundStates, state: State, damping: Tensor) -> State:
             break
         centres.change_widths(problem, state.members[lost], lambda width, _: RESCUE_NARROWING * width)
     own = rounds.read(state)._replace(began=state.counters.iterations)
-    rounds.write(state, own._replace(stationarity=0 * damping, is_stale=~everyone))
-    state = state.forget_progress(everyone).with_status(torch.zeros_like(state.members))
+    rounds.write(state, own._replace(stationarity=0 * damping, is_stale=~all_members))
+    state = state.forget_progress(all_members).with_status(torch.zeros_like(state.members))
     return state._replace(
-        iterate=state.iterate.restart(x, values, ~everyone, everyone),
-        recovery=state.recovery.reset(everyone),
-        outcome=state.outcome.forget_best(everyone),
-        quasi_newton=state.quasi_newton.drop_pair(everyone),
-        penalty=state.penalty.allow_decreases(everyone),
+        iterate=state.iterate.restart(x, values, ~all_members, all_members),
+        recovery=state.recovery.reset(all_members),
+        outcome=state.outcome.forget_best(all_members),
+        quasi_newton=state.quasi_newton.drop_pair(all_members),
+        penalty=state.penalty.allow_decreases(all_members),
     )
 
 
 def _begin(rounds: RoundStates, state: State, settings: Settings) -> State:
-    """The sharp kinks have spoilt the radius, μ and B."""
-    everyone, kind = state.members >= 0, settings.hessian.kind
-    rounds.write(state, rounds.read(state)._replace(is_smoothed=everyone, best=state.outcome.best))
-    state = reopen(state, everyone)
-    quasi_newton = state.quasi_newton.reset(everyone, torch.full_like(everyone, kind != "exact"))
+    """Begin the first round, with a new radius, μ and B, since the sharp kinks have spoilt those."""
+    all_members, kind = everyone(state.members), settings.hessian.kind
+    rounds.write(state, rounds.read(state)._replace(is_smoothed=all_members, best=state.outcome.best))
+    state = reopen(state, all_members)
+    quasi_newton = state.quasi_newton.reset(all_members, torch.full_like(all_members, kind != "exact"))
     # torch has no second derivatives for some kinked functions, such as cdist, but their rules do.
-    rounds.problem.differentiator.second_order_error = None
+    rounds.problem.functions.differentiator.second_order_error = None
     damping = torch.full_like(state.region.radius, FIRST_DAMPING)
     return begin_round(rounds, state._replace(quasi_newton=quasi_newton), damping)

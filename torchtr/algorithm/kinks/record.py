@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import choose, indices, put, take
-from ...batch.transfer import move
+from ...batch import choose, everyone, indices, no_one, put, take
+from ...batch.devices import move
 from ...problem.base import Problem
 from ...problem.domain import try_values
 from ...problem.values import Values
@@ -43,7 +43,7 @@ class RoundState(NamedTuple):
 
 
 class RoundStates:
-    """Of all members, on the functions' device. Apart from the State, they cost smooth problems nothing."""
+    """Keeps the RoundState of all members, apart from the State so that smooth problems pay nothing."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -55,15 +55,15 @@ class RoundStates:
         return move(take(self.whole, state.members.to(self.problem.variables.device)), state.members.device)
 
     def find_smoothed(self, state: State) -> Tensor:
-        """Most runs never need this state."""
-        return self.read(state).is_smoothed if self.problem.smoothing.kinks else state.members < 0
+        """Find the members that are smoothed, without making a RoundState for a run that needs none."""
+        return self.read(state).is_smoothed if self.problem.smoothing.kinks else no_one(state.members)
 
     def write(self, state: State, own: RoundState) -> None:
         assert self.whole is not None
         self.whole = put(self.whole, *move((state.members, own), self.problem.variables.device))
 
     def _start(self, state: State) -> RoundState:
-        """A warm start may have brought envelopes."""
+        """Make the first state, in which a warm start's envelopes count as smoothed."""
         variables = self.problem.variables
         zero = torch.zeros(variables.size, dtype=torch.int64, device=variables.device)
         point, values = take(move((state.outcome.best, state.iterate.values), variables.device), zero)
@@ -71,19 +71,19 @@ class RoundStates:
         record = RoundState(
             is_smoothed, is_smoothed, zero, none, none, zero, zero, none, point, point.x, values
         )
-        return record.begin_problem(zero == 0)
+        return record.begin_problem(everyone(zero))
 
     def evaluate(self, state: State, x: Tensor) -> tuple[State, Values]:
-        """The true values at `x`, and the state that has counted the call if it took one."""
+        """Give the true values at `x`, and the state that has counted the call if it took one."""
         own, problem = self.read(state), self.problem
         if own.true_x.equal(x):
             return state, own.true_values
-        problem.forget()
+        problem.evaluator.forget()
         try:
             with problem.smoothing.suspend():
                 values = try_values(problem, x, state.members)
         finally:
-            problem.forget()
+            problem.evaluator.forget()
         self.write(state, own._replace(true_x=x, true_values=values))
         return count_calls(state, 1), values
 
@@ -97,7 +97,7 @@ def describe(point: Point, values: Values) -> Point:
 
 
 def change_some(state: State, mask: Tensor, change: Callable[[State], State]) -> State:
-    """The state after `change` has had the members in `mask`."""
+    """Apply `change` to the members in `mask`."""
     if not len(members := indices(mask)):
         return state
     return change(state) if len(members) == len(mask) else put(state, members, change(take(state, members)))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...batch import choose, each, indices, largest, take
+from ...batch import choose, each, indices, largest, no_one, take
 from ...problem.base import Problem
 from ...status import Status
 from ...storage import load, schema, store
@@ -28,22 +28,18 @@ KINK_TEST_SPACING = 1.5  # The run must be this many times as old as at the last
 
 
 class Rounds:
-    """Lives as long as the state of the `problem` does."""
+    """Runs the method of multipliers around the iteration, for as long as the run's state lives."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self._states = problem, RoundStates(problem)
 
     def _applies(self, settings: Settings, has_stalled: bool = False) -> bool:
-        """A network's activations are too many to settle, and smoothing them leads to another minimum."""
-        problem, profile = self.problem, self.problem.smoothing.profile
-        if problem.smoothing.kinks:
-            return True
-        if not (profile.has_kinks or (has_stalled and profile.may_hide_kinks)) or not problem.is_local:
-            return False
-        return not (profile.has_activations or (settings.is_stabilised and problem.has_network_rows))
+        """Tell whether kinks are smoothed already, or the plan has them tested for."""
+        tests = settings.tests_stalls_for_kinks if has_stalled else settings.tests_for_kinks
+        return tests or bool(self.problem.smoothing.kinks)
 
     def review_step(self, advanced: Advanced, settings: Settings) -> Advanced:
-        """After these members' steps."""
+        """Adapt the envelopes after a step, end the rounds that are done, and test poor steps for kinks."""
         if not self._applies(settings):
             return advanced
         (state, report), rounds, counters = advanced, self._states, advanced[0].counters
@@ -72,10 +68,11 @@ class Rounds:
         return state, report
 
     def conclude(self, stopped: Stopped, settings: Settings) -> list[Advanced]:
-        """In the place of the iteration's `conclude`, which only gets the members that begin no round."""
+        """Send stopped members to their next round, and leave the rest to the iteration's `conclude`."""
         (subproblem, state), rounds = stopped, self._states
-        status, hides = state.outcome.status, self.problem.smoothing.profile.may_hide_kinks
-        if not self._applies(settings, hides and bool((status == Status.STALLED).any())):
+        status = state.outcome.status
+        has_stalled = settings.tests_stalls_for_kinks and bool((status == Status.STALLED).any())
+        if not self._applies(settings, has_stalled):
             return [conclude(self.problem, stopped, settings)]
         is_smoothed = rounds.find_smoothed(state)
         has_failed = (status > Status.OPTIMAL) & (status != Status.UNBOUNDED) & state.counters.has_time
@@ -111,11 +108,11 @@ class Rounds:
         return state, report
 
     def report_truly(self, advanced: Advanced) -> Advanced:
-        """For a run that is watched: the true values at the latest points, and for `show` at the present."""
+        """Evaluate the true functions for a run that is watched, at its latest and its present points."""
 
         def change(state: State) -> State:
             state, true = self._states.evaluate(state, state.outcome.latest.x)
-            outcome = state.outcome.record(describe(state.outcome.latest, true), state.members < 0)
+            outcome = state.outcome.record(describe(state.outcome.latest, true), no_one(state.members))
             state = state._replace(outcome=outcome)
             return self._states.evaluate(state, state.iterate.x)[0] if bool(state.running.any()) else state
 
@@ -124,7 +121,7 @@ class Rounds:
         return change_some(advanced[0], self._states.find_smoothed(advanced[0]), change), advanced[1]
 
     def show(self, state: State) -> State:
-        """For a Result: with the true values at the present points, or NaN if an error has left none."""
+        """Put in the true values at the present points, for a Result. They are NaN if an error left none."""
         if not self.problem.smoothing.kinks or not len(state.members):
             return state
         own, (x, _, values, _) = self._states.read(state), state.iterate
@@ -132,18 +129,19 @@ class Rounds:
         return state._replace(iterate=state.iterate.revise(x, choose(own.is_smoothed, true, values)))
 
     def evaluate_loss(self, state: State, x: Tensor, loss: Any) -> Any:
-        """The true loss at `x`, in the form of this one that the closure has returned."""
+        """Give the true loss at `x`, in the form of this one that the closure has returned."""
         if not self.problem.smoothing.kinks:
             return loss
         true = self._states.evaluate(state, x)[1].loss
         return true.to(loss).view_as(loss).clone() if isinstance(loss, Tensor) else float(true[0])
 
     def begin_problem(self, state: State, changed: Tensor, had_ended: Tensor) -> None:
-        """The functions or the point of these members have `changed`."""
+        """Forget the rounds of the members whose functions or point have `changed`."""
         if not bool(changed.any()):
             return
-        if not self.problem.smoothing.kinks:  # The closure may be another.
-            self.problem.read_kinks()
+        latest = self.problem.autograd.latest
+        if latest is not None and not self.problem.smoothing.kinks:  # The closure may be another.
+            self.problem.functions.read_kinks(latest.tape)
         if self._states.whole is not None:
             own = self._states.read(state).begin_problem(changed)
             is_stale = own.is_stale | (own.is_smoothed & changed & had_ended)
@@ -169,7 +167,7 @@ class Rounds:
 
 
 def _is_suspect(state: State, report: StepReport) -> Tensor:
-    """Whether a kink may have spoilt the step."""
+    """Tell whether a kink may have spoilt the step."""
     age, x = state.counters.age, state.outcome.latest.x
     if not bool((is_old := age >= FIRST_KINK_TEST).any()):
         return is_old

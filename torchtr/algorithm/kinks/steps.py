@@ -24,7 +24,7 @@ MAX_TERMS = 30.0  # times the largest loss so far. The steepest variable is seld
 
 
 def adapt(rounds: RoundStates, state: State, report: StepReport, mask: Tensor, settings: Settings) -> State:
-    """After a step of the smoothed members in `mask`."""
+    """Adapt the damping to the step that the smoothed members in `mask` have made."""
     problem, (x, _, values, _) = rounds.problem, state.iterate
     # An envelope's gradient is a sum of large terms that cancel, and its value has their rounding errors.
     terms = (state.scaling.gradient * x.abs().sum(1)).minimum(MAX_TERMS * state.scaling.loss)
@@ -51,7 +51,7 @@ def adapt(rounds: RoundStates, state: State, report: StepReport, mask: Tensor, s
 def review_round(
     own: RoundState, state: State, report: StepReport, settings: Settings
 ) -> tuple[RoundState, Tensor, Tensor]:
-    """Also returns the members whose round is solved well enough, and those whose round is too long."""
+    """Note a step's stationarity. Also marks the rounds that are solved well enough, and those too long."""
     stationarity, counters = state.outcome.latest.stationarity, state.counters
     own = own._replace(stationarity=torch.maximum(own.stationarity, stationarity))
     violation = largest(state.iterate.values.violations / state.scaling.rows)

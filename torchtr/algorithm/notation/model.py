@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import choose, dot
+from ...batch import choose, dot, no_one
 from ...linalg import Hessian, Jacobian
 from ...problem.values import Values
 
@@ -26,16 +26,16 @@ class Iterate(NamedTuple):
         return self.x - self.previous_x
 
     def move(self, mask: Tensor, x: Tensor, values: Values) -> Iterate:
-        """The members in `mask` go to `x`, and the others stay."""
+        """Move the members in `mask` to `x`, and leave the others."""
         return Iterate(
             *choose(mask, (x, self.x, values), (self.x, self.previous_x, self.values)), is_new=mask
         )
 
     def stay(self) -> Iterate:
-        return self._replace(is_new=self.is_new & False)
+        return self._replace(is_new=no_one(self.is_new))
 
     def jump(self, mask: Tensor, x: Tensor) -> Iterate:
-        """Like `move`, to a point whose values are yet to be taken."""
+        """Move the members in `mask` to a point whose values are yet to be taken."""
         return self.move(mask, x, self.values)._replace(is_new=self.is_new | mask)
 
     def revise(self, x: Tensor, values: Values) -> Iterate:
@@ -43,7 +43,7 @@ class Iterate(NamedTuple):
         return self._replace(x=x, values=values)
 
     def restart(self, x: Tensor, values: Values, edited: Tensor, changed: Tensor) -> Iterate:
-        """The problem of some members has `changed`. No step has led to a point that the user `edited`."""
+        """Begin anew where the problem has `changed`. No step has led to a point that the user `edited`."""
         return Iterate(x, choose(edited, x, self.previous_x), values, self.is_new | changed)
 
 
@@ -69,7 +69,7 @@ class Box(NamedTuple):
     units: Tensor | None  # (members, n): the model's variables are x/units, unless all are 1
 
     def to_user(self, step: Tensor) -> Tensor:
-        """A step in the user's units. It also takes a gradient the other way."""
+        """Convert a step to the user's units, or a gradient to the model's."""
         return step if self.units is None else step * self.units
 
     def to_model(self, step: Tensor) -> Tensor:
@@ -104,18 +104,18 @@ class Model(NamedTuple):
         return Multipliers(multipliers / self.row_scale, self.box.to_model(bound_multipliers))
 
     def measure_row_error(self, step: Tensor, values: Values) -> Tensor:
-        """c(x + s) − c(x) − Js of (4.38), from the `values` at x + s."""
+        """Measure c(x + s) − c(x) − Js of (4.38), from the `values` at x + s."""
         low, high = values.low / self.row_scale, values.high / self.row_scale
         change = torch.where(self.low > -torch.inf, self.low - low, self.high - high)
         return (change - self.jacobian.times(step)).nan_to_num_(0.0, 0.0, 0.0)
 
     def lagrangian_gradient(self, multipliers: Tensor) -> Tensor:
-        """∇L of (2.5). It and the multipliers are in the user's units."""
+        """Compute ∇L of (2.5). It and the multipliers are in the user's units."""
         return self.box.to_model(self.gradient + self.jacobian.transposed_times(multipliers * self.row_scale))
 
 
 def norm(violations: Tensor, kind: Norm) -> Tensor:
-    """The norm of the penalty function (2.1)."""
+    """Give the norm of the penalty function (2.1)."""
     if kind == "squared":
         return 0.5 * dot(violations, violations)
     if kind == "l2":

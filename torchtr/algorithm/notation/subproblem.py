@@ -74,17 +74,17 @@ class Subproblem(NamedTuple):
         return self.solver.solve(program, guess, feasible=feasible)
 
     def fraction_inside(self, step: Tensor) -> Tensor | None:
-        """The part of a QP's step that lies in the trust region, unless all of it must."""
+        """Give the part of a QP's step that lies in the trust region, unless all of it must."""
         return None
 
     def bound_multipliers(self, solution: Solution) -> Tensor:
-        """The QP's multipliers of the user's bounds, without those of the trust region."""
+        """Give the QP's multipliers of the user's bounds, without those of the trust region."""
         box = self.model.box
         return solution.bound_multipliers * ((solution.step == box.upper) | (solution.step == box.lower))
 
 
 def make_step(subproblem: Subproblem, solution: Solution, normal: NormalProgress) -> Step:
-    """The whole of a QP's solution as a step."""
+    """Make the whole of a QP's solution as a step."""
     (vector, multipliers, box_multipliers, _), one = solution, torch.ones_like(subproblem.radius)
     bounds, active = subproblem.bound_multipliers(solution), Guess(multipliers, box_multipliers)
     return Step(vector, multipliers, bounds, active, multipliers, one, one, normal)

@@ -59,9 +59,10 @@ def _measure_progress(subproblem: Subproblem, low: Tensor, high: Tensor, elastic
 
 @fused
 def _build_elastic(subproblem: Subproblem, low: Tensor, high: Tensor) -> tuple[Program, Guess]:
-    """Elastic variables t bear the violation: one in all for the L∞ norm, and one a row for L1.
+    """Write the normal subproblem as a QP.
 
-    Each row appears twice, as low ≤ Jd + t and as Jd − t ≤ high.
+    Elastic variables t bear the violation: one in all for the L∞ norm, and one a row for L1. Each row appears
+    twice, as low ≤ Jd + t and as Jd − t ≤ high.
     """
     program = subproblem.build_program(NORMAL_FRACTION * subproblem.radius)
     n, rows, l1 = program.rows.shape[2], program.rows, subproblem.model.l1

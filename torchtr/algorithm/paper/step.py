@@ -12,7 +12,7 @@ NEARLY_ACTIVE = 1e-6  # ε of (2.2), as in section 5
 
 
 def compute_step(subproblem: Subproblem) -> Step:
-    """s = τd₁ + d₂: a normal step d₁ towards feasibility, and a tangential step d₂ that lowers the loss."""
+    """Compute s = τd₁ + d₂: a normal step d₁ towards feasibility, and a tangential one for the loss."""
     model = subproblem.model
     # (2.2)-(2.4): only the limits that are violated or active enter the normal step.
     low, high, equal = model.low, model.high, model.low == model.high
@@ -34,6 +34,6 @@ def compute_step(subproblem: Subproblem) -> Step:
 
 
 def combine_steps(subproblem: Subproblem, normal: NormalStep, tangential: Solution, tau: Tensor) -> Step:
-    """(2.14), with d₂ = 0 where the tangential QP was not solved."""
+    """Join the two steps by (2.14), with d₂ = 0 where the tangential QP was not solved."""
     vector = tangential.step.where((tangential.outcome == SOLVED).unsqueeze(1), tau * normal.solution.step)
     return make_step(subproblem, tangential, normal.progress)._replace(vector=vector, tau=tau.squeeze(1))

@@ -6,13 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import dot, indices, put, take
-from ...batch.directions import perturbation_direction
+from ...batch import dot, indices, perturbation_direction, put, take
 from ...fusion import fused
 from ...problem.base import Problem
 from ...problem.derivatives import Derivatives
 from ...problem.domain import try_derivatives
-from ...problem.perturbation import perturb
 from ...problem.values import Values
 from ..notation.model import Iterate
 
@@ -29,10 +27,8 @@ class Evaluation(NamedTuple):
     finite: Tensor
 
 
-def evaluate_derivatives(
-    problem: Problem, x: Tensor, members: Tensor, weights: Tensor | None, as_operator: bool
-) -> Evaluation:
-    return _measure(x, *try_derivatives(problem, x, members, weights, as_operator))
+def evaluate_derivatives(problem: Problem, x: Tensor, members: Tensor, weights: Tensor | None) -> Evaluation:
+    return _measure(x, *try_derivatives(problem, x, members, weights))
 
 
 @fused
@@ -48,7 +44,6 @@ def backtrack(
     members: Tensor,
     weights: Tensor | None,
     found: Evaluation,
-    as_operator: bool,
 ) -> tuple[Evaluation, Tensor, Tensor]:
     """Mend `found` back along the last step, or around the start.
 
@@ -62,16 +57,18 @@ def backtrack(
             break
         x, back, own = iterate.x[bad], (iterate.previous_x - iterate.x)[bad], members[bad]
         shift = perturbation_direction(x, attempt) * x.abs().clamp_min(1.0) * (START_PERTURBATION * share)
-        around = perturb(problem, x, own, shift if unused is None else shift.masked_fill(unused[bad], 0.0))
-        x = around.where((back == 0).all(1, True), problem.project(x + share * back, own))
-        problem.forget()
-        new = evaluate_derivatives(problem, x, own, take(weights, bad), as_operator)
+        around = problem.bounds.perturb(
+            x, own, shift if unused is None else shift.masked_fill(unused[bad], 0.0)
+        )
+        x = around.where((back == 0).all(1, True), problem.bounds.project(x + share * back, own))
+        problem.evaluator.forget()
+        new = evaluate_derivatives(problem, x, own, take(weights, bad))
         good = indices(new.finite)
         if len(good) == len(found.finite):
             found = new
-        elif len(good) and problem.sparsity is not None:  # Its pattern may have grown meanwhile.
+        elif len(good) and not problem.evaluator.joins_members:
             x = put(found.x, bad[good], new.x[good])
-            found = evaluate_derivatives(problem, x, members, weights, as_operator)
+            found = evaluate_derivatives(problem, x, members, weights)
         elif len(good):
             found = put(found, bad[good], take(new, good))
         evaluations[bad] += int(share > 0)

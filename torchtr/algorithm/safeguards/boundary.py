@@ -24,7 +24,7 @@ MIN_LOG_CHANGE = 0.1  # Over a smaller change in log(distance), the other variab
 
 
 class Distances(NamedTuple):
-    """Of each variable from its nearer bound, signed like x − bound."""
+    """The distance of each variable from its nearer bound, signed like x − bound."""
 
     present: Tensor
     log_change: Tensor  # over the last step; zero where it is not finite
@@ -40,7 +40,7 @@ class Boundary(NamedTuple):
     strength: Tensor  # (members, n): κ of a term κ·log(distance) in the gradient
 
     def note(self, failed: Tensor, x: Tensor, bounds: Bounds) -> Boundary:
-        """The `failed` members were not finite at `x`."""
+        """Mark as singular the bounds that `x` lies on, for the members that `failed` to be finite."""
         on_bound = (x == bounds[0]) | (x == bounds[1])
         return self._replace(singular=self.singular | (failed.unsqueeze(1) & on_bound))
 
@@ -67,5 +67,5 @@ class Boundary(NamedTuple):
         return Boundary(self.singular & ~mask.unsqueeze(1), self.strength * ~mask.unsqueeze(1))
 
     def restrict(self, room: Tensor) -> Tensor:
-        """The part of the distance to a bound that a step may cover."""
+        """Give the part of the distance to a bound that a step may cover."""
         return (TO_SINGULAR_BOUND * room).where(self.singular, room)

@@ -46,7 +46,7 @@ def correct_trial(
     merit: Merit,
     history: History,
 ) -> Review:
-    """The best of `trial` and its corrections, with its nonmonotone ratio."""
+    """Give the best of `trial` and its corrections, with its nonmonotone ratio."""
     count = torch.zeros_like(subproblem.model.members)
     if bool((trial.ratio >= GOOD_RATIO).all()):
         return Review(trial, trial.ratio, count, merit.penalty)
@@ -76,7 +76,7 @@ def _review(
     last_ratio: Tensor | None,
     aim: float,
 ) -> tuple[Tensor, Tensor]:
-    """The nonmonotone ratio, and the members that a correction, or one more, may help."""
+    """Give the nonmonotone ratio, and the members that a correction, or one more, may help."""
     ratio = nonmonotone_ratio(trial, merit, history.measure_credit(merit))
     if corrected is None or last_ratio is None:
         wanted = ratio < GOOD_RATIO

@@ -30,6 +30,11 @@ class CurvatureTest(NamedTuple):
     at_origin: Tensor  # whether the run has never moved
 
 
+class Flatness(NamedTuple):
+    in_all: Tensor
+    by_variable: Tensor
+
+
 class CurvatureFindings(NamedTuple):
     direction: Tensor  # (members, n): a way down, or zero
     steps: Tensor  # (members, n): to a lower point that was evaluated, or zero
@@ -43,15 +48,15 @@ def find_stale(quasi_newton: Tensor, old: Tensor, new: Tensor) -> Tensor:
 
 
 @fused
-def measure_flatness(box: Box, loss_scale: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
-    """Measure the curvature that rules out descent: in all, and by variable."""
+def measure_flatness(box: Box, loss_scale: Tensor, tolerance: Tensor) -> Flatness:
+    """Measure the curvature that rules out descent."""
     enough = FLAT_CURVATURE * tolerance.sqrt() * loss_scale
     flat = (enough / box.extent.square()).unsqueeze(1) / box.shape.square() + UNDERFLOW
-    return enough, flat
+    return Flatness(enough, flat)
 
 
 def find_strongly_active(model: Model, multipliers: Multipliers, loss_scale: Tensor) -> tuple[Guess, Tensor]:
-    """The rows and the variables that are sure to stay at their limits, and the least multiplier of such."""
+    """Find the rows and variables that are sure to stay at their limits, and such a least multiplier."""
     box = model.box
     least = STRONGLY_ACTIVE * largest(model.gradient).maximum(loss_scale.clamp_max(1.0)).unsqueeze(1)
     rows = ((multipliers.rows * model.row_scale).abs() > least) | (model.low == model.high)
@@ -59,7 +64,10 @@ def find_strongly_active(model: Model, multipliers: Multipliers, loss_scale: Ten
 
 
 def is_lower(site: Site, scales: tuple[Tensor, Tensor], values: Values) -> Tensor:
-    """Whether these `values` are clearly below the site's. The `scales` are the rows' and the gradient."""
+    """Tell whether these `values` are clearly below the site's.
+
+    The `scales` are the rows' and the gradient.
+    """
     row_scale, gradient = scales
     change = subtract_lagrangians(values, site.values, site.multipliers.rows)
     # The Lagrangian accounts for the rows that have a multiplier. The others must still hold.

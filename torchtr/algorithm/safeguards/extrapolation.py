@@ -22,7 +22,7 @@ VIOLATION_DECREASE = 0.1  # what two more steps would hardly achieve
 def extrapolate(
     problem: Problem, model: Model, merit: Merit, trial: Trial, iterate: Iterate
 ) -> tuple[Trial, Tensor]:
-    """`trial`, or a better point further along; and the members that have tried one."""
+    """Try a point beyond `trial`. Returns the better of the two, and the members that have tried one."""
     longer, tries = _lengthen(model.box, iterate, trial)
     if not len(members := indices(tries)):
         return trial, tries
@@ -33,7 +33,7 @@ def extrapolate(
 
 @fused
 def _lengthen(box: Box, iterate: Iterate, trial: Trial) -> tuple[Tensor, Tensor]:
-    """The sum of the steps to come, and the members whose last two steps fit that pattern."""
+    """Give the sum of the steps to come, and the members whose last two steps fit that pattern."""
     step, last_step = box.to_model(trial.x - iterate.x), box.to_model(iterate.last_step)
     product = dot(step, last_step)
     ratio = product / dot(last_step, last_step)
@@ -47,7 +47,10 @@ def _lengthen(box: Box, iterate: Iterate, trial: Trial) -> tuple[Tensor, Tensor]
 
 @fused
 def _keep_better(far: Trial, near: Trial, merit: Merit) -> Trial:
-    """The two are compared directly, since the merit function at x may be far larger than at either."""
+    """Keep the better of the two trials.
+
+    The two are compared directly, since the merit function at x may be far larger than at either.
+    """
     loss_gain = (near.values.loss - far.values.loss) * merit.loss_weight
     better = (loss_gain + merit.penalty * (near.violation - far.violation) > 0) & (
         far.violation <= near.violation

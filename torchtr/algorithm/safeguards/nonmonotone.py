@@ -25,16 +25,16 @@ class History(NamedTuple):
         return History(self.points.masked_fill(mask.view(-1, 1, 1), math.nan))
 
     def hold(self, mask: Tensor, loss: Tensor, violation: Tensor) -> History:
-        """For these members, no other point counts."""
+        """Make this the only point that counts for these members."""
         return self.reset(mask).append(mask, loss, violation)
 
     def measure_credit(self, merit: Merit) -> Tensor:
-        """How far the penalty function lies below the worst of its recent values."""
+        """Measure how far the penalty function lies below the worst of its recent values."""
         losses = self.points[:, 0] * merit.loss_weight.unsqueeze(1)
         recent = torch.addcmul(losses, merit.penalty.unsqueeze(1), self.points[:, 1])
         return (recent.nan_to_num_(-math.inf).amax(1) - merit.value).clamp_min_(0.0)
 
 
 def nonmonotone_ratio(trial: Trial, merit: Merit, credit: Tensor) -> Tensor:
-    """The better of (2.17), and of the same ratio measured from the worst recent point."""
+    """Give the better of (2.17), and of the same ratio measured from the worst recent point."""
     return torch.maximum(trial.ratio, (trial.actual + credit) / (merit.predicted + credit))

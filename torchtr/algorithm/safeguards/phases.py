@@ -34,7 +34,7 @@ SAME_VALUE, SAME_LOSS = 1e-4, 1e-8
 
 
 class Phase(IntEnum):
-    """The numbers are stored, so they never change."""
+    """What a member is about. The numbers are stored, so they never change."""
 
     OPTIMISING = 0
     RESTORING = 1  # The loss is left out until the point is feasible: the limit μ → ∞ of Lemma 3.4.
@@ -77,11 +77,11 @@ class Recovery(NamedTuple):
         return self.escapes < MAX_ESCAPES
 
     def has_returned(self, value: Tensor, loss_scale: Tensor | float) -> Tensor:
-        """Whether this is the stationary point that was last escaped from."""
+        """Tell whether this is the stationary point that was last escaped from."""
         return (value - self.stationary_value).abs() <= SAME_VALUE * value.abs() + SAME_LOSS * loss_scale
 
     def is_unbeaten(self, best_loss: Tensor, loss: Tensor, loss_scale: Tensor) -> Tensor:
-        """Whether the best point is the KKT point that was escaped from, and `loss` no real gain on it."""
+        """Tell whether the best point is the KKT point that was left, and `loss` no real gain on it."""
         return (best_loss == self.stationary_value) & self.has_returned(loss, loss_scale)
 
     def escape(self, mask: Tensor, infeasible: Tensor, value: Tensor) -> Recovery:
@@ -94,7 +94,7 @@ class Recovery(NamedTuple):
     def plan_restart(
         self, status: Tensor, feasible: Tensor, was_feasible: Tensor, hopeless: Tensor | bool, l1: bool
     ) -> Restart:
-        """What the members with a failing `status` try next. `l1` allows a change to that norm."""
+        """Decide what the members with a failing `status` try next. `l1` allows a change to that norm."""
         stalled, infeasible = status == Status.STALLED, status == Status.INFEASIBLE
         in_l1 = (infeasible & ~was_feasible) | (stalled & ~feasible & (self.restarts > 0))
         in_l1 |= (status == Status.FRITZ_JOHN) | ((status > Status.OPTIMAL) & hopeless)

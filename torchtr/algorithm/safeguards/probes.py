@@ -6,15 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import dot, indices, put, take
-from ...batch.directions import perturbation_direction
+from ...batch import dot, indices, perturbation_direction, put, take
 from ...fusion import fused
 from ...linalg import Hessian, Jacobian, times
 from ...problem.base import Problem
 from ...problem.domain import try_values
-from ...problem.perturbation import perturb
 from ...problem.values import Values
-from ...text.causes import Cause
+from ...text.messages import Cause
 from ..notation.model import Model, Multipliers
 
 # The relative lengths of the differences, as powers of the precision. The first probe is so short that
@@ -44,7 +42,10 @@ class Site(NamedTuple):
 def build_site(
     model: Model, values: Values, multipliers: Multipliers, unit: Tensor, tolerance: float
 ) -> Site:
-    """`unit` is the size of the loss that the `tolerance` of stationarity was applied to."""
+    """Describe the points to be probed, with the least slope and the noise that count there.
+
+    `unit` is the size of the loss that the `tolerance` of stationarity was applied to.
+    """
     box, gradient = model.box, model.gradient.abs()
     reach = box.magnitude.masked_fill(box.lower == box.upper, 0.0)
     free, whole = multipliers.bounds == 0, model.lagrangian_gradient(multipliers.rows)
@@ -56,7 +57,7 @@ def build_site(
 
 
 def measure_change(problem: Problem, site: Site, x: Tensor) -> tuple[Tensor, Values]:
-    """The change in the Lagrangian of the rows from the site to `x`, and the values there."""
+    """Measure the change in the Lagrangian of the rows from the site to `x`, and the values there."""
     values = try_values(problem, x, site.members)
     return subtract_lagrangians(values, site.values, site.multipliers.rows), values
 
@@ -68,9 +69,9 @@ def subtract_lagrangians(new: Values, old: Values, weights: Tensor) -> Tensor:
 
 
 def screen(problem: Problem, site: Site, hessian: Hessian | None, epsilon: float) -> Tensor:
-    """Whether one difference disagrees with the gradient of the Lagrangian, and with its exact `hessian`."""
+    """Tell whether one difference disagrees with the Lagrangian's gradient and exact `hessian`."""
     length = epsilon**SCREENING_POWER
-    x = perturb(problem, site.x, site.members, length * _choose_direction(site.x) * site.reach)
+    x = problem.bounds.perturb(site.x, site.members, length * _choose_direction(site.x) * site.reach)
     return _disagrees(site, hessian, x, measure_change(problem, site, x)[0], length)
 
 
@@ -83,7 +84,7 @@ def _disagrees(site: Site, hessian: Hessian | None, x: Tensor, change: Tensor, l
 
 
 def find_descent(problem: Problem, site: Site, epsilon: float) -> tuple[Tensor, Tensor]:
-    """A direction in which the Lagrangian falls by more than its gradient says, or zero.
+    """Find a direction in which the Lagrangian falls by more than its gradient says, or zero.
 
     Also returns the evaluations spent.
     """
@@ -95,7 +96,7 @@ def find_descent(problem: Problem, site: Site, epsilon: float) -> tuple[Tensor, 
             if not len(left):
                 break
             part, length = take(site, left), share * epsilon**CONFIRMING_POWER
-            x = perturb(problem, part.x, part.members, length * candidate[left] * part.reach)
+            x = problem.bounds.perturb(part.x, part.members, length * candidate[left] * part.reach)
             slope = (
                 measure_change(problem, part, x)[0] - dot(part.gradient, x - part.x).clamp_max(0.0)
             ) / length
@@ -108,20 +109,20 @@ def find_descent(problem: Problem, site: Site, epsilon: float) -> tuple[Tensor, 
 
 
 def find_changing(problem: Problem, site: Site, row_sizes: Tensor, epsilon: float) -> Tensor:
-    """(members, 1 + m): which of the loss and the rows have another value at the same point now."""
-    problem.forget()
+    """Find which of the loss and the rows have another value at the same point now, as (members, 1 + m)."""
+    problem.evaluator.forget()
     changes = _subtract(try_values(problem, site.x, site.members), site.values).abs()
     return changes > REPEAT_NOISE * torch.column_stack([site.noise, NOISE_ROUNDINGS * epsilon * row_sizes])
 
 
 def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor]:
-    """A Cause for each member, and the place of its culprit among the loss and the rows.
+    """Give a Cause for each member, and the place of its culprit among the loss and the rows.
 
     It takes 1 + 2·len(SHARES) evaluations.
     """
     row_sizes = model.row_scale * model.box.extent.unsqueeze(1)
     changing = find_changing(problem, site, row_sizes, model.epsilon)
-    (lower, upper), errors = problem.bounds(site.members), []
+    (lower, upper), errors = problem.bounds.select(site.members), []
     shift = model.epsilon**CONFIRMING_POWER * _choose_direction(site.x) * site.reach
     shift = shift * ((site.x - shift.abs() >= lower) & (site.x + shift.abs() <= upper))
 
@@ -130,7 +131,7 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
         return torch.column_stack([dot(gradient, step), jacobian.times(step) * model.row_scale])
 
     for share in (*SHARES, *(-share for share in SHARES)):
-        x = problem.project(site.x + share * shift, site.members)
+        x = problem.bounds.project(site.x + share * shift, site.members)
         change = _subtract(try_values(problem, x, site.members), site.values)
         errors.append((change - predict(model.loss_gradient, model.jacobian, x - site.x)) / share)
     # A wrong derivative errs alike on both sides, and a kink does not.
@@ -142,13 +143,16 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
 
 
 def _choose_direction(x: Tensor) -> Tensor:
-    """Errors in many entries of a gradient would cancel along a random direction, so it leans along x."""
+    """Choose the direction of a probe.
+
+    Errors in many entries of a gradient would cancel along a random direction, so it leans along x.
+    """
     direction = perturbation_direction(x[:1]) / 3
     return (2 * direction.abs()).copysign(x).add_(direction)
 
 
 def _subtract(new: Values, old: Values) -> Tensor:
-    """The changes of the loss and of the rows."""
+    """Give the changes of the loss and of the rows."""
     rows = torch.where(old.low > -math.inf, old.low - new.low, old.high - new.high)
     return torch.column_stack([new.loss - old.loss, rows]).nan_to_num_(0.0, 0.0, 0.0)
 

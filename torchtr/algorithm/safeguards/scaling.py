@@ -41,7 +41,7 @@ RowRule = Callable[[Tensor, Sizes], tuple[Tensor, Tensor | None]]
 
 
 class Scaling(NamedTuple):
-    """NaN asks for a first value."""
+    """The sizes of the rows, the loss and the variables. NaN asks for a first value."""
 
     rows: Tensor  # (members, m): the algorithm divides each row by this
     loss: Tensor  # the largest loss so far, or its first change over a relative step of 1
@@ -59,7 +59,7 @@ class Scaling(NamedTuple):
         return Scaling(*(new.where(old.isnan(), old) for new, old in zip(first, self, strict=True)))
 
     def update(self, sizes: Sizes, scale_rows: RowRule) -> tuple[Scaling, Tensor | None]:
-        """The scales at a new point, and the members whose rows were rescaled, if any."""
+        """Give the scales at a new point, and the members whose rows were rescaled, if any."""
         rows, rescaled = scale_rows(self.rows, sizes)
         return self._replace(rows=rows, loss=torch.maximum(self.loss, sizes.loss)), rescaled
 
@@ -83,7 +83,7 @@ def follow_row_gradients(scale: Tensor, sizes: Sizes) -> tuple[Tensor, Tensor | 
 
 
 def shape_region(magnitude: Tensor, extent: Tensor) -> Tensor:
-    """The trust region's sides, as shares of Δ: in proportion to the `magnitude` max(1, |x|)."""
+    """Give the trust region's sides, as shares of Δ: in proportion to the `magnitude` max(1, |x|)."""
     return magnitude / extent.unsqueeze(1)
 
 
@@ -99,12 +99,12 @@ def choose_radius(sizes: Sizes) -> Tensor:
 
 
 def choose_penalty(sizes: Sizes) -> Tensor:
-    """The multiplier of a scaled row is about as large as the gradient that it balances."""
+    """Choose μ₀. The multiplier of a scaled row is about as large as the gradient that it balances."""
     length = torch.linalg.vector_norm(sizes.gradient, dim=1)
     return length.where(length > 0, sizes.loss.where(sizes.loss > 0, 1.0))
 
 
 def choose_initial_hessian(gradient: Tensor, shape: Tensor, radius: Tensor, penalty: Tensor) -> Tensor:
-    """The diagonal of B₀."""
+    """Choose the diagonal of B₀."""
     slope = largest(gradient * shape) / FIRST_STEP
     return (slope.where(slope > 0, FLAT_START * penalty) / radius).unsqueeze(1) / shape.square()

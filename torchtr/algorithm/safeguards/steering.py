@@ -43,7 +43,10 @@ class Penalty(NamedTuple):
 def raise_if_step_vanishes(
     penalty: Penalty, raised: Tensor, model: Model, step: Step, prediction: Prediction
 ) -> tuple[Penalty, Tensor]:
-    """At an infeasible point μ must grow without bound (Lemma 3.4), also when the step all but vanishes."""
+    """Raise μ where the step has all but vanished short of the constraints.
+
+    At an infeasible point μ must grow without bound (Lemma 3.4), also when the step all but vanishes.
+    """
     vanishes = _is_stopped_short(step) & (prediction.reduction <= VANISHING_REDUCTION * model.violation)
     raised = torch.maximum(raised, PENALTY_GROWTH * penalty.parameter).where(vanishes, raised)
     return penalty._replace(parameter=raised), step.estimate
@@ -52,9 +55,10 @@ def raise_if_step_vanishes(
 def follow_multipliers(
     penalty: Penalty, raised: Tensor, model: Model, step: Step, prediction: Prediction
 ) -> tuple[Penalty, Tensor]:
-    """The penalty function is exact only if μ exceeds the dual norm of the multipliers.
+    """Keep μ a little above the least value at which the penalty function is exact.
 
-    Far above that, curved constraints force short steps, so μ may also fall.
+    The penalty function is exact only if μ exceeds the dual norm of the multipliers. Far above that, curved
+    constraints force short steps, so μ may also fall.
     """
     estimate, consistent = step.estimate, step.normal.consistent
     dual_norm = largest(estimate) if model.l1 else estimate.abs().sum(1)
@@ -74,7 +78,7 @@ def follow_multipliers(
 def follow_euclidean_multipliers(
     penalty: Penalty, raised: Tensor, model: Model, step: Step, prediction: Prediction
 ) -> tuple[Penalty, Tensor]:
-    """The same for the sparse step, whose normal part does not depend on μ.
+    """Keep μ a little above its least exact value, for a normal step that does not depend on μ.
 
     Where that part hardly reduces the violation, μ grows until restoration takes over.
     """
@@ -90,12 +94,12 @@ def follow_euclidean_multipliers(
 
 
 def _follow(penalty: Penalty, raised: Tensor, least: Tensor, may_fall: Tensor) -> tuple[Tensor, Tensor]:
-    """μ at a margin above its `least` exact value, and the members for which it falls."""
+    """Set μ at a margin above its `least` exact value, and mark the members for which it falls."""
     falls = (raised > EXCESSIVE_MARGIN * least) & (penalty.decreases < MAX_DECREASES) & may_fall
     raised = torch.maximum(LOWERED_MARGIN * least, STEEPEST_DECREASE * raised).where(falls, raised)
     return (RAISED_MARGIN * least).where(raised < least, raised), falls
 
 
 def _is_stopped_short(step: Step) -> Tensor:
-    """Whether the normal step reached neither the constraints nor the radius, for want of a larger μ."""
+    """Tell whether the normal step reached neither the constraints nor the radius, for want of a larger μ."""
     return ~step.normal.consistent & (step.normal.length < INTERIOR_STEP)

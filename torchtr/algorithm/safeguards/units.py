@@ -37,7 +37,7 @@ class Spans(NamedTuple):
 def estimate_units(
     x: Tensor, bounds: Bounds, values: Values, derivatives: Derivatives, loss_scale: Tensor
 ) -> Tensor:
-    """The change in each variable that matters to the loss: a power of two, or NaN if nothing tells it."""
+    """Estimate the change in each variable that matters to the loss: a power of two, or NaN if unknown."""
     spans = _measure_spans(x, values, derivatives, loss_scale)
     if derivatives.hessian is not None and not bool(spans.known.all()):
         spans = _add_joint_effects(spans, x, derivatives.hessian.to_dense())
@@ -67,7 +67,10 @@ def _measure_spans(x: Tensor, values: Values, derivatives: Derivatives, loss_sca
 
 @fused
 def _add_joint_effects(spans: Spans, x: Tensor, hessian: Tensor) -> Spans:
-    """A rate has no effect of its own while its amplitude is zero, but the two have one together."""
+    """Find the spans of variables that act only together with another.
+
+    A rate has no effect of its own while its amplitude is zero, but the two have one together.
+    """
     (change, span, wide, known), magnitude = spans, x.abs().clamp_min(1.0)
     steps = wide.where(wide > ORDINARY * magnitude, span.minimum(magnitude)).where(known, 0.0)
     joint = change / largest(hessian.nan_to_num(0.0, 0.0, 0.0).mul_(steps.unsqueeze(1)))
@@ -103,26 +106,32 @@ def _choose_units(spans: Spans, x: Tensor, bounds: Bounds, values: Values, rows:
 
 
 def confirm_large_units(problem: Problem, members: Tensor, found: Evaluation, units: Tensor) -> Tensor:
-    """Rounding gives a variable with no effect the derivatives of a large one. Only the values can tell."""
+    """Keep only the large units that a short step bears out.
+
+    Rounding gives a variable with no effect the derivatives of a large one. Only the values can tell.
+    """
     gradient = found.derivatives.gradient
     step = (-CONFIRMING_STEP * gradient.sign() * units).where(units > 1, 0.0)
     if not bool(step.any()):
         return units
-    x = problem.project(found.x + step, members)
+    x = problem.bounds.project(found.x + step, members)
     predicted = dot(gradient, x - found.x)
     error = try_values(problem, x, members).loss - found.values.loss - predicted
     return units.masked_fill((step != 0) & ~(error.abs() <= -predicted / 2).unsqueeze(1), 1.0)
 
 
 def may_have_large_units(values: Values, gradient: Tensor) -> bool:
-    """Whether a slope is so slight that only the curvature can tell what it means."""
+    """Tell whether a slope is so slight that only the curvature can tell what it means."""
     change = torch.maximum(values.loss.abs(), largest(gradient)).unsqueeze(1)
     return bool(((gradient != 0) & (ORDINARY * gradient.abs() < change)).any())
 
 
 @fused
 def revise_units(units: Tensor, x: Tensor, loss: Tensor, gradient: Tensor, loss_scale: Tensor) -> Tensor:
-    """A unit may come from a start at which the loss, the variable or its slope just happened to be small."""
+    """Correct the units that the run has since shown to be wrong.
+
+    A unit may come from a start at which the loss, the variable or its slope just happened to be small.
+    """
     span = torch.maximum(loss.abs(), loss_scale).unsqueeze(1) / gradient.abs()
     shrunk = span.log2().round().exp2().where(span > ORDINARY, 1.0)
     units = shrunk.where((units > 1) & (units > ORDINARY * span), units)
@@ -133,13 +142,16 @@ def revise_units(units: Tensor, x: Tensor, loss: Tensor, gradient: Tensor, loss_
 
 
 def _raise_to_least(change: Tensor, effects: Tensor, loss: Tensor) -> Tensor:
-    """A loss that happens to be near zero must not make every variable look small."""
+    """Raise the change that counts as large to the least of the variables' effects.
+
+    A loss that happens to be near zero must not make every variable look small.
+    """
     least = effects.where(effects > 0, math.inf).amin(1, True)
     return change.maximum(least.where(loss == 0, least.clamp_max(1.0)))
 
 
 def scale_columns(derivatives: Derivatives, units: Tensor | None) -> Derivatives:
-    """The derivatives by the variables x/units."""
+    """Give the derivatives by the variables x/units."""
     if units is None:
         return derivatives
     gradient, jacobian, hessian, unused, _ = derivatives

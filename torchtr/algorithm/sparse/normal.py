@@ -22,9 +22,10 @@ MAX_RETRIES, MIN_FACTOR = 2, 1e-2
 
 
 def compute_least_squares_step(subproblem: Subproblem) -> NormalStep:
-    """The first damping keeps the step's root mean square within the radius, so that the box seldom binds.
+    """Compute the normal step, again with less damping if it is both short and poor.
 
-    It vanishes with the violation, and so keeps Newton's rate (Yamashita and Fukushima, 2001).
+    The first damping keeps the step's root mean square within the radius, so that the box seldom binds. It
+    vanishes with the violation, and so keeps Newton's rate (Yamashita and Fukushima, 2001).
     """
     model, half_width = subproblem.model, NORMAL_FRACTION * subproblem.radius * subproblem.model.box.shape
     damping = (
@@ -35,7 +36,8 @@ def compute_least_squares_step(subproblem: Subproblem) -> NormalStep:
         length = normal.progress.length
         if length > SHORT_STEP or measure_remaining(normal) <= POOR_STEP * model.violation:
             break
-        normal = _solve_damped(subproblem, damping := damping * length.clamp_min(MIN_FACTOR))
+        damping = damping * length.clamp_min(MIN_FACTOR)
+        normal = _solve_damped(subproblem, damping)
     return normal
 
 
@@ -66,7 +68,10 @@ def _solve_damped(subproblem: Subproblem, damping: Tensor) -> NormalStep:
 
 
 def _choose_curvature(subproblem: Subproblem, damping: Tensor, softness: float) -> tuple[Hessian, Quadratic]:
-    """In restoration B is the rows' own curvature. Near a least violation it is convex, and serves."""
+    """Choose the B of the normal step: the damping alone, or with the rows' curvature.
+
+    In restoration B is the rows' own curvature. Near a least violation it is convex, and serves.
+    """
     model, fixed = subproblem.model, find_fixed(subproblem.model)
     if model.restoring and not model.quasi_newton:
         hessian = model.hessian.add_diagonal(damping)
@@ -79,12 +84,12 @@ def _choose_curvature(subproblem: Subproblem, damping: Tensor, softness: float) 
 
 
 def _measure_residuals(model: Model) -> Tensor:
-    """What each row lacks, with its sign."""
+    """Measure what each row lacks, with its sign."""
     return model.low.clamp_min(0.0) + model.high.clamp_max(0.0)
 
 
 def _measure_slope(model: Model) -> Tensor:
-    """Of the violation, along the variables that no bound stops."""
+    """Measure the slope of the violation, along the variables that no bound stops."""
     box = model.box
     descent = model.jacobian.transposed_times(_measure_residuals(model)) / model.violation.clamp_min(TINY)
     is_stopped = torch.where(descent > 0, box.upper, box.lower) == 0

@@ -28,7 +28,10 @@ def _project_trial(
 
 @by_member
 def _correct_step(subproblem: Subproblem, taken: TrialStep, trial: Trial) -> Tensor:
-    """The active rows go back to their predictions, and no other is to be more violated than predicted."""
+    """Add the shortest correction to the step.
+
+    The active rows go back to their predictions, and no other is to be more violated than predicted.
+    """
     model, box = subproblem.model, subproblem.model.box
     change = model.jacobian.times(taken.vector)
     low, high = trial.values.low / model.row_scale, trial.values.high / model.row_scale

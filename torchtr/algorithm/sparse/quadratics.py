@@ -19,7 +19,7 @@ MemberRule = TypeVar("MemberRule", bound=Callable[..., Any])
 
 
 def by_member(rule: MemberRule) -> MemberRule:
-    """For a rule that is written for a batch of one."""
+    """Apply a rule that is written for a batch of one to each member in turn."""
 
     @wraps(rule)
     def call(*arguments: Any) -> Any:
@@ -40,13 +40,14 @@ def make_diagonal(model: Model, diagonal: Tensor) -> Sparse:
 
 
 def find_fixed(model: Model) -> Guess:
-    """The equalities, and the variables that have no room."""
+    """Find the equalities, and the variables that have no room."""
     return Guess(model.low == model.high, model.box.lower == model.box.upper)
 
 
 def prepare(subproblem: Subproblem, hessian: Hessian, softness: float = 0.0) -> Quadratic:
-    """The objective is measured so that neither B nor the rows' `softness` is lost in the regularisation.
+    """Prepare the sparse solver for programs with this B.
 
+    The objective is measured so that neither B nor the rows' `softness` is lost in the regularisation.
     Equilibration mends a measure that is too small, but not one that is too large.
     """
     model, box = subproblem.model, subproblem.model.box
@@ -62,8 +63,9 @@ def prepare(subproblem: Subproblem, hessian: Hessian, softness: float = 0.0) -> 
 
 
 def weigh_shared_rows(lengths: Tensor, jacobian: Jacobian) -> Tensor:
-    """A row on variables that many others share must weigh as much as they do together in a Euclidean norm.
+    """Shorten the lengths by which rows are scaled, where many rows share their variables.
 
+    A row on variables that many others share must weigh as much as they do together in a Euclidean norm.
     Otherwise a regression would meet its samples' rows by shrinking coefficients that must have norm 1.
     """
     return (

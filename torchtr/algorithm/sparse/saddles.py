@@ -5,8 +5,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from ...batch import largest
-from ...batch.directions import perturbation_direction
+from ...batch import largest, perturbation_direction
 from ...linalg import Hessian
 from ...problem.base import Problem
 from ...problem.domain import try_values
@@ -42,7 +41,7 @@ def examine_inertia(
 def _find_downhill(
     problem: Problem, subproblem: Subproblem, site: Site, loss_scale: Tensor, tolerance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """A direction in which the Lagrangian falls, or zero; whether any is flat; and the evaluations spent."""
+    """Find a direction in which the Lagrangian falls, or zero; whether any is flat; and the evaluations."""
     model, box = subproblem.model, subproblem.model.box
     hessian: Hessian | None = model.hessian
     none, spent = torch.zeros_like(model.x), torch.zeros_like(model.members)
@@ -54,7 +53,7 @@ def _find_downhill(
     quadratic = prepare(subproblem, hessian)
     held = find_strongly_active(model, site.multipliers, loss_scale)[0]
     # A step that moves every variable gathers the curvature of them all.
-    enough = measure_flatness(box, loss_scale, tolerance)[0] / (box.extent.square() * model.x.shape[1])
+    enough = measure_flatness(box, loss_scale, tolerance).in_all / (box.extent.square() * model.x.shape[1])
     if quadratic.is_convex(held, shift=-float(enough)):
         return none, ~model.finite, spent
     pull = -site.gradient * (held.bound_multipliers == 0)
@@ -62,7 +61,7 @@ def _find_downhill(
     flattest = quadratic.find_flattest(held, start * box.magnitude) / box.magnitude
     flattest = (flattest / largest(flattest)).nan_to_num(0.0)
     for radius, sign in product(PROBE_RADII, (1, -1)):
-        x = problem.project(model.x + sign * radius * flattest * box.magnitude, model.members)
+        x = problem.bounds.project(model.x + sign * radius * flattest * box.magnitude, model.members)
         spent += 1
         if is_lower(site, (model.row_scale, model.gradient), try_values(problem, x, model.members)):
             return sign * flattest, model.finite, spent

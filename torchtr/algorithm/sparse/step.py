@@ -25,7 +25,7 @@ SOFT_RELAXATION = 1e-2  # The tangential step may give back about this share of 
 def build_sparse_subproblem(
     solver: Solver, model: Model, radius: Tensor, penalty: Tensor, guess: Guess
 ) -> Subproblem:
-    """B is left as it is. Only the solver's own copy is made convex."""
+    """Build the subproblem with B as it is. Only the solver's own copy is made convex."""
     return Subproblem(solver, model, radius, penalty, guess, model.hessian, model.finite, None)
 
 
@@ -49,12 +49,12 @@ def compute_sparse_step(subproblem: Subproblem) -> Step:
 
 
 def _scale_guess(subproblem: Subproblem) -> Guess:
-    """The last multipliers, for the scaled rows."""
+    """Give the last multipliers, for the scaled rows."""
     return subproblem.guess._replace(multipliers=subproblem.guess.multipliers * subproblem.model.row_scale)
 
 
 def _convexify(subproblem: Subproblem) -> Quadratic:
-    """The damping vanishes with ∇L, and so keeps Newton's rate."""
+    """Prepare a damped, convex B. The damping vanishes with ∇L, and so keeps Newton's rate."""
     model, shape, (rows, bounds) = subproblem.model, subproblem.model.box.shape, subproblem.guess
     slopes = torch.cat([model.gradient, model.lagrangian_gradient(rows) + bounds]) * shape
     damping = FLAT_DAMPING * slopes.square().mean(1).min().sqrt() / (subproblem.radius * shape.square())
@@ -67,7 +67,10 @@ def _convexify(subproblem: Subproblem) -> Quadratic:
 def _add_tangential_step(
     subproblem: Subproblem, quadratic: Quadratic, program: ProgramVectors, normal: NormalStep
 ) -> Step:
-    """(2.9)-(2.13) with the cross term. Its rows are slightly soft, as the bounds may leave no room."""
+    """Complete a normal step by the tangential one.
+
+    (2.9)-(2.13) with the cross term. Its rows are slightly soft, as the bounds may leave no room.
+    """
     model, change, tangential = subproblem.model, normal.row_change, normal.solution
     if model.gradient.any():
         equal, remaining = model.low == model.high, measure_remaining(normal)
@@ -87,7 +90,10 @@ def _add_tangential_step(
 
 
 def _choose_multipliers(subproblem: Subproblem, step: Step) -> Step:
-    """For the KKT test. Along a flat direction the step stays long, and its multipliers belong to its end."""
+    """Choose between the last multipliers and the step's, whichever leave the smaller ∇L.
+
+    For the KKT test. Along a flat direction the step stays long, and its multipliers belong to its end.
+    """
     model, fixed = subproblem.model, find_fixed(subproblem.model)
     last, is_free = _scale_guess(subproblem).multipliers, step.bound_multipliers == 0
     old, new = (

@@ -28,7 +28,10 @@ AFTER_CORRECTED, AFTER_CUT, AFTER_INEXACT = 1.03, 0.5, 0.5
 def search_arc(
     trial: Trial, problem: Problem, subproblem: Subproblem, step: Step, merit: Merit, history: History
 ) -> Review:
-    """The ratio that it reports keeps the radius as it is, if a shorter step has done."""
+    """Correct a poor step, search back along its arc, and choose the next μ.
+
+    The ratio that it reports keeps the radius as it is, if a shorter step has done.
+    """
     model, is_whole = subproblem.model, trial.ratio >= POOR_RATIO
     cost = _measure_cost(model, trial, step.vector, merit)
     are_rows_at_fault = ~is_whole & (trial.ratio + cost >= POOR_RATIO)
@@ -48,7 +51,7 @@ def search_arc(
 
 
 def _measure_cost(model: Model, trial: Trial, vector: Tensor, merit: Merit) -> Tensor:
-    """What the rows' error takes from the ratio, but for its product with the multipliers, which B models."""
+    """Measure what the rows' error takes from the ratio, beyond its part that B models."""
     change = model.jacobian.times(vector)
     modelled = dot(
         change - change.clamp(model.low, model.high), model.measure_row_error(vector, trial.values)
@@ -59,7 +62,7 @@ def _measure_cost(model: Model, trial: Trial, vector: Tensor, merit: Merit) -> T
 def _correct(
     trial: Trial, problem: Problem, subproblem: Subproblem, step: Step, merit: Merit, wanted: Tensor
 ) -> tuple[Trial, Tensor, Tensor]:
-    """(4.38), as in `correction`. Returns the best trial, its step, and the evaluations."""
+    """Correct the step by (4.38). Returns the best trial, its step, and the evaluations."""
     model, vector, fraction = subproblem.model, step.vector, step.fraction.unsqueeze(1)
     count = torch.zeros_like(model.members)
     for _ in range(MAX_ARC_CORRECTIONS):
@@ -85,7 +88,7 @@ def _correct(
 def _backtrack(
     trial: Trial, problem: Problem, model: Model, arc: tuple[Tensor, Tensor], merit: Merit
 ) -> tuple[Trial, Tensor, Tensor]:
-    """Along t·step + t²·correction. Returns the last trial, who found no decrease, and the evaluations."""
+    """Search back along t·step + t²·correction. Returns the last trial, who failed, and the evaluations."""
     failed, length, count = trial.ratio < SUFFICIENT_DECREASE, 1.0, torch.zeros_like(model.members)
     for _ in range(MAX_BACKTRACKS):
         if not bool(failed.any()):

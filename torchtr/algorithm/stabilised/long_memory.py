@@ -7,22 +7,20 @@ import torch
 from torch import Tensor
 
 from ...batch import TINY
-from ..hessian.limited_memory import PAIRS, Memory
+from ..hessian.limited_memory import Memory
 
-MAX_PAIRS, MAX_PAIR_ENTRIES = 60, 2**22  # More pairs would cost what they save.
 FORGETTING = 0.8  # Each pair counts this much less for γ than the next.
 SCALE_FACTOR = 4.5  # With less, many steps are cut. With twice as much, the loss falls half as fast.
 MAX_SPREAD = 30.0  # No tensor's γ is further from the common one than this factor.
 
 
-def choose_long_memory(widths: Sequence[int]) -> Memory:
-    """For variables that lie in tensors of these sizes."""
-    pairs = min(max(MAX_PAIR_ENTRIES // sum(widths), PAIRS), MAX_PAIRS)
+def make_long_memory(pairs: int, widths: Sequence[int]) -> Memory:
+    """Make the limited memory for variables that lie in tensors of these sizes."""
     return Memory(pairs, partial(_choose_diagonal, list(widths)), is_written_out=False, damps_by_slope=True)
 
 
 def _choose_diagonal(widths: list[int], pairs: Tensor, curvatures: Tensor) -> Tensor:
-    """B₀: a common γ, times the root of each tensor's own ‖y‖/‖s‖ beside that of all.
+    """Choose B₀: a common γ, times the root of each tensor's own ‖y‖/‖s‖ beside that of all.
 
     The pairs hold the large curvatures, and γ is for the rest. So it is a multiple of the geometric mean of
     ‖y‖/‖s‖ and sᵀy/‖s‖², which falls the further below Nocedal and Wright's (7.20) the more y and s differ.

@@ -52,7 +52,10 @@ def build_soft_subproblem(
 
 
 def compute_soft_step(subproblem: Subproblem) -> Step:
-    """The whole step. Unless it halves the violation or that is steep, it may be stationary (Lemma 3.4)."""
+    """Compute the step that minimises the model with soft rows.
+
+    The whole step. Unless it halves the violation or that is steep, it may be stationary (Lemma 3.4).
+    """
     model, penalty = subproblem.model, subproblem.penalty
     solution = subproblem.solver.solve_soft(subproblem.programs, model.low, model.high, subproblem.guess)
     change = model.jacobian.times(solution.step)

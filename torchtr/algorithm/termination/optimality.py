@@ -28,7 +28,7 @@ class Tolerances(NamedTuple):
 def is_feasible(
     violations: Tensor, x: Tensor, scaling: Scaling, tolerances: Tolerances, strict: bool = False
 ) -> Tensor:
-    """Each row holds in the user's units, and in its own: a row times 1e-8 is no easier to meet."""
+    """Test each row in the user's units, and in its own: a row times 1e-8 is no easier to meet."""
     tolerance = min(tolerances.target, tolerances.feasibility) if strict else tolerances.feasibility
     extent = largest(x / scaling.variables.nan_to_num(1.0)).clamp_min_(1.0)
     size, rounding = scaling.rows * extent.unsqueeze(1), X_ROUNDINGS * tolerances.epsilon
@@ -39,7 +39,7 @@ def is_feasible(
 
 
 def is_near_kkt(residuals: Residuals, scaling: Scaling, tolerances: Tolerances) -> Tensor:
-    """A cheap test that spares most iterations the full one."""
+    """Mark the members near a KKT point, cheaply, which spares most iterations the full test."""
     near = residuals.stationarity <= tolerances.acceptable * torch.add(
         scaling.loss, scaling.gradient, alpha=2
     )
@@ -49,7 +49,7 @@ def is_near_kkt(residuals: Residuals, scaling: Scaling, tolerances: Tolerances) 
 def is_kkt(
     residuals: Residuals, model: Model, scaling: Scaling, tolerances: Tolerances, strict: bool
 ) -> Tensor:
-    """The conditions of Theorem 3.6: to the target if `strict`, and else to the acceptable tolerance."""
+    """Test the conditions of Theorem 3.6: to the target if `strict`, and else to the acceptable tolerance."""
     holds, beyond, close = _compare_with_terms(residuals, model, scaling, tolerances, strict)
     # Rounding x itself moves the gradient by ε·|B|·|x|.
     if len(members := indices(close)):
@@ -62,7 +62,7 @@ def is_kkt(
 def _compare_with_terms(
     residuals: Residuals, model: Model, scaling: Scaling, tolerances: Tolerances, strict: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Who meets the conditions, how far ∇L is beyond its tolerance, and who misses only by a little."""
+    """Find who meets the conditions, how far ∇L is beyond its tolerance, and who misses only by a little."""
     point, steepest, box = residuals.point, residuals.steepest, model.box
     tolerance = tolerances.target if strict else tolerances.acceptable
     multipliers, unit = point.multipliers.rows * scaling.rows, scaling.loss.clamp_max(1.0)
@@ -102,7 +102,10 @@ def _compare_with_terms(
 def is_gain_small(
     residuals: Residuals, step: Tensor, scaling: Scaling, tolerances: Tolerances, settled: Tensor
 ) -> Tensor:
-    """Whether Newton's `step` promises no more. Under a mean of many terms every entry of ∇L is small."""
+    """Tell whether Newton's `step` promises no more.
+
+    Under a mean of many terms every entry of ∇L is small.
+    """
     size = residuals.point.loss.abs().maximum(scaling.loss.clamp_max(1.0))
     tolerance = torch.where(settled, tolerances.acceptable, tolerances.target)
     return dot(residuals.lagrangian_gradient, step.abs()) <= tolerance * size
@@ -111,10 +114,10 @@ def is_gain_small(
 def find_unresolved_rows(
     model: Model, violations: Tensor, last_step: Tensor, improving: Tensor, tolerances: Tolerances
 ) -> Tensor:
-    """(members, m): the rows that hold only because they are small, as x² = 1e-14 does at x = 1e-4.
+    """Find the rows that hold only because they are small, as x² = 1e-14 does at x = 1e-4.
 
-    Each row is measured against its own terms |J||x|. Where those vanish at the solution that is never
-    met, so a violation that is no longer `improving` may be as large as the rounding of the scaled row.
+    Each row is measured against its own terms |J||x|. Where those vanish at the solution that is never met,
+    so a violation that is no longer `improving` may be as large as the rounding of the scaled row.
     """
     box, rounding = model.box, X_ROUNDINGS * tolerances.epsilon
     share = pick(improving, tolerances.target, tolerances.acceptable).unsqueeze(1)
@@ -125,5 +128,5 @@ def find_unresolved_rows(
 
 
 def _measure_complementarity(multipliers: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """The largest product of a multiplier and the distance to its limit."""
+    """Measure the largest product of a multiplier and the distance to its limit."""
     return largest(multipliers * torch.where(multipliers > 0, high, low).where(multipliers != 0, 0.0))

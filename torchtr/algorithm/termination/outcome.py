@@ -29,7 +29,7 @@ class Point(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """All but the point are in the model's units."""
+    """The KKT residuals at a point. All but the point are in the model's units."""
 
     point: Point
     lagrangian_gradient: Tensor  # |∇L|
@@ -39,7 +39,10 @@ class Residuals(NamedTuple):
 
 
 def measure_residuals(model: Model, values: Values, step: Step) -> Residuals:
-    """The KKT residuals with the step's multipliers. An active bound takes all that presses against it."""
+    """Measure the KKT residuals with the step's multipliers.
+
+    An active bound takes all that presses against it.
+    """
     steepest = largest(model.gradient)
     # With no gradient to balance, the QP's multipliers only pay for its own step.
     scaled = step.multipliers * steepest.sign().unsqueeze(1)
@@ -54,15 +57,19 @@ def measure_residuals(model: Model, values: Values, step: Step) -> Residuals:
 
 
 def rank_by_violation(point: Point, best: Point, tolerance: float, *_: object) -> Tensor:
-    """Feasible points rank by their loss, and above all others, which rank by their violation."""
+    """Mark the members whose `point` is better than their `best`.
+
+    Feasible points rank by their loss, and above all others, which rank by their violation.
+    """
     rank, best_rank = point.violation.clamp_min(tolerance), best.violation.clamp_min(tolerance)
     return (rank < best_rank) | ((rank == best_rank) & (point.loss <= best.loss))
 
 
 def rank_by_merit(point: Point, best: Point, tolerance: float, model: Model, penalty: Tensor) -> Tensor:
-    """A run that nears the constraints from outside may meet them only early on, with a poor loss.
+    """Mark the members whose `point` is better than their `best`, under soft rows.
 
-    So the penalty function decides, but a feasible point gives way only to one that is nearly so.
+    A run that nears the constraints from outside may meet them only early on, with a poor loss. So the
+    penalty function decides, but a feasible point gives way only to one that is nearly so.
     """
     scaled, best_scaled = point.violations / model.row_scale, best.violations / model.row_scale
     gain = RANKING_WEIGHT * penalty * (norm(best_scaled, model.norm) - norm(scaled, model.norm))

@@ -19,6 +19,14 @@ ERROR_DECREASE = 0.7  # Residuals must fall to this share, or noise would keep s
 MERIT_ROUNDINGS, MERIT_DECREASE = 100, 1e-10
 
 
+class Counts(NamedTuple):
+    """What a member has spent under any method."""
+
+    iterations: Tensor
+    evaluations: Tensor
+    gradient_evaluations: Tensor
+
+
 class Counters(NamedTuple):
     iterations: Tensor
     evaluations: Tensor
@@ -26,6 +34,10 @@ class Counters(NamedTuple):
     began: Tensor  # the iteration at which the present problem was posed
     limit: Tensor  # the iteration at which to give up
     reserve: Tensor  # the iteration from which only feasibility counts
+
+    @property
+    def counts(self) -> Counts:
+        return Counts(self.iterations, self.evaluations, self.gradient_evaluations)
 
     @property
     def age(self) -> Tensor:
@@ -44,9 +56,9 @@ class Counters(NamedTuple):
         reserve = limit - min(more // RESERVE, RESERVE)
         return self._replace(limit=limit.where(mask, self.limit), reserve=reserve.where(mask, self.reserve))
 
-    def carry_over(self, earlier: Counters | Tensor) -> Counters:
+    def carry_over(self, earlier: Counts) -> Counters:
         """Go on counting from an `earlier` run."""
-        return self._replace(iterations=earlier[0], evaluations=earlier[1], gradient_evaluations=earlier[2])
+        return self._replace(**earlier._asdict())
 
     def begin_reserve(self) -> Counters:
         return self._replace(reserve=self.reserve.minimum(self.iterations))
@@ -82,4 +94,5 @@ class Progress(NamedTuple):
         )
 
     def reset(self, mask: Tensor) -> Progress:
-        return Progress(self.idle * ~mask, *(least.masked_fill(mask, math.inf) for least in self[1:]))
+        lows = self.least_error, self.loss, self.violation
+        return Progress(self.idle * ~mask, *(value.masked_fill(mask, math.inf) for value in lows))

@@ -50,7 +50,7 @@ def find_limits(
 
 
 def find_hopeless(counters: Counters, outcome: Outcome, tolerances: Tolerances) -> Tensor | bool:
-    """The members that have long failed to come near any feasible point."""
+    """Find the members that have long failed to come near any feasible point."""
     if not may_hold(counters.iterations >= HOPELESS_ITERATIONS):
         return False
     far = outcome.best.violation > HOPELESS_VIOLATION * tolerances.feasibility
@@ -58,13 +58,16 @@ def find_hopeless(counters: Counters, outcome: Outcome, tolerances: Tolerances) 
 
 
 def are_multipliers_growing(residuals: Residuals, previous: Tensor) -> Tensor:
-    """A loose tolerance is met on the way to a Fritz John point, before they look unbounded."""
+    """Mark the members whose multipliers are large and still growing.
+
+    A loose tolerance is met on the way to a Fritz John point, before they look unbounded.
+    """
     least = (SUSPECT_MULTIPLIERS * residuals.steepest).maximum(MULTIPLIER_GROWTH * largest(previous))
     return largest(residuals.scaled_multipliers) > least
 
 
 def is_violation_stationary(model: Model, normal: NormalProgress, penalty: Tensor, stalled: Tensor) -> Tensor:
-    """Lemma 3.4: the normal step finds no way down."""
+    """Mark the members whose normal step finds no way down (Lemma 3.4)."""
     if surely_holds(normal.consistent):
         return ~normal.consistent
     flat = max(FLAT_SLOPE, FLAT_ROUNDINGS * model.epsilon) * pick(stalled, STALLED_SLOPE, 1.0)
@@ -85,7 +88,7 @@ class Findings(NamedTuple):
 def decide_status(
     findings: Findings, limits: Limits, residuals: Residuals, model: Model, tolerance: float
 ) -> Tensor:
-    """A later line overrules an earlier one. `tolerance` is that of feasibility."""
+    """Give each member its status. A later line overrules an earlier. `tolerance` is that of feasibility."""
     kkt, resolved, feasible, stationary_violation, growing = findings
     unbounded = largest(residuals.scaled_multipliers) > UNBOUNDED_MULTIPLIERS * residuals.steepest
     unbounded |= kkt & growing

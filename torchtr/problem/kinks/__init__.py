@@ -11,11 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...batch import each
-from ...batch.directions import perturbation_direction
-from ...batch.transfer import move
+from ...batch import each, perturbation_direction
+from ...batch.devices import move
 from ...internals.torch_names import get_transform_level
 from ...storage import load, schema, store
+from ..derivatives import Derivatives
+from ..evaluator import Evaluator, Wrapper
+from ..values import Values
 from ..variables import Variables
 from .envelopes import DetectedKink, Envelopes, Kink
 from .faces import KinkFace, KinkFaces
@@ -44,7 +46,7 @@ class Smoothing:
     def apply(
         self, members: Tensor | None, place: int | None = None, leaves: Sequence[Tensor] = ()
     ) -> AbstractContextManager[Any]:
-        """Around a call for `members` (None: all), or for the one at this `place` among them.
+        """Apply the envelopes in a call for `members` (None: all), or for the one at this `place`.
 
         In a batch it lies right inside a vmap over them, unless the `leaves` hold them all.
         """
@@ -74,7 +76,7 @@ class Smoothing:
 
     @contextmanager
     def suspend(self) -> Iterator[None]:
-        """Inside, the functions are the user's own."""
+        """Leave the functions as the user wrote them, inside."""
         self._is_suspended = True
         try:
             yield
@@ -83,7 +85,7 @@ class Smoothing:
 
     @contextmanager
     def watch(self) -> Iterator[dict[int | None, Envelopes]]:
-        """Collects the calls inside, for `weigh`."""
+        """Collect the calls inside, for `weigh`."""
         self._calls = {}
         try:
             yield self._calls
@@ -92,7 +94,7 @@ class Smoothing:
 
     @contextmanager
     def hold(self, faces: dict[str, KinkFace]) -> Iterator[dict[int | None, Any]]:
-        """Inside, the calls are for the members of these `faces`, and each is collected as its KinkFaces."""
+        """Hold the calls inside to these `faces`, whose members they are for, and collect each."""
         self._faces = faces
         try:
             with self.watch() as calls:
@@ -101,7 +103,7 @@ class Smoothing:
             self._faces = None
 
     def find_members(self) -> Tensor:
-        """Those with an envelope."""
+        """Find the members that have an envelope."""
         return sum((kink.size for kink in self.kinks.values()), torch.zeros_like(self._damping)) > 0
 
     def get_damping(self, members: Tensor) -> Tensor:
@@ -111,13 +113,8 @@ class Smoothing:
         members, damping = move((members, damping * (damping >= NEGLIGIBLE_DAMPING)), self._damping.device)
         self._damping = self._damping.index_copy(0, members, damping)
 
-    def relax(self, members: Tensor) -> None:
-        """After a Hessian. A trial point's graph gives the next one, and so must have the next damping."""
-        if self.kinks:
-            self.set_damping(members, DAMPING_DECAY * self.get_damping(members))
-
     def save(self) -> dict[str, Any] | None:
-        """Each tensor has the members first."""
+        """Give the envelopes in plain containers, in which each tensor has the members first."""
         kinks = {name: store(each(torch.clone, kink), schema.KINK) for name, kink in self.kinks.items()}
         return {"kinks": kinks, "damping": self._damping.clone()} if kinks else None
 
@@ -127,10 +124,27 @@ class Smoothing:
         self._damping = stored["damping"].to(device, copy=True)
 
 
+class Smoothed(Wrapper):
+    """Evaluates the envelopes through another evaluator, and relaxes their damping after each Hessian.
+
+    A trial point's graph gives the next Hessian, and so must have the next damping already.
+    """
+
+    def __init__(self, inner: Evaluator, smoothing: Smoothing) -> None:
+        super().__init__(inner)
+        self._smoothing = smoothing
+
+    def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
+        found = self.inner.derivatives(x, members, weights)
+        if weights is not None:
+            self._smoothing.set_damping(members, DAMPING_DECAY * self._smoothing.get_damping(members))
+        return found
+
+
 def weigh(
     calls: Mapping[int | None, Envelopes], total: Tensor, leaves: Sequence[Tensor], size: int
 ) -> tuple[DetectedKinks, list[Tensor]]:
-    """All that the `calls` for `size` members saw, with its weight in `total`; and that one's gradients.
+    """Weigh in `total` each kink that the `calls` for `size` members met, and take its gradients.
 
     An operation that a member did not come to has no weight there.
     """
@@ -154,7 +168,7 @@ def weigh(
 
 
 def _find_axis(z: Tensor, leaves: Sequence[Tensor]) -> int | None:
-    """The dimension whose first part depends on the first member alone."""
+    """Find the dimension whose first part depends on the first member alone."""
     size = len(leaves[0])
     if size == 1:
         return -1

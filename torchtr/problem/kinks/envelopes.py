@@ -26,7 +26,7 @@ class Kink(NamedTuple):
     size: Tensor  # (members,): of z when smoothing began. On the kink, z no longer shows it.
 
     def move(self, shape: Set, z: Tensor) -> Tensor:
-        """The point whose projection is the envelope's gradient."""
+        """Give the point whose projection is the envelope's gradient."""
         return shape.move(z, self.centre, self.width.clamp_min(TINY).unsqueeze(-1), self.ranks[0])
 
     def find_gradient(self, shape: Set, z: Tensor) -> Tensor:
@@ -48,7 +48,7 @@ Locate = Callable[[str, Tensor, int], int | None]
 
 
 class Envelopes:
-    """For one call, on these `members`. An operation is known by its set, its shape and its turn."""
+    """The smooth primitives for one call. An operation is known by its set, its shape and its turn."""
 
     def __init__(
         self, kinks: Mapping[str, Kink], members: Tensor, damping: Tensor, locate: Locate, detects: bool
@@ -60,7 +60,7 @@ class Envelopes:
         self.vanishing: list[int] = []  # for the latest primitives: the entries, or 0 unless zero on the kink
 
     def maximum(self, first: Number, second: Number) -> Tensor:
-        """As the exact value and a deviation from it, which stays right beside an infinite limit."""
+        """Smooth a maximum as its exact value and a deviation, which stays right beside an infinite limit."""
         first, second = (
             side.int() if isinstance(side, Tensor) and side.dtype == torch.bool else side
             for side in (first, second)
@@ -94,7 +94,10 @@ class Envelopes:
         return evaluate(z, None) if found is None else found.squeeze(-1)
 
     def topk(self, z: Tensor, count: int) -> Tensor:
-        """The j-th value is the sum of the j largest less that of the j − 1 largest. Such sums are convex."""
+        """Smooth the largest entries.
+
+        The j-th value is the sum of the j largest less that of the j − 1 largest. Such sums are convex.
+        """
 
         def evaluate(z: Tensor, kink: Kink | None) -> Tensor:
             values, places = z.topk(count)
@@ -116,7 +119,10 @@ class Envelopes:
     def _smooth(
         self, shape: Set, z: Tensor, count: int, evaluate: Callable[[Tensor, Kink | None], Tensor]
     ) -> Tensor | None:
-        """`evaluate` gives `count` values for each vector of z, which it gets arranged as for a Set."""
+        """Give z to `evaluate` in the place of a kinked operation.
+
+        `evaluate` gives `count` values for each vector of z, which it gets arranged as for a Set.
+        """
         if not is_variable(z) or not z.numel():
             return None
         plain, levels = _unwrap(z)
@@ -144,7 +150,7 @@ class Envelopes:
         return found
 
     def _evaluate(self, shape: Set, z: Tensor, exact: Tensor | float, kink: Kink) -> Tensor:
-        """The envelope less ⟨`exact`, z⟩, with its first two derivatives.
+        """Give the envelope less ⟨`exact`, z⟩, with its first two derivatives.
 
         The maximiser is held fixed, which by Danskin's theorem gives the gradient. A term that is zero here
         brings the Hessian.
@@ -161,7 +167,7 @@ class Envelopes:
 
 
 def is_variable(value: Any) -> bool:
-    """Whether autograd follows it, through no transform but vmap."""
+    """Tell whether autograd follows it, through no transform but vmap."""
     if not isinstance(value, Tensor) or not (value.is_floating_point() or value.is_complex()):
         return False
     while (peeled := peel_vmap(value)) is not None:
@@ -170,7 +176,7 @@ def is_variable(value: Any) -> bool:
 
 
 def _unwrap(z: Tensor) -> tuple[Tensor, list[int]]:
-    """The tensor under all vmaps, with their dimensions first, and their levels. The outermost leads."""
+    """Give the tensor under all vmaps, with their dimensions first, and their levels. The outermost leads."""
     if (peeled := peel_vmap(z)) is None:
         return z, []
     inner, dim, level = peeled

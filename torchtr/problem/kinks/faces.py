@@ -19,7 +19,7 @@ class KinkFace(NamedTuple):
 
 
 class KinkFaces(Envelopes):
-    """The call collects the entries that are held."""
+    """The primitives as linear functions, for a call that collects the entries that are held."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -40,7 +40,7 @@ class KinkFaces(Envelopes):
         )
 
     def gather_rows(self) -> Tensor:
-        """(members, most of any member): those entries, filled up with zeros."""
+        """Gather the held entries of each member, filled up with zeros to the most of any."""
         if not self._rows:
             return self._members.new_zeros(len(self._members), 0, dtype=torch.float64)
         rows, is_held = (torch.cat(parts, 1) for parts in zip(*self._rows, strict=True))

@@ -20,7 +20,7 @@ from ...internals.nodes import (
     is_power_by_number,
     name_operation,
 )
-from ..graph import find_after, list_inputs, map_users, nodes, select_leaves
+from ..graph import find_after, is_own, list_inputs, map_users, nodes, select_leaves
 
 # What stands for a constant, and for an ELU whose slope has no jump, among the names of operations.
 NUMBER, SMOOTH_ELU = "a constant", "a smooth ELU"
@@ -44,7 +44,7 @@ def profile_kinks(outputs: Sequence[Tensor], variables: Sequence[Tensor]) -> Kin
         # Python's sum begins by adding zero, and the graph does not say which number was added.
         IN_PLACE_ON_A_VIEW in names or any(terms <= SQUARES | {NUMBER} for terms in roots),
         has_kinks and _has_activations(named, variables),
-        not names.isdisjoint(BRANCHES),
+        any(name in BRANCHES and not is_own(node) for node, name in named.items()),
         not names.isdisjoint(SPECTRA),
     )
 
@@ -59,7 +59,7 @@ def _is_root(node: Any) -> bool:
 
 
 def _list_terms(node: Any) -> set[str]:
-    """The kinds of the terms that its input is a sum of."""
+    """List the kinds of the terms that its input is a sum of."""
     terms, waiting, seen = set(), list_inputs(node), set()
     while waiting:
         if (term := waiting.pop()) is None or _name(term) not in SUMS:
@@ -71,7 +71,7 @@ def _list_terms(node: Any) -> set[str]:
 
 
 def _has_activations(named: dict[Any, str], variables: Sequence[Tensor]) -> bool:
-    """Whether a product has passed through a kink, and is then multiplied by some of the `variables`."""
+    """Tell whether a product has passed through a kink, and is then multiplied by some of the `variables`."""
     users = map_users(named)
     products = [node for node, name in named.items() if name in PRODUCTS]
     activations = [node for node in find_after(products, users) if named[node] in ACTIVATIONS]

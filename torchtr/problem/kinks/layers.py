@@ -88,7 +88,7 @@ def threshold(use: Primitives, input: Tensor, threshold: float, value: float) ->
 def normalize(
     use: Primitives, input: Tensor, p: float = 2.0, dim: Any = 1, eps: float = 1e-12
 ) -> Tensor | None:
-    """Its 2-norm has a kink only where the result jumps."""
+    """Normalise, with a 2-norm left sharp: its kink is only where the result jumps."""
     if p == 2 or (norms := vector_norm(use, input, p, dim)) is None:
         return None
     return input / norms.view_as(input.sum(dim, keepdim=True)).clamp_min(eps)
@@ -112,7 +112,7 @@ def max_pool(
     ceil_mode: bool = False,
     return_indices: bool = False,
 ) -> Tensor:
-    """Over the last `count` dimensions."""
+    """Pool over the last `count` dimensions."""
     settings = [_repeat(sizes, count) for sizes in (kernel_size, stride or kernel_size, padding, dilation)]
     for size, step, margin, spacing in zip(*settings, strict=True):
         length, span = input.shape[-count], spacing * (size - 1) + 1
@@ -198,7 +198,7 @@ def multi_margin_loss(
 
 @rule("multilabel_margin_loss")
 def multilabel_margin_loss(use: Primitives, input: Tensor, target: Tensor, **how: Any) -> Tensor:
-    """Each sample's labels end at its first negative one."""
+    """Compute the loss, in which each sample's labels end at its first negative one."""
     counts = (one_hot(target.clamp_min(0), input.shape[-1]) * (target >= 0).cumprod(-1).unsqueeze(-1)).sum(-2)
     hinges = relu(use, 1 - input.unsqueeze(-1) + input.unsqueeze(-2))
     return _reduce((hinges * counts.unsqueeze(-1) * (counts == 0).unsqueeze(-2)).sum(-1).mean(-1), **how)
@@ -240,7 +240,7 @@ def _reduce(
     size_average: bool | None = None,
     reduce: bool | None = None,
 ) -> Tensor:
-    """The last two are torch's older spelling, which overrules the other."""
+    """Reduce a loss. The last two arguments are torch's older spelling, which overrules the other."""
     if size_average is not None or reduce is not None:
         reduction = "none" if reduce is False else "sum" if size_average is False else "mean"
     if reduction == "none":

@@ -20,7 +20,7 @@ _get_signature = cache(signature)
 
 
 class Smoother(TorchFunctionMode):
-    """For one call."""
+    """Replaces the kinked functions in one call of the user's code."""
 
     def __init__(self, envelopes: Envelopes) -> None:
         super().__init__()
@@ -39,7 +39,8 @@ class Smoother(TorchFunctionMode):
         elif in_place or not args or not isinstance(args[0], Tensor):
             return func(*args, **kwargs)
         else:
-            result = func(*(args := self._origins.restore_exact(name, args)), **kwargs)
+            args = self._origins.restore_exact(name, args)
+            result = func(*args, **kwargs)
             if (roots := self._origins.follow_squares(name, args, kwargs, result)) is not None:
                 return self._origins.note(
                     self._envelopes.norm(roots).to(result.dtype), Origin(result, True, True)
@@ -49,7 +50,10 @@ class Smoother(TorchFunctionMode):
         return result
 
     def _apply_rule(self, func: Any, name: str, args: Any, kwargs: Any, in_place: bool) -> Any:
-        """The function itself checks the arguments, and gives the shapes, the dtypes and any indices."""
+        """Replace a kinked function by its rule.
+
+        The function itself checks the arguments, and gives the shapes, the dtypes and any indices.
+        """
         named = {
             RENAMED.get(key, key): value for key, value in kwargs.items() if key not in ("inplace", "out")
         }
@@ -71,7 +75,7 @@ class Smoother(TorchFunctionMode):
 
 
 def _accepts(name: str, args: Any, named: Any) -> bool:
-    """A spelling that the rule does not know is left as it is."""
+    """Tell whether a rule knows this spelling. If not, the function is left as it is."""
     try:
         _get_signature(RULES[name]).bind(None, *args, **named)
     except TypeError:

@@ -28,7 +28,7 @@ class Origin(NamedTuple):
 
 
 class Origins:
-    """What is known of a tensor holds until it is changed in place."""
+    """Remembers what each tensor was made from, until it is changed in place."""
 
     def __init__(self) -> None:
         self._known: dict[int, tuple[Tensor, int, Origin]] = {}
@@ -42,7 +42,7 @@ class Origins:
         return known[2] if known is not None and known[1] == count_writes(tensor) else Origin()
 
     def restore_exact(self, name: str, args: Any) -> list[Any]:
-        """The arguments, with exact values where an envelope would only do harm."""
+        """Give the arguments, with exact values where an envelope would only do harm."""
         is_square = name in MULTIPLICATIONS | INNER_PRODUCTS and len(args) == 2 and args[0] is args[1]
         is_power = name in POWERS and not (name == "pow" and _is_number(args[-1], 1))
         restored = list(args)
@@ -56,7 +56,7 @@ class Origins:
         return restored
 
     def follow_guards(self, func: Any, name: str, args: Any, kwargs: Any, result: Any) -> None:
-        """A norm is often reshaped and kept from zero before it divides."""
+        """Follow a norm that is reshaped, or kept from zero, as it often is before it divides."""
         origin, others = self.look_up(args[0]), [*args[1:], *kwargs.values()]
         is_guard = name in GUARDS and len(others) == 1 and "max" not in kwargs and _is_guard(others[0])
         if origin.is_tiny and (is_guard or name in VIEWS):
@@ -64,7 +64,7 @@ class Origins:
             self.note(result, Origin(exact, origin.vanishes and not is_guard, True))
 
     def follow_squares(self, name: str, args: Any, kwargs: Any, result: Any) -> Tensor | None:
-        """Returns the roots if this is the square root of a sum of squares, which is their 2-norm."""
+        """Follow sums of squares. Returns the roots if this is the square root of one, which is a 2-norm."""
         second = args[1] if len(args) > 1 else None
         if name == "sqrt" or (name == "pow" and _is_number(second, 0.5)):
             return self.look_up(args[0]).roots
@@ -111,7 +111,7 @@ class Origins:
 
 
 def _is_weight(value: Any) -> bool:
-    """Whether it is a constant with a real root. Under vmap that cannot be asked."""
+    """Tell whether it is a constant with a real root. Under vmap that cannot be asked."""
     if isinstance(value, Tensor):
         is_plain = not (value.requires_grad or is_transformed(value))
         return is_plain and not value.is_complex() and bool((value >= 0).all())

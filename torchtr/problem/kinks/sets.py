@@ -22,47 +22,50 @@ class Set(ABC):
     name: str
 
     def move(self, z: Tensor, centre: Tensor, width: Tensor, ranks: Tensor) -> Tensor:
-        """c + z/w, or another point that has the same projection and lies as far beyond each limit of U."""
+        """Give c + z/w, or another point with the same projection that lies as far beyond each limit of U."""
         return centre + z / width
 
     def project(self, point: Tensor) -> Tensor:
-        """For a point that `move` has given."""
+        """Project a point that `move` has given."""
         return point.clamp(0.0, 1.0)
 
     def find_free(self, u: Tensor) -> Tensor:
-        """The entries that are inside their limits."""
+        """Find the entries that are inside their limits."""
         return (u > PROJECTION_ROUNDING) & (u < 1 - PROJECTION_ROUNDING)
 
     @abstractmethod
     def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
-        """w·changeᵀ·H·change, with the envelope's Hessian H. See `_weigh_limits` for the `damping`."""
+        """Measure w·changeᵀ·H·change, with the envelope's Hessian H. `_weigh_limits` has the `damping`."""
 
     def measure_distance(self, z: Tensor, count: int) -> Tensor:
-        """How far z is from the kink, for each of the ranks up to `count`."""
+        """Measure how far z is from the kink, for each of the ranks up to `count`."""
         return torch.linalg.vector_norm(z, dim=-1)
 
     def is_crossed(self, z: Tensor, other: Tensor, count: int) -> Tensor:
-        """Whether the kink lies between z and the `other`, or the way passes close by it."""
+        """Tell whether the kink lies between z and the `other`, or the way passes close by it."""
         return (dot(z, other) <= 0) & (z != other).any(-1)
 
     def measure_gap(self, z: Tensor, other: Tensor, count: int) -> Tensor:
-        """How far φ at the `other` lies above its tangent at z."""
+        """Measure how far φ at the `other` lies above its tangent at z."""
         one = z.new_ones(1, dtype=torch.int64)
         return dot(self.find_subgradient(other, one) - self.find_subgradient(z, one), other)
 
     def shift(self, z: Tensor, ranks: Tensor) -> Tensor:
-        """z less what changes no maximiser, so that the digits that matter are kept."""
+        """Take from z what changes no maximiser, so that the digits that matter are kept."""
         return z
 
     @abstractmethod
     def find_middle(self, z: Tensor, ranks: Tensor) -> Tensor: ...
 
     def find_subgradient(self, z: Tensor, ranks: Tensor) -> Tensor:
-        """On the kink, the one in the middle."""
+        """Find a subgradient at z: on the kink, the one in the middle."""
         return self.project(self.move(z, self.find_middle(z, ranks), z.new_full((), TINY), ranks))
 
     def measure_spread(self, z: Tensor) -> Tensor:
-        """A typical size of z for each member. A median, since masked entries are often set to −10⁹."""
+        """Measure a typical size of z for each member.
+
+        A median, since masked entries are often set to −10⁹.
+        """
         return self.measure_distance(z, 1).flatten(1).median(1).values
 
 
@@ -105,7 +108,7 @@ class Simplex(Set):
     name = "simplex"
 
     def move(self, z: Tensor, centre: Tensor, width: Tensor, ranks: Tensor) -> Tensor:
-        """v − τ, for the τ at which Σ clamp(v − τ, 0, 1) = j. That sum has its corners at v and at v − 1."""
+        """Give v − τ, for the τ at which Σ clamp(v − τ, 0, 1) = j. That sum has corners at v and v − 1."""
         point = centre + self.shift(z, ranks) / width
         # τ is within 1 of the j-th entry. Lower ones need no sorting, and large numbers would cost digits.
         near = point.topk(int((point > -2).sum(-1).max()), sorted=False).values.clamp_(-2.0, 3.0)
@@ -123,7 +126,7 @@ class Simplex(Set):
         return dot(weights, (change - mean.unsqueeze(-1)).square())
 
     def measure_distance(self, z: Tensor, count: int) -> Tensor:
-        """The sum of all has no kink, which a distance of NaN stands for."""
+        """Measure the distances from the kinks. The sum of all has none, which NaN stands for."""
         ordered = pad(z.squeeze(-2).topk(min(count + 1, z.shape[-1])).values, (0, 1), value=torch.nan)
         return -ordered[..., : count + 1].diff()
 
@@ -143,7 +146,7 @@ class Simplex(Set):
         return torch.ones_like(z) * ranks.unsqueeze(-1) / z.shape[-1]
 
     def measure_spread(self, z: Tensor) -> Tensor:
-        """Of the upper half, where no masked entries are."""
+        """Measure the spread of the upper half, where no masked entries are."""
         upper = z.topk((z.shape[-1] + 3) // 2).values
         return (upper[..., :1] - upper[..., 1:]).flatten(1).median(1).values
 
@@ -152,7 +155,7 @@ INTERVAL, BALL, SIMPLEX = Interval(), Ball(), Simplex()
 
 
 def _weigh_limits(point: Tensor, damping: Tensor) -> Tensor:
-    """The derivative of the clamp to [0, 1], but with some curvature beyond the limits too.
+    """Give the derivative of the clamp to [0, 1], but with some curvature beyond the limits too.
 
     The true Hessian knows nothing of a kink until a step has run into it. A barrier's falls with the square
     of the distance (Dikin, 1967), and `damping` times that keeps the step short of the kinks nearby.

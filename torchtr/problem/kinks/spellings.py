@@ -18,16 +18,16 @@ Number = Tensor | float
 
 class Primitives(Protocol):
     def maximum(self, first: Number, second: Number) -> Tensor:
-        """Entry by entry."""
+        """Take the maximum, entry by entry."""
 
     def abs(self, z: Tensor) -> Tensor:
-        """The maximum of z and −z."""
+        """Give the maximum of z and −z."""
 
     def norm(self, z: Tensor) -> Tensor:
-        """The 2-norm over the last dimension."""
+        """Give the 2-norm over the last dimension."""
 
     def topk(self, z: Tensor, count: int) -> Tensor:
-        """The largest entries of the last dimension, in descending order."""
+        """Give the largest entries of the last dimension, in descending order."""
 
 
 RULES: dict[str, Callable[..., Any]] = {}
@@ -42,7 +42,7 @@ def rule(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
 
 def gather_last(z: Tensor, dim: Dimensions) -> Tensor:
-    """The dimensions that a reduction runs over, as one last dimension."""
+    """Gather the dimensions that a reduction runs over, as one last dimension."""
     dims = [dim] if isinstance(dim, int) else list(dim or range(z.dim()))
     if not z.dim():
         return z.unsqueeze(0)
@@ -66,7 +66,7 @@ def minimum(use: Primitives, input: Number, other: Number) -> Tensor:
 
 @rule("fmax")
 def fmax(use: Primitives, input: Tensor, other: Tensor, sign: int = 1) -> Tensor:
-    """NaN loses, unless both are."""
+    """Take the maximum, in which NaN loses unless both are."""
     first, second = ((sign * side).nan_to_num(-math.inf, math.inf, -math.inf) for side in (input, other))
     return (sign * use.maximum(first, second)).masked_fill(input.isnan() & other.isnan(), math.nan)
 
@@ -169,7 +169,7 @@ def quantile(
 
 @rule("cummax")
 def cummax(use: Primitives, input: Tensor, dim: int) -> Tensor:
-    """By windows that double, so that a drawdown takes log n maxima."""
+    """Take the running maximum by windows that double, so that a drawdown takes log n maxima."""
     running, window = input.movedim(dim, 0), 1
     while window < len(running):
         running = torch.cat([running[:window], use.maximum(running[window:], running[:-window])])

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ...batch.directions import perturbation_direction
+from ...batch import perturbation_direction
 from ...internals.nodes import TRANSPOSE, describe_outputs, get_leaf, name_operation
 from .factors import Entries, JacobianBlock, OuterProducts, place_samples
 from .owners import find_owners, mark_colour, pass_backward
@@ -37,7 +37,7 @@ class SampleJacobian:
         self._calls = self._next_try = 0
 
     def factorise(self, rows: Tensor, leaves: Sequence[Tensor]) -> list[JacobianBlock] | None:
-        """The blocks of the Jacobian of `rows`, (m,), or None if autograd does not bear them out."""
+        """Give the blocks of the Jacobian of `rows`, (m,), or None if autograd does not bear them out."""
         self._calls += 1
         if self._calls < self._next_try or not (uses := find_uses([rows], leaves)):
             return None
@@ -77,7 +77,7 @@ class SampleJacobian:
     def _split(
         self, rows: Tensor, uses: list[Use], nodes: list[Any]
     ) -> list[tuple[Use, SampleTerms, Tensor]]:
-        """Each use's terms for each colour, with their owners."""
+        """Give each use's terms for each colour, with their owners."""
         found = []
         for colour, owners in enumerate(self._owners):
             gradients = pass_backward(rows, nodes, mark_colour(rows, colour, len(self._owners)))
@@ -92,7 +92,10 @@ class SampleJacobian:
     def _assemble(
         self, rows: Tensor, leaves: Sequence[Tensor], parts: list[tuple[Use, SampleTerms, Tensor]]
     ) -> list[JacobianBlock]:
-        """A weight that is a leaf stays in factors. All other terms are summed by row."""
+        """Assemble the blocks.
+
+        A weight that is a leaf stays in factors, and other terms are summed by row.
+        """
         m, places = len(rows), {id(leaf): place for place, leaf in enumerate(leaves)}
         factors: dict[int, list[tuple[Tensor, ...]]] = defaultdict(list)
         sums: dict[tuple[Any, int], Tensor] = {}
@@ -133,7 +136,7 @@ class SampleJacobian:
 def _reach_leaves(
     gradients: dict[tuple[Any, int], Tensor], leaves: Sequence[Tensor], places: dict[int, int]
 ) -> dict[int, Tensor]:
-    """Each row's gradient by the leaves, from those by shared tensors such as a normalised weight."""
+    """Give each row's gradient by the leaves, from those by shared tensors such as a normalised weight."""
     derived = {source: part for source, part in gradients.items() if get_leaf(source[0]) is None}
     entries = {
         places[id(get_leaf(node))]: part

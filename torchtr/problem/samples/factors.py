@@ -48,7 +48,7 @@ class OuterProducts(NamedTuple):
 
     @classmethod
     def gather(cls, columns: Tensor, left: Tensor, right: Tensor, places: Tensor) -> "OuterProducts":
-        """From factors by sample, and what `place_samples` has made of their owners."""
+        """Arrange factors by row, from those by sample and what `place_samples` has made of their owners."""
         return cls(columns, *(pad(factor, (0, 0, 0, 1))[places].double() for factor in (left, right)))
 
     def take(self, rows: Tensor) -> "OuterProducts":
@@ -73,7 +73,7 @@ JacobianBlock = Entries | OuterProducts
 
 
 def place_samples(owners: Tensor, m: int) -> Tensor:
-    """(m, most samples of a row): each row's samples, filled up with the index after the last."""
+    """List each row's samples, filled up with the index after the last to the most of any row."""
     rows, samples = owners.sort(stable=True)
     counts = torch.bincount(owners, minlength=m + 1)
     most, served = max(int(counts[:m].max()), 1), len(owners) - int(counts[m])
@@ -86,7 +86,7 @@ def place_samples(owners: Tensor, m: int) -> Tensor:
 
 
 def join_blocks(blocks: Sequence[JacobianBlock], like: Tensor, n: int) -> Operator:
-    """The matrix that the blocks add up to. It has a row for each entry of `like`, and n columns."""
+    """Give the matrix that the blocks add up to. It has a row for each entry of `like`, and n columns."""
     m, like = len(like), like.new_empty(0, dtype=torch.float64)
     columns = torch.cat([like.long(), *(block.columns for block in blocks)])
     lie_side_by_side = len(columns.unique()) == len(columns)

@@ -19,7 +19,7 @@ MISREADING = 0.05  # of a unit of that digit
 
 
 def pass_backward(rows: Tensor, nodes: Sequence[Any], seed: Tensor) -> list[Tensor | None]:
-    """The gradient of seedᵀ·rows at each node's output."""
+    """Give the gradient of seedᵀ·rows at each node's output."""
     edges: Any = [GradientEdge(node, 0) for node in nodes]
     return list(torch.autograd.grad(rows, edges, seed.to(rows.dtype), retain_graph=True, allow_unused=True))
 
@@ -29,7 +29,7 @@ def mark_colour(rows: Tensor, colour: int, period: int) -> Tensor:
 
 
 def find_owners(rows: Tensor, nodes: Sequence[Any], colour: int, period: int) -> list[Tensor | None] | None:
-    """For each node, the row of this colour that each sample serves, or m. None if one serves several.
+    """Find by node the row of this colour that each sample serves, or m. None if one serves several.
 
     A weight on a row multiplies the gradients of its samples by as much, and so shows in them.
     """

@@ -69,7 +69,10 @@ class SampleTerms(NamedTuple):
 
 
 def find_uses(outputs: Sequence[Tensor], leaves: Sequence[Tensor]) -> list[Use]:
-    """A tensor is shared if it is one of the `leaves`, or comes from shared ones with no samples added."""
+    """Find the operations in which samples meet a shared tensor.
+
+    A tensor is shared if it is one of the `leaves`, or comes from shared ones with no samples added.
+    """
     wanted, shared, uses = set(map(id, leaves)), set(), list[Use]()
     for node in _sort_nodes([output.grad_fn for output in outputs]):
         operands = list_inputs(node)
@@ -84,7 +87,7 @@ def find_uses(outputs: Sequence[Tensor], leaves: Sequence[Tensor]) -> list[Use]:
 
 
 def _sort_nodes(roots: list[Any]) -> Iterator[Any]:
-    """Each node after all that it was computed from."""
+    """Give each node after all that it was computed from."""
     waiting, seen = [(root, False) for root in roots if root is not None], set()
     while waiting:
         node, is_ready = waiting.pop()
@@ -97,7 +100,10 @@ def _sort_nodes(roots: list[Any]) -> Iterator[Any]:
 
 
 def _adds_samples(node: Any, places: list[int]) -> bool:
-    """Data has no node, so it shows only as a product's missing operand, or in a larger result."""
+    """Tell whether an operation brings data to its shared operands.
+
+    Data has no node, so it shows only as a product's missing operand, or in a larger result.
+    """
     if name_operation(node) in LAYERS:
         return PRODUCTS[name_operation(node)].left not in places
     given = sum(math.prod(Use(node, place).shape) for place in places)
@@ -109,13 +115,16 @@ def _get_shape(node: Any, output: int) -> tuple[int, ...]:
 
 
 def arrange_by_sample(node: Any, gradient: Tensor) -> Tensor:
-    """The gradient at a node's output, with a row for each sample."""
+    """Give the gradient at a node's output, with a row for each sample."""
     count = gradient.shape[:-1].numel() if name_operation(node) == EMBEDDING else gradient.shape[:1].numel()
     return gradient.reshape(count, -1)
 
 
 def split_gradient(use: Use, gradient: Tensor, max_entries: int) -> SampleTerms | None:
-    """None if the operation gives the tensor no gradient. A MemoryError if that takes over `max_entries`."""
+    """Split the gradient of a shared tensor into the samples' terms.
+
+    None if the operation gives the tensor no gradient. A MemoryError if that takes over `max_entries`.
+    """
     node, name, rows = use.node, use.operation, arrange_by_sample(use.node, gradient)
     if use.is_weight and name != CONVOLUTION:
         inputs = get_saved(node, PRODUCTS[name].saved_left)
@@ -145,7 +154,7 @@ def _call(use: Use, gradient: Tensor) -> Tensor | None:
 
 
 def _split_convolution(use: Use, gradient: Tensor) -> Tensor:
-    """As one sample, whose groups of channels are the samples."""
+    """Split a convolution's gradient, by taking the samples as the groups of channels of one sample."""
     node, count = use.node, len(gradient)
     settings = (get_saved(node, name) for name in ("stride", "padding", "dilation", "transposed"))
     return torch.ops.aten.convolution_backward(
@@ -160,7 +169,10 @@ def _split_convolution(use: Use, gradient: Tensor) -> Tensor:
 
 
 def _split_by_tangents(use: Use, gradient: Tensor, max_entries: int) -> Tensor:
-    """For any operation: its backward is linear, and the transpose says how each entry moves the output."""
+    """Split the gradient of any operation.
+
+    For any operation: its backward is linear, and the transpose says how each entry moves the output.
+    """
     seed = gradient.detach().requires_grad_()
     with torch.enable_grad():
         whole = _call(use, seed)

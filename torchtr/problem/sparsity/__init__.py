@@ -12,9 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...batch import largest
-from ...batch.directions import perturbation_direction
-from ...batch.transfer import HOST, move
+from ...batch import largest, perturbation_direction
+from ...batch.devices import HOST, move
 from ...linalg import Pattern, Sparse
 from ..derivatives import LINEARITY_TOLERANCE, Derivatives, Differentiator, Tape
 from ..modes import enable_passes
@@ -29,7 +28,7 @@ SLIGHT = 1e-6  # Such a mismatch is also allowed to each row whose terms dwarf i
 
 
 def draw_weights(tape: Tape) -> Tensor:
-    """Of the loss and the rows, such that each one's curvature shows."""
+    """Give the loss and the rows such weights that each one's curvature shows."""
     like = tape.rows.new_empty(len(tape.loss), 1 + tape.rows.shape[1], dtype=torch.float64)
     return 1 + perturbation_direction(like) / 2
 
@@ -42,13 +41,13 @@ class Sparsity:
     """Stands in for the Differentiator. Its matrices lie on the host, where they are factorised."""
 
     def __init__(self, products: Products, epsilon: float, max_colours: int, max_entries: int) -> None:
-        """Raises TooDense."""
+        """Find the pattern, or raise TooDense."""
         self._differentiator: Differentiator = products.differentiator
         self._epsilon, self._max_entries = epsilon, max_entries
         self._search(products, max_colours)
 
     def __call__(self, tape: Tape, weights: Tensor | None) -> Derivatives:
-        """A Hessian that has become dense, or has ceased to exist, is given up."""
+        """Take the derivatives. A Hessian that has become dense, or has ceased to exist, is given up."""
         with enable_passes():
             values, finite = self._evaluate_or_shrink(
                 tape, draw_weights(tape) if weights is None else weights
@@ -67,7 +66,7 @@ class Sparsity:
         return Derivatives(gradient, jacobian, hessian, found.unused, True)
 
     def fit_rows(self, tape: Tape) -> "Sparsity":
-        """A copy for a tape that has further rows."""
+        """Give a copy for a tape that has further rows."""
         other = copy(self)
         with enable_passes():
             weights = draw_weights(tape) if self.has_hessian else None
@@ -78,7 +77,7 @@ class Sparsity:
         return other
 
     def make_zeros(self, size: int, with_hessian: bool) -> tuple[Sparse, Sparse | None]:
-        """A Jacobian and a Hessian for so many members."""
+        """Make a Jacobian and a Hessian for so many members."""
         jacobian, hessian = (
             Sparse(self._noise.new_zeros(size, len(pattern.rows)), pattern)
             for pattern in (self.jacobian, self.hessian)
@@ -103,7 +102,10 @@ class Sparsity:
             raise SparsityLost from error
 
     def _check_transpose(self, tape: Tape, jacobian: Sparse) -> None:
-        """A custom backward that leaves autograd spoils all products with J, but not a plain pass."""
+        """Raise SparsityLost unless the Jacobian agrees with a plain backward pass.
+
+        A custom backward that leaves autograd spoils all products with J, but not a plain pass.
+        """
         if not tape.rows.requires_grad:
             return
         weights = draw_weights(tape)[:, 1:]
@@ -126,7 +128,7 @@ class Sparsity:
         self._is_empty = torch.from_numpy(np.diff(self.jacobian.structure.indptr) == 0)
 
     def _evaluate(self, products: Products) -> tuple[Tensor, Tensor]:
-        """The entries, and the rows that are finite."""
+        """Give the entries, and the rows that are finite."""
         while True:
             compression, pattern = self.compression, self.compression.pattern
             values, product = move(compression.evaluate(products), HOST)
@@ -147,7 +149,7 @@ class Sparsity:
             self._adopt((np.append(pattern.rows, new[0]), np.append(pattern.columns, new[1])))
 
     def _compare(self, matrix: Sparse, product: Tensor) -> tuple[Tensor, Tensor]:
-        """How far each row misses the `product`, and the size of its terms."""
+        """Measure how far each row misses the `product`, and the size of its terms."""
         direction = self.compression.direction
         terms = matrix.abs().times(direction.abs())
         # The loss and the rows cancel each other's curvature, so a row of H is measured by the largest.

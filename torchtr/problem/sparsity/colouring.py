@@ -11,14 +11,14 @@ Coordinates = tuple[np.ndarray, np.ndarray]  # their rows and their columns
 
 
 def build_structure(entries: Coordinates, shape: tuple[int, int]) -> Any:
-    """A scipy.sparse.csr_array that has each of the entries once, in order."""
+    """Build a scipy.sparse.csr_array that has each of the entries once, in order."""
     from scipy.sparse import csr_array
 
     return csr_array((np.ones(len(entries[0]), dtype=bool), entries), shape=shape)
 
 
 def colour_columns(entries: Coordinates, shape: tuple[int, int]) -> np.ndarray:
-    """The colour of each column, counted from zero."""
+    """Give the colour of each column, counted from zero."""
     from .greedy import colour_greedily
 
     by_row = build_structure(entries, shape)
@@ -28,7 +28,10 @@ def colour_columns(entries: Coordinates, shape: tuple[int, int]) -> np.ndarray:
 
 
 def find_long_rows(lengths: np.ndarray, products_for_a_colour: int) -> np.ndarray:
-    """Those worth a product each. A second kind of product has its overhead, so they must halve the count."""
+    """Find the rows that are so long as to be worth a product each.
+
+    Those worth a product each. A second kind of product has its overhead, so they must halve the count.
+    """
     ranked = np.append(np.sort(lengths)[::-1], 0)
     costs = np.arange(len(ranked)) + products_for_a_colour * ranked
     best = costs.argmin()

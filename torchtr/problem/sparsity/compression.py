@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...batch.directions import perturbation_direction
+from ...batch import perturbation_direction
 from ...linalg import Pattern
 from .colouring import colour_columns, find_long_rows
 from .products import Products
 
 
 class Compression:
-    """Its indices lie on the device of the functions."""
+    """A colouring of a pattern. Its indices lie on the device of the functions."""
 
     def __init__(self, structure: Any, device: torch.device) -> None:
         self.pattern = Pattern(structure)
@@ -38,7 +38,7 @@ class Compression:
         return sum(self._counts)
 
     def evaluate(self, products: Products) -> tuple[Tensor, Tensor]:
-        """The entries, and the product with `direction` that they must explain."""
+        """Give the entries, and the product with `direction` that they must explain."""
         count, direction = self._counts[0], self._direction
         like = direction.new_empty(products.size, count + 1)
         [found] = products.differentiator.for_each_unit(

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from ...batch.directions import perturbation_direction
+from ...batch import perturbation_direction
 from .colouring import Coordinates, colour_columns, find_long_rows
 from .products import Product, Products
 
@@ -27,7 +27,7 @@ class TooDense(RuntimeError):
 
 
 def looks_dense(products: Products, max_colours: int) -> bool:
-    """Whether many rows reach each of a few thin, evenly spread sets of columns."""
+    """Tell whether many rows reach each of a few thin, evenly spread sets of columns."""
     places, spacing = np.arange(products.shape[1]) % max_colours, max(max_colours // DENSITY_PROBES, 1)
     reach = _make_reach(products, products.times, places % spacing == spacing // 2)
     reached = reach(np.minimum(places // spacing, DENSITY_PROBES - 1), DENSITY_PROBES)
@@ -35,7 +35,7 @@ def looks_dense(products: Products, max_colours: int) -> bool:
 
 
 def find_entries(products: Products, rows: np.ndarray, max_colours: int, max_entries: int) -> Coordinates:
-    """The entries of these `rows` that are not zero in any member."""
+    """Find the entries of these `rows` that are not zero in any member."""
     (m, n), limits = products.shape, (max_colours, max_entries)
     found, long = (rows[:0], rows[:0]), rows
     if len(rows) > MAX_BLOCKS:
@@ -48,7 +48,10 @@ def find_entries(products: Products, rows: np.ndarray, max_colours: int, max_ent
 
 
 def _make_reach(products: Products, product: Product, used: np.ndarray) -> Reach:
-    """Unequal weights keep the entries of a row from cancelling."""
+    """Make the test of which rows a group of columns reaches.
+
+    Unequal weights keep entries from cancelling.
+    """
     mask = torch.from_numpy(used).to(products.differentiator.variables.device, torch.float64)
     weights = mask * (1 + perturbation_direction(mask.unsqueeze(0))[0] / 2)
 
@@ -66,7 +69,7 @@ def _make_reach(products: Products, product: Product, used: np.ndarray) -> Reach
 def _refine(
     reach: Reach, rows: np.ndarray, shape: tuple[int, int], limits: tuple[int, int], may_leave: bool
 ) -> tuple[Coordinates, np.ndarray]:
-    """The entries of the `rows`, and those rows that it `may_leave` out for their length."""
+    """Give the entries of the `rows`, and those rows that it `may_leave` out for their length."""
     (m, n), (max_colours, max_entries), width = shape, limits, 1
     while width * MAX_BLOCKS < n:
         width *= PARTS

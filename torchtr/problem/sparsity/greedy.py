@@ -9,7 +9,7 @@ from ...batch.compilation import compile_function
 def colour_greedily(
     row_starts: np.ndarray, columns: np.ndarray, column_starts: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """Each column in turn takes the first colour that none of its rows has yet."""
+    """Give each column in turn the first colour that none of its rows has yet."""
     count = len(column_starts) - 1
     colours, barred_for = np.full(count, -1), np.full(count + 1, -1)
     for column in range(count):

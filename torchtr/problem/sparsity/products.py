@@ -11,7 +11,7 @@ Product = Callable[[Tensor], Tensor]  # from one vector for all members to (memb
 
 
 class Products:
-    """Without `weights` there is no H, and the matrix is J. Use it within `enable_passes`."""
+    """Products with [H; J], or without `weights` with J alone. Use it within `enable_passes`."""
 
     def __init__(self, differentiator: Differentiator, tape: Tape, weights: Tensor | None) -> None:
         self.differentiator, self._tape, self.size = differentiator, tape, len(tape.loss)
@@ -26,7 +26,7 @@ class Products:
         self._gradient = differentiator.flatten(tape.inputs, found, self.size)
 
     def times(self, vector: Tensor) -> Tensor:
-        """The weighted gradient's derivative by x is H, and by its weights Jᵀ."""
+        """Multiply by the matrix. The weighted gradient's derivative by x is H, and by its weights Jᵀ."""
         tape, gradient = self._tape, self._gradient
         if not gradient.requires_grad:
             return vector.new_zeros(self.size, self.shape[0])
@@ -38,7 +38,7 @@ class Products:
         return torch.cat([self.differentiator.flatten(tape.inputs, by_x, self.size), rows[:, 1:]], 1)
 
     def transpose(self, rows: Tensor) -> Product:
-        """The product with the transpose of these `rows`, which ascend."""
+        """Give the product with the transpose of these `rows`, which ascend."""
         tape, above = self._tape, self.shape[0] - self._tape.rows.shape[1]
         count = int((rows < above).sum())
         rows = rows.to(tape.rows.device)
@@ -55,7 +55,7 @@ class Products:
         return product
 
     def for_each_group(self, product: Product, groups: Tensor, weights: Tensor | float, count: int) -> Tensor:
-        """(members, count, length): the product with each group's `weights`, and zero elsewhere."""
+        """Take the product with each group's `weights` and zero elsewhere, as (members, count, length)."""
         groups = groups.to(self._gradient.device)
         like = self._gradient.new_empty(self.size, count)
         return self.differentiator.for_each_unit(lambda unit: (product(unit[groups] * weights),), like)[0]

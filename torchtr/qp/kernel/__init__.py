@@ -30,7 +30,7 @@ def _view(address: int, width: int) -> Matrix:
 
 
 def _solve_all(given: Any, address: int, start: int, stop: int) -> None:
-    """From the fields of a Program and a Guess to a Solution's."""
+    """Solve, from the fields of a Program and a Guess to a Solution's."""
     n, m, stride = given[0], given[1], given[2]
     hessian, gradient, rows = _view(given[4], n), _view(given[5], n), _view(given[6], n)
     row_lower = _view(given[7], m)
@@ -78,7 +78,7 @@ def _solve_all(given: Any, address: int, start: int, stop: int) -> None:
 
 
 def _convexify_all(given: Any, address: int, start: int, stop: int) -> None:
-    """From the fields of an Indefinite to a Definite's, and whether a new matrix was written."""
+    """Convexify, from the fields of an Indefinite to a Definite's, and mark where a matrix was written."""
     n, m, stride = given[0], given[1], given[2]
     hessians = _view(given[4], n)
     floor = _view(given[5], n)
@@ -129,7 +129,7 @@ def _convexify_all(given: Any, address: int, start: int, stop: int) -> None:
 
 
 def _test_all(given: Any, address: int, start: int, stop: int) -> None:
-    """From matrices and diagonals to whether their differences are positive definite."""
+    """Test whether the differences of matrices and diagonals are positive definite."""
     n, stride = given[0], given[2]
     matrices, diagonals, answers = _view(given[4], n), _view(given[5], n), point(given[6], np.int8)
     factor = _view(address, stride)

@@ -58,7 +58,7 @@ def fill(target: Vector, number: float, count: int) -> None:
 
 @inner
 def copy(target: Vector, source: Vector, count: int) -> None:
-    """Exactly `count` entries, so neither needs padding."""
+    """Copy exactly `count` entries, so that neither needs padding."""
     if count < LANES:
         for i in range(LANES - 1):
             if i < count:
@@ -80,7 +80,7 @@ def largest(values: Vector, count: int) -> float:
 def combine(
     target: Vector, sign: float, weights: Matrix, rows: Matrix, count: int, start: int, stop: int
 ) -> None:
-    """target[start:stop] += sign · Σ weights[k][0] · rows[k][start:stop], over `count` rows."""
+    """Add sign · Σ weights[k][0] · rows[k][start:stop], over `count` rows, to target[start:stop]."""
     for i in range(start, stop, STRIP):
         a = b = c = d = spread(0.0)
         for k in range(count):
@@ -94,7 +94,7 @@ def combine(
 
 @inner
 def cholesky(factor: Matrix, count: int, least: float) -> bool:
-    """Factor the upper triangle in place as UᵀU, unless a pivot falls to `least` of its entry.
+    """Factorise the upper triangle in place as UᵀU, unless a pivot falls to `least` of its entry.
 
     A factor holds the reciprocals of its diagonal.
     """
@@ -113,7 +113,7 @@ def cholesky(factor: Matrix, count: int, least: float) -> bool:
 
 @inner
 def forward(factor: Matrix, vector: Vector, count: int) -> None:
-    """vector ← U⁻ᵀ vector."""
+    """Overwrite the vector with U⁻ᵀ times it."""
     for i in range(count):
         total = vector[i]
         for k in range(i):
@@ -123,7 +123,7 @@ def forward(factor: Matrix, vector: Vector, count: int) -> None:
 
 @inner
 def backward(factor: Matrix, vector: Vector, count: int) -> None:
-    """vector ← U⁻¹ vector."""
+    """Overwrite the vector with U⁻¹ times it."""
     for i in range(count - 1, -1, -1):
         total = vector[i]
         for k in range(count - 1, i, -1):

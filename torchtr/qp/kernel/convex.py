@@ -11,7 +11,7 @@ LONGEST_LEAP = 16  # of the exponent. Most shifts lie within two such leaps of t
 
 @inner
 def is_definite(room: tuple[Matrix, Matrix, Matrix], n: int, augmentation: float, shift: float) -> bool:
-    """Whether matrix + augmentation·normals + shift·I is positive definite."""
+    """Tell whether matrix + augmentation·normals + shift·I is positive definite."""
     matrix, normals, factor = room
     for i in range(n):
         for j in range(i - i % LANES, n, LANES):
@@ -40,7 +40,7 @@ def add_normal(normals: Matrix, normal: Vector, n: int) -> float:
 
 @inner
 def find_change(room: tuple[Matrix, Matrix, Matrix], n: int, has_normals: bool) -> tuple[float, float]:
-    """The augmentation and the shift that make the matrix definite."""
+    """Find the augmentation and the shift that make the matrix definite."""
     size = 0.0
     for i in range(n):
         size = max(size, largest(room[0][i], i + 1))

@@ -34,7 +34,7 @@ BASE_EXCHANGES, EXCHANGES_FOR_A_LIMIT = 50, 10  # Only rounding makes the method
 
 @inner
 def _refine(qp: Member, active: int) -> None:
-    """One Newton step on the active limits' KKT equations; also the first step, from nothing."""
+    """Give one Newton step on the active limits' KKT equations; also the first step, from nothing."""
     n = qp.n
     measure(qp)
     add(qp.residual, 1.0, qp.multiplier, n)
@@ -142,7 +142,7 @@ def _add_limit(qp: Member, limit: int, side: int, active: int) -> int:
 
 @inner
 def _find_most_violated(qp: Member, reach: float) -> int:
-    """The limit to add next: an equality before all others. −1 if none is violated."""
+    """Find the limit to add next: an equality before all others. −1 if none is violated."""
     n, chosen, worst = qp.n, -1, 0.0
     for k in range(qp.limits):
         if (qp.side[k] == 0) & (qp.implied[k] == 0):

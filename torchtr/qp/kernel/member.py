@@ -57,7 +57,7 @@ def measure(qp: Member) -> None:
 
 @inner
 def find_gap(qp: Member, limit: int) -> float:
-    """How far an active limit's value lies beyond it."""
+    """Find how far an active limit's value lies beyond it."""
     return qp.value[limit] - (qp.upper[limit] if qp.side[limit] > 0 else qp.lower[limit])
 
 

@@ -15,7 +15,7 @@ CROWDED = 0.5  # With little room, a pass adds only the limits with this share o
 
 @inner
 def _factor_face(qp: Member) -> tuple[int, int]:
-    """The numbers of free variables and of active rows. The second is −1 if they are close to dependent."""
+    """Factorise a face. Returns its free variables and active rows, or −1 for rows close to dependent."""
     n, free, active = qp.n, qp.n - qp.n, qp.n - qp.n
     for i in range(n):
         qp.free[free] = i
@@ -49,7 +49,7 @@ def _factor_face(qp: Member) -> tuple[int, int]:
 
 @inner
 def _step_on_face(qp: Member, free: int, active: int) -> None:
-    """A Newton step from the last `measure`, with the active limits as equalities."""
+    """Give a Newton step from the last `measure`, with the active limits as equalities."""
     for a in range(free):
         qp.first[a] = -qp.residual[qp.free[a]]
     forward(qp.factor, qp.first, free)

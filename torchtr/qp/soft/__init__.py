@@ -9,10 +9,9 @@ from torch import Tensor
 
 from ...linalg import LowRank, Operator, times
 from ..program import FAILED, SOLVED, Guess, Solution
-from .descent import Descent
+from .descent import Descent, search_line
 from .gram import Gram
 from .inverse import Inverse
-from .line_search import search_line
 
 # Each face of the bounds takes a new Gram matrix. If these do not find the right one, the next iteration of
 # the caller goes on from the last.
@@ -35,7 +34,7 @@ class SoftProgram:
         self._pinned: Tensor | None = None
 
     def solve(self, low: Tensor, high: Tensor, guess: Guess) -> Solution:
-        """By primal-dual active-set passes on the bounds. Even a FAILED step lowers the function."""
+        """Solve by primal-dual active-set passes on the bounds. Even a FAILED step lowers the function."""
         lower, upper, (multipliers, sides) = self._lower, self._upper, guess
         sides = sides.sign().where(torch.where(sides > 0, upper, lower).isfinite(), 0.0)
         tried = []
@@ -61,7 +60,7 @@ class SoftProgram:
     def _solve_face(
         self, pinned: Tensor, start: Tensor, low: Tensor, high: Tensor, guess: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The step and its multipliers, with the `pinned` variables held at `start`."""
+        """Give the step and its multipliers, with the `pinned` variables held at `start`."""
         if self._pinned is None or not pinned.equal(self._pinned):
             self._pinned, self._inverse = pinned, Inverse(self._hessian, pinned)
             self._solver: Gram | Descent = Gram(self._rows, self._inverse, self._penalty)
@@ -74,7 +73,7 @@ class SoftProgram:
         return found[0] + start, found[1]
 
     def _search(self, step: Tensor, low: Tensor, high: Tensor) -> tuple[float, Tensor]:
-        """The least value on the way to `step`, and its point."""
+        """Give the least value on the way to `step`, and its point."""
         slope, curvature = float(self._gradient @ step), float(self._times_hessian(step) @ step)
         change = self._rows.times(step)
         length = min(search_line(slope, curvature, (0 * change, change, low, high), self._penalty), 1.0)

@@ -12,7 +12,6 @@ from torch import Tensor
 from ...linalg import LowRank, Operator
 from .dual import ACCURATE, MAX_DUAL_PRODUCTS, PATIENCE, DualGradients
 from .inverse import Inverse
-from .line_search import search_line
 from .newton import NewtonMatrix, affords_matrix
 
 MAX_FACTORISATIONS = 20
@@ -38,7 +37,7 @@ class Descent:
         self.is_exact = True  # whether every solve has converged
 
     def solve(self, gradient: Tensor, low: Tensor, high: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
-        """The step and its multipliers."""
+        """Give the step and its multipliers."""
         step, values, curved = torch.zeros_like(gradient), torch.zeros_like(low), torch.zeros_like(gradient)
         gains, self._last, first = [0.0], (), None
         if self._newton is None:
@@ -70,7 +69,7 @@ class Descent:
         return step, multipliers
 
     def _conjugate(self, residual: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
-        """The direction p of Polak and Ribière, and Bp, which follows the same recurrence."""
+        """Give the direction p of Polak and Ribière, and Bp, which follows the same recurrence."""
         direction, curvature = -scaled, -residual
         if self._last:
             earlier, size, last_direction, last_curvature = self._last
@@ -78,3 +77,26 @@ class Descent:
             direction, curvature = direction + share * last_direction, curvature + share * last_curvature
         self._last = residual, residual @ scaled, direction, curvature
         return direction, curvature
+
+
+SEARCHES = 30  # Newton's method on a line takes a few, and bisection backs it up.
+
+
+def search_line(slope: float, curvature: float, rows: tuple[Tensor, ...], penalty: float) -> float:
+    """Find the best step length along a line.
+
+    That is the t ≥ 0 that minimises slope·t + ½curvature·t² + ½μ‖violation of low ≤ values + t·change ≤
+    high‖².
+    """
+    (values, change, low, high), length, short, long = rows, 0.0, 0.0, torch.inf
+    for _ in range(SEARCHES):
+        moved = torch.add(values, change, alpha=length)
+        excess = moved - moved.clamp(low, high)
+        first = slope + length * curvature + penalty * float(excess @ change)
+        second = curvature + penalty * float(change.square() @ ((excess != 0) | (low == high)).to(change))
+        short, long = (length, long) if first < 0 else (short, length)
+        if not (second > 0 and long > 0 and abs(first) > 1e-9 * length * second):
+            break
+        length -= first / second
+        length = length if short < length < long else (short + long) / 2
+    return length

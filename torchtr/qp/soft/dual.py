@@ -13,7 +13,7 @@ PATIENCE, SLOWEST_RATE = 25, 0.9
 
 
 class DualGradients:
-    """For the variables that are `free`."""
+    """Conjugate gradients on the dual, for the variables that are `free`."""
 
     def __init__(self, rows: Operator, inverse: Inverse, free: Tensor, penalty: float) -> None:
         self._rows, self._inverse, self._free, self._penalty = rows, inverse, free, penalty
@@ -21,10 +21,10 @@ class DualGradients:
     def solve(
         self, gradient: Tensor, low: Tensor, high: Tensor, guess: Tensor
     ) -> tuple[Tensor, tuple[Tensor, Tensor], bool]:
-        """Conjugate gradients on (AHAᵀ + I/μ)y = r, for the rows that the guess takes as active.
+        """Solve (AHAᵀ + I/μ)y = r by conjugate gradients, for the rows that the guess takes as active.
 
-        Unlike the search for the step, this is no harder for a large μ if the rows are independent.
-        Returns y, its step d with Bd, and whether the duality gap shows that they solve the program.
+        Unlike the search for the step, this is no harder for a large μ if the rows are independent. Returns
+        y, its step d with Bd, and whether the duality gap shows that they solve the program.
         """
         equal, multipliers = low == high, guess
         sides = guess.sign() * torch.where(guess > 0, high, low).isfinite()
@@ -46,7 +46,7 @@ class DualGradients:
     def _balance(
         self, gradient: Tensor, limits: Tensor, active: Tensor, multipliers: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor, bool]:
-        """y, d, Bd and Ad for these active rows, and whether they converged before that became slow."""
+        """Find y, d, Bd and Ad for these active rows, and whether they converged before that became slow."""
         rows, penalty = self._rows, self._penalty
         curved = -(gradient + rows.transposed_times(multipliers)) * self._free
         values = rows.times(step := self._inverse(curved))

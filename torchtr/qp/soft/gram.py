@@ -34,7 +34,7 @@ class Gram:
     def solve(
         self, gradient: Tensor, low: Tensor, high: Tensor, guess: Tensor
     ) -> tuple[Tensor, Tensor] | None:
-        """The step and its multipliers, or None if too many rows take part."""
+        """Give the step and its multipliers, or None if too many rows take part."""
         rows, equal = self._rows, low == high
         step = -self._inverse(gradient)
         unconstrained = values = rows.times(step)
@@ -62,7 +62,10 @@ class Gram:
                 return None
 
     def _merge_copies(self, equalities: Tensor, like: Tensor) -> Tensor:
-        """One of each set of equal rows, such as the two triangles of WWᵀ have. It then weighs for all."""
+        """Give one of each set of equal rows, such as the two triangles of WWᵀ have.
+
+        It then weighs for all.
+        """
         generic = torch.arange(len(like)).to(like).square_().sin_()
         keys = (self._rows.times(generic) + self._rows.lengths)[equalities]
         keys, order = keys.sort()
@@ -130,7 +133,7 @@ class Gram:
 
 
 def _solve_nonnegative(matrix: Tensor, target: Tensor) -> Tensor:
-    """The y ≥ 0 that minimises ‖matrix·y − target‖."""
+    """Give the y ≥ 0 that minimises ‖matrix·y − target‖."""
     if len(target) > FEW_INEQUALITIES:  # Block principal pivoting is quick, but may cycle.
         square, pull = matrix.T @ matrix, target @ matrix
         free = pull > 0

@@ -8,7 +8,7 @@ from ..newton import make_identity
 
 
 def _take_columns(matrix: Tensor, columns: Tensor) -> Tensor:
-    """With no copy, if they are consecutive."""
+    """Take these columns, with no copy if they are consecutive."""
     if len(columns) and bool((columns.diff() == 1).all()):
         return matrix.narrow(1, int(columns[0]), len(columns))
     return matrix.gather(1, columns.expand(len(matrix), -1))
@@ -18,7 +18,7 @@ class Inverse:
     """Nocedal and Wright's (7.19) for all pairs at once, on the variables that are not pinned."""
 
     def __init__(self, hessian: LowRank, pinned: Tensor) -> None:
-        """`hessian` is one member's. Its diagonal is B₀, and its basis holds B₀S and then Y."""
+        """Invert one member's `hessian`. Its diagonal is B₀, and its basis holds B₀S and then Y."""
         self._diagonal, (steps, changes) = hessian.diagonal[0].reciprocal(), hessian.basis[0].chunk(2)
         steps = steps * self._diagonal
         products = steps @ changes.T
@@ -42,7 +42,7 @@ class Inverse:
             self._free = ~pinned
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        """Hv, for a vector or for each row of a matrix."""
+        """Compute Hv, for a vector or for each row of a matrix."""
         vectors = vectors if self._free is None else vectors * self._free
         along = vectors @ self._steps.T @ self._inverse.T
         rest = (vectors - along @ self._changes).mul_(self._diagonal)
@@ -50,7 +50,10 @@ class Inverse:
         return moves if self._free is None else moves.mul_(self._free) - vectors @ self._pins.T @ self._pins
 
     def split(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Z, U and V with A·H·Aᵀ = ZZᵀ + UVᵀ + VUᵀ, where A is `rows` in these `columns`. Z overwrites it."""
+        """Find Z, U and V with AHAᵀ = ZZᵀ + UVᵀ + VUᵀ, where A is `rows` in these `columns`.
+
+        Z overwrites it.
+        """
         if not self._scaled:
             changes = self._changes * (roots := self._diagonal.sqrt())
             middle = torch.addmm(self._curvatures.diag(), changes, changes.T)

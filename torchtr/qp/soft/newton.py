@@ -17,7 +17,7 @@ def affords_matrix(rows: Operator, n: int) -> bool:
 
 
 class NewtonMatrix:
-    """For the variables that are `free`. It keeps its factor for as long as the active rows stay."""
+    """Newton's matrix for the `free` variables. It keeps its factor while the active rows stay."""
 
     def __init__(self, rows: Operator, hessian: LowRank, free: Tensor, penalty: float) -> None:
         self._rows, self._hessian, self._free, self._penalty = rows, hessian, free, penalty
@@ -25,7 +25,7 @@ class NewtonMatrix:
         self._matrices: tuple[Tensor, ...] = ()
 
     def find_direction(self, residual: Tensor, active: Tensor) -> tuple[Tensor, Tensor] | None:
-        """p and Bp, or None if no factor exists. Only rows that have entered or left are multiplied out."""
+        """Find p and Bp, or None if no factor exists. Only rows that entered or left are multiplied out."""
         (diagonal, basis, middle), select, columns = self._hessian, self._rows.select, self._rows.columns
         assert select is not None
         if not self._matrices or not active.equal(self._active):

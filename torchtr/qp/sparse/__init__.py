@@ -66,19 +66,19 @@ class Quadratic:
 
     @np.errstate(all="ignore")
     def is_convex(self, held: Guess, softness: float = 0.0, shift: float = 0.0) -> bool:
-        """Whether B + shift·diag(shape)⁻² is, along the `held` variables and rows. Soft rows only resist."""
+        """Tell whether B + shift·diag(shape)⁻² is convex along the `held` limits. Soft rows only resist."""
         return self._restrict(held, softness, shift).is_convex()
 
     @np.errstate(all="ignore")
     def find_flattest(self, held: Guess, start: Tensor) -> Tensor:
-        """A direction along the `held` variables and rows, with about the least curvature."""
+        """Find a direction along the `held` variables and rows, with about the least curvature."""
         is_held = self._mark(held)
         found = find_flattest(self._system, is_held, self._metric, self._join(start, 0.0) / self._units)
         return self._split(found * self._units)[0]
 
     @np.errstate(all="ignore")
     def solve_equations(self, held: Guess, force: Tensor) -> tuple[Tensor, Tensor]:
-        """u and w with Bu + Aᵀw = `force`, where u moves no `held` variable or row."""
+        """Solve Bu + Aᵀw = `force` for w and a u that moves no `held` variable or row."""
         restriction, scale = self._restrict(held, 0.0, 0.0), self._system.scale
         side = self._join(force, 0.0) * scale * restriction.kept
         return self._split(restriction.solve(side, np.zeros_like(side)) * scale)
@@ -117,7 +117,7 @@ class Quadratic:
         return self._system.restrict(self._mark(held) == self._system.structure.is_row, diagonal)
 
     def _describe(self, program: ProgramVectors, softness: float) -> tuple[SparseProgram, float]:
-        """The program, and the size that it was divided by to make its gradient or its violation 1."""
+        """Give the program, and the size that it was divided by to make its gradient or its violation 1."""
         units = self._units
         gradient = self._join(program.gradient, 0.0) * units
         lower = self._join(program.lower, program.row_lower, -np.inf) / units
@@ -134,7 +134,7 @@ class Quadratic:
         added_variables: float = 0.0,
         added_rows: float = 0.0,
     ) -> np.ndarray:
-        """One array for the variables and the rows, each followed by those that lifting has added."""
+        """Give one array for the variables and the rows, each followed by those that lifting has added."""
         (m, n), parts = self._shape, (variables, added_variables, rows, added_rows)
         return np.concatenate(
             [

@@ -29,7 +29,7 @@ def solve_on_active_set(
 
 
 def _solve_equalities(member: SparseProgram, start: SparsePoint, pivots: bool) -> tuple[SparsePoint, bool]:
-    """The stationary point on these sides, and whether there is one. Among many, `start` decides."""
+    """Give the stationary point on these sides, and whether there is one. Among many, `start` decides."""
     system, weights = member.system, member.augmentation
     times = system.structure.multiply(system.entries)
     is_row, held = system.structure.is_row, start.sides != 0
@@ -61,7 +61,7 @@ def _measure_terms(
 
 
 def _revise(member: SparseProgram, point: SparsePoint) -> np.ndarray:
-    """The sides that the point's violations and multipliers call for."""
+    """Give the sides that the point's violations and multipliers call for."""
     values, multipliers, sides = point
     margin = ACTIVE_SET_ACCURACY * _measure_terms(member, values, multipliers, True) + member.rounding
     slack = ACTIVE_SET_ACCURACY * _measure_terms(member, values, multipliers, False)

@@ -16,7 +16,7 @@ INVERSE_ITERATIONS = 6
 def find_change(
     system: System, fixed: np.ndarray, active: np.ndarray, metric: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The curvature to add across the `active` variables and rows, and what to add to the diagonal.
+    """Find the curvature to add across the `active` variables and rows, and what to add to the diagonal.
 
     One shift for all variables would hold back those that have no part in the negative curvature. So each
     gets a share of its own Gershgorin radius, the whole of which would be enough.
@@ -35,7 +35,7 @@ def find_change(
 
 
 def find_flattest(system: System, fixed: np.ndarray, metric: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """By inverse iteration, with B shifted by a multiple of the `metric` to be barely convex."""
+    """Find the flattest direction by inverse iteration, with B shifted to be barely convex."""
     restrict = partial(_restrict, system, fixed, np.zeros_like(fixed), metric, 0.0)
     restriction, direction = restrict(0.0), start
     if not restriction.is_convex():
@@ -51,7 +51,7 @@ def find_flattest(system: System, fixed: np.ndarray, metric: np.ndarray, start: 
 def _restrict(
     system: System, fixed: np.ndarray, active: np.ndarray, metric: np.ndarray, weight: float, shift: float
 ) -> Restriction:
-    """A row with −1/ρ on the diagonal acts as ρ·aaᵀ added to B."""
+    """Restrict the system to the held limits. A row with −1/ρ on the diagonal acts as ρ·aaᵀ added to B."""
     is_row, across = system.structure.is_row, active & (weight > 0)
     diagonal = np.where(is_row, -1 / (weight or 1.0), weight) * across
     diagonal[: len(metric)] += shift * metric
@@ -59,7 +59,7 @@ def _restrict(
 
 
 def _measure_radii(system: System, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The radii and the centres of B's Gershgorin discs, with the variables weighed by the `metric`."""
+    """Measure the radii and centres of B's Gershgorin discs, with variables weighed by the `metric`."""
     structure, n, sizes = system.structure, system.structure.n, np.abs(system.entries)
     sizes[structure.diagonal] = 0.0
     weights = np.r_[metric**-0.5, np.zeros(structure.size - n)]

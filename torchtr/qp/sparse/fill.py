@@ -14,7 +14,7 @@ DENSE_DEGREE = 10
 
 
 def measure_fill(hessian: Pattern, rows: Pattern, max_entries: int) -> tuple[float, float]:
-    """The entries of L, and the operations that compute them. The count ends beyond `max_entries`."""
+    """Measure the entries of L, and the operations that compute them. The count ends beyond `max_entries`."""
     from scipy import sparse
     from scipy.sparse.linalg import spilu
 
@@ -38,7 +38,10 @@ def measure_fill(hessian: Pattern, rows: Pattern, max_entries: int) -> tuple[flo
 
 @compile_function
 def _count_columns(starts: np.ndarray, rows: np.ndarray, max_entries: int) -> np.ndarray:
-    """Row k of L holds the paths up the elimination tree from the entries of column k (Liu, 1990)."""
+    """Count the entries in each column of L.
+
+    Row k of L holds the paths up the elimination tree from the entries of column k (Liu, 1990).
+    """
     size, total = len(starts) - 1, 0
     parents, visitors, counts = np.full(size, -1), np.arange(size), np.zeros(size)
     for column in range(size):

@@ -13,7 +13,7 @@ MIN_REGULARISATION = 1e-13  # With PIQP's own, a fine grid takes twice the itera
 
 
 def solve_interior(member: SparseProgram) -> tuple[SparsePoint, bool]:
-    """Also returns whether it is a solution.
+    """Run PIQP on the program. Returns its point, and whether that is a solution.
 
     Each inequality becomes Ad − s = 0 with limits on s, which also carries the row's ρ. Each soft row gets a
     free variable as well.
@@ -60,7 +60,7 @@ def _open_solver() -> Any:
 
 
 def _read_point(member: SparseProgram, result: Any, limited: np.ndarray) -> SparsePoint:
-    """A limit is active where its multiplier exceeds its distance."""
+    """Read PIQP's point. A limit is active where its multiplier exceeds its distance."""
     structure, count = member.system.structure, len(limited)
     step = np.r_[result.x[: structure.n], np.zeros(structure.size - structure.n)]
     values = np.where(structure.is_row, structure.multiply(member.system.entries)(step), step)

@@ -42,22 +42,22 @@ class Structure:
         self._factored = np.empty(0)
 
     def arrange(self, hessian: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The entries of the upper triangle, column by column."""
+        """Give the entries of the upper triangle, column by column."""
         return np.concatenate([hessian[self._is_upper], rows, np.zeros(self.size - self.n)])[self._order]
 
     def fill(self, entries: np.ndarray, is_lower: bool = False) -> Any:
-        """A triangle, for SciPy. Its constructor would check the indices each time."""
+        """Give a triangle, for SciPy. Its constructor would check the indices each time."""
         matrix = copy(self._lower if is_lower else self._upper)
         matrix.data = entries
         return matrix
 
     def multiply(self, entries: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """The product with the symmetric matrix that has these entries."""
+        """Give the product with the symmetric matrix that has these entries."""
         upper, lower, diagonal = self.fill(entries), self.fill(entries, True), entries[self.diagonal]
         return lambda vector: upper @ vector + lower @ vector - diagonal * vector
 
     def factorise(self, entries: np.ndarray) -> Any:
-        """QDLDL's solver, which holds only the latest factorisation."""
+        """Factorise by QDLDL, whose solver holds only the latest factorisation."""
         import qdldl
 
         if self._solver is None:
@@ -73,7 +73,7 @@ class Structure:
         return self._solver
 
     def factorise_with_pivots(self, entries: np.ndarray) -> Any:
-        """SuperLU's solver, or None if the matrix is singular."""
+        """Factorise by SuperLU, or give None if the matrix is singular."""
         from scipy.sparse.linalg import splu
 
         try:
@@ -111,7 +111,7 @@ class System(NamedTuple):
     def equilibrate(
         cls, structure: Structure, entries: np.ndarray, shape: np.ndarray, cost: float
     ) -> "System":
-        """By Ruiz's method, from variables of this `shape` and an objective of this size."""
+        """Equilibrate by Ruiz's method, from variables of this `shape` and an objective of this size."""
         n, first, second = structure.n, structure.first, structure.second
         start = np.r_[shape / np.sqrt(cost), np.full(structure.size - n, np.sqrt(cost))]
         scale = start
@@ -123,7 +123,7 @@ class System(NamedTuple):
         return cls(structure, entries * scale[first] * scale[second], scale)
 
     def restrict(self, kept: np.ndarray, diagonal: np.ndarray, pivots: bool = False) -> "Restriction":
-        """With `diagonal` added, and only the `kept` variables and rows. With `pivots` it has no inertia."""
+        """Add `diagonal`, and keep only the `kept` variables and rows. With `pivots` there is no inertia."""
         structure = self.structure
         entries = self.entries * (kept[structure.first] & kept[structure.second])
         entries[structure.diagonal] += diagonal * kept
@@ -138,7 +138,7 @@ class System(NamedTuple):
         return Restriction(structure, kept, entries, solver or structure.factorise(regularised))
 
     def add_diagonal(self, diagonal: np.ndarray) -> "System":
-        """To B."""
+        """Add a diagonal to B."""
         entries = self.entries.copy()
         entries[self.structure.diagonal[: len(diagonal)]] += diagonal
         return self._replace(entries=entries)
@@ -153,12 +153,12 @@ class Restriction(NamedTuple):
     solver: Any
 
     def is_convex(self) -> bool:
-        """Whether B is positive definite along the rows: the inertia is then (n, m) (Gould, 1985)."""
+        """Tell whether B is positive definite along the rows: the inertia is then (n, m) (Gould, 1985)."""
         pivots = self.solver.factors()[1]
         return int((pivots > 0).sum()) == self.structure.n and bool((np.abs(pivots) > 0).all())
 
     def solve(self, side: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """By generalised conjugate residuals, with the factorisation as the preconditioner."""
+        """Solve by generalised conjugate residuals, with the factorisation as the preconditioner."""
         times = self.structure.multiply(self.entries)
         answer, residual, earlier = start, side - times(start), list[tuple[np.ndarray, np.ndarray]]()
         first = left = np.linalg.norm(residual)

@@ -22,13 +22,16 @@ class SparseProgram(NamedTuple):
     rounding: np.ndarray  # by which a limit may be missed
 
     def choose_sides(self, multipliers: np.ndarray) -> np.ndarray:
-        """Those that the multipliers suggest. An equality is always held, and a missing limit never."""
+        """Choose the sides that the multipliers suggest.
+
+        An equality is always held, a missing limit never.
+        """
         is_limited = np.isfinite(np.where(multipliers > 0, self.upper, self.lower))
         return np.where(self.lower == self.upper, 1.0, np.nan_to_num(np.sign(multipliers)) * is_limited)
 
 
 class SparsePoint(NamedTuple):
-    """Again with the variables and then the rows."""
+    """A point of a SparseProgram. Each array has the variables, and then the rows."""
 
     values: np.ndarray  # d and Ad
     multipliers: np.ndarray  # z and y

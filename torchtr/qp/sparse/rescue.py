@@ -14,7 +14,7 @@ FIRST_GAP = 1e8  # Such rows have huge multipliers, and from a start below those
 
 
 def solve_with_pivots(member: SparseProgram) -> tuple[SparsePoint, bool]:
-    """Also returns whether it is a solution.
+    """Run Mehrotra's method on pivoted factors. Returns its point, and whether that is a solution.
 
     The `unknowns` are d and the rows' whole multipliers. The `values` are d and the rows' slack variables,
     which stay strictly within their limits. Arrays with two rows are for the lower and the upper limit.

@@ -18,12 +18,12 @@ ROUNDING_POWER = 2 / 3
 
 
 def reported_x(state: State) -> Tensor:
-    """The iterate of a running member, and the best point of a finished one."""
+    """Give the iterate of a running member, and the best point of a finished one."""
     return choose(state.running, state.iterate.x, state.outcome.best.x)
 
 
 def find_changes(values: Values, state: State, epsilon: float) -> Tensor:
-    """(members, 1 + m): where `values` differ from the state's by more than a sum in another order would."""
+    """Find where the loss and the rows differ from the state's by more than a reordered sum would."""
     earlier, tolerance = state.iterate.values, epsilon**ROUNDING_POWER
     # Terms as large as the first loss may cancel in it, and a sum of squares errs as its residuals do.
     size, scale = values.loss.abs().minimum(earlier.loss.abs()), state.scaling.loss.nan_to_num(0.0, 0.0)
@@ -33,13 +33,16 @@ def find_changes(values: Values, state: State, epsilon: float) -> Tensor:
     terms = state.scaling.rows.nan_to_num(0.0, 0.0) * extent.unsqueeze(1)
     low, high = (
         (new != old) & ~((new - old).abs() <= tolerance * (new.abs().minimum(old.abs()) + terms))
-        for new, old in zip(values[1:3], earlier[1:3], strict=True)
+        for new, old in ((values.low, earlier.low), (values.high, earlier.high))
     )
     return torch.column_stack([~((values.loss - earlier.loss).abs() <= loss), low | high])
 
 
 def evaluate_jumps(problem: Problem, state: State) -> State:
-    """An escape or a restart keeps the old point's values, which the next step would take for a change."""
+    """Evaluate the members that have jumped to another point.
+
+    An escape or a restart keeps the old point's values, which the next step would take for a change.
+    """
     jumped = state.running & state.iterate.is_new & (state.recovery.phase != Phase.OPTIMISING)
     if not bool(jumped.any()):
         return state
@@ -50,15 +53,17 @@ def evaluate_jumps(problem: Problem, state: State) -> State:
 
 
 def revise(state: State, x: Tensor, values: Values, edited: Tensor, problem: Problem) -> tuple[State, Tensor]:
-    """The state at `x`, whose `values` are fresh, and the members whose problem has changed.
+    """Give the state at `x`, whose `values` are fresh, and the members whose problem has changed.
 
-    `edited` marks those whose point or bounds the user has set. Equal values do not prove equal functions,
-    so a finished member runs again, and is tested on fresh derivatives. Only a trace can spare it that.
+    `edited` marks those whose point or bounds the user has set. Equal values do not prove equal functions, so
+    a finished member runs again, and is tested on fresh derivatives. Only a trace can spare it that.
     """
     changed = edited | (find_changes(values, state, problem.epsilon).any(1) & values.finite())
     status = state.outcome.status
     state = reopen(state, (changed & ~state.running) | (status == Status.NON_FINITE))
-    state = state.with_status(status * ((status == Status.OPTIMAL) & ~changed & problem.is_unchanged))
+    state = state.with_status(
+        status * ((status == Status.OPTIMAL) & ~changed & problem.evaluator.is_unchanged)
+    )
     if not bool(changed.any()):
         return state, changed
     return state.forget_progress(changed)._replace(

@@ -2,95 +2,81 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import partial
 from typing import TypeVar
 
 import torch
 
-from ..algorithm.iteration import Advanced, Stopped, iterate
+from ..algorithm.hessian.quasi_newton import QuasiNewton
+from ..algorithm.iteration import Stopped, iterate
 from ..algorithm.kinks import Rounds
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
 from ..batch import take
-from ..batch.transfer import HOST, move
-from ..options import Options
-from ..problem.base import Problem
+from ..batch.devices import HOST, move
+from ..planning.planner import Planner
 from ..problem.sparsity import SparsityLost
-from ..qp import Solver
 from ..status import Status
 from .chunks import Sorted, count_members, have_waited_enough, join_by_norm, join_on, may_wait, sort_members
-from .fallback import adapt_state, revise_sparse_settings
+from .snapshot import Observer, Standing, Sweep
 
 RESERVED_TIME = 0.15  # a few iterations, even where they are slow
 
 Fields = TypeVar("Fields")
-Sweep = list[Advanced]  # one iteration of each group of members
-Observer = Callable[["Run | Estimates", Sweep], None]
-
-
-class Estimates:
-    """Stands for a Run on minibatches, which has no sweeps. Its state is only built if someone looks."""
-
-    def __init__(self, problem: Problem, solver: Solver, describe: Callable[[], State]) -> None:
-        self.problem, self.solver, self._describe = problem, solver, describe
-        self.finished: list[State] = []
-
-    @cached_property
-    def running(self) -> list[State]:
-        return [self._describe()]
 
 
 class Run:
     """The states of all members. An exception in an iteration leaves them as they were."""
 
-    def __init__(
-        self,
-        rounds: Rounds,
-        solver: Solver,
-        settings: Settings,
-        options: Options,
-        state: State,
-        observe: Observer,
-    ) -> None:
-        self.problem, self.solver, self.settings, self._observe = rounds.problem, solver, settings, observe
-        self._rounds, self._options = rounds, options
-        self._device = state.members.device
-        self._most = settings.placement.chunk
+    def __init__(self, planner: Planner, rounds: Rounds, state: State, observe: Observer) -> None:
+        self.planner, self.problem, self.solver = planner, planner.problem, planner.solver
+        self._rounds, self._observe, self._device = rounds, observe, state.members.device
+        self.settings, self._chunk = planner.settings, planner.placement.chunk
         self.running, self.finished = self._sort([state])
         self._waiting: list[Stopped] = []  # There are none unless others are running.
 
+    @property
+    def is_running(self) -> bool:
+        return bool(self.running)
+
+    def list_running(self) -> list[Standing]:
+        return list(map(Standing.of, self.running))
+
+    def list_finished(self, first: int) -> list[Standing]:
+        return list(map(Standing.of, self.finished[first:]))
+
     def advance(self, watched: bool) -> None:
-        """One iteration for the running members. If all have used up their last, they are tested at once.
+        """Make one iteration for the running members. If that was the last of all, test them at once.
 
         Unless the run is `watched`, its members need not keep pace, and some wait to make up a larger group.
         """
-        self._repeat_if_lost(lambda: self._sweep(watched))
+        self._retry_without_sparsity(lambda: self._sweep(watched))
         if all(not bool(chunk.counters.has_time.any()) for chunk in self.running):
-            self._repeat_if_lost(lambda: self._sweep(watched))
+            self._retry_without_sparsity(lambda: self._sweep(watched))
 
     def keep_time(self, is_late: Callable[[float], bool], seconds: float) -> None:
-        """Of these `seconds`, a stabilised run uses the last share to come nearer its rows.
+        """Stop a run that is late. Under soft rows the last of its `seconds` serve to come nearer them.
 
         `is_late(margin)` says whether less than that margin is left.
         """
         if is_late(0.0):
             self.stop(Status.MAX_TIME)
-        elif self.settings.is_stabilised and is_late(RESERVED_TIME * seconds):
+        elif self.settings.rules.late_growth is not None and is_late(RESERVED_TIME * seconds):
             self.running = [part._replace(counters=part.counters.begin_reserve()) for part in self.running]
 
     def stop(self, reason: Status) -> None:
         """Test the running members where they stand, and end them for this `reason`."""
-        self._repeat_if_lost(lambda: self._stop(reason))
+        self._retry_without_sparsity(lambda: self._stop(reason))
 
-    def _repeat_if_lost(self, action: Callable[[], None]) -> None:
-        """The second time the settings are dense ones."""
+    def _retry_without_sparsity(self, action: Callable[[], None]) -> None:
+        """Run the action. If the derivatives turn out to be dense, run it again under a new plan."""
         with suppress(SparsityLost):
             return action()
         action()
 
     def _stop(self, reason: Status) -> None:
         self._leave_device()
-        self._revise_settings()
+        self._follow_plan()
         self._commit(self._conclude(self._waiting), self.running, [])
         sweep = []
         for chunk in self.running:
@@ -105,7 +91,7 @@ class Run:
         self._commit(list(map(self._rounds.report_truly, sweep)), [], [])
 
     def gather(self, fields: Callable[[State], Fields]) -> Fields:
-        """Some `fields` of every member, in the order of the batch."""
+        """Gather some `fields` of every member, in the order of the batch."""
         # A status that an exception has kept from being confirmed does not count.
         waiting = [state.with_status(torch.zeros_like(state.members)) for _, state in self._waiting]
         parts = self.finished + self.running + waiting
@@ -119,16 +105,14 @@ class Run:
     def _choose_settings(self, chunk: State) -> Settings:
         return self.settings._replace(norm="l1") if bool(chunk.recovery.l1[0]) else self.settings
 
-    def _revise_settings(self) -> None:
-        """Kinks may call for exact Hessians, and the sparse rules may no longer serve."""
-        old = self.settings
-        if old.hessian.is_exact_at_kinks and self.problem.smoothing.kinks:
-            self.settings = old.at_kinks()
-        elif old.is_sparse and self.running:
-            self.settings = revise_sparse_settings(self.problem, old, self._options, self.running)
-        if self.settings is not old:
-            self._most = min(self._most, self.settings.placement.chunk)
-            adapt = partial(adapt_state, old=old, new=self.settings)
+    def _follow_plan(self) -> None:
+        """Take up the planner's latest plan. If its rules or its Hessian are new, so must B be."""
+        planner, old = self.planner, self.settings
+        is_another = planner.revise(self.running)
+        self.settings = planner.settings
+        if is_another:
+            self._chunk = min(self._chunk, planner.placement.chunk)
+            adapt = partial(_adapt_state, old=old, new=self.settings)
             self.finished = list(map(adapt, self.finished))  # All members' memories must have one shape.
             self.running = self._sort(list(map(adapt, self.running))).running
 
@@ -136,14 +120,14 @@ class Run:
         """Take the running members to the host, once they are too few to be worth a device's launches."""
         if not self.running or self.running[0].members.is_cpu:
             return
-        if self.settings.placement.prefers_host(count_members(self.running), self.solver.solves):
+        if self.planner.placement.prefers_host(count_members(self.running), self.solver.solves):
             self._commit(self._conclude(self._waiting), self.running, [])
-            self._most = self.settings.placement.host_chunk
+            self._chunk = self.planner.placement.host_chunk
             self.running = self._sort(list(move(tuple(self.running), HOST))).running
 
     def _sweep(self, watched: bool) -> None:
         self._leave_device()
-        self._revise_settings()
+        self._follow_plan()
         stepping, concluded, resting, waiting = Sweep(), Sweep(), list[State](), self._waiting
         for chunk in self.running:
             settings = self._choose_settings(chunk)
@@ -154,8 +138,8 @@ class Run:
             advanced, stopped = iterate(self.problem, self.solver, chunk, settings)
             if advanced is not None:
                 stepping.append(self._rounds.review_step(advanced, settings))
-            if stopped is not None and not watched and may_wait(stopped):
-                if count_members([group.state for group in (*waiting, stopped)]) > self._most:
+            if stopped is not None and not watched and self.planner.has_dense_programs and may_wait(stopped):
+                if count_members([group.state for group in (*waiting, stopped)]) > self._chunk:
                     concluded, waiting = concluded + self._conclude(waiting), []
                 waiting = [*waiting, stopped]
             elif stopped is not None:
@@ -174,10 +158,17 @@ class Run:
 
     def _sort(self, states: list[State]) -> Sorted:
         whole = self.problem.variables.size
-        return sort_members(states, self._most if self.problem.takes_chunks else whole, whole)
+        return sort_members(states, self._chunk if self.problem.evaluator.takes_chunks else whole, whole)
 
     def _commit(self, sweep: Sweep, resting: list[State], waiting: list[Stopped]) -> None:
         if sweep:
             running, finished = self._sort(resting + [state for state, _ in sweep])
             self.running, self.finished, self._waiting = running, self.finished + finished, waiting
             self._observe(self, sweep)
+
+
+def _adapt_state(state: State, old: Settings, new: Settings) -> State:
+    """Begin B anew, and in another norm μ and the multipliers too."""
+    changed = state.running & (old.norm != new.norm)
+    state = state.forget_progress(changed).forget_multipliers(changed)
+    return state._replace(quasi_newton=QuasiNewton.start(state.iterate.x, new.hessian.kind))

@@ -8,8 +8,7 @@ from torch import Tensor
 from ..algorithm.iteration import Stopped
 from ..algorithm.state import State
 from ..batch import Batched, indices, join, take
-from ..batch.transfer import move
-from ..linalg import Dense
+from ..batch.devices import move
 
 # Concluding takes about as long for a few members as for hundreds. So stopped members may wait until they
 # are this many, or this many times those that still step.
@@ -54,14 +53,14 @@ def _pack(states: list[State], most: int) -> list[list[State]]:
 
 
 def _join(parts: list[Batched], members: list[Tensor], whole: int) -> Batched:
-    """A problem takes the whole batch only in its own order."""
+    """Join records. The whole batch is put in its own order, the only one that a problem takes it in."""
     if len(parts) > 1 and sum(map(len, members)) == whole:
         return take(join(parts), torch.cat(members).argsort())
     return join(parts)
 
 
 def join_on(device: torch.device, parts: list[tuple[Tensor, Batched]]) -> tuple[Tensor, Batched]:
-    """Members with their records, as one batch on `device`. Those from elsewhere travel together."""
+    """Join members and their records as one batch on `device`. Those from elsewhere travel together."""
     here, elsewhere = (
         [part for part in parts if (part[0].device == device) == is_here] for is_here in (True, False)
     )
@@ -69,9 +68,9 @@ def join_on(device: torch.device, parts: list[tuple[Tensor, Batched]]) -> tuple[
 
 
 def may_wait(stopped: Stopped) -> bool:
-    """Whether the group is small, and of the plain kind that can be joined to others."""
+    """Tell whether the group is small, and of the plain kind that can be joined to others."""
     model = stopped.subproblem.model
-    return len(model.x) < ENOUGH_STOPPED and model.box.units is None and isinstance(model.hessian, Dense)
+    return len(model.x) < ENOUGH_STOPPED and model.box.units is None
 
 
 def have_waited_enough(waiting: list[Stopped], stepping: list[State]) -> bool:

@@ -8,29 +8,30 @@ import torch
 from torch import Tensor
 
 from ..algorithm.notation.model import Multipliers
-from ..algorithm.state import State
 from ..algorithm.termination.outcome import Point
 from ..batch import each, largest
 from ..constraints import Constraint
+from ..planning.method import watches_for_fixed_closure
+from ..planning.planner import Planner
 from ..problem.bounds import Bounds, has_bounds
-from ..problem.closures import ClosureProblem
+from ..problem.calls import NO_GRADIENT
+from ..problem.closures import Closures
 from ..problem.derivatives import Tape
-from ..problem.errors import NO_GRADIENT
 from ..problem.rows import Rows
 from ..problem.values import Values
-from ..qp import Solver
 from ..stochastic import per_sample
 from ..stochastic.layout import Layout
 from ..stochastic.sample import Sample, choose_turn, make_blank_sample, take_sample
 from ..stochastic.step import StepContext, Training, find_blocked, observe, take_step
 from ..storage import check_layout, load, schema, store
+from .base import MAX_SKIPPED_BATCHES, Estimate
 from .revision import ROUNDING_POWER
-from .sizes import check_memory
-from .stepper import MAX_SKIPPED_BATCHES
 
 # Every so many steps the iterate stays, so that the next closure shows whether the data still change.
 PERIOD = 32
 SLOPE_ROUNDING = 1e-2  # Near a solution the gradient is mostly rounding, which must not pass for a change.
+# The fields of Training that have an entry for each variable, in the dtype of the parameters.
+FIELDS_BY_VARIABLE = "iterate", "average", "step_size", "gradients"
 
 
 class Tally(NamedTuple):
@@ -42,11 +43,12 @@ class Tally(NamedTuple):
 
 
 class Trainer:
-    """`rows` are those that `training` is about."""
+    """Takes the steps on minibatches. `rows` are those that `training` is about."""
 
-    def __init__(self, problem: ClosureProblem, solver: Solver, detects: bool) -> None:
-        self.problem, self.solver, self.layout = problem, solver, Layout(problem.variables)
-        self.detects = detects  # whether to notice a closure that has stopped changing
+    def __init__(self, planner: Planner, closures: Closures) -> None:
+        self._planner, self._closures, self.solver = planner, closures, planner.solver
+        self.problem = problem = planner.problem
+        self.layout, self.detects = Layout(problem.variables), watches_for_fixed_closure(planner.options)
         self.training: Training | None = None
         self.rows = Rows(None, [], problem.variables.batched)
         self.tally = Tally()
@@ -55,14 +57,14 @@ class Trainer:
         self._bounds: tuple[Bounds, Bounds | None] | None = None
 
     def step(self, closure: Callable[[], Any], bounds: Bounds) -> None:
-        """However it ends, the parameters are left at the average of the iterates."""
+        """Learn from one batch. However that ends, the parameters are left at the average of the iterates."""
         problem, layout = self.problem, self.layout
-        with torch.no_grad(), problem.together():
+        with torch.no_grad(), problem.processes.together():
             inside = self._convert_bounds(bounds)
             x = self._follow_edits(inside)
             try:
                 layout.write(x if self.training is None else self.training.iterate)
-                tape, constraints = problem.record_once(
+                tape, constraints = self._closures.record_once(
                     closure, tolerant=self.tally.steps > 0 and not self._is_loaded
                 )
                 if self._is_loaded:
@@ -84,12 +86,12 @@ class Trainer:
         return self.tally.skipped > MAX_SKIPPED_BATCHES
 
     def pause(self) -> None:
-        """What was learned is kept for more minibatches."""
+        """Forget the last few batches, but keep what was learned for more of them."""
         self.seen, self.tally = [], self.tally._replace(repeats=0, skipped=0)
 
     def _start(self, x: Tensor) -> None:
         self.training, rows = None, self.problem.rows
-        check_memory(self.problem, self.layout.dtype)
+        self._planner.check_minibatches(self.layout.dtype.itemsize)
         self.training, self.rows = Training.start(x, self.layout, max(rows.count, 1)), rows
         self.tally, self.seen = Tally(), []
 
@@ -104,12 +106,14 @@ class Trainer:
         return self._bounds[1]
 
     def _follow_edits(self, bounds: Bounds | None) -> Tensor:
-        """The point that the parameters hold. If the user has set it, the run goes on from there."""
+        """Give the point that the parameters hold. If the user has set it, the run goes on from there."""
         training = self.training
-        if training is not None and not self.problem.holds_anywhere(not self.layout.holds(training.average)):
+        if training is not None and not self.problem.processes.holds_anywhere(
+            not self.layout.holds(training.average)
+        ):
             return training.average
         x = self.layout.read()
-        self.problem.check_point(x)
+        self._closures.check_point(x)
         x = x if bounds is None else x.clamp_(*bounds)
         if training is not None:
             if not torch.equal(x, training.iterate):
@@ -121,7 +125,9 @@ class Trainer:
         assert self.training is not None
         training, problem, calls = self.training, self.problem, self.tally.calls
         multipliers = training.multipliers
-        turn = choose_turn(self.tally.steps, 1 + multipliers.shape[1], problem.differentiator.entries)
+        turn = choose_turn(
+            self.tally.steps, 1 + multipliers.shape[1], problem.functions.differentiator.entries
+        )
         if tape is None:
             sample = make_blank_sample(self.layout, turn, multipliers)
         else:
@@ -131,7 +137,7 @@ class Trainer:
         slopes += torch.linalg.vector_norm(sample.lagrangian, dim=1)
         usable = (sample.values[:, 0] + slopes).isfinite()
         self.tally = self.tally._replace(calls=calls + 1)
-        if not problem.has_loss_gradient and bool(
+        if not problem.functions.has_loss_gradient and bool(
             ((sample.values - training.means.values)[:, 0].abs() > 0).any()
         ):
             raise ValueError(NO_GRADIENT)
@@ -149,20 +155,23 @@ class Trainer:
         return None
 
     def _share(self, sample: Sample) -> Sample:
-        """The mean over the processes. A row that some of them lack is that of the others."""
-        if self.problem.is_local:
+        """Give the mean over the processes. A row that some of them lack is that of the others."""
+        if self.problem.processes.is_alone:
             return sample
         present = sample.values[:, 1:].isfinite()
         rows = torch.cat([sample.values[:, None, 1:], sample.limits, sample.folded.unsqueeze(1)], 1)
-        loss, rows, share = self.problem.mean(
+        loss, rows, share = self.problem.processes.mean(
             [sample.values[:, :1], rows.where(present.unsqueeze(1), 0.0), present.double()]
         )
         rows = rows / share.unsqueeze(1)
-        gradients = self.problem.mean([sample.gradients, sample.lagrangian])
+        gradients = self.problem.processes.mean([sample.gradients, sample.lagrangian])
         return Sample(torch.cat([loss, rows[:, 0]], 1), rows[:, 1:3], rows[:, 3].sign(), *gradients)
 
     def _skip(self, training: Training) -> None:
-        """If it is not the batch that is at fault, the iterate has left the functions' domain."""
+        """Pass over a batch, and go back to the average point if it is the second in a row.
+
+        If it is not the batch that is at fault, the iterate has left the functions' domain.
+        """
         self.tally, self.seen = self.tally._replace(skipped=self.tally.skipped + 1), []
         if self.tally.skipped > 1:
             self.training = training.move_to(training.average)
@@ -175,11 +184,11 @@ class Trainer:
             return False
         slope = torch.linalg.vector_norm(sample.lagrangian, dim=1, keepdim=True)
         self.seen.append(torch.cat([sample.values, slope], 1))
-        if len(self.seen) > 1 and self.detects and self._repeats(*self.seen[-2:]):
+        if len(self.seen) > 1 and self.detects and self._repeats(self.seen[-2], self.seen[-1]):
             repeats = self.tally.repeats + 1
         self.tally = self.tally._replace(repeats=repeats)
         suspects = per_sample.find_suspects(constraints) if examines else {}
-        if examines and self.problem.holds_anywhere(bool(suspects)):
+        if examines and self.problem.processes.holds_anywhere(bool(suspects)):
             if len(self.seen) < per_sample.BATCHES:
                 return True
             try:
@@ -187,7 +196,7 @@ class Trainer:
             except ValueError:
                 self.training = None
                 raise
-            self.problem.holds_anywhere(False)  # Here the others hear of a refusal.
+            self.problem.processes.holds_anywhere(False)  # Here the others hear of a refusal.
         return self.detects and (repeats > 0 or (len(self.seen) == 1 and not place))
 
     def _repeats(self, old: Tensor, new: Tensor) -> bool:
@@ -203,13 +212,10 @@ class Trainer:
         tolerance[:, -1] = SLOPE_ROUNDING * new[:, -1]
         return bool((((new - old).abs() <= tolerance) | (new.isnan() & old.isnan())).all())
 
-    def describe(self, hessian: str, whole: bool = True) -> State:
-        """The estimates as a state of the trust-region method, which can go on from it.
-
-        Unless it is `whole` it has no variables, which the log does not need.
-        """
+    def estimate(self, with_variables: bool = True) -> Estimate:
+        """Estimate the values and the multipliers at the average point. A log needs no variables."""
         assert self.training is not None
-        training, (size, _) = self.training, self.training.average.shape
+        training = self.training
         estimates = training.means.values - training.means.gaps
         values = Values.of(estimates[:, 0], *(training.limits - estimates[:, None, 1:]).unbind(1))
         gradient = training.gradients.momentum
@@ -219,13 +225,12 @@ class Trainer:
             gradient = gradient - pressing
         rows = training.multipliers.where(training.folded == 0, training.folded * training.multipliers.abs())
         x, pressing = (
-            part[:, : None if whole else 0].to(rows, copy=True) for part in (training.average, pressing)
+            part[:, : None if with_variables else 0].to(rows, copy=True)
+            for part in (training.average, pressing)
         )
         multipliers, violations = Multipliers(rows, 0 - pressing), values.violations
         point = Point(x, values.loss, violations, violations.amax(1), largest(gradient).double(), multipliers)
-        state = State.start(x, torch.arange(size, device=x.device), values, hessian, 0)
-        outcome = state.outcome.record(point, state.running)
-        return state._replace(multipliers=multipliers, outcome=outcome)
+        return Estimate(point, values, self.rows)
 
     def save(self) -> dict[str, Any] | None:
         if self.training is None:
@@ -237,7 +242,7 @@ class Trainer:
         if stored is not None:
             variables = self.problem.variables
             training = load(Training, schema.TRAINING, stored, variables.device)
-            own = {name: each(self._cast, getattr(training, name)) for name in Training._fields[:4]}
+            own = {name: each(self._cast, getattr(training, name)) for name in FIELDS_BY_VARIABLE}
             self.training, self.rows = training._replace(**own), Rows.restore(stored, variables.batched)
             self.tally, self._is_loaded = Tally(**stored["tally"]), True
             self.seen = [values.to(variables.device) for values in stored["seen"]]
@@ -247,7 +252,7 @@ class Trainer:
 
 
 def _blank_out(sample: Sample, usable: Tensor, training: Training) -> Sample:
-    """Members with no finite values learn nothing from the batch."""
+    """Blank out the members with no finite values, so that they learn nothing from the batch."""
     gradients = sample.gradients.where(usable.view(-1, 1, 1), 0.0)
     lagrangian = sample.lagrangian.where(usable.unsqueeze(1), 0.0)
     values = sample.values.where(usable.unsqueeze(1), math.nan)

@@ -1,0 +1,119 @@
+"""The method for minibatches, as the driver sees it: the trainer's steps, with their counts and endings."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+
+from ..algorithm.safeguards.phases import Phase
+from ..algorithm.termination.outcome import Diagnosis
+from ..algorithm.termination.progress import Counts
+from ..planning.facts import Basis, Evidence
+from ..planning.planner import Planner
+from ..problem.closures import Closures
+from ..status import Status
+from ..text.messages import Cause
+from .base import Account, Call, Handover, is_late
+from .snapshot import Observer, Snapshot, Standing
+from .trainer import Trainer
+
+NO_CURVATURE = Basis("exact")  # A warm start finds no quasi-Newton memory in such a Result.
+
+
+class _Estimates(NamedTuple):
+    """One step, for the log and the progress bar. Its members never finish."""
+
+    planner: Planner
+    standing: Standing
+    is_running: bool = True
+
+    def list_running(self) -> list[Standing]:
+        return [self.standing]
+
+    def list_finished(self, first: int) -> list[Standing]:
+        return []
+
+
+class MinibatchMethod:
+    """The `Method` whose steps each call the closure once, on another batch."""
+
+    def __init__(self, planner: Planner, closures: Closures, observe: Observer) -> None:
+        self._planner, self._closures, self._observe = planner, closures, observe
+        self._trainer, variables = Trainer(planner, closures), closures.variables
+        self._culprits = torch.zeros(variables.size, dtype=torch.int64, device=variables.device)
+        self._counts = self._culprits.new_zeros(len(Counts._fields), variables.size)
+        self._ending = Status.RUNNING  # that the budget, the callback or a failure has given the run
+        self._in_solve = False
+
+    @property
+    def has_begun(self) -> bool:
+        return self._trainer.training is not None
+
+    @property
+    def done(self) -> bool:
+        return self._ending != Status.RUNNING
+
+    @property
+    def evidence(self) -> Evidence | None:
+        return Evidence.FIXED if self._trainer.is_fixed else None
+
+    def step(self, call: Call) -> Any:
+        planner, budget = self._planner, call.budget
+        planner.plan_minibatches()
+        self._trainer.step(call.closure, call.bounds)
+        self._counts += 1
+        self._ending, self._in_solve = Status.RUNNING, budget is not None
+        if budget is not None and call.number >= budget.iterations:
+            self._ending = Status.MAX_ITER
+        elif budget is not None and is_late(planner.problem.processes, budget.deadline):
+            self._ending = Status.MAX_TIME
+        elif self._trainer.has_failed:
+            self._ending = Status.NON_FINITE
+        if planner.options.reports:
+            self._observe(_Estimates(planner, self._find_standing()), [])
+        return self._closures.first_loss
+
+    def stop(self, call: Call, reason: Status) -> None:
+        self._ending = reason
+
+    def hand_over(self) -> Handover | None:
+        trainer, self._ending = self._trainer, Status.RUNNING
+        if trainer.is_fixed and trainer.tally.calls <= 2:  # It has only tested the closure, and not stepped.
+            trainer.training = None
+        handover = (
+            Handover(self._copy_counts(), self._culprits, trainer.estimate()) if self.has_begun else None
+        )
+        trainer.pause()
+        return handover
+
+    def take_over(self, handover: Handover) -> None:
+        self._counts, self._culprits = torch.stack(handover.counts), handover.culprits
+
+    def give_account(self) -> Account | None:
+        if not self.has_begun:
+            return None
+        point, _, rows = self._trainer.estimate()
+        status, none = torch.full_like(self._culprits, self._ending), torch.zeros_like(self._culprits)
+        diagnosis = Diagnosis(none, none)
+        if self._in_solve and self.done:  # Only a closure that changes brings a solve here.
+            diagnosis = Diagnosis(torch.full_like(none, Cause.CHANGING_FUNCTION), self._culprits)
+        snapshot = Snapshot.of_point(point, status, self._copy_counts(), diagnosis)
+        return Account(snapshot, rows, self._planner.plan, NO_CURVATURE, is_estimated=True)
+
+    def save(self) -> dict[str, Any]:
+        return {"training": self._trainer.save(), "counts": self._counts.clone()}
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        self._trainer.restore(stored["training"])
+        if stored["counts"] is not None:
+            self._counts = stored["counts"].to(self._counts.device, copy=True)
+
+    def _copy_counts(self) -> Counts:
+        return Counts(*self._counts.clone())
+
+    def _find_standing(self) -> Standing:
+        point = self._trainer.estimate(with_variables=False).point
+        status = torch.full_like(self._culprits, self._ending)
+        phase = torch.full_like(status, Phase.FINISHED if self.done else Phase.OPTIMISING)
+        iterations = self._copy_counts().iterations - (0 if self.done else 1)
+        return Standing(point, status, phase, iterations, torch.full_like(point.loss, torch.nan))

@@ -1,0 +1,57 @@
+"""Chooses how a problem is solved. Every threshold that picks a method is in this folder.
+
+`make_plan` is a pure function of the options and the `facts`, with a module for each part of the `Plan`.
+`settings` turns a plan into what the iteration takes, and `refusals` rejects what no plan can serve. Only the
+`planner` touches a problem: it measures the facts, and makes a new plan when they change.
+"""
+
+from ..options import Options
+from ..plan import (
+    AUTOGRAD,
+    DIAGONAL,
+    FIRST_ORDER_RULES,
+    IGNORED_KINKS,
+    MINIBATCH,
+    Choice,
+    Plan,
+)
+from .evaluator import choose_evaluator, choose_kinks
+from .facts import Facts
+from .hessian import choose_hessian, report_stand_in
+from .method import choose_method
+from .place import choose_place, choose_placement
+from .qp import choose_dense_backend, choose_qp
+from .rules import choose_rules
+
+
+def make_plan(options: Options, facts: Facts) -> Plan:
+    """Choose all that the options leave open, and say why."""
+    method = choose_method(options, facts)
+    if method.name == MINIBATCH:
+        return _plan_minibatches(method, options, facts)
+    rules = choose_rules(options, facts)
+    hessian = choose_hessian(options, facts, rules.name)
+    place = choose_place(facts, rules.name, choose_placement(options, facts, rules.name))
+    return Plan(
+        method=method,
+        rules=rules,
+        hessian=report_stand_in(hessian, facts, rules.name),
+        evaluator=choose_evaluator(options, facts, rules.name, place.name),
+        kinks=choose_kinks(facts, rules.name),
+        qp=choose_qp(options, facts, rules.name, hessian.name, place.name),
+        place=place,
+    )
+
+
+def _plan_minibatches(method: Choice, options: Options, facts: Facts) -> Plan:
+    return Plan(
+        method=method,
+        rules=Choice(
+            FIRST_ORDER_RULES, "the results are estimates; `solve` on all the data makes them exact"
+        ),
+        hessian=Choice(DIAGONAL, "each variable is scaled by the size of its recent gradients, as in Adam"),
+        evaluator=Choice(AUTOGRAD, "not traced, since each closure is called only once"),
+        kinks=Choice(IGNORED_KINKS, "a first-order step needs no smoothing"),
+        qp=choose_dense_backend(options, facts, "cpu"),
+        place=Choice(facts.device, "the variables are there"),
+    )

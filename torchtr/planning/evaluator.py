@@ -1,0 +1,107 @@
+"""Chooses what gives the values and the derivatives, and what is done about kinks."""
+
+from ..options import Options
+from ..plan import (
+    AUTOGRAD,
+    IGNORED_KINKS,
+    NO_KINKS,
+    SAMPLE_FACTORS,
+    SMOOTHED_KINKS,
+    SPARSE_PRODUCTS,
+    SPARSE_RULES,
+    STABILISED_RULES,
+    TRACE,
+    WATCHED_KINKS,
+    Choice,
+)
+from ..problem.operators import PassLimits
+from ..tracing import TraceLimits
+from .facts import Facts
+from .rules import MAX_JACOBIAN_ENTRIES
+
+# From this many members on the trace gives the values too. Below it, calling the functions costs little.
+MIN_TRUSTED_MEMBERS = 256
+# Tracing pays for this many nodes for each member. The least number takes a few tenths of a second, once. A
+# larger graph than the last is mostly products of matrices, which torch does better.
+NODES_FOR_A_MEMBER, MIN_NODES, MAX_NODES = 64, 2**15, 300_000
+NODES_FOR_AN_ENTRY = 4  # of the functions' tensors. With derivatives there are seldom fewer.
+# Conjugate gradients take some hundred products for a step. More backward passes than that must be quick:
+# about a second in all, at this many entries.
+MAX_ROW_PASSES, MAX_PASS_ENTRIES = 300, 2**31
+DENSE_PROGRAMS = "a trace writes dense matrices, and the problem was found sparse"
+
+
+def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
+    """Say how large a trace may be and how far it is trusted, or give the reason why there is to be none."""
+    if options.compile is False:
+        return "compile=False"
+    if facts.is_shared:
+        return "the problem is a mean over processes"
+    if not facts.members:
+        return "the batch is empty"
+    is_demanded = bool(options.compile)
+    # A power of two, so that batches of about one size share their traces.
+    earned = max(MIN_NODES, NODES_FOR_A_MEMBER << facts.members.bit_length() - 1)
+    nodes = MAX_NODES if is_demanded else min(earned, MAX_NODES)
+    is_trusted = is_demanded or facts.members >= MIN_TRUSTED_MEMBERS
+    return TraceLimits(nodes, nodes // NODES_FOR_AN_ENTRY, is_trusted, is_demanded)
+
+
+def limit_passes() -> PassLimits:
+    """Say when rows that do not come from samples get no backward pass each, but only products."""
+    return PassLimits(MAX_ROW_PASSES, MAX_PASS_ENTRIES, MAX_JACOBIAN_ENTRIES)
+
+
+def uses_sample_factors(facts: Facts, rules: str) -> bool:
+    """Tell whether the Jacobian is left in factors. Those are for one problem in one process."""
+    return rules == STABILISED_RULES and facts.members == 1 and not facts.is_shared
+
+
+def choose_evaluator(options: Options, facts: Facts, rules: str, place: str) -> Choice:
+    """Choose what gives the derivatives. If it is not a trace, the reason says why."""
+    if rules == SPARSE_RULES and facts.sparsity is not None:
+        count = facts.sparsity.colours
+        return Choice(
+            SPARSE_PRODUCTS, f"each point takes about {count + 1:,}; not traced, since a trace is dense"
+        )
+    if uses_sample_factors(facts, rules):
+        return Choice(
+            SAMPLE_FACTORS, "the Jacobian is kept as factors or products; not traced, since a trace is dense"
+        )
+    limits = limit_trace(options, facts)
+    if isinstance(limits, str):
+        return Choice(AUTOGRAD, f"not traced, since {limits}")
+    if facts.trace_failure is not None:
+        return Choice(AUTOGRAD, f"the functions are not traced, since {facts.trace_failure}")
+    if place != "cpu":
+        return Choice(AUTOGRAD, "not traced, since a trace runs only on the CPU")
+    if limits.is_trusted:
+        return Choice(TRACE, "it gives the values and the derivatives, so the functions are seldom called")
+    return Choice(
+        TRACE, "it gives the derivatives; compile=True would also spare most calls of the functions"
+    )
+
+
+def choose_kinks(facts: Facts, rules: str) -> Choice:
+    """Choose what is done about the kinks that the graph shows."""
+    profile = facts.kinks
+    if facts.is_smoothed:
+        return Choice(SMOOTHED_KINKS, "kinks were met, so rounds of smooth problems close in on them")
+    if not (profile.has_kinks or profile.may_hide_kinks):
+        if profile.has_spectra or profile.has_branches:
+            written = "eigenvalues or singular values" if profile.has_spectra else "`where`, `sign` or a mask"
+            return Choice(
+                IGNORED_KINKS, f"the functions use {written}, whose kinks, if any, cannot be smoothed"
+            )
+        return Choice(NO_KINKS, "the functions show none")
+    if facts.is_shared:
+        return Choice(IGNORED_KINKS, "they are not smoothed in a mean over processes")
+    if profile.has_activations or (rules == STABILISED_RULES and facts.has_network_rows):
+        return Choice(
+            IGNORED_KINKS, "a network's are too many to settle, and smoothing leads to another minimum"
+        )
+    if profile.has_kinks:
+        return Choice(
+            WATCHED_KINKS, "the functions have some, which are smoothed once they hold the run back"
+        )
+    return Choice(WATCHED_KINKS, "the functions may hide some, which are smoothed if the run stalls on one")

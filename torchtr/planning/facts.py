@@ -1,0 +1,101 @@
+"""What has been measured of a problem. A plan depends on these and on the options, and on nothing else."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+from ..problem.kinks.graph import KinkProfile
+
+
+class Evidence(Enum):
+    """What the steps so far have shown of the closure."""
+
+    NONE = auto()
+    FIXED = auto()  # It stays, or moves steadily.
+    MINIBATCHES = auto()
+
+
+class Origin(Enum):
+    """What a run goes on from, which may bind it to the rules of the run before."""
+
+    COLD = auto()
+    WARM = auto()  # the Result of a run that was not stabilised
+    CURVATURE = auto()  # the state of such a run, with a quasi-Newton B in it
+    STABILISED = auto()
+
+
+class Basis(NamedTuple):
+    """What a state's B and μ were made by. They mean nothing to a run with another basis."""
+
+    hessian: str
+    stabilised: bool = False
+
+    @classmethod
+    def restore(cls, stored: Mapping[str, Any]) -> Basis:
+        return cls(stored["hessian"], stored["stabilised"])
+
+    def save(self) -> dict[str, Any]:
+        return {"hessian": self.hessian, "stabilised": self.stabilised}
+
+    def shares_penalty(self, other: Basis) -> bool:
+        """Tell whether μ means the same under both."""
+        return self.stabilised == other.stabilised
+
+    def bind(self, otherwise: Origin) -> Origin:
+        """Give the origin of a run that goes on from this basis."""
+        return Origin.STABILISED if self.stabilised else otherwise
+
+
+class SparseFacts(NamedTuple):
+    has_hessian: bool  # False if only the Jacobian is sparse
+    entries: int  # as first found
+    colours: int  # the products that give them
+
+
+class Facts(NamedTuple):
+    """Each default holds of a small, smooth problem on a CPU, and is assumed until the fact is measured."""
+
+    # Known before the first evaluation.
+    variables: int
+    members: int = 1
+    widths: tuple[int, ...] = ()  # the variables in each tensor
+    device: str = "cpu"  # its kind
+    has_qpth: bool = True
+    is_shared: bool = False  # whether the problem is a mean over processes
+    in_solve: bool = True  # False in a loop over `step`
+    evidence: Evidence = Evidence.FIXED
+
+    # Shown by the first evaluation.
+    rows: int = 0
+    epsilon: float = sys.float_info.epsilon
+    shows_single: bool = False  # whether the user can see that the problem is not in float64
+    graph_entries: int = 1  # of autograd's graph, for each member
+    has_custom_function: bool = False
+    has_loss_graph: bool = True
+    has_network_rows: bool = False
+    takes_chunks: bool = True  # whether a part of the batch costs only its share
+    memory: int = 2**34  # the bytes that can be had on the device
+    host_memory: int = 2**34
+    origin: Origin = Origin.COLD
+
+    # Measured only where the plan asks, since they take time.
+    has_products: bool = True  # whether autograd can give products with the Jacobian
+    sparsity: SparseFacts | None = None
+    search_failure: str | None = None  # why the search for sparsity found none
+    dependent_rows: int = 0
+
+    # These may change on the way.
+    kinks: KinkProfile = KinkProfile()
+    is_smoothed: bool = False
+    trace_failure: str | None = None
+    second_order_error: str | None = None
+    has_lost_sparsity: bool = False
+    has_setback: bool = False  # whether a member has had to restart, or to restore feasibility
+    approximated_members: int = 0  # that use a quasi-Newton B
+
+    @property
+    def is_on_host(self) -> bool:
+        return self.device == "cpu"

@@ -1,0 +1,123 @@
+"""Chooses the model of the Hessian: exact, BFGS or limited memory."""
+
+from ..algorithm.hessian.limited_memory import make_short_memory
+from ..algorithm.hessian.quasi_newton import HessianModel
+from ..algorithm.stabilised.long_memory import make_long_memory
+from ..options import Options
+from ..plan import BFGS, DENSE_RULES, EXACT, LBFGS, PAPER_RULES, SPARSE_RULES, STABILISED_RULES, Choice
+from .facts import Facts
+from .rules import MAX_PIVOTING_ROWS
+
+# An exact Hessian takes n backward passes, which pay up to this many variables and graph entries in all.
+MAX_EXACT_VARIABLES, MAX_EXACT_ENTRIES = 200, 2**26
+# An envelope's curvature jumps, which a quasi-Newton B follows only slowly. So at kinks they pay up to these.
+MAX_KINKED_VARIABLES, MAX_KINKED_ENTRIES = 1000, 2**23
+MAX_TESTED_VARIABLES = 400  # Up to this many, one exact Hessian is worth its cost to test the last point.
+# Up to this many variables the dense back ends are the quicker way to a step, also with limited memory.
+MAX_QUICK_DENSE_VARIABLES = 400
+MAX_DENSE_VARIABLES = 10_000  # A dense subproblem costs n³: at this size, minutes.
+# Newton's method takes tens of iterations. In a far longer run "auto" tries BFGS, between these two.
+BFGS_FROM, BFGS_UNTIL = 300, 700
+PAIRS = 10  # The usual memory. A QP's cost grows with its square.
+MAX_PAIRS, MAX_PAIR_ENTRIES = 60, 2**22  # A network's. More pairs would cost what they save.
+
+
+def choose_hessian(options: Options, facts: Facts, rules: str) -> Choice:
+    """Choose the Hessian that the iteration asks for."""
+    smooth = choose_smooth_hessian(options, facts, rules)
+    is_open = options.hessian == "auto" and rules == DENSE_RULES and smooth.name != EXACT
+    # The members of a batch share their kind of Hessian, and so keep it.
+    if (
+        is_open
+        and facts.is_smoothed
+        and facts.members == 1
+        and _is_cheap(facts, MAX_KINKED_VARIABLES, MAX_KINKED_ENTRIES)
+    ):
+        return Choice(EXACT, "the curvature at a smoothed kink changes too fast for an approximation")
+    return smooth
+
+
+def choose_smooth_hessian(options: Options, facts: Facts, rules: str) -> Choice:
+    """Choose the Hessian for as long as no kink is smoothed."""
+    n = facts.variables
+    if rules == SPARSE_RULES and facts.sparsity is not None and facts.sparsity.has_hessian:
+        return Choice(EXACT, "it is sparse")
+    if options.hessian != "auto" and (rules != SPARSE_RULES or options.hessian == LBFGS):
+        return Choice(options.hessian, f"hessian={options.hessian!r}")
+    if rules == SPARSE_RULES:
+        return Choice(LBFGS, "only the Jacobian is sparse, so B is learnt from the last steps")
+    if rules == STABILISED_RULES:
+        return Choice(LBFGS, f"the stabilised rules learn B from the last {count_pairs(facts, rules)} steps")
+    if n > MAX_QUICK_DENSE_VARIABLES and (facts.rows <= MAX_PIVOTING_ROWS or n > MAX_DENSE_VARIABLES):
+        return Choice(
+            LBFGS, f"beyond {MAX_QUICK_DENSE_VARIABLES} variables B is learnt from the last {PAIRS} steps"
+        )
+    if rules == PAPER_RULES:
+        return Choice(BFGS, "the paper learns B from the steps")
+    if _is_cheap(facts, MAX_EXACT_VARIABLES, MAX_EXACT_ENTRIES):
+        return Choice(EXACT, f"it is cheap, with {n} variable{'s' if n != 1 else ''}")
+    if facts.has_custom_function:
+        cause = "a custom autograd.Function may have wrong second derivatives"
+    elif n > MAX_EXACT_VARIABLES:
+        cause = f"the exact one is dear beyond {MAX_EXACT_VARIABLES} variables"
+    else:
+        cause = f"the exact one is dear, as a backward pass has {facts.graph_entries:,} entries"
+    return Choice(BFGS, f"{cause}; hessian='exact' takes it all the same")
+
+
+def report_stand_in(asked: Choice, facts: Facts, rules: str) -> Choice:
+    """Tell where an approximation stands in for the exact Hessian. That is still asked for at each point."""
+    if asked.name != EXACT:
+        return asked
+    stand_in, count = LBFGS if rules == SPARSE_RULES else BFGS, facts.approximated_members
+    if not facts.has_loss_graph:
+        return Choice(stand_in, "the closure returns its loss with no graph; with one, the Hessian is exact")
+    if facts.second_order_error is not None and count:
+        return Choice(stand_in, f"autograd has no second derivatives here ({facts.second_order_error})")
+    if rules == SPARSE_RULES or not count:
+        return asked
+    cause = f"after a stall, or from iteration {BFGS_FROM}"
+    if count == facts.members:
+        return Choice(stand_in, f"it has taken over from the exact one, as it does {cause}")
+    return Choice(
+        EXACT, f"{asked.reason}; BFGS has taken over for {count:,} of the members, as it does {cause}"
+    )
+
+
+def has_low_rank(facts: Facts, rules: str, hessian: str) -> bool:
+    """Tell whether B is kept as a diagonal and a few outer products, and not written out."""
+    is_large = facts.variables > MAX_QUICK_DENSE_VARIABLES
+    return hessian == LBFGS and (is_large or rules in (SPARSE_RULES, STABILISED_RULES))
+
+
+def solves_adjoint_by_products(facts: Facts, hessian: str) -> bool:
+    """Tell whether the gradient of a solution does without the entries of the Hessian."""
+    return hessian == LBFGS and facts.variables > MAX_QUICK_DENSE_VARIABLES
+
+
+def count_pairs(facts: Facts, rules: str) -> int:
+    """Count the steps that limited memory keeps."""
+    if rules != STABILISED_RULES:
+        return PAIRS
+    return min(max(MAX_PAIR_ENTRIES // facts.variables, PAIRS), MAX_PAIRS)
+
+
+def make_hessian_model(options: Options, facts: Facts, rules: str, self_scaling: bool) -> HessianModel:
+    """Give the choice of Hessian in the form that the iteration uses."""
+    kind, is_automatic = choose_hessian(options, facts, rules).name, options.hessian == "auto"
+    pairs, memory = count_pairs(facts, rules), None
+    if rules == STABILISED_RULES:
+        memory = make_long_memory(pairs, facts.widths)
+    elif kind == LBFGS or rules == SPARSE_RULES:
+        memory = make_short_memory(pairs, is_written_out=not has_low_rank(facts, rules, LBFGS))
+    is_testable = rules in (DENSE_RULES, PAPER_RULES) and _is_cheap(
+        facts, MAX_TESTED_VARIABLES, MAX_EXACT_ENTRIES
+    )
+    ages = (BFGS_FROM, BFGS_UNTIL) if is_automatic and rules != SPARSE_RULES else None
+    return HessianModel(kind, is_automatic, self_scaling, is_testable or kind == EXACT, memory, ages)
+
+
+def _is_cheap(facts: Facts, max_variables: int, max_entries: int) -> bool:
+    """Tell whether exact Hessians can be trusted, and are within these limits."""
+    is_small = facts.variables <= max_variables and facts.variables * facts.graph_entries <= max_entries
+    return is_small and not facts.has_custom_function

@@ -1,0 +1,195 @@
+"""Keeps the plan of one problem up to date with its facts."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..algorithm.state import State
+from ..algorithm.variants import Settings
+from ..options import Options
+from ..plan import (
+    EXACT,
+    NATIVE_QP,
+    QPTH_QP,
+    SAMPLE_FACTORS,
+    SPARSE_PRODUCTS,
+    STABILISED_RULES,
+    UNDECIDED,
+    Plan,
+)
+from ..problem.base import Problem
+from ..problem.evaluator import Evaluator
+from ..problem.samples.evaluator import SampleFactors
+from ..problem.sparsity import Sparsity
+from ..problem.sparsity.evaluator import SparseProducts
+from ..qp import Solver
+from ..tracing import Traced
+from . import make_plan, measurement
+from .evaluator import DENSE_PROGRAMS, limit_passes, limit_trace
+from .facts import Basis, Evidence, Facts, Origin, SparseFacts
+from .hessian import solves_adjoint_by_products
+from .method import choose_method
+from .place import Placement, asks_for_products, choose_placement
+from .qp import DenseBackends
+from .refusals import check_minibatch_size, check_size
+from .rules import asks_for_dependence, choose_rules, plan_search
+from .settings import make_settings
+
+
+class Planner:
+    """Measures the facts, makes each plan, and gives the problem the evaluator that the plan names."""
+
+    # These are known once a run of the trust-region method has begun.
+    settings: Settings
+    placement: Placement
+
+    def __init__(self, options: Options, problem: Problem) -> None:
+        self.options, self.problem, self.plan = options, problem, UNDECIDED
+        self.facts = self._given = measurement.describe_variables(problem)
+        self.solver = Solver(DenseBackends(options.qp, self.facts.has_qpth))
+        self._trace: Traced | None = None
+        if not isinstance(limits := limit_trace(options, self.facts), str):
+            self._trace = Traced(problem.autograd, problem.bounds, limits)
+            problem.use(self._trace)
+        self._dense: Evaluator = problem.source
+        self._sparse: SparseProducts | None = None
+        self._signs: tuple[object, ...] = ()  # from which the changing facts were last read
+
+    @property
+    def basis(self) -> Basis:
+        return Basis(self.settings.hessian.kind, self.plan.rules.name == STABILISED_RULES)
+
+    @property
+    def sparsity(self) -> Sparsity | None:
+        return None if self._sparse is None else self._sparse.sparsity
+
+    @property
+    def has_dense_programs(self) -> bool:
+        """Whether B and J are written out, so that the subproblems of separate groups can be joined."""
+        return self.plan.qp.name in (NATIVE_QP, QPTH_QP)
+
+    @property
+    def solves_adjoint_by_products(self) -> bool:
+        return solves_adjoint_by_products(self.facts, self.settings.hessian.kind)
+
+    def choose_method(self, in_solve: bool, evidence: Evidence) -> str:
+        """Name the method for the next step of a TRNLP."""
+        if (in_solve, evidence) != (self._given.in_solve, self._given.evidence):
+            self._given, self._signs = self._given._replace(in_solve=in_solve, evidence=evidence), ()
+        return choose_method(self.options, self._given).name
+
+    def check_minibatches(self, itemsize: int) -> None:
+        """Refuse a run on minibatches that would not fit. One of them has just been evaluated."""
+        check_minibatch_size(measurement.describe_functions(self.problem, self._given), itemsize)
+
+    def plan_minibatches(self) -> None:
+        """Plan the next step on a minibatch."""
+        if self.facts is not self._given or self.plan is UNDECIDED:
+            self.facts, self.plan = self._given, make_plan(self.options, self._given)
+
+    def begin(self, x: Tensor, members: Tensor, origin: Origin) -> None:
+        """Plan a run of the trust-region method. These members have just been evaluated at `x`."""
+        problem, options = self.problem, self.options
+        facts = measurement.describe_functions(problem, self._given)._replace(origin=origin)
+        problem.use(self._dense)
+        if self.sparsity is None:
+            with problem.count_time():
+                facts = self._search(facts, x, members)
+        if (sparsity := self.sparsity) is not None:
+            facts = facts._replace(sparsity=_describe_sparsity(sparsity))
+        if asks_for_dependence(options, facts):
+            facts = facts._replace(dependent_rows=measurement.count_dependent_rows(problem, x, members))
+        self._adopt(self._measure_for_size(self._read_changes(facts)))
+        self._signs = ()
+
+    def revise(self, running: Sequence[State]) -> bool:
+        """Make a new plan if the facts have changed. Returns whether its rules or its Hessian are others."""
+        problem, facts = self.problem, self.facts
+        if self._sparse is not None and running:
+            facts = self._review_sparsity(facts, running)
+        functions, failure = problem.functions, self._trace and self._trace.failure
+        signs = problem.smoothing.profile, not problem.smoothing.kinks, failure, functions.has_loss_graph
+        if facts is self.facts and signs == self._signs:
+            return False
+        facts = self._read_changes(facts)._replace(
+            in_solve=self._given.in_solve, evidence=self._given.evidence
+        )
+        self._signs = signs
+        if facts == self.facts:
+            return False
+        before = self.plan.rules.name, self.settings.hessian.kind
+        is_checked = choose_rules(self.options, facts).name == self.plan.rules.name
+        self._adopt(facts if is_checked else self._measure_for_size(facts))
+        return before != (self.plan.rules.name, self.settings.hessian.kind)
+
+    def describe(self, is_approximated: Tensor) -> Plan:
+        """Give the plan for a Result, with what the last iteration has shown and whose B is approximate."""
+        facts = self._read_changes(self.facts)
+        if self.settings.hessian.kind == EXACT and (count := int(is_approximated.sum())):
+            error = self.problem.functions.differentiator.second_order_error
+            cause = None if error is None else str(error).partition("\n")[0].rstrip(".")
+            facts = facts._replace(approximated_members=count, second_order_error=cause)
+        return self.plan if facts == self.facts else make_plan(self.options, facts)
+
+    def _search(self, facts: Facts, x: Tensor, members: Tensor) -> Facts:
+        """Look for sparse derivatives, if the facts make that worth while."""
+        problem, self._sparse = self.problem, None
+        if isinstance(search := plan_search(self.options, facts), str):
+            return facts
+        if not problem.functions.evaluates_all:
+            x, members = x[: search.members], members[: search.members]
+        if facts.has_custom_function:
+            problem.autograd.evaluate(x, members)
+            facts = facts._replace(has_products=measurement.has_products(problem))
+            if isinstance(plan_search(self.options, facts), str):
+                return facts
+        if isinstance(found := measurement.find_sparsity(problem, x, members, search), str):
+            return facts._replace(search_failure=found)
+        if self._trace is not None:
+            self._trace.stop(DENSE_PROGRAMS)
+        self._sparse = SparseProducts(problem.autograd, found)
+        return facts._replace(takes_chunks=self._sparse.takes_chunks)
+
+    def _review_sparsity(self, facts: Facts, running: Sequence[State]) -> Facts:
+        if (sparsity := self.sparsity) is None:
+            return facts._replace(has_lost_sparsity=True)
+        if facts.sparsity is not None and sparsity.has_hessian != facts.sparsity.has_hessian:
+            return facts._replace(sparsity=_describe_sparsity(sparsity))
+        if not facts.has_setback and any(map(measurement.has_setback, running)):
+            return facts._replace(has_setback=True)
+        return facts
+
+    def _read_changes(self, facts: Facts) -> Facts:
+        problem = self.problem
+        return facts._replace(
+            has_loss_graph=problem.functions.has_loss_graph,
+            kinks=problem.smoothing.profile,
+            is_smoothed=bool(problem.smoothing.kinks),
+            trace_failure=None if self._trace is None else self._trace.failure,
+        )
+
+    def _measure_for_size(self, facts: Facts) -> Facts:
+        """Measure what the need for memory hangs on, and refuse a problem that is too large."""
+        rules = choose_rules(self.options, facts).name
+        if asks_for_products(facts, rules):
+            facts = facts._replace(has_products=measurement.has_products(self.problem))
+        check_size(self.options, facts, rules, choose_placement(self.options, facts, rules))
+        return facts
+
+    def _adopt(self, facts: Facts) -> None:
+        problem, plan = self.problem, make_plan(self.options, facts)
+        self.facts, self.plan, self.settings = facts, plan, make_settings(plan, self.options, facts)
+        self.placement = choose_placement(self.options, facts, plan.rules.name)
+        if plan.evaluator.name == SPARSE_PRODUCTS and self._sparse is not None:
+            problem.use(self._sparse)
+            return
+        self._sparse = None
+        is_factored = plan.evaluator.name == SAMPLE_FACTORS
+        problem.use(
+            SampleFactors(self._dense, problem.autograd, limit_passes()) if is_factored else self._dense
+        )
+
+
+def _describe_sparsity(sparsity: Sparsity) -> SparseFacts:
+    compression = sparsity.compression
+    return SparseFacts(sparsity.has_hessian, len(compression.pattern.rows), compression.colours)

@@ -1,0 +1,56 @@
+"""Refuses a problem that would take too long, or would not fit into memory, under its plan."""
+
+from ..options import Options
+from ..plan import DENSE_RULES, LBFGS, PAPER_RULES
+from ..problem.rows import MEAN_VIOLATION
+from .facts import Facts
+from .hessian import MAX_DENSE_VARIABLES, choose_smooth_hessian, has_low_rank
+from .place import Placement
+
+MAX_HARD_ROWS = 2000  # Limited memory pivots on the rows, and is hopeless beyond this.
+MINIBATCH_COPIES = 3  # of rows + 4 vectors, that a step on a minibatch holds at once
+FEWER_ROWS = "merge rows, with a mean, a norm or a logsumexp"
+
+
+def check_size(options: Options, facts: Facts, rules: str, placement: Placement) -> None:
+    """Refuse a run of the trust-region method that is too large."""
+    if rules in (DENSE_RULES, PAPER_RULES):
+        _check_time(options, facts, rules)
+    at_once = min(placement.chunk, facts.members) if facts.takes_chunks else facts.members
+    if (needed := placement.bytes_for_a_member * at_once) > facts.memory:
+        raise ValueError(
+            f"{facts.members:,} problem(s) of {facts.variables:,} variables and {facts.rows:,} rows are too "
+            f"large: they need about {needed / 2**30:,.1f} GiB of {facts.memory / 2**30:,.1f}; {FEWER_ROWS}, "
+            "use hessian='lbfgs', or give a batch to minimize, which works in chunks"
+        )
+
+
+def check_minibatch_size(facts: Facts, itemsize: int) -> None:
+    """Refuse a run on minibatches that would not fit, with numbers of so many bytes."""
+    n, m = facts.variables, facts.rows
+    if (needed := MINIBATCH_COPIES * (m + 4) * n * facts.members * itemsize) > facts.memory:
+        raise ValueError(
+            f"{m:,} constraint rows on {n:,} variables need about {needed / 2**30:,.1f} GiB of "
+            f"{facts.memory / 2**30:,.1f} on minibatches; merge rows, as in {MEAN_VIOLATION}"
+        )
+
+
+def _check_time(options: Options, facts: Facts, rules: str) -> None:
+    n, m, hessian = facts.variables, facts.rows, choose_smooth_hessian(options, facts, rules).name
+    if hessian != LBFGS and n > MAX_DENSE_VARIABLES:
+        raise ValueError(
+            f"hessian={hessian!r} is too large for {n:,} variables: each dense matrix takes "
+            f"{8 * n * n / 2**30:,.1f} GiB, and the limit is {MAX_DENSE_VARIABLES:,} variables; "
+            "use hessian='lbfgs'"
+        )
+    if has_low_rank(facts, rules, hessian) and m > MAX_HARD_ROWS:
+        raise ValueError(
+            f"{m:,} constraint rows on {n:,} variables are too large a problem (the Jacobian alone takes "
+            f"{8 * n * m / 2**30:,.1f} GiB) for these options, which take {MAX_HARD_ROWS:,} rows at most; "
+            f"leave `variant` and `norm` at their defaults, or {FEWER_ROWS}, and give limits on single "
+            "variables as `lower` and `upper`"
+        )
+    if options.norm == "l1" and m > MAX_HARD_ROWS:
+        raise ValueError(
+            f"norm='l1' takes a variable for each row, and {m:,} rows are too many; use norm='inf'"
+        )

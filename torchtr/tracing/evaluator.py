@@ -1,0 +1,297 @@
+"""The evaluator that turns to traced programs, once they have agreed with autograd."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batch import indices, perturbation_direction, put, take
+from ..batch.devices import HOST, move
+from ..linalg import Dense
+from ..problem.autograd import Autograd
+from ..problem.bounds import VariableBounds
+from ..problem.derivatives import Derivatives, Tape
+from ..problem.evaluator import Wrapper
+from ..problem.functions import Witness
+from ..problem.graph import profile_graph
+from ..problem.values import Values
+from ..problem.variables import is_double
+from .agreement import DOUBLE_AGREEMENT, SINGLE_AGREEMENT, agree_in_derivatives, agree_in_values
+from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable
+from .program import TracedProgram
+from .recorder import Recorder
+from .recording import gather_inputs, join_columns
+from .trace import Trace, find_trace
+
+CHECKED_MEMBERS = 3  # A wrong rule shows in any member.
+
+
+class TraceLimits(NamedTuple):
+    """What the plan allows a trace."""
+
+    max_nodes: int
+    max_entries: int  # of the functions' tensors, for each member
+    is_trusted: bool  # whether it gives the values too, so that the functions need not be called
+    is_demanded: bool  # whether a failure deserves a warning
+
+
+class _Recording(Witness):
+    """Records the last call of the user's code that it is told of."""
+
+    def __init__(self, max_entries: int) -> None:
+        self._max_entries = max_entries
+        self.recorder: Recorder | None = None
+
+    def watch_call(
+        self, variables: Sequence[Tensor], data: Sequence[Tensor], members: int
+    ) -> AbstractContextManager[Any]:
+        self.recorder = Recorder(variables, data, members, self._max_entries)
+        return self.watch_layout()
+
+    def watch_layout(self) -> AbstractContextManager[Any]:
+        return nullcontext() if self.recorder is None or self.recorder.failure else self.recorder.watch()
+
+
+class Traced(Wrapper):
+    """Evaluates by traced programs, and by autograd where they cannot serve.
+
+    Autograd serves the first call, so bad input meets the usual errors, and all calls after a `failure`.
+    Unless the trace is trusted, the functions are still called at each point, and must give its values. The
+    programs run on the host, so a point on a device is always left to autograd.
+    """
+
+    def __init__(self, autograd: Autograd, bounds: VariableBounds, limits: TraceLimits) -> None:
+        super().__init__(autograd)
+        self._autograd, self._functions, self._bounds, self._limits = (
+            autograd,
+            autograd.functions,
+            bounds,
+            limits,
+        )
+        self._agreement = (
+            DOUBLE_AGREEMENT if is_double(self._functions.variables.epsilon) else SINGLE_AGREEMENT
+        )
+        self.failure: str | None = None  # why the functions are not traced
+        self._is_unchanged = self._has_moved = False
+        self._trace: Trace | None = None
+        self._data = self._shared = torch.empty(0, device="cpu")  # its inputs
+        self._earlier: tuple[Trace, tuple[Tensor, Tensor]] | None = None  # before the last `refresh`
+        self._programs: dict[int, tuple[TracedProgram, Tensor]] = {}  # by the order of their derivatives
+
+    @property
+    def takes_chunks(self) -> bool:
+        spares_calls = self._limits.is_trusted and self.failure is None and self._autograd.is_on_host
+        return self.inner.takes_chunks or spares_calls
+
+    @property
+    def is_unchanged(self) -> bool:
+        return self._is_unchanged
+
+    def forget(self) -> None:
+        # A trusted trace makes no new graphs, and the gradient of a solution is cheap only with one at hand.
+        if self._functions.evaluates_all or not (self._limits.is_trusted and self._programs):
+            self.inner.forget()
+
+    def refresh(self) -> None:
+        self.inner.refresh()
+        self._earlier = None if self._trace is None else (self._trace, (self._data, self._shared))
+        self._trace, self._programs, self._is_unchanged = None, {}, False
+
+    def note_smoothing(self) -> None:
+        self.stop("a trace knows only the sharp kinks, and these have been smoothed")
+        self.inner.note_smoothing()
+
+    def stop(self, reason: str) -> None:
+        """Leave all further evaluations to autograd."""
+        self.failure = self.failure or reason
+        self._trace, self._programs, self._is_unchanged = None, {}, False
+
+    def values(self, x: Tensor, members: Tensor) -> Values:
+        is_trusted = self._limits.is_trusted
+        if not x.is_cpu:
+            if self._is_due(x) and is_trusted and self._functions.evaluates_all:
+                self._begin(*move((x, members), HOST))  # Only its trace shows that a closure is unchanged.
+            return self.inner.values(x, members)
+        if self._is_due(x):
+            self._begin(x, members)
+        if not (is_trusted and self._programs):
+            return self.inner.values(x, members)
+        return self._execute(x, members, None, 0)[0]
+
+    def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
+        if not x.is_cpu:
+            return self.inner.derivatives(x, members, weights)
+        order = 1 if weights is None else 2
+        if self._is_due(x):
+            self._begin(x, members)
+        if self._trace is not None and (order not in self._programs or not self._is_checked(order)):
+            with self._attempt():
+                self._prepare(order, x, members)
+        if order not in self._programs:
+            return self.inner.derivatives(x, members, weights)
+        called = None if self._limits.is_trusted else self.inner.values(x, members)
+        values, derivatives, finite = self._execute(x, members, weights, order)
+        if called is not None:
+            if not bool(agree_in_values(called, values, x, derivatives, self._agreement).all()):
+                self._give_up(Untraceable("they have changed"))
+                return self.inner.derivatives(x, members, weights)
+            values = called
+        if bool(finite.all()):
+            return values, derivatives._replace(is_finite=True)
+        # Where a factor is infinite, only autograd knows what torch's conventions make of it.
+        if len(again := indices(~finite & values.finite())):
+            _, exact = self.inner.derivatives(*take((x, members, weights), again))
+            derivatives = put(derivatives, again, exact._replace(unused=take(derivatives.unused, again)))
+        return values, derivatives
+
+    def _is_due(self, x: Tensor) -> bool:
+        """Tell whether the call at `x` is to be recorded."""
+        return self._trace is None and self.failure is None and len(x) > 0
+
+    @contextmanager
+    def _attempt(self) -> Iterator[None]:
+        try:
+            yield
+        except Untraceable as reason:
+            self._give_up(reason)
+
+    def _give_up(self, reason: Untraceable) -> None:
+        if self._limits.is_demanded and self.failure is None:
+            warnings.warn(
+                "compile=True cannot trace the loss and the constraints, so autograd evaluates them. "
+                f"The reason: {reason}",
+                stacklevel=2,
+            )
+        self.stop(str(reason))
+
+    def _record(self, x: Tensor, members: Tensor) -> tuple[Tape, Recorder]:
+        """Evaluate at `x`, and record a call: on one member if the code is written for one, else on all."""
+        functions, autograd, witness = self._functions, self._autograd, _Recording(self._limits.max_entries)
+        is_mapped = functions.list_member_data() is not None
+        if is_mapped:
+            autograd.evaluate(x, members)  # The first call may find out that vmap does not work.
+        else:
+            autograd.forget()
+        earlier, functions.witness = functions.witness, witness
+        try:
+            if is_mapped:
+                tape = functions.record(*autograd.send((x[:1], members[:1])))
+            else:
+                tape = autograd.evaluate(x, members).tape
+        finally:
+            functions.witness = earlier
+        assert witness.recorder is not None
+        return tape, witness.recorder
+
+    def _begin(self, x: Tensor, members: Tensor) -> None:
+        """Record a call, and take the trace that fits it."""
+        tape, recorder = self._record(x, members)
+        variables, data = self._functions.variables, self._functions.list_member_data()
+        with self._attempt():
+            recording = recorder.finish([tape.loss, tape.rows, tape.lower, tape.upper])
+            if tape.gradient is not None:
+                raise Untraceable("the loss has no graph")
+            if profile_graph([tape.loss, tape.rows]).custom:
+                raise Untraceable("they use a custom autograd.Function")
+            if data is None:
+                self._data = gather_inputs(recording, recorder.values, DATA)
+            else:
+                self._data = join_columns(data, variables.size)
+            self._shared = gather_inputs(recording, recorder.values, SHARED)
+            dtypes = frozenset([torch.float64, *variables.dtypes])
+            self._trace = find_trace(recording, self._limits.max_nodes, dtypes)
+            if self._limits.is_trusted:
+                self._prepare(0, x, members)
+                self._is_unchanged = self._is_like_earlier()
+
+    def _is_like_earlier(self) -> bool:
+        if self._earlier is None:
+            return False
+        trace, inputs = self._earlier
+        return trace is self._trace and all(map(torch.equal, inputs, (self._data, self._shared)))
+
+    def _is_checked(self, order: int) -> bool:
+        """Tell whether the program has agreed with autograd at a start, which is special, and elsewhere."""
+        return self._trace is not None and {(order, True), (order, False)} <= self._trace.agreements
+
+    def _prepare(self, order: int, x: Tensor, members: Tensor) -> None:
+        """Take a program into use, and compare it with autograd unless an earlier solve has."""
+        assert self._trace is not None
+        if order not in self._programs:
+            program = self._trace.get_program(order)
+            self._programs[order] = program, program.bind(self._shared)
+        if not order:
+            # The values are compared in each solve, for functions that change from call to call.
+            self._samples = [(x, members, True), (self._bounds.probe(x, members), members, False)]
+        if self._limits.is_trusted:  # The latest evaluation comes first, since it is still at hand.
+            samples = self._samples[:: -1 if order else 1]
+        else:
+            samples, self._has_moved = [(x, members, not self._has_moved)], True
+        for point, own, is_start in samples:
+            if not order or (order, is_start) not in self._trace.agreements:
+                self._compare(order, point, own, is_start)
+                self._trace.agreements.add((order, is_start))
+
+    def _compare(self, order: int, x: Tensor, members: Tensor, is_start: bool) -> None:
+        tape, called = self._evaluate_sample(x, members)
+        weights = perturbation_direction(x.new_empty(len(tape.loss), 1 + tape.rows.shape[1]))
+        values, traced, finite = self._execute(x, members, weights[: len(x)] if order == 2 else None, order)
+        agree = agree_in_values(called, values, x, traced, self._agreement)
+        if traced is not None and self._trace is not None:
+            direction = perturbation_direction(x[:1].expand(len(weights), -1), 1)
+            try:
+                seeds = self._autograd.send((weights, direction if order == 2 else None))
+                exact = self._autograd.fetch(self._functions.differentiator.sample(tape, *seeds), x)
+            except RuntimeError:
+                raise Untraceable("autograd has no such derivatives for them") from None
+            self._trace.unused = None if exact.unused is None else exact.unused[:1].clone()
+            sound = indices(finite & called.finite())
+            spacing = max(1, len(sound) // CHECKED_MEMBERS)  # Neighbours are often alike.
+            places = sound[::spacing][:CHECKED_MEMBERS]
+            exact = take(exact, members[places] if len(weights) > len(x) else places)
+            if is_start:  # At a point such as 0⁰ autograd's second derivatives are not even symmetric.
+                exact = exact._replace(curvature=None)
+            parts = take((traced, weights, direction), places)
+            agree[places] &= agree_in_derivatives(exact, *parts, self._agreement)
+        if not bool(agree.all()):
+            raise Untraceable("their trace disagrees with autograd; do they change from call to call?")
+
+    def _evaluate_sample(self, x: Tensor, members: Tensor) -> tuple[Tape, Values]:
+        """Evaluate by autograd, for a comparison.
+
+        Functions may refuse a point that no run would come to, so there an error only ends the tracing.
+        """
+        try:
+            _, tape, values = self._autograd.evaluate(x, members)
+        except Exception as error:
+            try:
+                self._autograd.evaluate(x, members)
+            except Exception:
+                raise Untraceable(f"they raise {error!r} nearby") from None
+            raise  # It is not about the point, and may never show again.
+        return tape, values
+
+    def _execute(
+        self, x: Tensor, members: Tensor, weights: Tensor | None, order: int
+    ) -> tuple[Values, Any, Any]:
+        """Run a program for the values, the derivatives of this `order`, and where those are finite."""
+        assert self._trace is not None
+        (program, numbers), (size, n) = self._programs[order], x.shape
+        inputs = {VARIABLES: x} if weights is None else {VARIABLES: x, WEIGHTS: weights}
+        if self._data.shape[1]:
+            inputs[DATA] = self._data if len(self._data) == size == 1 else take(self._data, members)
+        loss, low, high, violations, *rest = program(numbers, inputs)
+        values = Values(loss.view(size), low, high, violations)
+        if not order:
+            return values, None, None
+        (total, gradient, jacobian, hessian), unused = rest, self._trace.unused
+        derivatives = Derivatives(
+            gradient,
+            Dense(jacobian.view(size, low.shape[1], n)),
+            None if weights is None else Dense(hessian.view(size, n, n)),
+            None if unused is None else unused.repeat(size, 1),
+        )
+        return values, derivatives, total.view(size) * 0 == 0
