@@ -115,3 +115,20 @@ def test_a_constant_has_one_definition_and_a_limit_begins_with_min_or_max():
         and re.fullmatch("[A-Z][A-Z_0-9]+", target.id)
     )
     assert [name for name, count in defined.items() if count > 1 or re.match("LEAST_|MOST_", name)] == []
+
+
+def test_the_papers_steps_know_nothing_of_the_later_rules():
+    later = "sparse|soft|squared|stabilis|low.?rank|limited.memory|restor|augment|correct|quasi|kink"
+    texts = {name: path.read_text() for name, path in MODULES.items() if ".algorithm.paper" in name}
+    assert len(texts) == 5 and [name for name, text in texts.items() if re.search(later, text, re.I)] == []
+
+
+def test_nothing_asks_for_the_kind_of_a_matrix():
+    kinds = r"isinstance\([^)]*(Dense|Sparse|LowRank|MatrixFree|Operator|hessian|jacobian)"
+    assert [name for name, path in MODULES.items() if re.search(kinds, path.read_text())] == []
+
+
+def test_only_the_planning_reads_the_options_that_choose_a_method():
+    reading = r"options\.(variant|qp|norm|compile|minibatch)\b"
+    names = [name for name, path in MODULES.items() if re.search(reading, path.read_text())]
+    assert names and all(name.startswith("torchtr.planning") for name in names)

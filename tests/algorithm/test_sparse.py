@@ -285,7 +285,9 @@ def test_a_closure_may_change_its_pattern_between_steps():
 def test_the_log_names_the_path(tmp_path):
     _, optimizer, closure = swing(log_dir=tmp_path)
     assert optimizer.solve(closure).success
-    assert b"(exact), sparse" in b"".join(path.read_bytes() for path in tmp_path.rglob("events*"))
+    assert b"sparse: the problem was found sparse" in b"".join(
+        path.read_bytes() for path in tmp_path.rglob("events*")
+    )
 
 
 def test_factors_that_would_not_fit_are_never_made(monkeypatch, sparse_solves):

@@ -131,6 +131,7 @@ def test_every_kind_of_state_in_the_second_format_opens_whole_and_goes_on(kind):
     assert bool(old["rounds"] and old["rounds"]["envelopes"]) == (kind == "kinks")
     assert old["stabilised"] == (kind == "stabilised")
     again = dict(leaves(new))
+    assert (old.pop("format_version"), new["format_version"]) == (2, 3)
     for key, value in leaves(old):
         if all(isinstance(leaf, torch.Tensor) for leaf in tree_leaves(value)):
             torch.testing.assert_close(again[key], value, rtol=0, atol=0, equal_nan=True)
