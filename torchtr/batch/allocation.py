@@ -3,7 +3,7 @@
 import math
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -66,10 +66,11 @@ def allocate(shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor
     return torch.from_numpy(array)
 
 
-def check_addressable(tensor: Tensor, shape: Sequence[int], dtype: torch.dtype) -> None:
-    """Refuse a tensor that is not what a kernel takes it for. Kernels see only addresses, and trust them."""
-    if tensor.shape != shape or tensor.dtype != dtype or not tensor.is_cpu:
-        raise ValueError(
-            f"a kernel needs a CPU tensor of {dtype} with shape {tuple(shape)}, but got one of "
-            f"{tensor.dtype} with shape {tuple(tensor.shape)} on {tensor.device}"
-        )
+def check_addressable(tensors: Iterable[Tensor], shapes: Iterable[Sequence[int]], dtype: torch.dtype) -> None:
+    """Refuse tensors that are not what a kernel takes them for. It sees only addresses, and trusts them."""
+    for tensor, shape in zip(tensors, shapes, strict=True):
+        if tensor.shape != shape or tensor.dtype != dtype or not tensor.is_cpu:
+            raise ValueError(
+                f"a kernel needs a CPU tensor of {dtype} with shape {tuple(shape)}, but got one of "
+                f"{tensor.dtype} with shape {tuple(tensor.shape)} on {tensor.device}"
+            )

@@ -36,9 +36,8 @@ def select_members(tensors: Sequence[Tensor], members: Tensor) -> list[Tensor]:
 
 def copy_members(source: Tensor, target: Tensor, members: Tensor) -> None:
     """Do `target[members] = source[members]`, for contiguous tensors on the CPU."""
-    check_addressable(source, target.shape, target.dtype)
-    check_addressable(target, source.shape, source.dtype)
-    check_addressable(members, members.shape, torch.int64)
+    check_addressable([source, target], [source.shape] * 2, source.dtype)
+    check_addressable([members], [members.shape], torch.int64)
     if not (source.is_contiguous() and target.is_contiguous()):
         raise ValueError("members can be copied only between contiguous tensors")
     _copy([source.data_ptr(), target.data_ptr(), source[0].nbytes], members, len(source), keeps_places=True)

@@ -73,8 +73,7 @@ def _arrange(
     tensors: Sequence[Any], size: int, shapes: Sequence[tuple[int, ...]], dtype: torch.dtype = torch.float64
 ) -> list[Tensor]:
     """Check the tensors for the kernel, and make them contiguous."""
-    for tensor, shape in zip(tensors, shapes, strict=True):
-        check_addressable(tensor, (size, *shape), dtype)
+    check_addressable(tensors, [(size, *shape) for shape in shapes], dtype)
     return [tensor.contiguous() for tensor in tensors]
 
 

@@ -79,8 +79,8 @@ class TracedProgram:
             raise ValueError(f"a traced program reads the sources {sorted(missing)}, which it was not given")
         size, addresses = len(next(iter(inputs.values()))), [0] * len(SOURCES)
         inputs = {source: tensor.contiguous() for source, tensor in inputs.items()}
+        check_addressable(inputs.values(), [(size, self._inputs[source]) for source in inputs], torch.float64)
         for source, tensor in inputs.items():
-            check_addressable(tensor, (size, self._inputs[source]), torch.float64)
             addresses[source] = tensor.data_ptr()
         tables = [allocate((size, width), torch.float64) for width in self._widths]
         self._routine(numbers, addresses + [table.data_ptr() for table in tables], size)
