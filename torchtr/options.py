@@ -50,6 +50,8 @@ class KeywordOptions(TypedDict, total=False):
     tol: The tolerance of the KKT conditions. By default 1e-8 in float64 and 1e-5 in float32, or, once
         progress has ended, 1e-6 and 1e-3.
     max_iter, max_time: Iterations (2000) and seconds (no limit), after which a run ends at its best point.
+    domain_errors: A tuple of exception classes by which the functions refuse a point, such as an ODE
+        integrator's. A trial point that raises one is rejected, as one that gives NaN is.
     callback: Called with the Result after each iteration. A true value stops the run.
     log_dir, writer, log_every: A folder or a SummaryWriter for TensorBoard, and the iterations between rows.
     progress: Draw a progress bar. Default False.
@@ -70,6 +72,7 @@ class KeywordOptions(TypedDict, total=False):
     tol: float | None
     max_iter: int
     max_time: float | None
+    domain_errors: tuple[type[Exception], ...]
     compile: bool | None
     log_dir: str | os.PathLike[str] | None
     writer: object
@@ -111,6 +114,7 @@ class Options:
     callback: Callable[[Any], Any] | None = None
     process_group: Any = None
     minibatch: bool | None = None
+    domain_errors: tuple[type[Exception], ...] = ()
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -142,6 +146,12 @@ class Options:
         for name in ("compile", "minibatch"):
             if not isinstance(getattr(self, name), bool | None):
                 raise TypeError(f"`{name}` must be True, False or None, but got {getattr(self, name)!r}")
+        errors = self.domain_errors
+        if not (isinstance(errors, tuple) and all(_is_exception_class(error) for error in errors)):
+            raise TypeError(
+                f"`domain_errors` must be a tuple of exception classes, but got {errors!r}; "
+                "write domain_errors=(SomeError,)"
+            )
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"`callback` must be a function of the Result, but got {self.callback!r}")
         if self.log_dir is not None and not isinstance(self.log_dir, str | os.PathLike):
@@ -162,6 +172,10 @@ class Options:
             raise ValueError(
                 "`qp` is 'qpth', which is not installed; install qpth==0.0.18 or use qp='native'"
             )
+
+
+def _is_exception_class(given: object) -> bool:
+    return isinstance(given, type) and issubclass(given, Exception)
 
 
 def check_positive(name: str, value: Any) -> None:

@@ -20,7 +20,7 @@ from ..options import Options
 from ..problem.autograd import Place
 from ..problem.base import Problem, Processes
 from ..problem.bounds import Bounds
-from ..problem.calls import NO_GRADIENT, is_domain_error
+from ..problem.calls import NO_GRADIENT, DomainErrors, is_domain_error
 from ..problem.closures import Closures
 from ..problem.derivatives import Derivatives, Tape
 from ..problem.evaluator import Wrapper
@@ -34,10 +34,10 @@ def build_problem(
 ) -> tuple[Problem, Closures]:
     """Build the problem of this process alone, or the mean over the options' `process_group`."""
     if options.process_group is None:
-        closures = Closures(variables, constraints)
+        closures = Closures(variables, constraints, options.domain_errors)
         return Problem(closures, bounds), closures
     collectives = Collectives(options, variables.device)
-    shard = _Shard(variables, constraints, collectives)
+    shard = _Shard(variables, constraints, options.domain_errors, collectives)
     problem = Problem(shard, bounds, _Ranks(collectives))
     problem.use(_Mean(problem, shard, collectives))
     return problem, shard
@@ -82,8 +82,10 @@ class _Ranks(Processes):
 class _Shard(Closures):
     """One rank's closures. Building them is a collective call, which hands out the parameters of rank 0."""
 
-    def __init__(self, variables: Variables, constraints: Any, group: Collectives) -> None:
-        super().__init__(variables, constraints)
+    def __init__(
+        self, variables: Variables, constraints: Any, errors: DomainErrors, group: Collectives
+    ) -> None:
+        super().__init__(variables, constraints, errors)
         self._collectives = group
         self._draws_anywhere = self._side_effects_anywhere = False
         self._handled: BaseException | None = None
@@ -196,7 +198,7 @@ class _Mean(Wrapper):
         try:
             _, tape, own = self._autograd.evaluate(x, members)
         except Exception as error:
-            if not is_first and is_domain_error(error):
+            if not is_first and is_domain_error(error, shard.domain_errors):
                 shard.agree_on(place, self._bounds.whole, None)
             raise
         if shard.agree_on(place, self._bounds.whole, tape.loss):

@@ -45,7 +45,7 @@ def read_arguments(loss: Any, x0: Any, constraints: Any, args: Any, options: Opt
                     f"of `x0`, but one has shape {tuple(arg.shape)}; give `x0` a row for each member, as in "
                     "x0.expand(members, -1), and let the functions capture data that all members share"
                 )
-    functions = PlainFunctions(variables, loss, constraints, args)
+    functions = PlainFunctions(variables, loss, constraints, args, options.domain_errors)
     problem = Problem(functions, BoundsReader(variables).read(*bounds))
     return Arguments(problem, functions, variables.read(), bounds)
 

@@ -19,6 +19,18 @@ __all__ = ["TorchDispatchMode", "tree_flatten", "tree_leaves", "tree_map", "tree
 _C: Any = torch._C
 # The methods of torch.distributions.Distribution that check parameters and samples.
 _ARGUMENT_CHECKS = ("__init__", "_validate_sample")
+# The words in which torch's losses and samplers refuse a value. Their errors have no class of their own.
+_REFUSALS = (
+    "all elements of input should be between 0 and 1",  # binary_cross_entropy
+    "all elements of target should be between 0 and 1",
+    "var has negative entry",  # gaussian_nll_loss
+    "expected to be greater than ndim - 1",  # Wishart
+    "normal expects all elements of std >= 0",
+    "Expected p_in >= 0 && p_in <= 1",  # bernoulli
+    "probability tensor contains either",  # multinomial
+    "invalid Poisson rate",
+    "aweights cannot be negative",  # cov
+)
 _MODULE_CALL = torch.nn.Module._call_impl.__code__
 
 
@@ -146,6 +158,11 @@ def complete_keywords(func: Any, kwargs: Any) -> dict[str, Any]:
         frame = frame.f_back
     weight = frame and frame.f_locals.get("weight")
     return kwargs if weight is None else kwargs | {"weight": weight}
+
+
+def is_refused_value(error: BaseException) -> bool:
+    """Tell whether one of torch's losses or samplers has refused a value as out of its range."""
+    return isinstance(error, RuntimeError | ValueError) and any(words in str(error) for words in _REFUSALS)
 
 
 def is_distribution_check(frame: FrameType) -> bool:

@@ -11,6 +11,7 @@ from ..planning.place import count_first_members
 from ..planning.planner import Planner
 from ..problem.base import Problem
 from ..problem.calls import NO_GRADIENT
+from ..problem.domain import evaluate_sample, try_values
 from ..result import Result
 from ..storage import check_layout, load, schema
 from .snapshot import WarmStart
@@ -20,13 +21,14 @@ def start_cold(planner: Planner, x: Tensor, members: Tensor, origin: Origin) -> 
     """Evaluate at `x`, which is within the bounds, and have the plan made."""
     problem = planner.problem
     first = len(x) if problem.functions.evaluates_all else count_first_members(planner.facts)
-    values = [problem.values(x[:first], members[:first])]
-    planner.begin(x[:first], members[:first], origin)
+    sample, found = evaluate_sample(problem, x, members, first)
+    planner.begin(*sample, origin)
     if not problem.functions.has_loss_gradient:
-        _check_constant_loss(problem, x[:first], members[:first], values[0].loss)
-    for start in range(first, len(x), planner.placement.chunk):
+        _check_constant_loss(problem, *sample, found.loss)
+    values = [found] if sample.members.equal(members[:first]) else []
+    for start in range(first if values else 0, len(x), planner.placement.chunk):
         chunk = slice(start, start + planner.placement.chunk)
-        values.append(problem.values(x[chunk], members[chunk]))
+        values.append(try_values(problem, x[chunk], members[chunk]))
     return State.start(x, members, join(values), planner.settings.hessian.kind, int(planner.options.max_iter))
 
 

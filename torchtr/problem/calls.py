@@ -12,7 +12,9 @@ from typing import Any
 
 import torch
 
-from ..internals.torch_names import is_distribution_check
+from ..internals.torch_names import is_distribution_check, is_refused_value
+
+DomainErrors = tuple[type[Exception], ...]
 
 NO_GRADIENT = (
     "the loss changes with the parameters but has no gradient; return it with its graph (no .item(), "
@@ -96,10 +98,14 @@ def _find_mismatch(function: Callable[..., Any], arguments: tuple[Any, ...]) -> 
     return signature
 
 
-def is_domain_error(error: BaseException) -> bool:
-    """Tell whether a matrix was singular or indefinite, or a distribution's argument out of its range."""
-    if not isinstance(error, ValueError) or error.__traceback__ is None:
-        return isinstance(error, torch.linalg.LinAlgError)
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    # The same methods also refuse wrong shapes, in other words.
-    return is_distribution_check(frame) and "invalid values" in str(error)
+def is_domain_error(error: BaseException, named: DomainErrors = ()) -> bool:
+    """Tell whether torch has refused a value, or the user's code has raised one of the `named` errors."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    if isinstance(error, torch.OutOfMemoryError):
+        return False
+    # Our own checks raise such classes too, but never from inside the user's code.
+    if isinstance(error, named) and any(frame.f_code is call_function.__code__ for frame in frames[:-1]):
+        return True
+    if isinstance(error, ValueError) and frames and is_distribution_check(frames[-1]):
+        return "invalid values" in str(error)  # The same methods also refuse wrong shapes, in other words.
+    return isinstance(error, torch.linalg.LinAlgError) or is_refused_value(error)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..constraints import Constraint
 from .backward import GradientCheck, KeepGraph
 from .buffers import Buffers, ModuleFinder, find_scripts
-from .calls import call_closures, call_function, is_domain_error
+from .calls import DomainErrors, call_closures, call_function, is_domain_error
 from .derivatives import Tape
 from .functions import Functions, Output
 from .randomness import Randomness
@@ -24,8 +24,8 @@ class Closures(Functions):
 
     evaluates_all = True
 
-    def __init__(self, variables: Variables, constraints: Any) -> None:
-        super().__init__(variables)
+    def __init__(self, variables: Variables, constraints: Any, domain_errors: DomainErrors = ()) -> None:
+        super().__init__(variables, domain_errors)
         self.parameters, self.constraints = variables.tensors, constraints
         self.first_loss: Any = None  # as the closure returned it at the step's first call
         self._buffers, self._randomness = Buffers(), Randomness(variables.device)
@@ -61,7 +61,7 @@ class Closures(Functions):
         try:
             output = self._call_with_autograd(self._run_once)
         except Exception as error:
-            if not (tolerant and is_domain_error(error)):
+            if not (tolerant and is_domain_error(error, self.domain_errors)):
                 raise
             self.first_loss = torch.nan if self.first_loss is None else self.first_loss * torch.nan
             return None, {}

@@ -1,4 +1,4 @@
-"""Points outside a function's domain. Most of torch gives NaN there, but two parts of it raise."""
+"""Points outside a function's domain. Most of torch gives NaN there, but some of it raises."""
 
 import math
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, join, put, take
+from .autograd import Place
 from .base import Problem
 from .calls import is_domain_error
 from .derivatives import Derivatives
@@ -17,7 +18,7 @@ def try_values(problem: Problem, x: Tensor, members: Tensor) -> Values:
     try:
         return problem.values(x, members)
     except Exception as error:
-        if not is_domain_error(error):
+        if not is_domain_error(error, problem.functions.domain_errors):
             raise
     if len(x) > 1:
         return join([try_values(problem, *half) for half in zip(x.chunk(2), members.chunk(2), strict=True)])
@@ -32,7 +33,9 @@ def try_derivatives(
     try:
         return problem.derivatives(x, members, weights)
     except Exception as error:
-        if not is_domain_error(error) or bool((values := try_values(problem, x, members)).finite().all()):
+        if not is_domain_error(error, problem.functions.domain_errors) or bool(
+            (values := try_values(problem, x, members)).finite().all()
+        ):
             raise
     inside = indices(values.finite())
     part = problem.derivatives(*take((x, members, weights), inside))[1] if len(inside) else None
@@ -43,3 +46,31 @@ def try_derivatives(
         found = found._replace(hessian=None if part.hessian is None else hessian, unused=unused)
         found = put(found, inside, part)
     return values, found
+
+
+def evaluate_sample(problem: Problem, x: Tensor, members: Tensor, count: int) -> tuple[Place, Values]:
+    """Make a run's first call, on up to `count` members that start inside the domain.
+
+    The plan is made from this call, so the others must have no say in it. If no member is inside, the
+    first ones are taken as they are, and their error reaches the user.
+    """
+    sample = Place(x[:count], members[:count])
+    if len(x) > 1 and not problem.functions.evaluates_all:
+        for part in map(Place, x.split(count), members.split(count)):
+            if (found := _find_inside(problem, part)) is not None:
+                return found
+    return sample, problem.values(*sample)
+
+
+def _find_inside(problem: Problem, place: Place) -> tuple[Place, Values] | None:
+    """Find some members that are inside the domain, and leave them as the latest call."""
+    try:
+        values = problem.values(*place)
+    except Exception as error:
+        if not is_domain_error(error, problem.functions.domain_errors):
+            raise
+        halves = map(Place, place.x.chunk(2), place.members.chunk(2)) if len(place.x) > 1 else ()
+        return next(filter(None, (_find_inside(problem, half) for half in halves)), None)
+    if len(inside := indices(values.finite())) == len(place.x):
+        return place, values
+    return _find_inside(problem, take(place, inside)) if len(inside) else None

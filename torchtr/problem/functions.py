@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint
+from .calls import DomainErrors
 from .derivatives import Differentiator, Tape
 from .graph import depends_on, profile_graph
 from .kinks import Smoothing
@@ -64,7 +65,8 @@ class Functions(ABC):
     differentiator: Differentiator
     operators: Operators
 
-    def __init__(self, variables: Variables) -> None:
+    def __init__(self, variables: Variables, domain_errors: DomainErrors) -> None:
+        self.domain_errors = domain_errors
         self.variables, self.smoothing, self.witness = variables, Smoothing(variables), Witness()
         self.precision = Precision(variables.epsilon, not is_double(variables.epsilon))
         self.has_loss_gradient = True

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..constraints import Constraint
 from ..internals.torch_names import tree_leaves, tree_map, tree_map_only
-from .calls import call_closures, call_function, is_domain_error
+from .calls import DomainErrors, call_closures, call_function, is_domain_error
 from .derivatives import Tape
 from .functions import Functions, Output
 from .graph import depends_on, list_leaves
@@ -31,8 +31,10 @@ Named = dict[str, Constraint]
 class PlainFunctions(Functions):
     """Functions of x and `args`. In a batch each tensor in `args` has the members first."""
 
-    def __init__(self, variables: Variables, loss: Any, constraints: Any, args: Args) -> None:
-        super().__init__(variables)
+    def __init__(
+        self, variables: Variables, loss: Any, constraints: Any, args: Args, domain_errors: DomainErrors = ()
+    ) -> None:
+        super().__init__(variables, domain_errors)
         self.loss, self.constraints = loss, constraints
         self.is_mappable = True
         self._members: Tensor | None = None  # of the present call

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import dot
+from ..batch import dot, indices
 from ..internals.torch_names import tree_leaves
 from ..problem.base import Problem
 from ..problem.derivatives import Tape
@@ -87,7 +87,7 @@ def active_set(
     return active & (lengths > 0), fixed if unused is None else fixed | unused
 
 
-def find_sources(problem: Problem, functions: PlainFunctions, x: Tensor) -> list[Tensor]:
+def find_sources(problem: Problem, functions: PlainFunctions, x: Tensor, is_finite: Tensor) -> list[Tensor]:
     """Find the tensors that require grad and shape the problem at `x`: in `args`, or else captured."""
     live = [arg for arg in tree_leaves(functions.live_args) if isinstance(arg, Tensor) and arg.requires_grad]
     if live:
@@ -101,7 +101,8 @@ def find_sources(problem: Problem, functions: PlainFunctions, x: Tensor) -> list
     ):
         (x, members), tape = autograd.send((latest.place.x[:1], latest.place.members[:1])), latest.tape
     else:
-        members = torch.arange(len(x), device=x.device)
+        members = indices(is_finite | ~is_finite.any())
+        x = x[members]
         tape = autograd.evaluate(x, members).tape
     if not (found := outside_leaves(tape)):
         return []

@@ -39,7 +39,7 @@ def attach_gradients(
     problem, warm, variables = planner.problem, result._warm, functions.variables
     sources = [bound for side in bounds for bound in side if _requires_grad(bound)]
     live_bounds = [_live_bound(side, problem) for side in bounds] if sources else None
-    sources = sources or find_sources(problem, functions, warm["x"])
+    sources = sources or find_sources(problem, functions, warm["x"], warm["status"] != Status.NON_FINITE)
     if not sources:
         return result
 

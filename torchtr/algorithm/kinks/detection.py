@@ -138,7 +138,7 @@ def _detect(
         with problem.smoothing.watch() as calls:
             tape = problem.functions.record(x, members)
     except Exception as error:
-        if not is_domain_error(error):
+        if not is_domain_error(error, problem.functions.domain_errors):
             raise
         return {}, x[:, 0] * torch.nan, x * torch.nan
     if has_all := len(tape.loss) != len(members):
