@@ -30,6 +30,13 @@ class Phases(list):
             lambda x: [le(x[0], -1), le(-x[0], -1), eq(x[1])],
             {},
             Status.INFEASIBLE,
+            "finished",
+        ),
+        (
+            lambda x: x.sum(),
+            lambda x: [le(x[0], -1), le(-x[0], -1), eq(x[1] + x[1] ** 3)],
+            {},
+            Status.INFEASIBLE,
             "restoring restarting",
         ),
         (

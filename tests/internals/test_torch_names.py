@@ -143,6 +143,8 @@ def test_the_frame_of_l1_loss_holds_its_weight():
 @pytest.mark.parametrize("scale, sample", [(-1.0, 1.0), (1.0, -1.0)])
 def test_the_frames_in_which_a_distribution_checks_its_arguments(scale, sample):
     with pytest.raises(ValueError, match="invalid values") as caught:
-        torch.distributions.Exponential(torch.tensor(scale)).log_prob(torch.tensor(sample))
+        torch.distributions.Exponential(torch.tensor(scale), validate_args=True).log_prob(
+            torch.tensor(sample)
+        )
     frames = [frame for frame, _ in traceback.walk_tb(caught.tb)]
     assert names.is_distribution_check(frames[-1]) and not names.is_distribution_check(frames[0])

@@ -184,7 +184,8 @@ def test_the_settings_change_beyond_400_variables():
     assert small.hessian.affordable and small.rules.changes_norm
     assert not (large.hessian.affordable or large.rules.changes_norm)
     assert small.rules.choose_radius is not large.rules.choose_radius
-    assert small.rules.estimate_units is not large.rules.estimate_units
+    assert small.rules.units.tolerance == large.rules.units.tolerance
+    assert small.rules.units.find_curvature is not large.rules.units.find_curvature
     assert [settings(rows=m).rules.changes_norm for m in (1, 2, 400, 401)] == [False, True, True, False]
     assert [settings(n, hessian="lbfgs").hessian.memory.is_written_out for n in (400, 401)] == [True, False]
     assert [solves_adjoint_by_products(Facts(n), "lbfgs") for n in (400, 401)] == [False, True]

@@ -17,7 +17,7 @@ REFUSALS = {
     "target": lambda: functional.binary_cross_entropy(ONE / 2, 2 * ONE),
     "variance": lambda: functional.gaussian_nll_loss(ONE, ONE, -ONE),
     "degrees of freedom": lambda: torch.distributions.Wishart(ONE[0] / 2, ONE.repeat(3).diag()),
-    "interval": lambda: torch.distributions.Uniform(ONE, -ONE),
+    "interval": lambda: torch.distributions.Uniform(ONE, -ONE, validate_args=True),
     "deviation": lambda: torch.normal(ONE, -ONE),
     "coin": lambda: torch.bernoulli(2 * ONE),
     "die": lambda: torch.multinomial(-ONE, 1),

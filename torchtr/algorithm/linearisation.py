@@ -11,7 +11,6 @@ from ..linalg import Dense
 from ..problem.base import Problem
 from ..problem.bounds import Bounds
 from ..problem.derivatives import Derivatives
-from ..problem.domain import try_derivatives
 from .hessian.bfgs import Pair
 from .notation.model import Box, Model, Norm, norm
 from .paper.acceptance import CONTRACTION
@@ -19,10 +18,11 @@ from .safeguards.backtracking import Evaluation, backtrack, evaluate_derivatives
 from .safeguards.boundary import measure_distances
 from .safeguards.scaling import Sizes
 from .safeguards.units import (
-    OPEN_ITERATIONS,
-    confirm_large_units,
-    may_have_large_units,
-    revise_units,
+    Occasion,
+    UnitRule,
+    find_due,
+    has_units,
+    review_units,
     scale_columns,
 )
 from .state import State
@@ -49,7 +49,7 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
             "its graph and use operations that can be differentiated twice, or use hessian='bfgs'"
         ) from problem.functions.differentiator.second_order_error
 
-    state, units = _update_units(problem, state, found, settings)
+    state, units = _update_units(problem, state, found, settings.rules.units)
     derivatives = scale_columns(found.derivatives, units)
     state, model = _scale_model(
         state,
@@ -117,34 +117,22 @@ def lagrangian_weights(restoring: Tensor, multipliers: Tensor, hessian: str) -> 
 
 
 def _update_units(
-    problem: Problem, state: State, found: Evaluation, settings: Settings
+    problem: Problem, state: State, found: Evaluation, rule: UnitRule
 ) -> tuple[State, Tensor | None]:
-    """Give the state with the units that have become clear, and all units unless all are 1."""
-    old = state.scaling.variables
-    if bool((old == 1).all()):
-        return state, None
-    units = old
-    if bool(((old > 1) | (old < 1)).any()):
-        units = revise_units(old, found.x, found.values.loss, found.derivatives.gradient, state.scaling.loss)
-    if bool(old.isnan().any()):
-        derivatives, lacks_hessian = found.derivatives, settings.hessian.kind != "exact"
-        if (
-            lacks_hessian
-            and settings.hessian.affordable
-            and may_have_large_units(found.values, derivatives.gradient)
-        ):
-            weights = torch.nn.functional.pad(0 * state.multipliers.rows, (1, 0), value=1.0)
-            derivatives = try_derivatives(problem, found.x, state.members, weights)[1]
-        new = settings.rules.estimate_units(
-            found.x, problem.bounds.select(state.members), found.values, derivatives, state.scaling.loss
-        )
-        new = confirm_large_units(problem, state.members, found, new.where(old.isnan(), 1.0))
-        new = new.nan_to_num(1.0).where((state.counters.age >= OPEN_ITERATIONS).unsqueeze(1), new)
-        units = new.where(old.isnan() & found.finite.unsqueeze(1), units)
-    scaling, units = state.scaling.adopt_units(units), units.nan_to_num(1.0)
-    changed = (units != old.nan_to_num(1.0)).any(1)
-    state = state._replace(scaling=scaling, quasi_newton=state.quasi_newton.reset(changed).drop_pair(changed))
-    return state, None if bool((units == 1).all()) else units
+    """Give the state with its units brought up to date, and those unless all are 1."""
+    units = old = state.scaling.variables
+    occasion = _find_occasion(state, found.x, found.finite)
+    if rule.tolerance < math.inf and bool(occasion.due.any()):
+        units = review_units(problem, state.members, found, old, occasion, rule)
+        state = state._replace(scaling=state.scaling.adopt_units(units))
+        if bool((changed := (units.nan_to_num(1.0) != old.nan_to_num(1.0)).any(1)).any()):
+            state = state.forget_scales(changed)
+    return state, units.nan_to_num(1.0) if has_units(units) else None
+
+
+@fused
+def _find_occasion(state: State, x: Tensor, finite: Tensor) -> Occasion:
+    return find_due(state.scaling.variables, x, state.counters.age, state.has_just_restarted, finite)
 
 
 def _update_scales(state: State, sizes: Sizes, rules: Variant) -> State:
@@ -181,7 +169,9 @@ def _update_hessian(
         distances = measure_distances(model.x, state.iterate.previous_x, bounds)
         boundary, explained, diagonal = boundary.fit(distances, box.to_model(change), quasi_newton.has_pair)
         change, diagonal = change - box.to_user(explained), box.to_user(box.to_user(diagonal))
-    quasi_newton, hessian = quasi_newton.update(Pair(step, change, approximate), initial, settings.hessian)
+    quasi_newton, hessian = quasi_newton.update(
+        Pair(step, change, approximate), initial, previous, settings.hessian
+    )
     hessian = hessian if diagonal is None else hessian.add_diagonal(diagonal)
     if exact is not None:
         hessian = choose(approximate, hessian, exact)

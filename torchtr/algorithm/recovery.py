@@ -10,6 +10,7 @@ from ..fusion import fused, may_hold
 from ..problem.base import Problem
 from ..status import Status
 from ..text.messages import Cause
+from .infeasibility import Verdict, examine_violation, is_on_plateau
 from .notation.model import Box, Model
 from .notation.subproblem import Subproblem
 from .safeguards.phases import PERTURBATION, Restart
@@ -26,12 +27,19 @@ ESCAPE_RADIUS = 10 * PERTURBATION  # room to go back in one step, or well away
 
 def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> State:
     """Leave each stopped member with its status, or give it another try, which counts as an iteration."""
-    model, failed_checks = subproblem.model, None
+    model, failed_checks, state = subproblem.model, None, state._replace(iterate=state.iterate.stay())
     if bool((optimal := state.outcome.status == Status.OPTIMAL).any()):
         failed_checks = verify(problem, subproblem, state, optimal, settings)
-    if bool((may_be_saddle := state.outcome.status == Status.INFEASIBLE).any()):
+    verdict = Verdict.none(model)
+    may_be_saddle = infeasible = state.outcome.status == Status.INFEASIBLE
+    if bool(infeasible.any()):
         # The run in the other norm is itself a second opinion, so it leaves only a point that curves down.
-        may_be_saddle &= ~settings.rules.is_least_violation(subproblem, state.recovery.l1)
+        may_be_saddle = infeasible & ~settings.rules.is_least_violation(subproblem, state.recovery.l1)
+        may_leave = state.counters.has_time & state.recovery.may_escape
+        is_undecided = may_be_saddle & (~may_leave | state.recovery.has_returned(model.violation, 0.0))
+        verdict = examine_violation(problem, subproblem, state, (infeasible, is_undecided), settings.rules)
+        state = _take_long_step(state, verdict)
+        may_be_saddle &= ~(verdict.is_refuted | verdict.is_convex)
     state, leaves, refuted = _plan_escape(state, model.violation, may_be_saddle, failed_checks)
     if bool(leaves.any()):
         shift = _choose_shift(
@@ -41,8 +49,24 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
             state, model, leaves, problem.bounds.perturb(model.x, model.members, shift), settings.rules
         )
     if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
-        state = _diagnose(problem, model, _handle_failures(state, model, settings), refuted, settings)
+        state = _diagnose(
+            problem,
+            model,
+            _handle_failures(
+                state, model, verdict.is_convex, is_on_plateau(model, state.iterate.values), settings
+            ),
+            refuted,
+            settings,
+        )
     return _report(state, refuted, settings.tolerances.feasibility)
+
+
+def _take_long_step(state: State, verdict: Verdict) -> State:
+    """Go on from where a long step has found less violation. Without time for that, nothing is proved."""
+    status, moves = state.outcome.status, verdict.is_refuted & state.counters.has_time
+    state = state.with_status(status.masked_fill(verdict.is_refuted, Status.MAX_ITER))
+    state = state._replace(counters=state.counters.add(evaluations=verdict.evaluations))
+    return _resume_from(state, moves, verdict.x).forget_multipliers(moves).forget_scales(moves)
 
 
 @fused
@@ -55,7 +79,8 @@ def _report(state: State, refuted: Tensor, feasibility: float) -> State:
         unbeaten = state.recovery.is_unbeaten(best.loss, latest.loss, state.scaling.loss) & ~refuted
         is_close = state.recovery.has_returned(latest.loss, state.scaling.loss.clamp_min(1.0))
         unbeaten &= best.violation.maximum(latest.violation) <= feasibility
-        confirmed = unbeaten & (status == Status.STALLED) & (diagnosis.cause == Cause.UNKNOWN)
+        is_sound = (diagnosis.cause == Cause.UNKNOWN) | (diagnosis.cause == Cause.KINK)
+        confirmed = unbeaten & (status == Status.STALLED) & is_sound
         state = state.with_status(status.masked_fill(confirmed, Status.OPTIMAL))
         reported &= ~((best.loss == state.recovery.stationary_value) & (best.loss <= latest.loss) & is_close)
     return state._replace(
@@ -70,7 +95,7 @@ def _plan_escape(
 ) -> tuple[State, Tensor, Tensor]:
     """Decide who leaves a stationary point that may be no minimum, and who stays at a refuted one."""
     recovery, status, has_time = state.recovery, state.outcome.status, state.counters.has_time
-    may_leave, state = has_time & recovery.may_escape, state._replace(iterate=state.iterate.stay())
+    may_leave = has_time & recovery.may_escape
     leaves = may_be_saddle & may_leave & ~recovery.has_returned(violation, 0.0)
     if failed_checks is None:
         return state, leaves, torch.zeros_like(leaves)
@@ -132,7 +157,9 @@ def _diagnose(problem: Problem, model: Model, state: State, refuted: Tensor, set
 
 
 @fused
-def _handle_failures(state: State, model: Model, settings: Settings) -> State:
+def _handle_failures(
+    state: State, model: Model, is_convex: Tensor, is_flat: Tensor, settings: Settings
+) -> State:
     """Restart the members that have a way left to try, and settle what the others report."""
     (status, point, best, _), tolerances = state.outcome, settings.tolerances
     recovery, scaling, may_change_norm = state.recovery, state.scaling, settings.rules.changes_norm
@@ -140,7 +167,12 @@ def _handle_failures(state: State, model: Model, settings: Settings) -> State:
     was_feasible = is_feasible(best.violations, model.x, scaling, tolerances) & best.violation.isfinite()
     hopeless = find_hopeless(state.counters, state.outcome, tolerances)
     plan = recovery.plan_restart(
-        status * state.counters.has_time, feasible, was_feasible, hopeless, may_change_norm
+        status * (state.counters.has_time & (was_feasible | ~is_convex)),
+        feasible,
+        was_feasible,
+        hopeless,
+        may_change_norm,
+        is_flat,
     )
     # A least violation is shown where it was found, unless the first norm found a lower one.
     least = (status == Status.INFEASIBLE) & ((point.violation <= best.violation) | ~recovery.l1)
@@ -153,21 +185,22 @@ def _handle_failures(state: State, model: Model, settings: Settings) -> State:
 
 
 def _restart(state: State, plan: Restart, extent: Tensor, settings: Settings) -> State:
-    anew = plan.in_place | plan.from_best | plan.in_l1
+    anew = plan.in_place | plan.from_best | plan.in_l1 | plan.from_origin
     again = anew | plan.restoring
     if not may_hold(again):
         return state
     x = choose(plan.from_best, state.outcome.best.x, state.iterate.x)
-    x = choose(plan.in_l1, state.recovery.origin, x)
+    x = choose(plan.in_l1 | plan.from_origin, state.recovery.origin, x)
     # Exact Hessians that lead to a stall are not helping, but deserve another try in the other norm.
     in_use = state.quasi_newton.in_use | (plan.in_place & settings.hessian.automatic)
     in_use = in_use.masked_fill(plan.in_l1, settings.hessian.kind != "exact")
+    state = state.forget_units(plan.in_l1 | plan.from_origin)
     return _resume_from(state, again, x)._replace(
         recovery=state.recovery.restart(plan),
         # A run that has lost a feasible point takes shorter steps from there, and keeps its larger μ.
         region=state.region.reset(again, torch.where(plan.from_best, PERTURBATION * extent, math.nan)),
         penalty=state.penalty.reset(anew & ~plan.from_best).allow_decreases(again),
-        scaling=state.scaling.reset_rows(plan.in_l1),
+        scaling=state.scaling.reset_rows(plan.in_l1 | plan.from_origin),
         multipliers=state.multipliers.reset(again),
         quasi_newton=state.quasi_newton.reset(anew, in_use),
     )

@@ -55,7 +55,7 @@ class State(NamedTuple):
             TrustRegion(unset, no),
             Penalty(unset, zero),
             QuasiNewton.start(x, hessian),
-            Scaling(multipliers.rows + math.nan, unset, unset, multipliers.bounds + math.nan),
+            Scaling.unset(multipliers.rows, x),
             Boundary(torch.zeros_like(x, dtype=torch.bool), multipliers.bounds),
             History(x.new_full((len(x), 2, MEMORY), math.nan)),
             Recovery(zero, no, x, infinite, zero, zero, zero),
@@ -72,6 +72,10 @@ class State(NamedTuple):
     def phase(self) -> Tensor:
         return self.recovery.phase.where(self.running, Phase.FINISHED)
 
+    @property
+    def has_just_restarted(self) -> Tensor:
+        return (self.recovery.restarts > 0) & self.progress.least_error.isinf()
+
     def with_status(self, status: Tensor) -> State:
         return self._replace(outcome=self.outcome.with_status(status))
 
@@ -84,3 +88,18 @@ class State(NamedTuple):
         multipliers, penalty = self.multipliers.reset(mask), self.penalty.reset(mask)
         quasi_newton = self.quasi_newton.reset(mask)
         return self._replace(multipliers=multipliers, penalty=penalty, quasi_newton=quasi_newton)
+
+    def forget_scales(self, mask: Tensor) -> State:
+        """Drop all that these members have measured in the units that their variables had."""
+        return self.forget_progress(mask)._replace(
+            region=self.region.reset(mask),
+            penalty=self.penalty.reset(mask).allow_decreases(mask),
+            scaling=self.scaling.reset_rows(mask).reset_gradient(mask),
+            quasi_newton=self.quasi_newton.reset(mask).drop_pair(mask),
+        )
+
+    def forget_units(self, mask: Tensor) -> State:
+        """Have the units of these members found anew, at their next point."""
+        units = self.scaling.variables.masked_fill(mask.unsqueeze(1), math.nan)
+        had_own = mask & (self.scaling.variables.nan_to_num(1.0) != 1).any(1)
+        return self._replace(scaling=self.scaling.adopt_units(units)).forget_scales(had_own)

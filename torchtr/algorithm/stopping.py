@@ -58,20 +58,23 @@ def _record_point(
     """Measure the KKT residuals at x, and update the best point and the stall counters."""
     counters, penalty = state.counters, state.penalty.parameter
     residuals = measure_residuals(model, state.iterate.values, step)
-    point, scaling = residuals.point, state.scaling.note_gradient(residuals.steepest)
+    point = residuals.point
+    scaling = state.scaling.note_gradient(residuals.steepest, model.box.to_model(model.loss_gradient).abs())
     recovery, best = state.recovery, state.outcome.best
     better = rules.is_better(point, best, tolerances.feasibility, model, penalty)
     if may_hold(recovery.escapes):
         better &= ~(recovery.is_unbeaten(best.loss, point.loss, scaling.loss) & best.violation.isfinite())
     outcome = state.outcome.record(point, better)
     # A restart follows a stall, so its first point, with fresh multipliers, need only be acceptable.
-    restarted = (recovery.restarts > 0) & state.progress.least_error.isinf()
+    restarted = state.has_just_restarted
     progress = state.progress.update(model, residuals, penalty)
     state = state._replace(outcome=outcome, progress=progress, scaling=scaling)
 
     hopeless = may_change_norm and outcomes.find_hopeless(counters, outcome, tolerances)
     spent = ~counters.has_time
-    limits = outcomes.find_limits(residuals, model, state.region.radius, progress.idle, spent, hopeless)
+    limits = outcomes.find_limits(
+        residuals, model, state.region.radius, progress.idle, spent, hopeless, recovery.origin
+    )
     limits = limits._replace(settled=limits.settled | restarted)
     near = is_near_kkt(residuals, scaling, tolerances)
     may_stop = near | limits.settled | limits.diverged | ~(step.normal.consistent & model.finite)
@@ -101,6 +104,9 @@ def _decide(
         is_feasible(residuals.point.violations, model.x, state.scaling, tolerances),
         outcomes.is_violation_stationary(model, normal, state.penalty.parameter, limits.stalled | is_lost),
         suspect is not None and suspect(residuals, state.multipliers.rows) & (state.counters.iterations > 0),
+    )
+    residuals = outcomes.allow_for_rounding(
+        residuals, model.epsilon * state.scaling.gradient, state.multipliers.rows * model.row_scale
     )
     return state, outcomes.decide_status(findings, limits, residuals, model, tolerances.feasibility)
 

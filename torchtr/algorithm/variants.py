@@ -11,9 +11,6 @@ from torch import Tensor
 from ..batch import largest
 from ..linalg import Jacobian
 from ..problem.base import Problem
-from ..problem.bounds import Bounds
-from ..problem.derivatives import Derivatives
-from ..problem.values import Values
 from ..qp import Guess, Solver
 from .dense.convex import build_subproblem
 from .dense.correction import NEW_SUBPROBLEM
@@ -34,7 +31,7 @@ from .safeguards.nonmonotone import History
 from .safeguards.probes import Site
 from .safeguards.scaling import Scaling, Sizes
 from .safeguards.steering import Penalty
-from .safeguards.units import estimate_units
+from .safeguards.units import KEEP_UNITS, LEARN_UNITS, UnitRule
 from .sparse.projection import PROJECTION
 from .sparse.quadratics import sum_gradient, weigh_shared_rows
 from .sparse.saddles import examine_inertia
@@ -54,7 +51,7 @@ class Variant(NamedTuple):
     choose_radius_of_large_model: Callable[[Sizes], Tensor | float]
     choose_penalty: Callable[[Sizes], Tensor | float]  # μ₀
     choose_initial_hessian: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # B₀
-    estimate_units: Callable[[Tensor, Bounds, Values, Derivatives, Tensor], Tensor]
+    units: UnitRule
     weigh_rows: Callable[[Tensor, Jacobian], Tensor]
     scale_rows: scaling.RowRule
     shape_region: Callable[[Tensor, Tensor], Tensor]
@@ -87,7 +84,7 @@ PAPER = Variant(
     choose_radius_of_large_model=lambda sizes: 1.0,
     choose_penalty=lambda sizes: 1.0,
     choose_initial_hessian=lambda gradient, *_: torch.ones_like(gradient),
-    estimate_units=lambda x, *_: torch.ones_like(x),
+    units=KEEP_UNITS,
     weigh_rows=lambda lengths, jacobian: lengths,
     scale_rows=lambda scale, sizes: (torch.ones_like(scale), None),
     shape_region=lambda magnitude, extent: torch.ones_like(magnitude),
@@ -119,7 +116,7 @@ DENSE = Variant(
     choose_radius_of_large_model=scaling.choose_narrow_radius,
     choose_penalty=scaling.choose_penalty,
     choose_initial_hessian=scaling.choose_initial_hessian,
-    estimate_units=estimate_units,
+    units=LEARN_UNITS,
     weigh_rows=PAPER.weigh_rows,
     scale_rows=scaling.follow_row_gradients,
     shape_region=scaling.shape_region,
@@ -146,7 +143,6 @@ DENSE = Variant(
 # What the default becomes under many rows that nearly depend on each other.
 STABILISED = DENSE._replace(
     choose_penalty=stabilisation.choose_soft_penalty,
-    estimate_units=PAPER.estimate_units,
     select_rows=PAPER.select_rows,
     build_subproblem=stabilisation.build_soft_subproblem,
     compute_step=stabilisation.compute_soft_step,
@@ -163,7 +159,6 @@ STABILISED = DENSE._replace(
 # What it becomes for a large sparse problem.
 SPARSE = DENSE._replace(
     choose_radius_of_large_model=scaling.choose_radius,
-    estimate_units=PAPER.estimate_units,
     weigh_rows=weigh_shared_rows,
     select_rows=PAPER.select_rows,
     build_subproblem=build_sparse_subproblem,

@@ -115,9 +115,9 @@ def _measure_accuracy(state: State, model: Model, tolerances: Tolerances) -> tup
 
 def _compare_values(problem: Problem, model: Model, site: probes.Site) -> FailedChecks:
     """Test the gradient against values nearby. The shift is a way down that the gradient does not show."""
-    hessian = model.hessian if model.box.units is None and not bool(model.quasi_newton.any()) else None
+    hessian = None if bool(model.quasi_newton.any()) else model.hessian
     direction, refuted, spent = FailedChecks.none(model)
-    if len(suspects := indices(probes.screen(problem, site, hessian, model.epsilon))):
+    if len(suspects := indices(probes.screen(problem, site, hessian, model.box, model.epsilon))):
         part, sizes = take((site, model.row_scale * model.box.extent.unsqueeze(1)), suspects)
         direction[suspects], more = probes.find_descent(problem, part, model.epsilon)
         refuted[suspects] = probes.find_changing(problem, part, sizes, model.epsilon).any(1)

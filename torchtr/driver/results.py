@@ -24,10 +24,10 @@ from ..text.messages import Cause
 
 
 def _find_likely_kink(profile: KinkProfile) -> Cause:
-    """Find the likeliest cause of a stall among the kinks that are not smoothed."""
+    """Name the likeliest kind of a kink that the values have shown, among those that are not smoothed."""
     if profile.has_activations:
         return Cause.ACTIVATIONS
-    return Cause.SPECTRUM if profile.has_spectra else Cause.BRANCH if profile.has_branches else Cause.UNKNOWN
+    return Cause.SPECTRUM if profile.has_spectra else Cause.BRANCH if profile.has_branches else Cause.KINK
 
 
 def describe_start(planner: Planner) -> Account:
@@ -56,9 +56,9 @@ def build_result(account: Account, planner: Planner, seconds: float) -> Result:
     # The culprit's constraint is stored by its place, and the loss as −1.
     ends = culprit.new_tensor([0, *(block.width for block in rows.blocks)]).cumsum(0)
     if problem.functions.precision.is_half:
-        cause = cause.masked_fill(cause == Cause.UNKNOWN, Cause.HALF_PRECISION)
-    elif kinked := _find_likely_kink(problem.smoothing.profile):
-        cause = cause.masked_fill((cause == Cause.UNKNOWN) & (warm.status == Status.STALLED), kinked)
+        cause = cause.masked_fill((cause == Cause.UNKNOWN) | (cause == Cause.KINK), Cause.HALF_PRECISION)
+    elif (kind := _find_likely_kink(problem.smoothing.profile)) != Cause.KINK:
+        cause = cause.masked_fill(cause == Cause.KINK, kind)
     multipliers = rows.split(point.multipliers.rows)
     return Result(
         x=arrange(variables.unflatten(point.x.clone())),

@@ -38,6 +38,12 @@ class Dense(NamedTuple):
     def measure_rows(self) -> Tensor:
         return torch.linalg.vector_norm(self.entries, dim=2)
 
+    def find_row_maxima(self, weights: Tensor) -> Tensor:
+        return (self.entries.abs() * weights.unsqueeze(1)).amax(2)
+
+    def find_column_maxima(self, weights: Tensor) -> Tensor:
+        return (self.entries.abs() * weights.unsqueeze(2)).amax(1)
+
     def divide_rows(self, scale: Tensor) -> Dense:
         return Dense(self.entries / scale.unsqueeze(2))
 
@@ -52,6 +58,9 @@ class Dense(NamedTuple):
 
     def times_magnitudes(self, vector: Tensor) -> Tensor:
         return combine(vector.abs(), self.entries.abs())
+
+    def make_diagonal(self, diagonal: Tensor) -> Dense:
+        return Dense(diagonal.diag_embed())
 
     def add_diagonal(self, diagonal: Tensor) -> Dense:
         return Dense(self.entries + diagonal.diag_embed())

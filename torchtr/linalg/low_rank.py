@@ -40,6 +40,9 @@ class LowRank(NamedTuple):
         """Estimate |B||v| from the diagonal part."""
         return self.diagonal * vector.abs()
 
+    def make_diagonal(self, diagonal: Tensor) -> LowRank:
+        return LowRank(diagonal, torch.zeros_like(self.basis), torch.zeros_like(self.middle))
+
     def add_diagonal(self, diagonal: Tensor) -> LowRank:
         return self._replace(diagonal=self.diagonal + diagonal)
 

@@ -27,6 +27,12 @@ class Jacobian(Matrix, Protocol):
     def measure_rows(self) -> Tensor:
         """Measure or estimate the length of each row."""
 
+    def find_row_maxima(self, weights: Tensor) -> Tensor:
+        """Find or estimate maxⱼ |Aᵢⱼ|·wⱼ for each row. The weights are finite and not negative."""
+
+    def find_column_maxima(self, weights: Tensor) -> Tensor:
+        """Find or estimate maxᵢ wᵢ·|Aᵢⱼ| for each column."""
+
     def divide_rows(self, scale: Tensor) -> Self:
         """Divide each row by its entry of `scale`."""
 
@@ -46,12 +52,21 @@ class Hessian(Matrix, Protocol):
     def times_magnitudes(self, vector: Tensor) -> Tensor:
         """Compute or estimate |B||v|."""
 
+    def get_diagonal(self) -> Tensor:
+        """Get the diagonal, or the part of it that is the scale of each variable's curvature."""
+
+    def make_diagonal(self, diagonal: Tensor) -> Self:
+        """Make diag(diagonal) as a matrix of this kind."""
+
     def add_diagonal(self, diagonal: Tensor) -> Self:
         """Give B + diag(diagonal)."""
 
 
 class ExactHessian(Hessian, Protocol):
     """A B that an evaluator has taken from the functions."""
+
+    def find_row_maxima(self, weights: Tensor) -> Tensor:
+        """Find maxⱼ |Bᵢⱼ|·wⱼ for each row."""
 
     def change_units(self, units: Tensor) -> Self:
         """Give the Hessian by the variables x/units."""

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .operator import Operator
 
+PROBES = 8  # With so many products, an estimate of a length is seldom off by a factor of three.
+
 
 class MatrixFree(NamedTuple):
     """A Jacobian for a batch of one. The protocols in `matrix` say what its methods do."""
@@ -39,6 +41,14 @@ class MatrixFree(NamedTuple):
     def measure_rows(self) -> Tensor:
         return self.operator.lengths.unsqueeze(0)
 
+    def find_row_maxima(self, weights: Tensor) -> Tensor:
+        """Estimate the maxima by the rows' lengths, which are upper bounds on them."""
+        return estimate_lengths(self.times, weights)
+
+    def find_column_maxima(self, weights: Tensor) -> Tensor:
+        """Estimate the maxima by the columns' lengths, less what more rows than columns add to those."""
+        return estimate_lengths(self.transposed_times, weights) * min(self.width / weights.shape[1], 1) ** 0.5
+
     def divide_rows(self, scale: Tensor) -> MatrixFree:
         given, factors, select = self.operator, scale[0].reciprocal(), self.operator.select
         return self._change(
@@ -49,12 +59,12 @@ class MatrixFree(NamedTuple):
         )
 
     def scale_columns(self, units: Tensor) -> MatrixFree:
-        """Multiply each column by its unit. The units' root mean square estimates the rows' lengths."""
+        """Multiply each column by its unit."""
         given, factors, select = self.operator, units[0], self.operator.select
         return self._change(
             times=lambda vector: given.times(vector * factors),
             transposed_times=lambda weights: given.transposed_times(weights) * factors,
-            lengths=given.lengths * factors.square().mean().sqrt(),
+            lengths=estimate_lengths(self.times, units)[0],
             select=select and (lambda rows: select(rows).mul_(factors[given.columns])),
         )
 
@@ -68,6 +78,17 @@ class MatrixFree(NamedTuple):
 
     def _change(self, **changes: Any) -> MatrixFree:
         return self._replace(operator=replace(self.operator, **changes))
+
+
+def estimate_lengths(multiply: Callable[[Tensor], Tensor], weights: Tensor, probes: int = PROBES) -> Tensor:
+    """Estimate the lengths of the rows of A·diag(weights), from its products with random vectors.
+
+    Their entries are near ±1, but differ so that none cancel. They are the same in each call.
+    """
+    generator, shape = torch.Generator("cpu").manual_seed(0), (probes, weights.shape[1])
+    draws = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu") - 0.5
+    vectors = (draws + 0.75 * draws.sign()).to(weights.device)
+    return torch.stack([multiply(weights * vector) for vector in vectors]).square().mean(0).sqrt()
 
 
 def _remember(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

@@ -96,6 +96,9 @@ class Sparse(NamedTuple):
     def abs(self) -> Sparse:
         return Sparse(self.values.abs(), self.pattern)
 
+    def make_diagonal(self, diagonal: Tensor) -> Sparse:
+        return Sparse(diagonal, self.pattern.identity)
+
     def add_diagonal(self, diagonal: Tensor) -> Sparse:
         places = self.pattern.diagonal.expand_as(diagonal)
         return Sparse(self.values.scatter_add(1, places, diagonal), self.pattern)
@@ -107,6 +110,19 @@ class Sparse(NamedTuple):
 
     def measure_rows(self) -> Tensor:
         return self.sum_rows(self.values.square()).sqrt_()
+
+    def get_diagonal(self) -> Tensor:
+        return self.values[:, self.pattern.diagonal]
+
+    def find_row_maxima(self, weights: Tensor) -> Tensor:
+        terms = self.values.abs() * weights[:, self.pattern.columns]
+        maxima = terms.new_zeros(len(terms), self.pattern.shape[0])
+        return maxima.scatter_reduce_(1, self.pattern.rows.expand_as(terms), terms, "amax")
+
+    def find_column_maxima(self, weights: Tensor) -> Tensor:
+        terms = self.values.abs() * weights[:, self.pattern.rows]
+        maxima = terms.new_zeros(len(terms), self.pattern.shape[1])
+        return maxima.scatter_reduce_(1, self.pattern.columns.expand_as(terms), terms, "amax")
 
     def divide_rows(self, scale: Tensor) -> Sparse:
         return Sparse(self.values / scale[:, self.pattern.rows], self.pattern)

@@ -29,7 +29,7 @@ def find_changes(values: Values, state: State, epsilon: float) -> Tensor:
     size, scale = values.loss.abs().minimum(earlier.loss.abs()), state.scaling.loss.nan_to_num(0.0, 0.0)
     loss = tolerance * size.sqrt() * size.maximum(scale).sqrt() + X_ROUNDINGS * epsilon * scale
     # A row near its limit is a small difference of terms as large as its gradient times the variables.
-    extent = largest(state.iterate.x / state.scaling.variables.nan_to_num(1.0)).clamp_min_(1.0)
+    extent = largest(state.scaling.to_model(state.iterate.x)).clamp_min_(1.0)
     terms = state.scaling.rows.nan_to_num(0.0, 0.0) * extent.unsqueeze(1)
     low, high = (
         (new != old) & ~((new - old).abs() <= tolerance * (new.abs().minimum(old.abs()) + terms))

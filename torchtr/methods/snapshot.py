@@ -82,8 +82,7 @@ class Snapshot(NamedTuple):
     @classmethod
     def of_point(cls, point: Point, status: Tensor, counts: Counts, diagnosis: Diagnosis) -> Snapshot:
         """Describe members that can give a warm start only their point and their multipliers."""
-        (rows, bounds), unset = point.multipliers, torch.full_like(point.loss, math.nan)
-        scaling = Scaling(rows + math.nan, unset, unset, bounds + math.nan)
+        scaling, unset = Scaling.unset(point.multipliers.rows, point.x), torch.full_like(point.loss, math.nan)
         memory, zero = point.x.new_zeros(len(point.x), 0, point.x.shape[1]), torch.zeros_like(status)
         warm = WarmStart(point.x, status, point.multipliers, unset, scaling, memory, zero)
         return cls(point, counts, diagnosis, warm, zero.bool())

@@ -76,6 +76,7 @@ class Facts(NamedTuple):
     has_custom_function: bool = False
     has_loss_graph: bool = True
     has_network_rows: bool = False
+    has_hidden_layer: bool = False  # in the loss or the rows
     takes_chunks: bool = True  # whether a part of the batch costs only its share
     memory: int = 2**34  # the bytes that can be had on the device
     host_memory: int = 2**34

@@ -40,6 +40,7 @@ def describe_functions(problem: Problem, facts: Facts) -> Facts:
         has_custom_function=functions.differentiator.custom,
         has_loss_graph=functions.has_loss_graph,
         has_network_rows=functions.operators.is_network,
+        has_hidden_layer=functions.operators.has_hidden_layer,
         takes_chunks=problem.evaluator.takes_chunks,
         memory=measure_memory(problem.variables.device),
         host_memory=measure_memory(HOST),

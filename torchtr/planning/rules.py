@@ -131,7 +131,8 @@ def _review_sparsity(options: Options, facts: Facts, sparsity: SparseFacts) -> C
         return Choice(name, "the problem was found sparse, but products no longer give its Jacobian")
     if not has_many_rows(facts) and not sparsity.has_hessian:
         return Choice(DENSE_RULES, "the problem was found sparse, but its Hessian has since become dense")
-    if not has_many_rows(facts) and facts.has_setback and options.hessian == "auto":
+    # The members of a batch share their rules, so one member's trouble must not change them.
+    if not has_many_rows(facts) and facts.has_setback and options.hessian == "auto" and facts.members == 1:
         return Choice(
             DENSE_RULES, "the problem was found sparse, but the sparse rules stalled or lost feasibility"
         )

@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple, cast
 
 from ..algorithm.hessian.limited_memory import build_low_rank_subproblem
+from ..algorithm.hessian.quasi_newton import HessianModel
 from ..algorithm.notation.model import Norm
 from ..algorithm.safeguards.scaling import Sizes
+from ..algorithm.safeguards.spans import fetch_curvature
+from ..algorithm.safeguards.units import LEARN_UNITS, TRUST_UNITS, UnitRule
 from ..algorithm.termination.optimality import Tolerances
 from ..algorithm.variants import DENSE, PAPER, SPARSE, STABILISED, Settings, Variant
 from ..options import Options
@@ -24,8 +27,7 @@ RULE_SETS: dict[str, tuple[Variant, Norm]] = {
 MAX_L1_SIZE = (
     400  # The L1 subproblem has a variable for each row, and is not tried beyond this many of either.
 )
-# A larger model's box has its corners far out, and its many weights near zero would pass for small units.
-MAX_SMALL_MODEL_VARIABLES = 400
+MAX_SMALL_MODEL_VARIABLES = 400  # A larger model's box has its corners far out.
 ACCEPTABLE = 1e-6  # in float64: the paper's ε
 HIDDEN_FEASIBILITY = 1e-6  # as in float64, but a large row may be off by its rounding
 # The target, and the acceptable stationarity and violation, that float32 can resolve.
@@ -49,9 +51,10 @@ def make_settings(plan: Plan, options: Options, facts: Facts) -> Settings:
     """Give a plan for the trust-region method in the form that the iteration uses."""
     rules, norm = RULE_SETS[plan.rules.name]
     is_watched = plan.kinks.name == WATCHED_KINKS
+    hessian = make_hessian_model(options, facts, plan.rules.name, rules.self_scaling_bfgs)
     return Settings(
-        rules=_adapt_rules(rules, plan, options, facts),
-        hessian=make_hessian_model(options, facts, plan.rules.name, rules.self_scaling_bfgs),
+        rules=_adapt_rules(rules, plan, options, facts, hessian),
+        hessian=hessian,
         tolerances=_choose_tolerances(rules.tolerance, options, facts),
         norm=cast(Norm, options.norm or norm),
         tests_for_kinks=is_watched and facts.kinks.has_kinks,
@@ -59,13 +62,15 @@ def make_settings(plan: Plan, options: Options, facts: Facts) -> Settings:
     )
 
 
-def _adapt_rules(rules: Variant, plan: Plan, options: Options, facts: Facts) -> Variant:
+def _adapt_rules(
+    rules: Variant, plan: Plan, options: Options, facts: Facts, hessian: HessianModel
+) -> Variant:
     if plan.qp.name == LOW_RANK_QP:
         rules = rules._replace(build_subproblem=build_low_rank_subproblem)
     if facts.variables > MAX_SMALL_MODEL_VARIABLES:
-        rules = rules._replace(
-            choose_radius=rules.choose_radius_of_large_model, estimate_units=PAPER.estimate_units
-        )
+        rules = rules._replace(choose_radius=rules.choose_radius_of_large_model)
+    if rules.units is LEARN_UNITS:
+        rules = rules._replace(units=_choose_unit_rule(facts, hessian))
     if options.radius:
         rules = rules._replace(choose_radius=_fix_rule(options.radius))
     if options.penalty:
@@ -74,6 +79,15 @@ def _adapt_rules(rules: Variant, plan: Plan, options: Options, facts: Facts) -> 
     if options.norm is not None or facts.rows <= 1 or max(facts.rows, facts.variables) > MAX_L1_SIZE:
         rules = rules._replace(changes_norm=False)
     return rules
+
+
+def _choose_unit_rule(facts: Facts, hessian: HessianModel) -> UnitRule:
+    if facts.has_hidden_layer:
+        return TRUST_UNITS
+    if hessian.affordable:
+        return LEARN_UNITS._replace(find_curvature=fetch_curvature)
+    # Each process has the products of its own part only.
+    return LEARN_UNITS._replace(find_curvature=None) if facts.is_shared else LEARN_UNITS
 
 
 def _choose_tolerances(target: float, options: Options, facts: Facts) -> Tolerances:

@@ -20,7 +20,7 @@ from .graph import find_reached, profile_graph
 from .modes import enable_passes
 from .samples import MIN_SAMPLE_ROWS, SampleJacobian
 from .samples.factors import Entries, JacobianBlock, join_blocks
-from .samples.uses import Use, find_uses
+from .samples.uses import Use, find_uses, has_hidden_layer
 
 LENGTH_PROBES = 4  # The lengths only set scales, for which an error by a factor of two does no harm.
 
@@ -44,6 +44,7 @@ class Operators:
             for part in tape.parts
         ]
         self._sampled = [(parts, SampleJacobian(epsilon)) for parts in _group_by_samples(uses)]
+        self.has_hidden_layer = has_hidden_layer([tape.loss, tape.rows, *tape.losses])
         # Whether many rows pass through one layer after another.
         self.is_network = any(use.is_hidden for own in uses for use in own)
 

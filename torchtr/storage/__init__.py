@@ -43,8 +43,19 @@ def migrate(stored: Any, what: str) -> dict[str, Any]:
         except KeyError as error:
             raise ValueError(f"{what} lacks {error}; pass what torchtr stored, unchanged") from None
     if version <= 2:
-        content["plan"] = None  # Such a run kept none.
+        _migrate_second_version(content)
     return content
+
+
+def _migrate_second_version(content: dict[str, Any]) -> None:
+    content["plan"] = None  # Such a run kept none.
+    key = "_warm" if "_warm" in content else "state"
+    if content.get(key) is not None and "variable_scale" in content[key]:
+        # Nor did it keep each variable's steepest slope. With an infinite one, it is tested as it was then.
+        content[key] = {
+            **content[key],
+            "variable_slopes": torch.full_like(content[key]["variable_scale"], torch.inf),
+        }
 
 
 def store(record: Any, schema: Schema | str) -> dict[str, Any]:

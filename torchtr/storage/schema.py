@@ -20,7 +20,13 @@ def _same(*fields: str, prefix: str = "", **renamed: Any) -> Schema:
 
 
 _MULTIPLIERS = {"rows": "multipliers", "bounds": "bound_multipliers"}
-_SCALING = _same(rows="row_scale", loss="loss_scale", gradient="slope_scale", variables="variable_scale")
+_SCALING = _same(
+    rows="row_scale",
+    loss="loss_scale",
+    gradient="slope_scale",
+    variables="variable_scale",
+    slopes="variable_slopes",
+)
 _SIGNATURE = "gradient", "rows", "row_gradient"
 
 # fmt: off

@@ -25,11 +25,14 @@ class Cause(IntEnum):
     BRANCH = 5
     SPECTRUM = 6
     ACTIVATIONS = 7
+    KINK = 8
 
 
 ADVICE = {
-    Cause.UNKNOWN: "The functions may have noise, a cut graph, or a kink that is written with `if` or a mask "
-    "in the place of abs, clamp or maximum. Mend that, use float64, rescale the variables, or loosen `tol`.",
+    Cause.UNKNOWN: "No cause was found in the functions. Their accuracy may be too low for the tolerance: "
+    "use float64, or loosen `tol`.",
+    Cause.KINK: "The slope of {culprit} jumps at this point. If that kink is written with `if` or a mask, "
+    "write it with abs, clamp or maximum, so that it is seen.",
     Cause.BRANCH: "The likely cause is a kink that is written with `where`, `sign` or a mask, and so is not "
     "seen. Write it with abs, relu, clamp or maximum, such as x.abs() for torch.where(x > 0, x, -x).",
     Cause.SPECTRUM: "The likely cause is a kink inside eigvalsh, eigh or svd, where two values meet or a "

@@ -71,7 +71,7 @@ def _judge_probe(
 ) -> tuple[Tensor, Tensor]:
     """Give the steps to lower points, and the evaluations spent, with this probe's."""
     (step, usable), (found, spent) = probe, so_far
-    return choose(usable & is_lower(site, scales, values), step, found), spent + usable
+    return choose(usable & is_lower(site, scales, step, values), step, found), spent + usable
 
 
 def _solve_tilted(subproblem: Subproblem, size: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import UNDERFLOW, indices, largest, put, take
+from ...batch import UNDERFLOW, apply, choose, dot, indices, largest, put, take
 from ...fusion import fused
 from ...linalg.dense import decompose
 from ...problem.base import Problem
 from ...qp import Solver
 from ...qp.definite import sum_active_normals
-from ..notation.model import Model, Multipliers
+from ..notation.model import Box, Model, Multipliers
 from ..notation.subproblem import Subproblem
 from ..safeguards.curvature import (
     CurvatureFindings,
@@ -44,7 +44,7 @@ def examine_curvature(
     """Look for a way down by the exact Hessian's eigenvalues, and by values where those are too flat."""
     model, known = _fetch_exact_hessian(problem, subproblem, site.multipliers.rows)
     curvature = _find_downhill(
-        subproblem.solver, model, site.multipliers, test.loss_scale, test.tolerance, known
+        subproblem.solver, model, site.multipliers, test.loss_scale, test.tolerance, test.side, known
     )
     found, flat = _weigh_curvature(test, curvature, known)
     if len(members := indices(flat)):
@@ -58,7 +58,7 @@ def _weigh_curvature(
     test: CurvatureTest, curvature: Curvature, known: Tensor
 ) -> tuple[CurvatureFindings, Tensor]:
     """Give the findings before any probe, and the members to probe."""
-    direction = test.direction.where(test.direction.any(1, True), test.side.unsqueeze(1) * curvature.downhill)
+    direction = test.direction.where(test.direction.any(1, True), curvature.downhill)
     flat = (curvature.probe_curvature > 0) & ~(direction.any(1) & test.untested)
     uninformed = test.untested & (~known | (flat & test.at_origin))
     return CurvatureFindings(
@@ -89,6 +89,7 @@ def _find_downhill(
     multipliers: Multipliers,
     loss_scale: Tensor,
     tolerance: Tensor,
+    side: Tensor,
     mask: Tensor,
 ) -> Curvature:
     """Find negative or nearly flat curvature, for the members in `mask`, whose B is exact."""
@@ -106,10 +107,21 @@ def _find_downhill(
     values, vectors = decompose(matrix[saddles])
     downhill = vectors[:, :, 0]
     # An eigenvector's sign is arbitrary. Fixing it makes the answer the same on every machine.
-    found.downhill[members[saddles]] = downhill / downhill.gather(1, downhill.abs().argmax(1, keepdim=True))
+    downhill = downhill / downhill.gather(1, downhill.abs().argmax(1, keepdim=True))
+    box, sides = take((model.box, side), members[saddles])
+    found.downhill[members[saddles]] = _choose_side(sides.unsqueeze(1) * downhill, matrix[saddles], box)
     found.probe_curvature[members] = enough[members]
     found.probe_curvature[members[saddles]] -= values[:, 0] * model.box.extent[members[saddles]].square()
     return found
+
+
+def _choose_side(direction: Tensor, matrix: Tensor, box: Box) -> Tensor:
+    """Keep a direction of negative curvature, unless the bounds leave more of that to its opposite."""
+    ahead, behind = (
+        way * (torch.where(way > 0, box.upper, box.lower) != 0) for way in (direction, -direction)
+    )
+    turns = dot(behind, apply(matrix, behind)) < dot(ahead, apply(matrix, ahead))
+    return choose(turns, -direction, direction)
 
 
 @fused

@@ -56,14 +56,16 @@ class QuasiNewton(NamedTuple):
             needs_b = in_use | ~exact.find_finite()
         return self._replace(in_use=in_use), needs_b
 
-    def update(self, pair: Pair, initial: Tensor, model: HessianModel) -> tuple[QuasiNewton, Hessian]:
-        """Learn from the last step, and return B too."""
+    def update(
+        self, pair: Pair, initial: Tensor, previous: Tensor, model: HessianModel
+    ) -> tuple[QuasiNewton, Hessian]:
+        """Learn from the last step, and return B too. `previous` is ∇L before it, in the model's units."""
         (step, change, wanted), new = pair, self.updates == 0
         usable = self.has_pair & wanted & (dot(step, step) > 0) & (dot(change, change) < math.inf)
         pair = Pair(step, change, usable)
         if model.memory is not None:
             memory, updated, hessian = update_limited_memory(
-                self.memory, new, initial, pair, model.memory, self.previous_gradient
+                self.memory, new, initial, pair, model.memory, previous
             )
         else:
             memory, updated = update_bfgs(self.memory, new, initial, pair, model.self_scaling)

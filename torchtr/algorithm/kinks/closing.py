@@ -27,6 +27,7 @@ NARROWING, ENOUGH, ENOUGH_FOR_QUASI_NEWTON = 0.3, 0.05, 0.5
 # stationarity. It is the likely cause of a stall once the error is below this power of that tolerance.
 MIN_WIDTH, NOISY_POWER = 30.0, 0.5
 IDLE_ROUNDS = 5
+CLEAR_VIOLATION = 0.1  # A violation stands if the envelopes account for no more than this share of it.
 NEAR = 0.1  # of the probe's step
 
 
@@ -44,6 +45,11 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
     # As for the KKT conditions, a looser tolerance counts once progress has ended.
     agrees = (error <= tolerances.target) | ((error <= tolerances.feasibility) & ((own.idle > 1) | ~has_time))
     agrees &= ~optimal | is_feasible(true.violations, x, state.scaling, tolerances)
+    # Whether the rows can hold is no matter of the loss, nor of an error far below their violation.
+    smooth, rows = state.iterate.values.violations, state.scaling.rows
+    is_infeasible = largest((true.violations - smooth) / rows) <= CLEAR_VIOLATION * largest(smooth / rows)
+    is_infeasible &= status == Status.INFEASIBLE
+    agrees |= is_infeasible
 
     # What else calls for another round: a ridge, a kink that is still sharp, noise, or a damped Hessian,
     # which could hide a saddle.
@@ -56,7 +62,7 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
         opens &= here.find_members(near := here.find_near(probed, NEAR))
     is_noisy = (status == Status.STALLED) & ~opens & (error <= tolerances.acceptable**NOISY_POWER)
     is_damped = optimal & (problem.smoothing.get_damping(state.members) > 0)
-    is_open = (~agrees | opens | is_noisy | is_damped) & (own.idle < IDLE_ROUNDS)
+    is_open = (~agrees | opens | is_noisy | is_damped) & (own.idle < IDLE_ROUNDS) & ~is_infeasible
     goes_on = has_time & (~has_ended | crosses | is_open)
 
     centres.move_centres(here, goes_on)
@@ -119,7 +125,10 @@ def _measure_error(
 ) -> tuple[Tensor, Tensor]:
     """Measure how far the smooth problem's gradients and values are from the user's, and u from c."""
     (gap, distance, change), (x, _, smooth, _) = here.measure_errors(), state.iterate
-    scale, extent = measure_scale(state, true.loss, tolerances), largest(x).clamp_min(1.0)
+    scale, extent = (
+        measure_scale(state, true.loss, tolerances),
+        largest(state.scaling.to_model(x)).clamp_min(1.0),
+    )
     rows = largest((true.violations - smooth.violations) / state.scaling.rows) / extent
     errors = torch.stack([gap / scale, distance, (true.loss - smooth.loss).abs() / scale, rows])
     return errors.amax(0).nan_to_num(math.inf, math.inf), change

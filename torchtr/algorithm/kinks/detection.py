@@ -67,6 +67,22 @@ class KinkDetection:
         tolerance = self.problem.epsilon**ON_KINK_POWER
         return measure_distances(self.detected[name]) <= tolerance * self.measure_size(name)
 
+    def find_weightless(self) -> Marks:
+        """Find the kinks that the points lie on, in operations that have no weight at all."""
+        return {
+            name: self.find_touched(name) & ~weight.flatten(1).any(1).view(-1, 1, 1)
+            for name, (_, _, weight) in self.detected.items()
+        }
+
+    def adopt_weights(self, other: "KinkDetection") -> None:
+        """Give those kinks the weights that they have at the `other` points."""
+        for name, marks in self.find_weightless().items():
+            if name in other.detected:
+                own = self.detected[name]
+                self.detected[name] = own._replace(
+                    weight=other.detected[name].weight.where(marks, own.weight)
+                )
+
     def find_ridges(self, least: Tensor) -> Marks:
         """Find the kinks met with a negative weight, worth the `least` loss or more. They may be concave."""
         least = least.to(self.members.device).view(-1, 1, 1)

@@ -61,6 +61,10 @@ def smooth_at_success(rounds: RoundStates, state: State, settings: Settings) -> 
     """
     point, state = state.outcome.best, count_calls(state, 1)
     here = KinkDetection(rounds.problem, point.x, state.members, point.multipliers.rows)
+    if bool((is_weightless := here.find_members(here.find_weightless())).any()):
+        # A product of kinks weighs nothing where they meet, though it may be a ridge on every side.
+        here.adopt_weights(detect_nearby(rounds, state, point.x, point.multipliers.rows))
+        state = count_calls(state, is_weightless)
     if not any(bool((found_kink.weight < 0).any()) for found_kink in here.detected.values()):
         return state
     own, ridges, crosses = plan_crossing(rounds.read(state), here, state, point.loss, settings.tolerances)
@@ -108,10 +112,17 @@ def detect_in_all_rows(rounds: RoundStates, state: State, x: Tensor) -> KinkDete
     return KinkDetection(rounds.problem, x, state.members, signs * perturbation_direction(high).abs())
 
 
-def detect_nearby(rounds: RoundStates, state: State, x: Tensor) -> KinkDetection:
-    size = largest(x).maximum(largest(x - state.recovery.origin)).unsqueeze(1)
+def detect_nearby(
+    rounds: RoundStates, state: State, x: Tensor, multipliers: Tensor | None = None
+) -> KinkDetection:
+    """Detect the kinks a short step away, under these `multipliers` or with a weight on every row."""
+    size = largest(state.scaling.to_model(x.abs().maximum((x - state.recovery.origin).abs()))).unsqueeze(1)
     shift = centres.PROBE * perturbation_direction(x) * size.where(size > 0, 1.0).clamp_min(MIN_EXTENT)
-    return detect_in_all_rows(rounds, state, rounds.problem.bounds.perturb(x, state.members, shift))
+    shift = shift * state.scaling.variables.nan_to_num(1.0)
+    x = rounds.problem.bounds.perturb(x, state.members, shift)
+    if multipliers is None:
+        return detect_in_all_rows(rounds, state, x)
+    return KinkDetection(rounds.problem, x, state.members, multipliers)
 
 
 def widen(rounds: RoundStates, state: State) -> State:

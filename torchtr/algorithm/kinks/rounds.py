@@ -75,7 +75,8 @@ class Rounds:
         if not self._applies(settings, has_stalled):
             return [conclude(self.problem, stopped, settings)]
         is_smoothed = rounds.find_smoothed(state)
-        has_failed = (status > Status.OPTIMAL) & (status != Status.UNBOUNDED) & state.counters.has_time
+        # A subgradient that shows the violation to be stationary does so on a kink too.
+        has_failed = (status > Status.INFEASIBLE) & (status != Status.UNBOUNDED) & state.counters.has_time
         state = change_some(
             state, has_failed & ~is_smoothed, lambda part: opening.smooth_at_failure(rounds, part, settings)
         )
@@ -171,9 +172,8 @@ def _is_suspect(state: State, report: StepReport) -> Tensor:
     age, x = state.counters.age, state.outcome.latest.x
     if not bool((is_old := age >= FIRST_KINK_TEST).any()):
         return is_old
-    is_short = largest(report.x - x) <= SHORT_KINK_STEP * (age / FIRST_KINK_TEST).square() * largest(
-        x
-    ).clamp_min(1.0)
+    length, extent = (largest(state.scaling.to_model(part)) for part in (report.x - x, x))
+    is_short = length <= SHORT_KINK_STEP * (age / FIRST_KINK_TEST).square() * extent.clamp_min(1.0)
     is_poor = ~(report.ratio >= steps.DAMPING_RISE_RATIO) | (
         state.quasi_newton.in_use & (age >= QUASI_NEWTON_KINK_TEST)
     )

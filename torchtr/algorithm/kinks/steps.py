@@ -27,7 +27,9 @@ def adapt(rounds: RoundStates, state: State, report: StepReport, mask: Tensor, s
     """Adapt the damping to the step that the smoothed members in `mask` have made."""
     problem, (x, _, values, _) = rounds.problem, state.iterate
     # An envelope's gradient is a sum of large terms that cancel, and its value has their rounding errors.
-    terms = (state.scaling.gradient * x.abs().sum(1)).minimum(MAX_TERMS * state.scaling.loss)
+    terms = (state.scaling.gradient * state.scaling.to_model(x).abs().sum(1)).minimum(
+        MAX_TERMS * state.scaling.loss
+    )
     noise = ROUNDING_ERRORS * problem.epsilon * terms
     # Steps that may rise by more would zigzag across the kinks.
     violation = norm(values.violations / state.scaling.rows, settings.norm)

@@ -6,7 +6,6 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ...batch import largest
 from ...fusion import fused
 from ...linalg import Dense, Hessian, LowRank
 from ...qp import Guess, Program, ProgramVectors, Solution, Solver
@@ -17,6 +16,8 @@ from .model import Model
 ROW_ROUNDING, MAX_ROW_ROUNDING = 1e-14, 1e-9
 # Beside the model's slope over the radius, too little curvature to change a step, but it makes an LP a QP.
 CURVATURE_FLOOR = 1e-10
+# It is at most the first share of a variable's own curvature, but is never cut to less than the second.
+LIGHT_SHARE, MIN_FLOOR_SHARE = 1e-4, 1e-8
 VIOLATION_FLOOR = 1e-20  # keeps that slope positive at a feasible point with no gradient
 
 
@@ -91,11 +92,16 @@ def make_step(subproblem: Subproblem, solution: Solution, normal: NormalProgress
 
 
 def choose_least_curvature(subproblem: Subproblem) -> Tensor:
-    """Choose the diagonal that is always added to B."""
+    """Choose the diagonal that is always added to B.
+
+    A lightly weighted variable gets less, which would otherwise outweigh its own curvature.
+    """
     model, shape = subproblem.model, subproblem.model.box.shape
-    violation = model.violation.clamp(VIOLATION_FLOOR, 1.0)
-    slope = torch.addcmul(largest(model.gradient * shape), subproblem.penalty, violation)
-    return (slope / subproblem.radius).mul_(CURVATURE_FLOOR).unsqueeze(1) / shape.square()
+    pull = (subproblem.penalty * model.violation.clamp(VIOLATION_FLOOR, 1.0)).unsqueeze(1)
+    slopes, factor = (model.gradient * shape).abs() + pull, CURVATURE_FLOOR / subproblem.radius.unsqueeze(1)
+    common, bend = slopes.amax(1, True) * factor / shape.square(), model.hessian.get_diagonal()
+    own = (LIGHT_SHARE * bend).maximum(slopes * factor / shape.square()).maximum(MIN_FLOOR_SHARE * common)
+    return own.minimum(common).where(bend > 0, common)
 
 
 def shorten_step(subproblem: Subproblem, step: Step) -> Step:

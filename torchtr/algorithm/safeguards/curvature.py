@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...batch import UNDERFLOW, largest
+from ...batch import UNDERFLOW, dot, largest
 from ...fusion import fused
 from ...problem.values import Values
 from ...qp import Guess
@@ -63,13 +63,15 @@ def find_strongly_active(model: Model, multipliers: Multipliers, loss_scale: Ten
     return Guess(rows, (box.to_user(multipliers.bounds).abs() > least) | (box.lower == box.upper)), least
 
 
-def is_lower(site: Site, scales: tuple[Tensor, Tensor], values: Values) -> Tensor:
-    """Tell whether these `values` are clearly below the site's.
+def is_lower(site: Site, scales: tuple[Tensor, Tensor], step: Tensor, values: Values) -> Tensor:
+    """Tell whether the `values` after this `step` are clearly below the site's.
 
     The `scales` are the rows' and the gradient.
     """
     row_scale, gradient = scales
     change = subtract_lagrangians(values, site.values, site.multipliers.rows)
+    # A step off an active row gives up loss at first order, which the Lagrangian does not show.
+    change = change + dot(site.pressure, step).clamp_min(0.0)
     # The Lagrangian accounts for the rows that have a multiplier. The others must still hold.
     violation = largest(values.violations.where(site.multipliers.rows == 0, 0.0) / row_scale)
     least = site.noise + PROBE_RADII[0] ** 2 * site.least_slope

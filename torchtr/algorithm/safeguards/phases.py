@@ -7,6 +7,7 @@
     is at a stationary point of the violation, not yet tested     RESTORING, from nearby       `escape`
     has stalled, or lost a feasible point that it had             RESTARTING                   `restart`
     has found no feasible point, or a Fritz John point            RESTARTING, in the L1 norm   `restart`
+    has found none, and a violated row is flat                    RESTORING, from the origin   `restart`
     has stalled while infeasible, with no restart left            RESTORING                    `restart`
     has a status, and none of the above applies                   FINISHED                     its status
     is given another problem, or more iterations after a stall    OPTIMISING                   `reset`
@@ -49,6 +50,7 @@ class Restart(NamedTuple):
     in_place: Tensor
     from_best: Tensor  # the feasible point that the run has lost
     in_l1: Tensor  # from the origin. The norms have different minima, and L∞ neglects all but the worst rows.
+    from_origin: Tensor  # in restoration, as the loss has led the run onto a plateau of the violation
     restoring: Tensor
 
 
@@ -92,7 +94,13 @@ class Recovery(NamedTuple):
         )
 
     def plan_restart(
-        self, status: Tensor, feasible: Tensor, was_feasible: Tensor, hopeless: Tensor | bool, l1: bool
+        self,
+        status: Tensor,
+        feasible: Tensor,
+        was_feasible: Tensor,
+        hopeless: Tensor | bool,
+        l1: bool,
+        is_flat: Tensor,
     ) -> Restart:
         """Decide what the members with a failing `status` try next. `l1` allows a change to that norm."""
         stalled, infeasible = status == Status.STALLED, status == Status.INFEASIBLE
@@ -101,12 +109,15 @@ class Recovery(NamedTuple):
         in_l1 &= ~self.l1 & l1
         in_same_norm = (self.restarts < MAX_RESTARTS) & ~in_l1
         restoring = stalled & ~(in_same_norm | in_l1 | self.restoring | feasible)
-        return Restart(stalled & in_same_norm, infeasible & was_feasible & in_same_norm, in_l1, restoring)
+        from_origin = infeasible & ~was_feasible & is_flat & ~in_l1 & (self.restarts == 0)
+        return Restart(
+            stalled & in_same_norm, infeasible & was_feasible & in_same_norm, in_l1, from_origin, restoring
+        )
 
     def restart(self, plan: Restart) -> Recovery:
-        in_same_norm = plan.in_place | plan.from_best
+        in_same_norm = plan.in_place | plan.from_best | plan.from_origin
         phase = self.phase.masked_fill((in_same_norm & ~self.restoring) | plan.in_l1, Phase.RESTARTING)
-        phase = phase.masked_fill(plan.restoring, Phase.RESTORING)
+        phase = phase.masked_fill(plan.restoring | plan.from_origin, Phase.RESTORING)
         return self._replace(phase=phase, l1=self.l1 | plan.in_l1, restarts=self.restarts + in_same_norm)
 
     def reset(self, mask: Tensor) -> Recovery:

@@ -13,13 +13,14 @@ from ...problem.base import Problem
 from ...problem.domain import try_values
 from ...problem.values import Values
 from ...text.messages import Cause
-from ..notation.model import Model, Multipliers
+from ..notation.model import Box, Model, Multipliers
 
 # The relative lengths of the differences, as powers of the precision. The first probe is so short that
 # curvature seldom shows in it. The others are longer, so that noise does not.
 SCREENING_POWER, CONFIRMING_POWER = 0.44, 0.32
 # A true slope is the same at these shares of a length, to within this share. Noise and curvature are not.
 SHARES, AGREEMENT = (1.0, 1 / 3, 1 / 9), 0.25
+KINK_AGREEMENT = 0.8  # A run stalls beside a kink rather than on it, and the longer probes may cross others.
 NOISE_ROUNDINGS = 10.0  # A change counts from this many rounding errors,
 REPEAT_NOISE = 10.0  # and one between two calls from this many times more, since sums may be reordered.
 MISMATCH = 1e-3  # of a function's slope: a smaller error in its derivative would not have stalled the run
@@ -33,6 +34,7 @@ class Site(NamedTuple):
     values: Values
     multipliers: Multipliers
     gradient: Tensor  # of the Lagrangian of the rows
+    pressure: Tensor  # the part of the loss's gradient that the rows balance, in the model's units
     reach: Tensor  # (members, n): each variable's magnitude, or zero if it is fixed
     least_slope: Tensor  # of the Lagrangian over a step of `reach`, that contradicts the KKT conditions
     noise: Tensor  # in the Lagrangian
@@ -53,7 +55,17 @@ def build_site(
     least_slope = dot(terms, reach) + tolerance * unit
     forces = (multipliers.rows * model.row_scale).abs().sum(1) * box.extent
     noise = NOISE_ROUNDINGS * model.epsilon * (values.loss.abs() + dot(gradient, reach) + forces)
-    return Site(model.members, model.x, values, multipliers, whole, box.to_user(reach), least_slope, noise)
+    return Site(
+        model.members,
+        model.x,
+        values,
+        multipliers,
+        whole,
+        model.gradient - box.to_user(whole),
+        box.to_user(reach),
+        least_slope,
+        noise,
+    )
 
 
 def measure_change(problem: Problem, site: Site, x: Tensor) -> tuple[Tensor, Values]:
@@ -68,18 +80,20 @@ def subtract_lagrangians(new: Values, old: Values, weights: Tensor) -> Tensor:
     return new.loss - old.loss + dot(weights, rows.where(weights != 0, 0.0))
 
 
-def screen(problem: Problem, site: Site, hessian: Hessian | None, epsilon: float) -> Tensor:
+def screen(problem: Problem, site: Site, hessian: Hessian | None, box: Box, epsilon: float) -> Tensor:
     """Tell whether one difference disagrees with the Lagrangian's gradient and exact `hessian`."""
     length = epsilon**SCREENING_POWER
     x = problem.bounds.perturb(site.x, site.members, length * _choose_direction(site.x) * site.reach)
-    return _disagrees(site, hessian, x, measure_change(problem, site, x)[0], length)
+    return _disagrees(site, hessian, box, x, measure_change(problem, site, x)[0], length)
 
 
 @fused
-def _disagrees(site: Site, hessian: Hessian | None, x: Tensor, change: Tensor, length: float) -> Tensor:
+def _disagrees(
+    site: Site, hessian: Hessian | None, box: Box, x: Tensor, change: Tensor, length: float
+) -> Tensor:
     step, slope = x - site.x, site.gradient
     if hessian is not None:
-        slope = slope + times(hessian, step / 2).nan_to_num_(0, 0, 0)
+        slope = slope + box.to_model(times(hessian, box.to_model(step) / 2)).nan_to_num_(0, 0, 0)
     return (change - dot(slope, step)).abs() > length * site.least_slope + site.noise
 
 
@@ -111,7 +125,7 @@ def find_descent(problem: Problem, site: Site, epsilon: float) -> tuple[Tensor, 
 def find_changing(problem: Problem, site: Site, row_sizes: Tensor, epsilon: float) -> Tensor:
     """Find which of the loss and the rows have another value at the same point now, as (members, 1 + m)."""
     problem.evaluator.forget()
-    changes = _subtract(try_values(problem, site.x, site.members), site.values).abs()
+    changes = subtract_values(try_values(problem, site.x, site.members), site.values).abs()
     return changes > REPEAT_NOISE * torch.column_stack([site.noise, NOISE_ROUNDINGS * epsilon * row_sizes])
 
 
@@ -132,14 +146,24 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
 
     for share in (*SHARES, *(-share for share in SHARES)):
         x = problem.bounds.project(site.x + share * shift, site.members)
-        change = _subtract(try_values(problem, x, site.members), site.values)
+        change = subtract_values(try_values(problem, x, site.members), site.values)
         errors.append((change - predict(model.loss_gradient, model.jacobian, x - site.x)) / share)
     # A wrong derivative errs alike on both sides, and a kink does not.
     least = MISMATCH * predict(model.loss_gradient.abs(), model.jacobian.abs(), shift.abs())
     noise = torch.column_stack([site.noise, NOISE_ROUNDINGS * model.epsilon * row_sizes])
     wrong = _agree(torch.stack(errors), errors[0]).all(0) & (errors[0].abs() > least + noise)
-    cause = torch.where(changing.any(1), Cause.CHANGING_FUNCTION, wrong.any(1) * Cause.WRONG_DERIVATIVE)
-    return cause, changing.where(changing.any(1, True), wrong).byte().argmax(1)
+    # On one side of a kink the slope errs by as much at any length, which neither curvature nor noise does.
+    sides = torch.stack(errors).unflatten(0, (2, len(SHARES)))
+    is_steady = _agree(sides, sides[:, :1], KINK_AGREEMENT).all(1)
+    kinked = (is_steady & (sides[:, 0].abs() > least + noise)).any(0)
+    cause, culprits = torch.zeros_like(site.members), torch.zeros_like(wrong)
+    for found, name in (
+        (kinked, Cause.KINK),
+        (wrong, Cause.WRONG_DERIVATIVE),
+        (changing, Cause.CHANGING_FUNCTION),
+    ):
+        cause, culprits = cause.masked_fill(found.any(1), name), found.where(found.any(1, True), culprits)
+    return cause, culprits.byte().argmax(1)
 
 
 def _choose_direction(x: Tensor) -> Tensor:
@@ -151,11 +175,11 @@ def _choose_direction(x: Tensor) -> Tensor:
     return (2 * direction.abs()).copysign(x).add_(direction)
 
 
-def _subtract(new: Values, old: Values) -> Tensor:
+def subtract_values(new: Values, old: Values) -> Tensor:
     """Give the changes of the loss and of the rows."""
     rows = torch.where(old.low > -math.inf, old.low - new.low, old.high - new.high)
     return torch.column_stack([new.loss - old.loss, rows]).nan_to_num_(0.0, 0.0, 0.0)
 
 
-def _agree(slope: Tensor, first: Tensor) -> Tensor:
-    return (slope - first).abs() <= AGREEMENT * first.abs()
+def _agree(slope: Tensor, first: Tensor, share: float = AGREEMENT) -> Tensor:
+    return (slope - first).abs() <= share * first.abs()

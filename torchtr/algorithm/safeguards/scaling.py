@@ -47,6 +47,15 @@ class Scaling(NamedTuple):
     loss: Tensor  # the largest loss so far, or its first change over a relative step of 1
     gradient: Tensor  # the largest entry of any gradient so far
     variables: Tensor  # (members, n): and each variable by this
+    slopes: Tensor  # (members, n): the largest of each variable so far, in the user's units
+
+    @classmethod
+    def unset(cls, rows: Tensor, x: Tensor) -> Scaling:
+        """Make the scales for rows and variables of these shapes, all still to be found."""
+        unset = x.new_full((len(x),), math.nan)
+        return cls(
+            torch.full_like(rows, math.nan), unset, unset, torch.full_like(x, math.nan), torch.zeros_like(x)
+        )
 
     def initialise(self, sizes: Sizes) -> Scaling:
         x, rows = sizes.x, sizes.row_lengths.where(sizes.row_lengths > 0, sizes.row_gaps)
@@ -55,6 +64,7 @@ class Scaling(NamedTuple):
             loss=largest(sizes.gradient * x.abs().clamp_max(1.0).masked_fill_(x == 0, 1.0)),
             gradient=sizes.loss / sizes.extent,
             variables=self.variables,
+            slopes=self.slopes,
         )
         return Scaling(*(new.where(old.isnan(), old) for new, old in zip(first, self, strict=True)))
 
@@ -63,11 +73,18 @@ class Scaling(NamedTuple):
         rows, rescaled = scale_rows(self.rows, sizes)
         return self._replace(rows=rows, loss=torch.maximum(self.loss, sizes.loss)), rescaled
 
+    def to_model(self, x: Tensor) -> Tensor:
+        """Convert a point or a step from the user's units."""
+        return x / self.variables.nan_to_num(1.0)
+
     def adopt_units(self, units: Tensor) -> Scaling:
         return self._replace(variables=units)
 
-    def note_gradient(self, steepest: Tensor) -> Scaling:
-        return self._replace(gradient=self.gradient.maximum(steepest))
+    def note_gradient(self, steepest: Tensor, slopes: Tensor) -> Scaling:
+        return self._replace(gradient=self.gradient.maximum(steepest), slopes=self.slopes.maximum(slopes))
+
+    def reset_gradient(self, mask: Tensor) -> Scaling:
+        return self._replace(gradient=self.gradient.masked_fill(mask, math.nan))
 
     def reset_rows(self, mask: Tensor) -> Scaling:
         return self._replace(rows=self.rows.masked_fill(mask.unsqueeze(1), math.nan))

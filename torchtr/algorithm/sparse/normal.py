@@ -51,7 +51,7 @@ def _solve_damped(subproblem: Subproblem, damping: Tensor) -> NormalStep:
     hessian, quadratic = _choose_curvature(subproblem, damping, softness)
     program = subproblem.build_vectors(radius)._replace(gradient=torch.zeros_like(damping))
     # Only in restoration do the last bounds' multipliers belong to a step like this.
-    guess = Guess(-residuals, subproblem.guess.bound_multipliers * model.restoring)
+    guess = Guess(-residuals, model.box.to_user(subproblem.guess.bound_multipliers) * model.restoring)
     for effort in (Effort.INTERIOR_POINT, Effort.PIVOTING):  # A rough answer will do if it gets far enough.
         solution = subproblem.solver.solve_sparse(quadratic, program, guess, softness, effort)
         change, curvature = model.jacobian.times(solution.step), hessian.times(solution.step)

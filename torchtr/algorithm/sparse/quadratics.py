@@ -15,6 +15,8 @@ from ..notation.subproblem import Subproblem
 
 ORDINARY_SHARING = 10  # A variable of a stencil or a time step has up to so many rows.
 
+MAX_COST = 1e6  # times the effect of the lightest variable that has a curvature of its own
+
 MemberRule = TypeVar("MemberRule", bound=Callable[..., Any])
 
 
@@ -51,11 +53,14 @@ def prepare(subproblem: Subproblem, hessian: Hessian, softness: float = 0.0) -> 
     Equilibration mends a measure that is too small, but not one that is too large.
     """
     model, box = subproblem.model, subproblem.model.box
-    cost = float((hessian.times_magnitudes(box.shape) * box.shape).min())
+    curvatures = hessian.times_magnitudes(box.shape) * box.shape
+    cost = float(curvatures.min())
     if softness:
         cost = (cost / softness) ** 0.5
     else:
         cost = max(cost, float(torch.linalg.vector_norm(model.gradient * box.shape) / box.extent))
+        effects = curvatures.maximum((model.gradient * box.shape).abs() / box.extent)
+        cost = min(cost, MAX_COST * float(effects.where(model.hessian.get_diagonal() > 0, torch.inf).min()))
     cost = cost if cost > TINY else float(subproblem.penalty)
     return subproblem.solver.prepare_sparse(
         cast("Sparse | LowRank", hessian), get_rows(model), box.shape, cost

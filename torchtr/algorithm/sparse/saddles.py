@@ -20,6 +20,7 @@ from ..safeguards.curvature import (
     measure_flatness,
 )
 from ..safeguards.probes import Site
+from ..safeguards.units import scale_columns
 from .quadratics import by_member, prepare
 
 # Of the first direction. The rest is −∇L, which points on down from a point of inflection.
@@ -47,7 +48,7 @@ def _find_downhill(
     none, spent = torch.zeros_like(model.x), torch.zeros_like(model.members)
     if find_stale(model.quasi_newton, subproblem.guess.multipliers, site.multipliers.rows):
         weights = torch.nn.functional.pad(site.multipliers.rows, (1, 0), value=1.0)
-        hessian = problem.derivatives(model.x, model.members, weights)[1].hessian
+        hessian = scale_columns(problem.derivatives(model.x, model.members, weights)[1], box.units).hessian
     if hessian is None:
         return none, model.finite, spent
     quadratic = prepare(subproblem, hessian)
@@ -56,13 +57,20 @@ def _find_downhill(
     enough = measure_flatness(box, loss_scale, tolerance).in_all / (box.extent.square() * model.x.shape[1])
     if quadratic.is_convex(held, shift=-float(enough)):
         return none, ~model.finite, spent
-    pull = -site.gradient * (held.bound_multipliers == 0)
+    pull = -box.to_user(site.gradient) * (held.bound_multipliers == 0)
     start = (pull / largest(pull)).nan_to_num(0.0) + GENERIC_SHARE * perturbation_direction(pull)
     flattest = quadratic.find_flattest(held, start * box.magnitude) / box.magnitude
     flattest = (flattest / largest(flattest)).nan_to_num(0.0)
     for radius, sign in product(PROBE_RADII, (1, -1)):
-        x = problem.bounds.project(model.x + sign * radius * flattest * box.magnitude, model.members)
+        x = problem.bounds.project(
+            model.x + box.to_user(sign * radius * flattest * box.magnitude), model.members
+        )
         spent += 1
-        if is_lower(site, (model.row_scale, model.gradient), try_values(problem, x, model.members)):
+        if is_lower(
+            site,
+            (model.row_scale, model.gradient),
+            box.to_model(x - model.x),
+            try_values(problem, x, model.members),
+        ):
             return sign * flattest, model.finite, spent
     return none, model.finite, spent

@@ -49,14 +49,15 @@ def compute_sparse_step(subproblem: Subproblem) -> Step:
 
 
 def _scale_guess(subproblem: Subproblem) -> Guess:
-    """Give the last multipliers, for the scaled rows."""
-    return subproblem.guess._replace(multipliers=subproblem.guess.multipliers * subproblem.model.row_scale)
+    """Give the last multipliers, for the scaled rows and variables."""
+    model, (rows, bounds) = subproblem.model, subproblem.guess
+    return Guess(rows * model.row_scale, model.box.to_user(bounds))
 
 
 def _convexify(subproblem: Subproblem) -> Quadratic:
     """Prepare a damped, convex B. The damping vanishes with ∇L, and so keeps Newton's rate."""
     model, shape, (rows, bounds) = subproblem.model, subproblem.model.box.shape, subproblem.guess
-    slopes = torch.cat([model.gradient, model.lagrangian_gradient(rows) + bounds]) * shape
+    slopes = torch.cat([model.gradient, model.box.to_user(model.lagrangian_gradient(rows) + bounds)]) * shape
     damping = FLAT_DAMPING * slopes.square().mean(1).min().sqrt() / (subproblem.radius * shape.square())
     quadratic = prepare(subproblem, model.hessian.add_diagonal(choose_least_curvature(subproblem) + damping))
     with subproblem.solver.count_time():

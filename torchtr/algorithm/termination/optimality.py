@@ -30,10 +30,11 @@ def is_feasible(
 ) -> Tensor:
     """Test each row in the user's units, and in its own: a row times 1e-8 is no easier to meet."""
     tolerance = min(tolerances.target, tolerances.feasibility) if strict else tolerances.feasibility
-    extent = largest(x / scaling.variables.nan_to_num(1.0)).clamp_min_(1.0)
+    extent = largest(scaling.to_model(x)).clamp_min_(1.0)
     size, rounding = scaling.rows * extent.unsqueeze(1), X_ROUNDINGS * tolerances.epsilon
-    # A large row may be off by its rounding; in float64 never by more than the promised tolerance.
-    most = tolerances.feasibility if is_double(tolerances.epsilon) else None
+    # A large row may be off by its rounding. In float64 that excuses more than the tolerance only once
+    # progress has ended, as the size is only an estimate.
+    most = tolerances.feasibility if strict and is_double(tolerances.epsilon) else None
     allowed = (rounding * size).clamp(tolerance, most)
     return (violations <= allowed.minimum(max(tolerance, rounding) * size)).all(1)
 
@@ -66,12 +67,18 @@ def _compare_with_terms(
     point, steepest, box = residuals.point, residuals.steepest, model.box
     tolerance = tolerances.target if strict else tolerances.acceptable
     multipliers, unit = point.multipliers.rows * scaling.rows, scaling.loss.clamp_max(1.0)
+    # What each variable has shown of its own slopes. A quasi-Newton B says little of a light variable.
+    lengths = box.to_model(model.x).where(model.quasi_newton.unsqueeze(1), box.magnitude)
+    own = torch.maximum(box.to_user(scaling.slopes), model.hessian.times_magnitudes(lengths))
+    rounding = X_ROUNDINGS * tolerances.epsilon / tolerance * scaling.gradient.unsqueeze(1)
+    own = own.maximum(rounding).where(scaling.slopes > 0, torch.inf)
     if strict:
         # A small loss gives no unit to go by, and its start may have been far above its solution.
         unit = (unit * unit.clamp_min(SMALL_LOSS)).maximum(point.loss.abs().minimum(unit))
         terms = model.gradient.abs()
     else:
         terms = largest(model.gradient.masked_fill(point.multipliers.bounds != 0, 0.0)).unsqueeze(1)
+        terms = terms.minimum(own).maximum(model.gradient.abs())
 
     complementarity = torch.maximum(
         _measure_complementarity(multipliers, model.low, model.high),
@@ -90,7 +97,7 @@ def _compare_with_terms(
         floor = floor * (curvature / unit.unsqueeze(1)).sqrt().fmax(box.units * box.magnitude).clamp_max(1.0)
     # Each entry is measured against its own terms, so that one steep variable hides no other.
     row_terms = model.jacobian.abs().transposed_times(multipliers.abs()).minimum(steepest.unsqueeze(1))
-    terms = torch.maximum(terms, row_terms).maximum(floor)
+    terms = torch.maximum(terms, row_terms).maximum(floor.minimum(own))
     beyond = residuals.lagrangian_gradient - tolerance * terms
     worst = beyond.amax(1)
     # At a kink B grows without bound, so its rounding may excuse only so much. A spike in the gradient,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import TINY, largest, pick
+from ...batch import TINY, choose, largest, pick
 from ...fusion import may_hold, surely_holds
 from ...status import Status
 from ..notation.model import Model
@@ -39,13 +39,21 @@ class Limits(NamedTuple):
 
 
 def find_limits(
-    residuals: Residuals, model: Model, radius: Tensor, idle: Tensor, spent: Tensor, hopeless: Tensor | bool
+    residuals: Residuals,
+    model: Model,
+    radius: Tensor,
+    idle: Tensor,
+    spent: Tensor,
+    hopeless: Tensor | bool,
+    origin: Tensor,
 ) -> Limits:
     least = COLLAPSED_RADIUS * model.epsilon * largest(model.box.to_model(model.x))
     collapsed = radius < least.clamp_min_(TINY)
     collapsed |= hopeless
     settled = collapsed | spent | (idle >= ACCEPTABLE_ITERATIONS)
-    diverged = (model.box.extent > DIVERGENCE) | (residuals.point.loss < -(DIVERGENCE**2))
+    diverged = (largest(model.x) > DIVERGENCE * largest(origin).clamp_min(1.0)) | (
+        residuals.point.loss < -(DIVERGENCE**2)
+    )
     return Limits(spent, collapsed | (idle >= STALL_ITERATIONS), settled, diverged)
 
 
@@ -64,6 +72,19 @@ def are_multipliers_growing(residuals: Residuals, previous: Tensor) -> Tensor:
     """
     least = (SUSPECT_MULTIPLIERS * residuals.steepest).maximum(MULTIPLIER_GROWTH * largest(previous))
     return largest(residuals.scaled_multipliers) > least
+
+
+def allow_for_rounding(residuals: Residuals, rounding: Tensor, last: Tensor) -> Residuals:
+    """Give the residuals to judge the multipliers by, where the gradient is below its `rounding`.
+
+    Multipliers of that size are not large. On the way to a Fritz John point the gradient may vanish too, and
+    the multipliers with it, so those of the `last` step count.
+    """
+    multipliers = residuals.scaled_multipliers
+    larger = choose(
+        (residuals.steepest < rounding) & (largest(last) > largest(multipliers)), last, multipliers
+    )
+    return residuals._replace(steepest=residuals.steepest.maximum(rounding), scaled_multipliers=larger)
 
 
 def is_violation_stationary(model: Model, normal: NormalProgress, penalty: Tensor, stalled: Tensor) -> Tensor:

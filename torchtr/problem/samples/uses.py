@@ -26,7 +26,7 @@ from ...internals.nodes import (
     get_saved,
     name_operation,
 )
-from ..graph import list_inputs, walk
+from ..graph import list_inputs, nodes, walk
 
 # The products whose left factor holds the samples, and whose right one is a weight.
 LAYERS = {MATRIX_PRODUCT, AFFINE_PRODUCT, VECTOR_PRODUCT, CONVOLUTION}
@@ -200,3 +200,10 @@ def _split_by_tangents(use: Use, gradient: Tensor, max_entries: int) -> Tensor:
 def _check_entries(entries: int, most: int) -> None:
     if entries > most:
         raise MemoryError(f"the samples' terms would take {entries:,} entries")
+
+
+def has_hidden_layer(outputs: Sequence[Tensor]) -> bool:
+    """Tell whether weights that are variables multiply the output of a layer, as in a neural network."""
+    layers = (node for node in nodes(outputs) if name_operation(node) in LAYERS)
+    uses = (Use(node, PRODUCTS[name_operation(node)].right) for node in layers)
+    return any(use.source[0] is not None and use.is_hidden for use in uses)

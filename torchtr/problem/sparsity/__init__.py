@@ -90,6 +90,7 @@ class Sparsity:
         self.has_hessian, self._shape, self._max_colours = products.has_hessian, products.shape, max_colours
         self._above = n * self.has_hessian  # the rows of H
         self._noise = torch.zeros(rows, dtype=torch.float64, device="cpu")
+        self._terms = torch.zeros_like(self._noise[: self._above])
         self._adopt(entries)
 
     def _evaluate_or_shrink(self, tape: Tape, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -152,6 +153,7 @@ class Sparsity:
         """Measure how far each row misses the `product`, and the size of its terms."""
         direction = self.compression.direction
         terms = matrix.abs().times(direction.abs())
-        # The loss and the rows cancel each other's curvature, so a row of H is measured by the largest.
-        terms[:, : self._above] = largest(terms[:, : self._above].nan_to_num(0.0, 0.0)).unsqueeze(1)
+        # The loss and the rows cancel each other's curvature, so a row of H counts at its largest so far.
+        self._terms = self._terms.maximum(terms[:, : self._above].nan_to_num(0.0, 0.0).amax(0))
+        terms[:, : self._above] = self._terms
         return (matrix.times(direction) - product).abs(), terms

@@ -1,0 +1,210 @@
+"""Statuses that must be true, and answers that must not depend on the units. Each solution is known."""
+
+import math
+
+import pytest
+import torch
+
+from tests.common import assert_near, tensor
+from torchtr import Status, eq, ge, le, minimize
+
+DOUBLE = torch.float64
+
+
+def draw(*shape, seed=0):
+    return torch.randn(shape, dtype=DOUBLE, generator=torch.Generator().manual_seed(seed))
+
+
+def assert_solved(result, solution, tolerance=1e-6, units=1.0):
+    assert result.status is Status.OPTIMAL, result.message
+    assert_near(result.x.double() / units, solution, tolerance)
+
+
+# INFEASIBLE must be earned
+
+
+@pytest.mark.parametrize(("dtype", "rate"), [(torch.float32, 2e4), (DOUBLE, 5e6), (DOUBLE, 1e13)])
+def test_a_variable_that_is_a_large_multiple_of_another(dtype, rate):
+    result = minimize(
+        lambda x: x[0] + x[1] / rate,
+        torch.zeros(2, dtype=dtype),
+        lambda x: [ge(x[0], 2), eq(x[1], rate * x[0])],
+    )
+    assert_solved(result, [2, 2], 1e-4, tensor([1, rate]))
+
+
+@pytest.mark.parametrize(
+    ("steps", "growth", "dtype"),
+    [(14, 2.1, torch.float32), (20, 3.0, DOUBLE), (45, 2.0, DOUBLE), (240, 1.07, DOUBLE)],
+)
+def test_compound_growth_is_feasible(steps, growth, dtype):
+    def rows(x):
+        return [eq(x[0], 1), ge(x[1:] - growth * x[:-1], 0)]
+
+    result = minimize(lambda x: x.sum(), torch.ones(steps + 1, dtype=dtype), rows, max_iter=300)
+    assert_solved(result, torch.ones(steps + 1), 1e-3, growth ** torch.arange(steps + 1, dtype=DOUBLE))
+
+
+@pytest.mark.parametrize("watts", [1.0, 1e6, 1e9, 1e12])
+def test_a_dispatch_in_any_unit_of_power(watts):
+    """At the optimum all marginal costs 2·cᵢ·pᵢ are equal."""
+    costs, demand = tensor([1.0, 2.0, 3.0, 7.0]), 10 / 3
+
+    def problem(power):
+        return costs @ (power / watts).square(), eq(power.sum(), demand * watts)
+
+    result = minimize(problem, torch.zeros(4, dtype=DOUBLE), lower=0)
+    assert_solved(result, demand / costs / costs.reciprocal().sum(), 1e-7, watts)
+
+
+def test_rows_that_are_nearly_parallel_meet_far_away():
+    def rows(x):
+        return [ge(x[0] - x[1], 1), le(x[0] - (1 + 1e-7) * x[1], 0)]
+
+    assert_solved(minimize(lambda x: x[1], [1.0, 1.0], rows), [1, 1], 1e-5, 1e7)
+
+
+# and must be found
+
+
+@pytest.mark.parametrize("pairs", [4, 110])
+@pytest.mark.parametrize("kink", [0.0, 1.0])
+def test_discs_of_a_negative_area_are_infeasible(pairs, kink):
+    def problem(x):
+        return (x - 2).square().sum() + (x.abs().sum() if kink else 0), le(
+            x.view(-1, 2).square().sum(1), -0.5
+        )
+
+    result = minimize(problem, torch.full((2 * pairs,), 0.3, dtype=DOUBLE), max_iter=100)
+    assert result.status is Status.INFEASIBLE, result.message
+
+
+@pytest.mark.parametrize("n", [5, 40, 250])
+def test_a_ball_of_the_one_norm_misses_a_plane(n):
+    target = draw(n)
+
+    def problem(x):
+        return (x - target).abs().sum() + x @ x, [le(x.abs().sum(), 1), ge(x.sum(), 2)]
+
+    result = minimize(problem, draw(n, seed=1), max_iter=200)
+    assert result.status is Status.INFEASIBLE, result.message
+
+
+def test_linear_rows_that_contradict_each_other_need_no_second_run():
+    matrix, target = draw(60, 30), draw(30, seed=1)
+
+    def rows(x):
+        return [le(matrix @ x, 1), ge(matrix[0] @ x + matrix[1] @ x, 3)]
+
+    result = minimize(lambda x: (x - target).square().sum(), torch.zeros(30, dtype=DOUBLE), rows)
+    assert result.status is Status.INFEASIBLE and result.iterations <= 12
+
+
+# OPTIMAL is about every variable
+
+
+@pytest.mark.parametrize("n", [20, 180, 260])
+@pytest.mark.parametrize("scale", [1e-6, 1.0])
+def test_lightly_weighted_variables_are_solved_too(n, scale):
+    weights, target = scale * torch.logspace(6, -6, n, dtype=DOUBLE), draw(n)
+    result = minimize(lambda x: weights @ (x - target).square(), 0 * target, lambda x: eq(x[0], x[1]))
+    target = target.clone()
+    target[:2] = weights[:2] @ target[:2] / weights[:2].sum()
+    assert_solved(result, target, 1e-2)
+
+
+@pytest.mark.parametrize("n", [199, 201, 450])
+def test_least_squares_with_unequal_columns_has_no_cliff(n):
+    lengths = 10 ** (2 * draw(n, seed=2).tanh())
+    matrix, solution = draw(3 * n, n) * lengths, draw(n, seed=1) / lengths
+    data = matrix @ solution
+    result = minimize(
+        lambda x: (matrix @ x - data).square().mean(), torch.zeros(n, dtype=DOUBLE), max_iter=150
+    )
+    assert_solved(result, solution * lengths, 1e-5, 1 / lengths)
+
+
+SADDLES = {  # the loss, the start and the lower bounds; all upper bounds are 1
+    "off a bound": (lambda a, b: a * b + 3 * a**2, [0, 0], [0, -1]),
+    "off an upper bound": (lambda a, b: a * (1 - b**2), [0, 1], [-1, 0]),
+    "product": (lambda a, b: a * b, [0, 0], [-1, 0]),
+    "maximum": (lambda a, b: (a - 1) ** 2 - a * b**2, [1, 0], [0, 0]),
+}
+
+
+@pytest.mark.parametrize("name", SADDLES)
+@pytest.mark.parametrize("units", [(1, 1), (1e-6, 1), (1, 1e6), (1e6, 1e-6)])
+@pytest.mark.parametrize("scale", [1.0, 1e6])
+def test_saddles_are_left_in_any_units(name, units, scale):
+    (loss, start, lower), units = SADDLES[name], tensor(units)
+    result = minimize(
+        lambda x: scale * loss(*(x / units)), tensor(start) * units, lower=tensor(lower) * units, upper=units
+    )
+    assert result.success and result.loss < -0.05 * scale
+
+
+def test_a_saddle_where_two_kinks_meet_is_left():
+    result = minimize(lambda x: x @ x - 4 * x.abs().prod(), [0.0, 0.0], lower=-2, upper=2)
+    assert result.success
+    assert_near(result.loss, -8, 1e-6)
+
+
+def test_a_steep_start_does_not_count_at_the_solution():
+    def problem(x):
+        return (x[0] - 2) ** 2 + (1 / x[1] - 2) ** 2, le(x[0] ** 3, -1)
+
+    assert_solved(minimize(problem, [-1.0, 0.005], lower=[-4, 0], upper=[4, 4]), [-1, 0.5])
+
+
+# A message needs evidence
+
+
+def test_a_stall_is_not_blamed_on_a_kink_that_lies_elsewhere():
+    def loss(x):
+        """The sum with 1e9 rounds x to about 1e-7, which is too coarse for the tolerance."""
+        coarse = (x + 1e9) - 1e9
+        return (torch.where(x > -5, (coarse - 1).square(), -7.2 * x) + coarse**4).sum()
+
+    result = minimize(loss, [0.3, 0.1], tol=1e-12)
+    assert result.status is Status.STALLED and "kink" not in result.message
+
+
+def test_a_kink_that_the_values_show_is_named():
+    result = minimize(
+        lambda x: (x[0] - math.pi if x[0] > math.pi else 2 * (math.pi - x[0])) + x[1] ** 2, [0.3, 0.1]
+    )
+    assert result.status is Status.STALLED and "slope of the loss jumps" in result.message
+
+
+# A batch's members are independent
+
+
+def test_an_infeasible_member_leaves_the_sparse_rules_to_the_other():
+    target, rooms = 2 * draw(2, 220), tensor([1.0, -1.0])
+
+    def solve(count):
+        def problem(x, target, room):
+            return (x - target).square().sum(), le(x.view(-1, 2).square().sum(1), room)
+
+        start = torch.full((count, 220), 0.2, dtype=DOUBLE)
+        return minimize(problem, start, args=(target[:count], rooms[:count]), batched=True, max_iter=100)
+
+    alone, both, pairs = solve(1), solve(2), target[0].view(-1, 2)
+    assert both.status.tolist() == [Status.OPTIMAL, Status.INFEASIBLE]
+    assert both.plan.rules.name == "sparse" and both.iterations[0] == alone.iterations[0]
+    assert_near(both.x[0], (pairs / pairs.norm(dim=1, keepdim=True).clamp_min(1)).flatten(), 1e-6)
+
+
+@pytest.mark.parametrize("hessian", ["exact", "bfgs"])
+def test_one_member_in_odd_units_leaves_the_steps_of_another_alone(hessian):
+    def problem(x, units):
+        z = x / units
+        return (z - 2).square().sum() + z.exp().sum(), le(z @ z, 1)
+
+    units = tensor([[1.0, 1.0, 1.0], [1e-5, 1.0, 1e5]])
+    alone, both = (
+        minimize(problem, 0.1 * units[:count], args=(units[:count],), batched=True, hessian=hessian)
+        for count in (1, 2)
+    )
+    assert both.success.all() and both.iterations[0] == alone.iterations[0]
+    assert_near(both.x / units, torch.full((2, 3), 3**-0.5), 1e-6)

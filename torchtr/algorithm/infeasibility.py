@@ -1,0 +1,182 @@
+"""What a stationary point of the violation must still pass to be INFEASIBLE.
+
+Lemma 3.4 speaks of a slope of zero. A computed slope is only small, which depends on the units and on how far
+one is willing to go. And only under convex rows does a local minimum of the violation tell of all points.
+"""
+
+import math
+from itertools import chain
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batch import choose, everyone, indices, largest, no_one, perturbation_direction, put, take
+from ..problem.base import Problem
+from ..problem.domain import try_values
+from ..problem.values import Values, row_violations
+from ..qp import Guess
+from .notation.model import Box, Model, norm
+from .notation.subproblem import Subproblem
+from .safeguards.probes import NOISE_ROUNDINGS, subtract_values
+from .state import State
+from .variants import Variant
+
+# Stands for no trust region, and for a penalty that outweighs any step within it.
+LONG_RADIUS, LONG_PENALTY = 1e8, 1e10
+# The units are stretched up to so many times, each time by more than the first factor and at most the second.
+MAX_STRETCHES, MIN_STRETCH, MAX_REACH = 4, 1e3, 1e16
+LONG_SHARES = (1.0, 1 / 4, 1 / 16)  # of the long step, which are tried in turn
+CLEAR_DECREASE = 0.9  # The violation must fall to this share.
+# The rows are tested for convexity along rays of so many magnitudes, at these shares of their length.
+RAY_LENGTH, RAY_SHARES, RAYS = 4.0, (1 / 16, 1 / 4, 1.0), 4
+PLATEAU = 0.1  # A row is flat if steps as long as x would change it by less than this share of its violation.
+
+
+class Verdict(NamedTuple):
+    x: Tensor  # a point with clearly less violation, or the member's own
+    is_refuted: Tensor  # whether there is one
+    is_convex: Tensor  # whether all rows have looked convex, so that no other start could do better
+    evaluations: Tensor
+
+    @classmethod
+    def none(cls, model: Model) -> "Verdict":
+        return cls(model.x, no_one(model.members), no_one(model.members), torch.zeros_like(model.members))
+
+
+def examine_violation(
+    problem: Problem, subproblem: Subproblem, state: State, masks: tuple[Tensor, Tensor], rules: Variant
+) -> Verdict:
+    """Examine the members in the first of the `masks`, whose violation is stationary.
+
+    The long step is dear. It is taken under convex rows, and by the members in the second mask, for which
+    neither the curvature nor a step off the point is going to decide.
+    """
+    model, (infeasible, is_undecided) = subproblem.model, masks
+    is_convex, spent = _probe_convexity(
+        problem, model, state.iterate.values, state.recovery.origin, infeasible
+    )
+    verdict = Verdict.none(model)._replace(is_convex=is_convex, evaluations=spent)
+    if not len(members := indices(is_convex | is_undecided)):
+        return verdict
+    part = take(subproblem, members)
+    x, is_refuted, more = _search_along(problem, part.model, _compute_long_step(part, rules))
+    return put(
+        verdict, members, Verdict(x, is_refuted, is_convex[members] & ~is_refuted, spent[members] + more)
+    )
+
+
+def is_on_plateau(model: Model, values: Values) -> Tensor:
+    """Tell whether a violated row has lost its gradient, as a saturated sigmoid has."""
+    reach = model.jacobian.abs().times(model.box.magnitude)
+    return (reach < PLATEAU * values.violations / model.row_scale).any(1)
+
+
+def _compute_long_step(subproblem: Subproblem, rules: Variant) -> Tensor:
+    """Compute the shortest step that meets the linearised rows, however long it is.
+
+    Each variable is measured by the step in which its own terms would outweigh the violation. In those units
+    a chain of rows that each multiply a variable is as easy as any other. The multipliers that show the terms
+    reach only so far along a chain, so those of each solve give the units for the next.
+    """
+    model = subproblem.model
+    units = _measure_reach(model, subproblem.guess.multipliers * model.row_scale).maximum(model.box.magnitude)
+    vector, is_open = torch.zeros_like(units), everyone(model.members)
+    for _ in range(MAX_STRETCHES):
+        stretched, one = (
+            _stretch(model._replace(hessian=subproblem.hessian), units),
+            torch.ones_like(model.violation),
+        )
+        guess = Guess(torch.zeros_like(model.low), torch.zeros_like(units))
+        step = rules.compute_step(
+            rules.build_subproblem(subproblem.solver, stretched, LONG_RADIUS * one, LONG_PENALTY * one, guess)
+        )
+        vector = choose(is_open, (step.vector * units).nan_to_num(0.0, 0.0, 0.0), vector)
+        factors = _measure_reach(stretched, step.estimate).clamp_min(1.0)
+        if not bool((is_open := is_open & ~step.normal.consistent & (largest(factors) > MIN_STRETCH)).any()):
+            break
+        units = units * factors
+    return vector
+
+
+def _measure_reach(model: Model, multipliers: Tensor) -> Tensor:
+    """Measure the step in each variable whose terms match the violation, or zero if it has none."""
+    terms = model.jacobian.abs().transposed_times(multipliers.abs() / largest(multipliers).unsqueeze(1))
+    violation = largest(row_violations(model.low, model.high)).unsqueeze(1)
+    return (violation / terms).nan_to_num(0.0, 0.0).clamp_max(MAX_REACH)
+
+
+def _stretch(model: Model, units: Tensor) -> Model:
+    """Restate the linearised rows in these units, with the length of the step as the only objective."""
+    box, jacobian, one = model.box, model.jacobian.scale_columns(units), torch.ones_like(units)
+    lengths = jacobian.measure_rows()
+    lengths = lengths.where(lengths > 0, 1.0)
+    low, high = model.low / lengths, model.high / lengths
+    return model._replace(
+        gradient=torch.zeros_like(units),
+        jacobian=jacobian.divide_rows(lengths),
+        low=low,
+        high=high,
+        violation=norm(row_violations(low, high), model.norm),
+        box=Box(box.lower / units, box.upper / units, one, one, one[:, 0], None),
+        hessian=model.hessian.make_diagonal(one),
+        quasi_newton=everyone(model.members),
+        restoring=no_one(model.members),
+    )
+
+
+def _search_along(problem: Problem, model: Model, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Search along a step for clearly less violation. Returns the points, who found one, and the calls."""
+    found, change, enough = Verdict.none(model), model.jacobian.times(step), CLEAR_DECREASE * model.violation
+    x, is_found, _, spent = found
+    is_promising = norm(row_violations(model.low - change, model.high - change), model.norm) <= enough
+    for share in LONG_SHARES:
+        if not len(left := indices(is_promising & ~is_found)):
+            break
+        start, way, members, scale = take(
+            (model.x, model.box.to_user(step), model.members, model.row_scale), left
+        )
+        trial = problem.variables.round(problem.bounds.project(start + share * way, members))
+        values = try_values(problem, trial, members)
+        falls = values.finite() & (norm(values.violations / scale, model.norm) <= enough[left])
+        x, is_found, spent = put(
+            (x, is_found, spent), left, (choose(falls, trial, start), falls, spent[left] + 1)
+        )
+    return x, is_found, spent
+
+
+def _probe_convexity(
+    problem: Problem, model: Model, values: Values, origin: Tensor, mask: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Tell whether each row bends away from its limits all along some rays, and count the evaluations.
+
+    The first ray leads back to where the run began. It is evidence and no proof, so it only spares the run
+    its further tries.
+    """
+    reach, spent = model.box.to_user(RAY_LENGTH * model.box.magnitude), torch.zeros_like(model.members)
+    shifts = ((-1) ** ray * perturbation_direction(model.x, ray // 2) * reach for ray in range(RAYS))
+    for shift in chain([origin - model.x], shifts):
+        if not len(left := indices(mask)):
+            break
+        way = problem.bounds.project(model.x + shift, model.members) - model.x
+        # The slopes of the chords from x must never fall, beginning with that of the tangent.
+        slopes = model.jacobian.times(model.box.to_model(way)) * model.row_scale
+        terms = model.jacobian.abs().times(model.box.to_model(model.x.abs() + way.abs())) * model.row_scale
+        x, way, members, here, slopes, terms = take(
+            (model.x, way, model.members, values, slopes, terms), left
+        )
+        is_convex, count = everyone(members), spent[left]
+        is_upper, is_lower = here.high < math.inf, here.low > -math.inf
+        for share in RAY_SHARES:
+            there = try_values(problem, problem.bounds.project(x + share * way, members), members)
+            change = subtract_values(there, here)[:, 1:]
+            rise, slopes = change / share - slopes, change / share
+            noise = NOISE_ROUNDINGS * model.epsilon * (terms + change.abs() + here.violations) / RAY_SHARES[0]
+            count = count + is_convex
+            is_convex &= there.finite() & (
+                (~is_upper | (rise >= -noise)) & (~is_lower | (rise <= noise))
+            ).all(1)
+            if not bool(is_convex.any()):
+                break
+        mask, spent = put((mask, spent), left, (is_convex, count))
+    return mask, spent

@@ -1,0 +1,163 @@
+"""Reads the variables' sizes off the derivatives, by equilibrating the variables, rows and loss together.
+
+Each function has a size: that of its value or of its largest term. A variable's span is the shortest step
+that changes some function by its size. Sizes and spans are found from each other in turn, as in Ruiz's
+equilibration (2001). That has many fixed points. Ours begins at |x|, so that it moves with the user's units.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batch import largest
+from ...fusion import fused
+from ...linalg import Jacobian
+from ...linalg.matrix_free import estimate_lengths
+from ...problem.base import Problem
+from ...problem.bounds import Bounds
+from ...problem.derivatives import Derivatives
+from ...problem.domain import try_derivatives
+from ...problem.values import Values
+
+# Each sweep halves the curvatures' error in decades. They end once no two corrections differ by this factor.
+MAX_SWEEPS, BALANCED = 8, 8.0
+CURVATURE_PROBES = 3
+CLEAR_GAP = 1.001  # times a row's terms, which a gap may equal within their rounding
+MAX_LINKS = 64  # of a chain of rows. The rest of it gets its units as its variables begin to move.
+
+
+class Spans(NamedTuple):
+    """The range in which each variable's unit may lie, in the user's units."""
+
+    size: Tensor  # |x|
+    least: Tensor  # its size or its Newton step; zero if it has neither
+    most: Tensor  # its span; infinite if it has no effect
+    firm: Tensor  # its span by the loss, the bounds and the distant rows, without the rows that only tie it
+    local: Tensor  # its span by the rows, at the other variables' present sizes
+    room: Tensor  # between its bounds; infinite for a fixed variable, whose unit they say nothing of
+    sizes: Tensor  # (members, 1 + m): of the loss and the rows
+
+
+@fused
+def measure_spans(
+    x: Tensor, bounds: Bounds, values: Values, derivatives: Derivatives, curvature: Tensor | None
+) -> Spans:
+    """Measure the spans. `curvature` stands in for the diagonal of a Hessian that `derivatives` lacks."""
+    gradient, jacobian, hessian, _, _ = derivatives
+    size, slope, room = (
+        x.abs(),
+        gradient.abs(),
+        (bounds[1] - bounds[0]).where(bounds[1] > bounds[0], math.inf),
+    )
+    if hessian is not None:
+        curvature = hessian.get_diagonal().abs()
+    bend = torch.zeros_like(x) if curvature is None else _keep_finite(curvature)
+    newton = _keep_finite(slope / bend).minimum(room)
+
+    # A row that only ties variables to each other is small wherever they happen to be, so at first only the
+    # rows count that are further from their limits than their terms explain. One of those may happen to be
+    # near its limit too, and so the typical one sets the level.
+    gaps = _keep_finite(torch.minimum(values.low.abs(), values.high.abs()))
+    distant = gaps * (gaps > jacobian.abs().times(size) * CLEAR_GAP)
+    steps = _keep_finite(_measure_row_spans(jacobian, distant))
+    shortfalls = _keep_finite(distant / jacobian.find_row_maxima(steps))
+    steps = (steps * average(shortfalls, 1.0)).where(steps > 0, math.inf).minimum(room)
+
+    # The loss may happen to be near zero. What a typical variable could gain then shows its size.
+    lengths = newton.minimum(steps).where(newton > 0, _keep_finite(steps))
+    gain = average(lengths * torch.maximum(slope, bend * lengths), 0.0)
+    terms = largest(size * torch.maximum(slope, bend * size)).unsqueeze(1)
+    loss_size = values.loss.abs().unsqueeze(1).maximum(terms).maximum(gain)
+    by_loss = torch.fmin(loss_size / slope, (loss_size / bend).sqrt())
+    by_loss = by_loss.where(by_loss > 0, math.inf)
+
+    firm = steps.maximum(newton).minimum(by_loss).minimum(room).maximum(size)
+    steps = _keep_finite(firm).maximum(size)
+    row_sizes = gaps.maximum(jacobian.find_row_maxima(steps))
+    most = _measure_row_spans(jacobian, row_sizes).minimum(by_loss)
+    if hessian is not None:
+        # A rate has no effect of its own while its amplitude is zero, but the two have one together.
+        joint = loss_size / hessian.find_row_maxima(_keep_finite(most.minimum(room)))
+        most = joint.minimum(most).where((joint > 0) & (slope == 0) & (bend == 0), most)
+    most = most.maximum(size)
+    local = _measure_row_spans(jacobian, gaps.maximum(jacobian.find_row_maxima(size)))
+    return Spans(
+        size,
+        newton.minimum(most).maximum(size),
+        most,
+        firm,
+        local,
+        room,
+        torch.cat([loss_size, row_sizes], 1),
+    )
+
+
+def extend_spans(spans: Spans, jacobian: Jacobian) -> Spans:
+    """Carry the spans along chains of rows, to the variables that have none yet."""
+    most, sizes = spans.most, spans.sizes[:, 1:]
+    for _ in range(MAX_LINKS):
+        if not bool((is_open := most == math.inf).any()):
+            break
+        sizes = sizes.where(sizes > 0, jacobian.find_row_maxima(_keep_finite(most)))
+        most = _measure_row_spans(jacobian, sizes).maximum(spans.least).where(is_open, most)
+        if is_open.equal(most == math.inf):
+            break
+    return spans._replace(most=most, sizes=torch.cat([spans.sizes[:, :1], sizes], 1))
+
+
+def _measure_row_spans(jacobian: Jacobian, sizes: Tensor) -> Tensor:
+    """Measure the spans by the rows that have a size."""
+    return jacobian.find_column_maxima(_keep_finite(sizes.reciprocal())).reciprocal()
+
+
+def fetch_curvature(problem: Problem, x: Tensor, members: Tensor) -> Tensor | None:
+    """Fetch the diagonal of the loss's exact Hessian, if there is one."""
+    weights = torch.nn.functional.pad(x.new_zeros(len(x), max(problem.rows.count, 1)), (1, 0), value=1.0)
+    hessian = try_derivatives(problem, x, members, weights)[1].hessian
+    return None if hessian is None else hessian.get_diagonal().abs()
+
+
+def estimate_curvature(problem: Problem, x: Tensor, members: Tensor) -> Tensor | None:
+    """Estimate the diagonal of the loss's Hessian from a few of its products, if autograd has them.
+
+    This equilibrates the Hessian without its entries (Bradley and Murray, 2011).
+    """
+    autograd, functions = problem.autograd, problem.functions
+    if functions.differentiator.custom or not functions.has_loss_graph:
+        return None
+    tape = autograd.evaluate(x, members).tape
+    weights = torch.nn.functional.pad(torch.zeros_like(tape.rows), (1, 0), value=1.0).detach()
+    places = autograd.send(members) if len(tape.loss) != len(members) else slice(None)
+
+    def multiply(vector: Tensor) -> Tensor:
+        whole = weights.new_zeros(len(weights), x.shape[1], dtype=x.dtype)
+        whole[places] = autograd.send(vector)
+        product = functions.differentiator.sample(tape, weights, whole).curvature
+        assert product is not None
+        return _keep_finite(autograd.fetch(product[places], x))
+
+    scale, curvature, is_open = torch.ones_like(x), torch.zeros_like(x), torch.ones_like(x[:, :1]) > 0
+    try:
+        for _ in range(MAX_SWEEPS):
+            lengths = scale * estimate_lengths(multiply, scale, CURVATURE_PROBES)
+            curvature = (lengths / scale.square()).where(is_open, curvature)
+            scale = scale * lengths.rsqrt().where(lengths > 0, 1.0)
+            least = lengths.where(lengths > 0, math.inf).amin(1, True)
+            if not bool((is_open := is_open & (lengths.amax(1, True) > BALANCED**2 * least)).any()):
+                break
+    except RuntimeError:  # An operation has no second derivative.
+        return None
+    return curvature
+
+
+def _keep_finite(values: Tensor) -> Tensor:
+    return values.nan_to_num(0.0, 0.0, 0.0)
+
+
+def average(values: Tensor, otherwise: float) -> Tensor:
+    """Give each member's geometric mean of its positive values, as (members, 1)."""
+    is_positive = values > 0
+    mean = values.where(is_positive, 1.0).log2().sum(1, True) / is_positive.sum(1, True)
+    return mean.round().exp2().where(is_positive.any(1, True), otherwise)
