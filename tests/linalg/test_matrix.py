@@ -91,3 +91,26 @@ def test_a_lifted_hessian_has_the_same_curvature_along_its_further_rows():
     lifted = np.r_[VECTOR, rows[4:, :6] @ VECTOR]
     np.testing.assert_allclose(rows @ lifted, np.r_[ROWS @ VECTOR, 0, 0], atol=1e-12)
     assert lifted @ hessian @ lifted == pytest.approx(VECTOR @ SYMMETRIC @ VECTOR)
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_the_largest_weighted_entries(kind):
+    rows = JACOBIANS[kind](ROWS)
+    assert_equals(rows.find_row_maxima(member(UNITS)), (abs(ROWS) * UNITS).max(1))
+    assert_equals(rows.find_column_maxima(member(abs(WEIGHTS))), abs(ROWS * WEIGHTS[:, None]).max(0))
+
+
+def test_products_estimate_the_lengths_of_scaled_rows_and_draw_from_no_shared_generator():
+    units, before = 10.0 ** np.arange(-6, 6, 2), torch.get_rng_state()
+    found = JACOBIANS["matrix-free"](ROWS).scale_columns(member(units)).measure_rows()[0].numpy()
+    lengths = np.linalg.norm(ROWS * units, axis=1)
+    assert (found <= 3 * lengths).all() and (3 * found >= lengths).all()
+    assert torch.get_rng_state().equal(before)
+
+
+@pytest.mark.parametrize("kind", HESSIANS)
+def test_a_diagonal_of_the_same_kind(kind):
+    made = HESSIANS[kind].make_diagonal(member(UNITS))
+    assert type(made) is type(HESSIANS[kind])
+    assert_equals(made.to_dense(), np.diag(UNITS))
+    assert_equals(made.get_diagonal(), UNITS)
