@@ -208,3 +208,25 @@ def test_one_member_in_odd_units_leaves_the_steps_of_another_alone(hessian):
     )
     assert both.success.all() and both.iterations[0] == alone.iterations[0]
     assert_near(both.x / units, torch.full((2, 3), 3**-0.5), 1e-6)
+
+
+@pytest.mark.parametrize("steps", [20, 300])
+def test_a_far_target_in_millimetres(steps):
+    """The least ∫a² that covers the distance d in the time T, from rest to rest, is 12d²/T³."""
+
+    def problem(x):
+        place, speed, push, h = x["place"], x["speed"], x["push"], 10 / steps
+        motion = [eq(place.diff(), h * (speed[1:] + speed[:-1]) / 2), eq(speed.diff(), h * push)]
+        return h * (push / 1e3).square().sum(), [
+            *motion,
+            eq(place[0], 0),
+            eq(speed[[0, -1]], 0),
+            eq(place[-1], 1e6),
+        ]
+
+    sizes = {"place": steps + 1, "speed": steps + 1, "push": steps}
+    result = minimize(
+        problem, {name: torch.zeros(size, dtype=DOUBLE) for name, size in sizes.items()}, max_iter=100
+    )
+    assert result.status is Status.OPTIMAL, result.message
+    assert_near(result.loss / 12e3, 1, 2 / steps**2)

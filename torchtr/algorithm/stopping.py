@@ -106,7 +106,7 @@ def _decide(
         suspect is not None and suspect(residuals, state.multipliers.rows) & (state.counters.iterations > 0),
     )
     residuals = outcomes.allow_for_rounding(
-        residuals, model.epsilon * state.scaling.gradient, state.multipliers.rows * model.row_scale
+        residuals, state.scaling.gradient, model.epsilon, state.multipliers.rows * model.row_scale
     )
     return state, outcomes.decide_status(findings, limits, residuals, model, tolerances.feasibility)
 

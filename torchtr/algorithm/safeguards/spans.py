@@ -25,7 +25,7 @@ from ...problem.values import Values
 MAX_SWEEPS, BALANCED = 8, 8.0
 CURVATURE_PROBES = 3
 CLEAR_GAP = 1.001  # times a row's terms, which a gap may equal within their rounding
-MAX_LINKS = 64  # of a chain of rows. The rest of it gets its units as its variables begin to move.
+MAX_LINKS = 512  # of a chain of rows. The rest of it gets its units as its variables begin to move.
 
 
 class Spans(NamedTuple):

@@ -133,12 +133,13 @@ def _propose(spans: Spans, units: Tensor, occasion: Occasion, tolerance: float, 
     loose = max(ORDINARY, tolerance * sizes.shape[1] ** 2)
     is_small = tolerance * firm < expected
     is_large = (least > tolerance * present) | ((least == 0) & (learnt > loose * present))
+    is_large |= (least == 0) & (firm < math.inf) & (learnt > ORDINARY * present)
     ratios = (typical / present).where(is_known & evens & (firm < math.inf), math.nan)
     is_large |= ratios > tolerance * ratios.nan_to_num(math.inf).amin(1, True)
 
     # The run's own steps leave variables near zero, and kinks sharp. So later on, a unit only grows with its
     # variable, unless it is still open, has a firm span, and the user's units have already failed.
-    have_failed = (present != 1).any(1, True) | (loose * firm < present)
+    have_failed = (present != 1).any(1, True)
     is_free = is_first | (units.isnan() & (firm < math.inf) & have_failed)
     # A small unit is also given up once the variable has no effect in it.
     is_lost = (present < 1) & (local < math.inf) & (local.minimum(most) > loose * present)
@@ -164,6 +165,7 @@ def _confirm(problem: Problem, members: Tensor, found: Evaluation, sizes: Tensor
     predicted = torch.column_stack([dot(gradient, step), jacobian.times(step)])
     allowed = torch.maximum(predicted.abs(), CONFIRMING_STEP * sizes / 5) / 2
     agrees = (subtract_values(values, found.values) - predicted).abs() <= allowed
+    agrees |= sizes == 0  # A function that has no size yet may change by any amount.
     return (agrees.all(1) & values.finite()).unsqueeze(1)
 
 

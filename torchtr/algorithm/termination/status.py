@@ -74,17 +74,16 @@ def are_multipliers_growing(residuals: Residuals, previous: Tensor) -> Tensor:
     return largest(residuals.scaled_multipliers) > least
 
 
-def allow_for_rounding(residuals: Residuals, rounding: Tensor, last: Tensor) -> Residuals:
-    """Give the residuals to judge the multipliers by, where the gradient is below its `rounding`.
+def allow_for_rounding(residuals: Residuals, steepest: Tensor, epsilon: float, last: Tensor) -> Residuals:
+    """Give the residuals to judge the multipliers by, where the gradient is lost beside the `steepest` one.
 
-    Multipliers of that size are not large. On the way to a Fritz John point the gradient may vanish too, and
-    the multipliers with it, so those of the `last` step count.
+    Multipliers of the size of its rounding are not large. On the way to a Fritz John point the gradient may
+    vanish too, and the multipliers with it. So those of the `last` step count, if they dwarf every gradient.
     """
-    multipliers = residuals.scaled_multipliers
-    larger = choose(
-        (residuals.steepest < rounding) & (largest(last) > largest(multipliers)), last, multipliers
-    )
-    return residuals._replace(steepest=residuals.steepest.maximum(rounding), scaled_multipliers=larger)
+    rounding = epsilon * steepest
+    were_huge = (residuals.steepest < rounding) & (largest(last) > UNBOUNDED_MULTIPLIERS * steepest)
+    multipliers = choose(were_huge, last, residuals.scaled_multipliers)
+    return residuals._replace(steepest=residuals.steepest.maximum(rounding), scaled_multipliers=multipliers)
 
 
 def is_violation_stationary(model: Model, normal: NormalProgress, penalty: Tensor, stalled: Tensor) -> Tensor:
