@@ -12,6 +12,7 @@ from ..qp import Guess, Solver
 from .linearisation import build_model
 from .notation.model import Model, Multipliers
 from .notation.subproblem import Step, Subproblem, shorten_step
+from .paper.acceptance import GOOD_RATIO
 from .paper.penalty import predict, update_penalty
 from .recovery import recover_or_finish
 from .restoration import switch_restoration
@@ -138,8 +139,10 @@ def _update_region(
 ) -> tuple[State, StepReport]:
     (corrections, extrapolations), radius = further_trials, state.region.radius
     accepted, length = stepped & (ratio > 0), largest(step.vector / model.box.shape)
+    # A step that stops short of the rows was held back by the radius, if only through a damping.
+    reach = length.where(step.normal.consistent | (ratio < GOOD_RATIO), radius)
     state = state._replace(
-        region=state.region.update(trial, ratio, length),
+        region=state.region.update(trial, ratio, reach),
         counters=state.counters.add(iterations=1, evaluations=corrections + extrapolations + 1),
     )
     return state, StepReport(

@@ -95,16 +95,40 @@ def measure_spans(
 
 
 def extend_spans(spans: Spans, jacobian: Jacobian) -> Spans:
-    """Carry the spans along chains of rows, to the variables that have none yet."""
-    most, sizes = spans.most, spans.sizes[:, 1:]
+    """Carry the spans along chains of rows, to the variables that have none yet.
+
+    Those that the present sizes and gaps show are carried first, since the others are guesses.
+    """
+    is_open = spans.most == math.inf
+    shown = spans.most.where(spans.local < math.inf, math.inf)
+    shown, _ = _carry(shown, torch.zeros_like(spans.sizes[:, 1:]), is_open, jacobian)
+    most = shown.where(is_open, spans.most)
+    most, sizes = _carry(most, spans.sizes[:, 1:], most == math.inf, jacobian)
+    local = spans.local.where(spans.local < math.inf, _measure_partners(jacobian, _keep_finite(spans.firm)))
+    sizes = torch.cat(
+        [spans.sizes[:, :1], sizes.maximum(jacobian.find_row_maxima(_keep_finite(most) * is_open))], 1
+    )
+    return spans._replace(most=most.maximum(spans.least), local=local, sizes=sizes)
+
+
+def _carry(spans: Tensor, sizes: Tensor, is_open: Tensor, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
+    """Give the rows without a size one from their variables, and the open variables a span, in turn."""
     for _ in range(MAX_LINKS):
-        if not bool((is_open := most == math.inf).any()):
+        if not bool(is_open.any()):
             break
-        sizes = sizes.where(sizes > 0, jacobian.find_row_maxima(_keep_finite(most)))
-        most = _measure_row_spans(jacobian, sizes).maximum(spans.least).where(is_open, most)
-        if is_open.equal(most == math.inf):
+        sizes = sizes.where(sizes > 0, jacobian.find_row_maxima(_keep_finite(spans)))
+        spans = _measure_row_spans(jacobian, sizes).where(is_open, spans)
+        if is_open.equal(is_open := is_open & (spans == math.inf)):
             break
-    return spans._replace(most=most, sizes=torch.cat([spans.sizes[:, :1], sizes], 1))
+    return spans, sizes
+
+
+def _measure_partners(jacobian: Jacobian, steps: Tensor) -> Tensor:
+    """Measure the spans by the other variables' terms, for a variable whose own would dwarf those."""
+    terms = jacobian.find_row_maxima(steps)
+    is_lopsided = jacobian.abs().times(steps) < CLEAR_GAP * terms
+    dwarfs = _measure_row_spans(jacobian, terms * is_lopsided) < CLEAR_GAP * steps
+    return _measure_row_spans(jacobian, jacobian.find_row_maxima(steps * ~dwarfs)).where(dwarfs, math.inf)
 
 
 def _measure_row_spans(jacobian: Jacobian, sizes: Tensor) -> Tensor:

@@ -87,7 +87,8 @@ def review_units(
     if not bool((is_doubted := contradicted.any(1, True)).any()):
         return kept
     spans = extend_spans(spans, derivatives.jacobian)
-    learnt = _propose(spans, units, occasion, rule.tolerance, evens).learnt
+    _, learnt, is_still = _propose(spans, units, occasion, rule.tolerance, evens)
+    contradicted = contradicted & is_still
     large = is_doubted & (learnt > rule.tolerance * torch.maximum(units.nan_to_num(1.0), x.abs()))
     if bool(large.any()):
         refuted = large & ~_confirm(problem, members, found, spans.sizes, learnt.where(large, 0.0))

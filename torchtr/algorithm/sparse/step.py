@@ -38,7 +38,7 @@ def compute_sparse_step(subproblem: Subproblem) -> Step:
     quadratic, program = _convexify(subproblem), subproblem.build_vectors(subproblem.radius)
     is_feasible = bool(model.violation <= NEGLIGIBLE_VIOLATION * subproblem.radius)
     whole = solver.solve_sparse(
-        quadratic, program, guess, 0.0, Effort.INTERIOR_POINT if is_feasible else Effort.ACTIVE_SET
+        quadratic, program, guess, 0.0, Effort.PIVOTING if is_feasible else Effort.ACTIVE_SET
     )
     if whole.outcome != SOLVED:
         normal = compute_least_squares_step(subproblem)

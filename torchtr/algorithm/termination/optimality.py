@@ -1,5 +1,6 @@
 """Whether a point is feasible, and whether it is a KKT point. docs/results.md states these tests."""
 
+import sys
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from .outcome import Residuals
 X_ROUNDINGS = 4  # What the rounding of x can do to a row or a gradient, in units of the dtype's precision.
 # Of the largest variable. A subproblem barely tells so near a limit from one that is met.
 MIN_DISTANCE = 1e-12
+MAX_LOST_SHARE = 1e-3  # of the gradient, in the rounding of the multipliers' terms
 SMALL_LOSS = 1e-6  # A small loss is expected to fall by as much again, but by no more than this factor.
 
 
@@ -96,7 +98,10 @@ def _compare_with_terms(
         curvature = model.hessian.times_magnitudes(box.magnitude) * box.magnitude
         floor = floor * (curvature / unit.unsqueeze(1)).sqrt().fmax(box.units * box.magnitude).clamp_max(1.0)
     # Each entry is measured against its own terms, so that one steep variable hides no other.
-    row_terms = model.jacobian.abs().transposed_times(multipliers.abs()).minimum(steepest.unsqueeze(1))
+    row_terms = model.jacobian.abs().transposed_times(multipliers.abs())
+    # Under ill-conditioned rows those dwarf the gradient, and then only their rounding is an excuse.
+    lost = (X_ROUNDINGS * sys.float_info.epsilon * row_terms).minimum(MAX_LOST_SHARE * steepest.unsqueeze(1))
+    row_terms = row_terms.minimum(steepest.unsqueeze(1)).maximum(lost / tolerance)
     terms = torch.maximum(terms, row_terms).maximum(floor.minimum(own))
     beyond = residuals.lagrangian_gradient - tolerance * terms
     worst = beyond.amax(1)

@@ -90,11 +90,13 @@ class Quadratic:
         guessed = self._join(guess.bound_multipliers, guess.multipliers) * self._units / size
         start = SparsePoint(np.zeros_like(guessed), guessed * (not softness), member.choose_sides(guessed))
         point, is_solved = solve_on_active_set(member, start)
+        is_solved = is_solved and member.holds_at_its_prices(point)
         for method, pivots in ((solve_interior, False), (solve_with_pivots, True))[:effort]:
             if not is_solved:
                 near, is_near = method(member)
                 exact, is_exact = solve_on_active_set(member, near, pivots)
                 point, is_solved = exact if is_exact else near, is_near or is_exact
+                is_solved = is_solved and (pivots or member.holds_at_its_prices(point))
         # The added curvature has carried ρ·aᵀd of each multiplier.
         whole = point.multipliers + self._augmentation * point.values
         whole *= (whole * point.sides > 0) | (member.lower == member.upper)

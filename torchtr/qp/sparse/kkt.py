@@ -16,6 +16,9 @@ from ...linalg import LowRank, Pattern, Sparse
 # In an equilibrated matrix. Their product must exceed the precision, or the pivots' signs are rounding.
 REGULARISATION = 1e-7
 PIVOTED_REGULARISATION = 1e-18  # only so that dependent rows seldom give a pivot of exactly zero
+# Rows with a least singular value σ give the matrix an eigenvalue of σ²/B. So a pivoted factorisation takes B
+# times this, and then resolves σ down to about 1e-12 (Björck, 1967).
+PIVOTED_WEIGHT = 2.0**-26
 EQUILIBRATIONS, MAX_SCALE = 2, 1e6
 MAX_REFINEMENTS, RESIDUAL = 20, 1e-13
 MIN_PROGRESS = 0.9
@@ -128,6 +131,10 @@ class System(NamedTuple):
         entries = self.entries * (kept[structure.first] & kept[structure.second])
         entries[structure.diagonal] += diagonal * kept
         signs = np.where(structure.is_row, -1.0, 1.0)
+        scale: np.ndarray | float = 1.0
+        if pivots:
+            scale = PIVOTED_WEIGHT ** (signs / 2)
+            entries *= scale[structure.first] * scale[structure.second]
         regularised = entries.copy()
         regularised[structure.diagonal] += signs * np.where(
             kept, PIVOTED_REGULARISATION if pivots else REGULARISATION, 1.0
@@ -135,7 +142,7 @@ class System(NamedTuple):
         solver = structure.factorise_with_pivots(regularised) if pivots else None
         if pivots and solver is None:
             return self.restrict(kept, diagonal)
-        return Restriction(structure, kept, entries, solver or structure.factorise(regularised))
+        return Restriction(structure, kept, entries, solver or structure.factorise(regularised), scale)
 
     def add_diagonal(self, diagonal: np.ndarray) -> "System":
         """Add a diagonal to B."""
@@ -151,6 +158,7 @@ class Restriction(NamedTuple):
     kept: np.ndarray
     entries: np.ndarray
     solver: Any
+    scale: np.ndarray | float  # the entries are those for the unknowns divided by this
 
     def is_convex(self) -> bool:
         """Tell whether B is positive definite along the rows: the inertia is then (n, m) (Gould, 1985)."""
@@ -160,7 +168,8 @@ class Restriction(NamedTuple):
     def solve(self, side: np.ndarray, start: np.ndarray) -> np.ndarray:
         """Solve by generalised conjugate residuals, with the factorisation as the preconditioner."""
         times = self.structure.multiply(self.entries)
-        answer, residual, earlier = start, side - times(start), list[tuple[np.ndarray, np.ndarray]]()
+        answer, earlier = start / self.scale, list[tuple[np.ndarray, np.ndarray]]()
+        residual = side * self.scale - times(answer)
         first = left = np.linalg.norm(residual)
         for _ in range(MAX_REFINEMENTS):
             if not left > RESIDUAL * first:
@@ -181,4 +190,4 @@ class Restriction(NamedTuple):
                 break
             answer, residual, left = answer + share * direction, shorter, np.linalg.norm(shorter)
             earlier.append((direction, image))
-        return answer
+        return answer * self.scale

@@ -6,6 +6,16 @@ import numpy as np
 
 from .kkt import System
 
+MAX_PRICED_ERROR = 1e-3
+
+
+class SparsePoint(NamedTuple):
+    """A point of a SparseProgram. Each array has the variables, and then the rows."""
+
+    values: np.ndarray  # d and Ad
+    multipliers: np.ndarray  # z and y
+    sides: np.ndarray  # ±1 at the upper or the lower limit or beyond it, and else zero
+
 
 class SparseProgram(NamedTuple):
     """Minimise gᵀd + ½dᵀBd + ½Σρ·(Ad)² within the limits. Each array has the variables, and then the rows.
@@ -29,10 +39,15 @@ class SparseProgram(NamedTuple):
         is_limited = np.isfinite(np.where(multipliers > 0, self.upper, self.lower))
         return np.where(self.lower == self.upper, 1.0, np.nan_to_num(np.sign(multipliers)) * is_limited)
 
+    def holds_at_its_prices(self, point: SparsePoint) -> bool:
+        """Tell whether the rows' errors, times their multipliers, are slight beside the objective's terms.
 
-class SparsePoint(NamedTuple):
-    """A point of a SparseProgram. Each array has the variables, and then the rows."""
-
-    values: np.ndarray  # d and Ad
-    multipliers: np.ndarray  # z and y
-    sides: np.ndarray  # ±1 at the upper or the lower limit or beyond it, and else zero
+        Under ill-conditioned rows a tiny residual buys a long step that the rows really forbid.
+        """
+        (values, multipliers, sides), structure = point, self.system.structure
+        limits = np.where(sides > 0, self.upper, self.lower)
+        errors = np.where(sides != 0, np.abs(values - self.softness * multipliers - limits), 0.0)
+        terms = np.abs(self.gradient * values) + np.abs(self.system.entries[structure.diagonal]) * values**2
+        return bool(
+            np.abs(multipliers) @ (errors - self.rounding).clip(0.0) <= MAX_PRICED_ERROR * terms.sum()
+        )
