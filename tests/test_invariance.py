@@ -73,7 +73,7 @@ def test_units_and_order_do_not_matter(path, seed, is_feasible):
             assert_near(z, problem.solution, 1e-4)
 
 
-@pytest.mark.parametrize("path", ["exact", "bfgs", "sparse"])
+@pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize("seed", [2, 3])
 @pytest.mark.parametrize("is_feasible", [True, False])
 def test_nor_do_they_with_kinks(path, seed, is_feasible):

@@ -230,3 +230,92 @@ def test_a_far_target_in_millimetres(steps):
     )
     assert result.status is Status.OPTIMAL, result.message
     assert_near(result.loss / 12e3, 1, 2 / steps**2)
+
+
+@pytest.mark.parametrize(("n", "order"), [(350, 4), (1000, 3)])
+def test_a_high_difference_on_a_fine_grid(n, order):
+    grid = torch.linspace(0, 2, n, dtype=DOUBLE)
+    power, difference = grid**order, math.factorial(order) * grid[1] ** order
+
+    def rows(x):
+        return [eq(x.diff(n=order), difference), eq(x[:order], power[:order])]
+
+    assert_solved(minimize(lambda x: (x - 1).square().mean(), 0 * grid, rows, max_iter=60), power, 1e-4)
+
+
+# Small numbers that arise by chance are no units
+
+
+@pytest.mark.parametrize("start", [1e-5, 1e-12, 1e-30])
+def test_a_tiny_start_stands_for_zero(start):
+    """Each part of the sum is in inverse proportion to its cost."""
+    costs = tensor([1.0, 2.0, 3.0, 5.0])
+
+    def problem(x):
+        parts, totals = x[:4], x[4:]
+        return totals[-1], [eq(parts.sum(), 1), eq(totals.diff(), costs * parts**2), eq(totals[0], 0)]
+
+    result = minimize(problem, torch.full((9,), start, dtype=DOUBLE), max_iter=15)
+    assert result.status is Status.OPTIMAL, result.message
+    assert_near(result.x[:4], 1 / costs / costs.reciprocal().sum(), 1e-6)
+
+
+def test_the_nearest_row_does_not_size_the_level_of_a_minimax_problem():
+    target = torch.linspace(1e-3, 1, 250, dtype=DOUBLE)
+
+    def problem(x):
+        return x[0], [ge(x[0], (x[1:] - target).square()), le(x[1:].sum(), 0)]
+
+    result = minimize(problem, torch.zeros(251, dtype=DOUBLE), max_iter=10)
+    assert result.status is Status.OPTIMAL, result.message
+    assert_near(result.loss, target.mean() ** 2, 1e-7)
+
+
+def test_one_slight_price_does_not_size_its_variable():
+    """The level climbs at full speed, and so has the slope 1. One price is cos(π/2), or 6e-17."""
+    times = torch.linspace(0, 1, 201, dtype=DOUBLE)
+    prices = (math.pi * times).cos().abs() / 200
+
+    def problem(x):
+        return -prices @ x["level"], [eq(200 * x["level"].diff(), x["speed"]), eq(x["level"][0], 0)]
+
+    start = {"level": 0 * times, "speed": 0 * times[1:]}
+    result = minimize(problem, start, upper={"speed": 1}, max_iter=10)
+    assert result.status is Status.OPTIMAL, result.message
+    assert_near(result.x["level"], times, 1e-7)
+
+
+@pytest.mark.parametrize("running_cost", [0.0, 1.0])
+def test_each_state_of_a_long_chain_in_a_unit_of_its_own(running_cost):
+    units = 10 ** (5 * draw(801).erf())
+
+    def solve(units):
+        def problem(x):
+            state, push = (x / units).split([401, 400])
+            loss = push.square().mean() + running_cost * state.square().mean() + state[-1] ** 2
+            return loss, [eq(400 * state.diff(), state[1:] + push), eq(state[0], 1)]
+
+        return minimize(problem, torch.zeros(801, dtype=DOUBLE), max_iter=25)
+
+    assert_solved(solve(units), solve(1.0).x, 1e-5, units)
+
+
+def test_a_plateau_is_no_proof_but_a_minimum_of_the_violation_is():
+    level, curved = (
+        minimize(lambda x: 0 * x[0], [0.5], lambda x, f=f: ge(f(x), 2)) for f in (torch.tanh, torch.cos)
+    )
+    assert level.status is Status.STALLED and "levelled off" in level.message
+    assert curved.status is Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_saturated_sigmoids_do_not_make_a_floor_on_precision_infeasible(seed):
+    features = draw(150, 2, seed=seed)
+    labels = ((features[:, 0] > 0) ^ (torch.arange(150) % 6 == 0)).double()
+
+    def problem(w):
+        scores = (features @ w[1:] + w[0]).sigmoid()
+        recall, precision = scores @ labels / labels.sum(), scores @ labels / scores.sum()
+        return 1e-4 * w[1:] @ w[1:] - recall, ge(precision, 0.9)
+
+    assert minimize(problem, [0.0] * 3).status is not Status.INFEASIBLE

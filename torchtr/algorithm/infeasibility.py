@@ -30,6 +30,7 @@ LONG_SHARES = (1.0, 1 / 4, 1 / 16)  # of the long step, which are tried in turn
 CLEAR_DECREASE = 0.9  # The violation must fall to this share.
 # The rows are tested for convexity along rays of so many magnitudes, at these shares of their length.
 RAY_LENGTH, RAY_SHARES, RAYS = 4.0, (1 / 16, 1 / 4, 1.0), 4
+SAME_VIOLATION = 1.01  # the factor within which a plateau counts as level
 PLATEAU = 0.1  # A row is flat if steps as long as x would change it by less than this share of its violation.
 
 
@@ -66,10 +67,21 @@ def examine_violation(
     )
 
 
-def is_on_plateau(model: Model, values: Values) -> Tensor:
+def has_flat_row(model: Model, values: Values) -> Tensor:
     """Tell whether a violated row has lost its gradient, as a saturated sigmoid has."""
     reach = model.jacobian.abs().times(model.box.magnitude)
     return (reach < PLATEAU * values.violations / model.row_scale).any(1)
+
+
+def find_plateaus(problem: Problem, model: Model, origin: Tensor) -> Tensor:
+    """Tell whether the run has come down from `origin` to a violation that stays level as far again."""
+    beyond = problem.bounds.project(2 * model.x - origin, model.members)
+    before, after = (
+        norm(try_values(problem, x, model.members).violations / model.row_scale, model.norm)
+        for x in (origin, beyond)
+    )
+    level, goes_on = SAME_VIOLATION * model.violation, (beyond == 2 * model.x - origin).all(1)
+    return goes_on & (before > level) & (after <= level)
 
 
 def _compute_long_step(subproblem: Subproblem, rules: Variant) -> Tensor:

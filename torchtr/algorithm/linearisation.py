@@ -120,14 +120,15 @@ def _update_units(
     problem: Problem, state: State, found: Evaluation, rule: UnitRule
 ) -> tuple[State, Tensor | None]:
     """Give the state with its units brought up to date, and those unless all are 1."""
-    units = old = state.scaling.variables
-    occasion = _find_occasion(state, found.x, found.finite)
-    if rule.tolerance < math.inf and bool(occasion.due.any()):
-        units = review_units(problem, state.members, found, old, occasion, rule)
-        state = state._replace(scaling=state.scaling.adopt_units(units))
-        if bool((changed := (units.nan_to_num(1.0) != old.nan_to_num(1.0)).any(1)).any()):
+    if rule.tolerance == math.inf:
+        return state, None
+    old, occasion = state.scaling, _find_occasion(state, found.x, found.finite)
+    if bool(occasion.due.any()):
+        new = old.adopt_units(review_units(problem, state.members, found, old.variables, occasion, rule))
+        state = state._replace(scaling=new)
+        if bool((changed := (new.units != old.units).any(1)).any()):
             state = state.forget_scales(changed)
-    return state, units.nan_to_num(1.0) if has_units(units) else None
+    return state, state.scaling.units if has_units(state.scaling.variables) else None
 
 
 @fused

@@ -10,7 +10,7 @@ from ..fusion import fused, may_hold
 from ..problem.base import Problem
 from ..status import Status
 from ..text.messages import Cause
-from .infeasibility import Verdict, examine_violation, is_on_plateau
+from .infeasibility import Verdict, examine_violation, find_plateaus, has_flat_row
 from .notation.model import Box, Model
 from .notation.subproblem import Subproblem
 from .safeguards.phases import PERTURBATION, Restart
@@ -30,17 +30,17 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
     model, failed_checks, state = subproblem.model, None, state._replace(iterate=state.iterate.stay())
     if bool((optimal := state.outcome.status == Status.OPTIMAL).any()):
         failed_checks = verify(problem, subproblem, state, optimal, settings)
-    verdict = Verdict.none(model)
-    may_be_saddle = infeasible = state.outcome.status == Status.INFEASIBLE
+    is_convex = leaves = infeasible = state.outcome.status == Status.INFEASIBLE
     if bool(infeasible.any()):
         # The run in the other norm is itself a second opinion, so it leaves only a point that curves down.
         may_be_saddle = infeasible & ~settings.rules.is_least_violation(subproblem, state.recovery.l1)
         may_leave = state.counters.has_time & state.recovery.may_escape
-        is_undecided = may_be_saddle & (~may_leave | state.recovery.has_returned(model.violation, 0.0))
-        verdict = examine_violation(problem, subproblem, state, (infeasible, is_undecided), settings.rules)
-        state = _take_long_step(state, verdict)
-        may_be_saddle &= ~(verdict.is_refuted | verdict.is_convex)
-    state, leaves, refuted = _plan_escape(state, model.violation, may_be_saddle, failed_checks)
+        leaves = may_be_saddle & may_leave & ~state.recovery.has_returned(model.violation, 0.0)
+        masks = infeasible, may_be_saddle & ~leaves
+        verdict = examine_violation(problem, subproblem, state, masks, settings.rules)
+        state, is_convex = _take_long_step(state, verdict), verdict.is_convex
+        leaves &= ~(verdict.is_refuted | is_convex)
+    state, leaves, refuted = _plan_escape(state, leaves, failed_checks)
     if bool(leaves.any()):
         shift = _choose_shift(
             state, model.box, perturbation_direction(model.x, state.recovery.escapes), failed_checks
@@ -49,15 +49,8 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
             state, model, leaves, problem.bounds.perturb(model.x, model.members, shift), settings.rules
         )
     if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
-        state = _diagnose(
-            problem,
-            model,
-            _handle_failures(
-                state, model, verdict.is_convex, is_on_plateau(model, state.iterate.values), settings
-            ),
-            refuted,
-            settings,
-        )
+        state = _handle_failures(state, model, is_convex, has_flat_row(model, state.iterate.values), settings)
+        state = _name_plateaus(problem, model, _diagnose(problem, model, state, refuted, settings), is_convex)
     return _report(state, refuted, settings.tolerances.feasibility)
 
 
@@ -91,12 +84,11 @@ def _report(state: State, refuted: Tensor, feasibility: float) -> State:
 
 @fused
 def _plan_escape(
-    state: State, violation: Tensor, may_be_saddle: Tensor, failed_checks: FailedChecks | None
+    state: State, leaves: Tensor, failed_checks: FailedChecks | None
 ) -> tuple[State, Tensor, Tensor]:
-    """Decide who leaves a stationary point that may be no minimum, and who stays at a refuted one."""
+    """Decide who else `leaves` a stationary point that may be no minimum, and who stays at a refuted one."""
     recovery, status, has_time = state.recovery, state.outcome.status, state.counters.has_time
     may_leave = has_time & recovery.may_escape
-    leaves = may_be_saddle & may_leave & ~recovery.has_returned(violation, 0.0)
     if failed_checks is None:
         return state, leaves, torch.zeros_like(leaves)
     has_failed = failed_checks.shift.any(1)
@@ -154,6 +146,18 @@ def _diagnose(problem: Problem, model: Model, state: State, refuted: Tensor, set
         outcome=state.outcome.blame(members, choose(found.cause == Cause.UNKNOWN, by_row, found)),
         counters=counters,
     )
+
+
+def _name_plateaus(problem: Problem, model: Model, state: State, is_convex: Tensor) -> State:
+    """Turn INFEASIBLE into a stall where the run's own steps have saturated rows that are not convex."""
+    doubted = (state.outcome.status == Status.INFEASIBLE) & ~is_convex
+    if not len(members := indices(doubted)):
+        return state
+    members = members[find_plateaus(problem, *take((model, state.recovery.origin), members))]
+    found = Diagnosis(torch.full_like(members, Cause.PLATEAU), torch.zeros_like(members))
+    state = state.with_status(state.outcome.status.index_fill(0, members, Status.STALLED))
+    counters = state.counters.add(evaluations=2 * doubted)
+    return state._replace(outcome=state.outcome.blame(members, found), counters=counters)
 
 
 @fused

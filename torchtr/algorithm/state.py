@@ -101,5 +101,5 @@ class State(NamedTuple):
     def forget_units(self, mask: Tensor) -> State:
         """Have the units of these members found anew, at their next point."""
         units = self.scaling.variables.masked_fill(mask.unsqueeze(1), math.nan)
-        had_own = mask & (self.scaling.variables.nan_to_num(1.0) != 1).any(1)
+        had_own = mask & (self.scaling.units != 1).any(1)
         return self._replace(scaling=self.scaling.adopt_units(units)).forget_scales(had_own)

@@ -37,7 +37,9 @@ class FailedChecks(NamedTuple):
 
 def build_site(state: State, model: Model, settings: Settings) -> probes.Site:
     multipliers, unit = state.outcome.latest.multipliers, state.scaling.loss.clamp_max(1.0)
-    return probes.build_site(model, state.iterate.values, multipliers, unit, settings.tolerances.acceptable)
+    values, tolerance = state.iterate.values, settings.tolerances.acceptable
+    has_returned = state.recovery.has_returned(values.loss, state.scaling.loss)
+    return probes.build_site(model, values, multipliers, unit, tolerance, has_returned)
 
 
 def verify(
@@ -115,9 +117,8 @@ def _measure_accuracy(state: State, model: Model, tolerances: Tolerances) -> tup
 
 def _compare_values(problem: Problem, model: Model, site: probes.Site) -> FailedChecks:
     """Test the gradient against values nearby. The shift is a way down that the gradient does not show."""
-    hessian = None if bool(model.quasi_newton.any()) else model.hessian
     direction, refuted, spent = FailedChecks.none(model)
-    if len(suspects := indices(probes.screen(problem, site, hessian, model.box, model.epsilon))):
+    if len(suspects := indices(probes.screen(problem, site, model))):
         part, sizes = take((site, model.row_scale * model.box.extent.unsqueeze(1)), suspects)
         direction[suspects], more = probes.find_descent(problem, part, model.epsilon)
         refuted[suspects] = probes.find_changing(problem, part, sizes, model.epsilon).any(1)

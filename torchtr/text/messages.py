@@ -26,6 +26,7 @@ class Cause(IntEnum):
     SPECTRUM = 6
     ACTIVATIONS = 7
     KINK = 8
+    PLATEAU = 9
 
 
 ADVICE = {
@@ -48,6 +49,8 @@ ADVICE = {
     Cause.HALF_PRECISION: "The functions compute in half precision, as under autocast, which is too coarse "
     "for the tolerances; finish with a solve outside autocast.",
     Cause.SMALL_ROW: "{Culprit} is small, and is violated by much of its own size; check that it can be met.",
+    Cause.PLATEAU: "The constraints have levelled off, as saturated sigmoids do, so this point does not show "
+    "whether they can be met. Bound the variables, or try another start.",
 }
 ESTIMATES = (
     "The loss, the violations and the multipliers are estimates from recent minibatches; "

@@ -118,7 +118,7 @@ def detect_nearby(
     """Detect the kinks a short step away, under these `multipliers` or with a weight on every row."""
     size = largest(state.scaling.to_model(x.abs().maximum((x - state.recovery.origin).abs()))).unsqueeze(1)
     shift = centres.PROBE * perturbation_direction(x) * size.where(size > 0, 1.0).clamp_min(MIN_EXTENT)
-    shift = shift * state.scaling.variables.nan_to_num(1.0)
+    shift = shift * state.scaling.units
     x = rounds.problem.bounds.perturb(x, state.members, shift)
     if multipliers is None:
         return detect_in_all_rows(rounds, state, x)

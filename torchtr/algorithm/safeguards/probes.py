@@ -38,11 +38,17 @@ class Site(NamedTuple):
     reach: Tensor  # (members, n): each variable's magnitude, or zero if it is fixed
     least_slope: Tensor  # of the Lagrangian over a step of `reach`, that contradicts the KKT conditions
     noise: Tensor  # in the Lagrangian
+    has_returned: Tensor  # whether the run has left this point before
 
 
 @fused
 def build_site(
-    model: Model, values: Values, multipliers: Multipliers, unit: Tensor, tolerance: float
+    model: Model,
+    values: Values,
+    multipliers: Multipliers,
+    unit: Tensor,
+    tolerance: float,
+    has_returned: Tensor,
 ) -> Site:
     """Describe the points to be probed, with the least slope and the noise that count there.
 
@@ -65,6 +71,7 @@ def build_site(
         box.to_user(reach),
         least_slope,
         noise,
+        has_returned,
     )
 
 
@@ -80,20 +87,25 @@ def subtract_lagrangians(new: Values, old: Values, weights: Tensor) -> Tensor:
     return new.loss - old.loss + dot(weights, rows.where(weights != 0, 0.0))
 
 
-def screen(problem: Problem, site: Site, hessian: Hessian | None, box: Box, epsilon: float) -> Tensor:
-    """Tell whether one difference disagrees with the Lagrangian's gradient and exact `hessian`."""
-    length = epsilon**SCREENING_POWER
+def screen(problem: Problem, site: Site, model: Model) -> Tensor:
+    """Tell whether one difference disagrees with the Lagrangian's gradient, and its Hessian if exact."""
+    length, hessian = (
+        model.epsilon**SCREENING_POWER,
+        None if bool(model.quasi_newton.all()) else model.hessian,
+    )
     x = problem.bounds.perturb(site.x, site.members, length * _choose_direction(site.x) * site.reach)
-    return _disagrees(site, hessian, box, x, measure_change(problem, site, x)[0], length)
+    change = measure_change(problem, site, x)[0]
+    return _disagrees(site, (hessian, ~model.quasi_newton), model.box, x, change, length)
 
 
 @fused
 def _disagrees(
-    site: Site, hessian: Hessian | None, box: Box, x: Tensor, change: Tensor, length: float
+    site: Site, curvature: tuple[Hessian | None, Tensor], box: Box, x: Tensor, change: Tensor, length: float
 ) -> Tensor:
-    step, slope = x - site.x, site.gradient
+    step, slope, (hessian, is_exact) = x - site.x, site.gradient, curvature
     if hessian is not None:
-        slope = slope + box.to_model(times(hessian, box.to_model(step) / 2)).nan_to_num_(0, 0, 0)
+        half = box.to_model(step) * is_exact.unsqueeze(1) / 2
+        slope = slope + box.to_model(times(hessian, half)).nan_to_num_(0, 0, 0)
     return (change - dot(slope, step)).abs() > length * site.least_slope + site.noise
 
 

@@ -14,6 +14,8 @@ from ...fusion import may_hold
 from ...problem.values import Values
 
 DRIFT = 10.0  # A row is rescaled only once it is off by this factor, since that changes the merit function.
+# Of a row's slack. With a shorter gradient only curvature can take it to its limit, so the slack scales it.
+FLAT_ROW = 1e-3
 FIRST_RADIUS = 0.7  # of the largest variable, so that a first step stops short of a pole at zero
 # A box's corners lie √n further out than its sides. Large models keep them as near as this many variables do.
 FIRST_RADIUS_VARIABLES = 20
@@ -30,11 +32,20 @@ class Sizes(NamedTuple):
     gradient: Tensor
     row_lengths: Tensor  # of the rows' gradients
     row_gaps: Tensor  # the distance of each row from its nearer limit, over the extent
+    row_slacks: Tensor  # the same, for the rows that hold
 
     @classmethod
     def measure(cls, x: Tensor, extent: Tensor, values: Values, gradient: Tensor, lengths: Tensor) -> Sizes:
         gaps = torch.minimum(values.low.abs(), values.high.abs()).nan_to_num_(0.0, 0.0) / extent.unsqueeze(1)
-        return cls(x, extent, values.loss.abs().nan_to_num_(0.0, 0.0), gradient, lengths, gaps)
+        return cls(
+            x,
+            extent,
+            values.loss.abs().nan_to_num_(0.0, 0.0),
+            gradient,
+            lengths,
+            gaps,
+            gaps * (values.violations == 0),
+        )
 
 
 RowRule = Callable[[Tensor, Sizes], tuple[Tensor, Tensor | None]]
@@ -58,7 +69,10 @@ class Scaling(NamedTuple):
         )
 
     def initialise(self, sizes: Sizes) -> Scaling:
-        x, rows = sizes.x, sizes.row_lengths.where(sizes.row_lengths > 0, sizes.row_gaps)
+        x, rows = (
+            sizes.x,
+            sizes.row_lengths.where(sizes.row_lengths > FLAT_ROW * sizes.row_slacks, sizes.row_gaps),
+        )
         first = Scaling(
             rows=rows.where(rows > 0, 1.0),
             loss=largest(sizes.gradient * x.abs().clamp_max(1.0).masked_fill_(x == 0, 1.0)),
@@ -73,9 +87,14 @@ class Scaling(NamedTuple):
         rows, rescaled = scale_rows(self.rows, sizes)
         return self._replace(rows=rows, loss=torch.maximum(self.loss, sizes.loss)), rescaled
 
+    @property
+    def units(self) -> Tensor:
+        """The variables' units, with the user's own for those that are still open."""
+        return self.variables.nan_to_num(1.0)
+
     def to_model(self, x: Tensor) -> Tensor:
         """Convert a point or a step from the user's units."""
-        return x / self.variables.nan_to_num(1.0)
+        return x / self.units
 
     def adopt_units(self, units: Tensor) -> Scaling:
         return self._replace(variables=units)

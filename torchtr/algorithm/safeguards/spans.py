@@ -25,6 +25,7 @@ from ...problem.values import Values
 MAX_SWEEPS, BALANCED = 8, 8.0
 CURVATURE_PROBES = 3
 CLEAR_GAP = 1.001  # times a row's terms, which a gap may equal within their rounding
+STANDS_FOR_ZERO = 1e2  # times its terms, by which a row must be violated
 MAX_LINKS = 512  # of a chain of rows. The rest of it gets its units as its variables begin to move.
 
 
@@ -60,10 +61,14 @@ def measure_spans(
     # rows count that are further from their limits than their terms explain. One of those may happen to be
     # near its limit too, and so the typical one sets the level.
     gaps = _keep_finite(torch.minimum(values.low.abs(), values.high.abs()))
-    distant = gaps * (gaps > jacobian.abs().times(size) * CLEAR_GAP)
+    row_terms = jacobian.abs().times(size)
+    distant = gaps * (gaps > row_terms * CLEAR_GAP)
     steps = _keep_finite(_measure_row_spans(jacobian, distant))
     shortfalls = _keep_finite(distant / jacobian.find_row_maxima(steps))
-    steps = (steps * average(shortfalls, 1.0)).where(steps > 0, math.inf).minimum(room)
+    # A variable that many violated rows share, as in a minimax problem, takes its part of the farthest one.
+    pulls = _keep_finite(distant.minimum(values.violations) / jacobian.measure_rows().square())
+    steps = (steps * average(shortfalls, 1.0)).maximum(jacobian.find_column_maxima(pulls))
+    steps = steps.where(steps > 0, math.inf).minimum(room)
 
     # The loss may happen to be near zero. What a typical variable could gain then shows its size.
     lengths = newton.minimum(steps).where(newton > 0, _keep_finite(steps))
@@ -74,8 +79,7 @@ def measure_spans(
     by_loss = by_loss.where(by_loss > 0, math.inf)
 
     firm = steps.maximum(newton).minimum(by_loss).minimum(room).maximum(size)
-    steps = _keep_finite(firm).maximum(size)
-    row_sizes = gaps.maximum(jacobian.find_row_maxima(steps))
+    row_sizes = gaps.maximum(jacobian.find_row_maxima(_keep_finite(firm).maximum(size)))
     most = _measure_row_spans(jacobian, row_sizes).minimum(by_loss)
     if hessian is not None:
         # A rate has no effect of its own while its amplitude is zero, but the two have one together.
@@ -83,12 +87,18 @@ def measure_spans(
         most = joint.minimum(most).where((joint > 0) & (slope == 0) & (bend == 0), most)
     most = most.maximum(size)
     local = _measure_row_spans(jacobian, gaps.maximum(jacobian.find_row_maxima(size)))
+
+    # A start such as 1e-8 often stands for zero. A violated row that dwarfs its terms shows that, and then
+    # nothing that is as small is evidence. Only the distant rows are.
+    far = values.violations * (values.violations > STANDS_FOR_ZERO * row_terms)
+    zero = largest(size * (jacobian.find_column_maxima(far) > 0)).unsqueeze(1)
+    is_zero = most < (STANDS_FOR_ZERO + x.shape[1]) * zero  # A sum of n terms widens the spans n times.
     return Spans(
-        size,
-        newton.minimum(most).maximum(size),
-        most,
-        firm,
-        local,
+        size.masked_fill(is_zero, 0.0),
+        newton.minimum(most).maximum(size).masked_fill(is_zero, 0.0),
+        steps.where(is_zero, most),
+        steps.where(is_zero, firm),
+        local.masked_fill(is_zero, math.inf),
         room,
         torch.cat([loss_size, row_sizes], 1),
     )

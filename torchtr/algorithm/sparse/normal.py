@@ -14,7 +14,7 @@ from ...qp import SOLVED, Effort, Guess, Quadratic
 from ..notation.model import Model, norm
 from ..notation.subproblem import NormalProgress, Subproblem
 from ..paper.normal import CONSISTENT, NORMAL_FRACTION, NormalStep
-from .quadratics import find_fixed, make_diagonal, prepare
+from .quadratics import find_fixed, get_rows, prepare
 
 # A step within this share of the radius that leaves this share of the violation is damped too much.
 SHORT_STEP, POOR_STEP = 0.25, 0.5
@@ -79,7 +79,7 @@ def _choose_curvature(subproblem: Subproblem, damping: Tensor, softness: float) 
         held = fixed._replace(multipliers=fixed.multipliers | (_measure_residuals(model) != 0))
         if quadratic.is_convex(held, softness):
             return hessian, quadratic
-    diagonal = make_diagonal(model, damping)
+    diagonal = get_rows(model).make_diagonal(damping)
     return diagonal, prepare(subproblem, diagonal, softness)
 
 

@@ -13,7 +13,7 @@ from ..notation.subproblem import Subproblem
 from ..paper.acceptance import GOOD_RATIO
 from ..safeguards.correction import Corrector, TrialStep, keep_better
 from ..trial import Merit, Trial, evaluate_trial
-from .quadratics import by_member, make_diagonal, prepare
+from .quadratics import by_member, get_rows, prepare
 
 SOFTNESS = 1e-10  # Rows that contradict each other must still give a step.
 
@@ -51,7 +51,7 @@ def _correct_step(subproblem: Subproblem, taken: TrialStep, trial: Trial) -> Ten
         lower=(box.lower - step).maximum(-half_width) * is_free,
         upper=(box.upper - step).minimum(half_width) * is_free,
     )
-    quadratic = prepare(subproblem, make_diagonal(model, box.shape**-2), SOFTNESS)
+    quadratic = prepare(subproblem, get_rows(model).make_diagonal(box.shape**-2), SOFTNESS)
     guess = Guess((high < 0).double() - (low > 0).double(), program.gradient)
     # The trial point judges the answer, so one whose active set has not settled will do.
     return step + subproblem.solver.solve_sparse(quadratic, program, guess, SOFTNESS, Effort.ACTIVE_SET).step

@@ -37,10 +37,6 @@ def get_rows(model: Model) -> Sparse:
     return cast(Sparse, model.jacobian)
 
 
-def make_diagonal(model: Model, diagonal: Tensor) -> Sparse:
-    return Sparse(diagonal, get_rows(model).pattern.identity)
-
-
 def find_fixed(model: Model) -> Guess:
     """Find the equalities, and the variables that have no room."""
     return Guess(model.low == model.high, model.box.lower == model.box.upper)
