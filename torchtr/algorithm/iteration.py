@@ -100,6 +100,7 @@ def iterate(
         trial,
         ratio,
         (corrections, extrapolations),
+        rules.damped_reach,
     )
     if bool(state.region.met_non_finite.any()):
         bounds = problem.bounds.select(state.members)
@@ -136,11 +137,14 @@ def _update_region(
     trial: Trial,
     ratio: Tensor,
     further_trials: tuple[Tensor, Tensor | int],
+    damped_reach: float | None,
 ) -> tuple[State, StepReport]:
     (corrections, extrapolations), radius = further_trials, state.region.radius
     accepted, length = stepped & (ratio > 0), largest(step.vector / model.box.shape)
-    # A step that stops short of the rows was held back by the radius, if only through a damping.
-    reach = length.where(step.normal.consistent | (ratio < GOOD_RATIO), radius)
+    reach = length
+    if damped_reach is not None:
+        is_damped = ~step.normal.consistent & (ratio >= GOOD_RATIO)
+        reach = radius.minimum(damped_reach * length).where(is_damped, length)
     state = state._replace(
         region=state.region.update(trial, ratio, reach),
         counters=state.counters.add(iterations=1, evaluations=corrections + extrapolations + 1),

@@ -72,6 +72,8 @@ class Variant(NamedTuple):
     # Once μ exceeds every gradient so far by this factor, the loss no longer counts in the merit function.
     # The member then enters restoration, which is the same limit without the large numbers.
     restoration_ratio: float
+    # Where the radius damps the normal step, (2.20) takes a good one for up to this many times its length.
+    damped_reach: float | None
     # The factor on μ in each of the last iterations, while far from feasible. None asks for restoration.
     late_growth: float | None
     self_scaling_bfgs: bool
@@ -105,6 +107,7 @@ PAPER = Variant(
     is_least_violation=is_least_violation,
     tolerance=1e-6,
     restoration_ratio=math.inf,
+    damped_reach=None,
     late_growth=None,
     self_scaling_bfgs=False,
     changes_norm=False,
@@ -135,6 +138,7 @@ DENSE = Variant(
     is_least_violation=is_least_violation,
     tolerance=1e-8,
     restoration_ratio=1e6,
+    damped_reach=None,
     late_growth=None,
     self_scaling_bfgs=True,
     changes_norm=True,
@@ -169,6 +173,7 @@ SPARSE = DENSE._replace(
     measure_force=sum_gradient,
     examine_curvature=examine_inertia,
     is_least_violation=lambda subproblem, may_be_flat: torch.zeros_like(may_be_flat),
+    damped_reach=4.0,  # Otherwise a step of under half the radius would keep that from ever growing.
     restoration_ratio=1e10,  # A fine grid's multipliers are far larger than its gradient's entries.
     changes_norm=False,
 )

@@ -61,7 +61,8 @@ def measure_spans(
     # rows count that are further from their limits than their terms explain. One of those may happen to be
     # near its limit too, and so the typical one sets the level.
     gaps = _keep_finite(torch.minimum(values.low.abs(), values.high.abs()))
-    row_terms = jacobian.abs().times(size)
+    largest_terms = jacobian.find_row_maxima(size)
+    row_terms = jacobian.abs().times(size).maximum(largest_terms)  # Products alone give only a lower bound.
     distant = gaps * (gaps > row_terms * CLEAR_GAP)
     steps = _keep_finite(_measure_row_spans(jacobian, distant))
     shortfalls = _keep_finite(distant / jacobian.find_row_maxima(steps))
@@ -86,7 +87,7 @@ def measure_spans(
         joint = loss_size / hessian.find_row_maxima(_keep_finite(most.minimum(room)))
         most = joint.minimum(most).where((joint > 0) & (slope == 0) & (bend == 0), most)
     most = most.maximum(size)
-    local = _measure_row_spans(jacobian, gaps.maximum(jacobian.find_row_maxima(size)))
+    local = _measure_row_spans(jacobian, gaps.maximum(largest_terms))
 
     # A start such as 1e-8 often stands for zero. A violated row that dwarfs its terms shows that, and then
     # nothing that is as small is evidence. Only the distant rows are.
