@@ -23,7 +23,7 @@ from .options import KeywordOptions, Options, describe_options
 from .planning.facts import Origin
 from .planning.planner import Planner
 from .problem.calls import check_closures
-from .problem.modes import run_with_autograd
+from .problem.entry import run_with_autograd
 from .report import Monitor
 from .result import Result
 from .sensitivity import attach_gradients
@@ -109,6 +109,7 @@ def _solve(planner: Planner, given: Arguments, warm_start: Result | None, partit
     """Run this process's share of the members to their end."""
     problem, options, began = planner.problem, planner.options, time.perf_counter()
     deadline = began + (options.max_time or math.inf)
+    planner.set_deadline(None if options.max_time is None else deadline)
     members = partition.claim(given.functions, problem.bounds.whole)
     if warm_start is None:
         state = start_cold(planner, problem.bounds.project(given.x[members], members), members, Origin.COLD)

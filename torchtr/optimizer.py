@@ -18,7 +18,7 @@ from .internals.torch_names import has_step_hooks
 from .methods.base import Budget
 from .options import KeywordOptions, Options, check_count, check_positive, describe_options
 from .problem.calls import check_closures
-from .problem.modes import run_with_autograd
+from .problem.entry import run_with_autograd
 from .problem.variables import Variables
 from .report import Monitor
 from .result import Result

@@ -170,7 +170,8 @@ class Options:
             )
         if self.qp == "qpth" and not has_qpth():
             raise ValueError(
-                "`qp` is 'qpth', which is not installed; install qpth==0.0.18 or use qp='native'"
+                "`qp` is 'qpth', which is not installed; use qp='native', or run "
+                "`pip install cvxpy` and `pip install --no-deps qpth==0.0.18`"
             )
 
 

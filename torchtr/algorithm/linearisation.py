@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batch import choose
+from ..batch.limits import raise_if_out_of_memory
 from ..fusion import fused, may_hold, surely_holds
 from ..linalg import Dense
 from ..problem.base import Problem
@@ -44,6 +45,7 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
             counters=state.counters.add(evaluations=more, gradient_evaluations=more),
         )
     if kind == "exact" and found.derivatives.hessian is None and not settings.hessian.automatic:
+        raise_if_out_of_memory(problem.functions.differentiator.second_order_error)
         raise ValueError(
             "hessian='exact' needs second derivatives, which this problem lacks; return the loss with "
             "its graph and use operations that can be differentiated twice, or use hessian='bfgs'"

@@ -1,30 +1,25 @@
 """What a device offers, in memory, precision and random numbers, and the way to and from it."""
 
-import os
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import Batched, list_tensors, replace_tensors
+from .limits import Room, measure_host_room
 
-UNKNOWN_MEMORY = 2**36
 HOST = torch.device("cpu")
 
 
-def measure_memory(device: torch.device) -> int:
-    """Measure the bytes that can still be had on a device.
-
-    The host, or a device that does not tell, has the RAM.
-    """
+def measure_memory(device: torch.device) -> Room:
+    """Measure the bytes that can still be had on a device. One that does not tell has the host's."""
     module = _find_module(device)
     if not hasattr(module, "mem_get_info"):
-        has_size = hasattr(os, "sysconf")
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if has_size else UNKNOWN_MEMORY
+        return measure_host_room()
     # The driver counts as taken what torch's allocator only keeps for later.
     has_cache = hasattr(module, "memory_reserved") and hasattr(module, "memory_allocated")
     cached = module.memory_reserved(device) - module.memory_allocated(device) if has_cache else 0
-    return int(module.mem_get_info(device)[0] + cached)
+    return Room(int(module.mem_get_info(device)[0] + cached), "the device's free memory")
 
 
 def has_double(device: torch.device) -> bool:

@@ -6,8 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ..batch.clock import read_clock
 from ..distributed.shards import build_problem
-from ..methods.base import Budget, Call, Method, read_clock
+from ..methods.base import Budget, Call, Method
 from ..methods.minibatch import MinibatchMethod
 from ..methods.snapshot import Observer
 from ..methods.trust_region import TrustRegionMethod

@@ -78,6 +78,11 @@ def get_saved(node: Any, name: str) -> Any:
     return getattr(node, f"_saved_{name}")
 
 
+def find_saved(node: Any, name: str) -> Any:
+    """Do what `get_saved` does, but give None if torch does not tell."""
+    return getattr(node, f"_saved_{name}", None)
+
+
 def describe_outputs(node: Any) -> Sequence[Any]:
-    """Describe each output of a node's operation, by its `shape`, `dtype` and `is_nested_tensor`."""
-    return node._input_metadata
+    """Describe each output of a node, by its `shape`, `dtype` and `is_nested_tensor`, if torch tells."""
+    return getattr(node, "_input_metadata", ())

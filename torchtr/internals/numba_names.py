@@ -1,12 +1,15 @@
 """numba's private names, each behind a function for its job. Importing this imports numba."""
 
+import glob
+import hashlib
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba import types
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -69,7 +72,10 @@ class _InnerLibrary(JITCodeLibrary):
 
 
 class _Cache(FunctionCache):
-    """Watches all of a kernel's sources, and survives damage. numba's own watches one file, and raises."""
+    """Watches all of a kernel's sources, and survives damage. numba's own watches one file, and raises.
+
+    Each processor and signature has files of its own, so machines that share them never undo each other.
+    """
 
     def __init__(self, function: Callable[..., None], sources: str) -> None:
         super().__init__(function)
@@ -78,15 +84,26 @@ class _Cache(FunctionCache):
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return *super()._index_key(signature, codegen), self._sources
 
+    def _open_files(self, signature: Any, codegen: Any) -> str:
+        """Turn to the files of this processor and signature, and give the start of their names."""
+        target = repr(([str(kind) for kind in signature], codegen.magic_tuple()))
+        name = f"{self._impl.filename_base}.{hashlib.sha256(target.encode()).hexdigest()[:16]}"
+        # The sources are in the key, so their times of change, which differ between machines, do not count.
+        self._cache_file = IndexDataCacheFile(self._cache_path, name, None)
+        return name
+
     def load_overload(self, signature: Any, context: Any) -> Any:
+        name = self._open_files(signature, context.codegen())
         with suppress(Exception):  # Unpickling a cut file can raise nearly anything.
             if (found := super().load_overload(signature, context)) is not None:
                 return found
-        # What is there is damaged or out of date, and would otherwise pile up.
+        # What is there is damaged or out of date. numba writes the index first, so no old code may stay.
         with suppress(OSError):
-            self.flush()
+            for path in sorted(Path(self._cache_path).glob(f"{glob.escape(name)}*.nb[ci]")):
+                path.unlink(missing_ok=True)
         return None
 
     def save_overload(self, signature: Any, data: Any) -> None:
         with suppress(Exception):  # The disk may be full, or the damaged index read-only.
+            self._open_files(signature, data.codegen)
             super().save_overload(signature, data)

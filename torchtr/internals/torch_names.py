@@ -1,11 +1,15 @@
-"""torch's private names, other than those of the autograd graph, each behind a function for its job."""
+"""torch's private names, other than those of the autograd graph, each behind a function for its job.
+
+Where a release lacks one, its function takes a slower way, or else `find_absent` rules out what needs it.
+"""
 
 import ctypes
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack, suppress
+from traceback import walk_stack
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,7 +35,37 @@ _REFUSALS = (
     "invalid Poisson rate",
     "aweights cannot be negative",  # cov
 )
-_MODULE_CALL = torch.nn.Module._call_impl.__code__
+_HOOK_TABLES = ("_global_optimizer_pre_hooks", "_global_optimizer_post_hooks")
+_OWN_HOOK_TABLES = ("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks")
+_VMAP_NAMES = (
+    "maybe_current_level", "is_functorch_wrapped_tensor", "is_batchedtensor", "maybe_get_level",
+    "_unwrap_batched", "_add_batch_dim",
+)  # fmt: skip
+_PAUSE_HARD = 2  # OpenMP's omp_pause_hard
+
+
+class Absent(NamedTuple):
+    """The private names that this release of torch lacks, by what needs them."""
+
+    for_tracing: tuple[str, ...] = ()
+    for_smoothing: tuple[str, ...] = ()
+    replaced: tuple[str, ...] = ()  # A slower way stands in for these.
+
+
+def find_absent() -> Absent:
+    def lacking(owner: Any, *names: str) -> tuple[str, ...]:
+        return tuple(name for name in names if not hasattr(owner, name))
+
+    return Absent(
+        lacking(_C, "_storage_address", "_has_storage")
+        + lacking(Tensor, "_cdata", "_base")
+        + lacking(torch.ops.aten.add.Tensor, "_schema"),
+        lacking(getattr(_C, "_functorch", None), *_VMAP_NAMES) + lacking(Tensor, "_version"),
+        lacking(_C, "_DisableAutocast")
+        + lacking(Tensor, "_is_zerotensor")
+        + lacking(optimizers, *_HOOK_TABLES)
+        + lacking(torch.nn.Module, "_call_impl"),
+    )
 
 
 # Tensors
@@ -39,12 +73,13 @@ _MODULE_CALL = torch.nn.Module._call_impl.__code__
 
 def count_writes(tensor: Tensor) -> int:
     """Count the writes into a tensor or its views. One from inference mode keeps no count, and gives zero."""
-    return 0 if tensor.is_inference() else tensor._version
+    return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)
 
 
 def get_base(tensor: Tensor) -> Tensor:
     """Get the tensor that this one is a view of, or else itself."""
-    return tensor if tensor._base is None else tensor._base
+    base = getattr(tensor, "_base", None)
+    return tensor if base is None else base
 
 
 def identify(tensor: Tensor) -> int:
@@ -59,7 +94,11 @@ def find_storage(tensor: Tensor) -> int:
 
 def is_zero_without_memory(tensor: Tensor) -> bool:
     """Tell whether autograd has made this tensor to stand for zeros. Much of torch refuses such a one."""
-    return tensor._is_zerotensor()
+    if hasattr(tensor, "_is_zerotensor"):
+        return tensor._is_zerotensor()
+    with suppress(RuntimeError):  # A sparse or a transformed tensor has no address.
+        return tensor.data_ptr() == 0
+    return False
 
 
 # The transforms of torch.func
@@ -94,13 +133,23 @@ def wrap_in_vmap(tensor: Tensor, level: int) -> Tensor:
 
 def disable_autocast() -> AbstractContextManager[Any]:
     """Turn autocast off for every kind of device at once."""
-    return _C._DisableAutocast()
+    if hasattr(_C, "_DisableAutocast"):
+        return _C._DisableAutocast()
+    stack = ExitStack()
+    for kind in ("cpu", "cuda", "xpu", "mps"):
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+    return stack
 
 
-def get_saving_hooks() -> Any:
-    """Get the innermost hooks for saved tensors, which a checkpoint sets. torch 2.6 does not tell."""
-    read = getattr(_C._autograd, "_top_saved_tensors_default_hooks", None)
-    return None if read is None else read(True)
+def identify_checkpoint() -> Any:
+    """Give something that is equal only inside the same checkpoints.
+
+    That is the innermost hooks for saved tensors. Before 2.8 torch does not tell them, so its frames count.
+    """
+    if (read := getattr(_C._autograd, "_top_saved_tensors_default_hooks", None)) is not None:
+        return read(True)
+    return sum(frame.f_globals.get("__name__") == "torch.utils.checkpoint" for frame, _ in walk_stack(None))
 
 
 def is_dynamo_loaded() -> bool:
@@ -126,8 +175,8 @@ def get_schema(operation: Any) -> Any:
 
 def has_step_hooks(optimizer: torch.optim.Optimizer) -> bool:
     """Tell whether a hook runs around this optimizer's steps, be it its own or a global one."""
-    shared = optimizers._global_optimizer_pre_hooks or optimizers._global_optimizer_post_hooks
-    return bool(shared or optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks)
+    tables = [(optimizers, name) for name in _HOOK_TABLES] + [(optimizer, name) for name in _OWN_HOOK_TABLES]
+    return any(getattr(owner, name, True) for owner, name in tables)
 
 
 def find_openmp_entry() -> Callable[..., None] | None:
@@ -141,12 +190,21 @@ def find_openmp_entry() -> Callable[..., None] | None:
     return parallel
 
 
+def end_openmp_threads() -> None:
+    """End the idle threads that OpenMP keeps for this one. It starts others when it needs them."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(_C.__file__).omp_pause_resource_all(_PAUSE_HARD)
+
+
 # Frames of torch's Python code
 
 
 def find_called_module(frame: FrameType) -> torch.nn.Module | None:
     """Find the module whose call this frame is, if it is one."""
-    return frame.f_locals["self"] if frame.f_code is _MODULE_CALL else None
+    if (call := getattr(torch.nn.Module, "_call_impl", None)) is not None:
+        return frame.f_locals["self"] if frame.f_code is call.__code__ else None
+    found = frame.f_locals.get("self")
+    return found if isinstance(found, torch.nn.Module) else None
 
 
 def complete_keywords(func: Any, kwargs: Any) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from ..algorithm.termination.outcome import Point
 from ..algorithm.termination.progress import Counts
+from ..batch.clock import read_clock
 from ..plan import Plan
 from ..planning.facts import Basis, Evidence
 from ..problem.base import Processes
@@ -21,10 +21,6 @@ from .snapshot import Snapshot
 
 # A minibatch that lacks a class may have no finite value. Only more than this many in a row are a fault.
 MAX_SKIPPED_BATCHES = 5
-
-
-def read_clock() -> float:
-    return time.perf_counter()
 
 
 def is_late(processes: Processes, deadline: float | None, margin: float = 0.0) -> bool:

@@ -8,16 +8,18 @@ from typing import TypeVar
 import torch
 
 from ..algorithm.hessian.quasi_newton import QuasiNewton
-from ..algorithm.iteration import Stopped, iterate
+from ..algorithm.iteration import Advanced, StepReport, Stopped, iterate
 from ..algorithm.kinks import Rounds
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
 from ..batch import take
+from ..batch.clock import OutOfTime, check_clock
 from ..batch.devices import HOST, move
 from ..planning.planner import Planner
 from ..problem.sparsity import SparsityLost
 from ..status import Status
 from .chunks import Sorted, count_members, have_waited_enough, join_by_norm, join_on, may_wait, sort_members
+from .revision import evaluate_jumps
 from .snapshot import Observer, Standing, Sweep
 
 RESERVED_TIME = 0.15  # a few iterations, even where they are slow
@@ -50,9 +52,9 @@ class Run:
 
         Unless the run is `watched`, its members need not keep pace, and some wait to make up a larger group.
         """
-        self._retry_without_sparsity(lambda: self._sweep(watched))
+        self._attempt(lambda: self._sweep(watched))
         if all(not bool(chunk.counters.has_time.any()) for chunk in self.running):
-            self._retry_without_sparsity(lambda: self._sweep(watched))
+            self._attempt(lambda: self._sweep(watched))
 
     def keep_time(self, is_late: Callable[[float], bool], seconds: float) -> None:
         """Stop a run that is late. Under soft rows the last of its `seconds` serve to come nearer them.
@@ -66,34 +68,48 @@ class Run:
 
     def stop(self, reason: Status) -> None:
         """Test the running members where they stand, and end them for this `reason`."""
-        self._retry_without_sparsity(lambda: self._stop(reason))
+        self._attempt(lambda: self._stop(reason))
+        untested = self.running + list(map(_withdraw, self._waiting))
+        self._commit([self._end_untested(state, reason) for state in untested], [], [])
 
-    def _retry_without_sparsity(self, action: Callable[[], None]) -> None:
-        """Run the action. If the derivatives turn out to be dense, run it again under a new plan."""
-        with suppress(SparsityLost):
-            return action()
-        action()
+    def _attempt(self, action: Callable[[], None]) -> None:
+        """Run the action while there is time. If the derivatives prove dense, again under a new plan."""
+        with suppress(OutOfTime), self.planner.enforce_deadline():
+            check_clock()
+            with suppress(SparsityLost):
+                return action()
+            action()
 
     def _stop(self, reason: Status) -> None:
         self._leave_device()
         self._follow_plan()
         self._commit(self._conclude(self._waiting), self.running, [])
-        sweep = []
-        for chunk in self.running:
-            counters = chunk.counters
-            spent = chunk._replace(counters=counters.with_limit(counters.iterations))
-            _, stopped = iterate(self.problem, self.solver, spent, self._choose_settings(chunk))
-            assert stopped is not None  # With no iterations left, all members stop.
-            [(state, report)] = self._conclude([stopped])
-            status = state.outcome.status.masked_fill(state.outcome.status == Status.MAX_ITER, reason)
-            counters = state.counters.with_limit(counters.limit)
-            sweep.append((state.with_status(status)._replace(counters=counters), report))
-        self._commit(list(map(self._rounds.report_truly, sweep)), [], [])
+        sweep = Sweep()
+        with suppress(OutOfTime):
+            for chunk in self.running:
+                check_clock()
+                counters = chunk.counters
+                spent = chunk._replace(counters=counters.with_limit(counters.iterations))
+                _, stopped = iterate(self.problem, self.solver, spent, self._choose_settings(chunk))
+                assert stopped is not None  # With no iterations left, all members stop.
+                [(state, report)] = self._conclude([stopped])
+                status = state.outcome.status.masked_fill(state.outcome.status == Status.MAX_ITER, reason)
+                counters = state.counters.with_limit(counters.limit)
+                sweep.append((state.with_status(status)._replace(counters=counters), report))
+        self._commit(list(map(self._rounds.report_truly, sweep)), self.running[len(sweep) :], [])
+
+    def _end_untested(self, state: State, reason: Status) -> Advanced:
+        """End members for which no time is left to take derivatives, by the values of their last point."""
+        state = evaluate_jumps(self.problem, state)
+        x, _, values, _ = state.iterate
+        outcome = state.outcome.record_values(x, values, self.settings.tolerances.feasibility)
+        state = state._replace(outcome=outcome.with_status(torch.full_like(state.members, reason)))
+        state = self._rounds.finish(state, self.settings)
+        return self._rounds.report_truly((state, StepReport.of_no_step(state, state.region.radius)))
 
     def gather(self, fields: Callable[[State], Fields]) -> Fields:
         """Gather some `fields` of every member, in the order of the batch."""
-        # A status that an exception has kept from being confirmed does not count.
-        waiting = [state.with_status(torch.zeros_like(state.members)) for _, state in self._waiting]
+        waiting = list(map(_withdraw, self._waiting))
         parts = self.finished + self.running + waiting
         members, joined = join_on(self._device, [(part.members, fields(part)) for part in parts])
         return (
@@ -135,9 +151,14 @@ class Run:
             if not watched and settings is not self.settings and not bool(self.running[0].recovery.l1[0]):
                 resting.append(chunk)
                 continue
-            advanced, stopped = iterate(self.problem, self.solver, chunk, settings)
-            if advanced is not None:
-                stepping.append(self._rounds.review_step(advanced, settings))
+            try:
+                check_clock()
+                advanced, stopped = iterate(self.problem, self.solver, chunk, settings)
+                if advanced is not None:
+                    stepping.append(self._rounds.review_step(advanced, settings))
+            except OutOfTime:  # The chunks that have had their turn keep their step.
+                resting.append(chunk)
+                continue
             if stopped is not None and not watched and self.planner.has_dense_programs and may_wait(stopped):
                 if count_members([group.state for group in (*waiting, stopped)]) > self._chunk:
                     concluded, waiting = concluded + self._conclude(waiting), []
@@ -150,11 +171,14 @@ class Run:
         self._commit(list(map(self._rounds.report_truly, sweep)) if watched else sweep, resting, waiting)
 
     def _conclude(self, groups: list[Stopped]) -> Sweep:
-        return [
-            advanced
-            for group in join_by_norm(groups, self.problem.variables.size)
-            for advanced in self._rounds.conclude(group, self._choose_settings(group.state))
-        ]
+        sweep = Sweep()
+        for group in join_by_norm(groups, self.problem.variables.size):
+            try:
+                sweep += self._rounds.conclude(group, self._choose_settings(group.state))
+            except OutOfTime:
+                state = _withdraw(group)
+                sweep.append((state, StepReport.of_no_step(state, group.subproblem.radius)))
+        return sweep
 
     def _sort(self, states: list[State]) -> Sorted:
         whole = self.problem.variables.size
@@ -165,6 +189,11 @@ class Run:
             running, finished = self._sort(resting + [state for state, _ in sweep])
             self.running, self.finished, self._waiting = running, self.finished + finished, waiting
             self._observe(self, sweep)
+
+
+def _withdraw(stopped: Stopped) -> State:
+    """Give the members as running. A status that has not been confirmed does not count."""
+    return stopped.state.with_status(torch.zeros_like(stopped.state.members))
 
 
 def _adapt_state(state: State, old: Settings, new: Settings) -> State:

@@ -17,6 +17,7 @@ from ..problem.bounds import Bounds, has_bounds
 from ..problem.calls import NO_GRADIENT
 from ..problem.closures import Closures
 from ..problem.derivatives import Tape
+from ..problem.entry import run_then
 from ..problem.rows import Rows
 from ..problem.values import Values
 from ..stochastic import per_sample
@@ -62,7 +63,8 @@ class Trainer:
         with torch.no_grad(), problem.processes.together():
             inside = self._convert_bounds(bounds)
             x = self._follow_edits(inside)
-            try:
+
+            def learn() -> None:
                 layout.write(x if self.training is None else self.training.iterate)
                 tape, constraints = self._closures.record_once(
                     closure, tolerant=self.tally.steps > 0 and not self._is_loaded
@@ -73,8 +75,8 @@ class Trainer:
                 if self.training is None or problem.rows.layout != self.rows.layout:
                     self._start(x)
                 self._learn(tape, constraints, inside)
-            finally:
-                layout.write(x if self.training is None else self.training.average)
+
+            run_then(learn, lambda: layout.write(x if self.training is None else self.training.average))
 
     @property
     def is_fixed(self) -> bool:

@@ -1,7 +1,7 @@
 """Carries a run of the trust-region method from one `TRNLP.step` to the next."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import math
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from ..planning.facts import Basis, Evidence, Origin
 from ..planning.method import watches_for_minibatches
 from ..planning.planner import Planner
 from ..problem.closures import Closures
+from ..problem.entry import run_then
 from ..problem.rows import Rows
 from ..problem.stale import explain_old_graph
 from ..problem.values import Values
@@ -77,22 +78,26 @@ class TrustRegionMethod:
         return Evidence.MINIBATCHES if self._detector.has_found_minibatches else None
 
     def step(self, call: Call) -> Any:
-        closures, before = self._closures, self.state
         self._detector.has_found_minibatches = False
-        with self._open_step(call, again=False) as given:
-            changed = self._update(given, call)
-            if changed is not None:
-                assert self.state is not None
-                deadline = self._find_deadline(call, changed)
-                watch = self._detector.begin_watch(before, self.state, changed, call.budget is not None)
-                self._iterate(call, deadline)
-                self._detector.end_watch(watch, self.state)
-                self.state = self._review_endings(evaluate_jumps(self._problem, self.state), changed, call)
-        return closures.first_loss
+        self._within_step(call, False, partial(self._step, call))
+        return self._closures.first_loss
+
+    def _step(self, call: Call, given: _Given) -> None:
+        # Whether the problem has changed is not known yet. The plan is made anew only if it has.
+        before, fresh = self.state, call.began + (self._options.max_time or math.inf)
+        self._planner.set_deadline(fresh if call.budget is None else call.budget.deadline)
+        if (changed := self._update(given, call)) is None:
+            return
+        assert self.state is not None
+        deadline = self._find_deadline(call, changed)
+        watch = self._detector.begin_watch(before, self.state, changed, call.budget is not None)
+        self._planner.set_deadline(deadline)
+        self._within_run(partial(self._iterate, call, deadline))
+        self._detector.end_watch(watch, self.state)
+        self.state = self._review_endings(evaluate_jumps(self._problem, self.state), changed, call)
 
     def stop(self, call: Call, reason: Status) -> None:
-        with self._open_step(call, again=True), self._open_run() as run:
-            run.stop(reason)
+        self._within_step(call, True, lambda _: self._within_run(lambda run: run.stop(reason)))
 
     def hand_over(self) -> Handover | None:
         state, handover = self.state, None
@@ -161,17 +166,16 @@ class TrustRegionMethod:
             self._posed_at = call.spent
         return call.began + self._options.max_time - (call.spent - self._posed_at)
 
-    def _iterate(self, call: Call, deadline: float | None) -> None:
+    def _iterate(self, call: Call, deadline: float | None, run: Run) -> None:
         options, closures = self._options, self._closures
         seconds = (options.max_time if call.budget is None else call.budget.seconds) or 0.0
         # Processes that share a problem must keep pace, whichever of them reports.
         watched = not call.to_the_end or options.reports or options.process_group is not None
-        with self._open_run() as run:
-            while run.running:
-                run.keep_time(partial(is_late, self._problem.processes, deadline), seconds)
-                run.advance(watched or closures.has_side_effects)
-                if not call.to_the_end or closures.has_side_effects:
-                    break
+        while run.running:
+            run.keep_time(partial(is_late, self._problem.processes, deadline), seconds)
+            run.advance(watched or closures.has_side_effects)
+            if not call.to_the_end or closures.has_side_effects:
+                break
 
     def _review_endings(self, state: State, changed: Tensor, call: Call) -> State:
         """Withhold the endings of a closure that may be one minibatch of many, or may change itself."""
@@ -186,9 +190,8 @@ class TrustRegionMethod:
         counters = state.counters.add(iterations=0 if call.budget is None else unconfirmed)
         return state.with_status(status * ~unconfirmed)._replace(counters=counters)
 
-    @contextmanager
-    def _open_step(self, call: Call, again: bool) -> Iterator[_Given]:
-        """Read the parameters and the bounds, and leave the parameters at an accepted point in the end."""
+    def _within_step(self, call: Call, again: bool, action: Callable[[_Given], None]) -> None:
+        """Give the action the parameters and the bounds, and leave the parameters at an accepted point."""
         problem, before = self._problem, self.state
         held = problem.variables.read()
         has_new_bounds = torch.zeros_like(self._members, dtype=torch.bool)
@@ -197,32 +200,38 @@ class TrustRegionMethod:
             has_new_bounds = ((lower != old_lower) | (upper != old_upper)).any(1)
         problem.bounds.whole = call.bounds
         inside = problem.bounds.project(held, self._members)
-        self._closures.begin(call.closure, again)
-        problem.evaluator.refresh()
-        try:
-            yield _Given(inside, has_new_bounds)
-        except LayoutError:
-            inside = held
-            raise
-        except RuntimeError as error:
-            explain_old_graph(error)
-            raise
-        finally:
+
+        def act() -> None:
+            nonlocal inside
+            self._closures.begin(call.closure, again)
+            problem.evaluator.refresh()
+            try:
+                action(_Given(inside, has_new_bounds))
+            except LayoutError:
+                inside = held
+                raise
+            except RuntimeError as error:
+                explain_old_graph(error)
+                raise
+
+        def end() -> None:
             problem.evaluator.forget()
             self._closures.end(
                 inside if self.state is None or self.state is before else reported_x(self.state)
             )
 
-    @contextmanager
-    def _open_run(self) -> Iterator[Run]:
-        """Make a run from the state, which it replaces however it ends."""
+        run_then(act, end)
+
+    def _within_run(self, action: Callable[[Run], None]) -> None:
+        """Give the action a run from the state, which that replaces however it ends."""
         assert self.state is not None
         run = Run(self._planner, self._rounds, self.state, self._observe)
-        try:
-            with reuse_memory():
-                yield run
-        finally:
+
+        def keep() -> None:
             self.state, self._basis = run.gather(lambda state: state), self._planner.basis
+
+        with reuse_memory():
+            run_then(partial(action, run), keep)
 
     def _update(self, given: _Given, call: Call) -> Tensor | None:
         """Bring the state up to date with the closure, and return the members whose problem has changed.
@@ -233,7 +242,7 @@ class TrustRegionMethod:
         changed = everyone(self._members)
         if state is not None:
             x, values, edited = self._evaluate_anew(state, given)
-            if not self._is_planned:
+            if not self._is_planned or self._planner.facts.is_cut_short:
                 state = self._resume(state)
         if state is None or problem.rows.layout != self.rows.layout:
             self._rounds.clear()
@@ -300,7 +309,10 @@ class TrustRegionMethod:
         if self._is_loaded:
             check_layout(self.rows.layout, self._problem.rows.layout, "the loaded state")
         self._is_loaded = False
-        x, has_curvature = state.iterate.x, bool(state.quasi_newton.memory.shape[1])
+        x, has_curvature = (
+            state.iterate.x,
+            bool(state.quasi_newton.memory.shape[1] and state.counters.iterations.any()),
+        )
         self._planner.begin(
             x, self._members, self._basis.bind(Origin.CURVATURE if has_curvature else Origin.COLD)
         )

@@ -39,6 +39,8 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
         return "the problem is a mean over processes"
     if not facts.members:
         return "the batch is empty"
+    if facts.absent.for_tracing:
+        return _name_absent(facts.absent.for_tracing)
     is_demanded = bool(options.compile)
     # A power of two, so that batches of about one size share their traces.
     earned = max(MIN_NODES, NODES_FOR_A_MEMBER << facts.members.bit_length() - 1)
@@ -59,6 +61,17 @@ def uses_sample_factors(facts: Facts, rules: str) -> bool:
 
 def choose_evaluator(options: Options, facts: Facts, rules: str, place: str) -> Choice:
     """Choose what gives the derivatives. If it is not a trace, the reason says why."""
+    name, reason = _choose_source(options, facts, rules, place)
+    if facts.absent.replaced:
+        reason += f"; {_name_absent(facts.absent.replaced)}, so a slower way stands in"
+    return Choice(name, reason)
+
+
+def _name_absent(names: tuple[str, ...]) -> str:
+    return f"this release of torch lacks {', '.join(names)}"
+
+
+def _choose_source(options: Options, facts: Facts, rules: str, place: str) -> Choice:
     if rules == SPARSE_RULES and facts.sparsity is not None:
         count = facts.sparsity.colours
         return Choice(
@@ -96,6 +109,10 @@ def choose_kinks(facts: Facts, rules: str) -> Choice:
         return Choice(NO_KINKS, "the functions show none")
     if facts.is_shared:
         return Choice(IGNORED_KINKS, "they are not smoothed in a mean over processes")
+    if facts.absent.for_smoothing:
+        return Choice(
+            IGNORED_KINKS, f"they are not smoothed, since {_name_absent(facts.absent.for_smoothing)}"
+        )
     if profile.has_activations or (rules == STABILISED_RULES and facts.has_network_rows):
         return Choice(
             IGNORED_KINKS, "a network's are too many to settle, and smoothing leads to another minimum"

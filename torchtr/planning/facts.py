@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
+from ..internals.torch_names import Absent
 from ..problem.kinks.graph import KinkProfile
 
 
@@ -64,6 +65,7 @@ class Facts(NamedTuple):
     widths: tuple[int, ...] = ()  # the variables in each tensor
     device: str = "cpu"  # its kind
     has_qpth: bool = True
+    absent: Absent = Absent()
     is_shared: bool = False  # whether the problem is a mean over processes
     in_solve: bool = True  # False in a loop over `step`
     evidence: Evidence = Evidence.FIXED
@@ -79,6 +81,7 @@ class Facts(NamedTuple):
     has_hidden_layer: bool = False  # in the loss or the rows
     takes_chunks: bool = True  # whether a part of the batch costs only its share
     memory: int = 2**34  # the bytes that can be had on the device
+    memory_limit: str = "the machine's RAM"  # what sets that
     host_memory: int = 2**34
     origin: Origin = Origin.COLD
 
@@ -87,12 +90,14 @@ class Facts(NamedTuple):
     sparsity: SparseFacts | None = None
     search_failure: str | None = None  # why the search for sparsity found none
     dependent_rows: int = 0
+    is_cut_short: bool = False  # whether the time ran out among these, so that the plan serves no iteration
 
     # These may change on the way.
     kinks: KinkProfile = KinkProfile()
     is_smoothed: bool = False
     trace_failure: str | None = None
     second_order_error: str | None = None
+    is_short_of_memory: bool = False  # whether that is the error
     has_lost_sparsity: bool = False
     has_setback: bool = False  # whether a member has had to restart, or to restore feasibility
     approximated_members: int = 0  # that use a quasi-Newton B

@@ -72,6 +72,8 @@ def report_stand_in(asked: Choice, facts: Facts, rules: str) -> Choice:
     stand_in, count = LBFGS if rules == SPARSE_RULES else BFGS, facts.approximated_members
     if not facts.has_loss_graph:
         return Choice(stand_in, "the closure returns its loss with no graph; with one, the Hessian is exact")
+    if facts.is_short_of_memory and count:
+        return Choice(stand_in, "memory ran out for the exact Hessian")
     if facts.second_order_error is not None and count:
         return Choice(stand_in, f"autograd has no second derivatives here ({facts.second_order_error})")
     if rules == SPARSE_RULES or not count:

@@ -7,6 +7,7 @@ from ..algorithm.dense.redundancy import find_dependence
 from ..algorithm.state import State
 from ..batch import TINY
 from ..batch.devices import HOST, measure_memory
+from ..internals.torch_names import find_absent
 from ..problem.base import Problem
 from ..problem.domain import try_derivatives
 from ..problem.sparsity import Sparsity
@@ -25,13 +26,14 @@ def describe_variables(problem: Problem) -> Facts:
         widths=tuple(variables.widths),
         device=variables.device.type,
         has_qpth=has_qpth(),
+        absent=find_absent(),
         is_shared=not problem.processes.is_alone,
     )
 
 
 def describe_functions(problem: Problem, facts: Facts) -> Facts:
     """Add what an evaluation has shown."""
-    functions = problem.functions
+    functions, room = problem.functions, measure_memory(problem.variables.device)
     return facts._replace(
         rows=problem.rows.count,
         epsilon=problem.epsilon,
@@ -42,8 +44,9 @@ def describe_functions(problem: Problem, facts: Facts) -> Facts:
         has_network_rows=functions.operators.is_network,
         has_hidden_layer=functions.operators.has_hidden_layer,
         takes_chunks=problem.evaluator.takes_chunks,
-        memory=measure_memory(problem.variables.device),
-        host_memory=measure_memory(HOST),
+        memory=room.size,
+        memory_limit=room.limit,
+        host_memory=room.size if facts.is_on_host else measure_memory(HOST).size,
     )
 
 

@@ -59,6 +59,8 @@ def choose_placement(options: Options, facts: Facts, rules: str) -> Placement:
     hessian, size = choose_smooth_hessian(options, facts, rules).name, facts.members
     entries = _count_entries(facts, rules, hessian)
     host_chunk, needed = max(1, min(CHUNK_MEMBERS, CHUNK_ENTRIES // entries)), DERIVATIVE_COPIES * entries
+    # Half of the memory is left to the members that wait.
+    host_chunk = max(1, min(host_chunk, facts.host_memory // 2 // (8 * needed)))
     if rules == SPARSE_RULES or facts.is_on_host:
         return Placement(host_chunk, host_chunk, 8 * needed, small=size)
     small = last = 0

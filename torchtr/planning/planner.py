@@ -1,11 +1,14 @@
 """Keeps the plan of one problem up to date with its facts."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 from torch import Tensor
 
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
+from ..batch.clock import OutOfTime, enforce
+from ..batch.limits import is_out_of_memory
 from ..options import Options
 from ..plan import (
     EXACT,
@@ -53,7 +56,15 @@ class Planner:
             problem.use(self._trace)
         self._dense: Evaluator = problem.source
         self._sparse: SparseProducts | None = None
+        self._deadline: float | None = None
         self._signs: tuple[object, ...] = ()  # from which the changing facts were last read
+
+    def set_deadline(self, deadline: float | None) -> None:
+        """Set the time after which long work is broken off. Processes that share a problem must keep pace."""
+        self._deadline = deadline if self.problem.processes.is_alone else None
+
+    def enforce_deadline(self) -> AbstractContextManager[None]:
+        return enforce(self._deadline)
 
     @property
     def basis(self) -> Basis:
@@ -89,9 +100,21 @@ class Planner:
 
     def begin(self, x: Tensor, members: Tensor, origin: Origin) -> None:
         """Plan a run of the trust-region method. These members have just been evaluated at `x`."""
-        problem, options = self.problem, self.options
+        problem = self.problem
         facts = measurement.describe_functions(problem, self._given)._replace(origin=origin)
         problem.use(self._dense)
+        try:
+            with self.enforce_deadline():
+                facts = self._measure_structure(facts, x, members)
+        except OutOfTime:
+            facts = facts._replace(
+                is_cut_short=True, search_failure="the time ran out before the plan was made"
+            )
+        self._adopt(facts)
+        self._signs = ()
+
+    def _measure_structure(self, facts: Facts, x: Tensor, members: Tensor) -> Facts:
+        problem, options = self.problem, self.options
         if self.sparsity is None:
             with problem.count_time():
                 facts = self._search(facts, x, members)
@@ -99,8 +122,7 @@ class Planner:
             facts = facts._replace(sparsity=_describe_sparsity(sparsity))
         if asks_for_dependence(options, facts):
             facts = facts._replace(dependent_rows=measurement.count_dependent_rows(problem, x, members))
-        self._adopt(self._measure_for_size(self._read_changes(facts)))
-        self._signs = ()
+        return self._measure_for_size(self._read_changes(facts))
 
     def revise(self, running: Sequence[State]) -> bool:
         """Make a new plan if the facts have changed. Returns whether its rules or its Hessian are others."""
@@ -128,7 +150,11 @@ class Planner:
         if self.settings.hessian.kind == EXACT and (count := int(is_approximated.sum())):
             error = self.problem.functions.differentiator.second_order_error
             cause = None if error is None else str(error).partition("\n")[0].rstrip(".")
-            facts = facts._replace(approximated_members=count, second_order_error=cause)
+            facts = facts._replace(
+                approximated_members=count,
+                second_order_error=cause,
+                is_short_of_memory=is_out_of_memory(error),
+            )
         return self.plan if facts == self.facts else make_plan(self.options, facts)
 
     def _search(self, facts: Facts, x: Tensor, members: Tensor) -> Facts:

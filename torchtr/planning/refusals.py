@@ -1,14 +1,16 @@
 """Refuses a problem that would take too long, or would not fit into memory, under its plan."""
 
+from ..batch.limits import Room
 from ..options import Options
-from ..plan import DENSE_RULES, LBFGS, PAPER_RULES
+from ..plan import BFGS, DENSE_RULES, LBFGS, PAPER_RULES
 from ..problem.rows import MEAN_VIOLATION
 from .facts import Facts
-from .hessian import MAX_DENSE_VARIABLES, choose_smooth_hessian, has_low_rank
+from .hessian import MAX_DENSE_VARIABLES, choose_smooth_hessian, count_pairs, has_low_rank
 from .place import Placement
 
 MAX_HARD_ROWS = 2000  # Limited memory pivots on the rows, and is hopeless beyond this.
 MINIBATCH_COPIES = 3  # of rows + 4 vectors, that a step on a minibatch holds at once
+STATE_VECTORS, STATE_NUMBERS = 20, 80  # for each member, with the Result's copies
 FEWER_ROWS = "merge rows, with a mean, a norm or a logsumexp"
 
 
@@ -17,11 +19,13 @@ def check_size(options: Options, facts: Facts, rules: str, placement: Placement)
     if rules in (DENSE_RULES, PAPER_RULES):
         _check_time(options, facts, rules)
     at_once = min(placement.chunk, facts.members) if facts.takes_chunks else facts.members
-    if (needed := placement.bytes_for_a_member * at_once) > facts.memory:
+    if (
+        needed := placement.bytes_for_a_member * at_once + _count_state_bytes(options, facts, rules)
+    ) > facts.memory:
         raise ValueError(
             f"{facts.members:,} problem(s) of {facts.variables:,} variables and {facts.rows:,} rows are too "
-            f"large: they need about {needed / 2**30:,.1f} GiB of {facts.memory / 2**30:,.1f}; {FEWER_ROWS}, "
-            "use hessian='lbfgs', or give a batch to minimize, which works in chunks"
+            f"large: they need about {_compare(needed, facts)}; {FEWER_ROWS}, "
+            "use hessian='lbfgs', or solve a batch in parts"
         )
 
 
@@ -30,9 +34,20 @@ def check_minibatch_size(facts: Facts, itemsize: int) -> None:
     n, m = facts.variables, facts.rows
     if (needed := MINIBATCH_COPIES * (m + 4) * n * facts.members * itemsize) > facts.memory:
         raise ValueError(
-            f"{m:,} constraint rows on {n:,} variables need about {needed / 2**30:,.1f} GiB of "
-            f"{facts.memory / 2**30:,.1f} on minibatches; merge rows, as in {MEAN_VIOLATION}"
+            f"{m:,} constraint rows on {n:,} variables are too large for minibatches: they need about "
+            f"{_compare(needed, facts)}; merge rows, as in {MEAN_VIOLATION}"
         )
+
+
+def _count_state_bytes(options: Options, facts: Facts, rules: str) -> int:
+    """Count what all members hold between iterations, whatever the chunks."""
+    n, hessian = facts.variables, choose_smooth_hessian(options, facts, rules).name
+    curvature = {BFGS: n * n, LBFGS: 2 * count_pairs(facts, rules) * n}.get(hessian, 0)
+    return 8 * facts.members * (STATE_VECTORS * (n + facts.rows) + STATE_NUMBERS + curvature)
+
+
+def _compare(needed: int, facts: Facts) -> str:
+    return f"{needed / 2**30:,.1f} GiB, and {Room(facts.memory, facts.memory_limit)}"
 
 
 def _check_time(options: Options, facts: Facts, rules: str) -> None:

@@ -23,7 +23,8 @@ class ModuleFinder(TorchFunctionMode):
 
     def __init__(self, found: Callable[[nn.Module], None]) -> None:
         super().__init__()
-        self._found, self._outermost = found, sys._getframe(1)
+        self._found = found
+        self._outermost: FrameType | None = sys._getframe(1)
         self._frames: set[FrameType] = set()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -38,7 +39,7 @@ class ModuleFinder(TorchFunctionMode):
     def __exit__(self, *error: Any) -> None:
         # The frames hold every activation.
         self._frames.clear()
-        del self._outermost
+        self._outermost = None
         super().__exit__(*error)
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..batch.clock import check_clock
 from ..batch.devices import measure_memory
 from ..internals.torch_names import disable_autocast, is_zero_without_memory
 from ..linalg import Dense, ExactHessian, Jacobian
@@ -73,7 +74,9 @@ class Differentiator:
         self.vectorise = True
         self._checked, device = False, variables.device
         self._entries_at_once = (
-            ENTRIES_AT_ONCE if device.type == "cpu" else measure_memory(device) // DEVICE_BYTES_FOR_AN_ENTRY
+            ENTRIES_AT_ONCE
+            if device.type == "cpu"
+            else measure_memory(device).size // DEVICE_BYTES_FOR_AN_ENTRY
         )
         self.second_order_error: Exception | None = None
 
@@ -272,6 +275,7 @@ class Differentiator:
 
     @staticmethod
     def backward(output: Tensor, leaves: Sequence[Tensor], seed: Tensor) -> Gradients:
+        check_clock()
         return torch.autograd.grad(output, leaves, seed, retain_graph=True, allow_unused=True)
 
     def flatten(

@@ -32,6 +32,8 @@ class Randomness:
     def record(self) -> Iterator[None]:
         """Note what the first call of a step, inside, draws."""
         self.draws, self._before = False, self._read()
+        # The dropout of cuDNN's RNNs has a state of its own, which it seeds anew only after such a write.
+        write_generator(self._device, self._before[1:])
         with _PrivateGenerator(None) if self._contended else nullcontext() as private:
             yield
         self._after = self._read()

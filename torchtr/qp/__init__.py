@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, put, take
+from ..batch.clock import check_clock
 from ..linalg import LowRank, Sparse
 from . import low_rank, native, qpth_backend
 from .definite import Definite, Indefinite, convexify, is_above
@@ -112,6 +113,7 @@ class Solver:
 
     @contextmanager
     def count_time(self) -> Iterator[None]:
+        check_clock()
         start = time.perf_counter()
         yield
         self.seconds += time.perf_counter() - start

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..batch import UNDERFLOW, apply, choose, combine, indices, put, take
+from ..batch.clock import check_clock
 from ..linalg import times
 from .check import proves_infeasible, verify
 from .definite import is_definite
@@ -81,6 +82,7 @@ def _search(dual: Dual, iterate: DualPoint, spare: int) -> tuple[Tensor, ...]:
     found, members, identity = iterate.face, None, make_identity(dual.matrix)[:1]
     for passes in EXCHANGES_BY_ROUND:
         for _ in range(passes):
+            check_clock()
             sides, iterate = iterate.sides, _advance(dual, iterate, identity)
         unsettled = (iterate.sides != sides).any(1)
         left = indices(unsettled)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..batch import apply, combine
+from ..batch.clock import check_clock
 from ..linalg import LowRank
 from ..linalg.dense import BLOCK_COLUMNS
 from . import stages
@@ -55,6 +56,7 @@ class _Woodbury(Newton):
         fewest = sides.new_full((len(sides), 1), count + 1)
         setbacks = torch.zeros_like(fewest)
         for _ in range(ROW_EXCHANGES):
+            check_clock()
             self.factor(torch.zeros_like(sides).masked_fill_(sides == 0, torch.inf))
             multipliers = self._solve_rows(unconstrained - active_limits(program, sides))
             values = unconstrained - apply(self.schur, multipliers)

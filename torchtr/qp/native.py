@@ -18,6 +18,7 @@ from .program import Guess, Program, Solution
 
 # Below this many matrix entries, starting a thread costs more than it saves.
 ENTRIES_FOR_A_THREAD = 500
+LONG_WORK = 1e8  # members·n·(n + m)², from which a call may take tenths of a second
 SLACK = 32  # The kernel reads this far beyond its last vector.
 
 
@@ -81,4 +82,11 @@ def _run(kernel: Any, tensors: list[Tensor], size: int, m: int, n: int) -> None:
     stride = n + -n % LANES
     room = (4 * n + m) * stride + 14 * (stride + m + LANES) + SLACK
     given = [n, m, stride, room, *map(Tensor.data_ptr, tensors)]
-    run_in_threads(kernel, given, size, size * n * (n + m) // ENTRIES_FOR_A_THREAD, room)
+    run_in_threads(
+        kernel,
+        given,
+        size,
+        size * n * (n + m) // ENTRIES_FOR_A_THREAD,
+        room,
+        is_long=size * n * (n + m) ** 2 > LONG_WORK,
+    )

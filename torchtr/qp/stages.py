@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..batch import Batched, choose, indices, put, take
+from ..batch.clock import check_clock
 from . import interior
 from .check import proves_infeasible
 from .faces import Face, try_face
@@ -43,6 +44,7 @@ def _run_passes(program: Program, face: Face, newton: type[Newton], count: int, 
     part, following = try_face(program, face, newton, guessed)
     solution = part
     for _ in range(count - 1):
+        check_clock()
         going = part.outcome == FAILED
         if not going.any():
             break
@@ -65,6 +67,7 @@ def _solve_by_interior_point(
     iterate = interior.start(program)
     for iterations in ITERATIONS_BY_ROUND:
         for _ in range(iterations):
+            check_clock()
             iterate = interior.advance(program, iterate, newton)
         infeasible = proves_infeasible(program, iterate.multipliers)
         infeasible |= proves_infeasible(program, iterate.drift)

@@ -124,7 +124,7 @@ class BorrowedWriter:
         self._call("add_text", tag, text, step)
 
     def write_layout(self, layout: ChartLayout) -> None:
-        self._call("add_custom_scalars", layout)
+        """Do nothing. TensorBoard keeps one layout for a run, and that is the user's."""
 
     def flush(self) -> None:
         self._call("flush")

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..batch import indices, list_marked, take
 from ..batch.devices import move
+from ..batch.limits import raise_if_out_of_memory
 from ..linalg.dense import MAX_MATRICES
 from ..planning.planner import Planner
 from ..problem.base import Problem
@@ -113,6 +114,7 @@ class _System:
         if self.matrix_free:
             found = solve_matrix_free(self._times_hessian, jacobian, fixed, seed, self.epsilon)
         elif derivatives.hessian is None:
+            raise_if_out_of_memory(self.differentiator.second_order_error)
             raise refusal(str(self.differentiator.second_order_error))
         else:
             found = solve_dense(derivatives.hessian.to_dense(), jacobian, fixed, seed, self.epsilon)

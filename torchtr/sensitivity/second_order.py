@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..batch import dot
+from ..batch.limits import raise_if_out_of_memory
 from ..internals.nodes import name_custom_function
 from ..problem.base import Problem
 from ..problem.derivatives import Tape
@@ -44,6 +45,7 @@ def check_stationarity(
         ):
             return stationarity, f"those through {' or '.join(custom)} disagree with a finite difference"
     except RuntimeError as error:
+        raise_if_out_of_memory(error)
         return torch.zeros_like(solution.x), str(error)
     return stationarity, None
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ..internals.nodes import ABSOLUTE, AFFINE, DIVISION, MOVING, get_saved, name_operation
+from ..internals.nodes import ABSOLUTE, AFFINE, DIVISION, MOVING, find_saved, get_saved, name_operation
 from ..problem.derivatives import Tape
 from ..problem.graph import list_inputs, walk
 
@@ -49,7 +49,7 @@ def _find_absolute_values(rows: Tensor) -> list[Any]:
         seen.add(node)
         kind, inputs = name_operation(node), list_inputs(node)
         live = sum(earlier is not None for earlier in inputs)
-        if kind == ABSOLUTE and not get_saved(node, "self").is_complex():
+        if kind == ABSOLUTE and (inner := find_saved(node, "self")) is not None and not inner.is_complex():
             found.append(node)
             others += inputs
         elif kind in MOVING or (kind in AFFINE and live == 1 and (kind != DIVISION or inputs[0] is not None)):

@@ -7,8 +7,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
+from torch import Tensor
+from torch.nn import functional
+
 from . import graph as op
 from .graph import Untraceable
+from .slopes import ask_slopes, share_slope
 from .symbols import Symbols
 
 Rules = dict[str, Callable[..., Any]]
@@ -28,17 +33,37 @@ def truth(a: Symbols) -> Symbols:
 
 def maximum(a: Symbols, b: Symbols) -> Symbols:
     """Take the maximum. A tie shares the derivative, and NaN wins."""
-    return (a < b).where(b, (b < a).where(a, 0.5 * a + 0.5 * b))
+    first, second = ask_slopes(torch.maximum, (0.0, 0.0), (True, True))
+    return (a < b).where(b, (b < a).where(a, first * a + second * b))
 
 
-def _clamp(a: Symbols, least: Any = None, most: Any = None) -> Symbols:
-    if isinstance(least, Symbols) and isinstance(most, Symbols):
-        least = least.equals(most).where(least.detach(), least)
-    for limit, beyond in ((least, Symbols.__lt__), (most, Symbols.__gt__)):
+def _clamp(operation: Callable[..., Tensor], a: Symbols, least: Any, most: Any) -> Symbols:
+    """Clamp, with the slopes that `operation(a, least, most)` has on the limits."""
+    operands, clamped = (a, least, most), a
+    for limit, beyond, sample in ((least, Symbols.__lt__, (0, 0, 1)), (most, Symbols.__gt__, (1, 0, 1))):
         if limit is not None:
             limit = a.like(limit)
-            a = limit.equals(limit).where(beyond(a, limit).where(limit, a), limit)
-    return a
+            inside = a.equals(limit).where(share_slope(operation, operands, sample, limit), clamped)
+            clamped = limit.equals(limit).where(beyond(clamped, limit).where(limit, inside), limit)
+    if least is None or most is None or (not isinstance(least, Symbols) and least != most):
+        return clamped
+    least = a.like(least)
+    below, on, above = (share_slope(operation, operands, (at, 0, 0), least) for at in (-1, 0, 1))
+    closed = (a < least).where(below, (a > least).where(above, a.equals(least).where(on, a)))
+    return least.equals(most).where(closed, clamped)
+
+
+def _clamp_min(a: Tensor, least: Any, _: None) -> Tensor:
+    return torch.clamp_min(a, least)
+
+
+def _clamp_max(a: Tensor, _: None, most: Any) -> Tensor:
+    return torch.clamp_max(a, most)
+
+
+def _leaky_relu(a: Symbols, slope: float) -> Symbols:
+    is_steep = ask_slopes(functional.leaky_relu, (0.0, 0.5), (True, False))[0] == 1
+    return (a >= 0 if is_steep else a > 0).where(a, a * slope)
 
 
 def _sigmoid(a: Symbols) -> Symbols:
@@ -127,12 +152,12 @@ ARITHMETIC: Rules = {
     "sgn": lambda a: (a > 0) - (a < 0),
     "maximum": maximum,
     "minimum": lambda a, b: -maximum(-a, -b),
-    "clamp": _clamp,
-    "clamp_min": _clamp,
-    "clamp_max": lambda a, most: _clamp(a, None, most),
-    "relu": lambda a: (a <= 0).where(0, a),
-    "leaky_relu": lambda a, slope: (a > 0).where(a, a * slope),
-    "hardtanh": lambda a, least, most: (a <= least).where(least, (a >= most).where(most, a)),
+    "clamp": lambda a, least, most: _clamp(torch.clamp, a, least, most),
+    "clamp_min": lambda a, least: _clamp(_clamp_min, a, least, None),
+    "clamp_max": lambda a, most: _clamp(_clamp_max, a, None, most),
+    "relu": lambda a: (a < 0 if ask_slopes(torch.relu, (0.0,), (True,))[0] else a <= 0).where(0, a),
+    "leaky_relu": _leaky_relu,
+    "hardtanh": lambda a, least, most: _clamp(functional.hardtanh, a, least, most),
     "sigmoid": _sigmoid,
     "log_sigmoid_forward": lambda a: (-_logaddexp(a.like(0), -a), None),
     "silu": lambda a: a * _sigmoid(a),

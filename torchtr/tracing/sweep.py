@@ -8,6 +8,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
+from ..batch.clock import check_clock
 from . import graph as op
 from .graph import MINUS_ONE, ONE, TWO, ZERO, Graph
 
@@ -43,6 +44,7 @@ def differentiate(
             adjoints[node][WEIGHTED] = add(adjoints[node].get(WEIGHTED, ZERO), weights[place])
 
     for node in order:
+        check_clock()
         operands, (first, second) = graph.nodes[node][1:], _partials(graph, node)
         slopes: dict[int, int] = {}
         for operand, partial in zip(operands, first, strict=True):

@@ -99,14 +99,16 @@ class Rounds:
         (state, report), rounds = conclude(self.problem, stopped, settings), self._states
         is_smoothed, optimal = rounds.find_smoothed(state), state.outcome.status == Status.OPTIMAL
         state = change_some(
-            state,
-            is_smoothed & ~state.running,
-            lambda part: closing.finish(rounds, part, settings.tolerances),
-        )
-        state = change_some(
-            state, optimal & ~is_smoothed, lambda part: opening.smooth_at_success(rounds, part, settings)
+            self.finish(state, settings),
+            optimal & ~is_smoothed,
+            lambda part: opening.smooth_at_success(rounds, part, settings),
         )
         return state, report
+
+    def finish(self, state: State, settings: Settings) -> State:
+        """Give the smoothed members that have ended their true values."""
+        ended = self._states.find_smoothed(state) & ~state.running
+        return change_some(state, ended, lambda part: closing.finish(self._states, part, settings.tolerances))
 
     def report_truly(self, advanced: Advanced) -> Advanced:
         """Evaluate the true functions for a run that is watched, at its latest and its present points."""

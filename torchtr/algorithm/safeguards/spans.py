@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...batch import largest
+from ...batch.clock import check_clock
 from ...fusion import fused
 from ...linalg import Jacobian
 from ...linalg.matrix_free import estimate_lengths
@@ -125,6 +126,7 @@ def extend_spans(spans: Spans, jacobian: Jacobian) -> Spans:
 def _carry(spans: Tensor, sizes: Tensor, is_open: Tensor, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
     """Give the rows without a size one from their variables, and the open variables a span, in turn."""
     for _ in range(MAX_LINKS):
+        check_clock()
         if not bool(is_open.any()):
             break
         sizes = sizes.where(sizes > 0, jacobian.find_row_maxima(_keep_finite(spans)))

@@ -91,6 +91,13 @@ class Outcome(NamedTuple):
     def record(self, point: Point, better: Tensor) -> Outcome:
         return self._replace(latest=point, best=choose(better, point, self.best))
 
+    def record_values(self, x: Tensor, values: Values, tolerance: float) -> Outcome:
+        """Record a point whose derivatives may not have been taken. Its stationarity is then infinite."""
+        latest, best, violations = self.latest, self.best, values.violations
+        stationarity = latest.stationarity.where((x == latest.x).all(1), math.inf)
+        point = Point(x, values.loss, violations, violations.amax(1), stationarity, latest.multipliers)
+        return self.record(point, rank_by_violation(point, best, tolerance) | best.violation.isinf())
+
     def with_status(self, status: Tensor) -> Outcome:
         return self._replace(status=status)
 

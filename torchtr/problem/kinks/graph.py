@@ -1,22 +1,26 @@
 """What an autograd graph shows of kinks. However they were spelled, they leave the same few nodes."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...internals.nodes import (
     ACTIVATIONS,
+    AFFINE,
     BRANCHES,
     ELU,
     IN_PLACE_ON_A_VIEW,
     KINKS,
+    MOVING,
     PRODUCTS,
     ROOT,
     SPECTRA,
     SQUARES,
     SUMS,
-    get_saved,
+    find_saved,
     is_power_by_number,
     name_operation,
 )
@@ -39,23 +43,46 @@ def profile_kinks(outputs: Sequence[Tensor], variables: Sequence[Tensor]) -> Kin
     names = set(named.values())
     roots = [_list_terms(node) for node, name in named.items() if name == ROOT or _is_root(node)]
     has_kinks = not names.isdisjoint(KINKS) or any(terms <= SQUARES for terms in roots)
+    signs = [] if has_kinks else _ask_for_signs()
+    has_kinks |= any(len(sign) > 1 and sign <= names for sign in signs)
     return KinkProfile(
         has_kinks,
         # Python's sum begins by adding zero, and the graph does not say which number was added.
-        IN_PLACE_ON_A_VIEW in names or any(terms <= SQUARES | {NUMBER} for terms in roots),
+        IN_PLACE_ON_A_VIEW in names
+        or any(terms <= SQUARES | {NUMBER} for terms in roots)
+        or any(sign <= names for sign in signs),
         has_kinks and _has_activations(named, variables),
         any(name in BRANCHES and not is_own(node) for node, name in named.items()),
         not names.isdisjoint(SPECTRA),
     )
 
 
+@cache
+def _ask_for_signs() -> list[set[str]]:
+    """Ask torch for the nodes of the kinked functions that it builds from others, if none of them is a kink.
+
+    Ordinary code may leave such a node too, so only several together are a sure sign.
+    """
+    with torch.inference_mode(False), torch.enable_grad():
+        x = torch.arange(6, dtype=torch.float64, device="cpu").view(2, 3).requires_grad_()
+        outputs = [x.msort(), x.median(), x.median(1).values, x.nanmedian(), x.kthvalue(2).values]
+        outputs += [x.topk(2).values, x.max(), x.amax(), x.clamp(1, 2), torch.linalg.vector_norm(x, 1)]
+        for function in (torch.quantile, torch.nanquantile):
+            outputs += [function(x, 0.3), function(x, 0.3, 1), function(x, 0.3, interpolation="lower")]
+        graphs = [
+            {_name(node) for node in nodes([output]) if node.next_functions} - MOVING - AFFINE
+            for output in outputs
+        ]
+    return [names for names in graphs if names and names.isdisjoint(KINKS)]
+
+
 def _name(node: Any) -> str:
     name = name_operation(node)
-    return SMOOTH_ELU if name == ELU and get_saved(node, "alpha") == 1 else name
+    return SMOOTH_ELU if name == ELU and find_saved(node, "alpha") == 1 else name
 
 
 def _is_root(node: Any) -> bool:
-    return is_power_by_number(node) and get_saved(node, "exponent") == 0.5
+    return is_power_by_number(node) and find_saved(node, "exponent") == 0.5
 
 
 def _list_terms(node: Any) -> set[str]:

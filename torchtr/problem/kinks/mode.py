@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...internals.torch_names import complete_keywords, get_saving_hooks
-from ..modes import DEPTH
+from ...internals.torch_names import complete_keywords, identify_checkpoint
+from ..entry import DEPTH
 from . import layers  # noqa: F401  It registers its rules.
 from .envelopes import Envelopes, is_variable
 from .origins import Origin, Origins
@@ -25,12 +25,16 @@ class Smoother(TorchFunctionMode):
     def __init__(self, envelopes: Envelopes) -> None:
         super().__init__()
         self._envelopes, self._origins = envelopes, Origins()
-        self._depth, self._hooks = DEPTH.get(), get_saving_hooks()
+        self._depth, self._checkpoint = DEPTH.get(), identify_checkpoint()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         spelled, kwargs = getattr(func, "__name__", ""), complete_keywords(func, kwargs)
         # An inner solve smooths its own kinks, and a checkpoint runs its code again with no mode.
-        if DEPTH.get() != self._depth or get_saving_hooks() != self._hooks or kwargs.get("out") is not None:
+        if (
+            DEPTH.get() != self._depth
+            or identify_checkpoint() != self._checkpoint
+            or kwargs.get("out") is not None
+        ):
             return func(*args, **kwargs)
         name = spelled.strip("_") if spelled.endswith("_") else spelled
         in_place = (spelled.endswith("_") and not spelled.endswith("__")) or kwargs.get("inplace", False)

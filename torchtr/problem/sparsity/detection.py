@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from ...batch import perturbation_direction
+from ...batch.clock import check_clock
 from .colouring import Coordinates, colour_columns, find_long_rows
 from .products import Product, Products
 
@@ -76,6 +77,7 @@ def _refine(
     parts, blocks, colours = -(-n // width), np.zeros_like(rows), np.zeros(1, dtype=np.int64)
     is_left = np.zeros(m, dtype=bool)
     while True:
+        check_clock()
         places = np.arange(n) // width
         reached = reach(colours[places // parts] * parts + places % parts, (colours.max() + 1) * parts)
         entries, part = reached.reshape(-1, parts, m)[colours[blocks], :, rows].nonzero()

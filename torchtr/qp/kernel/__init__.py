@@ -46,6 +46,8 @@ def _solve_all(given: Any, address: int, start: int, stop: int) -> None:
     integers = point(address + 8 * ((4 * n + m) * stride + 10 * long), np.int64)
     fill(point(address, np.float64), 0.0, given[3])  # Stale bits may be denormal, which is slow.
     for b in range(start, stop):
+        if given[-1]:
+            return
         qp = Member(
             n, n + m, rounding[b],
             room, select_rows(room, 4 * n),
@@ -53,6 +55,7 @@ def _solve_all(given: Any, address: int, start: int, stop: int) -> None:
             vectors[0], vectors[1], vectors[2], vectors[3], vectors[4],
             vectors[5], vectors[6], vectors[7], vectors[8], vectors[9],
             integers, advance(integers, long), advance(integers, 2 * long), advance(integers, 3 * long + 1),
+            advance(given, -1),
         )  # fmt: skip
         for i in range(n):
             copy(qp.hessian[i], hessian[b * n + i], n)
@@ -91,6 +94,8 @@ def _convexify_all(given: Any, address: int, start: int, stop: int) -> None:
     shape, normal = matrix[3 * n], matrix[3 * n + 1]
     fill(point(address, np.float64), 0.0, given[3])  # Stale bits may be denormal, which is slow.
     for b in range(start, stop):
+        if given[-1]:
+            return
         for i in range(n):
             copy(matrix[i], hessians[b * n + i], n)
             normal[i] = floor[b][i] + definite.DIAGONAL_ROUNDING * abs(matrix[i][i])
@@ -116,7 +121,7 @@ def _convexify_all(given: Any, address: int, start: int, stop: int) -> None:
             trace = 0.0
             for i in range(n):
                 trace += normals[i][i]
-            augmentation, shifts[b] = find_change((matrix, normals, factor), n, trace > 0)
+            augmentation, shifts[b] = find_change((matrix, normals, factor), n, trace > 0, advance(given, -1))
             for k in range(m):
                 weights[b][k] *= augmentation
             for i in range(n):

@@ -39,7 +39,9 @@ def add_normal(normals: Matrix, normal: Vector, n: int) -> float:
 
 
 @inner
-def find_change(room: tuple[Matrix, Matrix, Matrix], n: int, has_normals: bool) -> tuple[float, float]:
+def find_change(
+    room: tuple[Matrix, Matrix, Matrix], n: int, has_normals: bool, is_late: Vector
+) -> tuple[float, float]:
     """Find the augmentation and the shift that make the matrix definite."""
     size = 0.0
     for i in range(n):
@@ -51,7 +53,7 @@ def find_change(room: tuple[Matrix, Matrix, Matrix], n: int, has_normals: bool) 
         return definite.AUGMENTATIONS[-1] * size, 0.0
     augmentation = definite.AUGMENTATION_WITH_SHIFT * size
     low, high = definite.MIN_EXPONENT - 1.0, math.log(n) / math.log(definite.SHIFT_RATIO) // 1 + 1
-    while high - low > 1:
+    while high - low > 1 and not is_late[0]:
         middle = max((low + high) // 2, high - LONGEST_LEAP)
         if is_definite(room, n, augmentation, size * definite.SHIFT_RATIO**middle):
             high = middle

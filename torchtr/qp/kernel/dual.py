@@ -173,6 +173,8 @@ def solve_dual(qp: Member) -> int:
     # The first refinement is the step with no limits. Two more follow once no limit is violated.
     peak, refinements, is_refined = 0.0, 1, False
     for _ in range(BASE_EXCHANGES + EXCHANGES_FOR_A_LIMIT * qp.limits):
+        if qp.is_late[0]:
+            return FAILED
         reach = largest(qp.step, n)
         if reach < CANCELLATION * peak:
             peak, refinements = reach, max(refinements, 1)

@@ -40,6 +40,7 @@ class Member(NamedTuple):
     implied: Vector  # 1 where the active limits imply this one up to rounding, until the step moves
     active: Vector
     free: Vector
+    is_late: Vector  # one integer, which another thread sets when the time is up
 
 
 @inner

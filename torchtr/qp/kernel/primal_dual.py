@@ -72,7 +72,7 @@ def solve_primal_dual(qp: Member) -> bool:
     """Add every violated limit and drop every wrong-signed one, until nothing changes."""
     for _ in range(PASSES):
         free, active = _factor_face(qp)
-        if active < 0:
+        if active < 0 or qp.is_late[0]:
             return False
         measure(qp)
         _step_on_face(qp, free, active)

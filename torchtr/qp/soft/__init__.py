@@ -7,6 +7,7 @@ depend on each other. B is a limited-memory BFGS matrix. All here is about one m
 import torch
 from torch import Tensor
 
+from ...batch.clock import check_clock
 from ...linalg import LowRank, Operator, times
 from ..program import FAILED, SOLVED, Guess, Solution
 from .descent import Descent, search_line
@@ -39,6 +40,7 @@ class SoftProgram:
         sides = sides.sign().where(torch.where(sides > 0, upper, lower).isfinite(), 0.0)
         tried = []
         for _ in range(FACES):
+            check_clock()
             pinned = (sides != 0) | (lower == upper)
             start = torch.where(sides > 0, upper, lower).where(pinned, 0.0)
             step, multipliers = self._solve_face(pinned, start, low, high, multipliers)

@@ -9,6 +9,7 @@ import itertools
 import torch
 from torch import Tensor
 
+from ...batch.clock import check_clock
 from ...linalg import LowRank, Operator
 from .dual import ACCURATE, MAX_DUAL_PRODUCTS, PATIENCE, DualGradients
 from .inverse import Inverse
@@ -45,6 +46,7 @@ class Descent:
             if is_solved:
                 return first[0], multipliers
         for count in itertools.count():
+            check_clock()
             multipliers = self._penalty * (values - values.clamp(low, high))
             residual = (gradient + curved + self._rows.transposed_times(multipliers)) * self._free
             scaled = self._inverse(residual)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...batch.clock import check_clock
 from ...linalg import Operator
 from .inverse import Inverse
 
@@ -29,6 +30,7 @@ class DualGradients:
         equal, multipliers = low == high, guess
         sides = guess.sign() * torch.where(guess > 0, high, low).isfinite()
         for _ in range(DUAL_EXCHANGES):
+            check_clock()
             active = equal | (sides != 0)
             limits = torch.where(sides > 0, high, low).where(active, 0.0)
             multipliers, step, curved, values, has_converged = self._balance(

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ...batch import indices
+from ...batch.clock import check_clock
 from ...linalg import Operator
 from ...linalg.operator import allocate_matrix
 from .inverse import Inverse
@@ -44,6 +45,7 @@ class Gram:
             if not self._extend(indices(sides != 0), sides, self._merge_copies(indices(equal), gradient)):
                 return None
         while True:
+            check_clock()
             multipliers = torch.zeros_like(low)
             if len(self._members):
                 multipliers = self._solve_working_set(unconstrained - low, unconstrained - high)
@@ -101,6 +103,7 @@ class Gram:
         shifts = torch.cat([1 / self._counts, torch.ones_like(self._sides)]) / self._penalty
         least = GRAM_SHIFT * float(self._matrix.diagonal().abs().sum())
         while True:
+            check_clock()
             self.is_exact &= 1 / self._penalty >= least
             # LAPACK works by columns, so as the transpose's upper factor this needs no further copy.
             self._root = allocate_matrix(len(shifts), len(shifts), shifts).copy_(self._matrix)
@@ -138,6 +141,7 @@ def _solve_nonnegative(matrix: Tensor, target: Tensor) -> Tensor:
         square, pull = matrix.T @ matrix, target @ matrix
         free = pull > 0
         for _ in range(GRAM_EXCHANGES):
+            check_clock()
             root = torch.linalg.cholesky_ex(square[free][:, free]).L
             found = torch.zeros_like(pull).masked_scatter_(free, torch.cholesky_solve(pull[free, None], root))
             wanted = torch.where(free, found >= 0, square @ found < pull)

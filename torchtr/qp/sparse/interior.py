@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from ...batch import TINY
+from ...batch.clock import OutOfTime, check_clock, measure_time_left
 from .member import SparsePoint, SparseProgram
 
 # Enough to show the active set. If it is not reached, the last point still serves within the looser figure.
 PIQP_ACCURACY, PIQP_GAP, PIQP_ACCEPTABLE = 1e-9, 1e-8, 1e-6
 MAX_PIQP_ITERATIONS = 100
+FACTORISATIONS_FOR_AN_ITERATION = 3  # in time, of our own matrix
 MIN_REGULARISATION = 1e-13  # With PIQP's own, a fine grid takes twice the iterations.
 
 
@@ -30,7 +33,7 @@ def solve_interior(member: SparseProgram) -> tuple[SparsePoint, bool]:
         sparse.diags(np.sqrt(member.softness[n:]), format="csc")[:, soft],
     ]
     limited, zeros = np.r_[:n, n + slacks], np.zeros(len(soft))
-    solver = _open_solver()
+    solver = _open_solver(iterations := _count_affordable_iterations(member))
     solver.setup(
         sparse.block_diag(
             [matrix[:n, :n], sparse.diags(np.r_[member.augmentation[n + slacks], zeros + 1])], "csc"
@@ -42,20 +45,29 @@ def solve_interior(member: SparseProgram) -> tuple[SparsePoint, bool]:
         x_u=np.r_[upper[limited], zeros + np.inf],
     )
     status, info = solver.solve(), solver.result.info
+    if iterations < MAX_PIQP_ITERATIONS and status.name == "PIQP_MAX_ITER_REACHED":
+        raise OutOfTime
     error = max(info.primal_res, info.dual_res, min(info.duality_gap, info.duality_gap_rel))
     return _read_point(
         member, solver.result, limited
     ), status.name == "PIQP_SOLVED" or error <= PIQP_ACCEPTABLE
 
 
-def _open_solver() -> Any:
+def _count_affordable_iterations(member: SparseProgram) -> int:
+    """Count the iterations that fit into the time. PIQP reads no clock, and cannot be broken off."""
+    check_clock()
+    each = FACTORISATIONS_FOR_AN_ITERATION * member.system.structure.seconds
+    return max(1, int(min(MAX_PIQP_ITERATIONS, measure_time_left() / max(each, TINY))))
+
+
+def _open_solver(iterations: int) -> Any:
     import piqp
 
     solver = piqp.SparseSolver()
     settings = solver.settings
     settings.eps_abs, settings.eps_rel = PIQP_ACCURACY, PIQP_ACCURACY / 10
     settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = PIQP_GAP
-    settings.max_iter, settings.reg_lower_limit = MAX_PIQP_ITERATIONS, MIN_REGULARISATION
+    settings.max_iter, settings.reg_lower_limit = iterations, MIN_REGULARISATION
     return solver
 
 

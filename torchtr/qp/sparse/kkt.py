@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ...batch.clock import check_clock, read_clock
 from ...linalg import LowRank, Pattern, Sparse
 
 # In an equilibrated matrix. Their product must exceed the precision, or the pivots' signs are rounding.
@@ -43,6 +44,7 @@ class Structure:
         self.diagonal = self._upper.indptr[1:] - 1
         self._solver: Any = None
         self._factored = np.empty(0)
+        self.seconds = 0.0  # that the last factorisation took
 
     def arrange(self, hessian: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Give the entries of the upper triangle, column by column."""
@@ -63,6 +65,7 @@ class Structure:
         """Factorise by QDLDL, whose solver holds only the latest factorisation."""
         import qdldl
 
+        began = read_clock()
         if self._solver is None:
             try:
                 self._solver, self._factored = qdldl.Solver(self.fill(entries), upper=True), entries
@@ -73,6 +76,7 @@ class Structure:
             self._factored = entries[:0]
             self._solver.update(self.fill(entries), upper=True)
             self._factored = entries
+        self.seconds = read_clock() - began if self._factored is entries else self.seconds
         return self._solver
 
     def factorise_with_pivots(self, entries: np.ndarray) -> Any:
@@ -128,6 +132,7 @@ class System(NamedTuple):
     def restrict(self, kept: np.ndarray, diagonal: np.ndarray, pivots: bool = False) -> "Restriction":
         """Add `diagonal`, and keep only the `kept` variables and rows. With `pivots` there is no inertia."""
         structure = self.structure
+        check_clock()
         entries = self.entries * (kept[structure.first] & kept[structure.second])
         entries[structure.diagonal] += diagonal * kept
         signs = np.where(structure.is_row, -1.0, 1.0)
@@ -172,6 +177,7 @@ class Restriction(NamedTuple):
         residual = side * self.scale - times(answer)
         first = left = np.linalg.norm(residual)
         for _ in range(MAX_REFINEMENTS):
+            check_clock()
             if not left > RESIDUAL * first:
                 break
             direction = self.solver.solve(residual)

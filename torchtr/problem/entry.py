@@ -1,0 +1,130 @@
+"""Enters a solve, and leaves torch as the user had it, wherever an interrupt may fall."""
+
+import contextvars
+import os
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+
+from ..batch.clock import DEADLINE
+from ..batch.limits import is_out_of_memory, measure_host_room
+from ..internals.torch_names import is_dynamo_loaded
+from ..internals.torch_state import EAGER_STANCE, FULL_PRECISION, MODES, Switch
+
+Returned = TypeVar("Returned")
+DEPTH = contextvars.ContextVar("DEPTH", default=0)  # of solves, since a user's function may hold one
+
+
+def run_with_autograd(solve: Callable[[], Returned]) -> Returned:
+    """Call `solve` as eager code in full precision, in which autograd works."""
+    run = partial(_PRECISION.hold, partial(_enter, solve))
+    if is_dynamo_loaded():
+        # A compiled backward pass can neither run twice nor be differentiated.
+        run = torch.compiler.disable(partial(_STANCE.hold, run))
+    return run()
+
+
+def run_then(action: Callable[[], Returned], finish: Callable[[], Any]) -> Returned:
+    """Call `action` and then `finish`, however that ends, and with torch's modes as they were.
+
+    Ctrl-C can fall inside any `__enter__`, `__exit__` or `finally`. So `finish` must bear being called twice.
+    """
+    modes = [mode.find() for mode in MODES]
+    try:
+        returned = action()
+        finish()
+    except BaseException as error:
+        _release_managers(error)
+        for mode, value in zip(MODES, modes, strict=True):
+            mode.restore(value)
+        finish()
+        raise
+    return returned
+
+
+def _release_managers(error: BaseException | None) -> None:
+    """Let go of the context managers that were interrupted, which would otherwise exit with the traceback."""
+    while error is not None:
+        entry = error.__traceback__
+        while entry is not None:
+            if entry.tb_frame.f_code.co_name in ("__enter__", "__exit__"):
+                with suppress(Exception):
+                    manager = entry.tb_frame.f_locals.get("self")
+                    if hasattr(manager, "gen"):  # as from `contextmanager`
+                        manager.gen.close()  # type: ignore[union-attr]
+                    elif isinstance(manager, torch.inference_mode):
+                        vars(manager).clear()
+            entry = entry.tb_next
+        error = error.__context__
+
+
+def _enter(solve: Callable[[], Returned]) -> Returned:
+    depth, deadline = DEPTH.get(), DEADLINE.get()
+
+    def begin() -> Returned:
+        DEPTH.set(depth + 1)
+        DEADLINE.set(None)  # An outer solve's does not count here.
+        if not torch.is_inference_mode_enabled():
+            return solve()
+        with torch.inference_mode(False), torch.no_grad():
+            return solve()
+
+    try:
+        return run_then(begin, lambda: (DEPTH.set(depth), DEADLINE.set(deadline)))
+    except Exception as error:
+        _name_lack_of_memory(error)
+        raise
+
+
+def _name_lack_of_memory(error: Exception) -> None:
+    """Raise a lack of memory on the host by its name, as torch does for a device."""
+    if is_out_of_memory(error) and not isinstance(error, torch.OutOfMemoryError):
+        advice = f"{measure_host_room()}; solve a batch in parts, use hessian='lbfgs', or merge rows"
+        kind = MemoryError if isinstance(error, MemoryError) else torch.OutOfMemoryError
+        raise kind(f"the solve ran out of memory, and {advice}") from error
+
+
+class _Switches:
+    """Settings of the whole process, which solves in several threads share. The last one sets them back."""
+
+    def __init__(self, switches: Sequence[Switch]) -> None:
+        self._switches, self._lock, self._saved = switches, threading.RLock(), list[Any]()
+        self._holders: dict[object, int] = {}  # each with its thread
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget_other_threads)
+
+    def hold(self, action: Callable[[], Returned]) -> Returned:
+        holder = object()
+
+        def begin() -> Returned:
+            with self._lock:
+                if is_first := not self._holders:
+                    self._saved = [setting.find() for setting, _ in self._switches]
+                self._holders[holder] = threading.get_ident()
+                for setting, choose in self._switches if is_first else ():
+                    if (value := setting.find()) is not None:
+                        setting.restore(choose(value))
+            return action()
+
+        return run_then(begin, lambda: self._release(holder))
+
+    def _release(self, holder: object) -> None:
+        with self._lock:
+            if list(self._holders) == [holder]:
+                for (setting, _), value in zip(self._switches, self._saved, strict=True):
+                    setting.restore(value)
+            self._holders.pop(holder, None)
+
+    def _forget_other_threads(self) -> None:
+        self._lock = threading.RLock()
+        for holder, thread in list(self._holders.items()):
+            if thread != threading.get_ident():
+                self._release(holder)
+
+
+# TF32 keeps ten bits, too few for the tolerances and for the tests of one derivative against another.
+_PRECISION, _STANCE = _Switches(FULL_PRECISION), _Switches(EAGER_STANCE)
