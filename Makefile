@@ -5,15 +5,20 @@ BIN := .venv/bin
 # Each test process takes one core.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 CORE_TESTS := tests/qp/test_solver.py tests/test_functional.py tests/test_table1.py tests/report
+# Those that depend on torch's internals: tracing, kinks and modes.
+TORCH_TESTS := tests/internals tests/tracing tests/problem/test_kinks.py tests/problem/test_modes.py \
+	tests/problem/test_entry.py tests/algorithm/test_kinks.py
+# Each dependency's floor, as the one version to take.
+FLOORS = $(shell sed -n 's/^    "\([a-z]*\)>=\([^"]*\)",$$/\1==\2/p' pyproject.toml)
 # The simulator is slow, so CI leaves out the long runs that keep a single problem on the device.
 QUICK := not low_rank and not (qpth and (test_hard_problems or test_faults or test_derivatives))
 DEVICE ?= cuda
 INSTALL = $(BIN)/pip install --quiet $(PIP_FLAGS)
 # Compiling all of torch takes most of an install's time, so the tests compile and keep only what they use.
-.venv/has-test .venv/numpy2: PIP_FLAGS := --no-compile
+.venv/has-test .venv/numpy2 .venv/newest/has-test .venv/lowest/has-test: PIP_FLAGS := --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test gpu test-numpy2 lint benchmarks-environment
+.PHONY: demo test gpu test-numpy2 test-newest test-newest-torch test-lowest lint benchmarks-environment
 
 demo: .venv/has-examples
 	$(BIN)/python examples/demo.py
@@ -31,6 +36,18 @@ gpu: .venv/has-test .venv/has-benchmarks
 test-numpy2: .venv/has-test .venv/numpy2
 	PYTHONPATH=.venv/numpy2 $(BIN)/python -c "import numpy; assert numpy.__version__ >= '2'"
 	PYTHONPATH=$(CURDIR)/.venv/numpy2 $(PYTEST) $(CORE_TESTS)
+
+# Each of these environments takes about 6 GB, since PyPI's torch brings CUDA with it.
+test-newest test-lowest: test-%: .venv/%/has-test
+	$(subst $(BIN),.venv/$*/bin,$(PYTEST))
+
+test-newest-torch: .venv/newest/has-test
+	$(subst $(BIN),.venv/newest/bin,$(PYTEST)) $(TORCH_TESTS)
+
+.venv/newest/has-test .venv/lowest/has-test: .venv/%/has-test: pyproject.toml
+	$(PYTHON) -m venv --clear .venv/$*
+	.venv/$*/bin/pip install --quiet $(PIP_FLAGS) $(if $(filter lowest,$*),$(FLOORS)) --editable ".[test]"
+	touch $@
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

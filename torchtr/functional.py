@@ -1,7 +1,6 @@
 """`minimize`: the front door for plain functions."""
 
 import math
-import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, Unpack, overload
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from .algorithm.kinks import Rounds
 from .batch.allocation import reuse_memory
+from .batch.clock import read_clock
 from .batch.waiting import explain_waits
 from .distributed.members import Partition, open_partition
 from .driver.arguments import Arguments, read_arguments
@@ -107,7 +107,7 @@ def _minimize(
 
 def _solve(planner: Planner, given: Arguments, warm_start: Result | None, partition: Partition) -> Result:
     """Run this process's share of the members to their end."""
-    problem, options, began = planner.problem, planner.options, time.perf_counter()
+    problem, options, began = planner.problem, planner.options, read_clock()
     deadline = began + (options.max_time or math.inf)
     planner.set_deadline(None if options.max_time is None else deadline)
     members = partition.claim(given.functions, problem.bounds.whole)
@@ -125,12 +125,12 @@ def _solve(planner: Planner, given: Arguments, warm_start: Result | None, partit
         basis = planner.basis
         snapshot = run.gather(lambda state: Snapshot.of_state(rounds.show(state), basis.hessian != "exact"))
         account = Account(snapshot, problem.rows, planner.describe(snapshot.is_approximated), basis)
-        return partition.gather(build_result(account, planner, time.perf_counter() - began))
+        return partition.gather(build_result(account, planner, read_clock() - began))
 
     try:
         going = partition.anywhere(bool(run.running))
         while going:
-            run.keep_time(lambda margin: time.perf_counter() + margin > deadline, options.max_time or 0.0)
+            run.keep_time(lambda margin: read_clock() + margin > deadline, options.max_time or 0.0)
             run.advance(watched=partition.watched or options.reports)
             going = partition.anywhere(bool(run.running))
             if going and partition.watched:

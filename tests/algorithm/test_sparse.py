@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from tests.common import assert_near
 from torchtr import TRNLP, Result, Status, eq, ge, le, minimize
+from torchtr.batch.limits import Room
 from torchtr.qp import Solver
 
 N = 300
@@ -292,7 +293,7 @@ def test_the_log_names_the_path(tmp_path):
 
 def test_factors_that_would_not_fit_are_never_made(monkeypatch, sparse_solves):
     neighbours = draw(3, 20_000).argsort(1)  # A random graph has no small separator.
-    monkeypatch.setattr("torchtr.planning.measurement.measure_memory", lambda _: 2**30)
+    monkeypatch.setattr("torchtr.planning.measurement.measure_memory", lambda _: Room(2**30, "a limit"))
     with pytest.raises(ValueError, match="20,000 variables.*lbfgs"):
         minimize(lambda x: x[neighbours].sum(0).square().sum(), draw(20_000), hessian="exact")
     assert not sparse_solves

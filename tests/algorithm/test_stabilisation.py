@@ -13,7 +13,6 @@ from torch import nn
 
 from tests.common import build_problem
 from torchtr import TRNLP, Status, between, eq, ge, le, minimize
-from torchtr.methods import base
 from torchtr.options import Options
 from torchtr.planning.facts import Origin
 from torchtr.planning.planner import Planner
@@ -196,7 +195,7 @@ def test_a_run_that_is_cut_short_keeps_its_late_fit_rather_than_an_early_feasibl
 def test_the_last_of_the_time_goes_to_the_violation(monkeypatch):
     def run(max_time):
         now = [0.0]  # Each iteration takes a second. The rule is for rows that are still far, as after 30.
-        monkeypatch.setattr(base, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+        monkeypatch.setattr("torchtr.batch.clock.time", SimpleNamespace(perf_counter=lambda: now[0]))
         model, closure, _ = oscillator()
         optimizer = TRNLP(model.parameters(), callback=lambda _: now.insert(0, now[0] + 1) or now[0] >= 30)
         return optimizer.solve(closure, max_time=max_time)

@@ -68,3 +68,21 @@ def test_nowhere_to_write(run, tmp_path):
     """A file in the place of each folder stops root too."""
     (blocked := tmp_path / "__pycache__").touch()
     assert run(HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == (2, 0)
+
+
+def test_two_processors_share_a_cache_and_a_failed_write_leaves_no_wrong_code(tmp_path):
+    code = """
+import os, resource
+import numpy as np
+from torchtr.problem.sparsity.greedy import colour_greedily
+if "FULL" in os.environ:  # The small index fits, and the code does not.
+    resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))
+colour_greedily(*(np.array(part, np.int64) for part in ([0, 1], [0], [0, 1], [0])))
+print("loaded" if colour_greedily.stats.cache_hits else "compiled")
+"""
+    generic, shared = {"NUMBA_CPU_NAME": "generic"}, os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    seen = [
+        subprocess.check_output([sys.executable, "-Bc", code], env=shared | machine, text=True).strip()
+        for machine in ({}, generic | {"FULL": "1"}, generic, {})
+    ]
+    assert seen == ["compiled", "compiled", "compiled", "loaded"]

@@ -63,8 +63,8 @@ def test_disable_autocast_restores_float32():
 
 def test_top_saved_tensors_default_hooks_show_a_checkpoint():
     seen = []
-    checkpoint(lambda x: seen.append(names.get_saving_hooks()), torch.ones(1), use_reentrant=False)
-    assert names.get_saving_hooks() is None and seen[0] is not None
+    checkpoint(lambda x: seen.append(names.identify_checkpoint()), torch.ones(1), use_reentrant=False)
+    assert not names.identify_checkpoint() and seen[0]
 
 
 def test_should_skip_dynamo_keeps_dynamo_unloaded():

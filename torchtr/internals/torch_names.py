@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import l1_loss
 from torch.optim import optimizer as optimizers
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only, tree_unflatten
 
@@ -155,6 +156,14 @@ def identify_checkpoint() -> Any:
 def is_dynamo_loaded() -> bool:
     """Tell whether anything may have been compiled, without the import, which takes seconds."""
     return "torch._dynamo" in sys.modules
+
+
+class FunctionMode(TorchFunctionMode):
+    """A function mode that lets Ctrl-C through. One may fall while torch has the mode off its stack."""
+
+    def __exit__(self, *error: Any) -> None:
+        with suppress(*([] if error[0] is None else [RuntimeError])):
+            super().__exit__(*error)
 
 
 class LightDispatchMode(TorchDispatchMode):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..batch.clock import check_clock
 from .operator import Operator
 
 PROBES = 8  # With so many products, an estimate of a length is seldom off by a factor of three.
@@ -88,7 +89,11 @@ def estimate_lengths(multiply: Callable[[Tensor], Tensor], weights: Tensor, prob
     generator, shape = torch.Generator("cpu").manual_seed(0), (probes, weights.shape[1])
     draws = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu") - 0.5
     vectors = (draws + 0.75 * draws.sign()).to(weights.device)
-    return torch.stack([multiply(weights * vector) for vector in vectors]).square().mean(0).sqrt()
+    products = []
+    for vector in vectors:
+        check_clock()
+        products.append(multiply(weights * vector))
+    return torch.stack(products).square().mean(0).sqrt()
 
 
 def _remember(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

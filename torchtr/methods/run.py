@@ -13,7 +13,7 @@ from ..algorithm.kinks import Rounds
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
 from ..batch import take
-from ..batch.clock import OutOfTime, check_clock
+from ..batch.clock import OutOfTime, check_clock, read_clock
 from ..batch.devices import HOST, move
 from ..planning.planner import Planner
 from ..problem.sparsity import SparsityLost
@@ -34,7 +34,9 @@ class Run:
         self.planner, self.problem, self.solver = planner, planner.problem, planner.solver
         self._rounds, self._observe, self._device = rounds, observe, state.members.device
         self.settings, self._chunk = planner.settings, planner.placement.chunk
+        began = read_clock()
         self.running, self.finished = self._sort([state])
+        self._copying = read_clock() - began  # Gathering a large batch in the end takes about as long.
         self._waiting: list[Stopped] = []  # There are none unless others are running.
 
     @property
@@ -61,7 +63,7 @@ class Run:
 
         `is_late(margin)` says whether less than that margin is left.
         """
-        if is_late(0.0):
+        if is_late(self._copying):
             self.stop(Status.MAX_TIME)
         elif self.settings.rules.late_growth is not None and is_late(RESERVED_TIME * seconds):
             self.running = [part._replace(counters=part.counters.begin_reserve()) for part in self.running]
@@ -74,7 +76,7 @@ class Run:
 
     def _attempt(self, action: Callable[[], None]) -> None:
         """Run the action while there is time. If the derivatives prove dense, again under a new plan."""
-        with suppress(OutOfTime), self.planner.enforce_deadline():
+        with suppress(OutOfTime), self.planner.enforce_deadline(self._copying):
             check_clock()
             with suppress(SparsityLost):
                 return action()

@@ -309,12 +309,11 @@ class TrustRegionMethod:
         if self._is_loaded:
             check_layout(self.rows.layout, self._problem.rows.layout, "the loaded state")
         self._is_loaded = False
-        x, has_curvature = (
-            state.iterate.x,
-            bool(state.quasi_newton.memory.shape[1] and state.counters.iterations.any()),
-        )
+        x, has_curvature = state.iterate.x, bool(state.quasi_newton.memory.shape[1])
+        origin = self._basis.bind(Origin.CURVATURE if has_curvature else Origin.COLD)
+        # A run whose time ran out before its first iteration is bound to nothing.
         self._planner.begin(
-            x, self._members, self._basis.bind(Origin.CURVATURE if has_curvature else Origin.COLD)
+            x, self._members, origin if bool(state.counters.iterations.any()) else Origin.COLD
         )
         basis = self._planner.basis
         if basis != self._basis:

@@ -63,8 +63,9 @@ class Planner:
         """Set the time after which long work is broken off. Processes that share a problem must keep pace."""
         self._deadline = deadline if self.problem.processes.is_alone else None
 
-    def enforce_deadline(self) -> AbstractContextManager[None]:
-        return enforce(self._deadline)
+    def enforce_deadline(self, margin: float = 0.0) -> AbstractContextManager[None]:
+        """Break off the work inside once the deadline, less these seconds, has passed."""
+        return enforce(None if self._deadline is None else self._deadline - margin)
 
     @property
     def basis(self) -> Basis:

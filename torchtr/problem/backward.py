@@ -6,13 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from ..internals.torch_names import complete_keywords, count_writes
+from ..internals.torch_names import FunctionMode, complete_keywords, count_writes
 from .derivatives import Gradients
 
 
-class KeepGraph(TorchFunctionMode):
+class KeepGraph(FunctionMode):
     """Makes a closure's backward() retain its graph, which the constraints and the Hessian still need."""
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:

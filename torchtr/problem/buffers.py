@@ -9,12 +9,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
-from ..internals.torch_names import complete_keywords, count_writes, find_called_module
+from ..internals.torch_names import FunctionMode, complete_keywords, count_writes, find_called_module
 
 
-class ModuleFinder(TorchFunctionMode):
+class ModuleFinder(FunctionMode):
     """Calls `found` for each module, before the first operation inside it.
 
     An optimizer is given parameters, not modules. A forward hook would find them too, but it would be

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from traceback import walk_tb
 from typing import Any, TypeVar
 
 import torch
@@ -16,6 +17,7 @@ from ..internals.torch_names import is_dynamo_loaded
 from ..internals.torch_state import EAGER_STANCE, FULL_PRECISION, MODES, Switch
 
 Returned = TypeVar("Returned")
+_MANAGING = ("__enter__", "__exit__")
 DEPTH = contextvars.ContextVar("DEPTH", default=0)  # of solves, since a user's function may hold one
 
 
@@ -38,28 +40,33 @@ def run_then(action: Callable[[], Returned], finish: Callable[[], Any]) -> Retur
         returned = action()
         finish()
     except BaseException as error:
-        _release_managers(error)
+        is_broken = _release_managers(error)
         for mode, value in zip(MODES, modes, strict=True):
             mode.restore(value)
         finish()
+        if isinstance(error, RuntimeError) and isinstance(error.__context__, KeyboardInterrupt) and is_broken:
+            raise error.__context__ from None  # A manager has only failed to undo what it had not done.
         raise
     return returned
 
 
-def _release_managers(error: BaseException | None) -> None:
-    """Let go of the context managers that were interrupted, which would otherwise exit with the traceback."""
+def _release_managers(error: BaseException | None) -> bool:
+    """Let go of the context managers that were interrupted, and tell whether there were any.
+
+    They would otherwise exit when the traceback dies, and change the modes again.
+    """
+    frames = []
     while error is not None:
-        entry = error.__traceback__
-        while entry is not None:
-            if entry.tb_frame.f_code.co_name in ("__enter__", "__exit__"):
-                with suppress(Exception):
-                    manager = entry.tb_frame.f_locals.get("self")
-                    if hasattr(manager, "gen"):  # as from `contextmanager`
-                        manager.gen.close()  # type: ignore[union-attr]
-                    elif isinstance(manager, torch.inference_mode):
-                        vars(manager).clear()
-            entry = entry.tb_next
+        frames += [frame for frame, _ in walk_tb(error.__traceback__) if frame.f_code.co_name in _MANAGING]
         error = error.__context__
+    for frame in frames:
+        manager: Any = frame.f_locals.get("self")
+        with suppress(Exception):
+            if hasattr(manager, "gen"):  # as from `contextmanager`
+                manager.gen.close()
+            elif isinstance(manager, torch.inference_mode):
+                vars(manager).clear()
+    return bool(frames)
 
 
 def _enter(solve: Callable[[], Returned]) -> Returned:

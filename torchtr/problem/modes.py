@@ -6,12 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from ..internals.torch_names import complete_keywords, disable_autocast, tree_map_only
+from ..internals.torch_names import FunctionMode, complete_keywords, disable_autocast, tree_map_only
 
 
-class CopyInferenceTensors(TorchFunctionMode):
+class CopyInferenceTensors(FunctionMode):
     """Copies the tensors that were made in inference mode, which autograd could not save."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -25,7 +24,7 @@ class CopyInferenceTensors(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-class ShareTies(TorchFunctionMode):
+class ShareTies(FunctionMode):
     """Under vmap, x.max() gives all of its gradient to the first of equal entries. Alone it shares it out."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

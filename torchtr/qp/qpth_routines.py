@@ -15,6 +15,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from ..batch.limits import is_out_of_memory
 from .newton import safe_lu
 
 IMPORT_LOCK = threading.Lock()
@@ -28,7 +29,13 @@ def pre_factor(matrix: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
             factors, (_, order), schur = _load().pre_factor_kkt(matrix, rows, rows.new_empty(0))
         return *factors, order, schur
 
-    return safe_lu(factor, matrix, rows)
+    try:
+        return safe_lu(factor, matrix, rows)
+    except RuntimeError as error:
+        # qpth blames the matrix for whatever goes wrong.
+        if isinstance(cause := error.__context__, KeyboardInterrupt | SystemExit) or is_out_of_memory(cause):
+            raise cause or error from None
+        raise
 
 
 def solve_kkt(

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ..batch.devices import HOST
 from ..internals.torch_names import (
+    FunctionMode,
     LightDispatchMode,
     complete_keywords,
     find_storage,
@@ -204,7 +204,7 @@ class Recorder(LightDispatchMode):
             self.failure = f"their tensors hold more than {self._limit:,} entries"
 
 
-class _Guard(TorchFunctionMode):
+class _Guard(FunctionMode):
     """Watches for ESCAPES, and for lists of tensors that are copied number by number."""
 
     def __init__(self, recorder: Recorder) -> None:

@@ -6,9 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from ...internals.torch_names import complete_keywords, identify_checkpoint
+from ...internals.torch_names import FunctionMode, complete_keywords, identify_checkpoint
 from ..entry import DEPTH
 from . import layers  # noqa: F401  It registers its rules.
 from .envelopes import Envelopes, is_variable
@@ -19,7 +18,7 @@ RENAMED = {"axis": "dim", "keepdims": "keepdim", "A": "input"}
 _get_signature = cache(signature)
 
 
-class Smoother(TorchFunctionMode):
+class Smoother(FunctionMode):
     """Replaces the kinked functions in one call of the user's code."""
 
     def __init__(self, envelopes: Envelopes) -> None:
