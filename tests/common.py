@@ -68,3 +68,10 @@ def build_problem(x, loss, constraints=None, args=(), batched=True, traced=False
     problem = Problem(functions, BoundsReader(variables).read([None], [None]))
     Planner(Options(compile=traced), problem)
     return problem
+
+
+def pass_once(x):
+    """Give the vector x, through an operation that no release of torch can differentiate twice."""
+    return torch.nn.functional.embedding_bag(torch.zeros(1, 1, dtype=torch.int64, device=x.device), x[None])[
+        0
+    ]

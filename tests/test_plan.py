@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.common import hs71, hs71_constraints, hs71_loss, variable
+from tests.common import hs71, hs71_constraints, hs71_loss, pass_once, variable
 from tests.report.helpers import texts
 from tests.stochastic.tasks import Fit, batches
 from tests.storage import runs
@@ -65,8 +65,8 @@ def test_a_branch_is_named_as_the_reason_for_no_trace():
 
 def test_a_missing_second_derivative_is_named():
     points = torch.eye(3).double()
-    plan = minimize(lambda x: torch.cdist(x[None], points, p=3).pow(3).sum(), [2.0, 1, 3]).plan
-    assert plan.hessian.name == "bfgs" and "cdist" in plan.hessian.reason
+    plan = minimize(lambda x: (pass_once(x) - points).cosh().sum(), [2.0, 1, 3]).plan
+    assert plan.hessian.name == "bfgs" and "embedding_bag" in plan.hessian.reason
 
 
 def test_a_closure_that_keeps_its_graph_back_has_no_exact_hessian():

@@ -6,6 +6,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.common import assert_near
 from torchtr import TRNLP, le, minimize
+from torchtr.internals.torch_names import identify_checkpoint
 
 
 @pytest.mark.parametrize(
@@ -30,9 +31,11 @@ def test_kinks_are_left_sharp(name, monkeypatch):
 
 
 def test_a_checkpoint_is_found_by_its_frames(monkeypatch):
-    from torchtr.internals.torch_names import identify_checkpoint
+    def identify():
+        with monkeypatch.context() as patch:  # Where torch has the name, its checkpoint needs it.
+            patch.delattr(torch._C._autograd, "_top_saved_tensors_default_hooks", raising=False)
+            return identify_checkpoint()
 
-    monkeypatch.delattr(torch._C._autograd, "_top_saved_tensors_default_hooks", raising=False)
     inside = []
-    checkpoint(lambda x: (inside.append(identify_checkpoint()), x)[1], torch.ones(1), use_reentrant=False)
-    assert inside[0] != identify_checkpoint() == identify_checkpoint()
+    checkpoint(lambda x: (inside.append(identify()), x)[1], torch.ones(1), use_reentrant=False)
+    assert inside[0] != identify() == identify()

@@ -234,7 +234,12 @@ def test_what_qpth_leaves_to_the_kernel():
         ("variables", 10_000, "hessian='bfgs' is too large", {"hessian": "bfgs"}),
         ("rows", 2000, "2,000 rows at most", {"variables": 401, "hessian": "lbfgs", "norm": "inf"}),
         ("rows", 2000, "norm='l1'", {"norm": "l1"}),
-        ("members", 1000, "are too large", {"takes_chunks": False, "memory": 1000 * 8 * 6 * 20}),
+        (
+            "members",
+            1000,
+            "are too large",
+            {"takes_chunks": False, "memory": 1000 * 8 * (6 * 20 + 20 * 4 + 80)},
+        ),
     ],
 )
 def test_a_refusal(fact, last, words, others):

@@ -5,6 +5,7 @@ import pytest
 from torch.utils.tensorboard import SummaryWriter
 
 from tests.report.helpers import batch, curves, events, solved, steps
+from torchtr import minimize
 
 
 def test_a_writer_gets_what_a_folder_gets_and_stays_open(tmp_path):
@@ -13,7 +14,7 @@ def test_a_writer_gets_what_a_folder_gets_and_stays_open(tmp_path):
         batch(writer=writer)
         own, user = (events(tmp_path / name) for name in ("own", "user"))
         assert writer.file_writer is not None
-    assert set(own.Tags()["tensors"]) == set(user.Tags()["tensors"])
+    assert set(own.Tags()["tensors"]) == {*user.Tags()["tensors"], "custom_scalars__config__"}
     for tag, curve in curves(tmp_path / "own").items():
         assert "seconds" in tag or curve == [(event.step, event.value) for event in user.Scalars(tag)]
     assert len(own.Tags()["histograms"]) == 3
@@ -49,3 +50,11 @@ def test_a_log_dir_that_cannot_be_a_folder_is_refused(tmp_path):
         solved(log_dir=tmp_path / "file")
     with pytest.raises(ValueError, match="must be a local folder"):
         solved(log_dir=f"file://{tmp_path}")
+
+
+def test_a_shared_writer_keeps_the_users_own_layout(tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        writer.add_custom_scalars({"Mine": {"Accuracy": ["Multiline", ["train/.*"]]}})
+        minimize(lambda x: (x - 1).square().sum(), [0.0], writer=writer)
+    (stored,) = events(tmp_path).Tensors("custom_scalars__config__")
+    assert b"Mine" in stored.tensor_proto.string_val[0]

@@ -10,6 +10,7 @@ from torch import nn
 from torch.autograd import grad, gradcheck
 from torch.testing import assert_close
 
+from tests.common import pass_once
 from torchtr import Status, between, eq, ge, le, minimize
 
 
@@ -243,7 +244,7 @@ def test_missing_second_derivatives_are_refused_but_the_loss_needs_none(function
 
 def test_an_operation_without_a_second_derivative_is_refused():
     sites = live([0, 0], [2, 0], [1, 3])
-    result = minimize(lambda x, sites: torch.cdist(x, sites).square().sum(), tensor([1, 2]), args=(sites,))
+    result = minimize(lambda x, sites: (pass_once(x) - sites).square().sum(), tensor(1, 2), args=(sites,))
     assert result.success
     with pytest.raises(RuntimeError, match="second derivatives"):
         result.x.sum().backward()

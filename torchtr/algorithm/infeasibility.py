@@ -162,12 +162,12 @@ def _probe_convexity(
 ) -> tuple[Tensor, Tensor]:
     """Tell whether each row bends away from its limits all along some rays, and count the evaluations.
 
-    The first ray leads back to where the run began. It is evidence and no proof, so it only spares the run
-    its further tries.
+    The first ray leads through the run's start, beyond which a saturating row levels off again. It is
+    evidence and no proof, so it only spares the run its further tries.
     """
     reach, spent = model.box.to_user(RAY_LENGTH * model.box.magnitude), torch.zeros_like(model.members)
     shifts = ((-1) ** ray * perturbation_direction(model.x, ray // 2) * reach for ray in range(RAYS))
-    for shift in chain([origin - model.x], shifts):
+    for shift in chain([RAY_LENGTH * (origin - model.x)], shifts):
         if not len(left := indices(mask)):
             break
         way = problem.bounds.project(model.x + shift, model.members) - model.x

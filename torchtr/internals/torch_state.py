@@ -33,7 +33,7 @@ class Setting(NamedTuple):
 
     def restore(self, value: Any) -> None:
         if value is not None and self.find() != value:
-            with suppress(AttributeError):
+            with suppress(AttributeError, RuntimeError):  # The user may have frozen the backends' flags.
                 self.write(value)
 
 
