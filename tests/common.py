@@ -2,6 +2,7 @@
 
 import re
 
+import pytest
 import torch
 
 from torchtr import TRNLP, eq, ge
@@ -75,3 +76,9 @@ def pass_once(x):
     return torch.nn.functional.embedding_bag(torch.zeros(1, 1, dtype=torch.int64, device=x.device), x[None])[
         0
     ]
+
+
+def skip_aminmax_without_derivative(name):
+    """Skip a test of aminmax where torch cannot differentiate it, as in 2.6."""
+    if name.lower() == "aminmax" and not hasattr(torch._C._functions, "AminmaxBackward0"):
+        pytest.skip("this release of torch has no derivative of aminmax")

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.nn.functional import conv1d, elu, embedding
 
+from tests.common import skip_aminmax_without_derivative
 from torchtr.internals import nodes
 
 TABLES = {name: value for name, value in vars(nodes).items() if name.isupper()}
@@ -18,6 +19,7 @@ def leaf(*shape):
 
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_torch_has_a_node_of_this_name(name):
+    skip_aminmax_without_derivative(name)
     known = {node.partition("Backward")[0] for node in dir(torch._C._functions)}
     assert name.rpartition("::")[2] in known
 

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from tests.common import build_problem
+from tests.common import build_problem, skip_aminmax_without_derivative
 from torchtr.algorithm.kinks import centres
 from torchtr.algorithm.kinks.detection import KinkDetection
 from torchtr.problem.kinks.sets import SIMPLEX
@@ -114,6 +114,7 @@ def smooth(problem, x, members, share):
 @pytest.mark.parametrize("name", SPELLINGS)
 @pytest.mark.filterwarnings("ignore:.*(performance drop|vmap cannot)")
 def test_a_narrow_envelope_is_the_function(name, batched):
+    skip_aminmax_without_derivative(name)
     problem, x, members = build(SPELLINGS[name], batched)
     exact = problem.derivatives(x, members, None)
     assert problem.smoothing.profile.has_kinks or problem.smoothing.profile.may_hide_kinks

@@ -5,7 +5,6 @@ import threading
 from array import array
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..internals.torch_names import end_openmp_threads, find_openmp_entry
+from ..internals.torch_names import find_openmp_entry, find_openmp_pause
 from .clock import OutOfTime, measure_time_left
 
 SLICES_FOR_A_THREAD = 16  # so that a few slow members do not leave the other threads idle
@@ -92,18 +91,29 @@ def _find_entry(kernel: Any) -> int:
     return find_entry(kernel)
 
 
+def may_have_lost_threads() -> bool:
+    """Tell whether torch may wait for ever for threads that a fork has not copied, as GNU OpenMP does."""
+    return _PAUSE is None and _is_forked(os.getpid())
+
+
+@cache
+def _is_forked(process: int) -> bool:
+    try:
+        flags = Path(f"/proc/{process}/stat").read_bytes().rpartition(b")")[2].split()[6]
+    except OSError:
+        return False
+    return bool(int(flags) & FORKED_WITHOUT_EXEC)
+
+
 @cache
 def _find_torch_threads(process: int) -> Callable[..., None] | None:
     """Find the way into torch's own threads, which spin after each operation and would take our cores.
 
-    GNU OpenMP's do not survive a fork, and a child that still counts on them waits for ever.
+    We start them only if we can end them before a fork. A child may stem from before our import.
     """
-    with suppress(OSError):
-        flags = int(Path(f"/proc/{process}/stat").read_bytes().rpartition(b")")[2].split()[6])
-        return None if flags & FORKED_WITHOUT_EXEC else find_openmp_entry()
-    return None
+    return None if _PAUSE is None or _is_forked(process) else find_openmp_entry()
 
 
-# A solve starts those threads, and so would make torch's own large operations hang in a later child.
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=end_openmp_threads)
+_PAUSE = find_openmp_pause()
+if _PAUSE is not None and hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_PAUSE)

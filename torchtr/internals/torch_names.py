@@ -7,6 +7,7 @@ import ctypes
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
+from functools import partial
 from traceback import walk_stack
 from types import FrameType
 from typing import Any, NamedTuple
@@ -34,6 +35,7 @@ _REFUSALS = (
     "Expected p_in >= 0 && p_in <= 1",  # bernoulli
     "probability tensor contains either",  # multinomial
     "invalid Poisson rate",
+    "Uniform is not defined when low>= high",  # in torch 2.6
     "aweights cannot be negative",  # cov
 )
 _HOOK_TABLES = ("_global_optimizer_pre_hooks", "_global_optimizer_post_hooks")
@@ -199,10 +201,12 @@ def find_openmp_entry() -> Callable[..., None] | None:
     return parallel
 
 
-def end_openmp_threads() -> None:
-    """End the idle threads that OpenMP keeps for this one. It starts others when it needs them."""
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL(_C.__file__).omp_pause_resource_all(_PAUSE_HARD)
+def find_openmp_pause() -> Callable[[], Any] | None:
+    """Find the function that ends OpenMP's idle threads. It starts others when it needs them."""
+    try:
+        return partial(ctypes.CDLL(_C.__file__).omp_pause_resource_all, _PAUSE_HARD)
+    except (OSError, AttributeError):  # The library in torch 2.6's wheels is too old.
+        return None
 
 
 # Frames of torch's Python code

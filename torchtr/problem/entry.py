@@ -13,8 +13,9 @@ import torch
 
 from ..batch.clock import DEADLINE
 from ..batch.limits import is_out_of_memory, measure_host_room
+from ..batch.threads import may_have_lost_threads
 from ..internals.torch_names import is_dynamo_loaded
-from ..internals.torch_state import EAGER_STANCE, FULL_PRECISION, MODES, Switch
+from ..internals.torch_state import EAGER_STANCE, FULL_PRECISION, MODES, Setting, Switch
 
 Returned = TypeVar("Returned")
 _MANAGING = ("__enter__", "__exit__")
@@ -23,7 +24,7 @@ DEPTH = contextvars.ContextVar("DEPTH", default=0)  # of solves, since a user's 
 
 def run_with_autograd(solve: Callable[[], Returned]) -> Returned:
     """Call `solve` as eager code in full precision, in which autograd works."""
-    run = partial(_PRECISION.hold, partial(_enter, solve))
+    run = partial(_ARITHMETIC.hold, partial(_enter, solve))
     if is_dynamo_loaded():
         # A compiled backward pass can neither run twice nor be differentiated.
         run = torch.compiler.disable(partial(_STANCE.hold, run))
@@ -133,5 +134,9 @@ class _Switches:
                 self._release(holder)
 
 
+_THREADS = Switch(
+    Setting(lambda: torch.get_num_threads() if may_have_lost_threads() else None, torch.set_num_threads),
+    lambda _: 1,
+)
 # TF32 keeps ten bits, too few for the tolerances and for the tests of one derivative against another.
-_PRECISION, _STANCE = _Switches(FULL_PRECISION), _Switches(EAGER_STANCE)
+_ARITHMETIC, _STANCE = _Switches([*FULL_PRECISION, _THREADS]), _Switches(EAGER_STANCE)

@@ -116,7 +116,9 @@ def write_message(
             "each other or the bounds, or have no gradient here; if they are not convex, try another start."
         )
     if status == Status.FRITZ_JOHN:
-        names = ", ".join(f'"{name}"' for name, _ in _rank(multipliers, member)[:MAX_NAMED])
+        # Where the gradient has vanished too, no multiplier singles a constraint out.
+        suspects = [name for name, _ in _rank(multipliers, member)] or list(multipliers)
+        names = ", ".join(f'"{name}"' for name in suspects[:MAX_NAMED])
         return (
             f"The point is feasible and may be a solution, but no bounded multipliers prove it: the "
             f"gradients of {names} vanish or are dependent. Restate them, such as eq(t, 0) for le(t**2, 0)."
