@@ -19,13 +19,16 @@ def check_size(options: Options, facts: Facts, rules: str, placement: Placement)
     if rules in (DENSE_RULES, PAPER_RULES):
         _check_time(options, facts, rules)
     at_once = min(placement.chunk, facts.members) if facts.takes_chunks else facts.members
+    split = (
+        "solve a batch in parts" if facts.takes_chunks else "give a batch to minimize, which works in chunks"
+    )
     if (
         needed := placement.bytes_for_a_member * at_once + _count_state_bytes(options, facts, rules)
     ) > facts.memory:
         raise ValueError(
             f"{facts.members:,} problem(s) of {facts.variables:,} variables and {facts.rows:,} rows are too "
             f"large: they need about {_compare(needed, facts)}; {FEWER_ROWS}, "
-            "use hessian='lbfgs', or solve a batch in parts"
+            f"use hessian='lbfgs', or {split}"
         )
 
 
