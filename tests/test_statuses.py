@@ -285,6 +285,17 @@ def test_one_slight_price_does_not_size_its_variable():
     assert_near(result.x["level"], times, 1e-7)
 
 
+@pytest.mark.parametrize(("weight", "start"), [(1.0, 0.0), (0.0, 1.0)])
+@pytest.mark.parametrize(("links", "rate"), [(6, 1e4), (30, 7.3), (90, 10.0), (400, 1.15)])
+def test_a_chain_that_grows_until_its_rounding_exceeds_the_first_violation(links, rate, weight, start):
+    def problem(x):
+        return weight * x[0] ** 2, [ge(x[0], 1), eq(x[1:], rate * x[:-1])]
+
+    result = minimize(problem, torch.full((links,), start, dtype=DOUBLE))
+    assert result.status is Status.OPTIMAL and result.x[0] >= 1 - 1e-6
+    assert_near(result.x[1:] / result.x[:-1], [rate] * (links - 1), 1e-9)
+
+
 @pytest.mark.parametrize("running_cost", [0.0, 1.0])
 def test_each_state_of_a_long_chain_in_a_unit_of_its_own(running_cost):
     units = 10 ** (5 * draw(801).erf())

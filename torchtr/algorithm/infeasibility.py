@@ -19,6 +19,7 @@ from ..qp import Guess
 from .notation.model import Box, Model, norm
 from .notation.subproblem import Subproblem
 from .safeguards.probes import NOISE_ROUNDINGS, subtract_values
+from .safeguards.spans import carry_spans
 from .state import State
 from .variants import Variant
 
@@ -26,6 +27,7 @@ from .variants import Variant
 LONG_RADIUS, LONG_PENALTY = 1e8, 1e10
 # The units are stretched up to so many times, each time by more than the first factor and at most the second.
 MAX_STRETCHES, MIN_STRETCH, MAX_REACH = 4, 1e3, 1e16
+STEP_ERROR = 1e-6  # The relative error of a long step, and of the multipliers.
 LONG_SHARES = (1.0, 1 / 4, 1 / 16)  # of the long step, which are tried in turn
 CLEAR_DECREASE = 0.9  # The violation must fall to this share.
 # The rows are tested for convexity along rays of so many magnitudes, at these shares of their length.
@@ -61,7 +63,10 @@ def examine_violation(
     if not len(members := indices(is_convex | is_undecided)):
         return verdict
     part = take(subproblem, members)
-    x, is_refuted, more = _search_along(problem, part.model, _compute_long_step(part, rules))
+    weights = _weigh_rows(part.model, part.guess.multipliers * part.model.row_scale)
+    x, is_refuted, more = _search_along(
+        problem, part.model, _compute_long_step(part, weights, rules), weights
+    )
     return put(
         verdict, members, Verdict(x, is_refuted, is_convex[members] & ~is_refuted, spent[members] + more)
     )
@@ -84,15 +89,15 @@ def find_plateaus(problem: Problem, model: Model, origin: Tensor) -> Tensor:
     return goes_on & (before > level) & (after <= level)
 
 
-def _compute_long_step(subproblem: Subproblem, rules: Variant) -> Tensor:
+def _compute_long_step(subproblem: Subproblem, weights: Tensor, rules: Variant) -> Tensor:
     """Compute the shortest step that meets the linearised rows, however long it is.
 
     Each variable is measured by the step in which its own terms would outweigh the violation. In those units
-    a chain of rows that each multiply a variable is as easy as any other. The multipliers that show the terms
-    reach only so far along a chain, so those of each solve give the units for the next.
+    a chain of rows that each multiply a variable is as easy as any other. Other rows may then hold the step
+    back, so the multipliers of each solve give the units for the next.
     """
     model = subproblem.model
-    units = _measure_reach(model, subproblem.guess.multipliers * model.row_scale).maximum(model.box.magnitude)
+    units = _measure_reach(model, weights).maximum(model.box.magnitude)
     vector, is_open = torch.zeros_like(units), everyone(model.members)
     for _ in range(MAX_STRETCHES):
         stretched, one = (
@@ -104,18 +109,31 @@ def _compute_long_step(subproblem: Subproblem, rules: Variant) -> Tensor:
             rules.build_subproblem(subproblem.solver, stretched, LONG_RADIUS * one, LONG_PENALTY * one, guess)
         )
         vector = choose(is_open, (step.vector * units).nan_to_num(0.0, 0.0, 0.0), vector)
-        factors = _measure_reach(stretched, step.estimate).clamp_min(1.0)
+        factors = _measure_reach(stretched, _weigh_rows(stretched, step.estimate)).clamp_min(1.0)
         if not bool((is_open := is_open & ~step.normal.consistent & (largest(factors) > MIN_STRETCH)).any()):
             break
         units = units * factors
     return vector
 
 
-def _measure_reach(model: Model, multipliers: Tensor) -> Tensor:
+def _weigh_rows(model: Model, multipliers: Tensor) -> Tensor:
+    """Give each row's part in the contradiction, from 0 to 1."""
+    # The sparse rules keep no multipliers without a loss. Those of their norm are the violations.
+    weights = choose(multipliers.any(1), multipliers.abs(), row_violations(model.low, model.high))
+    weights = weights / largest(weights).unsqueeze(1)
+    return weights.where(weights > STEP_ERROR, 0.0)
+
+
+def _measure_reach(model: Model, weights: Tensor) -> Tensor:
     """Measure the step in each variable whose terms match the violation, or zero if it has none."""
-    terms = model.jacobian.abs().transposed_times(multipliers.abs() / largest(multipliers).unsqueeze(1))
     violation = largest(row_violations(model.low, model.high)).unsqueeze(1)
-    return (violation / terms).nan_to_num(0.0, 0.0).clamp_max(MAX_REACH)
+    reach = violation / model.jacobian.abs().transposed_times(weights)
+    reach = reach.nan_to_num(0.0, 0.0).clamp_max(MAX_REACH)
+    # The multipliers fade out along a chain. Its further variables must follow those that go far.
+    is_far = reach > MIN_STRETCH * model.box.magnitude
+    is_open = (reach == 0) & is_far.any(1, True)
+    carried, _ = carry_spans(reach * is_far, torch.zeros_like(model.low), is_open, model.jacobian)
+    return carried.where(is_open & (carried < math.inf), reach)
 
 
 def _stretch(model: Model, units: Tensor) -> Model:
@@ -137,11 +155,18 @@ def _stretch(model: Model, units: Tensor) -> Model:
     )
 
 
-def _search_along(problem: Problem, model: Model, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _search_along(
+    problem: Problem, model: Model, step: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Search along a step for clearly less violation. Returns the points, who found one, and the calls."""
     found, change, enough = Verdict.none(model), model.jacobian.times(step), CLEAR_DECREASE * model.violation
     x, is_found, _, spent = found
-    is_promising = norm(row_violations(model.low - change, model.high - change), model.norm) <= enough
+    # At the far end of a chain, the step's own error may exceed the violation. The next step mends that.
+    # But rows that contradict each other must not hide behind it.
+    errors = STEP_ERROR * model.jacobian.abs().times(step.abs())
+    errors = errors.minimum(model.violation.unsqueeze(1) / (MIN_STRETCH * weights))
+    predicted = row_violations(model.low - change, model.high - change)
+    is_promising = norm((predicted - errors).relu(), model.norm) <= enough
     for share in LONG_SHARES:
         if not len(left := indices(is_promising & ~is_found)):
             break
@@ -150,7 +175,8 @@ def _search_along(problem: Problem, model: Model, step: Tensor) -> tuple[Tensor,
         )
         trial = problem.variables.round(problem.bounds.project(start + share * way, members))
         values = try_values(problem, trial, members)
-        falls = values.finite() & (norm(values.violations / scale, model.norm) <= enough[left])
+        violation = norm((values.violations / scale - share * errors[left]).relu(), model.norm)
+        falls = values.finite() & (violation <= enough[left])
         x, is_found, spent = put(
             (x, is_found, spent), left, (choose(falls, trial, start), falls, spent[left] + 1)
         )

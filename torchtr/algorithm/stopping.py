@@ -5,9 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..batch import indices, put, take
 from ..fusion import fused, may_hold
 from .notation.model import Model
 from .notation.subproblem import NormalProgress, Step
+from .safeguards.scaling import Scaling
 from .state import State
 from .termination import status as outcomes
 from .termination.optimality import (
@@ -20,6 +22,9 @@ from .termination.optimality import (
 from .termination.outcome import Residuals, measure_residuals
 from .termination.progress import ERROR_DECREASE
 from .variants import Settings, Variant
+
+# A few members are copied out for the full test, if that spares enough of the others.
+MIN_SPARED_MEMBERS, COPY_COST = 1000, 3
 
 
 class _Screening(NamedTuple):
@@ -40,15 +45,26 @@ def check_termination(
     state, screening = _record_point(state, model, step, tolerances, settings.rules, may_change_norm)
     if not bool(screening.may_stop.any()):
         return state, None
-    residuals, limits, near = screening.residuals, screening.limits, screening.near_kkt
-    kkt = is_kkt(residuals, model, state.scaling, tolerances, strict=True) if bool(near.any()) else near
-    if bool((limits.settled & ~kkt).any()):
-        kkt = kkt | (limits.settled & is_kkt(residuals, model, state.scaling, tolerances, strict=False))
+    residuals, limits = screening.residuals, screening.limits
+    tested = residuals, model, state.scaling
+    kkt = _find_kkt(screening.near_kkt, tested, tolerances, strict=True)
+    kkt = kkt | _find_kkt(limits.settled & ~kkt, tested, tolerances, strict=False)
     if (confirm := settings.rules.confirm_kkt) is not None:
         kkt = kkt & confirm(residuals, step.vector, state.scaling, tolerances, limits.settled)
     findings = kkt, limits, residuals, previous_violation
     state, status = _decide(state, model, step.normal, findings, tolerances, settings.rules)
     return state, status if bool(status.any()) else None
+
+
+def _find_kkt(
+    mask: Tensor, tested: tuple[Residuals, Model, Scaling], tolerances: Tolerances, strict: bool
+) -> Tensor:
+    """Mark the KKT points among the members in `mask`."""
+    if not len(members := indices(mask)):
+        return mask
+    if len(mask) < MIN_SPARED_MEMBERS + COPY_COST * len(members):
+        return mask & is_kkt(*tested, tolerances, strict)
+    return put(mask, members, is_kkt(*take(tested, members), tolerances, strict))
 
 
 @fused

@@ -392,6 +392,8 @@ class Symbolic(_Tensor):
     def nan_to_num(
         self, nan: float = 0.0, posinf: float | None = None, neginf: float | None = None
     ) -> Symbolic:
+        if nan == posinf == neginf:
+            return self.where(self.abs() < math.inf, nan)
         mended = self.clamp(-sys.float_info.max, sys.float_info.max).where(self == self, nan)
         for infinity, value in ((math.inf, posinf), (-math.inf, neginf)):
             mended = mended if value is None else mended.masked_fill(self == infinity, value)

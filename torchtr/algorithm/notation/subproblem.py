@@ -99,9 +99,9 @@ def choose_least_curvature(subproblem: Subproblem) -> Tensor:
     model, shape = subproblem.model, subproblem.model.box.shape
     pull = (subproblem.penalty * model.violation.clamp(VIOLATION_FLOOR, 1.0)).unsqueeze(1)
     slopes, factor = (model.gradient * shape).abs() + pull, CURVATURE_FLOOR / subproblem.radius.unsqueeze(1)
-    common, bend = slopes.amax(1, True) * factor / shape.square(), model.hessian.get_diagonal()
-    own = (LIGHT_SHARE * bend).maximum(slopes * factor / shape.square()).maximum(MIN_FLOOR_SHARE * common)
-    return own.minimum(common).where(bend > 0, common)
+    steepest, weights, bend = slopes.amax(1, True), factor / shape.square(), model.hessian.get_diagonal()
+    common, least = steepest * weights, slopes.maximum(MIN_FLOOR_SHARE * steepest) * weights
+    return (LIGHT_SHARE * bend).clamp(least, common).where(bend > 0, common)
 
 
 def shorten_step(subproblem: Subproblem, step: Step) -> Step:

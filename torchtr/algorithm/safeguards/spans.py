@@ -113,9 +113,9 @@ def extend_spans(spans: Spans, jacobian: Jacobian) -> Spans:
     """
     is_open = spans.most == math.inf
     shown = spans.most.where(spans.local < math.inf, math.inf)
-    shown, _ = _carry(shown, torch.zeros_like(spans.sizes[:, 1:]), is_open, jacobian)
+    shown, _ = carry_spans(shown, torch.zeros_like(spans.sizes[:, 1:]), is_open, jacobian)
     most = shown.where(is_open, spans.most)
-    most, sizes = _carry(most, spans.sizes[:, 1:], most == math.inf, jacobian)
+    most, sizes = carry_spans(most, spans.sizes[:, 1:], most == math.inf, jacobian)
     local = spans.local.where(spans.local < math.inf, _measure_partners(jacobian, _keep_finite(spans.firm)))
     sizes = torch.cat(
         [spans.sizes[:, :1], sizes.maximum(jacobian.find_row_maxima(_keep_finite(most) * is_open))], 1
@@ -123,7 +123,7 @@ def extend_spans(spans: Spans, jacobian: Jacobian) -> Spans:
     return spans._replace(most=most.maximum(spans.least), local=local, sizes=sizes)
 
 
-def _carry(spans: Tensor, sizes: Tensor, is_open: Tensor, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
+def carry_spans(spans: Tensor, sizes: Tensor, is_open: Tensor, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
     """Give the rows without a size one from their variables, and the open variables a span, in turn."""
     for _ in range(MAX_LINKS):
         check_clock()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import dot, no_one
+from ...batch import dot, largest, no_one
 from ...fusion import fused
 from ...problem.base import Problem
 from ...problem.derivatives import Derivatives
@@ -49,11 +49,12 @@ class Occasion(NamedTuple):
 
 def find_due(units: Tensor, x: Tensor, age: Tensor, restarts: Tensor, finite: Tensor) -> Occasion:
     """Find the members whose units are to be reviewed now. `restarts` marks those that just have."""
-    is_first = units.isnan().all(1)
+    is_known = units > 0
+    is_first, present = ~is_known.any(1), units.where(is_known, 1.0)
     is_old = (age >= FIRST_REVIEW) | ((units < 1 / ORDINARY).any(1) & (age > 0))
     doubled = is_old & (age.double().log2().round().exp2() == age)
-    due = (units.isnan().any(1) & (age <= OPEN_ITERATIONS)) | is_first | restarts | doubled
-    due |= (x.abs() > OUTGROWN * units.nan_to_num(1.0)).any(1)
+    due = (units.sum(1).isnan() & (age <= OPEN_ITERATIONS)) | is_first | restarts | doubled
+    due |= largest(x / present) > OUTGROWN
     return Occasion(due & finite, is_first & finite, (is_first | restarts) & finite)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import TINY, choose, largest, pick
+from ...batch import TINY, choose, dot, largest, pick
 from ...fusion import may_hold, surely_holds
 from ...status import Status
 from ..notation.model import Model
@@ -51,9 +51,11 @@ def find_limits(
     collapsed = radius < least.clamp_min_(TINY)
     collapsed |= hopeless
     settled = collapsed | spent | (idle >= ACCEPTABLE_ITERATIONS)
-    diverged = (largest(model.x) > DIVERGENCE * largest(origin).clamp_min(1.0)) | (
-        residuals.point.loss < -(DIVERGENCE**2)
-    )
+    # The rows alone may send x far out, so the loss must be falling that way too.
+    is_far = largest(model.x) > DIVERGENCE * largest(origin).clamp_min(1.0)
+    if may_hold(is_far):
+        is_far &= dot(model.loss_gradient, model.box.to_model(model.x - origin)) < 0
+    diverged = is_far | (residuals.point.loss < -(DIVERGENCE**2))
     return Limits(spent, collapsed | (idle >= STALL_ITERATIONS), settled, diverged)
 
 
