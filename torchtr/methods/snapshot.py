@@ -68,11 +68,7 @@ class Snapshot(NamedTuple):
         (status, latest, point, diagnosis), (x, _, values, _) = state.outcome, state.iterate
         if bool(state.running.any()):
             # The multipliers and the stationarity are those of the last point whose derivatives were taken.
-            violation = values.violations.amax(1)
-            present = latest._replace(
-                x=x, loss=values.loss, violations=values.violations, violation=violation
-            )
-            point = choose(state.running, present, point)
+            point = choose(state.running, latest.with_values(values)._replace(x=x), point)
         quasi_newton = state.quasi_newton
         memory = quasi_newton.memory if with_memory else quasi_newton.memory[:, :0]
         learned = state.multipliers, state.penalty.parameter, state.scaling

@@ -1,6 +1,6 @@
 """The code that `TRNLP` takes: closures that read the parameters, into which each point is written."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -12,6 +12,7 @@ from .backward import GradientCheck, KeepGraph
 from .buffers import Buffers, ModuleFinder, find_scripts
 from .calls import DomainErrors, call_closures, call_function, is_domain_error
 from .derivatives import Tape
+from .entry import run_then
 from .functions import Functions, Output
 from .randomness import Randomness
 from .rows import gather
@@ -151,25 +152,29 @@ class Closures(Functions):
 
     def _run_without_grads(self) -> Output:
         """Call the closures with no .grad set, so that any found afterwards is theirs and fresh."""
-        assert self._closure is not None
-        stale = [parameter.grad for parameter in self.parameters]
-        try:
-            for parameter in self.parameters:
-                parameter.grad = None
+        closure, stale = self._closure, [parameter.grad for parameter in self.parameters]
+        assert closure is not None
+
+        def run() -> tuple[Output, list[Tensor | None], KeepGraph | None]:
+            self._set_grads([None] * len(stale))
             with self.smoothing.apply(None, leaves=self.parameters):
                 with KeepGraph(self.parameters) if self._calls_backward else nullcontext() as kept:
-                    returned = call_function("closure", self._closure)
+                    returned = call_function("closure", closure)
                 gradient = [parameter.grad for parameter in self.parameters]
                 output = Output(self.parameters, *gather(returned, call_closures(self.constraints)))
-        finally:
-            for parameter, old in zip(self.parameters, stale, strict=True):
-                parameter.grad = old
+            return output, gradient, kept
+
+        output, gradient, kept = run_then(run, lambda: self._set_grads(stale))
         if all(part is None for part in gradient):
             return output
         if kept is None or _has_graph(output.loss):
             return output._replace(gradient=gradient)
         unclipped = self._gradient_check.undo_clipping(gradient, kept.gradients)
         return output._replace(gradient=unclipped, losses=kept.losses)
+
+    def _set_grads(self, gradients: Sequence[Tensor | None]) -> None:
+        for parameter, gradient in zip(self.parameters, gradients, strict=True):
+            parameter.grad = gradient
 
     def _rows_were_replaced(self, output: Output) -> bool:
         return self._calls == 1 and output.nesting != self.rows.nesting

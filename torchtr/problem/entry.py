@@ -114,8 +114,8 @@ class _Switches:
                     self._saved = [setting.find() for setting, _ in self._switches]
                 self._holders[holder] = threading.get_ident()
                 for setting, choose in self._switches if is_first else ():
-                    if (value := setting.find()) is not None:
-                        setting.restore(choose(value))
+                    if (value := setting.find()) is not None and (needed := choose(value)) != value:
+                        setting.restore(needed)
             return action()
 
         return run_then(begin, lambda: self._release(holder))

@@ -18,7 +18,7 @@ from ..termination.progress import ERROR_DECREASE
 from . import centres
 from .detection import KinkDetection
 from .opening import FIRST_DAMPING, begin_round, detect_nearby, measure_scale, plan_crossing
-from .record import RoundState, RoundStates, change_some, count_calls, describe
+from .record import RoundState, RoundStates, change_some, count_calls
 
 # Narrower envelopes bring the centres to their limits sooner, but make the smooth problem harder. So they
 # stay as they are while each round cuts the error to a share, which is larger without exact Hessians.
@@ -41,7 +41,7 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
     state, true = rounds.evaluate(count_calls(state, 1), x)
     here, before = KinkDetection(problem, x, state.members, latest.multipliers.rows), rounds.read(state)
     error, change = _measure_error(here, state, true, tolerances)
-    own = _note_round(before, describe(latest._replace(x=x), true), error, has_ended, tolerances)
+    own = _note_round(before, latest._replace(x=x).with_values(true), error, has_ended, tolerances)
     # As for the KKT conditions, a looser tolerance counts once progress has ended.
     agrees = (error <= tolerances.target) | ((error <= tolerances.feasibility) & ((own.idle > 1) | ~has_time))
     agrees &= ~optimal | is_feasible(true.violations, x, state.scaling, tolerances)
@@ -115,7 +115,7 @@ def finish(rounds: RoundStates, state: State, tolerances: Tolerances) -> State:
     """Report the true values. A failure shows the best point by those."""
     status, _, point, _ = state.outcome
     state, true = rounds.evaluate(state, point.x)
-    point, best = describe(point, true), rounds.read(state).best
+    point, best = point.with_values(true), rounds.read(state).best
     stands = (status == Status.OPTIMAL) | best.violation.isinf() | _is_better(point, best, tolerances)
     return state._replace(outcome=state.outcome.report(choose(stands, point, best)))
 

@@ -92,10 +92,6 @@ def count_calls(state: State, calls: Tensor | int) -> State:
     return state._replace(counters=state.counters.add(evaluations=calls))
 
 
-def describe(point: Point, values: Values) -> Point:
-    return point._replace(loss=values.loss, violations=values.violations, violation=values.violations.amax(1))
-
-
 def change_some(state: State, mask: Tensor, change: Callable[[State], State]) -> State:
     """Apply `change` to the members in `mask`."""
     if not len(members := indices(mask)):

@@ -14,7 +14,7 @@ from ..iteration import Advanced, StepReport, Stopped, conclude
 from ..state import State
 from ..variants import Settings
 from . import closing, opening, steps
-from .record import RoundState, RoundStates, change_some, describe
+from .record import RoundState, RoundStates, change_some
 
 # Testing a step for crossed kinks costs two evaluations. Early steps cross kinks harmlessly, so the test
 # begins at this iteration.
@@ -115,7 +115,7 @@ class Rounds:
 
         def change(state: State) -> State:
             state, true = self._states.evaluate(state, state.outcome.latest.x)
-            outcome = state.outcome.record(describe(state.outcome.latest, true), no_one(state.members))
+            outcome = state.outcome.record(state.outcome.latest.with_values(true), no_one(state.members))
             state = state._replace(outcome=outcome)
             return self._states.evaluate(state, state.iterate.x)[0] if bool(state.running.any()) else state
 

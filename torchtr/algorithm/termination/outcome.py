@@ -27,6 +27,10 @@ class Point(NamedTuple):
     stationarity: Tensor
     multipliers: Multipliers
 
+    def with_values(self, values: Values) -> Point:
+        violations = values.violations
+        return self._replace(loss=values.loss, violations=violations, violation=violations.amax(1))
+
 
 class Residuals(NamedTuple):
     """The KKT residuals at a point. All but the point are in the model's units."""
@@ -93,9 +97,9 @@ class Outcome(NamedTuple):
 
     def record_values(self, x: Tensor, values: Values, tolerance: float) -> Outcome:
         """Record a point whose derivatives may not have been taken. Its stationarity is then infinite."""
-        latest, best, violations = self.latest, self.best, values.violations
+        latest, best = self.latest, self.best
         stationarity = latest.stationarity.where((x == latest.x).all(1), math.inf)
-        point = Point(x, values.loss, violations, violations.amax(1), stationarity, latest.multipliers)
+        point = latest.with_values(values)._replace(x=x, stationarity=stationarity)
         return self.record(point, rank_by_violation(point, best, tolerance) | best.violation.isinf())
 
     def with_status(self, status: Tensor) -> Outcome:
