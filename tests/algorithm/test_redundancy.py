@@ -48,3 +48,14 @@ def test_combinations_of_rows_change_nothing():
 
 def test_a_combination_that_contradicts_the_others_is_kept():
     assert (project(0.1)[0].status > Status.OPTIMAL).all()
+
+
+def test_units_from_far_away_excuse_no_violation():
+    """The two rows contradict each other by 0.01, which rounding could excuse only at the start."""
+    for seed in range(4):
+        start = 1e6 * torch.randn(6, generator=torch.Generator().manual_seed(seed))
+        result = minimize(
+            lambda x: (x - 1).square().sum(), start, lambda x: [eq(x.sum(), 1), eq(x.sum(), 1.01)]
+        )
+        assert result.status != Status.OPTIMAL
+        assert '"constraints[' in result.message

@@ -16,7 +16,7 @@ from .notation.subproblem import Subproblem
 from .safeguards.phases import PERTURBATION, Restart
 from .safeguards.probes import SHARES, diagnose
 from .state import State
-from .termination.optimality import find_unresolved_rows, is_feasible
+from .termination.optimality import find_unresolved_rows, is_feasible, is_feasible_here
 from .termination.outcome import Diagnosis
 from .termination.status import explain_failures, find_hopeless
 from .variants import Settings, Variant
@@ -167,7 +167,7 @@ def _handle_failures(
     """Restart the members that have a way left to try, and settle what the others report."""
     (status, point, best, _), tolerances = state.outcome, settings.tolerances
     recovery, scaling, may_change_norm = state.recovery, state.scaling, settings.rules.changes_norm
-    feasible = is_feasible(point.violations, model.x, scaling, tolerances)
+    feasible = is_feasible_here(point.violations, model, scaling, tolerances)
     was_feasible = is_feasible(best.violations, model.x, scaling, tolerances) & best.violation.isfinite()
     hopeless = find_hopeless(state.counters, state.outcome, tolerances)
     plan = recovery.plan_restart(

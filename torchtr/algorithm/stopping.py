@@ -15,7 +15,7 @@ from .termination import status as outcomes
 from .termination.optimality import (
     Tolerances,
     find_unresolved_rows,
-    is_feasible,
+    is_feasible_here,
     is_kkt,
     is_near_kkt,
 )
@@ -117,7 +117,7 @@ def _decide(
     findings = outcomes.Findings(
         kkt,
         resolved,
-        is_feasible(residuals.point.violations, model.x, state.scaling, tolerances),
+        is_feasible_here(residuals.point.violations, model, state.scaling, tolerances),
         outcomes.is_violation_stationary(model, normal, state.penalty.parameter, limits.stalled | is_lost),
         suspect is not None and suspect(residuals, state.multipliers.rows) & (state.counters.iterations > 0),
     )

@@ -41,6 +41,23 @@ def is_feasible(
     return (violations <= allowed.minimum(max(tolerance, rounding) * size)).all(1)
 
 
+def is_feasible_here(
+    violations: Tensor, model: Model, scaling: Scaling, tolerances: Tolerances, strict: bool = False
+) -> Tensor:
+    """Test the rows at the model's point, whose own terms limit what rounding may excuse.
+
+    The units do not, since they stay large after the run has come back from far away.
+    """
+    feasible = is_feasible(violations, model.x, scaling, tolerances, strict)
+    if model.box.units is None:
+        return feasible
+    lengths = largest(model.x).clamp_min(1.0).unsqueeze(1) / model.box.units
+    terms = model.jacobian.abs().times(lengths) * model.row_scale
+    return feasible & (
+        violations <= (X_ROUNDINGS * tolerances.epsilon * terms).clamp_min(tolerances.feasibility)
+    ).all(1)
+
+
 def is_near_kkt(residuals: Residuals, scaling: Scaling, tolerances: Tolerances) -> Tensor:
     """Mark the members near a KKT point, cheaply, which spares most iterations the full test."""
     near = residuals.stationarity <= tolerances.acceptable * torch.add(
@@ -89,7 +106,7 @@ def _compare_with_terms(
     # Not simply the gradient: at a logarithm's pole that would excuse any distance from the limit.
     size = torch.maximum(unit, steepest.minimum(scaling.loss.clamp_min(1.0)))
     size = size.maximum(point.loss.abs().minimum(steepest * box.extent))
-    holds = is_feasible(point.violations, point.x, scaling, tolerances, strict)
+    holds = is_feasible_here(point.violations, model, scaling, tolerances, strict)
     holds &= complementarity <= tolerance * size
 
     floor = unit.unsqueeze(1) / box.magnitude
