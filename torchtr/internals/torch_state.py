@@ -104,12 +104,12 @@ def _read_stance() -> Any:
 
 
 def _write_stance(stance: Any) -> None:
-    if isinstance(stance, str):
-        torch.compiler.set_stance(stance)
-    else:
+    if hasattr(stance, "stance"):
         torch.compiler.set_stance(
             stance.stance, skip_guard_eval_unsafe=stance.skip_guard_eval_unsafe, force_backend=stance.backend
         )
+    else:  # only its name
+        torch.compiler.set_stance(stance)
 
 
 class Switch(NamedTuple):
