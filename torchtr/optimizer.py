@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
@@ -12,22 +13,22 @@ from .batch.allocation import reuse_memory
 from .batch.conversion import to_limits
 from .batch.waiting import explain_waits
 from .distributed.shards import share_callback
+from .distributed.wrappers import choose_group, find_wrappers, is_among_ranks
 from .driver import checkpoint
 from .driver.driver import Driver
+from .driver.groups import SIDES, UNUSED_LR, complete_group, has_idle_lr, make_defaults, read_rate
 from .internals.torch_names import has_step_hooks
 from .methods.base import Budget
 from .options import KeywordOptions, Options, check_count, check_positive, describe_options
+from .planning.method import has_only_minibatches
 from .problem.calls import check_closures
 from .problem.entry import run_with_autograd
-from .problem.variables import Variables
+from .problem.variables import Variables, check_dtypes
 from .report import Monitor
 from .result import Result
 from .status import Status
 from .storage import LayoutError, add_version, check_layout, migrate
 
-SIDES = {"lower": -torch.inf, "upper": torch.inf}
-GROUP_KEYS = ("params", *SIDES, "param_names", "name")
-UNUSED_LR = 1.0  # Schedulers and loggers expect every group to have one.
 LISTED_BOUNDS = 8  # entries, beyond which the repr gives a bound's shape
 
 
@@ -39,8 +40,12 @@ class TRNLP(torch.optim.Optimizer):
         opt.step(closure)            # one iteration
         result = opt.solve(closure)  # or on to the end
 
-    The closure returns the loss, or (loss, constraints); it may call backward(). There is no learning rate:
-    a group's "lr" is there only for the tools that read it.
+    The closure returns the loss, or (loss, constraints); it may call backward(). With minibatch=True the
+    usual loop works too, and so does an `lr`, though none is needed:
+
+        opt.zero_grad()
+        opt.backward(loss, constraints)  # or loss.backward(), if the constructor has all the constraints
+        opt.step()
 
     Args:
         params: Tensors, named tensors or parameter groups. A group may have its own `lower` and `upper`.
@@ -53,9 +58,7 @@ class TRNLP(torch.optim.Optimizer):
         check_closures(constraints)
         self._constraints = constraints
         self._reset()
-        super().__init__(
-            params, {"lower": self._options.lower, "upper": self._options.upper, "lr": UNUSED_LR}
-        )
+        super().__init__(params, make_defaults(self._options))
         self._options = share_callback(self._options, self._update_driver().variables.device)
 
     def _reset(self) -> None:
@@ -64,17 +67,12 @@ class TRNLP(torch.optim.Optimizer):
         self._before_loading: tuple[Driver | None, list[dict[str, Any]]] | None = None
         self._budget: Budget | None = None  # set while `solve` is at work
         self._warned_of_lr = False
+        self._wrappers: list[Any] | None = None  # the parameters' DDP modules, once they have been looked for
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. The next step begins anew from the point that all parameters hold."""
-        given = param_group.items() if isinstance(param_group, dict) else ()
-        if unknown := [
-            key for key, value in given if key not in GROUP_KEYS and (key, value) != ("lr", UNUSED_LR)
-        ]:
-            raise TypeError(
-                f"a parameter group has the keys {unknown}, which TRNLP does not use; "
-                "it takes `lower` and `upper`"
-            )
+        if isinstance(param_group, dict):
+            complete_group(param_group, self._options)
         super().add_param_group(param_group)
         group = self.param_groups[-1]
         try:
@@ -97,22 +95,57 @@ class TRNLP(torch.optim.Optimizer):
 
         The closure is called at that point and at each trial point. It may change between steps. Once it is
         seen to bring minibatches, it is called once a step, at a point near the parameters', and the loss is
-        that call's. After any exception the parameters hold the last accepted point.
+        that call's. With minibatch=True it may be left out: the step then uses `.grad`, and returns None.
+        After any exception the parameters hold the last accepted point.
         """
-        _check_closure(closure, "step")
-        assert closure is not None
+        if closure is not None or not has_only_minibatches(self._options):
+            _check_closure(closure, "step")
         with explain_waits(self._options.progress):
             return run_with_autograd(lambda: self._step(closure))
 
-    def _step(self, closure: Callable[[], Any]) -> Any:
-        driver, callback = self._update_driver(), self._options.callback
-        if not self._warned_of_lr and any(
-            group.get("lr", UNUSED_LR) != UNUSED_LR for group in self.param_groups
-        ):
+    def backward(self, loss: Tensor | None, constraints: Any = None) -> None:
+        """Call loss.backward(), and keep for the next step the constraints from the same forward pass.
+
+        Several calls before one step accumulate: the losses add up, and the constraints are averaged. With
+        None for the loss, call this first and leave its backward() to other code. It needs minibatch=True.
+        """
+        if not has_only_minibatches(self._options):
+            raise TypeError(
+                "TRNLP.backward is for steps on minibatches; build the optimizer with minibatch=True"
+            )
+        if loss is not None and not (isinstance(loss, Tensor) and loss.requires_grad):
+            came = "a tensor with no graph" if isinstance(loss, Tensor) else type(loss).__name__
+            raise TypeError(
+                f"`loss` must be a tensor that requires grad, or None, but got {came}; pass it undetached"
+            )
+        run_with_autograd(lambda: self._prepare_driver().hand_in(loss, constraints))
+        if loss is not None:
+            loss.backward(torch.ones_like(loss))
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Reset the gradients, and forget the constraints that `backward` has kept since the last step."""
+        super().zero_grad(set_to_none)
+        if self._driver is not None:
+            self._driver.minibatches.forget_batches()
+
+    def eval(self) -> None:
+        """Put the average of the recent iterates into the parameters, to evaluate or save the model.
+
+        That is for a loop without a closure and without `lr`. Elsewhere the parameters hold it already.
+        """
+        self._update_driver().minibatches.show(average=True)
+
+    def train(self) -> None:
+        """Undo `eval`. Without this, the next step goes on from the average."""
+        self._update_driver().minibatches.show(average=False)
+
+    def _step(self, closure: Callable[[], Any] | None) -> Any:
+        driver, callback = self._prepare_driver(), self._options.callback
+        if not self._warned_of_lr and any(map(has_idle_lr, self.param_groups)):
             self._warned_of_lr = True
             warnings.warn(
-                "TRNLP has no learning rate, so changing `lr` has no effect: its trust region sets the "
-                "length of each step; remove the scheduler",
+                "TRNLP was given no learning rate, so changing `lr` has no effect: it sets the length of "
+                "each step itself; remove the scheduler, or pass `lr` and minibatch=True",
                 stacklevel=2,
             )
         # Unless the user's code runs between two iterations, nothing can change and solve need not look.
@@ -145,6 +178,7 @@ class TRNLP(torch.optim.Optimizer):
         if max_iter is not None:
             check_count("max_iter", max_iter, 0)
         check_positive("max_time", max_time)
+        check_dtypes(*self._list_trainable()[:2], allows_half=False)
         iterations = int(self._options.max_iter if max_iter is None else max_iter)
         self._budget = Budget.start(iterations, max_time or self._options.max_time)
         try:
@@ -249,16 +283,34 @@ class TRNLP(torch.optim.Optimizer):
             driver = self._build_driver(parameters, names)
         lowers, uppers = ([group[side] for group in groups] for side in SIDES)
         driver.set_bounds(lowers, uppers)
+        rates = {id(group): read_rate(group) for group in self.param_groups}
+        driver.rates = [rates[id(group)] for group in groups]
         self._driver = driver
         # torch.distributed.checkpoint makes a step with no closure unless each parameter has an entry here.
         self.state.update({parameter: {} for parameter in parameters})
         return driver
 
+    def _prepare_driver(self) -> Driver:
+        """Give the driver for a step. The first among several ranks takes over the group of a DDP model."""
+        driver = self._update_driver()
+        if self._wrappers is None and is_among_ranks():
+            self._wrappers, given = find_wrappers(driver.variables.tensors), self._options.process_group
+            if self._wrappers:
+                options = replace(self._options, process_group=choose_group(self._wrappers, given))
+                self._options = share_callback(options, driver.variables.device) if given is None else options
+                self._monitor, self._driver, stored = Monitor(self._options), None, driver.save()
+                (driver := self._update_driver()).restore(stored)
+        return driver
+
     def _build_driver(self, parameters: list[Tensor], names: list[str]) -> Driver:
         keys = names if "param_names" in self.param_groups[0] else list
         with torch.inference_mode(False):
-            variables = Variables(parameters, names, self._options.batched, keys)
-            return Driver(variables, self._constraints, self._options, self._monitor.record)
+            variables = Variables(
+                parameters, names, self._options.batched, keys, has_only_minibatches(self._options)
+            )
+            return Driver(
+                variables, self._constraints, self._options, self._monitor.record, self._wrappers or ()
+            )
 
 
 def _abbreviate(bound: Any) -> str:
@@ -270,7 +322,8 @@ def _abbreviate(bound: Any) -> str:
 
 def _check_closure(closure: Any, method: str) -> None:
     if not callable(closure):
+        other = ", or pass minibatch=True for a loop without one" if method == "step" else ""
         raise TypeError(
             f"TRNLP.{method} evaluates the loss at trial points, so it needs a `closure`, but got "
-            f"{type(closure).__name__}; call opt.{method}(lambda: loss_of(model))"
+            f"{type(closure).__name__}; call opt.{method}(lambda: loss_of(model)){other}"
         )

@@ -29,10 +29,14 @@ CHOICES = {"hessian": get_args(HessianOption), "qp": get_args(QpOption), "varian
 CHOICES["norm"] = (*get_args(NormOption), None)
 # What to say to those who bring an option of torch.optim or of SciPy.
 FOREIGN_OPTIONS = {
-    "lr": "there is no learning rate, since the solver sets the length of each step, so leave it out",
-    "weight_decay": "add the squared weights to the loss",
     "bounds": "give the bounds as `lower` and `upper`",
     **dict.fromkeys(("jac", "hess"), "autograd takes the derivatives, so leave it out"),
+}
+# AdamW's settings, each with what to do instead on a fixed problem.
+RATE_OPTIONS = {
+    "lr": "there is no learning rate, since the solver sets the length of each step, so leave it out",
+    "weight_decay": "add the squared weights to the loss",
+    **dict.fromkeys(("betas", "eps"), "leave it out"),
 }
 
 
@@ -42,6 +46,8 @@ class KeywordOptions(TypedDict, total=False):
         broadcast. None is no bound. No function is ever evaluated outside them.
     batched: Solve many independent problems at once, along a leading dimension. Default False.
     minibatch: For `TRNLP`: whether each `step` brings other data. By default that is detected.
+    lr, weight_decay, betas, eps: AdamW's, with minibatch=True. Each may also stand in a parameter group.
+        Without `lr` the step size is found. The weight decay is zero by default.
     hessian: "auto" (the default) chooses by size among "exact", "bfgs" and "lbfgs".
     qp: The subproblems' back end: "auto" is "native" (a compiled kernel) on a CPU, and "qpth" elsewhere.
     variant: "robust" (the default), or "paper" for the algorithm as it was published.
@@ -63,6 +69,10 @@ class KeywordOptions(TypedDict, total=False):
     upper: Bound | Mapping[Any, Bound]
     batched: bool
     minibatch: bool | None
+    lr: float | torch.Tensor | None
+    weight_decay: float
+    betas: tuple[float, float]
+    eps: float
     hessian: HessianOption
     qp: QpOption
     variant: VariantOption
@@ -115,6 +125,10 @@ class Options:
     process_group: Any = None
     minibatch: bool | None = None
     domain_errors: tuple[type[Exception], ...] = ()
+    lr: float | torch.Tensor | None = None
+    weight_decay: float | None = None
+    betas: tuple[float, float] | None = None
+    eps: float | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -132,6 +146,11 @@ class Options:
         """Whether a log or a progress bar follows the iterations."""
         return self.progress or self.log_dir is not None or self.writer is not None
 
+    @property
+    def rates(self) -> dict[str, Any]:
+        """Those of AdamW's settings that were given."""
+        return {name: getattr(self, name) for name in RATE_OPTIONS if getattr(self, name) is not None}
+
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
@@ -146,6 +165,7 @@ class Options:
         for name in ("compile", "minibatch"):
             if not isinstance(getattr(self, name), bool | None):
                 raise TypeError(f"`{name}` must be True, False or None, but got {getattr(self, name)!r}")
+        check_rates(self.rates, self.minibatch is True)
         errors = self.domain_errors
         if not (isinstance(errors, tuple) and all(_is_exception_class(error) for error in errors)):
             raise TypeError(
@@ -177,6 +197,25 @@ class Options:
 
 def _is_exception_class(given: object) -> bool:
     return isinstance(given, type) and issubclass(given, Exception)
+
+
+def check_rates(given: Mapping[str, Any], is_training: bool) -> None:
+    """Refuse settings of AdamW that are out of range, or that come without minibatch=True."""
+    for name, value in given.items():
+        if not is_training:
+            raise TypeError(f"`{name}` needs TRNLP with minibatch=True; otherwise {RATE_OPTIONS[name]}")
+        if name == "betas":
+            is_pair = isinstance(value, tuple | list) and len(value) == 2
+            if not (is_pair and all(_is_between(beta, 0, 1) for beta in value)):
+                raise ValueError(f"`betas` must be two numbers from 0 to below 1, but got {value!r}")
+        elif not _is_between(value, 0, math.inf) or (name == "eps" and not value):
+            least = "above" if name == "eps" else "of at least"
+            raise ValueError(f"`{name}` must be a finite number {least} 0, but got {value!r}")
+
+
+def _is_between(value: Any, least: float, beyond: float) -> bool:
+    is_number = isinstance(value, Real) or (isinstance(value, torch.Tensor) and value.numel() == 1)
+    return is_number and not isinstance(value, bool) and least <= float(value) < beyond
 
 
 def check_positive(name: str, value: Any) -> None:

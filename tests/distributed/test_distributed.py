@@ -15,7 +15,6 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
-from torch import nn
 from torch.testing import assert_close
 
 from torchtr import TRNLP, Status, between, eq, le, minimize
@@ -150,11 +149,6 @@ def lacking_a_group():
     return weights.detach()
 
 
-def wrapped():
-    model = nn.parallel.DistributedDataParallel(nn.Linear(4, 1).double())
-    TRNLP(model.parameters(), process_group=place()[2]).step(lambda: model(DATA).square().mean())
-
-
 def logged(folder):
     folder = Path(folder, f"log{place()[0]}")
     fit(log_dir=folder)
@@ -244,7 +238,6 @@ BATCHES = {
     "stopped": stopped,
 }
 REFUSALS = {
-    "wrapped": (wrapped, "wrapper.module"),
     "options": (lambda: fit(max_iter=10 + place()[0]), "option `max_iter`: rank 0 has 10"),
     "unbatched": (lambda: minimize(torch.sum, [0.0], process_group=place()[2]), "use TRNLP"),
     "other args": (lambda: project(5, DATA[place()[0] :][:5]), "different `args`"),

@@ -6,38 +6,42 @@ Every rank runs the whole algorithm on the same averaged numbers, and so takes t
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from ..constraints import Constraint
 from ..linalg import Dense
 from ..options import Options
 from ..problem.autograd import Place
 from ..problem.base import Problem, Processes
 from ..problem.bounds import Bounds
 from ..problem.calls import NO_GRADIENT, DomainErrors, is_domain_error
-from ..problem.closures import Closures
-from ..problem.derivatives import Derivatives, Tape
+from ..problem.closures import Batch, Closures
+from ..problem.derivatives import Derivatives
 from ..problem.evaluator import Wrapper
+from ..problem.functions import Output
 from ..problem.values import Values
 from ..problem.variables import Variables
 from .collectives import Collectives
 
 
 def build_problem(
-    variables: Variables, bounds: Bounds, constraints: Any, options: Options
+    variables: Variables,
+    bounds: Bounds,
+    constraints: Any,
+    options: Options,
+    wrappers: Sequence[DistributedDataParallel],
 ) -> tuple[Problem, Closures]:
     """Build the problem of this process alone, or the mean over the options' `process_group`."""
     if options.process_group is None:
         closures = Closures(variables, constraints, options.domain_errors)
         return Problem(closures, bounds), closures
     collectives = Collectives(options, variables.device)
-    shard = _Shard(variables, constraints, options.domain_errors, collectives)
+    shard = _Shard(variables, constraints, options.domain_errors, collectives, wrappers)
     problem = Problem(shard, bounds, _Ranks(collectives))
     problem.use(_Mean(problem, shard, collectives))
     return problem, shard
@@ -72,6 +76,9 @@ class _Ranks(Processes):
         self._collectives.agree({"next call": "a mean", "shapes": [part.shape for part in tensors]})
         return self._collectives.mean(tensors)
 
+    def gather(self, content: Any) -> list[Any]:
+        return self._collectives.gather({"next call": "a gathering"}, content)
+
     @contextmanager
     def together(self) -> Iterator[None]:
         with self._collectives.together():
@@ -83,19 +90,23 @@ class _Shard(Closures):
     """One rank's closures. Building them is a collective call, which hands out the parameters of rank 0."""
 
     def __init__(
-        self, variables: Variables, constraints: Any, errors: DomainErrors, group: Collectives
+        self,
+        variables: Variables,
+        constraints: Any,
+        errors: DomainErrors,
+        group: Collectives,
+        wrappers: Sequence[DistributedDataParallel],
     ) -> None:
         super().__init__(variables, constraints, errors)
-        self._collectives = group
+        self._collectives, self._wrappers = group, wrappers
         self._draws_anywhere = self._side_effects_anywhere = False
         self._handled: BaseException | None = None
         self._constant_loss: Tensor | None = None
         group.agree({"next call": "TRNLP", **group.options, **variables.layout, "dtypes": variables.dtypes})
-        x = variables.flatten(
-            [parameter.detach() for parameter in self.parameters], (variables.size,)
-        ).clone()
-        group.broadcast(x)
-        variables.write(x)
+        own = variables.flatten([parameter.detach() for parameter in self.parameters], (variables.size,))
+        group.broadcast(x := own.clone())
+        if not torch.equal(x, own):  # A write would spoil a forward pass that has been made already.
+            variables.write(x)
 
     @property
     def is_first_call(self) -> bool:
@@ -116,22 +127,21 @@ class _Shard(Closures):
         self._collectives.agree({"next call": "a point", "parameters (by checksum)": _checksum(x.double())})
 
     def record_once(
-        self, closure: Callable[[], Any], tolerant: bool
-    ) -> tuple[Tape | None, dict[str, Constraint]]:
-        found, differentiator = super().record_once(closure, tolerant), self.differentiator
-        own = self.has_loss_gradient, differentiator.entries, round(math.log2(self.precision.epsilon))
-        facts = {"next call": "a minibatch", **self.rows.layout}
-        has_gradient, differentiator.entries, coarseness = self._collectives.agree(facts, own)
+        self, closure: Callable[[], Any], tolerant: bool, has_others: Callable[[], bool]
+    ) -> Batch:
+        found = super().record_once(closure, tolerant, has_others)
+        own = self.has_loss_gradient, round(math.log2(self.precision.epsilon))
+        has_gradient, coarseness = self._collectives.agree({"next call": "a minibatch"}, own)
         self.has_loss_gradient = bool(has_gradient)
         self.precision = self.precision._replace(epsilon=2.0**coarseness)
         return found
 
-    def _check_module(self, module: nn.Module) -> None:
-        if isinstance(module, DistributedDataParallel):
-            raise TypeError(
-                "the closure calls a DistributedDataParallel module, but with `process_group` TRNLP does the "
-                "averaging itself; call the plain module (wrapper.module), and leave it unwrapped"
-            )
+    def call(self, x: Tensor, members: Tensor) -> Output:
+        """DDP stays out of the trial points, since one that fails on a single rank would leave it waiting."""
+        with ExitStack() as stack:
+            for wrapper in self._wrappers:
+                stack.enter_context(wrapper.no_sync())
+            return super().call(x, members)
 
     def begin(self, closure: Callable[[], Any], again: bool) -> None:
         super().begin(closure, again)

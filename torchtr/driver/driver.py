@@ -20,6 +20,7 @@ from ..problem.bounds import BoundsReader
 from ..problem.variables import Variables
 from ..result import Result
 from ..status import Status
+from ..stochastic.rates import Rate
 from ..storage import check_layout
 from .results import build_result, describe_start
 
@@ -27,15 +28,24 @@ from .results import build_result, describe_start
 class Driver:
     """The run on one fixed set of parameters. One method holds it at a time."""
 
-    def __init__(self, variables: Variables, constraints: Any, options: Options, observe: Observer) -> None:
+    def __init__(
+        self,
+        variables: Variables,
+        constraints: Any,
+        options: Options,
+        observe: Observer,
+        wrappers: Sequence[Any],
+    ) -> None:
         self.variables, self._bounds_reader = variables, BoundsReader(variables)
         absent = [None] * len(variables.tensors)
         self.set_bounds(absent, absent)
-        problem, closures = build_problem(variables, self._bounds, constraints, options)
+        problem, closures = build_problem(variables, self._bounds, constraints, options, wrappers)
         self._planner = planner = Planner(options, problem)
+        self.rates: Sequence[Rate] = [Rate()] * len(absent)  # of each parameter, for the next step
+        self.minibatches = MinibatchMethod(planner, closures, observe)
         self._methods: dict[str, Method] = {
             TRUST_REGION: TrustRegionMethod(planner, closures, observe),
-            MINIBATCH: MinibatchMethod(planner, closures, observe),
+            MINIBATCH: self.minibatches,
         }
         self._method = self._methods[TRUST_REGION]
         self._evidence = Evidence.NONE
@@ -66,7 +76,7 @@ class Driver:
     def done(self) -> bool:
         return self._method.done and not self._is_due_to_change
 
-    def step(self, closure: Callable[[], Any], budget: Budget | None, to_the_end: bool) -> Any:
+    def step(self, closure: Callable[[], Any] | None, budget: Budget | None, to_the_end: bool) -> Any:
         """Make one iteration, or all. `budget` is that of the call of solve, if this is part of one."""
         self._number = self._number + 1 if budget is not None and budget is self._budget else 1
         self._budget = budget
@@ -81,7 +91,12 @@ class Driver:
                 loss = self._step_as_planned(call)  # That step only found the closure to be fixed.
         return loss
 
-    def stop(self, closure: Callable[[], Any], reason: Status) -> None:
+    def hand_in(self, loss: Tensor | None, constraints: Any) -> None:
+        """Take one batch for the next step on minibatches."""
+        with self._open_call(None, to_the_end=False):
+            self.minibatches.hand_in(loss, constraints)
+
+    def stop(self, closure: Callable[[], Any] | None, reason: Status) -> None:
         """End the run as the callback has asked."""
         with self._open_call(closure, to_the_end=False) as call:
             self._method.stop(call, reason)
@@ -138,9 +153,18 @@ class Driver:
         return loss
 
     @contextmanager
-    def _open_call(self, closure: Callable[[], Any], to_the_end: bool) -> Iterator[Call]:
-        began = read_clock()
+    def _open_call(self, closure: Callable[[], Any] | None, to_the_end: bool) -> Iterator[Call]:
+        began, before = read_clock(), self._seconds  # A closure may hand a batch in, within this time.
         try:
-            yield Call(closure, self._bounds, self._budget, self._number, to_the_end, began, self._seconds)
+            yield Call(
+                closure,
+                self._bounds,
+                self.rates,
+                self._budget,
+                self._number,
+                to_the_end,
+                began,
+                self._seconds,
+            )
         finally:
-            self._seconds += read_clock() - began
+            self._seconds = before + read_clock() - began

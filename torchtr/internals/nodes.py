@@ -10,6 +10,7 @@ from torch.autograd.function import BackwardCFunction
 ABSOLUTE, DIVISION, ELU, EMBEDDING, ROOT, TRANSPOSE = "Abs", "Div", "Elu", "Embedding", "Sqrt", "T"
 MATRIX_PRODUCT, AFFINE_PRODUCT, VECTOR_PRODUCT, CONVOLUTION = "Mm", "Addmm", "Mv", "Convolution"
 IN_PLACE_ON_A_VIEW = "torch::autograd::CopySlices"  # It hides which operation that was.
+REENTRANT_CHECKPOINT = "CheckpointFunction"  # as `name_custom_function` gives it
 
 ACTIVATIONS = {
     "Relu", "LeakyRelu", "PreluKernel", "Hardtanh", "Hardsigmoid", "Hardswish", "Threshold", "Softshrink",
@@ -33,6 +34,8 @@ MOVING = {
     "Cat", "Stack", "View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "Select", "Slice",
     "Index", "Unbind", "Transpose", "T", "Permute", "Clone", "Alias", "ToCopy",
 }  # fmt: skip
+# The backward passes of these only move and add entries, and so turn no zero into NaN.
+PLAIN_BACKWARD = MOVING | OFFSETS | {"Neg", "Rsub", "Sum", "IndexAdd", "IndexSelect", "Where", "Relu"}
 
 
 class Factors(NamedTuple):

@@ -85,6 +85,12 @@ def get_base(tensor: Tensor) -> Tensor:
     return tensor if base is None else base
 
 
+def is_sharded(tensor: Tensor) -> bool:
+    """Tell whether a tensor is a DTensor, or a part of the flat parameters of the first FSDP."""
+    marks = "_fsdp_flattened", "_is_flat_param"
+    return hasattr(tensor, "device_mesh") or any(getattr(tensor, mark, False) for mark in marks)
+
+
 def identify(tensor: Tensor) -> int:
     """Give a number that stays with the tensor, even where Python wraps it anew."""
     return tensor._cdata

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
@@ -17,6 +17,7 @@ from ..problem.bounds import Bounds
 from ..problem.rows import Rows
 from ..problem.values import Values
 from ..status import Status
+from ..stochastic.rates import Rate
 from .snapshot import Snapshot
 
 # A minibatch that lacks a class may have no finite value. Only more than this many in a row are a fault.
@@ -43,8 +44,9 @@ class Budget(NamedTuple):
 class Call(NamedTuple):
     """One call of `TRNLP.step`."""
 
-    closure: Callable[[], Any]
+    closure: Callable[[], Any] | None  # Only a step on minibatches may have none.
     bounds: Bounds
+    rates: Sequence[Rate]  # of each parameter
     budget: Budget | None  # of the call of solve that it is part of, if any
     number: int  # among the steps of that solve, from 1
     to_the_end: bool  # whether nothing can change between iterations, so that all may be made at once

@@ -53,7 +53,8 @@ class Detector:
         origin = choose(edited, x, streak.origin)
         with suppress(SparsityLost):  # The run will make another plan.
             values, derivatives = try_derivatives(problem, before.iterate.x, before.members, None)
-            if bool(find_changes(values, before, problem.epsilon).any()):
+            has_other_rows = values.low.shape != before.iterate.values.low.shape
+            if has_other_rows or bool(find_changes(values, before, problem.epsilon).any()):
                 streak = streak.extend(Signature.of(values, derivatives), problem.epsilon**ROUNDING_POWER)
                 return Watch(origin, streak, streak.is_noise)
         return Watch(origin, streak, False)
@@ -100,9 +101,5 @@ class Detector:
             self._streak = load(Streak, schema.STREAK, stored, self._problem.variables.device)
 
     def _fits(self, before: State) -> bool:
-        """Tell whether the last point may be evaluated again, and its rows are still the same."""
-        x, has_same_rows = (
-            before.iterate.x,
-            before.iterate.values.low.shape[1] == max(self._problem.rows.count, 1),
-        )
-        return has_same_rows and x.equal(self._problem.bounds.project(x, before.members))
+        """Tell whether the last point may be evaluated again."""
+        return before.iterate.x.equal(self._problem.bounds.project(before.iterate.x, before.members))

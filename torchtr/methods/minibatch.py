@@ -1,9 +1,11 @@
 """The method for minibatches, as the driver sees it: the trainer's steps, with their counts and endings."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..algorithm.safeguards.phases import Phase
 from ..algorithm.termination.outcome import Diagnosis
@@ -12,7 +14,8 @@ from ..planning.facts import Basis, Evidence
 from ..planning.planner import Planner
 from ..problem.closures import Closures
 from ..status import Status
-from ..text.messages import Cause
+from ..stochastic.diagnosis import CHECK_PERIOD
+from ..text.messages import NON_FINITE_STEPS, Cause, give_advice
 from .base import Account, Call, Handover, is_late
 from .snapshot import Observer, Snapshot, Standing
 from .trainer import Trainer
@@ -35,7 +38,7 @@ class _Estimates(NamedTuple):
 
 
 class MinibatchMethod:
-    """The `Method` whose steps each call the closure once, on another batch."""
+    """The `Method` whose steps each take other batches."""
 
     def __init__(self, planner: Planner, closures: Closures, observe: Observer) -> None:
         self._planner, self._closures, self._observe = planner, closures, observe
@@ -44,6 +47,7 @@ class MinibatchMethod:
         self._counts = self._culprits.new_zeros(len(Counts._fields), variables.size)
         self._ending = Status.RUNNING  # that the budget, the callback or a failure has given the run
         self._in_solve = False
+        self._warned: set[str] = set()
 
     @property
     def has_begun(self) -> bool:
@@ -59,8 +63,8 @@ class MinibatchMethod:
 
     def step(self, call: Call) -> Any:
         planner, budget = self._planner, call.budget
-        planner.plan_minibatches()
-        self._trainer.step(call.closure, call.bounds)
+        planner.plan_minibatches(self._trainer.intake.rows.count)
+        self._trainer.step(call.closure, call.bounds, call.rates)
         self._counts += 1
         self._ending, self._in_solve = Status.RUNNING, budget is not None
         if budget is not None and call.number >= budget.iterations:
@@ -71,7 +75,19 @@ class MinibatchMethod:
             self._ending = Status.NON_FINITE
         if planner.options.reports:
             self._observe(_Estimates(planner, self._find_standing()), [])
+        self._warn_once()
         return self._closures.first_loss
+
+    def hand_in(self, loss: Tensor | None, constraints: Any) -> None:
+        """Take one batch for the next step."""
+        self._trainer.hand_in(loss, constraints)
+
+    def forget_batches(self) -> None:
+        self._trainer.intake.clear()
+
+    def show(self, average: bool) -> None:
+        """Put the average of the iterates into the parameters, or the iterate."""
+        self._trainer.show(average)
 
     def stop(self, call: Call, reason: Status) -> None:
         self._ending = reason
@@ -90,13 +106,13 @@ class MinibatchMethod:
         self._counts, self._culprits = torch.stack(handover.counts), handover.culprits
 
     def give_account(self) -> Account | None:
-        if not self.has_begun:
+        if self._trainer.training is None:
             return None
         point, _, rows = self._trainer.estimate()
-        status, none = torch.full_like(self._culprits, self._ending), torch.zeros_like(self._culprits)
-        diagnosis = Diagnosis(none, none)
+        status, health = torch.full_like(self._culprits, self._ending), self._trainer.training.health
+        diagnosis = Diagnosis(health.cause, health.culprit * (health.cause == Cause.UNMET_ROW))
         if self._in_solve and self.done:  # Only a closure that changes brings a solve here.
-            diagnosis = Diagnosis(torch.full_like(none, Cause.CHANGING_FUNCTION), self._culprits)
+            diagnosis = Diagnosis(torch.full_like(status, Cause.CHANGING_FUNCTION), self._culprits)
         snapshot = Snapshot.of_point(point, status, self._copy_counts(), diagnosis)
         return Account(snapshot, rows, self._planner.plan, NO_CURVATURE, is_estimated=True)
 
@@ -107,6 +123,25 @@ class MinibatchMethod:
         self._trainer.restore(stored["training"])
         if stored["counts"] is not None:
             self._counts = stored["counts"].to(self._counts.device, copy=True)
+
+    def _warn_once(self) -> None:
+        """Warn of a run that has failed or diverges, or of a row that stays unmet: once for each."""
+        trainer, found = self._trainer, {}
+        if trainer.has_failed:
+            found[NON_FINITE_STEPS] = NON_FINITE_STEPS
+        elif trainer.training is not None and trainer.tally.steps % CHECK_PERIOD == 1:
+            health, blocks = trainer.training.health, trainer.intake.rows.starts
+            for cause, culprit in zip(health.cause.tolist(), health.culprit.tolist(), strict=True):
+                if cause:
+                    name = max(
+                        ((start, block.name) for block, start in blocks.items() if start < culprit),
+                        default=(0, ""),
+                    )[1]
+                    found[Cause(cause).name] = give_advice(Cause(cause), f'constraint "{name}"')
+        for kind, message in found.items():
+            if kind not in self._warned:
+                self._warned.add(kind)
+                warnings.warn(f"TRNLP, after {trainer.tally.calls} steps: {message}", stacklevel=2)
 
     def _copy_counts(self) -> Counts:
         return Counts(*self._counts.clone())

@@ -203,6 +203,7 @@ class TrustRegionMethod:
 
         def act() -> None:
             nonlocal inside
+            assert call.closure is not None
             self._closures.begin(call.closure, again)
             problem.evaluator.refresh()
             try:

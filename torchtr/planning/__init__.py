@@ -18,7 +18,7 @@ from ..plan import (
 from .evaluator import choose_evaluator, choose_kinks
 from .facts import Facts
 from .hessian import choose_hessian, report_stand_in
-from .method import choose_method
+from .method import choose_method, keeps_jacobian
 from .place import choose_place, choose_placement
 from .qp import choose_dense_backend, choose_qp
 from .rules import choose_rules
@@ -44,13 +44,14 @@ def make_plan(options: Options, facts: Facts) -> Plan:
 
 
 def _plan_minibatches(method: Choice, options: Options, facts: Facts) -> Plan:
+    passes = "a backward pass for each row" if keeps_jacobian(facts.rows) else "at most three backward passes"
     return Plan(
         method=method,
         rules=Choice(
             FIRST_ORDER_RULES, "the results are estimates; `solve` on all the data makes them exact"
         ),
         hessian=Choice(DIAGONAL, "each variable is scaled by the size of its recent gradients, as in Adam"),
-        evaluator=Choice(AUTOGRAD, "not traced, since each closure is called only once"),
+        evaluator=Choice(AUTOGRAD, f"not traced, since each closure is called only once; {passes}"),
         kinks=Choice(IGNORED_KINKS, "a first-order step needs no smoothing"),
         qp=choose_dense_backend(options, facts, "cpu"),
         place=Choice(facts.device, "the variables are there"),

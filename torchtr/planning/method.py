@@ -7,6 +7,8 @@ from .facts import Evidence, Facts
 # One trust-region step on more variables than this takes more memory than a whole run on minibatches. So
 # a loop over `step` starts on those, and turns back if its second closure gives what the first did.
 MAX_VARIABLES_BEFORE_EVIDENCE = 200_000
+# On minibatches a row's own gradient costs a backward pass. With more rows than this, three passes serve all.
+MAX_ROWS_WITH_JACOBIAN = 3
 
 
 def choose_method(options: Options, facts: Facts) -> Choice:
@@ -36,3 +38,13 @@ def watches_for_minibatches(options: Options) -> bool:
 def watches_for_fixed_closure(options: Options) -> bool:
     """Tell whether the method for minibatches is to look out for a closure that has stopped changing."""
     return options.minibatch is None
+
+
+def has_only_minibatches(options: Options) -> bool:
+    """Tell whether every step is on a minibatch, so that it needs no closure and no full precision."""
+    return options.minibatch is True
+
+
+def keeps_jacobian(rows: int) -> bool:
+    """Tell whether a run on minibatches is to keep the average Jacobian of so many rows."""
+    return 0 < rows <= MAX_ROWS_WITH_JACOBIAN

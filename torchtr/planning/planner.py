@@ -12,6 +12,7 @@ from ..batch.limits import is_out_of_memory
 from ..options import Options
 from ..plan import (
     EXACT,
+    MINIBATCH,
     NATIVE_QP,
     QPTH_QP,
     SAMPLE_FACTORS,
@@ -94,10 +95,10 @@ class Planner:
         """Refuse a run on minibatches that would not fit. One of them has just been evaluated."""
         check_minibatch_size(measurement.describe_functions(self.problem, self._given), itemsize)
 
-    def plan_minibatches(self) -> None:
-        """Plan the next step on a minibatch."""
-        if self.facts is not self._given or self.plan is UNDECIDED:
-            self.facts, self.plan = self._given, make_plan(self.options, self._given)
+    def plan_minibatches(self, rows: int) -> None:
+        """Plan the next step on minibatches, which have brought so many rows."""
+        if (facts := self._given._replace(rows=rows)) != self.facts or self.plan.method.name != MINIBATCH:
+            self.facts, self.plan = facts, make_plan(self.options, facts)
 
     def begin(self, x: Tensor, members: Tensor, origin: Origin) -> None:
         """Plan a run of the trust-region method. These members have just been evaluated at `x`."""

@@ -3,13 +3,14 @@
 from ..batch.limits import Room
 from ..options import Options
 from ..plan import BFGS, DENSE_RULES, LBFGS, PAPER_RULES
-from ..problem.rows import MEAN_VIOLATION
 from .facts import Facts
 from .hessian import MAX_DENSE_VARIABLES, choose_smooth_hessian, count_pairs, has_low_rank
+from .method import keeps_jacobian
 from .place import Placement
 
 MAX_HARD_ROWS = 2000  # Limited memory pivots on the rows, and is hopeless beyond this.
-MINIBATCH_COPIES = 3  # of rows + 4 vectors, that a step on a minibatch holds at once
+# A step on minibatches holds so many vectors, and so many more for each row of a Jacobian that it keeps.
+MINIBATCH_VECTORS, ROW_VECTORS = 12, 3
 STATE_VECTORS, STATE_NUMBERS = 20, 80  # for each member, with the Result's copies
 FEWER_ROWS = "merge rows, with a mean, a norm or a logsumexp"
 
@@ -34,11 +35,11 @@ def check_size(options: Options, facts: Facts, rules: str, placement: Placement)
 
 def check_minibatch_size(facts: Facts, itemsize: int) -> None:
     """Refuse a run on minibatches that would not fit, with numbers of so many bytes."""
-    n, m = facts.variables, facts.rows
-    if (needed := MINIBATCH_COPIES * (m + 4) * n * facts.members * itemsize) > facts.memory:
+    vectors = MINIBATCH_VECTORS + ROW_VECTORS * facts.rows * keeps_jacobian(facts.rows)
+    if (needed := vectors * facts.variables * facts.members * itemsize) > facts.memory:
         raise ValueError(
-            f"{m:,} constraint rows on {n:,} variables are too large for minibatches: they need about "
-            f"{_compare(needed, facts)}; merge rows, as in {MEAN_VIOLATION}"
+            f"{facts.variables:,} variables are too large a problem for minibatches: they need about "
+            f"{_compare(needed, facts)}; freeze some of the parameters, or train a LoRA"
         )
 
 

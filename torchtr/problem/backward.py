@@ -1,6 +1,7 @@
 """Closures that call backward() themselves, and what trainers do around that."""
 
 import warnings
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,9 @@ from torch import Tensor
 from ..internals.torch_names import FunctionMode, complete_keywords, count_writes
 from .derivatives import Gradients
 
+# By then minibatches would have been detected, on which accumulation works, and the steps so far undone.
+MAX_ACCUMULATIONS = 8
+
 
 class KeepGraph(FunctionMode):
     """Makes a closure's backward() retain its graph, which the constraints and the Hessian still need."""
@@ -17,7 +21,7 @@ class KeepGraph(FunctionMode):
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         super().__init__()
         self._parameters = parameters
-        self.gradients: Gradients | None = None  # as the last backward() left them
+        self.gradients: Gradients | None = None  # of the `parameters`, as the last backward() left them
         self.losses: list[Tensor] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -35,7 +39,8 @@ class GradientCheck:
     """Warns once of clipping, and once of accumulation. Neither leaves the gradient of the closure's loss."""
 
     def __init__(self) -> None:
-        self._left: list[tuple[Tensor | None, int]] | None = None
+        self._left: list[tuple[weakref.ref[Tensor], int] | None] | None = None
+        self._accumulations = 0  # steps in a row
         self._warned: set[str] = set()
 
     def undo_clipping(self, final: Gradients, original: Gradients | None) -> Gradients:
@@ -52,18 +57,30 @@ class GradientCheck:
         )
         return original
 
+    def note(self, parameters: Sequence[Tensor]) -> None:
+        """Note the gradients as a step leaves them. They are not kept alive."""
+        grads = (part.grad for part in parameters)
+        self._left = [None if grad is None else (weakref.ref(grad), count_writes(grad)) for grad in grads]
+
+    def has_changed(self, parameters: Sequence[Tensor]) -> bool:
+        """Tell whether anything has been put into `.grad` since the last step."""
+        pairs = zip((part.grad for part in parameters), self._left or [None] * len(parameters), strict=True)
+        return any(
+            new is not None
+            and (old is None or old[0]() is not new or old[1] != count_writes(new))
+            and bool(new.any())
+            for new, old in pairs
+        )
+
     def check_accumulation(self, parameters: Sequence[Tensor]) -> None:
-        """Call it after each step of a closure that calls backward(). Steps leave .grad as they found it."""
-        found = [(part.grad, 0 if part.grad is None else count_writes(part.grad)) for part in parameters]
-        pairs, self._left = zip(found, self._left or found, strict=True), found
-        if any(
-            new is not None and (new is not old or now != then) and bool(new.any())
-            for (new, now), (old, then) in pairs
-        ):
+        """Call it after each trust-region step of a closure that calls backward()."""
+        self._accumulations = self._accumulations + 1 if self.has_changed(parameters) else 0
+        self.note(parameters)
+        if self._accumulations > MAX_ACCUMULATIONS:
             self._warn(
-                "gradients were accumulated outside the closure, and TRNLP ignores them: it must evaluate "
-                "the whole loss again at each trial point; use a larger batch in the place of accumulation "
-                "(accumulate_grad_batches in Lightning), or loop over the parts inside the closure"
+                "gradients were accumulated outside the closure, and TRNLP ignores them on a fixed problem: "
+                "it must evaluate the whole loss again at each trial point; pass minibatch=True, or loop "
+                "over the parts inside the closure"
             )
 
     def _warn(self, message: str) -> None:

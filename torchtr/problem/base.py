@@ -30,6 +30,10 @@ class Processes:
         """Average each tensor over them."""
         return tensors
 
+    def gather(self, content: Any) -> list[Any]:
+        """List the `content` of each: plain containers of tensors and numbers."""
+        return [content]
+
     def together(self) -> AbstractContextManager[None]:
         """Enclose work whose exceptions are to be raised in all of them."""
         return nullcontext()

@@ -53,8 +53,8 @@ class BoundsReader:
             upper = self._convert("upper", uppers[index], math.inf, index)
             if not bool(((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all()):
                 raise ValueError(_bad_bounds(name, lower, upper))
-            if dtype == torch.float32:
-                lower, upper = _round_inward(lower, upper)
+            if dtype.is_floating_point and dtype != torch.float64:
+                lower, upper = _round_inward(lower, upper, dtype)
             sides.append((lower, upper))
         members = variables.size if any(len(side) != 1 for pair in sides for side in pair) else 1
         lower, upper = (torch.cat([pair[side].expand(members, -1) for pair in sides], 1) for side in (0, 1))
@@ -141,13 +141,15 @@ def _shift_inside(x: Tensor, shift: Tensor, bounds: Bounds) -> Tensor:
     return torch.where(leaves, x - shift, x + shift).clamp(lower, upper)
 
 
-def _round_inward(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """Round to float32 without leaving the interval, unless it holds no float32 at all."""
-    least, most = lower.float(), upper.float()
+def _round_inward(lower: Tensor, upper: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Round to `dtype` without leaving the interval, unless it holds no such number at all."""
+    least, most = lower.to(dtype), upper.to(dtype)
     least = torch.where(least < lower, least.nextafter(torch.full_like(least, math.inf)), least)
     most = torch.where(most > upper, most.nextafter(torch.full_like(most, -math.inf)), most)
     empty = least > most
-    return torch.where(empty, lower.float(), least).double(), torch.where(empty, lower.float(), most).double()
+    return torch.where(empty, lower.to(dtype), least).double(), torch.where(
+        empty, lower.to(dtype), most
+    ).double()
 
 
 def _bad_bounds(name: str, lower: Tensor, upper: Tensor) -> str:

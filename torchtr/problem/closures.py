@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..constraints import Constraint
 from .backward import GradientCheck, KeepGraph
@@ -18,6 +18,14 @@ from .randomness import Randomness
 from .rows import gather
 from .stale import FirstResults
 from .variables import Variables
+
+
+class Batch(NamedTuple):
+    """One minibatch. It has no tape if the functions have refused the point."""
+
+    tape: Tape | None
+    constraints: dict[str, Constraint]
+    has_loss: bool  # whether the tape's loss is the user's
 
 
 class Closures(Functions):
@@ -34,6 +42,7 @@ class Closures(Functions):
         self._closure: Callable[[], Any] | None = None
         self._calls = 0
         self._calls_backward = False
+        self.has_accumulated = False  # whether the last call on a minibatch added to earlier gradients
         self._copies_inference_tensors = any(parameter.is_inference() for parameter in self.parameters)
         self._last_x: Tensor | None = None  # a point of all members at which the closure has run
         self._first_results: FirstResults | None = None  # until a later call has given new ones
@@ -52,36 +61,66 @@ class Closures(Functions):
         self.variables.check_finite(x)
 
     def record_once(
-        self, closure: Callable[[], Any], tolerant: bool
-    ) -> tuple[Tape | None, dict[str, Constraint]]:
+        self, closure: Callable[[], Any], tolerant: bool, has_others: Callable[[], bool]
+    ) -> Batch:
         """Make a step's only call, at the point that the parameters hold. Nothing needs undoing after it.
 
-        If `tolerant`, a point outside the domain of the functions gives no tape, and no error.
+        If `tolerant`, a point outside the domain of the functions gives no tape, and no error. Afterwards
+        `has_others` tells whether the step has other batches, from which the loss's gradient is kept apart.
         """
-        self._closure, self._calls = closure, 1
+        self._closure = closure
         try:
             output = self._call_with_autograd(self._run_once)
         except Exception as error:
             if not (tolerant and is_domain_error(error, self.domain_errors)):
                 raise
             self.first_loss = torch.nan if self.first_loss is None else self.first_loss * torch.nan
-            return None, {}
+            return Batch(None, {}, has_loss=True)
         finally:
             self._closure = None
         self.first_loss = output.loss.detach() if isinstance(output.loss, Tensor) else output.loss
-        if self._calls_backward:
-            self._gradient_check.check_accumulation(self.parameters)
-        return self._build_tape(output, self.variables.size), output.constraints
+        batch = self._build_batch(output, has_loss=True)
+        if (tape := batch.tape) and tape.gradient is None and tape.loss.requires_grad and has_others():
+            seed = torch.ones_like(tape.loss)
+            gradient = torch.autograd.grad(tape.loss, tape.inputs, seed, retain_graph=True, allow_unused=True)
+            return batch._replace(tape=tape._replace(gradient=gradient))
+        return batch
+
+    def record_given(self, loss: Tensor | None, constraints: Any) -> Batch:
+        """Record the user's tensors, with the constructor's constraints. `.grad` is to hold the rest."""
+
+        def run() -> Output:
+            size = self.variables.size
+            value = torch.zeros(size, device=self.variables.device) if loss is None else loss
+            return Output(self.parameters, *gather((value, constraints), call_closures(self.constraints)), ())
+
+        return self._build_batch(self._call_with_autograd(run), has_loss=loss is not None)
+
+    def note_gradients(self) -> None:
+        """Note how a step has left `.grad`, so that the next one can tell what has been added to it."""
+        self._gradient_check.note(self.parameters)
+
+    def _build_batch(self, output: Output, has_loss: bool) -> Batch:
+        self._calls = 1
+        return Batch(
+            self._build_tape(output, self.variables.size, is_brief=True), output.constraints, has_loss
+        )
 
     def _run_once(self) -> Output:
-        kept, is_first = self._calls_backward, not self._inspected
-        self._calls_backward |= is_first  # It may, and then a second call would count the batch twice.
-        with ModuleFinder(self._check_module) if is_first else nullcontext():
-            output = self._run()
-        self._calls_backward = kept or output.gradient is not None
-        if self._calls_backward and not (kept or is_first):
-            output = self._run()
-        return output._replace(gradient=None) if _has_graph(output.loss) else output
+        """Call the closure. A backward() in it adds to what has been put into `.grad` since the last step."""
+        keeps_graph = (
+            self._calls_backward or not self._inspected
+        )  # A second call would count the batch twice.
+        earlier = self._gradient_check.has_changed(self.parameters)
+        output, kept = self._call_closures(keeps_graph or earlier, clears=not earlier, copies=False)
+        if output.gradient is not None and kept is None:
+            self._calls_backward = True
+            return self._run_once()
+        self._calls_backward |= output.gradient is not None
+        self.has_accumulated = earlier and output.gradient is not None
+        # The gradient of anything but the returned loss is not wanted, unless the loss is one of a sum.
+        is_own = earlier or kept is None or any(part is output.loss for part in kept.losses)
+        return output if is_own or not _has_graph(output.loss) else output._replace(gradient=None)
 
     def begin(self, closure: Callable[[], Any], again: bool) -> None:
         """Start a step, or go on with the last one `again`."""
@@ -123,7 +162,7 @@ class Closures(Functions):
         for module in find_scripts(self._closure):
             self._buffers.note(module)
         try:
-            with self._randomness.record(), ModuleFinder(self._note_module):
+            with self._randomness.record(), ModuleFinder(self._buffers.note):
                 output = self._run()
         except RuntimeError:
             self._buffers.compare()
@@ -139,38 +178,36 @@ class Closures(Functions):
         self._buffers.restore(after=False)
         return self._run()
 
-    def _note_module(self, module: nn.Module) -> None:
-        self._check_module(module)
-        self._buffers.note(module)
-
-    def _check_module(self, module: nn.Module) -> None:
-        """Refuse one that cannot work with this problem."""
-
     def _run(self) -> Output:
         with self.witness.watch_call(self.parameters, [], self.variables.size):
-            return self._run_without_grads()
+            output, kept = self._call_closures(self._calls_backward, clears=True, copies=True)
+        if output.gradient is None or kept is None or _has_graph(output.loss):
+            return output
+        unclipped = self._gradient_check.undo_clipping(output.gradient, kept.gradients)
+        return output._replace(gradient=unclipped, losses=kept.losses)
 
-    def _run_without_grads(self) -> Output:
-        """Call the closures with no .grad set, so that any found afterwards is theirs and fresh."""
+    def _call_closures(
+        self, keeps_graph: bool, clears: bool, copies: bool
+    ) -> tuple[Output, KeepGraph | None]:
+        """Call the closures, and give what is then in `.grad` if they have called backward().
+
+        If it `clears` `.grad` first, any gradient is theirs and fresh. Afterwards the old tensors are back.
+        """
         closure, stale = self._closure, [parameter.grad for parameter in self.parameters]
         assert closure is not None
 
-        def run() -> tuple[Output, list[Tensor | None], KeepGraph | None]:
-            self._set_grads([None] * len(stale))
+        def run() -> tuple[Output, KeepGraph | None]:
+            if clears:
+                self._set_grads([None] * len(stale))
             with self.smoothing.apply(None, leaves=self.parameters):
-                with KeepGraph(self.parameters) if self._calls_backward else nullcontext() as kept:
+                with KeepGraph(self.parameters if copies else ()) if keeps_graph else nullcontext() as kept:
                     returned = call_function("closure", closure)
                 gradient = [parameter.grad for parameter in self.parameters]
                 output = Output(self.parameters, *gather(returned, call_closures(self.constraints)))
-            return output, gradient, kept
+            has_called = any(part is not None for part in gradient) and (clears or bool(kept and kept.losses))
+            return output._replace(gradient=gradient if has_called else None), kept
 
-        output, gradient, kept = run_then(run, lambda: self._set_grads(stale))
-        if all(part is None for part in gradient):
-            return output
-        if kept is None or _has_graph(output.loss):
-            return output._replace(gradient=gradient)
-        unclipped = self._gradient_check.undo_clipping(gradient, kept.gradients)
-        return output._replace(gradient=unclipped, losses=kept.losses)
+        return run_then(run, lambda: self._set_grads(stale))
 
     def _set_grads(self, gradients: Sequence[Tensor | None]) -> None:
         for parameter, gradient in zip(self.parameters, gradients, strict=True):

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..constraints import Constraint
 from .calls import DomainErrors
 from .derivatives import Differentiator, Tape
-from .graph import depends_on, profile_graph
+from .graph import depends_on, profile_graph, refuse_reentrant_checkpoints
 from .kinks import Smoothing
 from .kinks.graph import profile_kinks
 from .modes import CopyInferenceTensors, is_about_inference_tensors
@@ -71,7 +71,8 @@ class Functions(ABC):
         self.precision = Precision(variables.epsilon, not is_double(variables.epsilon))
         self.has_loss_gradient = True
         self.has_loss_graph = True  # False for a closure that only calls backward()
-        self._inspected = self._copies_inference_tensors = False
+        self._inspected = self._is_outdated = self._copies_inference_tensors = False
+        self._live: set[str] = set()  # the constraints that have been seen to have a gradient
 
     @abstractmethod
     def call(self, x: Tensor, members: Tensor) -> Output:
@@ -89,7 +90,8 @@ class Functions(ABC):
         """Learn from a graph what kinks the functions have."""
         self.smoothing.profile = profile_kinks([tape.loss, tape.rows, *tape.losses], tape.inputs)
 
-    def _build_tape(self, output: Output, size: int) -> Tape:
+    def _build_tape(self, output: Output, size: int, is_brief: bool = False) -> Tape:
+        """Lay the output out as a tape. If it `is_brief`, new constraints bring no study of the graph."""
         with self.witness.watch_layout(), torch.enable_grad():
             size = self.variables.size if self.evaluates_all else size
             loss = self._loss(output.loss, size)
@@ -103,6 +105,9 @@ class Functions(ABC):
         self.has_loss_gradient = loss.requires_grad or output.gradient is not None
         self.has_loss_graph = output.gradient is None
         if first:
+            self._check_constraints(output, tape)
+        self._is_outdated |= first
+        if self._is_outdated and not (is_brief and self._inspected):
             self._inspect(output, tape)
         return tape
 
@@ -137,21 +142,27 @@ class Functions(ABC):
             raise ValueError(f"the loss must be {wanted}, but has shape {tuple(loss.shape)}; {mend}")
         return (loss if loss.is_floating_point() else loss.double()).to(device).reshape(size)
 
-    def _inspect(self, output: Output, tape: Tape) -> None:
-        """Learn the graph's cost and precision, and speak up about constraints that cannot work."""
+    def _check_constraints(self, output: Output, tape: Tape) -> None:
+        """Speak up about constraints that cannot work."""
         crossed = tape.lower > tape.upper
         if bool(crossed.any()):
             name = next(name for name, part in self.rows.split(crossed).items() if part.any())
             raise ValueError(f'constraint "{name}" has lower > upper; swap or widen its limits')
         for name, constraint in output.constraints.items():
-            sides = [side for side in vars(constraint).values() if isinstance(side, Tensor)]
-            if constraint.value.numel() and not any(_is_live(side, output.inputs) for side in sides):
+            sides = (side for side in vars(constraint).values() if isinstance(side, Tensor))
+            if name in self._live or any(_is_live(side, output.inputs) for side in sides):
+                self._live.add(name)
+            elif constraint.value.numel():
                 warnings.warn(
                     f'constraint "{name}" has no gradient with respect to the parameters, so no step can '
                     "mend it; .detach(), .item(), torch.tensor([...]) and thresholds all cut the graph, so "
                     "use torch.stack and smooth functions",
                     stacklevel=2,
                 )
+
+    def _inspect(self, output: Output, tape: Tape) -> None:
+        """Learn the graph's cost and precision, and refuse one that would hide a part of the gradient."""
+        refuse_reentrant_checkpoints([tape.rows] if tape.gradient is not None else [tape.loss, tape.rows])
         outputs = [tape.loss, *(constraint.value for constraint in output.constraints.values())]
         shown = max((torch.finfo(part.dtype).eps for part in outputs if part.requires_grad), default=0.0)
         profile = profile_graph([tape.loss, tape.rows])
@@ -164,7 +175,7 @@ class Functions(ABC):
         self.differentiator = Differentiator(self.variables, profile, len(tape.loss))
         self.read_kinks(tape)
         self.operators = Operators(self.differentiator, tape, self.precision.epsilon)
-        self._inspected = True
+        self._inspected, self._is_outdated = True, False
 
 
 def _is_live(side: Tensor, inputs: Sequence[Tensor]) -> bool:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -100,6 +103,13 @@ class Rows:
         self.layout = {"constraints": shapes, "row count": self.count}
         self._numbers: _Limits | None = None
 
+    @cached_property
+    def starts(self) -> dict[Block, int]:
+        """The first row of each constraint."""
+        return dict(
+            zip(self.blocks, accumulate((block.width for block in self.blocks), initial=0), strict=False)
+        )
+
     @classmethod
     def of(cls, nesting: Any, found: dict[str, Constraint], inputs: Sequence[Tensor], batched: bool) -> Rows:
         """Give the layout of these constraints, which were computed from `inputs`."""
@@ -135,24 +145,22 @@ class Rows:
             pieces = [Constraint(nothing, -math.inf, math.inf)]
         values = [piece.value.reshape(size, math.prod(piece.value.shape[self.batched :])) for piece in pieces]
         limits = [limit for piece in pieces for limit in (piece.lower, piece.upper)]
-        numbers = all(isinstance(limit, float) for limit in limits)
-        if numbers and self._numbers is not None and self._numbers.given == limits:
+        if all(isinstance(limit, float) for limit in limits):
+            if self._numbers is None or self._numbers.given != limits:
+                sides = np.repeat([limits[::2], limits[1::2]], [value.shape[1] for value in values], 1)
+                self._numbers = _Limits(limits, *(torch.tensor(side[None], device=device) for side in sides))
             return values, self._numbers.lower, self._numbers.upper
         lower, upper = (
             concatenate(
                 [
                     limit.to(device).expand(piece.value.shape).reshape(value.shape).double()
                     if isinstance(limit, Tensor)
-                    else torch.full(
-                        (1 if numbers else size, value.shape[1]), limit, dtype=torch.float64, device=device
-                    )
+                    else torch.full(value.shape, limit, dtype=torch.float64, device=device)
                     for limit, piece, value in zip(limits[side::2], pieces, values, strict=True)
                 ]
             )
             for side in (0, 1)
         )
-        if numbers:
-            self._numbers = _Limits(limits, lower, upper)
         return values, lower, upper
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:

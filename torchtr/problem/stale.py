@@ -1,5 +1,7 @@
 """Names a forward pass that was made before the closure's call, as is the habit with Adam."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from weakref import WeakValueDictionary
 
 import torch
@@ -54,3 +56,21 @@ def _name_results(output: Output) -> dict[str, Tensor]:
         for name, value in {"the loss": output.loss, **named}.items()
         if isinstance(value, Tensor) and not get_base(value).is_leaf
     }
+
+
+@contextmanager
+def explain_used_graph(has_closure: bool) -> Iterator[None]:
+    """Name the mend if a pass on a minibatch meets a graph that is too old, or that backward() has freed."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not any(words in str(error) for words in OLD_GRAPH) or error.__cause__ is not None:
+            raise
+        mend = (
+            f"If a part of the loss or of a constraint was computed outside the closure, {MEND}, or with "
+            "minibatch=True call opt.backward(loss, constraints) and then opt.step() with no closure"
+            if has_closure
+            else "If the constraints come from the loss's forward pass, call opt.backward(loss, constraints) "
+            "in the place of loss.backward(); otherwise compute them anew in the closure `constraints`"
+        )
+        raise RuntimeError(f"{mend}. autograd says: {error}") from error

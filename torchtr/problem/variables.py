@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from ..batch.devices import has_double
+from ..internals.torch_names import is_sharded
 
 VARIABLE_DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
+HALF_DTYPES = (torch.bfloat16, torch.float16)  # Steps on minibatches keep a copy of these in float32.
 
 
 def is_double(epsilon: float) -> bool:
@@ -24,12 +26,15 @@ def to_real(tensor: Tensor) -> Tensor:
 class Variables:
     """The layout of the tensors to solve for. A complex entry counts as two variables."""
 
-    def __init__(self, tensors: Sequence[Tensor], names: list[str], batched: bool, keys: Any) -> None:
+    def __init__(
+        self, tensors: Sequence[Tensor], names: list[str], batched: bool, keys: Any, allows_half: bool = False
+    ) -> None:
         """Check the tensors.
 
         The user sees them as a dict with these `keys`, as a `list`, or for None as one.
         """
         _check(tensors, names, batched)
+        check_dtypes(tensors, names, allows_half)
         self.tensors, self.names, self.keys = list(tensors), names, keys
         self.batched = batched
         self.device = tensors[0].device
@@ -100,14 +105,24 @@ class Variables:
         return x if is_double(self.epsilon) else self.flatten(self.unflatten(x), (len(x),))
 
 
+def check_dtypes(tensors: Sequence[Tensor], names: Sequence[str], allows_half: bool) -> None:
+    for tensor, name in zip(tensors, names, strict=True):
+        if tensor.dtype not in VARIABLE_DTYPES and not (allows_half and tensor.dtype in HALF_DTYPES):
+            other = ", or take only steps, with minibatch=True" if tensor.dtype in HALF_DTYPES else ""
+            raise TypeError(
+                f"{name} is {tensor.dtype}, whose precision is too low to compare the losses of two "
+                f"nearby points; convert it with .float() or .double(){other}"
+            )
+
+
 def _check(tensors: Sequence[Tensor], names: Sequence[str], batched: bool) -> None:
     if not tensors:
         raise ValueError("there is nothing to solve for; pass at least one tensor that requires grad")
     for tensor, name in zip(tensors, names, strict=True):
-        if tensor.dtype not in VARIABLE_DTYPES:
+        if is_sharded(tensor):
             raise TypeError(
-                f"{name} is {tensor.dtype}, whose precision is too low to compare the losses of two "
-                "nearby points; convert it with .float() or .double()"
+                f"{name} is sharded, as by FSDP or as a DTensor, but each of TRNLP's steps needs whole "
+                "parameters; use DistributedDataParallel, and a LoRA if the model is too large for that"
             )
         if tensor.device != tensors[0].device:
             raise ValueError(

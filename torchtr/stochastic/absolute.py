@@ -5,30 +5,26 @@ noise in d, so a cap below that noise could only be met by a model that has gone
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge
 
-from ..internals.nodes import ABSOLUTE, AFFINE, DIVISION, MOVING, find_saved, get_saved, name_operation
+from ..internals.nodes import ABSOLUTE, find_saved, get_saved, name_operation
 from ..problem.derivatives import Tape
-from ..problem.graph import list_inputs, walk
+from .affine import build_map, find_terms, select_separable
 
 
-def unfold(tape: Tape) -> tuple[Tape, Tensor | None]:
+def find_absolute_values(rows: Tensor) -> list[Any]:
+    """Find the nodes of abs() from which only affine operations lead to the rows."""
+    return select_separable(*find_terms({"": rows.grad_fn}, _is_real_absolute_value, lambda _: False))
+
+
+def unfold(tape: Tape, nodes: Sequence[Any]) -> tuple[Tape, Tensor]:
     """Give the tape with each row a·|d| + b under a cap as a·d between two limits, and the sign of each a."""
-    if not (nodes := _find_absolute_values(tape.rows)):
-        return tape, None
-    # The rows are affine in the absolute values, and that map is the transpose of their backward pass.
-    seed = torch.ones_like(tape.rows, requires_grad=True)
-    edges = [GradientEdge(node, 0) for node in nodes]
-    weights = torch.autograd.grad(tape.rows, edges, seed, create_graph=True)
-    inner = [get_saved(node, "self") for node in nodes]
-    signed = torch.autograd.grad(weights, seed, inner, create_graph=True)[0]
-    ones = [torch.ones_like(part) for part in inner]
-    (slope,) = torch.autograd.grad(weights, seed, ones, retain_graph=True)
-    sign = slope.sign().double()
+    to_rows, inner = build_map(tape.rows, nodes), [get_saved(node, "self") for node in nodes]
+    signed, sign = to_rows(inner), to_rows(list(map(torch.ones_like, inner))).detach().sign().double()
     constant = tape.rows.detach().double() - sign * signed.detach().abs()
     below, above = tape.lower.detach() - constant, tape.upper.detach() - constant
     room, least = above.where(sign > 0, -below), below.where(sign > 0, -above)
@@ -39,23 +35,6 @@ def unfold(tape: Tape) -> tuple[Tape, Tensor | None]:
     return tape._replace(rows=rows, lower=lower, upper=upper), sign * folded
 
 
-def _find_absolute_values(rows: Tensor) -> list[Any]:
-    """Find the nodes of abs() from which only affine operations lead to the rows."""
-    found, others, seen, waiting = [], [], set(), [rows.grad_fn]
-    while waiting:
-        node: Any = waiting.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        kind, inputs = name_operation(node), list_inputs(node)
-        live = sum(earlier is not None for earlier in inputs)
-        if kind == ABSOLUTE and (inner := find_saved(node, "self")) is not None and not inner.is_complex():
-            found.append(node)
-            others += inputs
-        elif kind in MOVING or (kind in AFFINE and live == 1 and (kind != DIVISION or inputs[0] is not None)):
-            waiting += inputs
-        else:
-            others.append(node)
-    # One that also reaches the rows in another way, as through a mean, cannot be taken apart.
-    entangled = set(walk(others)) if found else set()
-    return [node for node in found if node not in entangled]
+def _is_real_absolute_value(node: Any) -> bool:
+    inner = find_saved(node, "self") if name_operation(node) == ABSOLUTE else None
+    return inner is not None and not inner.is_complex()

@@ -53,6 +53,12 @@ class Streak(NamedTuple):
         A part that changes by less than this share of itself has only been rounded differently.
         """
         directions = []
+        if (
+            present.rows.shape != self.last.rows.shape
+        ):  # With other constraints, only the loss can be compared.
+            last = present._replace(gradient=self.last.gradient)
+            direction = self.direction._replace(rows=torch.zeros_like(present.rows))
+            return self._replace(last=last, direction=direction).extend(present, tolerance)
         for new, old in zip(present, self.last, strict=True):
             length, size = (torch.linalg.vector_norm(part, dim=1, keepdim=True) for part in (new - old, new))
             directions.append(((new - old) / length).where(length > tolerance * size, 0.0))

@@ -42,6 +42,12 @@ class Layout:
                 part.copy_(_as_real(tensor.to_dense()).reshape(part.shape))
         return vector
 
+    def add(self, tensors: Sequence[Tensor | None], vector: Tensor) -> None:
+        """Add such tensors to `vector`."""
+        for tensor, part in zip(tensors, self.split(vector), strict=True):
+            if tensor is not None and not is_zero_without_memory(tensor):
+                part += _as_real(tensor.to_dense()).reshape(part.shape)
+
     def read(self) -> Tensor:
         return self.gather(self._variables.tensors, self.allocate())
 
@@ -61,3 +67,10 @@ class Layout:
 
 def _as_real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """Give each member's inner product, without a temporary of the vectors' size."""
+    if len(left) == 1:
+        return torch.dot(left[0], right[0]).unsqueeze(0)
+    return torch.einsum("bn,bn->b", left, right)

@@ -5,6 +5,7 @@ samples within the limit, and say nothing of it.
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
@@ -20,7 +21,7 @@ MIN_SAMPLES = 8  # Fewer rows than this cannot be told from as many noisy means.
 MIN_ROW_AGREEMENT = 0.7
 
 
-def find_suspects(constraints: dict[str, Constraint]) -> dict[str, int]:
+def find_suspects(constraints: Mapping[str, Constraint]) -> dict[str, int]:
     """Find the constraints whose entries line up with a batch that meets the parameters, and its size."""
     suspects = {}
     for name, constraint in constraints.items():

@@ -56,6 +56,39 @@ def _migrate_second_version(content: dict[str, Any]) -> None:
             **content[key],
             "variable_slopes": torch.full_like(content[key]["variable_scale"], torch.inf),
         }
+    if content.get("training") is not None:
+        content["training"] = _extend_training(
+            content["training"], len(content["layout"]["parameter shapes"])
+        )
+
+
+def _extend_training(stored: Mapping[str, Any], parameters: int) -> dict[str, Any]:
+    """Add what version 3 keeps on minibatches. Before it there was no `lr`, and each row was in each step."""
+    zeros = torch.zeros_like(stored["multipliers"])
+    steps, unknown = zeros + stored["tally"]["steps"], zeros.new_full((len(zeros), 2), torch.nan)
+    counted = "attendance.age", "attendance.steps", "attendance.total", "row_slopes.visits"
+    empty = "corrections", "attendance.absence", "row_slopes.visited", "row_slopes.lengths"
+    return {
+        **stored,
+        **dict.fromkeys(counted, steps),
+        **dict.fromkeys(
+            (
+                *empty,
+                "row_slopes.responses",
+                "row_slopes.reaches",
+                "standstill.since",
+                "standstill.violation",
+            ),
+            zeros,
+        ),
+        **dict.fromkeys(("health.settled", "health.feasible"), unknown),
+        **dict.fromkeys(("health.cause", "health.culprit"), zeros[:, 0].long()),
+        "least_violation": zeros + torch.inf,
+        "crowding": zeros[:, 0] + 1,
+        "has_varied": False,
+        "ratios": {},
+        "clocks": [(0, 0.0, 0.0)] * parameters,
+    }
 
 
 def store(record: Any, schema: Schema | str) -> dict[str, Any]:

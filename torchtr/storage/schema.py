@@ -50,11 +50,18 @@ STATE = {
                      diagnosis=_same("cause", "culprit")),
 }
 TRAINING = _same(
-    "iterate", "average", "multipliers", "reach", "limits", "folded",
+    "iterate", "average", "jacobian", "slope", "crowding",
     step_size=_same("anchor", "distances", "slopes"),
-    gradients=_same("momentum", "squares", "jacobian", "slope"),
-    filter=_same("values", "drift", "bias", "noise", prefix="filter."),
-    means=_same("values", "gaps", prefix="means."),
+    moments=_same("momentum", "squares"),
+    rows=_same(
+        "multipliers", "corrections", "reach", "least_violation", "limits", "folded",
+        attendance=_same("age", "steps", "total", "absence", prefix="attendance."),
+        filter=_same("values", "drift", "bias", "noise", prefix="filter."),
+        means=_same("values", "gaps", prefix="means."),
+        slopes=_same("visits", "visited", "lengths", "responses", "reaches", prefix="row_slopes."),
+        standstill=_same("since", "violation", prefix="standstill."),
+    ),
+    health=_same("settled", "feasible", "cause", "culprit", prefix="health."),
 )
 STREAK = _same("origin", "agreement", last=_same(*_SIGNATURE, prefix="last."),
                direction=_same(*_SIGNATURE, prefix="direction."))

@@ -27,6 +27,8 @@ class Cause(IntEnum):
     ACTIVATIONS = 7
     KINK = 8
     PLATEAU = 9
+    UNMET_ROW = 10
+    DIVERGENCE = 11
 
 
 ADVICE = {
@@ -51,7 +53,15 @@ ADVICE = {
     Cause.SMALL_ROW: "{Culprit} is small, and is violated by much of its own size; check that it can be met.",
     Cause.PLATEAU: "The constraints have levelled off, as saturated sigmoids do, so this point does not show "
     "whether they can be met. Bound the variables, or try another start.",
+    Cause.UNMET_ROW: "{Culprit} stays unmet, although its multiplier has grown. Check that it can be met "
+    "together with the others, that it has a gradient, and that `lr`, if you give one, suits it.",
+    Cause.DIVERGENCE: "The run diverges: the parameters keep growing. Check that the loss is bounded below "
+    "where the constraints hold, or add `weight_decay` or bounds. If you give `lr`, lower it.",
 }
+NON_FINITE_STEPS = (
+    "The loss or its gradient has been NaN or infinite in several steps in a row, so the run may have "
+    "diverged. Those steps were skipped. Check the data, and if you give `lr`, lower it."
+)
 ESTIMATES = (
     "The loss, the violations and the multipliers are estimates from recent minibatches; "
     "a solve on all the data makes them exact."
@@ -88,7 +98,8 @@ def write_message(
     residuals = f"violation {violation:.1e}, stationarity {stationarity:.1e}"
     if status == Status.OPTIMAL:
         return f"The KKT conditions hold: {residuals}."
-    if status == Status.RUNNING:
+    cause, place = diagnosis
+    if status == Status.RUNNING and cause not in (Cause.UNMET_ROW, Cause.DIVERGENCE):
         return "The run has not ended; call step or solve to go on."
     violated = _rank(violations, member)
     if status == Status.NON_FINITE:
@@ -128,14 +139,18 @@ def write_message(
             f"The loss falls without bound at feasible points (it has reached {loss:.3g}). "
             "Add the missing bound or constraint, or check the loss's sign."
         )
-    cause, place = diagnosis
-    culprit = "the loss" if place < 0 else f'constraint "{list(violations)[place]}"'
-    advice = ADVICE[Cause(cause)].format(culprit=culprit, Culprit=culprit[0].upper() + culprit[1:])
+    advice = give_advice(Cause(cause), "the loss" if place < 0 else f'constraint "{list(violations)[place]}"')
+    if status == Status.RUNNING:
+        return f"{fault}{advice}"
     if status == Status.STALLED:
         return f"No step makes progress, and no solution is proved ({residuals}). {fault}{advice}"
     reason, mend = EARLY_ENDS[status]
     found = f"this is the best point found (loss {loss:.3g}, {residuals})"
     return f"{reason}; {found}. {fault}{advice if cause else mend}"
+
+
+def give_advice(cause: Cause, culprit: str) -> str:
+    return ADVICE[cause].format(culprit=culprit, Culprit=culprit[0].upper() + culprit[1:])
 
 
 def _rank(named: ByName, member: int) -> list[tuple[str, float]]:

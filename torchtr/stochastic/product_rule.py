@@ -1,0 +1,156 @@
+"""The rule for many rows: at most three passes, each a product of the transposed Jacobian with one vector.
+
+The multipliers follow the rows' filtered values, by a proportional and an integral term (as in Stooke, Achiam
+and Abbeel, 2020). Their gains are not tuned, but come from the diagonal of JB⁻¹Jᵀ, which visits to single
+rows keep up to date. What the diagonal leaves out is measured along each correction, as for a Cauchy step.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..fusion import fused
+from .estimates import MAX_GAIN, RowRecord, Slopes
+from .layout import inner
+from .sample import Pass, Sample
+from .training import Metric, StepContext, Training, find_ceiling, limit_step
+
+LOSS_PERIOD = 8  # Every so many steps the visit goes to the loss, whose slope sets the multipliers' ceiling.
+CROWDING_RATE = 0.3  # the newest correction's share in its geometric mean
+INTEGRAL_GAIN = 0.5  # of the filter's gain: the share of a correction that stays, which damps it critically
+PROPORTIONAL = 1.5
+SHARE = 1.0
+MAX_BOOST = 4.0
+ZZ = 1.0
+ASK = 1.0
+
+
+class Scales(NamedTuple):
+    """Each is (members, 1), but for the last."""
+
+    step: Tensor  # the sum of the step sizes
+    inverse: Tensor  # the size of B⁻¹
+    slope: Tensor  # the greatest length of the loss's gradient
+
+
+class ProductRule:
+    """The `RowRule` that never forms the Jacobian. A row pulls only in the batches that have it."""
+
+    def choose_passes(self, training: Training, presence: Tensor, steps: int) -> dict[str, Pass]:
+        rows = training.rows
+        urgency, marks = _rank_visits(rows, presence)
+        pulls, corrects, has_candidate = marks.any(0).tolist()
+        passes = {"lagrangian": Pass(True, rows.multipliers if pulls else None)}
+        if corrects:
+            passes["correction"] = Pass(False, rows.corrections)
+        if pulls and steps % LOSS_PERIOD == 0:
+            passes["loss"] = Pass(True, None)
+        elif has_candidate:
+            passes["visit"] = Pass(False, torch.zeros_like(urgency).scatter_(1, urgency.argmax(1, True), 1.0))
+        return passes
+
+    def observe(self, training: Training, sample: Sample, context: StepContext) -> tuple[Training, Tensor]:
+        gradient = sample.gradients["lagrangian"]
+        plain = gradient if sample.passes["lagrangian"].weights is None else sample.gradients.get("loss")
+        if plain is not None:
+            training.note_slope(plain, context.steps)
+        return training, gradient
+
+    def correct(
+        self, training: Training, sample: Sample, metric: Metric, context: StepContext
+    ) -> tuple[Training, Tensor | None]:
+        rows, presence, drive = training.rows, sample.reading.presence, None
+        # The sizes of the step and of B⁻¹ change far more quickly than the visits come round.
+        sizes = metric.sizes.sum(1, True).double()
+        scales = Scales(sizes, sizes.square() / metric.gain, training.slope.double())
+        if "visit" in sample.passes and (chosen := sample.passes["visit"].weights) is not None:
+            row = sample.gradients["visit"]
+            length, reach = torch.linalg.vector_norm(row, dim=1), inner(row.abs_(), metric.sizes)
+            found = torch.stack([length, inner(row.square_(), metric.inverse), reach], 1).double()
+            rows = _note_visit(rows, chosen * presence, found, scales)
+        effect = None
+        if (pull := sample.gradients.get("correction")) is not None:
+            effect = inner(limit_step(pull.clone(), metric), pull).double()
+        rows, crowding, taken = _update_multipliers(rows, presence, training.crowding, effect, scales)
+        if pull is not None:
+            drive = torch.addcmul(metric.drive, pull, taken.to(pull.dtype), out=pull)
+        return training._replace(rows=rows, crowding=crowding), drive
+
+    def predict(self, training: Training, descent: Tensor) -> Training:
+        return training
+
+    def get_multipliers(self, rows: RowRecord) -> Tensor:
+        return rows.multipliers * rows.attendance.frequency
+
+
+@fused
+def _rank_visits(rows: RowRecord, presence: Tensor) -> tuple[Tensor, Tensor]:
+    """Rank the rows that pull or are violated by how long they have waited, with the unknown ones first.
+
+    Also tells for each member whether it has any multiplier, any correction, and any row to visit.
+    """
+    values, pulls, corrects = rows.filter.values, rows.multipliers != 0, rows.corrections != 0
+    matters = pulls | corrects | (values < rows.limits[:, 0]) | (values > rows.limits[:, 1])
+    waited = rows.attendance.age - rows.slopes.visited * (rows.slopes.visits > 0).double()
+    urgency = (presence * (1 + waited) / (1 + rows.slopes.visits).sqrt()).where(matters, 0.0)
+    return urgency, torch.stack([pulls.any(1), corrects.any(1), (urgency > 0).any(1)], 1)
+
+
+@fused
+def _note_visit(rows: RowRecord, presence: Tensor, found: Tensor, scales: Scales) -> RowRecord:
+    """Take in the length, the response and the reach `found` for the row that alone has a `presence`."""
+    old, is_visited = rows.slopes, (presence > 0) & (found > 0).all(1, True)
+
+    def blend(known: Tensor, new: Tensor) -> Tensor:
+        return (known * new).sqrt().where(known > 0, new).where(is_visited & new.isfinite(), known)
+
+    slopes = Slopes(
+        old.visits + (presence > 0).double(),
+        rows.attendance.age.where(presence > 0, old.visited),
+        blend(old.lengths, found[:, :1] / presence),
+        blend(old.responses, found[:, 1:2] / presence.square() / scales.inverse),
+        blend(old.reaches, found[:, 2:] / presence / scales.step),
+    )
+    return rows._replace(slopes=slopes)
+
+
+@fused
+def _update_multipliers(
+    rows: RowRecord, presence: Tensor, crowding: Tensor, effect: Tensor | None, scales: Scales
+) -> tuple[RowRecord, Tensor, Tensor]:
+    """Take this step's correction c into the multipliers, and choose the next.
+
+    `effect` is cᵀJB⁻¹Jᵀc. Returns the rows, their crowding, and the share of c to take, (members, 1).
+    """
+    diagonal, reach = _fill(rows.slopes.responses) * scales.inverse, _fill(rows.slopes.reaches) * scales.step
+    assumed = crowding
+    applied, taken = rows.corrections * presence, torch.ones_like(scales.step)
+    if effect is not None:
+        measured = effect / (diagonal * applied.square()).sum(1)
+        measured = measured.where(measured.isfinite() & (measured > 0), assumed)
+        crowding = assumed * (CROWDING_RATE * (measured / assumed).log2()).exp2()
+        taken = (assumed / measured).clamp_max(1.0).unsqueeze(1)
+    control = rows.filter.choose_gain(rows.attendance).clamp_max(MAX_GAIN)
+    multipliers = rows.multipliers + INTEGRAL_GAIN * control * taken * applied
+    # The batches' noise inflates the diagonal. A violation that lasts shows by how much.
+    lasting = rows.measure_excess(rows.means.values[:, 1:]).abs() / rows.measure_error()
+    boost = (ZZ * lasting).nan_to_num(0.0).clamp(1.0, MAX_BOOST).minimum(MAX_GAIN / control)
+    stiffness = diagonal * crowding.unsqueeze(1) / (PROPORTIONAL * boost)
+    low, high = rows.ask_for_changes(reach, SHARE)
+    wanted = (multipliers - high / stiffness).clamp_min(0.0) + (multipliers - low / stiffness).clamp_max(0.0)
+    ceiling = find_ceiling(scales.slope, _fill(rows.slopes.lengths) * rows.attendance.frequency)
+    corrections = (wanted.clamp(-ceiling, ceiling) - multipliers).where(stiffness > 0, 0.0)
+    # The filter predicts no change, since a lasting correction only offsets as much of a drift.
+    steady = rows.filter._replace(drift=(ASK * corrections * stiffness / reach).nan_to_num(0.0, 0.0, 0.0))
+    return (
+        rows._replace(multipliers=multipliers, corrections=corrections, reach=reach, filter=steady),
+        crowding,
+        taken,
+    )
+
+
+def _fill(sizes: Tensor) -> Tensor:
+    """Give the rows that have shown no gradient the mean size of the others, or zero if there are none."""
+    known = (sizes > 0).double().sum(1, True)
+    return sizes.where(sizes > 0, sizes.sum(1, True) / known.clamp_min(1.0))
