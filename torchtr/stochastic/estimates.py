@@ -22,6 +22,9 @@ RECENT = 8
 GAIN, MAX_GAIN = 2.0, 0.5  # The gain is the first over √steps. With a delay, more than the second rings.
 DRIFT_GAIN = 0.25  # of the squared gain, which damps the filter critically
 DRIFT_DECAY = 2  # The drift fades as this power of the steps, since the early ones say little of the later.
+# As a share of what a step can do. A proxy's gradient promises changes that never come, and a step that had
+# to make up for all of those would ask for ever more.
+MAX_DRIFT = 0.15
 # A constraint is forgotten once it has been absent for so many of its usual intervals. Those are taken to be
 # as if it had first been absent for a few steps, since a rare one may happen to come early.
 MAX_ABSENCE, PRIOR_ABSENCE = 20, 10
@@ -108,7 +111,7 @@ class Filter(NamedTuple):
         drift = self.drift + (DRIFT_GAIN * gain.clamp_max(MAX_GAIN).square() * innovation / reach).nan_to_num(
             0.0
         )
-        drift = (drift * age / (age + DRIFT_DECAY)).clamp(-1.0, 1.0)
+        drift = (drift * age / (age + DRIFT_DECAY)).clamp(-MAX_DRIFT, MAX_DRIFT)
         return moments._replace(values=values.addcmul(gain, innovation), drift=drift)
 
     def choose_gain(self, attendance: Attendance) -> Tensor:

@@ -18,12 +18,15 @@ from .training import Metric, StepContext, Training, find_ceiling, limit_step
 
 LOSS_PERIOD = 8  # Every so many steps the visit goes to the loss, whose slope sets the multipliers' ceiling.
 CROWDING_RATE = 0.3  # the newest correction's share in its geometric mean
-INTEGRAL_GAIN = 0.5  # of the filter's gain: the share of a correction that stays, which damps it critically
-PROPORTIONAL = 1.5
-SHARE = 1.0
-MAX_BOOST = 4.0
-ZZ = 1.0
-ASK = 1.0
+INTEGRAL_GAIN = 0.5  # of the filter's gain: the share of a correction that stays in the multipliers
+PROPORTIONAL_GAIN = (
+    1.5  # times the correction that would give the change asked for. Noise inflates the diagonal,
+)
+MAX_BOOST = 4.0  # and a violation that lasts shows by how much: by up to this factor.
+# Rows that already move at this share of their reach need no more pull. Their multipliers would wind up.
+MAX_PACE = 0.5
+# The newest visit's share in a row's sizes. The means are plain, since a size too small does most harm.
+VISIT_RATE = 0.3
 
 
 class Scales(NamedTuple):
@@ -71,7 +74,10 @@ class ProductRule:
             rows = _note_visit(rows, chosen * presence, found, scales)
         effect = None
         if (pull := sample.gradients.get("correction")) is not None:
-            effect = inner(limit_step(pull.clone(), metric), pull).double()
+            step = limit_step(pull.clone(), metric)
+            effect = inner(step, pull)
+            free = inner(torch.mul(pull, metric.inverse, out=step), metric.drive)
+            effect = torch.stack([effect, free, inner(torch.abs(pull, out=step), metric.sizes)], 1).double()
         rows, crowding, taken = _update_multipliers(rows, presence, training.crowding, effect, scales)
         if pull is not None:
             drive = torch.addcmul(metric.drive, pull, taken.to(pull.dtype), out=pull)
@@ -103,7 +109,11 @@ def _note_visit(rows: RowRecord, presence: Tensor, found: Tensor, scales: Scales
     old, is_visited = rows.slopes, (presence > 0) & (found > 0).all(1, True)
 
     def blend(known: Tensor, new: Tensor) -> Tensor:
-        return (known * new).sqrt().where(known > 0, new).where(is_visited & new.isfinite(), known)
+        return (
+            (known + VISIT_RATE * (new - known))
+            .where(known > 0, new)
+            .where(is_visited & new.isfinite(), known)
+        )
 
     slopes = Slopes(
         old.visits + (presence > 0).double(),
@@ -121,33 +131,29 @@ def _update_multipliers(
 ) -> tuple[RowRecord, Tensor, Tensor]:
     """Take this step's correction c into the multipliers, and choose the next.
 
-    `effect` is cᵀJB⁻¹Jᵀc. Returns the rows, their crowding, and the share of c to take, (members, 1).
+    `effect` holds three changes of cᵀ·rows: by c itself, by the step without c, and the most by any step.
+    Returns the rows, their crowding, and the share of c to take, (members, 1).
     """
     diagonal, reach = _fill(rows.slopes.responses) * scales.inverse, _fill(rows.slopes.reaches) * scales.step
     assumed = crowding
     applied, taken = rows.corrections * presence, torch.ones_like(scales.step)
     if effect is not None:
-        measured = effect / (diagonal * applied.square()).sum(1)
+        own, free, most = effect[:, 0], effect[:, 1], effect[:, 2]
+        measured = own / (diagonal * applied.square()).sum(1)
         measured = measured.where(measured.isfinite() & (measured > 0), assumed)
         crowding = assumed * (CROWDING_RATE * (measured / assumed).log2()).exp2()
-        taken = (assumed / measured).clamp_max(1.0).unsqueeze(1)
+        room = ((MAX_PACE * most - free) / own).nan_to_num(1.0)
+        taken = (assumed / measured).minimum(room).clamp(0.0, 1.0).unsqueeze(1)
     control = rows.filter.choose_gain(rows.attendance).clamp_max(MAX_GAIN)
     multipliers = rows.multipliers + INTEGRAL_GAIN * control * taken * applied
-    # The batches' noise inflates the diagonal. A violation that lasts shows by how much.
     lasting = rows.measure_excess(rows.means.values[:, 1:]).abs() / rows.measure_error()
-    boost = (ZZ * lasting).nan_to_num(0.0).clamp(1.0, MAX_BOOST).minimum(MAX_GAIN / control)
-    stiffness = diagonal * crowding.unsqueeze(1) / (PROPORTIONAL * boost)
-    low, high = rows.ask_for_changes(reach, SHARE)
+    boost = lasting.nan_to_num(0.0).clamp(1.0, MAX_BOOST).minimum(MAX_GAIN / control)
+    stiffness = diagonal * crowding.unsqueeze(1) / (PROPORTIONAL_GAIN * boost)
+    low, high = rows.ask_for_changes(reach, 1.0)
     wanted = (multipliers - high / stiffness).clamp_min(0.0) + (multipliers - low / stiffness).clamp_max(0.0)
     ceiling = find_ceiling(scales.slope, _fill(rows.slopes.lengths) * rows.attendance.frequency)
     corrections = (wanted.clamp(-ceiling, ceiling) - multipliers).where(stiffness > 0, 0.0)
-    # The filter predicts no change, since a lasting correction only offsets as much of a drift.
-    steady = rows.filter._replace(drift=(ASK * corrections * stiffness / reach).nan_to_num(0.0, 0.0, 0.0))
-    return (
-        rows._replace(multipliers=multipliers, corrections=corrections, reach=reach, filter=steady),
-        crowding,
-        taken,
-    )
+    return rows._replace(multipliers=multipliers, corrections=corrections, reach=reach), crowding, taken
 
 
 def _fill(sizes: Tensor) -> Tensor:

@@ -58,8 +58,8 @@ def _build_metric(training: Training, gradient: Tensor, context: StepContext) ->
     roots, floor = squares.sqrt(), None
     if step_size.is_used:
         floor = (ADAM_EPSILON * roots.mean(1, True)).clamp_min_(torch.finfo(x.dtype).tiny ** 0.5)
-        trust = check_rows(training.rows, step_size.slopes[:, 1].double()).to(x.dtype)
-        sizes = step_size.update(training.average, gradient, trust, context.layout, context.steps)
+        is_trusted = check_rows(training.rows)
+        sizes = step_size.update(training.average, gradient, is_trusted, context.layout, context.steps)
     else:
         sizes = torch.empty_like(x)
     if any(stretch.rate.weight_decay for stretch in context.stretches):

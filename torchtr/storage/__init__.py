@@ -67,20 +67,13 @@ def _extend_training(stored: Mapping[str, Any], parameters: int) -> dict[str, An
     zeros = torch.zeros_like(stored["multipliers"])
     steps, unknown = zeros + stored["tally"]["steps"], zeros.new_full((len(zeros), 2), torch.nan)
     counted = "attendance.age", "attendance.steps", "attendance.total", "row_slopes.visits"
-    empty = "corrections", "attendance.absence", "row_slopes.visited", "row_slopes.lengths"
+    empty = ["corrections", "attendance.absence", "standstill.since", "standstill.violation"]
+    empty += [f"row_slopes.{name}" for name in ("visited", "lengths", "responses", "reaches")]
     return {
         **stored,
         **dict.fromkeys(counted, steps),
-        **dict.fromkeys(
-            (
-                *empty,
-                "row_slopes.responses",
-                "row_slopes.reaches",
-                "standstill.since",
-                "standstill.violation",
-            ),
-            zeros,
-        ),
+        **dict.fromkeys(empty, zeros),
+        "refusals": zeros[:, :1],
         **dict.fromkeys(("health.settled", "health.feasible"), unknown),
         **dict.fromkeys(("health.cause", "health.culprit"), zeros[:, 0].long()),
         "least_violation": zeros + torch.inf,

@@ -51,7 +51,7 @@ STATE = {
 }
 TRAINING = _same(
     "iterate", "average", "jacobian", "slope", "crowding",
-    step_size=_same("anchor", "distances", "slopes"),
+    step_size=_same("anchor", "distances", "slopes", "refusals"),
     moments=_same("momentum", "squares"),
     rows=_same(
         "multipliers", "corrections", "reach", "least_violation", "limits", "folded",
