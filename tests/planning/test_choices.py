@@ -253,7 +253,7 @@ def test_a_refusal(fact, last, words, others):
 
 
 def test_minibatches_are_refused_beyond_the_memory():
-    check_minibatch_size(Facts(1000, rows=2, memory=80_000), itemsize=4)
-    check_minibatch_size(Facts(1000, rows=10_000, memory=80_000), itemsize=4)  # No Jacobian is kept.
+    check_minibatch_size(Facts(1000, rows=1, memory=64_000), itemsize=4)
+    check_minibatch_size(Facts(1000, rows=10_000, memory=64_000), itemsize=4)  # No Jacobian is kept.
     with pytest.raises(ValueError, match="1,000 variables are too large"):
-        check_minibatch_size(Facts(1000, rows=3, memory=80_000), itemsize=4)
+        check_minibatch_size(Facts(1000, rows=2, memory=64_000), itemsize=4)

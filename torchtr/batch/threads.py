@@ -86,6 +86,8 @@ def _launch(kernel: Any, address: int, threads: int) -> None:
 
 @cache
 def _find_entry(kernel: Any) -> int:
+    if hasattr(kernel, "address"):  # It is not numba's.
+        return int(kernel.address)
     from ..internals.numba_names import find_entry
 
     return find_entry(kernel)

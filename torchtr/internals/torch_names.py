@@ -101,6 +101,15 @@ def find_storage(tensor: Tensor) -> int:
     return _C._storage_address(tensor) if _C._has_storage(tensor) else 0
 
 
+def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """Copy each source into its target, in one call."""
+    if targets and hasattr(torch, "_foreach_copy_"):
+        torch._foreach_copy_(targets, sources)
+        return
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
+
+
 def is_zero_without_memory(tensor: Tensor) -> bool:
     """Tell whether autograd has made this tensor to stand for zeros. Much of torch refuses such a one."""
     if hasattr(tensor, "_is_zerotensor"):

@@ -30,6 +30,7 @@ from ..stochastic.layout import Layout
 from ..stochastic.rates import Clock, Rate, advance_clocks, find_stretches
 from ..stochastic.sample import Sample
 from ..stochastic.step import find_blocked, observe, take_step
+from ..stochastic.step_size import StepSize
 from ..stochastic.training import StepContext, Training
 from ..storage import load, schema, store
 from .base import MAX_SKIPPED_BATCHES, Estimate
@@ -37,7 +38,7 @@ from .examiner import Examiner
 from .intake import Intake, get_rule
 
 # The fields of Training that are in the dtype of the parameters.
-FIELDS_BY_VARIABLE = "iterate", "average", "step_size", "moments", "jacobian", "slope"
+FIELDS_BY_VARIABLE = "iterate", "average", "moments", "jacobian"
 NO_BACKWARD = (
     "TRNLP.step got no closure, and no parameter has a gradient; call loss.backward() or "
     "opt.backward(loss, constraints) before it"
@@ -115,13 +116,15 @@ class Trainer:
     def pause(self) -> None:
         """Forget the last few batches, but keep what was learned for more of them."""
         self._examiner.forget()
+        self._layout.release()
         self.intake.clear()
         self.tally = self.tally._replace(skipped=0)
 
     def _convert_bounds(self, bounds: Bounds) -> Bounds | None:
         if self._bounds is None or self._bounds[0] is not bounds:
-            dtype = self._layout.dtype
-            self._bounds = bounds, (bounds[0].to(dtype), bounds[1].to(dtype)) if has_bounds(bounds) else None
+            dtype, size = self._layout.dtype, self._problem.variables.size
+            sides = (side.to(dtype).contiguous().expand(size, -1) for side in bounds)
+            self._bounds = bounds, (next(sides), next(sides)) if has_bounds(bounds) else None
         return self._bounds[1]
 
     def _follow_edits(self, bounds: Bounds | None, has_closure: bool) -> tuple[Tensor, bool]:
@@ -201,11 +204,11 @@ class Trainer:
         training = self.training.prepare(any(rate.lr is None for rate in rates), self._layout)
         context, rule = self._count_step(bounds, rates, sample.reached), get_rule(training)
         intake.ratios = intake.pending.ratios
-        self.training, lagrangian = observe(training, sample, rule, context)
+        self.training, lagrangian, roots = observe(training, sample, rule, context)
         is_comparing = everywhere and self._compare(sample, lagrangian)
         # Under an `lr` the steps are AdamW's from the first, so the comparison has to do with a moving point.
         if not (is_comparing and all(rate.lr is None for rate in rates)):
-            self.training = take_step(self.training, sample, lagrangian, rule, context)
+            self.training = take_step(self.training, sample, (lagrangian, roots), rule, context)
         if context.steps % CHECK_PERIOD == 1:
             health, rows = diagnose(
                 self.training.health, self.training.rows, self.training.iterate, context.steps
@@ -223,7 +226,7 @@ class Trainer:
         self.tally = self.tally._replace(steps=steps, averaged=averaged, skipped=0)
         clocks, self._clocks = self._clocks, advance_clocks(self._clocks, rates, reached)
         shares = share(MOMENTUM_RATE, steps), share(SQUARES_RATE, steps)
-        stretches = find_stretches(self._layout.widths, rates, (clocks, self._clocks), shares)
+        stretches = find_stretches(rates, (clocks, self._clocks), shares)
         return StepContext(self._layout, self._planner.solver, bounds, stretches, steps, averaged)
 
     def _compare(self, sample: Sample, gradient: Tensor) -> bool:
@@ -287,8 +290,11 @@ class Trainer:
             return
         variables, intake, examiner = self._problem.variables, self.intake, self._examiner
         training, tally = load(Training, schema.TRAINING, stored, variables.device), dict(stored["tally"])
+        anchor, *numbers = training.step_size
         self.training = training._replace(
-            **{name: each(self._cast, getattr(training, name)) for name in FIELDS_BY_VARIABLE}
+            **{name: each(self._cast, getattr(training, name)) for name in FIELDS_BY_VARIABLE},
+            step_size=StepSize(self._cast(anchor), *(part.double() for part in numbers)),
+            slope=training.slope.double(),
         )
         intake.rows, intake.is_loaded = Rows.restore(stored, variables.batched), True
         intake.has_varied = stored["has_varied"]
@@ -300,7 +306,7 @@ class Trainer:
         self.tally, self._clocks = Tally(**tally), [Clock(*clock) for clock in stored["clocks"]]
 
     def _cast(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self._layout.dtype)
+        return tensor.to(self._layout.dtype).contiguous()
 
 
 def _blank_out(sample: Sample) -> Sample:

@@ -8,7 +8,7 @@ from .facts import Evidence, Facts
 # a loop over `step` starts on those, and turns back if its second closure gives what the first did.
 MAX_VARIABLES_BEFORE_EVIDENCE = 200_000
 # On minibatches a row's own gradient costs a backward pass. With more rows than this, three passes serve all.
-MAX_ROWS_WITH_JACOBIAN = 3
+MAX_ROWS_WITH_JACOBIAN = 2
 
 
 def choose_method(options: Options, facts: Facts) -> Choice:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,7 +10,6 @@ from torch import Tensor
 
 from ..batch import each
 from ..fusion import fused
-from .rates import Stretch
 from .register import Places
 from .sample import Reading
 
@@ -44,23 +42,6 @@ class Moments(NamedTuple):
 
     momentum: Tensor
     squares: Tensor
-
-    def update(self, gradient: Tensor, stretches: Sequence[Stretch]) -> None:
-        """Take in a batch. The multipliers in its gradient are older, so its noise adds no bias."""
-        for columns, _, is_idle, (kept, taken), second in stretches:
-            if not is_idle:
-                momentum, squares, part = (
-                    select(whole, columns) for whole in (self.momentum, self.squares, gradient)
-                )
-                momentum.lerp_(part, taken / (kept + taken))
-                if not math.isclose(kept + taken, 1.0):  # A scheduler has changed β.
-                    momentum *= kept + taken
-                squares.mul_(second[0]).addcmul_(part, part, value=second[1])
-
-
-def select(vector: Tensor, columns: slice) -> Tensor:
-    """Give a view of these columns, which mostly are all."""
-    return vector if columns.stop - columns.start == vector.shape[1] else vector[:, columns]
 
 
 class Attendance(NamedTuple):

@@ -1,16 +1,17 @@
 """The rule for a few rows: a pass for each, their average Jacobian, and the multipliers from a QP."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..batch import TINY, apply
+from ..batch import TINY
 from ..fusion import fused
 from ..linalg import Dense
 from ..qp import Guess, Program, Solver
 from .estimates import RowRecord, recent_share
-from .layout import inner
 from .sample import Pass, Sample
-from .training import NORMAL_SHARE, Metric, StepContext, Training, find_ceiling
+from .training import NORMAL_SHARE, Metric, Pull, StepContext, Training, find_ceiling
 
 JACOBIAN_RATE = 0.1  # the newest batch's share in the average
 MULTIPLIERS_RATE = 0.05  # and the newest subproblem's share in the multipliers
@@ -34,56 +35,77 @@ class JacobianRule:
             sample.reading.presence,
             training.rows,
         )
-        visits, is_whole = record.slopes.visits + (presence > 0), bool((presence == 1).all())
-        weights = visits.reciprocal().clamp_(JACOBIAN_RATE, 1.0).to(gradient.dtype)
-        for place, (row, average) in enumerate(zip(rows, training.jacobian.unbind(1), strict=True)):
-            if not is_whole:
-                present = presence[:, place, None].to(row.dtype)
-                torch.where(present > 0, row / present, average, out=row)
-            average.lerp_(row, weights[:, place, None])
-        training.note_slope(gradient, context.steps)
+        visits = record.slopes.visits + (presence > 0)
+        numbers = presence, visits.reciprocal().clamp_(JACOBIAN_RATE, 1.0), record.multipliers
+        columns = zip(rows, *(part.unbind(1) for part in (training.jacobian, *numbers)), strict=True)
+        points = None if training.average is training.iterate else (training.iterate, training.average)
+        squares, *slopes = context.layout.run(_take_in, gradient, tuple(columns), points)
         means = record.means
-        if training.average is not training.iterate:
-            offset = training.iterate - training.average
-            slopes = torch.stack([inner(part, offset) for part in (gradient, *rows)], 1).double()
-            means = means._replace(gaps=means.gaps.lerp(slopes / 2, recent_share(context.averaged)))
-        for multiplier, row in zip(record.multipliers.to(gradient.dtype).unbind(1), rows, strict=True):
-            gradient.addcmul_(multiplier.unsqueeze(1), row)
+        if slopes:
+            means = means._replace(
+                gaps=means.gaps.lerp(torch.stack(slopes, 1), recent_share(context.averaged))
+            )
         record = record._replace(means=means, slopes=record.slopes._replace(visits=visits))
-        return training._replace(rows=record), gradient
+        return training.note_slope(squares, context.steps)._replace(rows=record), gradient
 
     def correct(
         self, training: Training, sample: Sample, metric: Metric, context: StepContext
-    ) -> tuple[Training, Tensor | None]:
-        jacobian, record = training.jacobian, training.rows
-        scaled = jacobian * metric.inverse.unsqueeze(1)
-        gram, free = (scaled @ jacobian.mT).double(), apply(scaled, metric.drive).double()
-        lengths = torch.linalg.vector_norm(jacobian, dim=2).double()
-        record, matrix, sides, scale = _pose_program(record, gram, free, metric.gain, lengths)
-        wanted = _solve_multipliers(context.solver, matrix, sides, record.multipliers * scale.nan_to_num(0.0))
-        record, change = _update_multipliers(record, wanted, scale, training.slope.double())
-        if not bool(change.any()):
-            return training._replace(rows=record), None
-        drive = torch.baddbmm(metric.drive.unsqueeze(1), change.to(jacobian.dtype).unsqueeze(1), jacobian)
-        return training._replace(rows=record), drive.squeeze(1)
+    ) -> tuple[Training, list[Pull]]:
+        rows = training.jacobian.unbind(1)
+        sums = torch.stack(context.layout.run(_multiply, rows, *metric[:3]), 1).view(
+            -1, len(rows), len(rows) + 2
+        )
+        record, matrix, sides, scale, guess = _pose_program(training.rows, sums, metric.gain)
+        wanted = _solve_multipliers(context.solver, matrix, sides, guess)
+        record, change = _update_multipliers(record, wanted, scale, training.slope)
+        return training._replace(rows=record), list(map(Pull, rows, change.unbind(1)))
 
-    def predict(self, training: Training, descent: Tensor) -> Training:
+    def predict(self, training: Training, changes: list[Tensor]) -> Training:
         rows = training.rows
-        change = rows.filter.drift * rows.reach - apply(training.jacobian, descent)
+        change = torch.addcmul(torch.stack(changes, 1), rows.filter.drift, rows.reach)
         return training._replace(rows=rows._replace(filter=rows.filter.advance(change)))
 
     def get_multipliers(self, rows: RowRecord) -> Tensor:
         return rows.multipliers
 
 
+def _take_in(gradient: Tensor, rows: tuple[Any, ...], points: tuple[Tensor, Tensor] | None) -> list[Tensor]:
+    """Update the average Jacobian and turn the loss's gradient into the Lagrangian's, entry by entry.
+
+    The terms are the loss's squared slope, and half of each slope from the average to the iterate.
+    """
+    parts, lagrangian = [gradient], gradient
+    for total, average, presence, weight, multiplier in rows:
+        parts.append((total / presence).where(presence > 0, average))
+        average.copy_(average.lerp(parts[-1], weight))
+        lagrangian = lagrangian + parts[-1] * multiplier
+    terms = [gradient.square()]
+    if points is not None:
+        offset = (points[0] - points[1]) * 0.5
+        terms += [part * offset for part in parts]
+    gradient.copy_(lagrangian)
+    return terms
+
+
+def _multiply(rows: tuple[Tensor, ...], drive: Tensor, sizes: Tensor, roots: Tensor) -> list[Tensor]:
+    """Give the terms of each row's products through B⁻¹ with the rows and the drive, and its squares."""
+    inverse, terms = sizes / roots, []
+    for row in rows:
+        scaled = row * inverse
+        terms += [*(scaled * other for other in (*rows, drive)), row.square()]
+    return terms
+
+
 @fused
 def _pose_program(
-    rows: RowRecord, gram: Tensor, free: Tensor, gain: Tensor, lengths: Tensor
-) -> tuple[RowRecord, Tensor, Tensor, Tensor]:
+    rows: RowRecord, sums: Tensor, gain: Tensor
+) -> tuple[RowRecord, Tensor, Tensor, Tensor, Tensor]:
     """Scale the Gram matrix JB⁻¹Jᵀ to a unit diagonal, and the limits of the rows' changes with it.
 
-    These are changes beyond −`free`, which the present multipliers give. The last result scales those.
+    These are changes beyond those that the present multipliers give. The last two results are the scale of
+    the multipliers, and the present ones in it. `sums` are those of `_multiply`.
     """
+    gram, free, lengths, gain = sums[:, :, :-2], sums[:, :, -2], sums[:, :, -1].sqrt(), gain.unsqueeze(1)
     norms = gram.diagonal(dim1=1, dim2=2).sqrt()
     reach, inverse = norms * gain.sqrt(), norms.reciprocal().nan_to_num(0.0, 0.0)
     matrix = gram * inverse.unsqueeze(1) * inverse.unsqueeze(2)
@@ -94,7 +116,8 @@ def _pose_program(
     )
     sides = sides.where((reach > 0).unsqueeze(1), 0.0).clamp(-MAX_SCALED_CHANGE, MAX_SCALED_CHANGE)
     rows = rows._replace(reach=reach, slopes=rows.slopes._replace(lengths=lengths))
-    return rows, matrix, sides, norms / gain.sqrt().clamp_min(TINY)
+    scale = norms / gain.sqrt().clamp_min(TINY)
+    return rows, matrix, sides, scale, rows.multipliers * scale.nan_to_num(0.0)
 
 
 def _solve_multipliers(solver: Solver, matrix: Tensor, sides: Tensor, multipliers: Tensor) -> Tensor:

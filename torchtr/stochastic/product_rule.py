@@ -12,9 +12,8 @@ from torch import Tensor
 
 from ..fusion import fused
 from .estimates import MAX_GAIN, RowRecord, Slopes
-from .layout import inner
 from .sample import Pass, Sample
-from .training import Metric, StepContext, Training, find_ceiling, limit_step
+from .training import Metric, Pull, StepContext, Training, find_ceiling, limit_step
 
 LOSS_PERIOD = 8  # Every so many steps the visit goes to the loss, whose slope sets the multipliers' ceiling.
 CROWDING_RATE = 0.3  # the newest correction's share in its geometric mean
@@ -57,37 +56,47 @@ class ProductRule:
         gradient = sample.gradients["lagrangian"]
         plain = gradient if sample.passes["lagrangian"].weights is None else sample.gradients.get("loss")
         if plain is not None:
-            training.note_slope(plain, context.steps)
+            training = training.note_slope(context.layout.run(_square, plain)[0], context.steps)
         return training, gradient
 
     def correct(
         self, training: Training, sample: Sample, metric: Metric, context: StepContext
-    ) -> tuple[Training, Tensor | None]:
-        rows, presence, drive = training.rows, sample.reading.presence, None
+    ) -> tuple[Training, list[Pull]]:
+        rows, presence = training.rows, sample.reading.presence
+        row, pull = sample.gradients.get("visit"), sample.gradients.get("correction")
+        sums = torch.stack(context.layout.run(_measure, *metric[:3], row, pull), 1)
         # The sizes of the step and of B⁻¹ change far more quickly than the visits come round.
-        sizes = metric.sizes.sum(1, True).double()
-        scales = Scales(sizes, sizes.square() / metric.gain, training.slope.double())
-        if "visit" in sample.passes and (chosen := sample.passes["visit"].weights) is not None:
-            row = sample.gradients["visit"]
-            length, reach = torch.linalg.vector_norm(row, dim=1), inner(row.abs_(), metric.sizes)
-            found = torch.stack([length, inner(row.square_(), metric.inverse), reach], 1).double()
-            rows = _note_visit(rows, chosen * presence, found, scales)
-        effect = None
-        if (pull := sample.gradients.get("correction")) is not None:
-            step = limit_step(pull.clone(), metric)
-            effect = inner(step, pull)
-            free = inner(torch.mul(pull, metric.inverse, out=step), metric.drive)
-            effect = torch.stack([effect, free, inner(torch.abs(pull, out=step), metric.sizes)], 1).double()
+        scales = Scales(sums[:, :1], sums[:, :1].square() / metric.gain.unsqueeze(1), training.slope)
+        if row is not None and (chosen := sample.passes["visit"].weights) is not None:
+            rows = _note_visit(rows, chosen * presence, sums[:, 1:4], scales)
+        effect = None if pull is None else sums[:, -3:]
         rows, crowding, taken = _update_multipliers(rows, presence, training.crowding, effect, scales)
-        if pull is not None:
-            drive = torch.addcmul(metric.drive, pull, taken.to(pull.dtype), out=pull)
-        return training._replace(rows=rows, crowding=crowding), drive
+        return training._replace(rows=rows, crowding=crowding), [] if pull is None else [
+            Pull(pull, taken[:, 0])
+        ]
 
-    def predict(self, training: Training, descent: Tensor) -> Training:
+    def predict(self, training: Training, changes: list[Tensor]) -> Training:
+        """The filter predicts no change, since a lasting correction only offsets as much of a drift."""
         return training
 
     def get_multipliers(self, rows: RowRecord) -> Tensor:
         return rows.multipliers * rows.attendance.frequency
+
+
+def _square(gradient: Tensor) -> list[Tensor]:
+    return [gradient.square()]
+
+
+def _measure(
+    drive: Tensor, sizes: Tensor, roots: Tensor, row: Tensor | None, pull: Tensor | None
+) -> list[Tensor]:
+    """Give the terms of the step's size, of what a visit finds, and of the correction's effect."""
+    terms = [sizes]
+    if row is not None:
+        terms += [row.square(), row.square() * sizes / roots, row.abs() * sizes]
+    if pull is not None:
+        terms += [pull * limit_step(pull, sizes, roots), pull * drive * sizes / roots, pull.abs() * sizes]
+    return terms
 
 
 @fused
@@ -105,7 +114,7 @@ def _rank_visits(rows: RowRecord, presence: Tensor) -> tuple[Tensor, Tensor]:
 
 @fused
 def _note_visit(rows: RowRecord, presence: Tensor, found: Tensor, scales: Scales) -> RowRecord:
-    """Take in the length, the response and the reach `found` for the row that alone has a `presence`."""
+    """Take in the squared length, the response and the reach `found` for the one row with a `presence`."""
     old, is_visited = rows.slopes, (presence > 0) & (found > 0).all(1, True)
 
     def blend(known: Tensor, new: Tensor) -> Tensor:
@@ -118,7 +127,7 @@ def _note_visit(rows: RowRecord, presence: Tensor, found: Tensor, scales: Scales
     slopes = Slopes(
         old.visits + (presence > 0).double(),
         rows.attendance.age.where(presence > 0, old.visited),
-        blend(old.lengths, found[:, :1] / presence),
+        blend(old.lengths, found[:, :1].sqrt() / presence),
         blend(old.responses, found[:, 1:2] / presence.square() / scales.inverse),
         blend(old.reaches, found[:, 2:] / presence / scales.step),
     )

@@ -1,7 +1,7 @@
 """The learning rates and AdamW's other settings, where the user gives them (Loshchilov and Hutter, 2019)."""
 
 from collections.abc import Sequence
-from itertools import accumulate, groupby
+from itertools import groupby
 from typing import NamedTuple
 
 
@@ -25,7 +25,7 @@ class Clock(NamedTuple):
 class Stretch(NamedTuple):
     """Neighbouring parameters that are treated alike in one step."""
 
-    columns: slice
+    parameters: range
     rate: Rate
     is_idle: bool  # AdamW passes over a parameter that has no gradient.
     first: tuple[float, float]  # the weights of the old momentum and of the gradient
@@ -43,7 +43,6 @@ def advance_clocks(clocks: Sequence[Clock], rates: Sequence[Rate], reached: Sequ
 
 
 def find_stretches(
-    widths: Sequence[int],
     rates: Sequence[Rate],
     clocks: tuple[Sequence[Clock], Sequence[Clock]],
     shares: tuple[float, float],
@@ -52,14 +51,16 @@ def find_stretches(
 
     The moments are kept with their bias corrected. Without an `lr` the gradient has these `shares` in them.
     """
-    stretches, ends, first = [], [0, *accumulate(widths)], 0
+    stretches, first = [], 0
     for (rate, old, new), alike in groupby(zip(rates, *clocks, strict=True)):
         last, is_idle = first + len(list(alike)), rate.lr is not None and old == new
-        if rate.lr is None or is_idle:
+        if is_idle:
+            weights = [(1.0, 0.0)] * 2
+        elif rate.lr is None:
             weights = [(1 - share, share) for share in shares]
         else:
             pairs = zip(rate.betas, (old.first, old.second), (new.first, new.second), strict=True)
             weights = [(beta * before / now, (1 - beta) / now) for beta, before, now in pairs]
-        stretches.append(Stretch(slice(ends[first], ends[last]), rate, is_idle, *weights))
+        stretches.append(Stretch(range(first, last), rate, is_idle, *weights))
         first = last
     return stretches

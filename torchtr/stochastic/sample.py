@@ -104,7 +104,7 @@ class Accumulator:
         for name, (with_loss, _) in self._passes.items():
             self._add_gradient(name, gradient if with_loss else None)
             if name not in found:
-                found[name] = self._layout.allocate().zero_()
+                found[name] = self._get_room(name).zero_()
         reading, reached = self._readings[0], self._reached
         loss = torch.zeros_like(reading.loss) if self._loss is None else self._loss
         if count > 1 or not processes.is_alone:
@@ -119,7 +119,7 @@ class Accumulator:
         gradients = dict(
             zip(self._passes, processes.mean([found[name] for name in self._passes]), strict=True)
         )
-        is_usable = sum((part.sum(1) for part in gradients.values()), loss).isfinite()
+        is_usable = (loss + self._layout.run(_add_up, *gradients.values())[0]).isfinite()
         reading = reading._replace(loss=loss if self.has_loss else loss + math.nan)
         return Sample(reading, self._passes, gradients, reached, is_usable)
 
@@ -142,7 +142,14 @@ class Accumulator:
         if name in self._gradients:
             self._layout.add(parts, self._gradients[name])
         else:
-            self._gradients[name] = self._layout.gather(parts, self._layout.allocate())
+            self._gradients[name] = self._layout.gather(parts, self._get_room(name))
+
+    def _get_room(self, name: str) -> Tensor:
+        return self._layout.get_room(list(self._passes).index(name))
+
+
+def _add_up(*gradients: Tensor) -> list[Tensor]:
+    return [sum(gradients[1:], gradients[0])]
 
 
 def _read(tape: Tape, folded: Tensor | None) -> Reading:

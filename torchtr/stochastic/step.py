@@ -1,81 +1,149 @@
-"""One step on a batch: Adam's, changed as little as it takes to bring the rows towards their limits."""
+"""One step on a batch: Adam's, changed as little as it takes to bring the rows towards their limits.
+
+The functions that `Layout.run` is given work entry by entry, as `fusion.loops` describes.
+"""
+
+import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .estimates import observe_rows, recent_share, select
-from .layout import inner
+from ..fusion.loops import ByParameter
+from .estimates import observe_rows, recent_share
 from .sample import Sample
-from .step_size import check_rows
-from .training import Metric, RowRule, StepContext, Training, limit_step
+from .step_size import check_rows, find_size, follow_way
+from .training import MAX_STEP, Metric, Pull, RowRule, StepContext, Training, limit_step
 
 ADAM_EPSILON = 1e-3  # of the mean root: Adam's ε, in a form that has no unit
 
 
 def observe(
     training: Training, sample: Sample, rule: RowRule, context: StepContext
-) -> tuple[Training, Tensor]:
-    """Take a sample into the averages. Also returns the Lagrangian's gradient on it."""
+) -> tuple[Training, Tensor, Tensor]:
+    """Take a sample into the averages. Also returns the Lagrangian's gradient, and the sum of its roots."""
     weight = sample.reading.loss.new_full((len(training.slope), 1), recent_share(context.averaged))
     training = training._replace(rows=observe_rows(training.rows, sample.reading, weight))
     training, gradient = rule.observe(training, sample, context)
-    training.moments.update(gradient, context.stretches)
-    return training, gradient
+    totals = [
+        context.layout.run(
+            _update_moments, gradient, *training.moments, first, second, parameters=parameters
+        )[0]
+        for parameters, _, _, first, second in context.stretches
+    ]
+    return training, gradient, sum(totals[1:], totals[0])
+
+
+def _update_moments(
+    gradient: Tensor,
+    momentum: Tensor,
+    squares: Tensor,
+    first: tuple[float, float],
+    second: tuple[float, float],
+) -> list[Tensor]:
+    """The multipliers in the gradient are older than the batch, so its noise adds no bias."""
+    momentum.copy_(momentum * first[0] + gradient * first[1])
+    squares.copy_(squares * second[0] + gradient.square() * second[1])
+    return [squares.sqrt()]
 
 
 def take_step(
-    training: Training, sample: Sample, gradient: Tensor, rule: RowRule, context: StepContext
+    training: Training, sample: Sample, observed: tuple[Tensor, Tensor], rule: RowRule, context: StepContext
 ) -> Training:
-    """Move the iterate and its average. The sample's gradients are overwritten."""
-    x, metric = training.iterate, _build_metric(training, gradient, context)
-    training, drive = rule.correct(training, sample, metric, context)
-    if drive is None:
-        descent = torch.mul(metric.drive, metric.inverse, out=gradient)
-    else:
-        descent = limit_step(drive, metric)
-    if context.bounds is None:
-        x -= descent
-    else:
-        moved = (x - descent).clamp_(*context.bounds)
-        torch.sub(x, moved, out=descent)
-        x.copy_(moved)
-    if training.average is not x:
-        for columns, rate, *_ in context.stretches:
-            weight = recent_share(context.averaged) if rate.lr is None else 1.0
-            select(training.average, columns).lerp_(select(x, columns), weight)
-        if context.bounds is not None:
-            training.average.clamp_(*context.bounds)  # against rounding
-    return rule.predict(training, descent)
+    """Move the iterate and its average, with what `observe` has given. The gradient is overwritten."""
+    training, metric = _build_metric(training, *observed, context)
+    training, pulls = rule.correct(training, sample, metric, context)
+    limit = MAX_STEP if pulls and bool(torch.stack([pull.weight for pull in pulls]).any()) else math.inf
+    given = (training.iterate, context.bounds, *metric[:3], tuple(map(tuple, pulls)), limit)
+    changes = []
+    for parameters, rate, *_ in context.stretches:
+        weight = recent_share(context.averaged) if rate.lr is None else None
+        average = None if training.average is training.iterate else training.average
+        changes.append(context.layout.run(_move, *given, average, weight, parameters=parameters))
+    return rule.predict(training, [sum(parts[1:], parts[0]) for parts in zip(*changes, strict=True)])
+
+
+def _move(
+    x: Tensor,
+    bounds: tuple[Tensor, Tensor] | None,
+    drive: Tensor,
+    sizes: Tensor,
+    roots: Tensor,
+    pulls: tuple[Pull, ...],
+    limit: float,
+    average: Tensor | None,
+    weight: float | None,
+) -> list[Tensor]:
+    """Give the slope of each pull along the step. Without a `weight` the average is the iterate."""
+    for direction, factor in pulls:
+        drive = drive + direction * factor
+    step = 0.0 - limit_step(drive, sizes, roots, limit)
+    moved = x + step
+    if bounds is not None:
+        moved = moved.clamp(*bounds)
+        step = moved - x
+    x.copy_(moved)
+    if average is not None:
+        moved = moved if weight is None else average.lerp(moved, weight)
+        average.copy_(moved if bounds is None else moved.clamp(*bounds))  # against rounding
+    return [direction * step for direction, _ in pulls]
 
 
 def find_blocked(x: Tensor, gradient: Tensor, bounds: tuple[Tensor, Tensor]) -> Tensor:
     return ((x <= bounds[0]) & (gradient >= 0)) | ((x >= bounds[1]) & (gradient <= 0))
 
 
-def _build_metric(training: Training, gradient: Tensor, context: StepContext) -> Metric:
-    """Build B and the drive, and update the step size by the Lagrangian's `gradient`, overwriting it."""
-    (drive, squares), x, step_size = training.moments, training.iterate, training.step_size
-    roots, floor = squares.sqrt(), None
+def _build_metric(
+    training: Training, gradient: Tensor, total: Tensor, context: StepContext
+) -> tuple[Training, Metric]:
+    """Build B and the drive, and update the step size. `total` is the sum of the roots."""
+    layout, x, step_size = context.layout, training.iterate, training.step_size
+    decays = any(stretch.rate.weight_decay for stretch in context.stretches)
+    drive, roots = layout.get_room("drive") if decays else None, layout.get_room("roots")
     if step_size.is_used:
-        floor = (ADAM_EPSILON * roots.mean(1, True)).clamp_min_(torch.finfo(x.dtype).tiny ** 0.5)
-        is_trusted = check_rows(training.rows)
-        sizes = step_size.update(training.average, gradient, is_trusted, context.layout, context.steps)
-    else:
-        sizes = torch.empty_like(x)
-    if any(stretch.rate.weight_decay for stretch in context.stretches):
-        drive = drive.clone()
-    for columns, rate, is_idle, *_ in context.stretches:
-        select(roots, columns).add_(rate.eps if rate.lr is not None or floor is None else floor)
-        if rate.lr is not None:
-            select(sizes, columns).fill_(0.0 if is_idle else rate.lr)
-        if rate.weight_decay:
-            select(drive, columns).addcmul_(
-                select(x, columns), select(roots, columns), value=rate.weight_decay
-            )
-    if context.bounds is not None:
+        slope, squares = layout.run(
+            follow_way, training.average, step_size.anchor, gradient, 1 / (context.steps + 1)
+        )
+        step_size, factors = step_size.update(
+            slope, squares, check_rows(training.rows), layout, context.steps
+        )
+        floor = (total * (ADAM_EPSILON / x.shape[1])).clamp_min_(torch.finfo(x.dtype).tiny ** 0.5)
+        way = training.average, step_size.anchor, *map(ByParameter, factors)
+    sums = []
+    for parameters, rate, is_idle, *_ in context.stretches:
+        own = (way, floor) if rate.lr is None else (0.0 if is_idle else rate.lr, float(rate.eps))
+        decay = None if drive is None else (drive, rate.weight_decay)
+        given = (gradient, *training.moments, roots, *own, decay, x, context.bounds)
+        sums.append(layout.run(_fill_metric, *given, parameters=parameters))
+    gain, noise = (sum(parts[1:], parts[0]) for parts in zip(*sums, strict=True))
+    if step_size.is_used:
+        training = training._replace(step_size=step_size.note_noise(noise, context.steps))
+    return training, Metric(training.moments.momentum if drive is None else drive, gradient, roots, gain)
+
+
+def _fill_metric(
+    gradient: Tensor,
+    momentum: Tensor,
+    squares: Tensor,
+    roots: Tensor,
+    lr: Any,
+    floor: Any,
+    decay: tuple[Tensor, float] | None,
+    x: Tensor,
+    bounds: tuple[Tensor, Tensor] | None,
+) -> list[Tensor]:
+    """Put the step sizes in the gradient's place. Gives a full step's gain, and the loss that its noise adds.
+
+    `lr` is a number, or what the step size is found from.
+    """
+    roots.copy_(squares.sqrt() + floor)
+    sizes, drive = find_size(*lr) if isinstance(lr, tuple) else squares * 0.0 + lr, momentum
+    if decay is not None:
+        drive = momentum + x * roots * decay[1]
+        decay[0].copy_(drive)
+    if bounds is not None:
         # A variable that is pressed against a bound can do nothing for the rows.
-        sizes.masked_fill_(find_blocked(x, drive, context.bounds), 0.0)
-    metric = Metric(drive, sizes, roots, sizes / roots, inner(sizes, roots).double().unsqueeze(1))
-    if step_size.is_used:
-        step_size.note_noise(inner(gradient.square_(), metric.inverse) / 2, context.steps)
-    return metric
+        sizes = (sizes * 0.0).where(find_blocked(x, drive, bounds), sizes)
+    terms = [sizes * roots, gradient.square() * sizes / roots * 0.5]
+    gradient.copy_(sizes)
+    return terms

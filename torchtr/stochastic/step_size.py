@@ -7,15 +7,16 @@ run has come, as in D-Adaptation (Defazio and Mishchenko, 2023). Otherwise it sh
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..batch import dot
 from ..fusion import fused
+from ..fusion.loops import ByParameter
 from .estimates import RowRecord, share
-from .layout import Layout, inner
+from .layout import Layout
 
 FACTOR = 4.0  # of the distance over √steps
 # The first distance, as a share of the parameters' size. It is too short to harm a trained model,
@@ -34,9 +35,12 @@ MAX_MISS = 0.05  # of the reach: by how much a row may be off, beside its noise
 MAX_LOST_SHARE = 0.1  # of the rows that pull: so many may be off by chance
 MAX_SETBACK = 1.25  # of the least violation so far, for a row to count as on its way
 MIN_REACH_TO_NOISE, MIN_REACH_TO_VIOLATION = 0.1, 0.03
+MAX_FLOAT32 = torch.finfo(torch.float32).max
 
 
 class StepSize(NamedTuple):
+    """All but the anchor are in float64."""
+
     anchor: Tensor  # (members, n): the mean of all the averages so far. The way leads from here.
     distances: Tensor  # (members, parameters), as root mean squares
     slopes: Tensor  # (members, 2): the slope along the way, and the loss that noise adds
@@ -44,45 +48,73 @@ class StepSize(NamedTuple):
 
     @classmethod
     def start(cls, x: Tensor, layout: Layout) -> StepSize:
-        sizes = layout.norms(x)
-        sizes = sizes.where(sizes > 0, layout.pool(sizes).clamp_min(MIN_PARAMETER_SIZE))
-        return cls(x.clone(), FIRST_DISTANCE * sizes, x.new_zeros(len(x), 2), x.new_zeros(len(x), 1))
+        (squares,) = layout.run(_square_each, x)
+        sizes, zeros = (squares / layout.sizes).sqrt(), squares.new_zeros(len(x), 2)
+        sizes = sizes.where(sizes > 0, _pool(sizes, layout.sizes).clamp_min(MIN_PARAMETER_SIZE))
+        return cls(x.clone(), FIRST_DISTANCE * sizes, zeros, zeros[:, :1])
 
     @classmethod
     def unused(cls, x: Tensor) -> StepSize:
         """Give the record of a run in which every parameter has an `lr`."""
-        return cls(*[x.new_empty(len(x), 0)] * len(cls._fields))
+        return cls(x.new_empty(len(x), 0), *[x.new_empty(len(x), 0, dtype=torch.float64)] * 3)
 
     @property
     def is_used(self) -> bool:
         return bool(self.anchor.shape[1])
 
     def update(
-        self, average: Tensor, gradient: Tensor, is_trusted: Tensor, layout: Layout, steps: int
-    ) -> Tensor:
-        """Update in place, and return the step sizes, (members, n). Only a trusted member's may grow."""
-        self.anchor.lerp_(average, 1 / (steps + 1))
-        way, slope = average - self.anchor, self.slopes[:, :1]
-        slope.lerp_(-inner(gradient, way).unsqueeze(1), share(SLOPES, steps))
-        travelled = layout.norms(way)
-        descends = slope >= MIN_SLOPE * self.slopes[:, 1:]
-        self.refusals.add_(descends & ~is_trusted)
-        growth = DISTANCE_GROWTH * (steps * (1 + CAUTION * self.refusals)).rsqrt()
-        grown = travelled.clamp(self.distances, self.distances * (1 + growth))
-        shrunk = self.distances * (1 - DECAY_POWER / (steps + DECAY_DELAY))
-        torch.where(is_trusted & descends, grown, shrunk, out=self.distances)
-        # One parameter's distance is noisy, and may lag behind the others', so it is pooled with them.
-        squares = (FACTOR**2 / steps * self.distances * layout.pool(self.distances)).unsqueeze(2)
-        own = (OWN_WAY * squares / travelled.square().unsqueeze(2)).nan_to_num_(0.0, 0.0)
-        common = (1 - OWN_WAY) * squares
-        for part, factor, term in zip(
-            layout.split(way.square_()), own.unbind(1), common.unbind(1), strict=True
-        ):
-            torch.addcmul(term, part, factor, out=part).clamp_max_(term * (1 + MAX_OWN_WAY**2))
-        return way.sqrt_()
+        self, slope: Tensor, squares: Tensor, is_trusted: Tensor, layout: Layout, steps: int
+    ) -> tuple[StepSize, tuple[Tensor, Tensor]]:
+        """Take in the sums of `follow_way`, and give the factors for `find_size`."""
+        count = slope.new_full((len(slope), 1), steps)
+        fields, factors = _update_distances(self[1:], slope, squares, is_trusted, layout.sizes, count)
+        return StepSize(self.anchor, *fields), factors
 
-    def note_noise(self, added: Tensor, steps: int) -> None:
+    def note_noise(self, added: Tensor, steps: int) -> StepSize:
         self.slopes[:, 1].lerp_(added, share(SLOPES, steps))
+        return self
+
+
+def follow_way(average: Tensor, anchor: Tensor, gradient: Tensor, weight: float) -> list[Any]:
+    """Move the anchor, entry by entry. The terms are the slope along the way, and its squares."""
+    anchor.copy_(anchor.lerp(average, weight))
+    return [gradient * (anchor - average), ByParameter((average - anchor).square())]
+
+
+def find_size(average: Tensor, anchor: Tensor, own: Tensor, common: Tensor) -> Tensor:
+    """Find a variable's step size, from its own way and from that of its parameter."""
+    return (common + ((average - anchor).square() * own).clamp_max(common * MAX_OWN_WAY**2)).sqrt()
+
+
+def _square_each(x: Tensor) -> list[ByParameter]:
+    return [ByParameter(x.square())]
+
+
+def _pool(norms: Tensor, counts: Tensor) -> Tensor:
+    """Measure the root mean square of the whole vector from those of the parameters, as (members, 1)."""
+    return ((norms.square() * counts).sum(1, True) / counts.sum(1, True)).sqrt()
+
+
+@fused
+def _update_distances(
+    fields: tuple[Tensor, ...],
+    slope: Tensor,
+    squares: Tensor,
+    is_trusted: Tensor,
+    counts: Tensor,
+    steps: Tensor,
+) -> tuple[tuple[Tensor, ...], tuple[Tensor, Tensor]]:
+    (distances, slopes, refusals), travelled = fields, (squares / counts).sqrt()
+    slope = slopes[:, :1] + steps.reciprocal().clamp_min(SLOPES) * (slope.unsqueeze(1) - slopes[:, :1])
+    descends = slope >= MIN_SLOPE * slopes[:, 1:]
+    refusals = refusals + (descends & ~is_trusted).double()
+    growth = DISTANCE_GROWTH / (steps * (1 + CAUTION * refusals)).sqrt()
+    grown = travelled.clamp(distances, distances * (1 + growth))
+    distances = grown.where(descends & is_trusted, distances * (1 - DECAY_POWER / (steps + DECAY_DELAY)))
+    # One parameter's distance is noisy, and may lag behind the others', so it is pooled with them.
+    sizes = FACTOR**2 / steps * distances * _pool(distances, counts)
+    own = (OWN_WAY * sizes / travelled.square()).nan_to_num(0.0, 0.0).clamp_max(MAX_FLOAT32)
+    return (distances, torch.cat([slope, slopes[:, 1:]], 1), refusals), (own, (1 - OWN_WAY) * sizes)
 
 
 @fused

@@ -31,7 +31,7 @@ class Training(NamedTuple):
     step_size: StepSize
     moments: Moments
     jacobian: Tensor  # (members, m, n): its running average. If that is not kept, it has no rows.
-    slope: Tensor  # (members,): the greatest length of the loss's gradient
+    slope: Tensor  # (members,), in float64 as is all that follows: the greatest length of the loss's gradient
     crowding: Tensor  # (members,): by how much the rows' corrections add to each other's effect
     rows: RowRecord
     health: Health
@@ -39,8 +39,8 @@ class Training(NamedTuple):
     @classmethod
     def start(cls, x: Tensor) -> Training:
         """Start at `x`, with the one row that stands for none, and with no step size to be found."""
-        moments, slope = Moments(torch.zeros_like(x), torch.zeros_like(x)), x.new_zeros(len(x))
-        crowding = torch.ones_like(slope, dtype=torch.float64)
+        moments, slope = Moments(torch.zeros_like(x), torch.zeros_like(x)), x.new_zeros(len(x)).double()
+        crowding = torch.ones_like(slope)
         jacobian, rows = x.new_zeros(len(x), 0, x.shape[1]), RowRecord.start(x, 1)
         return cls(x, x, StepSize.unused(x), moments, jacobian, slope, crowding, rows, Health.start(crowding))
 
@@ -56,10 +56,9 @@ class Training(NamedTuple):
             return self._replace(average=self.iterate.clone(), step_size=StepSize.start(self.iterate, layout))
         return self
 
-    def note_slope(self, gradient: Tensor, steps: int) -> None:
-        """Take in the loss's gradient. The greatest fades slowly, since a loss may level off for good."""
-        length = torch.linalg.vector_norm(gradient, dim=1)
-        torch.maximum(self.slope * (steps / (steps + 1)), length, out=self.slope)
+    def note_slope(self, squares: Tensor, steps: int) -> Training:
+        """Take in the loss's squared slope. The greatest fades slowly, since a loss may level off."""
+        return self._replace(slope=(self.slope * (steps / (steps + 1))).maximum(squares.sqrt()))
 
     def move_to(self, x: Tensor) -> Training:
         """Go on from a point that the user has set."""
@@ -100,13 +99,19 @@ class StepContext(NamedTuple):
 
 
 class Metric(NamedTuple):
-    """The step without rows is −B⁻¹·drive. The first four are (members, n)."""
+    """The step without rows is −B⁻¹·drive, and B⁻¹ is the sizes over the roots. Those are (members, n)."""
 
     drive: Tensor  # the momentum, and the weight decay
     sizes: Tensor  # the step size of each variable; zero if it may not move
     roots: Tensor  # of the mean squared gradient
-    inverse: Tensor  # B⁻¹: the sizes over the roots
-    gain: Tensor  # (members, 1), in float64: in the Lagrangian, of a full step in every variable
+    gain: Tensor  # (members,), in float64: in the Lagrangian, of a full step in every variable
+
+
+class Pull(NamedTuple):
+    """What the rows add to the drive."""
+
+    direction: Tensor  # (members, n)
+    weight: Tensor  # (members,)
 
 
 class RowRule(Protocol):
@@ -120,19 +125,19 @@ class RowRule(Protocol):
 
     def correct(
         self, training: Training, sample: Sample, metric: Metric, context: StepContext
-    ) -> tuple[Training, Tensor | None]:
-        """Update the multipliers, and give the drive with the rows' pull added, unless they have none."""
+    ) -> tuple[Training, list[Pull]]:
+        """Update the multipliers, and give the pulls that they have yet to put into the momentum."""
 
-    def predict(self, training: Training, descent: Tensor) -> Training:
-        """Move the rows' estimates along with the step −`descent`."""
+    def predict(self, training: Training, changes: list[Tensor]) -> Training:
+        """Move the rows' estimates along with the step, whose product with each pull's direction is given."""
 
     def get_multipliers(self, rows: RowRecord) -> Tensor:
         """Get the multipliers of the problem on all the data."""
 
 
-def limit_step(drive: Tensor, metric: Metric) -> Tensor:
-    """Turn `drive` into B⁻¹·drive, within the trust region."""
-    return drive.div_(metric.roots).clamp_(-MAX_STEP, MAX_STEP).mul_(metric.sizes)
+def limit_step(drive: Tensor, sizes: Tensor, roots: Tensor, limit: float = MAX_STEP) -> Tensor:
+    """Give B⁻¹·drive within the trust region, entry by entry."""
+    return (drive / roots).clamp(0.0 - limit, limit) * sizes
 
 
 def find_ceiling(slope: Tensor, lengths: Tensor) -> Tensor:

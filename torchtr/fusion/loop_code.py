@@ -1,0 +1,219 @@
+"""Writes the machine code of an entrywise rule through LLVM.
+
+The rule is called with `Entries`, whose operations write instructions: once for eight at a time, and once
+for those that are left over. Nothing is reordered, so every processor gives the same numbers.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from llvmlite import ir
+
+from ..batch import threads
+
+WIDTH = 8  # entries at a time
+VECTOR, BY_MEMBER, BY_PARAMETER, NUMBER = range(4)  # the kinds of argument
+# What is given begins with these. An address and two strides follow for each tensor.
+PIECES, PIECE_COUNT, SUMS, NUMBERS, TENSORS = range(threads.GIVEN, threads.GIVEN + 5)
+_INTEGER, _DOUBLE = ir.IntType(64), ir.DoubleType()
+_TYPES = {torch.float32: ir.FloatType(), torch.float64: _DOUBLE}
+
+
+def _binary(name: str, is_reflected: bool = False) -> Callable[[Entries, Any], Entries]:
+    def operate(self: Entries, other: Any) -> Entries:
+        operands = self.value, self._lift(other)
+        return Entries(self._code, getattr(self._code, name)(*operands[:: -1 if is_reflected else 1]))
+
+    return operate
+
+
+def _comparison(sign: str) -> Callable[[Entries, Any], Entries]:
+    return lambda self, other: Entries(
+        self._code, self._code.fcmp_ordered(sign, self.value, self._lift(other))
+    )
+
+
+class Entries:
+    """Stands for a tensor, with those of its methods that a rule may use."""
+
+    def __init__(self, code: Any, value: Any, address: Any = None) -> None:
+        self._code, self.value, self._address = code, value, address
+
+    __add__, __sub__, __mul__, __truediv__, __and__, __or__ = (
+        _binary(name) for name in ("fadd", "fsub", "fmul", "fdiv", "and_", "or_")
+    )
+    __radd__, __rsub__, __rmul__, __rtruediv__ = (
+        _binary(name, True) for name in ("fadd", "fsub", "fmul", "fdiv")
+    )
+    __lt__, __le__, __gt__, __ge__ = (_comparison(sign) for sign in ("<", "<=", ">", ">="))
+
+    def __bool__(self) -> bool:
+        raise TypeError("an entrywise rule may not branch on a value; use where()")
+
+    def sqrt(self) -> Entries:
+        return self._call("sqrt")
+
+    def abs(self) -> Entries:
+        return self._call("fabs")
+
+    def square(self) -> Entries:
+        return self * self
+
+    def lerp(self, end: Entries, weight: Any) -> Entries:
+        return self + (end - self) * weight
+
+    def where(self, condition: Entries, other: Any) -> Entries:
+        return Entries(self._code, self._code.select(condition.value, self.value, self._lift(other)))
+
+    def clamp_min(self, least: Any) -> Entries:
+        return Entries(self._code, self._lift(least)).where(self < least, self)
+
+    def clamp_max(self, most: Any) -> Entries:
+        return Entries(self._code, self._lift(most)).where(self > most, self)
+
+    def clamp(self, least: Any, most: Any) -> Entries:
+        return self.clamp_min(least).clamp_max(most)
+
+    def copy_(self, source: Entries) -> None:
+        self.value = source.value
+        self._code.store(source.value, self._address, align=1)
+
+    def _lift(self, other: Any) -> Any:
+        if isinstance(other, Entries):
+            return other.value
+        return ir.Constant(self.value.type, [float(other)] * self.value.type.count)
+
+    def _call(self, name: str) -> Entries:
+        kind, module = self.value.type, self._code.module
+        name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+        function = module.globals.get(name) or ir.Function(module, ir.FunctionType(kind, [kind]), name)
+        return Entries(self._code, self._code.call(function, [self.value]))
+
+
+class Loop:
+    """A kernel for `run_in_threads`, which takes each piece of each member for one item.
+
+    `rule` takes a flat list of arguments of these `kinds` and dtypes, and returns the terms to sum.
+    """
+
+    def __init__(
+        self, rule: Callable[[list[Entries]], Sequence[Entries]], kinds: Sequence[tuple[int, torch.dtype]]
+    ) -> None:
+        self._rule, self._kinds = rule, [(kind, _TYPES[dtype]) for kind, dtype in kinds]
+        self._type = next(element for kind, element in self._kinds if kind == VECTOR)
+        function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [_INTEGER]), "loop")
+        self._code, self._task = ir.IRBuilder(function.append_basic_block()), function.args[0]
+        self._write()
+        self._engine = _compile(function.module)
+        self.address = self._engine.get_function_address("loop")
+        self._call = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self.address)
+
+    def __call__(self, task: int) -> None:
+        self._call(task)
+
+    def _write(self) -> None:
+        code, pieces = self._code, self._read(PIECE_COUNT)
+        counter = self._locate(self._task, _INTEGER(threads.NEXT_MEMBER), _INTEGER)
+        code.branch(head := code.append_basic_block())
+        code.position_at_end(head)
+        item = code.atomic_rmw("add", counter, _INTEGER(1), "monotonic")
+        with code.if_then(code.icmp_signed(">=", item, self._read(threads.SIZE))):
+            code.ret_void()
+        member, piece = code.sdiv(item, pieces), code.srem(item, pieces)
+        start, stop, parameter = (
+            code.load(
+                self._locate(
+                    self._read(PIECES), code.add(code.mul(piece, _INTEGER(3)), _INTEGER(k)), _INTEGER
+                )
+            )
+            for k in range(3)
+        )
+        sources = list(self._find_sources(member, parameter))
+        middle = code.sub(stop, code.srem(code.sub(stop, start), _INTEGER(WIDTH)))
+        wide, narrow = self._run(sources, start, middle, WIDTH), self._run(sources, middle, stop, 1)
+        for place, sums in enumerate(zip(wide, narrow, strict=True)):
+            total = _DOUBLE(0.0)
+            for part in sums:
+                for lane in range(part.type.count):
+                    total = code.fadd(total, code.extract_element(part, _INTEGER(lane)))
+            slot = code.add(code.mul(item, _INTEGER(len(wide))), _INTEGER(place))
+            code.store(total, self._locate(self._read(SUMS), slot, _DOUBLE))
+        code.branch(head)
+
+    def _find_sources(self, member: Any, parameter: Any) -> Iterator[Any]:
+        """Give the address of each vector's first entry, and the value of each other argument."""
+        code, tensor, number = self._code, TENSORS, 0
+        for kind, element in self._kinds:
+            if kind == NUMBER:
+                pointer, number = self._locate(self._read(NUMBERS), _INTEGER(number), _DOUBLE), number + 1
+            else:
+                place = code.mul(member, self._read(tensor + 1))
+                if kind == BY_PARAMETER:
+                    place = code.add(place, code.mul(parameter, self._read(tensor + 2)))
+                pointer, tensor = self._locate(self._read(tensor), place, element), tensor + 3
+            yield pointer if kind == VECTOR else self._convert(code.load(pointer), self._type)
+
+    def _run(self, sources: Sequence[Any], start: Any, stop: Any, width: int) -> list[Any]:
+        """Write the loop over so many entries at a time, and give its sums in float64."""
+        code, kind, wide = self._code, ir.VectorType(self._type, width), ir.VectorType(_DOUBLE, width)
+        spread = [None if source.type.is_pointer else self._spread(source, kind) for source in sources]
+        before, (head, body, end) = code.block, (code.append_basic_block() for _ in range(3))
+        code.branch(head)
+        with code.goto_block(head):
+            place = code.phi(_INTEGER)
+        code.position_at_end(body)
+        arguments = []
+        for source, value in zip(sources, spread, strict=True):
+            address = None if value else code.bitcast(code.gep(source, [place]), kind.as_pointer())
+            arguments.append(Entries(code, value or code.load(address, align=1), address))
+        sums = []
+        for term in self._rule(arguments):
+            with code.goto_block(head):
+                sums.append(code.phi(wide))
+            sums[-1].add_incoming(ir.Constant(wide, None), before)
+            sums[-1].add_incoming(code.fadd(sums[-1], self._convert(term.value, wide)), body)
+        place.add_incoming(start, before)
+        place.add_incoming(code.add(place, _INTEGER(width)), body)
+        code.branch(head)
+        code.position_at_end(head)
+        code.cbranch(code.icmp_signed("<", place, stop), body, end)
+        code.position_at_end(end)
+        return sums
+
+    def _read(self, place: int) -> Any:
+        return self._code.load(self._locate(self._task, _INTEGER(place), _INTEGER))
+
+    def _locate(self, address: Any, place: Any, kind: Any) -> Any:
+        return self._code.gep(self._code.inttoptr(address, kind.as_pointer()), [place])
+
+    def _convert(self, value: Any, kind: Any) -> Any:
+        is_double = getattr(kind, "element", kind) == _DOUBLE
+        return (self._code.fpext if is_double else self._code.fptrunc)(value, kind)
+
+    def _spread(self, number: Any, kind: Any) -> Any:
+        vector = ir.Constant(kind, None)
+        for lane in range(kind.count):
+            vector = self._code.insert_element(vector, number, _INTEGER(lane))
+        return vector
+
+
+def _compile(module: Any) -> Any:
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # Some systems do not tell.
+        features = ""
+    target = binding.Target.from_triple(binding.get_process_triple())
+    machine = target.create_target_machine(binding.get_host_cpu_name(), features, jit=True)
+    engine = binding.create_mcjit_compiler(
+        binding.parse_assembly(str(module), binding.create_context()), machine
+    )
+    engine.finalize_object()
+    return engine

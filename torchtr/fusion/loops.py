@@ -1,0 +1,161 @@
+"""Runs an entrywise rule over vectors as long as the parameters, and sums the terms that it returns.
+
+As tensor operations such a rule would cross the memory dozens of times. On the CPU it is compiled into one
+loop, in a few hundredths of a second. Elsewhere it is called with tensors, on a few parameters at a time.
+"""
+
+from array import array
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..batch.threads import run_in_threads
+from .loop_code import BY_MEMBER, BY_PARAMETER, NUMBER, VECTOR, Loop
+
+PIECE_ENTRIES = 2**15  # for a thread to take at a time. The sums do not depend on how many threads there are.
+MAX_BLOCK_ENTRIES = 2**23  # of the temporaries, unless one parameter has more
+
+
+class ByParameter(NamedTuple):
+    """Marks an argument with a number for each parameter, or a term that is to be summed over each."""
+
+    values: Tensor
+
+
+class Loops:
+    """Runs rules over the vectors of parameters with these widths.
+
+    A rule's arguments are vectors (members, n) of one dtype, numbers (members,), `ByParameter`, floats, None,
+    and plain tuples of those. It may branch only on None and on the tuples' lengths, and use only the methods
+    of `loop_code.Entries`. It changes a vector by `copy_`, and returns a sequence of terms.
+    """
+
+    def __init__(self, widths: Sequence[int]) -> None:
+        self._widths, self._ends = list(widths), [0, *accumulate(widths)]
+        self._all, self._pieces = range(len(widths)), dict[range, Tensor]()
+
+    def run(self, rule: Callable[..., Any], *arguments: Any, parameters: range | None = None) -> list[Tensor]:
+        """Give the sums over these `parameters` in float64, as (members,) or (members, all parameters)."""
+        leaves: list[Any] = []
+        shape, parameters = _flatten(arguments, leaves), self._all if parameters is None else parameters
+        first = next(leaf for leaf in leaves if isinstance(leaf, Tensor) and leaf.dim() == 2)
+        run = self._run_compiled if first.is_cpu else self._run_in_blocks
+        return run(rule, shape, leaves, first, parameters)
+
+    def _run_compiled(
+        self, rule: Callable[..., Any], shape: Any, leaves: list[Any], first: Tensor, parameters: range
+    ) -> list[Tensor]:
+        members, numbers, given, kinds = len(first), array("d"), list[int](), []
+        shapes = {
+            VECTOR: (members, self._ends[-1]),
+            BY_MEMBER: (members,),
+            BY_PARAMETER: (members, len(self._all)),
+        }
+        for leaf in leaves:
+            if type(leaf) is float:
+                numbers.append(leaf)
+                kinds.append((NUMBER, torch.float64))
+                continue
+            kind, tensor = (BY_PARAMETER, leaf[0]) if type(leaf) is ByParameter else (2 - leaf.dim(), leaf)
+            strides, dtype = tensor.stride(), tensor.dtype
+            is_scattered = kind == VECTOR and (
+                dtype != first.dtype or (strides[1] != 1 and self._ends[-1] > 1)
+            )
+            if (
+                tensor.shape != shapes[kind] or is_scattered or not tensor.is_cpu
+            ):  # The loop trusts its addresses.
+                raise ValueError(
+                    f"{rule.__name__} needs shape {shapes[kind]} in a row, but got {tensor.shape}"
+                )
+            given += tensor.data_ptr(), strides[0], strides[-1]
+            kinds.append((kind, dtype))
+        loop, marks = _compile(rule, shape, tuple(kinds))
+        if (pieces := self._pieces.get(parameters)) is None:
+            pieces = self._pieces[parameters] = self._cut(parameters)
+        count = pieces.shape[0]
+        sums = torch.from_numpy(np.empty((members, count, len(marks))))
+        given[:0] = pieces.data_ptr(), count, sums.data_ptr(), numbers.buffer_info()[0]
+        entries = members * (self._ends[parameters.stop] - self._ends[parameters.start])
+        run_in_threads(loop, given, members * count, entries // PIECE_ENTRIES)
+        totals = list(sums.sum(1).unbind(1)) if marks else []
+        for place in (place for place, is_marked in enumerate(marks) if is_marked):
+            totals[place] = sums.new_zeros(shapes[BY_PARAMETER]).index_add_(
+                1, pieces[:, 2], sums[:, :, place]
+            )
+        return totals
+
+    def _cut(self, parameters: range) -> Tensor:
+        """Cut these parameters into pieces, each with its first column, its end and its parameter."""
+        pieces = [
+            (start, min(start + PIECE_ENTRIES, self._ends[parameter + 1]), parameter)
+            for parameter in parameters
+            for start in range(self._ends[parameter], self._ends[parameter + 1], PIECE_ENTRIES)
+        ]
+        return torch.tensor(pieces, dtype=torch.int64, device="cpu").view(-1, 3)
+
+    def _run_in_blocks(
+        self, rule: Callable[..., Any], shape: Any, leaves: list[Any], first: Tensor, parameters: range
+    ) -> list[Tensor]:
+        found = []
+        for block in self._list_blocks(parameters, len(first)):
+            terms = rule(*_unflatten(shape, iter([self._select(leaf, block, first) for leaf in leaves])))
+            found.append([self._add_up(term, block) for term in terms])
+        return [sum(parts[1:], parts[0]).double() for parts in zip(*found, strict=True)]
+
+    def _list_blocks(self, parameters: range, members: int) -> Iterator[range]:
+        start = parameters.start
+        for stop in parameters[1:]:
+            if members * (self._ends[stop + 1] - self._ends[start]) > MAX_BLOCK_ENTRIES:
+                yield range(start, stop)
+                start = stop
+        yield range(start, parameters.stop)
+
+    def _select(self, leaf: Any, block: range, like: Tensor) -> Any:
+        if type(leaf) is ByParameter:
+            numbers = leaf.values.to(like.dtype)
+            return torch.cat([numbers[:, place, None].expand(-1, self._widths[place]) for place in block], 1)
+        if type(leaf) is float:
+            return leaf
+        columns = slice(self._ends[block.start], self._ends[block.stop])
+        return leaf[:, columns] if leaf.dim() == 2 else leaf.to(like.dtype).unsqueeze(1)
+
+    def _add_up(self, term: Any, block: range) -> Tensor:
+        if type(term) is not ByParameter:
+            return term.sum(1)
+        parts = term.values.split_with_sizes(self._widths[block.start : block.stop], 1)
+        sums = torch.stack([part.sum(1) for part in parts], 1)
+        return torch.nn.functional.pad(sums, (block.start, len(self._all) - block.stop))
+
+
+def _flatten(arguments: tuple[Any, ...], leaves: list[Any]) -> tuple[Any, ...]:
+    """Append the tensors and floats to `leaves`, and give the nesting with True in their places."""
+    shape: list[Any] = []
+    for item in arguments:
+        if item is None or type(item) is tuple:
+            shape.append(item and _flatten(item, leaves))
+        else:
+            leaves.append(item)
+            shape.append(True)
+    return tuple(shape)
+
+
+def _unflatten(shape: tuple[Any, ...], leaves: Iterator[Any]) -> tuple[Any, ...]:
+    return tuple(next(leaves) if item is True else item and _unflatten(item, leaves) for item in shape)
+
+
+@cache
+def _compile(rule: Callable[..., Any], shape: Any, kinds: Any) -> tuple[Any, list[bool]]:
+    """Compile a rule for such arguments, and tell which of its terms are summed by parameter."""
+    marks: list[bool] = []
+
+    def call(leaves: list[Any]) -> list[Any]:
+        terms = rule(*_unflatten(shape, iter(leaves)))
+        marks[:] = (type(term) is ByParameter for term in terms)
+        return [term.values if type(term) is ByParameter else term for term in terms]
+
+    return Loop(call, kinds), marks
