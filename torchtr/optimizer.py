@@ -101,7 +101,8 @@ class TRNLP(torch.optim.Optimizer):
         if closure is not None or not has_only_minibatches(self._options):
             _check_closure(closure, "step")
         with explain_waits(self._options.progress):
-            return run_with_autograd(lambda: self._step(closure))
+            is_exact = self._budget is not None or not has_only_minibatches(self._options)
+            return run_with_autograd(lambda: self._step(closure), is_exact)
 
     def backward(self, loss: Tensor | None, constraints: Any = None) -> None:
         """Call loss.backward(), and keep for the next step the constraints from the same forward pass.
@@ -118,7 +119,7 @@ class TRNLP(torch.optim.Optimizer):
             raise TypeError(
                 f"`loss` must be a tensor that requires grad, or None, but got {came}; pass it undetached"
             )
-        run_with_autograd(lambda: self._prepare_driver().hand_in(loss, constraints))
+        run_with_autograd(lambda: self._prepare_driver().hand_in(loss, constraints), is_exact=False)
         if loss is not None:
             loss.backward(torch.ones_like(loss))
 

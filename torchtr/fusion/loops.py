@@ -37,7 +37,7 @@ class Loops:
 
     def __init__(self, widths: Sequence[int]) -> None:
         self._widths, self._ends = list(widths), [0, *accumulate(widths)]
-        self._all, self._pieces = range(len(widths)), dict[range, Tensor]()
+        self._all, self._prepared = range(len(widths)), dict[Any, Any]()
 
     def run(self, rule: Callable[..., Any], *arguments: Any, parameters: range | None = None) -> list[Tensor]:
         """Give the sums over these `parameters` in float64, as (members,) or (members, all parameters)."""
@@ -50,53 +50,50 @@ class Loops:
     def _run_compiled(
         self, rule: Callable[..., Any], shape: Any, leaves: list[Any], first: Tensor, parameters: range
     ) -> list[Tensor]:
-        members, numbers, given, kinds = len(first), array("d"), list[int](), []
-        shapes = {
-            VECTOR: (members, self._ends[-1]),
-            BY_MEMBER: (members,),
-            BY_PARAMETER: (members, len(self._all)),
-        }
+        members, numbers, given, kinds = first.shape[0], array("d"), [0] * 4, list[Any]()
         for leaf in leaves:
             if type(leaf) is float:
                 numbers.append(leaf)
-                kinds.append((NUMBER, torch.float64))
-                continue
-            kind, tensor = (BY_PARAMETER, leaf[0]) if type(leaf) is ByParameter else (2 - leaf.dim(), leaf)
-            strides, dtype = tensor.stride(), tensor.dtype
-            is_scattered = kind == VECTOR and (
-                dtype != first.dtype or (strides[1] != 1 and self._ends[-1] > 1)
-            )
-            if (
-                tensor.shape != shapes[kind] or is_scattered or not tensor.is_cpu
-            ):  # The loop trusts its addresses.
-                raise ValueError(
-                    f"{rule.__name__} needs shape {shapes[kind]} in a row, but got {tensor.shape}"
-                )
-            given += tensor.data_ptr(), strides[0], strides[-1]
-            kinds.append((kind, dtype))
-        loop, marks = _compile(rule, shape, tuple(kinds))
-        if (pieces := self._pieces.get(parameters)) is None:
-            pieces = self._pieces[parameters] = self._cut(parameters)
-        count = pieces.shape[0]
-        sums = torch.from_numpy(np.empty((members, count, len(marks))))
-        given[:0] = pieces.data_ptr(), count, sums.data_ptr(), numbers.buffer_info()[0]
+                kinds.append(None)
+            else:
+                tensor = leaf[0] if (is_marked := type(leaf) is ByParameter) else leaf
+                given += tensor.data_ptr(), *(strides := tensor.stride())[:1], strides[-1]
+                kinds.append((is_marked, tensor.shape, strides[-1] == 1, tensor.dtype, tensor.is_cpu))
+        if (prepared := self._prepared.get(key := (rule, shape, parameters, *kinds))) is None:
+            loop, marks = _compile(rule, shape, tuple(self._classify(kind, first) for kind in kinds))
+            prepared = self._prepared[key] = loop, marks, self._cut(parameters)
+        loop, marks, pieces = prepared
+        sums = np.empty((members, len(pieces), len(marks)))
+        given[:4] = pieces.ctypes.data, len(pieces), sums.ctypes.data, numbers.buffer_info()[0]
         entries = members * (self._ends[parameters.stop] - self._ends[parameters.start])
-        run_in_threads(loop, given, members * count, entries // PIECE_ENTRIES)
-        totals = list(sums.sum(1).unbind(1)) if marks else []
-        for place in (place for place, is_marked in enumerate(marks) if is_marked):
-            totals[place] = sums.new_zeros(shapes[BY_PARAMETER]).index_add_(
-                1, pieces[:, 2], sums[:, :, place]
-            )
-        return totals
+        run_in_threads(loop, given, members * len(pieces), entries // PIECE_ENTRIES)
+        with np.errstate(all="ignore"):
+            totals = list(np.add.reduce(sums, 1).T)
+            for place in (place for place, is_marked in enumerate(marks) if is_marked):
+                totals[place] = np.zeros((members, len(self._all)))
+                np.add.at(totals[place].T, pieces[:, 2], sums[:, :, place].T)
+        return list(map(torch.from_numpy, totals))
 
-    def _cut(self, parameters: range) -> Tensor:
+    def _classify(self, described: Any, first: Tensor) -> tuple[int, torch.dtype]:
+        """Give an argument's kind and dtype. The loop trusts its addresses, so any other one is refused."""
+        if described is None:
+            return NUMBER, torch.float64
+        is_marked, shape, is_in_a_row, dtype, is_cpu = described
+        kind = BY_PARAMETER if is_marked else VECTOR if len(shape) == 2 else BY_MEMBER
+        wanted = len(first), *{VECTOR: [self._ends[-1]], BY_MEMBER: [], BY_PARAMETER: [len(self._all)]}[kind]
+        is_scattered = kind == VECTOR and (dtype != first.dtype or not (is_in_a_row or wanted[1] <= 1))
+        if shape != wanted or is_scattered or not is_cpu:
+            raise ValueError(f"a loop needs a contiguous CPU tensor of shape {wanted}, but got {described}")
+        return kind, dtype
+
+    def _cut(self, parameters: range) -> np.ndarray:
         """Cut these parameters into pieces, each with its first column, its end and its parameter."""
         pieces = [
             (start, min(start + PIECE_ENTRIES, self._ends[parameter + 1]), parameter)
             for parameter in parameters
             for start in range(self._ends[parameter], self._ends[parameter + 1], PIECE_ENTRIES)
         ]
-        return torch.tensor(pieces, dtype=torch.int64, device="cpu").view(-1, 3)
+        return np.array(pieces, np.int64).reshape(-1, 3)
 
     def _run_in_blocks(
         self, rule: Callable[..., Any], shape: Any, leaves: list[Any], first: Tensor, parameters: range

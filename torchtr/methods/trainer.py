@@ -227,7 +227,7 @@ class Trainer:
         clocks, self._clocks = self._clocks, advance_clocks(self._clocks, rates, reached)
         shares = share(MOMENTUM_RATE, steps), share(SQUARES_RATE, steps)
         stretches = find_stretches(rates, (clocks, self._clocks), shares)
-        return StepContext(self._layout, self._planner.solver, bounds, stretches, steps, averaged)
+        return StepContext(self._layout, bounds, stretches, steps, averaged)
 
     def _compare(self, sample: Sample, gradient: Tensor) -> bool:
         assert self.training is not None

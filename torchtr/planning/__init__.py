@@ -12,6 +12,7 @@ from ..plan import (
     FIRST_ORDER_RULES,
     IGNORED_KINKS,
     MINIBATCH,
+    NATIVE_QP,
     Choice,
     Plan,
 )
@@ -20,7 +21,7 @@ from .facts import Facts
 from .hessian import choose_hessian, report_stand_in
 from .method import choose_method, keeps_jacobian
 from .place import choose_place, choose_placement
-from .qp import choose_dense_backend, choose_qp
+from .qp import choose_qp
 from .rules import choose_rules
 
 
@@ -53,6 +54,6 @@ def _plan_minibatches(method: Choice, options: Options, facts: Facts) -> Plan:
         hessian=Choice(DIAGONAL, "each variable is scaled by the size of its recent gradients, as in Adam"),
         evaluator=Choice(AUTOGRAD, f"not traced, since each closure is called only once; {passes}"),
         kinks=Choice(IGNORED_KINKS, "a first-order step needs no smoothing"),
-        qp=choose_dense_backend(options, facts, "cpu"),
+        qp=Choice(NATIVE_QP, "the step finds its multipliers itself, from a diagonal B"),
         place=Choice(facts.device, "the variables are there"),
     )

@@ -53,10 +53,10 @@ def choose_qp(options: Options, facts: Facts, rules: str, hessian: str, place: s
         return Choice(SOFT_QP, "the rows are penalised, so no subproblem is infeasible")
     if has_low_rank(facts, rules, hessian):
         return Choice(LOW_RANK_QP, "its time and memory are linear in the variables")
-    return choose_dense_backend(options, facts, place)
+    return _choose_dense_backend(options, facts, place)
 
 
-def choose_dense_backend(options: Options, facts: Facts, place: str) -> Choice:
+def _choose_dense_backend(options: Options, facts: Facts, place: str) -> Choice:
     """Choose the back end that dense programs at this place go to first."""
     name = QPTH_QP if DenseBackends(options.qp, facts.has_qpth).uses_qpth(place == "cpu") else NATIVE_QP
     if options.qp != "auto":

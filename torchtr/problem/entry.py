@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from traceback import walk_tb
 from typing import Any, TypeVar
 
@@ -22,13 +22,18 @@ _MANAGING = ("__enter__", "__exit__")
 DEPTH = contextvars.ContextVar("DEPTH", default=0)  # of solves, since a user's function may hold one
 
 
-def run_with_autograd(solve: Callable[[], Returned]) -> Returned:
-    """Call `solve` as eager code in full precision, in which autograd works."""
-    run = partial(_ARITHMETIC.hold, partial(_enter, solve))
-    if is_dynamo_loaded():
-        # A compiled backward pass can neither run twice nor be differentiated.
-        run = torch.compiler.disable(partial(_STANCE.hold, run))
-    return run()
+def run_with_autograd(solve: Callable[[], Returned], is_exact: bool = True) -> Returned:
+    """Call `solve` as eager code in which autograd works, and in full precision if it `is_exact`."""
+    run = partial(_enter, solve)
+    if is_exact or may_have_lost_threads():
+        run = partial(_ARITHMETIC.hold, run)
+    # A compiled backward pass can neither run twice nor be differentiated.
+    return _make_eager_entry()(run) if is_dynamo_loaded() else run()
+
+
+@cache
+def _make_eager_entry() -> Callable[[Callable[[], Returned]], Returned]:
+    return torch.compiler.disable(lambda run: _STANCE.hold(run))
 
 
 def run_then(action: Callable[[], Returned], finish: Callable[[], Any]) -> Returned:

@@ -5,10 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import TINY
 from ..fusion import fused
-from ..linalg import Dense
-from ..qp import Guess, Program, Solver
 from .estimates import RowRecord, recent_share
 from .sample import Pass, Sample
 from .training import NORMAL_SHARE, Metric, Pull, StepContext, Training, find_ceiling
@@ -16,7 +13,7 @@ from .training import NORMAL_SHARE, Metric, Pull, StepContext, Training, find_ce
 JACOBIAN_RATE = 0.1  # the newest batch's share in the average
 MULTIPLIERS_RATE = 0.05  # and the newest subproblem's share in the multipliers
 STABILISATION = 0.01  # Nearly dependent rows would magnify their noise, so the multipliers are held back.
-MAX_SCALED_CHANGE = 1e6  # of a row, in full steps: no limit, but a finite one for the QP
+SWEEPS = 12  # over two rows. The next step goes on from there, so they need not converge.
 
 
 class JacobianRule:
@@ -55,9 +52,7 @@ class JacobianRule:
         sums = torch.stack(context.layout.run(_multiply, rows, *metric[:3]), 1).view(
             -1, len(rows), len(rows) + 2
         )
-        record, matrix, sides, scale, guess = _pose_program(training.rows, sums, metric.gain)
-        wanted = _solve_multipliers(context.solver, matrix, sides, guess)
-        record, change = _update_multipliers(record, wanted, scale, training.slope)
+        record, change = _solve_multipliers(training.rows, sums, metric.gain, training.slope)
         return training._replace(rows=record), list(map(Pull, rows, change.unbind(1)))
 
     def predict(self, training: Training, changes: list[Tensor]) -> Training:
@@ -97,49 +92,30 @@ def _multiply(rows: tuple[Tensor, ...], drive: Tensor, sizes: Tensor, roots: Ten
 
 
 @fused
-def _pose_program(
-    rows: RowRecord, sums: Tensor, gain: Tensor
-) -> tuple[RowRecord, Tensor, Tensor, Tensor, Tensor]:
-    """Scale the Gram matrix JB⁻¹Jᵀ to a unit diagonal, and the limits of the rows' changes with it.
-
-    These are changes beyond those that the present multipliers give. The last two results are the scale of
-    the multipliers, and the present ones in it. `sums` are those of `_multiply`.
-    """
-    gram, free, lengths, gain = sums[:, :, :-2], sums[:, :, -2], sums[:, :, -1].sqrt(), gain.unsqueeze(1)
-    norms = gram.diagonal(dim1=1, dim2=2).sqrt()
-    reach, inverse = norms * gain.sqrt(), norms.reciprocal().nan_to_num(0.0, 0.0)
-    matrix = gram * inverse.unsqueeze(1) * inverse.unsqueeze(2)
-    matrix = matrix + torch.diag_embed(1 + STABILISATION - matrix.diagonal(dim1=1, dim2=2))
-    low, high = rows.ask_for_changes(reach, NORMAL_SHARE)
-    sides = (torch.stack([low, high], 1) + (free - rows.filter.drift * reach).unsqueeze(1)) / reach.unsqueeze(
-        1
-    )
-    sides = sides.where((reach > 0).unsqueeze(1), 0.0).clamp(-MAX_SCALED_CHANGE, MAX_SCALED_CHANGE)
-    rows = rows._replace(reach=reach, slopes=rows.slopes._replace(lengths=lengths))
-    scale = norms / gain.sqrt().clamp_min(TINY)
-    return rows, matrix, sides, scale, rows.multipliers * scale.nan_to_num(0.0)
-
-
-def _solve_multipliers(solver: Solver, matrix: Tensor, sides: Tensor, multipliers: Tensor) -> Tensor:
-    """Solve for the scaled multipliers that keep the rows' changes between the two `sides`.
-
-    The QP's variables are those changes, so its Hessian is the inverse of the Gram `matrix`. It is small,
-    and is solved on the CPU.
-    """
-    hessian, given, sides = torch.linalg.inv_ex(matrix)[0].cpu(), multipliers.cpu(), sides.cpu()
-    none = given[:, :0]
-    program = Program(
-        Dense(hessian), -given, hessian[:, :0], none, none, sides[:, 0], sides[:, 1], 0 * given[:, 0]
-    )
-    return solver.solve(program, Guess(none, given), feasible=False).bound_multipliers.to(matrix.device)
-
-
-@fused
-def _update_multipliers(
-    rows: RowRecord, wanted: Tensor, scale: Tensor, slope: Tensor
+def _solve_multipliers(
+    rows: RowRecord, sums: Tensor, gain: Tensor, slope: Tensor
 ) -> tuple[RowRecord, Tensor]:
-    """Move the multipliers towards the scaled ones that the QP has `wanted`, and give the difference."""
-    ceiling = find_ceiling(slope, rows.slopes.lengths)
-    wanted = (wanted / scale).nan_to_num(0.0, 0.0, 0.0).clamp(-ceiling, ceiling)
-    change = wanted - rows.multipliers
-    return rows._replace(multipliers=rows.multipliers + MULTIPLIERS_RATE * change), change
+    """Solve the subproblem's dual, and move the multipliers towards its answer. Also gives the difference.
+
+    `sums` are those of `_multiply`. The dual is minimised in one multiplier at a time (Hildreth, 1957).
+    """
+    gram, free, lengths = sums[:, :, :-2], sums[:, :, -2], sums[:, :, -1].sqrt()
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    reach, ceiling = (diagonal * gain.unsqueeze(1)).sqrt(), find_ceiling(slope, lengths)
+    low, high = rows.ask_for_changes(reach, NORMAL_SHARE)
+    stiffness, wanted = (
+        diagonal * (1 + STABILISATION),
+        [rows.multipliers[:, row] for row in range(gram.shape[1])],
+    )
+    changes = rows.filter.drift * reach - free  # of the rows, under the multipliers that are wanted so far
+    gram = gram + torch.diag_embed(stiffness - diagonal)
+    for row in [*range(len(wanted))] * (1 + SWEEPS * (len(wanted) - 1)):
+        above, below = (
+            wanted[row] + (changes[:, row] - side[:, row]) / stiffness[:, row] for side in (high, low)
+        )
+        new = (above.clamp_min(0.0) + below.clamp_max(0.0)).clamp(-ceiling[:, row], ceiling[:, row])
+        new = new.where(reach[:, row] > 0, 0.0)
+        changes, wanted[row] = changes - gram[:, row] * (new - wanted[row]).unsqueeze(1), new
+    change = torch.stack(wanted, 1) - rows.multipliers
+    multipliers, slopes = rows.multipliers + MULTIPLIERS_RATE * change, rows.slopes._replace(lengths=lengths)
+    return rows._replace(multipliers=multipliers, reach=reach, slopes=slopes), change

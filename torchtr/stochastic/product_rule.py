@@ -15,6 +15,7 @@ from .estimates import MAX_GAIN, RowRecord, Slopes
 from .sample import Pass, Sample
 from .training import Metric, Pull, StepContext, Training, find_ceiling, limit_step
 
+EARLY_STEPS = 64  # have a visit each. After that the scales change slowly, and every other step has one.
 LOSS_PERIOD = 8  # Every so many steps the visit goes to the loss, whose slope sets the multipliers' ceiling.
 CROWDING_RATE = 0.3  # the newest correction's share in its geometric mean
 INTEGRAL_GAIN = 0.5  # of the filter's gain: the share of a correction that stays in the multipliers
@@ -48,7 +49,7 @@ class ProductRule:
             passes["correction"] = Pass(False, rows.corrections)
         if pulls and steps % LOSS_PERIOD == 0:
             passes["loss"] = Pass(True, None)
-        elif has_candidate:
+        elif has_candidate and (steps < EARLY_STEPS or steps % 2):
             passes["visit"] = Pass(False, torch.zeros_like(urgency).scatter_(1, urgency.argmax(1, True), 1.0))
         return passes
 

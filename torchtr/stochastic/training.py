@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..batch import apply
-from ..qp import Solver
 from .diagnosis import Health
 from .estimates import Moments, RowRecord
 from .layout import Layout
@@ -91,7 +90,6 @@ class StepContext(NamedTuple):
     """What a step needs beside the sample."""
 
     layout: Layout
-    solver: Solver
     bounds: tuple[Tensor, Tensor] | None
     stretches: Sequence[Stretch]
     steps: int  # so far, with this one
