@@ -18,7 +18,7 @@ from .training import Metric, Pull, StepContext, Training, find_ceiling, limit_s
 EARLY_STEPS = 64  # have a visit each. After that the scales change slowly, and every other step has one.
 LOSS_PERIOD = 8  # Every so many steps the visit goes to the loss, whose slope sets the multipliers' ceiling.
 CROWDING_RATE = 0.3  # the newest correction's share in its geometric mean
-INTEGRAL_GAIN = 0.5  # of the filter's gain: the share of a correction that stays in the multipliers
+INTEGRAL_GAIN = 0.25  # of the filter's gain: the share of a correction that stays, which damps it critically
 PROPORTIONAL_GAIN = (
     1.5  # times the correction that would give the change asked for. Noise inflates the diagonal,
 )
