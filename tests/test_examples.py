@@ -72,6 +72,12 @@ def test_minibatch_training(run):
     assert capped["accuracy"] > 0.93
 
 
+def test_language_model(run):
+    example = run("language_model")
+    assert example.divergence == pytest.approx(example.CAP, rel=0.2)
+    assert example.after < example.before - 0.3
+
+
 def test_monotone_network(run):
     example = run("monotone_network", "fit.png")
     assert example.slopes(example.models["monotone"]).min() >= -1e-6

@@ -124,10 +124,10 @@ class TRNLP(torch.optim.Optimizer):
             loss.backward(torch.ones_like(loss))
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        """Reset the gradients, and forget the constraints that `backward` has kept since the last step."""
-        super().zero_grad(set_to_none)
+        """Reset the gradients, and forget the constraints that `backward` has kept along with them."""
         if self._driver is not None:
             self._driver.minibatches.forget_batches()
+        super().zero_grad(set_to_none)
 
     def eval(self) -> None:
         """Put the average of the recent iterates into the parameters, to evaluate or save the model.

@@ -9,11 +9,23 @@ from functools import partial
 from statistics import mean, median
 
 from ..harness import command_line, in_fresh_process, table
-from .solvers import STEPS, measure_large, train, with_cooper, with_penalty, with_torchtr
-from .tasks import TASKS
+from .solvers import (
+    STEPS,
+    compare_steps,
+    measure_memory,
+    train,
+    with_backward,
+    with_cooper,
+    with_penalty,
+    with_torchtr,
+)
+from .tasks import TASKS, capped_groups
 
 SEEDS = (0, 1, 2)
 PENALTY_WEIGHTS = (0.3, 3, 30, 300, 3000)
+PARTS = ("tasks", "steps", "memory")
+# Each network's width and batch size, its timed steps, and the rounds of those.
+NETWORKS = ((32, 128, 256, 5), (256, 256, 128, 5), (1024, 64, 32, 3))
 
 
 def tune_penalty(task):
@@ -46,32 +58,44 @@ def compare(name, options):
         }
 
 
+def time_steps(rows, options):
+    solvers = [partial(solver, **options) for solver in (with_torchtr, with_backward)]
+    for width, batch_size, steps, rounds in NETWORKS:
+        for count in rows:
+            task = capped_groups(count, width, batch_size)
+            seconds, (closure, backward) = compare_steps(task, solvers, steps, rounds)
+            yield {
+                "Parameters": f"{sum(part.numel() for part in task.model().parameters()):,}",
+                "Batch": batch_size,
+                "Rows": f"{count:,}",
+                "Cooper, ms": f"{1000 * seconds:.1f}",
+                "Closure / Cooper": f"{closure:.2f}",
+                "backward / Cooper": f"{backward:.2f}",
+            }
+
+
 def main():
     parser = command_line(__doc__)
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS)
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--rows", nargs="*", type=int, default=[1, 10], help="of the large network")
+    parser.add_argument("--rows", nargs="*", type=int, default=[1, 100, 10_000], help="for steps and memory")
     arguments = parser.parse_args()
     options = dict(arguments.options)
-    rows = [row for name in arguments.tasks for row in compare(name, options)]
-    table(f"{STEPS} steps, {len(SEEDS)} seeds", rows, "On all the data, after the last step.")
-    rows = []
-    for count in arguments.rows:
-        ours, theirs = (
-            in_fresh_process(measure_large, name, count, options) for name in ("torchtr", "Cooper")
-        )
-        rows.append(
-            {
-                "Rows": count,
-                "Seconds a step": f"{ours[0]:.2f}",
-                "Time / Cooper": f"{ours[0] / theirs[0]:.2f}",
-                "Peak, in vectors": f"{ours[1]:.1f}",
-                "Over rows + 4": f"{ours[1] / (count + 4):.1f}",
-                "Cooper's peak": f"{theirs[1]:.1f}",
+    if "tasks" in arguments.parts:
+        rows = [row for name in arguments.tasks for row in compare(name, options)]
+        table(f"{STEPS} steps, {len(SEEDS)} seeds", rows, "On all the data, after the last step.")
+    if "steps" in arguments.parts:
+        table("A step", list(time_steps(arguments.rows, options)), "Medians over the rounds.")
+    if "memory" in arguments.parts:
+        rows = [
+            {"Rows": f"{count:,}"}
+            | {
+                name: f"{in_fresh_process(measure_memory, name, count, options):.1f}"
+                for name in ("torchtr", "Cooper")
             }
-        )
-    table(
-        "Ten million parameters", rows, "A vector is as large as the parameters. The peak includes the model."
-    )
+            for count in arguments.rows
+        ]
+        table("Peak memory under ten million parameters", rows, "In vectors of their size, with the model.")
 
 
 if __name__ == "__main__":

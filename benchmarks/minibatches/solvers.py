@@ -1,9 +1,9 @@
-"""The three training loops, and a timed run of one."""
+"""The training loops, and a timed run of one."""
 
 import math
 from functools import partial
 from itertools import islice
-from statistics import median
+from statistics import mean, median
 
 import cooper
 import torch
@@ -11,13 +11,14 @@ import torch
 from torchtr import TRNLP
 
 from ..harness import clock, peak_memory
-from .tasks import TASKS, large
+from .tasks import TASKS, capped_groups
 
 STEPS = 800
+SETTLING = 64  # steps that are not timed. They compile, and have more backward passes.
 
 
 def excesses(constraints):
-    """The constraints as two vectors: what must be at most zero, and what must be zero."""
+    """The constraints as two vectors: what must be at most zero, and what must be zero. NaN is left out."""
     below, zero = [torch.zeros(0)], [torch.zeros(0)]
     for row in constraints.values():
         if row.lower == row.upper:
@@ -27,13 +28,22 @@ def excesses(constraints):
             below.append((row.value - row.upper).flatten())
         if row.lower > -math.inf:
             below.append((row.lower - row.value).flatten())
-    return torch.cat(below), torch.cat(zero)
+    return torch.cat(below).nan_to_num(0.0), torch.cat(zero)
 
 
 def with_torchtr(task, model, closure, batches, **options):
     optimizer = TRNLP(model.parameters(), **options)
     for batch in batches:
         optimizer.step(partial(closure, batch))
+
+
+def with_backward(task, model, closure, batches, **options):
+    optimizer = TRNLP(model.parameters(), **options | {"minibatch": True})
+    for batch in batches:
+        optimizer.zero_grad()
+        optimizer.backward(*closure(batch))
+        optimizer.step()
+    optimizer.eval()
 
 
 def with_cooper(task, model, closure, batches):
@@ -97,11 +107,23 @@ def train(task, solver, seed, steps=STEPS):
     }
 
 
-def measure_large(solver, rows, options):
-    """The seconds of a step, and the growth of the peak memory in vectors of the parameters' size."""
+def compare_steps(task, solvers, steps, rounds):
+    """The mean seconds of Cooper's step, and each solver's ratio to it. They take turns."""
+    times = [
+        [
+            mean(train(task, solver, 0, SETTLING + steps)["times"][SETTLING:])
+            for solver in (with_cooper, *solvers)
+        ]
+        for _ in range(rounds)
+    ]
+    ratios = [median(found[place] / found[0] for found in times) for place in range(1, len(solvers) + 1)]
+    return median(found[0] for found in times), ratios
+
+
+def measure_memory(solver, rows, options):
+    """The growth of the peak memory under ten million parameters, in vectors of their size."""
     solver = partial(with_torchtr, **options) if solver == "torchtr" else with_cooper
     train(TASKS["logistic"](), solver, 0, steps=10)
-    task, before = large(rows), peak_memory()
+    task, before = capped_groups(rows, 3130, 256), peak_memory()
     run = train(task, solver, 0, steps=20)
-    vector = sum(4 * part.numel() for part in task.model().parameters()) / 2**20
-    return median(run["times"]), (run["peak"] - before) / vector
+    return (run["peak"] - before) / (sum(4 * part.numel() for part in task.model().parameters()) / 2**20)

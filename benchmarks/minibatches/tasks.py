@@ -1,12 +1,14 @@
 """Models with constraints on means. The digits are Alpaydin and Kaynak's, and the other data are drawn."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from sklearn.datasets import load_digits
 from torch import nn
-from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot, softplus
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, logsigmoid, one_hot, softplus
 
 from torchtr import between, eq, le
 
@@ -150,24 +152,78 @@ def embeddings():
     return Task((items, label.float(), group), model, closure, 128, rates=(0.03, 0.1), tolerance=0.005)
 
 
-def large(rows):
-    """Ten million parameters, for the cost of a step alone."""
+def unlearning():
+    """Forget the threes by negative preference optimisation, which has no minimiser, and keep the others."""
+    images, labels = digits()
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        trained = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+    adam = torch.optim.Adam(trained.parameters(), 0.01)
+    for _ in range(60):
+        adam.zero_grad()
+        cross_entropy(trained(images), labels).backward()
+        adam.step()
+    before = cross_entropy(trained(images), labels, reduction="none").detach()
+
+    def closure(model, images, labels, before):
+        rises = cross_entropy(model(images), labels, reduction="none") - before
+        return -20 * logsigmoid(0.1 * rises[labels == 3]).mean(), {
+            "kept": le(rises[labels != 3].mean(), 0.05)
+        }
+
+    return Task(
+        (images, labels, before), partial(deepcopy, trained), closure, 128, (0.01, 1.0), tolerance=0.005
+    )
+
+
+def average_by_group(values, group, groups):
+    """NaN for a group that is absent."""
+    return values.new_zeros(groups).index_add(0, group, values) / torch.bincount(group, minlength=groups)
+
+
+def groups():
+    """The mean score of each of 100 groups near the overall mean, as 200 rows. A batch lacks many groups."""
+    random = torch.Generator().manual_seed(4)
+    group = torch.multinomial(torch.arange(1, 101.0) ** -0.7, 20_000, True, generator=random)
+    features = torch.randn(20_000, 10, generator=random) + 0.5 * torch.randn(100, 10, generator=random)[group]
+    label = torch.rand(20_000, generator=random) < (features @ torch.linspace(-1, 1, 10)).sigmoid()
+
+    def model():
+        return nn.Sequential(nn.Linear(110, 16), nn.ReLU(), nn.Linear(16, 1))
+
+    def closure(model, features, label, group):
+        logits = model(features)[:, 0]
+        gaps = average_by_group(logits.sigmoid(), group, 100) - logits.sigmoid().mean()
+        return binary_cross_entropy_with_logits(logits, label), {"gaps": le(torch.cat([gaps, -gaps]), 0.05)}
+
+    data = torch.cat([features, one_hot(group, 100)], 1), label.float(), group
+    return Task(data, model, closure, 256, rates=(0.01, 0.01), tolerance=0.03)
+
+
+def capped_groups(rows, width, batch_size):
+    """Two hidden layers under a cap on the mean score of each group, for the cost of a step alone."""
     random = torch.Generator().manual_seed(0)
-    data = torch.randn(4096, 1000, generator=random), torch.randint(10, (4096,), generator=random)
+    features = torch.randn(20_000, 64, generator=random)
+    label, group = (
+        features[:, 0] * features[:, 1] + features[:, 2] > 0,
+        torch.randint(rows, (20_000,), generator=random),
+    )
 
     def model():
         return nn.Sequential(
-            nn.Linear(1000, 2700), nn.ReLU(), nn.Linear(2700, 2700), nn.ReLU(), nn.Linear(2700, 10)
+            nn.Linear(64, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 1)
         )
 
-    def closure(model, features, labels):
-        losses, members = (
-            cross_entropy(model(features), labels, reduction="none"),
-            one_hot(labels, 10).float(),
-        )
-        return losses.mean(), {"classes": le((losses @ members / members.sum(0))[:rows], 2.0)}
+    def closure(model, features, label, group):
+        logits, counts = model(features)[:, 0], torch.bincount(group, minlength=rows)
+        means = logits.new_zeros(rows).index_add(0, group, logits.sigmoid()) / counts.clamp_min(1)
+        return binary_cross_entropy_with_logits(logits, label), {"scores": le(means, 0.4)}
 
-    return Task(data, model, closure, 256, rates=(1e-4, 0.01), tolerance=0.005)
+    return Task(
+        (features, label.float(), group), model, closure, batch_size, rates=(1e-3, 0.01), tolerance=0.005
+    )
 
 
-TASKS = {make.__name__: make for make in (fairness, cnn, classes, logistic, prices, embeddings)}
+TASKS = {
+    make.__name__: make for make in (fairness, cnn, classes, logistic, prices, embeddings, unlearning, groups)
+}

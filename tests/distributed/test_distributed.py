@@ -15,11 +15,13 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
+from torch import nn
 from torch.testing import assert_close
 
 from torchtr import TRNLP, Status, between, eq, le, minimize
 
 RANKS = (2, 3)
+LOOPS = ("solve", "closure", "backward")
 DATA = torch.randn(24, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
 
@@ -149,6 +151,38 @@ def lacking_a_group():
     return weights.detach()
 
 
+def wrapped(loop):
+    """A network with a cap, in DistributedDataParallel and with no `process_group`."""
+    rank, ranks, _ = place()
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        module = nn.Linear(3, 1).double()
+    model = nn.parallel.DistributedDataParallel(module) if ranks > 1 else module
+    optimizer = TRNLP(model.parameters(), minibatch=None if loop in ("solve", "closure") else True)
+
+    def closure(rows=DATA):
+        outputs = model(rows[rank::ranks, :3])[:, 0]
+        return (outputs - rows[rank::ranks, 3] - 1).square().mean(), le(outputs.square().mean(), 0.3)
+
+    for batch in DATA.split(12) * (0 if loop == "solve" else 25):
+        if loop == "closure":
+            optimizer.step(partial(closure, batch))
+            continue
+        optimizer.zero_grad()
+        for part in batch.split(6):
+            optimizer.backward(*closure(part))
+        optimizer.step()
+    if loop == "solve":
+        optimizer.solve(closure)
+    return torch.cat([module.weight[0], module.bias]).detach()
+
+
+def sharded():
+    from torch.distributed.fsdp import fully_shard
+
+    TRNLP(fully_shard(nn.Linear(3, 6)).parameters(), minibatch=True)
+
+
 def logged(folder):
     folder = Path(folder, f"log{place()[0]}")
     fit(log_dir=folder)
@@ -238,6 +272,7 @@ BATCHES = {
     "stopped": stopped,
 }
 REFUSALS = {
+    "sharded": (sharded, "shard"),
     "options": (lambda: fit(max_iter=10 + place()[0]), "option `max_iter`: rank 0 has 10"),
     "unbatched": (lambda: minimize(torch.sum, [0.0], process_group=place()[2]), "use TRNLP"),
     "other args": (lambda: project(5, DATA[place()[0] :][:5]), "different `args`"),
@@ -263,6 +298,7 @@ def play(rank, ranks, folder):
         "meta": on_meta,
         "logged": partial(logged, folder),
     }
+    cases |= {f"wrapped {loop}": partial(wrapped, loop) for loop in LOOPS}
     cases["a callback that stops"] = partial(watched_fit, lambda result: result.iterations == 2)
     outcomes = {}
     for name, case in cases.items():
@@ -326,6 +362,14 @@ def test_a_fault_on_one_rank_raises_on_all_and_the_run_can_go_on(outcomes, name)
 def test_minibatch_steps_are_those_of_one_process(outcomes):
     for outcome in outcomes["minibatches"]:
         near(outcome, minibatches())
+
+
+@pytest.mark.parametrize("loop", LOOPS)
+def test_a_wrapped_model_trains_as_in_one_process(outcomes, loop):
+    alone = wrapped(loop)
+    for weights in outcomes[f"wrapped {loop}"]:
+        near(weights, alone)
+        assert torch.equal(weights, outcomes[f"wrapped {loop}"][0])
 
 
 def test_a_row_that_some_ranks_lack_is_met_on_all(outcomes):

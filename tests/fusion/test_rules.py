@@ -13,7 +13,7 @@ import torch
 
 import torchtr
 from tests.common import hs71_constraints, hs71_loss
-from torchtr import eq, fusion, ge, le, minimize
+from torchtr import TRNLP, eq, fusion, ge, le, minimize
 from torchtr.batch import each, list_items
 
 ROOT = Path(torchtr.__file__).parent
@@ -57,6 +57,20 @@ PROBLEMS = [
 OPTIONS = [{}, {"hessian": "bfgs", "norm": "l1"}, {"variant": "paper"}]
 
 
+def train(rows):
+    """Steps on minibatches, under rows that are noisy, curved and sometimes missing."""
+    x, random = torch.ones(3, 4, dtype=torch.float64, requires_grad=True), torch.Generator().manual_seed(0)
+    optimizer = TRNLP([x], batched=True, minibatch=True)
+    for step in range(90):
+        noise = torch.randn(3, rows, generator=random)
+        sizes = x.square() @ torch.eye(4, rows, dtype=x.dtype) + 0.1 * noise.masked_fill(
+            noise > 1.5, math.nan
+        )
+        optimizer.zero_grad()
+        optimizer.backward(-x.sum(1), le(sizes, 2.0 - (step > 60)))
+        optimizer.step()
+
+
 @pytest.fixture(scope="module")
 def calls():
     """The arguments of each rule. The solves run its source, so the rules inside it are called singly too."""
@@ -79,6 +93,8 @@ def calls():
         shifts = count()  # A function that changes disagrees with its trace.
         minimize(lambda x: x.cosh().sum() + next(shifts), x0, batched=True, max_iter=3)
         minimize(lambda x: (x - 1e-6).mul(1e6).cosh().sum(), 1e-7 * x0, batched=True)
+        for rows in (2, 5):
+            train(rows)
     return found
 
 

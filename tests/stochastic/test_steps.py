@@ -72,7 +72,7 @@ def test_a_curved_equality_holds_at_the_average():
     assert_near(fit.weights @ fit.weights, 1.0, 2e-3)
 
 
-def test_rows_that_take_turns():
+def test_many_rows():
     """Forty rows, of which two are active."""
     rows = torch.stack([DIFFERENCE, torch.eye(WIDTH).double()[1]])
     fit = Fit(
@@ -83,7 +83,8 @@ def test_rows_that_take_turns():
 
 
 def test_a_row_that_cannot_be_met_stays_finite_and_shows():
-    fit = Fit(lambda gap, _: [le(gap, -1), ge(gap, 1)], minibatch=True).train(batches(200))
+    with pytest.warns(UserWarning, match="stays unmet"):
+        fit = Fit(lambda gap, _: [le(gap, -1), ge(gap, 1)], minibatch=True).train(batches(200))
     assert fit.weights.abs().max() < 5
     assert fit.optimizer.result.violation > 0.9
 
@@ -107,9 +108,10 @@ def test_a_row_that_no_batch_shows_is_unknown():
 def test_batches_with_no_finite_loss_are_passed_over_until_they_are_all_there_is():
     fit = Fit(minibatch=True).train(batches(50))
     before = fit.weights.detach().clone()
-    for done in [False] * 5 + [True]:
-        fit.train([slice(0)])
-        assert fit.optimizer.done == done
+    with pytest.warns(UserWarning, match="NaN or infinite"):
+        for done in [False] * 5 + [True]:
+            fit.train([slice(0)])
+            assert fit.optimizer.done == done
     assert fit.optimizer.result.status == Status.NON_FINITE
     assert torch.equal(fit.weights, before)
     assert fit.train(batches(1)).optimizer.result.status == Status.RUNNING

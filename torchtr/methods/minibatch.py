@@ -83,7 +83,12 @@ class MinibatchMethod:
         self._trainer.hand_in(loss, constraints)
 
     def forget_batches(self) -> None:
-        self._trainer.intake.clear()
+        """Forget the batches whose gradients are about to be reset.
+
+        If there are none, the rows have come ahead of their loss, as in Lightning, and are still wanted.
+        """
+        if self._trainer.intake.pending is not None and self._closures.has_new_gradients:
+            self._trainer.intake.clear()
 
     def show(self, average: bool) -> None:
         """Put the average of the iterates into the parameters, or the iterate."""

@@ -96,6 +96,11 @@ class Closures(Functions):
 
         return self._build_batch(self._call_with_autograd(run), has_loss=loss is not None)
 
+    @property
+    def has_new_gradients(self) -> bool:
+        """Whether anything has been put into `.grad` since the last step."""
+        return self._gradient_check.has_changed(self.parameters)
+
     def note_gradients(self) -> None:
         """Note how a step has left `.grad`, so that the next one can tell what has been added to it."""
         self._gradient_check.note(self.parameters)
@@ -108,10 +113,9 @@ class Closures(Functions):
 
     def _run_once(self) -> Output:
         """Call the closure. A backward() in it adds to what has been put into `.grad` since the last step."""
-        keeps_graph = (
-            self._calls_backward or not self._inspected
-        )  # A second call would count the batch twice.
-        earlier = self._gradient_check.has_changed(self.parameters)
+        # Without the graph it would take a second call, which would count the batch twice.
+        keeps_graph = self._calls_backward or not self._inspected
+        earlier = self.has_new_gradients
         output, kept = self._call_closures(keeps_graph or earlier, clears=not earlier, copies=False)
         if output.gradient is not None and kept is None:
             self._calls_backward = True

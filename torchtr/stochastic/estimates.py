@@ -22,7 +22,7 @@ DRIFT_GAIN = 0.25  # of the squared gain, which damps the filter critically
 DRIFT_DECAY = 2  # The drift fades as this power of the steps, since the early ones say little of the later.
 # As a share of what a step can do. A proxy's gradient promises changes that never come, and a step that had
 # to make up for all of those would ask for ever more.
-MAX_DRIFT = 0.15
+MAX_DRIFT = 0.2
 # A constraint is forgotten once it has been absent for so many of its usual intervals. Those are taken to be
 # as if it had first been absent for a few steps, since a rare one may happen to come early.
 MAX_ABSENCE, PRIOR_ABSENCE = 20, 10
@@ -204,8 +204,10 @@ class RowRecord(NamedTuple):
         """
         lower, upper = self.means.shift_limits(self.limits)
         control, values = self.filter.choose_gain(self.attendance).clamp_max(MAX_GAIN), self.filter.values
-        low = (control * (lower - values)).where(values == values, -math.inf).minimum(share * reach)
-        return low, (control * (upper - values)).where(values == values, math.inf).maximum(-share * reach)
+        # A row that has stayed away asks for nothing. It may be its own pull that keeps it undefined.
+        is_known = (values == values) & ~self.attendance.has_expired
+        low = (control * (lower - values)).where(is_known, -math.inf).minimum(share * reach)
+        return low, (control * (upper - values)).where(is_known, math.inf).maximum(-share * reach)
 
 
 @fused

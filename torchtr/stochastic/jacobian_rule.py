@@ -21,9 +21,8 @@ class JacobianRule:
 
     def choose_passes(self, training: Training, presence: Tensor, steps: int) -> dict[str, Pass]:
         units = torch.eye(presence.shape[1], dtype=presence.dtype, device=presence.device)
-        return {"loss": Pass(True, None)} | {
-            f"row {row}": Pass(False, unit) for row, unit in enumerate(units)
-        }
+        rows = {f"row {row}": Pass(False, unit.expand_as(presence)) for row, unit in enumerate(units)}
+        return {"loss": Pass(True, None)} | rows
 
     def observe(self, training: Training, sample: Sample, context: StepContext) -> tuple[Training, Tensor]:
         """The average Jacobian stands in for a missing row, as that of a group which the batch lacks."""
