@@ -7,7 +7,7 @@ loop, in a few hundredths of a second. Elsewhere it is called with tensors, on a
 from array import array
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +50,7 @@ class Loops:
     def _run_compiled(
         self, rule: Callable[..., Any], shape: Any, leaves: list[Any], first: Tensor, parameters: range
     ) -> list[Tensor]:
-        members, numbers, given, kinds = first.shape[0], array("d"), [0] * 4, list[Any]()
+        members, numbers, given, kinds = first.shape[0], array("d"), [0] * 6, list[Any]()
         for leaf in leaves:
             if type(leaf) is float:
                 numbers.append(leaf)
@@ -60,19 +60,25 @@ class Loops:
                 given += tensor.data_ptr(), *(strides := tensor.stride())[:1], strides[-1]
                 kinds.append((is_marked, tensor.shape, strides[-1] == 1, tensor.dtype, tensor.is_cpu))
         if (prepared := self._prepared.get(key := (rule, shape, parameters, *kinds))) is None:
-            loop, marks = _compile(rule, shape, tuple(self._classify(kind, first) for kind in kinds))
-            prepared = self._prepared[key] = loop, marks, self._cut(parameters)
-        loop, marks, pieces = prepared
-        sums = np.empty((members, len(pieces), len(marks)))
-        given[:4] = pieces.ctypes.data, len(pieces), sums.ctypes.data, numbers.buffer_info()[0]
-        entries = members * (self._ends[parameters.stop] - self._ends[parameters.start])
-        run_in_threads(loop, given, members * len(pieces), entries // PIECE_ENTRIES)
-        with np.errstate(all="ignore"):
-            totals = list(np.add.reduce(sums, 1).T)
-            for place in (place for place, is_marked in enumerate(marks) if is_marked):
-                totals[place] = np.zeros((members, len(self._all)))
-                np.add.at(totals[place].T, pieces[:, 2], sums[:, :, place].T)
-        return list(map(torch.from_numpy, totals))
+            loop = _compile(rule, shape, tuple(self._classify(kind, first) for kind in kinds))
+            prepared = self._prepared[key] = loop, self._cut(parameters)
+        loop, pieces = prepared
+        items, entries = (
+            members * len(pieces) // 3,
+            members * (self._ends[parameters.stop] - self._ends[parameters.start]),
+        )
+        sums = array("d", bytes(8 * items * len(loop.marks)))
+        totals = [
+            torch.from_numpy(np.zeros((members, len(self._all)) if mark else members)) for mark in loop.marks
+        ]
+        places = array("q", [total.data_ptr() for total in totals])
+        given[:6] = (
+            *(part.buffer_info()[0] for part in (pieces, sums, places, numbers)),
+            len(pieces) // 3,
+            len(self._all),
+        )
+        loop.add_up(run_in_threads(loop, given, items, entries // PIECE_ENTRIES))
+        return totals
 
     def _classify(self, described: Any, first: Tensor) -> tuple[int, torch.dtype]:
         """Give an argument's kind and dtype. The loop trusts its addresses, so any other one is refused."""
@@ -86,14 +92,14 @@ class Loops:
             raise ValueError(f"a loop needs a contiguous CPU tensor of shape {wanted}, but got {described}")
         return kind, dtype
 
-    def _cut(self, parameters: range) -> np.ndarray:
+    def _cut(self, parameters: range) -> Any:
         """Cut these parameters into pieces, each with its first column, its end and its parameter."""
         pieces = [
             (start, min(start + PIECE_ENTRIES, self._ends[parameter + 1]), parameter)
             for parameter in parameters
             for start in range(self._ends[parameter], self._ends[parameter + 1], PIECE_ENTRIES)
         ]
-        return np.array(pieces, np.int64).reshape(-1, 3)
+        return array("q", chain.from_iterable(pieces))
 
     def _run_in_blocks(
         self, rule: Callable[..., Any], shape: Any, leaves: list[Any], first: Tensor, parameters: range
@@ -146,13 +152,9 @@ def _unflatten(shape: tuple[Any, ...], leaves: Iterator[Any]) -> tuple[Any, ...]
 
 
 @cache
-def _compile(rule: Callable[..., Any], shape: Any, kinds: Any) -> tuple[Any, list[bool]]:
-    """Compile a rule for such arguments, and tell which of its terms are summed by parameter."""
-    marks: list[bool] = []
-
+def _compile(rule: Callable[..., Any], shape: Any, kinds: Any) -> Loop:
     def call(leaves: list[Any]) -> list[Any]:
         terms = rule(*_unflatten(shape, iter(leaves)))
-        marks[:] = (type(term) is ByParameter for term in terms)
-        return [term.values if type(term) is ByParameter else term for term in terms]
+        return [(term.values, True) if type(term) is ByParameter else (term, False) for term in terms]
 
-    return Loop(call, kinds), marks
+    return Loop(call, kinds)

@@ -204,11 +204,11 @@ class Trainer:
         training = self.training.prepare(any(rate.lr is None for rate in rates), self._layout)
         context, rule = self._count_step(bounds, rates, sample.reached), get_rule(training)
         intake.ratios = intake.pending.ratios
-        self.training, lagrangian, roots = observe(training, sample, rule, context)
+        self.training, lagrangian, sums = observe(training, sample, rule, context)
         is_comparing = everywhere and self._compare(sample, lagrangian)
         # Under an `lr` the steps are AdamW's from the first, so the comparison has to do with a moving point.
         if not (is_comparing and all(rate.lr is None for rate in rates)):
-            self.training = take_step(self.training, sample, (lagrangian, roots), rule, context)
+            self.training = take_step(self.training, sample, (lagrangian, sums), rule, context)
         if context.steps % CHECK_PERIOD == 1:
             health, rows = diagnose(
                 self.training.health, self.training.rows, self.training.iterate, context.steps

@@ -1,5 +1,6 @@
 """The rule for a few rows: a pass for each, their average Jacobian, and the multipliers from a QP."""
 
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -20,9 +21,7 @@ class JacobianRule:
     """The `RowRule` that keeps the Jacobian."""
 
     def choose_passes(self, training: Training, presence: Tensor, steps: int) -> dict[str, Pass]:
-        units = torch.eye(presence.shape[1], dtype=presence.dtype, device=presence.device)
-        rows = {f"row {row}": Pass(False, unit.expand_as(presence)) for row, unit in enumerate(units)}
-        return {"loss": Pass(True, None)} | rows
+        return _list_passes(*presence.shape, presence.device)
 
     def observe(self, training: Training, sample: Sample, context: StepContext) -> tuple[Training, Tensor]:
         """The average Jacobian stands in for a missing row, as that of a group which the batch lacks."""
@@ -61,6 +60,12 @@ class JacobianRule:
 
     def get_multipliers(self, rows: RowRecord) -> Tensor:
         return rows.multipliers
+
+
+@lru_cache(4)
+def _list_passes(members: int, m: int, device: torch.device) -> dict[str, Pass]:
+    units = torch.eye(m, dtype=torch.float64, device=device).expand(members, m, m).unbind(1)
+    return {"loss": Pass(True, None)} | {f"row {row}": Pass(False, unit) for row, unit in enumerate(units)}
 
 
 def _take_in(gradient: Tensor, rows: tuple[Any, ...], points: tuple[Tensor, Tensor] | None) -> list[Tensor]:

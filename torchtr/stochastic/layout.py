@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..fusion.loops import Loops
+from ..fusion.loops import PIECE_ENTRIES, Loops
 from ..internals.torch_names import copy_each, is_zero_without_memory
 from ..problem.variables import Variables
 
@@ -65,9 +65,7 @@ class Layout:
     def holds(self, vector: Tensor) -> bool:
         """Tell whether the parameters are as `write` would leave them."""
         pairs = zip(map(_as_real, self._variables.tensors), self._view(vector), strict=True)
-        return all(
-            real.equal(part if part.dtype == real.dtype else part.to(real.dtype)) for real, part in pairs
-        )
+        return all(_is_equal(real, part) for real, part in pairs)
 
     def _view(self, vector: Tensor) -> list[Tensor]:
         """View a vector in the shapes of the parameters."""
@@ -82,3 +80,11 @@ class Layout:
 def _as_real(tensor: Tensor) -> Tensor:
     tensor = tensor if tensor.layout is torch.strided else tensor.to_dense()
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def _is_equal(parameter: Tensor, part: Tensor) -> bool:
+    if part.dtype != parameter.dtype:
+        return parameter.equal(part.to(parameter.dtype))
+    if part.is_cpu and part.numel() > PIECE_ENTRIES:  # torch compares one entry at a time.
+        return bool((parameter.detach().numpy() == part.numpy()).all())
+    return parameter.equal(part)

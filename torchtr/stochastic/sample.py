@@ -73,11 +73,12 @@ class Accumulator:
             reading = _read(tape, folded)
             present = reading.presence
             self._note(reading if places is None else self._spread(reading, places))
-            if not bool(present.all()):
+            if not (is_whole := bool(present.all())):
                 _drop_nan(tape.rows, hooks)
             for name, (with_loss, weights) in self._passes.items():
                 if weights is not None:
-                    weights = present * (weights if places is None else places.to_batch(weights, present))
+                    weights = weights if places is None else places.to_batch(weights, present)
+                    weights = weights if is_whole else weights * present
                 self._add_gradient(name, _differentiate(tape, with_loss and tape.gradient is None, weights))
 
     def add_blank(self, like: Tensor) -> None:
@@ -119,7 +120,7 @@ class Accumulator:
         gradients = dict(
             zip(self._passes, processes.mean([found[name] for name in self._passes]), strict=True)
         )
-        is_usable = (loss + self._layout.run(_add_up, *gradients.values())[0]).isfinite()
+        is_usable = (loss + self._layout.run(_add_up, *gradients.values())[0]).abs_() < math.inf
         reading = reading._replace(loss=loss if self.has_loss else loss + math.nan)
         return Sample(reading, self._passes, gradients, reached, is_usable)
 

@@ -3,7 +3,6 @@
 The functions that `Layout.run` is given work entry by entry, as `fusion.loops` describes.
 """
 
-import math
 from typing import Any
 
 import torch
@@ -13,54 +12,64 @@ from ..fusion.loops import ByParameter
 from .estimates import observe_rows, recent_share
 from .sample import Sample
 from .step_size import check_rows, find_size, follow_way
-from .training import MAX_STEP, Metric, Pull, RowRule, StepContext, Training, limit_step
+from .training import Metric, Pull, RowRule, StepContext, Training, limit_step
 
 ADAM_EPSILON = 1e-3  # of the mean root: Adam's ε, in a form that has no unit
 
 
 def observe(
     training: Training, sample: Sample, rule: RowRule, context: StepContext
-) -> tuple[Training, Tensor, Tensor]:
-    """Take a sample into the averages. Also returns the Lagrangian's gradient, and the sum of its roots."""
+) -> tuple[Training, Tensor, list[Tensor]]:
+    """Take a sample into the averages. Also returns the Lagrangian's gradient, and sums for `take_step`."""
     weight = sample.reading.loss.new_full((len(training.slope), 1), recent_share(context.averaged))
     training = training._replace(rows=observe_rows(training.rows, sample.reading, weight))
     training, gradient = rule.observe(training, sample, context)
-    totals = [
+    step_size = training.step_size
+    way = (training.average, step_size.anchor, 1 / (context.steps + 1)) if step_size.is_used else None
+    sums = [
         context.layout.run(
-            _update_moments, gradient, *training.moments, first, second, parameters=parameters
-        )[0]
+            _update_averages, gradient, *training.moments, first, second, way, parameters=parameters
+        )
         for parameters, _, _, first, second in context.stretches
     ]
-    return training, gradient, sum(totals[1:], totals[0])
+    return training, gradient, _add_stretches(sums)
 
 
-def _update_moments(
+def _update_averages(
     gradient: Tensor,
     momentum: Tensor,
     squares: Tensor,
     first: tuple[float, float],
     second: tuple[float, float],
-) -> list[Tensor]:
+    way: tuple[Tensor, Tensor, float] | None,
+) -> list[Any]:
     """The multipliers in the gradient are older than the batch, so its noise adds no bias."""
     momentum.copy_(momentum * first[0] + gradient * first[1])
     squares.copy_(squares * second[0] + gradient.square() * second[1])
-    return [squares.sqrt()]
+    return [] if way is None else [squares.sqrt(), *follow_way(gradient, *way)]
+
+
+def _add_stretches(sums: list[list[Tensor]]) -> list[Tensor]:
+    return [sum(parts[1:], parts[0]) for parts in zip(*sums, strict=True)]
 
 
 def take_step(
-    training: Training, sample: Sample, observed: tuple[Tensor, Tensor], rule: RowRule, context: StepContext
+    training: Training,
+    sample: Sample,
+    observed: tuple[Tensor, list[Tensor]],
+    rule: RowRule,
+    context: StepContext,
 ) -> Training:
     """Move the iterate and its average, with what `observe` has given. The gradient is overwritten."""
     training, metric = _build_metric(training, *observed, context)
     training, pulls = rule.correct(training, sample, metric, context)
-    limit = MAX_STEP if pulls and bool(torch.stack([pull.weight for pull in pulls]).any()) else math.inf
-    given = (training.iterate, context.bounds, *metric[:3], tuple(map(tuple, pulls)), limit)
+    given = (training.iterate, context.bounds, *metric[:3], tuple(map(tuple, pulls)))
     changes = []
     for parameters, rate, *_ in context.stretches:
         weight = recent_share(context.averaged) if rate.lr is None else None
         average = None if training.average is training.iterate else training.average
         changes.append(context.layout.run(_move, *given, average, weight, parameters=parameters))
-    return rule.predict(training, [sum(parts[1:], parts[0]) for parts in zip(*changes, strict=True)])
+    return rule.predict(training, _add_stretches(changes))
 
 
 def _move(
@@ -70,14 +79,17 @@ def _move(
     sizes: Tensor,
     roots: Tensor,
     pulls: tuple[Pull, ...],
-    limit: float,
     average: Tensor | None,
     weight: float | None,
 ) -> list[Tensor]:
     """Give the slope of each pull along the step. Without a `weight` the average is the iterate."""
-    for direction, factor in pulls:
-        drive = drive + direction * factor
-    step = 0.0 - limit_step(drive, sizes, roots, limit)
+    step = drive / roots * sizes
+    if pulls:  # Adam's own step needs no trust region, and under an `lr` it must stay as it is.
+        pulled = sum((direction * factor for direction, factor in pulls), drive)
+        step = limit_step(pulled, sizes, roots).where(
+            sum((factor.abs() for _, factor in pulls[1:]), pulls[0][1].abs()) > 0, step
+        )
+    step = 0.0 - step
     moved = x + step
     if bounds is not None:
         moved = moved.clamp(*bounds)
@@ -94,16 +106,14 @@ def find_blocked(x: Tensor, gradient: Tensor, bounds: tuple[Tensor, Tensor]) -> 
 
 
 def _build_metric(
-    training: Training, gradient: Tensor, total: Tensor, context: StepContext
+    training: Training, gradient: Tensor, observed: list[Tensor], context: StepContext
 ) -> tuple[Training, Metric]:
-    """Build B and the drive, and update the step size. `total` is the sum of the roots."""
+    """Build B and the drive, and update the step size. `observed` has the sums of `_update_averages`."""
     layout, x, step_size = context.layout, training.iterate, training.step_size
     decays = any(stretch.rate.weight_decay for stretch in context.stretches)
     drive, roots = layout.get_room("drive") if decays else None, layout.get_room("roots")
     if step_size.is_used:
-        slope, squares = layout.run(
-            follow_way, training.average, step_size.anchor, gradient, 1 / (context.steps + 1)
-        )
+        total, slope, squares = observed
         step_size, factors = step_size.update(
             slope, squares, check_rows(training.rows), layout, context.steps
         )
@@ -115,7 +125,7 @@ def _build_metric(
         decay = None if drive is None else (drive, rate.weight_decay)
         given = (gradient, *training.moments, roots, *own, decay, x, context.bounds)
         sums.append(layout.run(_fill_metric, *given, parameters=parameters))
-    gain, noise = (sum(parts[1:], parts[0]) for parts in zip(*sums, strict=True))
+    gain, noise = _add_stretches(sums)
     if step_size.is_used:
         training = training._replace(step_size=step_size.note_noise(noise, context.steps))
     return training, Metric(training.moments.momentum if drive is None else drive, gradient, roots, gain)

@@ -75,7 +75,7 @@ class StepSize(NamedTuple):
         return self
 
 
-def follow_way(average: Tensor, anchor: Tensor, gradient: Tensor, weight: float) -> list[Any]:
+def follow_way(gradient: Tensor, average: Tensor, anchor: Tensor, weight: float) -> list[Any]:
     """Move the anchor, entry by entry. The terms are the slope along the way, and its squares."""
     anchor.copy_(anchor.lerp(average, weight))
     return [gradient * (anchor - average), ByParameter((average - anchor).square())]

@@ -133,9 +133,9 @@ class RowRule(Protocol):
         """Get the multipliers of the problem on all the data."""
 
 
-def limit_step(drive: Tensor, sizes: Tensor, roots: Tensor, limit: float = MAX_STEP) -> Tensor:
+def limit_step(drive: Tensor, sizes: Tensor, roots: Tensor) -> Tensor:
     """Give B⁻¹·drive within the trust region, entry by entry."""
-    return (drive / roots).clamp(0.0 - limit, limit) * sizes
+    return (drive / roots).clamp(-MAX_STEP, MAX_STEP) * sizes
 
 
 def find_ceiling(slope: Tensor, lengths: Tensor) -> Tensor:
