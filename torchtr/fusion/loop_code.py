@@ -16,10 +16,10 @@ from llvmlite import ir
 
 from ..batch import threads
 
-WIDTH = 8  # entries at a time
-VECTOR, BY_MEMBER, BY_PARAMETER, NUMBER = range(4)  # the kinds of argument
+ENTRIES_AT_ONCE = 8
+VECTOR, BY_MEMBER, BY_PARAMETER, FLOAT = range(4)  # the kinds of argument
 # What is given begins with these. An address and two strides follow for each tensor.
-PIECES, PIECE_SUMS, TOTALS, NUMBERS, PIECE_COUNT, PARAMETER_COUNT, TENSORS = range(
+PIECES, PIECE_SUMS, TOTALS, FLOATS, PIECE_COUNT, PARAMETER_COUNT, TENSORS = range(
     threads.GIVEN, threads.GIVEN + 7
 )
 _INTEGER, _DOUBLE = ir.IntType(64), ir.DoubleType()
@@ -173,8 +173,8 @@ class Loop:
     def _write_piece(self, item: Any, member: Any, start: Any, stop: Any, parameter: Any) -> None:
         code = self._code
         sources = list(self._find_sources(member, parameter))
-        middle = code.sub(stop, code.srem(code.sub(stop, start), _INTEGER(WIDTH)))
-        wide, narrow = self._run(sources, start, middle, WIDTH), self._run(sources, middle, stop, 1)
+        middle = code.sub(stop, code.srem(code.sub(stop, start), _INTEGER(ENTRIES_AT_ONCE)))
+        wide, narrow = self._run(sources, start, middle, ENTRIES_AT_ONCE), self._run(sources, middle, stop, 1)
         for place, sums in enumerate(zip(wide, narrow, strict=True)):
             total = _DOUBLE(0.0)
             for part in sums:
@@ -186,8 +186,8 @@ class Loop:
         """Give the address of each vector's first entry, and the value of each other argument."""
         code, tensor, number = self._code, TENSORS, 0
         for kind, element in self._kinds:
-            if kind == NUMBER:
-                pointer, number = self._locate(self._read(NUMBERS), _INTEGER(number), _DOUBLE), number + 1
+            if kind == FLOAT:
+                pointer, number = self._locate(self._read(FLOATS), _INTEGER(number), _DOUBLE), number + 1
             else:
                 place = code.mul(member, self._read(tensor + 1))
                 if kind == BY_PARAMETER:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..batch.threads import run_in_threads
-from .loop_code import BY_MEMBER, BY_PARAMETER, NUMBER, VECTOR, Loop
+from .loop_code import BY_MEMBER, BY_PARAMETER, FLOAT, VECTOR, Loop
 
 PIECE_ENTRIES = 2**15  # for a thread to take at a time. The sums do not depend on how many threads there are.
 MAX_BLOCK_ENTRIES = 2**23  # of the temporaries, unless one parameter has more
@@ -83,7 +83,7 @@ class Loops:
     def _classify(self, described: Any, first: Tensor) -> tuple[int, torch.dtype]:
         """Give an argument's kind and dtype. The loop trusts its addresses, so any other one is refused."""
         if described is None:
-            return NUMBER, torch.float64
+            return FLOAT, torch.float64
         is_marked, shape, is_in_a_row, dtype, is_cpu = described
         kind = BY_PARAMETER if is_marked else VECTOR if len(shape) == 2 else BY_MEMBER
         wanted = len(first), *{VECTOR: [self._ends[-1]], BY_MEMBER: [], BY_PARAMETER: [len(self._all)]}[kind]

@@ -10,7 +10,6 @@ from torch.autograd.function import BackwardCFunction
 ABSOLUTE, DIVISION, ELU, EMBEDDING, ROOT, TRANSPOSE = "Abs", "Div", "Elu", "Embedding", "Sqrt", "T"
 MATRIX_PRODUCT, AFFINE_PRODUCT, VECTOR_PRODUCT, CONVOLUTION = "Mm", "Addmm", "Mv", "Convolution"
 IN_PLACE_ON_A_VIEW = "torch::autograd::CopySlices"  # It hides which operation that was.
-REENTRANT_CHECKPOINT = "CheckpointFunction"  # as `name_custom_function` gives it
 
 ACTIVATIONS = {
     "Relu", "LeakyRelu", "PreluKernel", "Hardtanh", "Hardsigmoid", "Hardswish", "Threshold", "Softshrink",
@@ -64,6 +63,10 @@ def name_operation(node: Any) -> str:
 def name_custom_function(node: Any) -> str | None:
     """Name the custom autograd.Function that made a node, if one did."""
     return type(node).__name__.removesuffix("Backward") if isinstance(node, BackwardCFunction) else None
+
+
+def is_reentrant_checkpoint(node: Any) -> bool:
+    return name_custom_function(node) == "CheckpointFunction"
 
 
 def is_power_by_number(node: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..internals.nodes import REENTRANT_CHECKPOINT, describe_outputs, get_leaf, name_custom_function
+from ..internals.nodes import describe_outputs, get_leaf, is_reentrant_checkpoint, name_custom_function
 
 OWN = "torchtr"  # a key in a node's metadata
 
@@ -89,7 +89,7 @@ def profile_graph(outputs: Sequence[Tensor]) -> GraphProfile:
 
 def refuse_reentrant_checkpoints(outputs: Sequence[Tensor]) -> None:
     """Refuse a graph with such a checkpoint. Its parameters are not in the graph, and would never train."""
-    if any(name_custom_function(node) == REENTRANT_CHECKPOINT for node in nodes(outputs)):
+    if any(map(is_reentrant_checkpoint, nodes(outputs))):
         raise ValueError(
             "the loss or a constraint passes through a reentrant checkpoint, whose layers only backward() "
             "can reach; call checkpoint(..., use_reentrant=False), or in transformers pass "

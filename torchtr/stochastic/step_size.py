@@ -32,7 +32,7 @@ OWN_WAY = 0.5  # A variable's squared step size follows its own way by this shar
 MAX_OWN_WAY = 4.0  # times that of its parameter, or a variable that runs away would pace itself
 # The check of the rows. A row's reach is the most that one step can change it.
 MAX_MISS = 0.05  # of the reach: by how much a row may be off, beside its noise
-MAX_LOST_SHARE = 0.1  # of the rows that pull: so many may be off by chance
+MAX_LOST_ROWS = 0.1  # of the rows that pull: so many may be off by chance
 MAX_SETBACK = 1.25  # of the least violation so far, for a row to count as on its way
 MIN_REACH_TO_NOISE, MIN_REACH_TO_VIOLATION = 0.1, 0.03
 MAX_FLOAT32 = torch.finfo(torch.float32).max
@@ -136,4 +136,4 @@ def check_rows(rows: RowRecord) -> Tensor:
     limits = rows.limits[:, 1].where(multipliers > 0, rows.limits[:, 0])
     excess = dot(multipliers, (rows.means.values[:, 1:] - limits).nan_to_num(0.0, 0.0, 0.0))
     lasts = excess > dot(weights, rows.measure_error().nan_to_num(0.0)).maximum(dot(weights, allowed))
-    return (~lasts & (lost <= MAX_LOST_SHARE * (weights > 0).double().sum(1))).unsqueeze(1)
+    return (~lasts & (lost <= MAX_LOST_ROWS * (weights > 0).double().sum(1))).unsqueeze(1)
