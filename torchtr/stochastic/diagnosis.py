@@ -15,7 +15,7 @@ CHECK_PERIOD = 16  # steps
 # A row is violated if its mean is off by so many standard errors, and by this share of what one step can do.
 STANDARD_ERRORS, MIN_REACH_SHARE = 5.0, 0.05
 PROGRESS = 0.8  # of the violation. A row that does not get below this
-MIN_WAIT, WAIT_SHARE = 96, 0.25  # within so many steps, and this share of those before, stays unmet.
+MIN_WAIT, WAIT_SHARE = 160, 0.25  # within so many steps, and this share of those before, stays unmet.
 SETTLING = 64  # The step size may take so many steps to find the size of the problem.
 # A run diverges if the loss grows by the first factor and the parameters by the second, or they by the third.
 LOSS_GROWTH, JOINT_GROWTH, PARAMETER_GROWTH = 100.0, 3.0, 1000.0
@@ -45,7 +45,9 @@ def diagnose(health: Health, rows: RowRecord, x: Tensor, steps: int) -> tuple[He
     )
 
     now = torch.stack([rows.means.values[:, 0], torch.linalg.vector_norm(x, dim=1).double()], 1)
-    is_best = ~violations.any(1, True) & ~(now[:, :1] >= health.feasible[:, :1])
+    # At first the rows move so quickly that their noise would excuse any violation.
+    excess = violations if steps > SETTLING else rows.measure_excess(rows.means.values[:, 1:]).abs()
+    is_best = ~(excess > 0).any(1, True) & ~(now[:, :1] >= health.feasible[:, :1])
     feasible = now.where(is_best, health.feasible)
     settled = (
         health.settled.fmax(now.abs())

@@ -87,11 +87,11 @@ def _take_in(gradient: Tensor, rows: tuple[Any, ...], points: tuple[Tensor, Tens
 
 
 def _multiply(rows: tuple[Tensor, ...], drive: Tensor, sizes: Tensor, roots: Tensor) -> list[Tensor]:
-    """Give the terms of each row's products through B⁻¹ with the rows and the drive, and its squares."""
+    """Give the terms of each row's products through B⁻¹ with the rows and the drive, and its free squares."""
     inverse, terms = sizes / roots, []
     for row in rows:
         scaled = row * inverse
-        terms += [*(scaled * other for other in (*rows, drive)), row.square()]
+        terms += [*(scaled * other for other in (*rows, drive)), row.square().where(sizes > 0, 0.0)]
     return terms
 
 

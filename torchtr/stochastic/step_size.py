@@ -129,11 +129,15 @@ def check_rows(rows: RowRecord) -> Tensor:
     # A row that is still on its way to its limit needs long steps. Nor are steps to blame that can do little.
     is_approaching = (least > spread) & (violation < MAX_SETBACK * least + spread)
     counts = ~is_approaching & (reach > MIN_REACH_TO_NOISE * spread + MIN_REACH_TO_VIOLATION * violation)
-    multipliers = (rows.multipliers * rows.attendance.frequency).where(counts, 0.0)
+    pulls = rows.multipliers * rows.attendance.frequency
+    multipliers, shortfalls = pulls.where(counts, 0.0), (pulls.abs() * violation).nan_to_num(0.0)
+    # While the others make up most of the violation, their need comes first.
+    is_secondary = shortfalls.where(counts, 0.0).sum(1) < shortfalls.where(~counts, 0.0).sum(1)
     weights, allowed = multipliers.abs(), MAX_MISS * reach
     lost = (counts & (violation > spread + allowed)).double().sum(1)
     # The means show a smaller miss if it lasts. The multipliers weight them, as in the Lagrangian.
     limits = rows.limits[:, 1].where(multipliers > 0, rows.limits[:, 0])
     excess = dot(multipliers, (rows.means.values[:, 1:] - limits).nan_to_num(0.0, 0.0, 0.0))
     lasts = excess > dot(weights, rows.measure_error().nan_to_num(0.0)).maximum(dot(weights, allowed))
-    return (~lasts & (lost <= MAX_LOST_ROWS * (weights > 0).double().sum(1))).unsqueeze(1)
+    are_kept = ~lasts & (lost <= MAX_LOST_ROWS * (weights > 0).double().sum(1))
+    return (are_kept | is_secondary).unsqueeze(1)
