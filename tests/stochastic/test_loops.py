@@ -127,6 +127,15 @@ def test_an_lr_under_a_cap_reaches_the_optimum(rows):
     assert_near(fit.weights, WEIGHTS, 0.03)
 
 
+def test_weight_decay_without_an_lr():
+    """Adam's step has a length of at most 1, so a steady slope is balanced at 1 over the decay."""
+    weights = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    optimizer = TRNLP([weights], minibatch=True, weight_decay=0.25)
+    for _ in range(300):
+        optimizer.step(lambda: -weights[0] + 100 * weights[1])
+    assert_near(weights, [4.0, -4.0], 0.25)
+
+
 def test_a_group_without_an_lr_finds_its_own():
     model = make_network()
     before = copy.deepcopy(model)

@@ -12,7 +12,7 @@ from torch.nn.functional import cross_entropy, logsigmoid, one_hot
 
 from tests.common import assert_near, variable
 from tests.stochastic.tasks import CAP, FEATURES, GROUP, SIZE, TARGETS, WIDTH, Fit, batches, optimum
-from torchtr import TRNLP, between, ge, le
+from torchtr import TRNLP, between, eq, ge, le
 
 pytestmark = pytest.mark.filterwarnings("error:TRNLP")
 KINDS = (torch.arange(SIZE) % 50 + 1).double().log2().floor().long().clamp_max(5)  # from 2% to 38%
@@ -88,6 +88,30 @@ def test_a_constraint_that_the_user_has_dropped_is_forgotten():
     fit.train(batches(100)).constrain = lambda gap, _: {"gap": le(gap, CAP)}
     assert list(fit.train(batches(500)).optimizer.result.multipliers) == ["gap"]
     assert_near(fit.weights, optimum()[0], 0.04)
+
+
+def test_many_equalities_of_which_a_few_begin_near_their_limits():
+    """Those few are soon off again, which must not hold the step size down for the rest."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(64, 12), nn.Tanh(), nn.Linear(12, 64))
+    images, optimizer = (
+        torch.tensor(load_digits().data / 16).float(),
+        TRNLP(model.parameters(), minibatch=True),
+    )
+
+    def measure(images):
+        codes = model[:2](images)
+        moments = torch.cat([codes.mean(0), codes.square().mean(0) - 0.25])
+        return (model[2](codes) - images).square().sum(1).mean(), eq(moments, 0)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # One row or another may take long to arrive.
+        for cases in torch.randint(len(images), (1200, 64), generator=torch.Generator().manual_seed(0)):
+            optimizer.step(lambda cases=cases: measure(images[cases]))
+    loss, moments = measure(images)
+    assert loss < 1.5 * torch.linalg.eigvalsh(images.T.cov())[:-12].sum()  # what PCA leaves
+    assert moments.value.abs().max() < 0.03
 
 
 @pytest.fixture(scope="module")

@@ -162,6 +162,8 @@ def _update_multipliers(
     low, high = rows.ask_for_changes(reach, 1.0)
     wanted = (multipliers - high / stiffness).clamp_min(0.0) + (multipliers - low / stiffness).clamp_max(0.0)
     ceiling = find_ceiling(scales.slope, _fill(rows.slopes.lengths) * rows.attendance.frequency)
+    # Together the rows must not drown the loss either. They share the ceiling as orthogonal ones would.
+    ceiling = ceiling / (wanted != 0).double().sum(1, True).clamp_min(1.0).sqrt()
     corrections = (wanted.clamp(-ceiling, ceiling) - multipliers).where(stiffness > 0, 0.0)
     return rows._replace(multipliers=multipliers, corrections=corrections, reach=reach), crowding, taken
 
