@@ -1,8 +1,9 @@
 """Training on minibatches: torchtr on its defaults, beside a tuned Cooper and a tuned penalty under Adam.
 
 All see the same start, batches and number of steps, in float32 on one thread. The peers' learning rate
-falls linearly to zero. Cooper's two rates come from a grid with two points a decade. The penalty is the
-squared violation, with Cooper's primal rate and the best weight of a grid, which is searched in this run.
+falls linearly to zero. Cooper's two rates come from a grid with two points a decade, except for
+`unlearning` and `groups`. The penalty is the squared violation, with Cooper's primal rate and the best
+weight of a grid, which is searched in this run.
 """
 
 from functools import partial
