@@ -29,7 +29,7 @@ def draw(*shape, dtype=torch.float64):
 @pytest.mark.parametrize("parameters", [range(6), range(2, 5)])
 def test_a_rule_over_some_parameters(device, dtype, parameters, monkeypatch):
     monkeypatch.setattr(loops, "PIECE_ENTRIES", 16)
-    monkeypatch.setattr(loops, "MAX_BLOCK_ENTRIES", 60)
+    monkeypatch.setattr(loops, "MAX_TEMPORARY_ENTRIES", 60)
     x, y, a, b = draw(3, 4, sum(WIDTHS), dtype=dtype).to(device).unbind(1)
     scales, shifts = draw(3).to(device), draw(3, len(WIDTHS)).to(device)
     owners = torch.tensor([place for place, width in enumerate(WIDTHS) for _ in range(width)])

@@ -18,7 +18,7 @@ from ..batch.threads import run_in_threads
 from .loop_code import BY_MEMBER, BY_PARAMETER, FLOAT, VECTOR, Loop
 
 PIECE_ENTRIES = 2**15  # for a thread to take at a time. The sums do not depend on how many threads there are.
-MAX_BLOCK_ENTRIES = 2**23  # of the temporaries, unless one parameter has more
+MAX_TEMPORARY_ENTRIES = 2**23  # unless one parameter has more
 
 
 class ByParameter(NamedTuple):
@@ -113,7 +113,7 @@ class Loops:
     def _list_blocks(self, parameters: range, members: int) -> Iterator[range]:
         start = parameters.start
         for stop in parameters[1:]:
-            if members * (self._ends[stop + 1] - self._ends[start]) > MAX_BLOCK_ENTRIES:
+            if members * (self._ends[stop + 1] - self._ends[start]) > MAX_TEMPORARY_ENTRIES:
                 yield range(start, stop)
                 start = stop
         yield range(start, parameters.stop)
