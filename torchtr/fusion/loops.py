@@ -108,7 +108,7 @@ class Loops:
         for block in self._list_blocks(parameters, len(first)):
             terms = rule(*_unflatten(shape, iter([self._select(leaf, block, first) for leaf in leaves])))
             found.append([self._add_up(term, block) for term in terms])
-        return [sum(parts[1:], parts[0]).double() for parts in zip(*found, strict=True)]
+        return [total.double() for total in add_sums(found)]
 
     def _list_blocks(self, parameters: range, members: int) -> Iterator[range]:
         start = parameters.start
@@ -133,6 +133,11 @@ class Loops:
         parts = term.values.split_with_sizes(self._widths[block.start : block.stop], 1)
         sums = torch.stack([part.sum(1) for part in parts], 1)
         return torch.nn.functional.pad(sums, (block.start, len(self._all) - block.stop))
+
+
+def add_sums(found: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """Add up, term by term, the sums that one rule has given over several ranges of the parameters."""
+    return [sum(parts[1:], parts[0]) for parts in zip(*found, strict=True)]
 
 
 def _flatten(arguments: tuple[Any, ...], leaves: list[Any]) -> tuple[Any, ...]:

@@ -9,8 +9,9 @@ from torch import Tensor
 from ..fusion import fused
 from .estimates import RowRecord, recent_share
 from .sample import Pass, Sample
-from .training import NORMAL_SHARE, Metric, Pull, StepContext, Training, find_ceiling
+from .training import Metric, Pull, StepContext, Training, find_ceiling
 
+NORMAL_SHARE = 0.3  # of a step, that one violated row may claim, like δ in the paper's (2.7)
 JACOBIAN_RATE = 0.1  # the newest batch's share in the average
 MULTIPLIERS_RATE = 0.05  # and the newest subproblem's share in the multipliers
 STABILISATION = 0.01  # Nearly dependent rows would magnify their noise, so the multipliers are held back.

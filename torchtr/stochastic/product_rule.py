@@ -1,7 +1,7 @@
 """The rule for many rows: at most three passes, each a product of the transposed Jacobian with one vector.
 
 The multipliers follow the rows' filtered values, by a proportional and an integral term (as in Stooke, Achiam
-and Abbeel, 2020). Their gains are not tuned, but come from the diagonal of JB⁻¹Jᵀ, which visits to single
+and Abbeel, 2020). Their gains need no tuning, but come from the diagonal of JB⁻¹Jᵀ, which visits to single
 rows keep up to date. What the diagonal leaves out is measured along each correction, as for a Cauchy step.
 """
 
@@ -19,10 +19,9 @@ EARLY_STEPS = 64  # have a visit each. After that the scales change slowly, and 
 LOSS_PERIOD = 8  # Every so many steps the visit goes to the loss, whose slope sets the multipliers' ceiling.
 CROWDING_RATE = 0.3  # the newest correction's share in its geometric mean
 INTEGRAL_GAIN = 0.25  # of the filter's gain: the share of a correction that stays, which damps it critically
-PROPORTIONAL_GAIN = (
-    1.5  # times the correction that would give the change asked for. Noise inflates the diagonal,
-)
-MAX_BOOST = 4.0  # and a violation that lasts shows by how much: by up to this factor.
+# Noise inflates the diagonal, so a correction is this multiple of one that would give the change asked for.
+PROPORTIONAL_GAIN = 1.5
+MAX_BOOST = 4.0  # A violation that lasts raises that by up to this factor.
 # Rows that already move at this share of their reach need no more pull. Their multipliers would wind up.
 MAX_PACE = 0.5
 # The newest visit's share in a row's sizes. The means are plain, since a size too small does most harm.

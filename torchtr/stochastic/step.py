@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..fusion.loops import ByParameter
+from ..fusion.loops import ByParameter, add_sums
 from .estimates import observe_rows, recent_share
 from .sample import Sample
 from .step_size import check_rows, find_size, follow_way
@@ -32,7 +32,7 @@ def observe(
         )
         for parameters, _, _, first, second in context.stretches
     ]
-    return training, gradient, _add_stretches(sums)
+    return training, gradient, add_sums(sums)
 
 
 def _update_averages(
@@ -47,10 +47,6 @@ def _update_averages(
     momentum.copy_(momentum * first[0] + gradient * first[1])
     squares.copy_(squares * second[0] + gradient.square() * second[1])
     return [] if way is None else [squares.sqrt(), *follow_way(gradient, *way)]
-
-
-def _add_stretches(sums: list[list[Tensor]]) -> list[Tensor]:
-    return [sum(parts[1:], parts[0]) for parts in zip(*sums, strict=True)]
 
 
 def take_step(
@@ -69,7 +65,7 @@ def take_step(
         weight = recent_share(context.averaged) if rate.lr is None else None
         average = None if training.average is training.iterate else training.average
         changes.append(context.layout.run(_move, *given, average, weight, parameters=parameters))
-    return rule.predict(training, _add_stretches(changes))
+    return rule.predict(training, add_sums(changes))
 
 
 def _move(
@@ -125,9 +121,10 @@ def _build_metric(
         decay = None if drive is None else (drive, rate.weight_decay)
         given = (gradient, *training.moments, roots, *own, decay, x, context.bounds)
         sums.append(layout.run(_fill_metric, *given, parameters=parameters))
-    gain, noise = _add_stretches(sums)
+    gain, noise = add_sums(sums)
     if step_size.is_used:
-        training = training._replace(step_size=step_size.note_noise(noise, context.steps))
+        step_size.note_noise(noise, context.steps)
+        training = training._replace(step_size=step_size)
     return training, Metric(training.moments.momentum if drive is None else drive, gradient, roots, gain)
 
 

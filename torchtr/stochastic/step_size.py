@@ -70,9 +70,8 @@ class StepSize(NamedTuple):
         fields, factors = _update_distances(self[1:], slope, squares, is_trusted, layout.sizes, count)
         return StepSize(self.anchor, *fields), factors
 
-    def note_noise(self, added: Tensor, steps: int) -> StepSize:
+    def note_noise(self, added: Tensor, steps: int) -> None:
         self.slopes[:, 1].lerp_(added, share(SLOPES, steps))
-        return self
 
 
 def follow_way(gradient: Tensor, average: Tensor, anchor: Tensor, weight: float) -> list[Any]:

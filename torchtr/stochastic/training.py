@@ -17,7 +17,6 @@ from .register import Places
 from .sample import Pass, Sample
 from .step_size import StepSize
 
-NORMAL_SHARE = 0.3  # of a step, that one violated row may claim, like δ in the paper's (2.7)
 # A row pulls at most this many times as hard as the loss. This is μ of (2.1), for each row. One that cannot
 # be met yet would send its multiplier to infinity.
 CEILING = 10.0
