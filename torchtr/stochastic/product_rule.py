@@ -11,12 +11,15 @@ import torch
 from torch import Tensor
 
 from ..fusion import fused
-from .estimates import MAX_GAIN, RowRecord, Slopes
+from .estimates import MAX_GAIN, SQUARES_RATE, RowRecord, Slopes
 from .sample import Pass, Sample
 from .training import Metric, Pull, StepContext, Training, find_ceiling, limit_step
 
 EARLY_STEPS = 64  # have a visit each. After that the scales change slowly, and every other step has one.
 LOSS_PERIOD = 8  # Every so many steps the visit goes to the loss, whose slope sets the multipliers' ceiling.
+# The multipliers are off by about this share, and so the Lagrangian's gradient by as much of the loss's. Where
+# the two cancel without noise, as in an epigraph's variable, B would else vanish and swamp every row's diagonal.
+MULTIPLIER_ERROR = 0.1
 CROWDING_RATE = 0.3  # the newest correction's share in its geometric mean
 INTEGRAL_GAIN = 0.25  # of the filter's gain: the share of a correction that stays, which damps it critically
 # Noise inflates the diagonal, so a correction is this multiple of one that would give the change asked for.
@@ -56,7 +59,8 @@ class ProductRule:
         gradient = sample.gradients["lagrangian"]
         plain = gradient if sample.passes["lagrangian"].weights is None else sample.gradients.get("loss")
         if plain is not None:
-            training = training.note_slope(context.layout.run(_square, plain)[0], context.steps)
+            squares = None if plain is gradient else training.moments.squares
+            training = training.note_slope(context.layout.run(_take_in, plain, squares)[0], context.steps)
         return training, gradient
 
     def correct(
@@ -83,7 +87,10 @@ class ProductRule:
         return rows.multipliers * rows.attendance.frequency
 
 
-def _square(gradient: Tensor) -> list[Tensor]:
+def _take_in(gradient: Tensor, squares: Tensor | None) -> list[Tensor]:
+    """Give the terms of the loss's squared slope, and add the multipliers' error to Adam's `squares`."""
+    if squares is not None:
+        squares.copy_(squares + gradient.square() * (MULTIPLIER_ERROR**2 * SQUARES_RATE * LOSS_PERIOD))
     return [gradient.square()]
 
 
