@@ -57,6 +57,29 @@ def test_a_ratio_of_means_on_batches_of_four():
     assert torch.stack([ratio(weights, cases) for cases in batches(384, 4)]).mean() > 0.4
 
 
+def test_the_worst_group_through_an_epigraph():
+    """The loss does not reach the weights, and every row has the bound, whose gradient has no noise."""
+    kinds = torch.arange(SIZE) % 4
+    targets = TARGETS + FEATURES[:, 0] * kinds.square() / 3
+
+    def losses(weights, cases=slice(None)):
+        errors, marks = (FEATURES[cases] @ weights - targets[cases]).square(), one_hot(kinds[cases], 4)
+        return errors @ marks.double() / marks.sum(0)
+
+    found = scipy_minimize(
+        lambda x: x[0],
+        [20.0] + [0.1] * WIDTH,
+        constraints={"type": "ineq", "fun": lambda x: x[0] - losses(torch.tensor(x[1:])).numpy()},
+    )
+    assert found.success
+    weights, bound = variable([0.1] * WIDTH), variable([0.0])
+    optimizer = TRNLP([weights, bound], minibatch=True)
+    for cases in batches(600, 128):
+        optimizer.step(lambda c=cases: (bound.sum(), le(losses(weights, c) - bound, 0.0)))
+    assert_near(losses(weights).max() / found.fun, 1.0, 0.03)
+    assert_near(bound.sum() / found.fun, 1.0, 0.03)
+
+
 def test_a_hard_count_with_a_soft_proxy():
     def rate(weights, cases=slice(None)):
         margins = FEATURES[cases] @ weights - 1
@@ -150,6 +173,26 @@ def test_unlearning_does_not_run_away(pretrained, rows, is_bounded):
     assert gone.mean() > 20
     assert rises.mean() < 0.15
     assert model[0].weight.abs().max() < 50
+
+
+@pytest.mark.parametrize("options", [{}, {"lr": 0.02}])
+def test_the_fewest_pixels_that_keep_the_loss_under_a_cap(pretrained, options):
+    """The loss falls freely until the row is met, and a gate that has closed too far never opens again."""
+    _, images, labels = pretrained
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+    gates, random = torch.ones(64, requires_grad=True), torch.Generator().manual_seed(0)
+
+    def measure(cases):
+        noise = torch.rand(images[cases].shape, generator=random).logit(1e-4)
+        return cross_entropy(model(images[cases] * (2 * (gates + noise)).sigmoid()), labels[cases])
+
+    optimizer = TRNLP([gates, *model.parameters()], minibatch=True, **options)
+    for cases in torch.randint(len(labels), (800, 64), generator=random):
+        optimizer.step(lambda cases=cases: (gates.sigmoid().mean(), le(measure(cases), 0.3)))
+    assert measure(slice(None)) < 0.36
+    assert gates.sigmoid().mean() < 0.23  # Cooper ends there, under Adam with a rate of 0.02.
 
 
 @pytest.mark.parametrize("others", [0, 3])

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..batch import each
-from ..fusion import fused
 from .register import Places
 from .sample import Reading
 
@@ -191,11 +190,13 @@ class RowRecord(NamedTuple):
         """Measure how far these `values` lie above the upper limits, or below the lower ones if negative."""
         return values - values.clamp(self.limits[:, 0], self.limits[:, 1])
 
+    def measure_variance(self) -> Tensor:
+        """Measure each row's mean squared innovation, allowing for an average that began at zero."""
+        return self.filter.noise * (1 + 1 / (INNOVATIONS_RATE * self.attendance.steps))
+
     def measure_error(self) -> Tensor:
         """Measure the standard error of each row's mean."""
-        steps = self.attendance.steps
-        variance = self.filter.noise * (1 + 1 / (INNOVATIONS_RATE * steps))  # Its average began at zero.
-        return (variance * RECENT / 2 / steps).sqrt()
+        return (self.measure_variance() * RECENT / 2 / self.attendance.steps).sqrt()
 
     def ask_for_changes(self, reach: Tensor, share: float) -> tuple[Tensor, Tensor]:
         """Give the least and the most by which a step is to change each row.
@@ -210,7 +211,6 @@ class RowRecord(NamedTuple):
         return low, (control * (upper - values)).where(is_known, math.inf).maximum(-share * reach)
 
 
-@fused
 def observe_rows(rows: RowRecord, reading: Reading, weight: Tensor) -> RowRecord:
     """Take in a step's values. `weight`, (members, 1), is that of the iterate in the average."""
     is_present, attendance = reading.presence > 0, rows.attendance.update(reading.presence)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..fusion import fused
 from .estimates import RowRecord, recent_share
 from .sample import Pass, Sample
-from .training import Metric, Pull, StepContext, Training, find_ceiling
+from .training import Metric, Observation, Pull, StepContext, Training, estimate_error, find_ceiling
 
 NORMAL_SHARE = 0.3  # of a step, that one violated row may claim, like δ in the paper's (2.7)
 JACOBIAN_RATE = 0.1  # the newest batch's share in the average
@@ -24,7 +24,9 @@ class JacobianRule:
     def choose_passes(self, training: Training, presence: Tensor, steps: int) -> dict[str, Pass]:
         return _list_passes(*presence.shape, presence.device)
 
-    def observe(self, training: Training, sample: Sample, context: StepContext) -> tuple[Training, Tensor]:
+    def observe(
+        self, training: Training, sample: Sample, context: StepContext
+    ) -> tuple[Training, Observation]:
         """The average Jacobian stands in for a missing row, as that of a group which the batch lacks."""
         (gradient, *rows), presence, record = (
             sample.gradients.values(),
@@ -42,7 +44,10 @@ class JacobianRule:
                 gaps=means.gaps.lerp(torch.stack(slopes, 1), recent_share(context.averaged))
             )
         record = record._replace(means=means, slopes=record.slopes._replace(visits=visits))
-        return training.note_slope(squares, context.steps)._replace(rows=record), gradient
+        training = training.note_slope(squares, context.steps)._replace(rows=record)
+        errors = estimate_error(training.slope.unsqueeze(1), record.slopes.lengths, context.steps)
+        errors *= record.measure_excess(record.filter.values).abs_() > 0
+        return training, Observation(gradient, list(map(Pull, training.jacobian.unbind(1), errors.unbind(1))))
 
     def correct(
         self, training: Training, sample: Sample, metric: Metric, context: StepContext

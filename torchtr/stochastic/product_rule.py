@@ -11,15 +11,21 @@ import torch
 from torch import Tensor
 
 from ..fusion import fused
-from .estimates import MAX_GAIN, SQUARES_RATE, RowRecord, Slopes
+from .estimates import MAX_GAIN, RowRecord, Slopes
 from .sample import Pass, Sample
-from .training import Metric, Pull, StepContext, Training, find_ceiling, limit_step
+from .training import (
+    Metric,
+    Observation,
+    Pull,
+    StepContext,
+    Training,
+    estimate_error,
+    find_ceiling,
+    limit_step,
+)
 
 EARLY_STEPS = 64  # have a visit each. After that the scales change slowly, and every other step has one.
 LOSS_PERIOD = 8  # Every so many steps the visit goes to the loss, whose slope sets the multipliers' ceiling.
-# The multipliers are off by about this share, and so the Lagrangian's gradient by as much of the loss's. Where
-# the two cancel without noise, as in an epigraph's variable, B would else vanish and swamp every row's diagonal.
-MULTIPLIER_ERROR = 0.1
 CROWDING_RATE = 0.3  # the newest correction's share in its geometric mean
 INTEGRAL_GAIN = 0.25  # of the filter's gain: the share of a correction that stays, which damps it critically
 # Noise inflates the diagonal, so a correction is this multiple of one that would give the change asked for.
@@ -55,13 +61,17 @@ class ProductRule:
             passes["visit"] = Pass(False, torch.zeros_like(urgency).scatter_(1, urgency.argmax(1, True), 1.0))
         return passes
 
-    def observe(self, training: Training, sample: Sample, context: StepContext) -> tuple[Training, Tensor]:
+    def observe(
+        self, training: Training, sample: Sample, context: StepContext
+    ) -> tuple[Training, Observation]:
         gradient = sample.gradients["lagrangian"]
         plain = gradient if sample.passes["lagrangian"].weights is None else sample.gradients.get("loss")
         if plain is not None:
-            squares = None if plain is gradient else training.moments.squares
-            training = training.note_slope(context.layout.run(_take_in, plain, squares)[0], context.steps)
-        return training, gradient
+            training = training.note_slope(context.layout.run(_square, plain)[0], context.steps)
+        if (pull := sample.gradients.get("correction")) is None:
+            return training, Observation(gradient, [])
+        error = estimate_error(training.slope, context.layout.run(_square, pull)[0].sqrt_(), context.steps)
+        return training, Observation(gradient, [Pull(pull, error)])
 
     def correct(
         self, training: Training, sample: Sample, metric: Metric, context: StepContext
@@ -87,10 +97,7 @@ class ProductRule:
         return rows.multipliers * rows.attendance.frequency
 
 
-def _take_in(gradient: Tensor, squares: Tensor | None) -> list[Tensor]:
-    """Give the terms of the loss's squared slope, and add the multipliers' error to Adam's `squares`."""
-    if squares is not None:
-        squares.copy_(squares + gradient.square() * (MULTIPLIER_ERROR**2 * SQUARES_RATE * LOSS_PERIOD))
+def _square(gradient: Tensor) -> list[Tensor]:
     return [gradient.square()]
 
 

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..fusion import fused
 from ..fusion.loops import ByParameter, add_sums
-from .estimates import observe_rows, recent_share
-from .sample import Sample
-from .step_size import check_rows, find_size, follow_way
+from .estimates import RowRecord, observe_rows, recent_share
+from .sample import Reading, Sample
+from .step_size import StepSize, check_approach, check_rows, find_size, follow_way
 from .training import Metric, Pull, RowRule, StepContext, Training, limit_step
 
 ADAM_EPSILON = 1e-3  # of the mean root: Adam's ε, in a form that has no unit
@@ -22,21 +23,31 @@ def observe(
 ) -> tuple[Training, Tensor, list[Tensor]]:
     """Take a sample into the averages. Also returns the Lagrangian's gradient, and sums for `take_step`."""
     weight = sample.reading.loss.new_full((len(training.slope), 1), recent_share(context.averaged))
-    training = training._replace(rows=observe_rows(training.rows, sample.reading, weight))
-    training, gradient = rule.observe(training, sample, context)
     step_size = training.step_size
+    rows, fields = _take_in_values(training.rows, sample.reading, weight, step_size[1:], step_size.is_used)
+    training = training._replace(rows=rows, step_size=StepSize(step_size.anchor, *fields))
+    training, (gradient, errors) = rule.observe(training, sample, context)
+    given = gradient, tuple(map(tuple, errors)), *training.moments
     way = (training.average, step_size.anchor, 1 / (context.steps + 1)) if step_size.is_used else None
     sums = [
-        context.layout.run(
-            _update_averages, gradient, *training.moments, first, second, way, parameters=parameters
-        )
+        context.layout.run(_update_averages, *given, first, second, way, parameters=parameters)
         for parameters, _, _, first, second in context.stretches
     ]
     return training, gradient, add_sums(sums)
 
 
+@fused
+def _take_in_values(
+    rows: RowRecord, reading: Reading, weight: Tensor, fields: tuple[Tensor, ...], finds_step_size: bool
+) -> tuple[RowRecord, tuple[Tensor, ...]]:
+    """Update the rows' estimates, and the `fields` of the step size that follow its anchor."""
+    fields = check_approach(fields, rows, reading) if finds_step_size else fields
+    return observe_rows(rows, reading, weight), fields
+
+
 def _update_averages(
     gradient: Tensor,
+    errors: tuple[Pull, ...],
     momentum: Tensor,
     squares: Tensor,
     first: tuple[float, float],
@@ -45,7 +56,8 @@ def _update_averages(
 ) -> list[Any]:
     """The multipliers in the gradient are older than the batch, so its noise adds no bias."""
     momentum.copy_(momentum * first[0] + gradient * first[1])
-    squares.copy_(squares * second[0] + gradient.square() * second[1])
+    new = sum(((direction * weight).square() for direction, weight in errors), gradient.square())
+    squares.copy_(squares * second[0] + new * second[1])
     return [] if way is None else [squares.sqrt(), *follow_way(gradient, *way)]
 
 

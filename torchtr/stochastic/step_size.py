@@ -17,6 +17,7 @@ from ..fusion import fused
 from ..fusion.loops import ByParameter
 from .estimates import RowRecord, share
 from .layout import Layout
+from .sample import Reading
 
 FACTOR = 4.0  # of the distance over √steps
 # The first distance, as a share of the parameters' size. It is too short to harm a trained model,
@@ -35,6 +36,11 @@ MAX_MISS = 0.05  # of the reach: by how much a row may be off, beside its noise
 MAX_LOST_ROWS = 0.1  # of the rows that pull: so many may be off by chance
 MAX_SETBACK = 1.25  # of the least violation so far, for a row to count as on its way
 MIN_REACH_TO_NOISE, MIN_REACH_TO_VIOLATION = 0.1, 0.03
+# The check of the rows that have never held. It needs a miss, and a reach, of so many standard deviations.
+MIN_CLEAR_MISS, MIN_CLEAR_REACH = 2.5, 2.5
+MIN_SAMPLES = 8  # of a row, for that deviation to be known
+# A step that fails it has overshot, and the momentum carries it on. So it counts as many refusals.
+OVERSHOOT_SHRINKAGE, OVERSHOOT_REFUSALS = 0.5, 20
 MAX_FLOAT32 = torch.finfo(torch.float32).max
 
 
@@ -140,3 +146,25 @@ def check_rows(rows: RowRecord) -> Tensor:
     lasts = excess > dot(weights, rows.measure_error().nan_to_num(0.0)).maximum(dot(weights, allowed))
     are_kept = ~lasts & (lost <= MAX_LOST_ROWS * (weights > 0).double().sum(1))
     return (are_kept | is_secondary).unsqueeze(1)
+
+
+def check_approach(fields: tuple[Tensor, ...], rows: RowRecord, reading: Reading) -> tuple[Tensor, ...]:
+    """Shrink the distances if the last step did clearly less than predicted for rows that have never held.
+
+    This is the ratio test (2.17) for the rows that `check_rows` excuses, and only long steps show through the
+    noise. Without it the step size would grow for as long as the loss falls, and leave the rows behind.
+    """
+    distances, slopes, refusals = fields
+    pulls = ((rows.multipliers + rows.corrections) * reading.presence).where(
+        (rows.least_violation > 0) & (rows.attendance.steps > MIN_SAMPLES), 0.0
+    )
+    miss = dot(pulls, (reading.rows - rows.filter.values).nan_to_num(0.0))
+    spread = dot(pulls.abs(), rows.measure_variance().sqrt().nan_to_num(0.0))
+    reach = dot(pulls.abs(), rows.reach.nan_to_num(0.0, 0.0))
+    is_clear = (miss > MIN_CLEAR_MISS * spread) & (reach > MIN_CLEAR_REACH * spread)
+    fails = (is_clear & (miss > MAX_MISS * reach)).unsqueeze(1)
+    return (
+        (distances * OVERSHOOT_SHRINKAGE).where(fails, distances),
+        slopes,
+        refusals + OVERSHOOT_REFUSALS * fails.double(),
+    )

@@ -20,6 +20,10 @@ from .step_size import StepSize
 # A row pulls at most this many times as hard as the loss. This is μ of (2.1), for each row. One that cannot
 # be met yet would send its multiplier to infinity.
 CEILING = 10.0
+# A violated row counts in B as if it pulled as hard as the loss, times this over √steps if that is less.
+# Else a variable that the loss does not reach would have no curvature, and would seem to mend the row for
+# nothing. The multiplier would start a thousand times too small, and the loss would run off meanwhile.
+MULTIPLIER_ERROR = 4.0
 MAX_STEP = 3.0  # in step sizes, for each variable. The trust region is a box, as the paper's is.
 
 
@@ -111,14 +115,21 @@ class Pull(NamedTuple):
     weight: Tensor  # (members,)
 
 
+class Observation(NamedTuple):
+    gradient: Tensor  # (members, n): the Lagrangian's, which may overwrite one of the sample's
+    errors: Sequence[Pull]  # what that may lack, since the multipliers are not yet right
+
+
 class RowRule(Protocol):
     """Finds the multipliers, and the part of a step that keeps the rows."""
 
     def choose_passes(self, training: Training, presence: Tensor, steps: int) -> dict[str, Pass]:
         """Name the backward passes of the step after so many. `presence` marks the rows to expect."""
 
-    def observe(self, training: Training, sample: Sample, context: StepContext) -> tuple[Training, Tensor]:
-        """Take in the sample's gradients. Also returns the Lagrangian's, which may overwrite one of them."""
+    def observe(
+        self, training: Training, sample: Sample, context: StepContext
+    ) -> tuple[Training, Observation]:
+        """Take in the sample's gradients."""
 
     def correct(
         self, training: Training, sample: Sample, metric: Metric, context: StepContext
@@ -141,3 +152,8 @@ def find_ceiling(slope: Tensor, lengths: Tensor) -> Tensor:
     """Find the most that each multiplier may be. With no loss there is no such scale."""
     ceiling = CEILING * slope.unsqueeze(1) / lengths
     return ceiling.where(ceiling > 0, torch.inf)
+
+
+def estimate_error(slope: Tensor, lengths: Tensor, steps: int) -> Tensor:
+    """Estimate by how much the multipliers of rows whose gradients have these `lengths` may be too small."""
+    return (slope / lengths).nan_to_num_(0.0, 0.0).mul_(min(1.0, MULTIPLIER_ERROR / steps**0.5))
