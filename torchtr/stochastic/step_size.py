@@ -38,7 +38,7 @@ MAX_SETBACK = 1.25  # of the least violation so far, for a row to count as on it
 MIN_REACH_TO_NOISE, MIN_REACH_TO_VIOLATION = 0.1, 0.03
 # The check of the rows that have never held. It needs a miss, and a reach, of so many standard deviations.
 MIN_CLEAR_MISS, MIN_CLEAR_REACH = 2.5, 2.5
-MIN_SAMPLES = 8  # of a row, for that deviation to be known
+MIN_INNOVATIONS = 8  # of a row, for that deviation to be known
 # A step that fails it has overshot, and the momentum carries it on. So it counts as many refusals.
 OVERSHOOT_SHRINKAGE, OVERSHOOT_REFUSALS = 0.5, 20
 MAX_FLOAT32 = torch.finfo(torch.float32).max
@@ -156,7 +156,7 @@ def check_approach(fields: tuple[Tensor, ...], rows: RowRecord, reading: Reading
     """
     distances, slopes, refusals = fields
     pulls = ((rows.multipliers + rows.corrections) * reading.presence).where(
-        (rows.least_violation > 0) & (rows.attendance.steps > MIN_SAMPLES), 0.0
+        (rows.least_violation > 0) & (rows.attendance.steps > MIN_INNOVATIONS), 0.0
     )
     miss = dot(pulls, (reading.rows - rows.filter.values).nan_to_num(0.0))
     spread = dot(pulls.abs(), rows.measure_variance().sqrt().nan_to_num(0.0))
