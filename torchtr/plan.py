@@ -15,7 +15,7 @@ from .storage import add_version, migrate
 TRUST_REGION, MINIBATCH = "trust region", "minibatch"
 DENSE_RULES, SPARSE_RULES, STABILISED_RULES, PAPER_RULES = "dense", "sparse", "stabilised", "paper"
 FIRST_ORDER_RULES = "first-order"
-EXACT, BFGS, LBFGS, DIAGONAL = "exact", "bfgs", "lbfgs", "diagonal"
+EXACT, BFGS, LBFGS, DIAGONAL, GAUSS_NEWTON = "exact", "bfgs", "lbfgs", "diagonal", "gauss-newton"
 AUTOGRAD, TRACE, SPARSE_PRODUCTS, SAMPLE_FACTORS = "autograd", "trace", "sparse products", "sample factors"
 NO_KINKS, WATCHED_KINKS, SMOOTHED_KINKS, IGNORED_KINKS = "none", "watched", "smoothed", "ignored"
 NATIVE_QP, QPTH_QP, LOW_RANK_QP, SOFT_QP, SPARSE_QP = "native", "qpth", "low rank", "soft", "sparse"
@@ -36,7 +36,7 @@ class Plan:
     Attributes:
         method: "trust region", or "minibatch".
         rules: "dense", "sparse", "stabilised" or "paper"; on minibatches, "first-order".
-        hessian: "exact", "bfgs" or "lbfgs"; on minibatches, "diagonal".
+        hessian: "exact", "gauss-newton", "bfgs" or "lbfgs"; on minibatches, "diagonal".
         evaluator: What gives the derivatives: "trace", "autograd", "sparse products" or "sample factors".
         kinks: "none", "watched", "smoothed" or "ignored".
         qp: What solves the subproblems: "native", "qpth", "low rank", "soft" or "sparse".

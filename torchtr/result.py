@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
@@ -15,6 +15,7 @@ from .plan import Plan, load_plan, store_plan
 from .status import Status
 from .storage import add_version, migrate, schema, store
 from .text.messages import ESTIMATES, choose_tolerance, write_message
+from .text.names import name_variable
 from .text.summary import summarise
 
 X = TypeVar("X")
@@ -72,7 +73,7 @@ class Result(Generic[X]):
     # Tensors in the next four always have the members first.
     _violations: dict[str, Tensor]  # each constraint's violation, by name
     _named_multipliers: dict[str, Tensor]
-    _causes: Tensor  # (members, 2): a Cause, and the place of the constraint at fault
+    _causes: Tensor  # (members, 2): a Cause, and the place of the constraint or the variable at fault
     _warm: dict[str, Any]  # what a warm start takes over
     _layout: dict[str, Any]
 
@@ -91,11 +92,11 @@ class Result(Generic[X]):
         """What happened, which constraints are at fault, and what to try. In a batch, a list."""
         columns = [self.loss, self.violation, self.stationarity]
         numbers = zip(*(column.detach().reshape(-1).tolist() for column in columns), strict=True)
-        tolerance = choose_tolerance(self.loss)
+        tolerance, name = choose_tolerance(self.loss), partial(name_variable, self.x, self._batched)
         statuses = self.status.tolist() if isinstance(self.status, Tensor) else [self.status]
         messages = [
             write_message(
-                Status(status), own, tolerance, cause, self._violations, self._named_multipliers, member
+                Status(status), own, tolerance, cause, self._violations, self._named_multipliers, member, name
             )
             for member, (status, own, cause) in enumerate(
                 zip(statuses, numbers, self._causes.tolist(), strict=True)

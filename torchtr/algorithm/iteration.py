@@ -9,7 +9,6 @@ from ..batch import indices, largest, take
 from ..fusion import fused
 from ..problem.base import Problem
 from ..qp import Guess, Solver
-from .linearisation import build_model
 from .notation.model import Model, Multipliers
 from .notation.subproblem import Step, Subproblem, shorten_step
 from .paper.acceptance import GOOD_RATIO
@@ -61,7 +60,7 @@ def iterate(
     rules = settings.rules
 
     # Step 4: the derivatives and B.
-    state, model = build_model(problem, switch_restoration(state, settings), settings)
+    state, model = settings.build_model(problem, switch_restoration(state, settings), settings)
     radius, penalty = state.region.radius, state.penalty.parameter
 
     # Step 1: the trial step (2.2)-(2.14), unless the member stops.

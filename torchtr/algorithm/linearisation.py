@@ -32,18 +32,29 @@ from .variants import Settings, Variant
 
 def build_model(problem: Problem, state: State, settings: Settings) -> tuple[State, Model]:
     """Take the derivatives at x, and bring the scales and B up to date."""
-    restoring, kind = state.recovery.restoring, settings.hessian.kind
-    weights = lagrangian_weights(restoring, state.multipliers.rows, kind)
+    weights = lagrangian_weights(state.recovery.restoring, state.multipliers.rows, settings.hessian.kind)
+    return assemble_model(problem, *find_derivatives(problem, state, weights), settings)
+
+
+def find_derivatives(problem: Problem, state: State, weights: Tensor | None) -> tuple[State, Evaluation]:
+    """Take the derivatives at x, or near it if they are not finite there."""
     found = evaluate_derivatives(problem, state.iterate.x, state.members, weights)
-    bounds = problem.bounds.select(state.members)
     if not bool(found.finite.all()):
-        boundary = state.boundary.note(~found.finite, found.x, bounds)
+        boundary = state.boundary.note(~found.finite, found.x, problem.bounds.select(state.members))
         found, more, undone = backtrack(problem, state.iterate, state.members, weights, found)
         state = state._replace(
             boundary=boundary,
             region=state.region.reset(undone, CONTRACTION * state.region.radius),
             counters=state.counters.add(evaluations=more, gradient_evaluations=more),
         )
+    return state, found
+
+
+def assemble_model(
+    problem: Problem, state: State, found: Evaluation, settings: Settings
+) -> tuple[State, Model]:
+    """Make the model from these derivatives."""
+    kind, bounds = settings.hessian.kind, problem.bounds.select(state.members)
     if kind == "exact" and found.derivatives.hessian is None and not settings.hessian.automatic:
         raise_if_out_of_memory(problem.functions.differentiator.second_order_error)
         raise ValueError(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..batch import choose, indices, perturbation_direction, take
+from ..batch import choose, indices, no_one, perturbation_direction, take
 from ..fusion import fused, may_hold
 from ..problem.base import Problem
 from ..status import Status
@@ -51,7 +51,8 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
     if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
         state = _handle_failures(state, model, is_convex, has_flat_row(model, state.iterate.values), settings)
         state = _name_plateaus(problem, model, _diagnose(problem, model, state, refuted, settings), is_convex)
-    return _report(state, refuted, settings.tolerances.feasibility)
+    state = _report(state, refuted, settings.tolerances.feasibility)
+    return settings.rules.review_ending(problem, subproblem, state, settings.tolerances)
 
 
 def _take_long_step(state: State, verdict: Verdict) -> State:
@@ -216,6 +217,20 @@ def _resume_from(state: State, mask: Tensor, x: Tensor) -> State:
     state = state.with_status(state.outcome.status.masked_fill(mask, Status.RUNNING))
     counters = state.counters.add(evaluations=moved)
     return state._replace(iterate=state.iterate.jump(moved, x), counters=counters)
+
+
+def begin_again(state: State, mask: Tensor) -> State:
+    """Restart these members from their origin, with nothing that they have learnt."""
+    state = _resume_from(state.forget_units(mask), mask, choose(mask, state.recovery.origin, state.iterate.x))
+    none = no_one(mask)
+    return (
+        state.forget_multipliers(mask)
+        .forget_scales(mask)
+        ._replace(
+            recovery=state.recovery.restart(Restart(mask, none, none, none, none)),
+            counters=state.counters.add(iterations=mask),
+        )
+    )
 
 
 def reopen(state: State, mask: Tensor) -> State:

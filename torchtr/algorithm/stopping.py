@@ -50,7 +50,7 @@ def check_termination(
     kkt = _find_kkt(screening.near_kkt, tested, tolerances, strict=True)
     kkt = kkt | _find_kkt(limits.settled & ~kkt, tested, tolerances, strict=False)
     if (confirm := settings.rules.confirm_kkt) is not None:
-        kkt = kkt & confirm(residuals, step.vector, state.scaling, tolerances, limits.settled)
+        kkt = kkt & confirm(residuals, model, step.vector, state.scaling, tolerances, limits.settled)
     findings = kkt, limits, residuals, previous_violation
     state, status = _decide(state, model, step.normal, findings, tolerances, settings.rules)
     return state, status if bool(status.any()) else None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,6 +38,7 @@ from .sparse.saddles import examine_inertia
 from .sparse.step import build_sparse_subproblem, compute_sparse_step
 from .stabilised import step as stabilisation
 from .stabilised.arc_search import search_arc
+from .state import State
 from .termination.optimality import Tolerances, is_gain_small
 from .termination.outcome import Point, Residuals, rank_by_merit, rank_by_violation
 from .termination.status import are_multipliers_growing
@@ -63,11 +64,12 @@ class Variant(NamedTuple):
     review_trial: Callable[[Trial, Problem, Subproblem, Step, Merit, History], Review]
     extrapolate: Callable[[Problem, Model, Merit, Trial, Iterate], tuple[Trial, Tensor | int]]
     is_better: Callable[[Point, Point, float, Model, Tensor], Tensor]
-    confirm_kkt: Callable[[Residuals, Tensor, Scaling, Tolerances, Tensor], Tensor] | None
+    confirm_kkt: Callable[[Residuals, Model, Tensor, Scaling, Tolerances, Tensor], Tensor] | None
     suspect_multipliers: Callable[[Residuals, Tensor], Tensor] | None
     measure_force: Callable[[Model], Tensor]  # what the multipliers must balance
     examine_curvature: Callable[[Problem, Subproblem, Site, CurvatureTest], CurvatureFindings]
     is_least_violation: Callable[[Subproblem, Tensor], Tensor]
+    review_ending: Callable[[Problem, Subproblem, State, Tolerances], State]  # the last word on a status
     tolerance: float  # in float64
     # Once μ exceeds every gradient so far by this factor, the loss no longer counts in the merit function.
     # The member then enters restoration, which is the same limit without the large numbers.
@@ -105,6 +107,7 @@ PAPER = Variant(
     measure_force=lambda model: largest(model.gradient),
     examine_curvature=examine_curvature,
     is_least_violation=is_least_violation,
+    review_ending=lambda problem, subproblem, state, tolerances: state,
     tolerance=1e-6,
     restoration_ratio=math.inf,
     damped_reach=None,
@@ -136,6 +139,7 @@ DENSE = Variant(
     measure_force=PAPER.measure_force,
     examine_curvature=examine_curvature,
     is_least_violation=is_least_violation,
+    review_ending=PAPER.review_ending,
     tolerance=1e-8,
     restoration_ratio=1e6,
     damped_reach=None,
@@ -182,6 +186,7 @@ SPARSE = DENSE._replace(
 class Settings(NamedTuple):
     """A plan in the form that the iteration uses."""
 
+    build_model: Callable[[Problem, State, Any], tuple[State, Model]]  # Step 4, with these settings
     rules: Variant
     hessian: HessianModel
     tolerances: Tolerances

@@ -56,6 +56,7 @@ def build_result(account: Account, planner: Planner, seconds: float) -> Result:
     # The culprit's constraint is stored by its place, and the loss as −1. bucketize would start torch's
     # threads however small its input, and with an old OpenMP a forked child then hangs.
     ends = culprit.new_tensor([0, *(block.width for block in rows.blocks)]).cumsum(0)
+    place = (ends < culprit.unsqueeze(1)).sum(1) - 1
     if problem.functions.precision.is_half:
         cause = cause.masked_fill((cause == Cause.UNKNOWN) | (cause == Cause.KINK), Cause.HALF_PRECISION)
     elif (kind := _find_likely_kink(problem.smoothing.profile)) != Cause.KINK:
@@ -78,7 +79,7 @@ def build_result(account: Account, planner: Planner, seconds: float) -> Result:
         plan=account.plan,
         _violations=rows.split(point.violations),
         _named_multipliers=multipliers,
-        _causes=torch.stack([cause, (ends < culprit.unsqueeze(1)).sum(1) - 1], 1),
+        _causes=torch.stack([cause, culprit.where(cause == Cause.LEVEL_FIT, place)], 1),
         _warm=store(warm, schema.WARM_START) | {"envelopes": problem.smoothing.save()},
         _layout={**variables.layout, **rows.layout, **basis.save(), "estimated": account.is_estimated},
     )

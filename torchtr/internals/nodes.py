@@ -33,6 +33,29 @@ MOVING = {
     "Cat", "Stack", "View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "Select", "Slice",
     "Index", "Unbind", "Transpose", "T", "Permute", "Clone", "Alias", "ToCopy",
 }  # fmt: skip
+# These are linear in all their operands together, and the next in each of their two.
+LINEAR = MOVING | SUMS | {
+    "Sub", "Rsub", "Neg", "Where", "MaskedFill", "Nansum", "Cumsum", "IndexSelect", "IndexAdd", "IndexPut",
+    "Gather", "Split", "SplitWithSizes", "Diagonal", "Trace", "Triu", "Tril", "Flip", "Roll", "Repeat",
+    "MaskedSelect", "ConstantPadNd", "ViewAsReal", "ViewAsComplex", "Complex", "Conj",
+}  # fmt: skip
+BILINEAR = {"Mul", "Dot", "Vdot", "Mm", "Mv", "Bmm"}
+POWER, SQUARED_ERROR, CONJUGATE, DISTANCE = "Pow", "MseLoss", "Conj", "Dist"
+NORMS = {"LinalgVectorNorm": "ord", "Norm": "p", DISTANCE: "p"}  # with the name of their order
+# These keep the order of a vector's entries.
+VIEWS = {
+    "View",
+    "UnsafeView",
+    "Squeeze",
+    "Unsqueeze",
+    "Expand",
+    "Permute",
+    "T",
+    "Transpose",
+    "Clone",
+    "Alias",
+}
+MEAN_REDUCTION = 1  # as the node of a loss function saves it
 # The backward passes of these only move and add entries, and so turn no zero into NaN.
 PLAIN_BACKWARD = MOVING | OFFSETS | {"Neg", "Rsub", "Sum", "IndexAdd", "IndexSelect", "Where", "Relu"}
 

@@ -1,5 +1,7 @@
 """Chooses what gives the values and the derivatives, and what is done about kinks."""
 
+from functools import partial
+
 from ..options import Options
 from ..plan import (
     AUTOGRAD,
@@ -15,8 +17,10 @@ from ..plan import (
     Choice,
 )
 from ..problem.operators import PassLimits
+from ..problem.squares.residuals import SumOfSquares
 from ..tracing import TraceLimits
 from .facts import Facts
+from .hessian import is_nonlinear_fit
 from .rules import MAX_JACOBIAN_ENTRIES
 
 # From this many members on the trace gives the values too. Below it, calling the functions costs little.
@@ -28,6 +32,8 @@ NODES_FOR_AN_ENTRY = 4  # of the functions' tensors. With derivatives there are 
 # Conjugate gradients take some hundred products for a step. More backward passes than that must be quick:
 # about a second in all, at this many entries.
 MAX_ROW_PASSES, MAX_PASS_ENTRIES = 300, 2**31
+MIN_TRACED_FITS = 16
+SHORT_FIT = "a fit is over before a trace would pay; with compile=True, one trace serves repeated fits"
 DENSE_PROGRAMS = "a trace writes dense matrices, and the problem was found sparse"
 
 
@@ -46,7 +52,18 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
     earned = max(MIN_NODES, NODES_FOR_A_MEMBER << facts.members.bit_length() - 1)
     nodes = MAX_NODES if is_demanded else min(earned, MAX_NODES)
     is_trusted = is_demanded or facts.members >= MIN_TRUSTED_MEMBERS
-    return TraceLimits(nodes, nodes // NODES_FOR_AN_ENTRY, is_trusted, is_demanded)
+    takes_residuals = partial(_takes_residuals, options, facts)
+    return TraceLimits(nodes, nodes // NODES_FOR_AN_ENTRY, is_trusted, is_demanded, takes_residuals)
+
+
+def _takes_residuals(options: Options, facts: Facts, squares: SumOfSquares) -> bool:
+    is_asked = options.hessian == "auto" and options.variant == "robust"
+    return is_asked and is_nonlinear_fit(facts._replace(squares=squares)) and repays_fit(options, facts)
+
+
+def repays_fit(options: Options, facts: Facts) -> bool:
+    """Tell whether a trace is worth its cost to Gauss-Newton's method, which takes few iterations."""
+    return bool(options.compile) or facts.members >= MIN_TRACED_FITS
 
 
 def limit_passes() -> PassLimits:

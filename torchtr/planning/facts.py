@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from ..internals.torch_names import Absent
 from ..problem.kinks.graph import KinkProfile
+from ..problem.squares.residuals import SumOfSquares
 
 
 class Evidence(Enum):
@@ -79,6 +80,7 @@ class Facts(NamedTuple):
     has_loss_graph: bool = True
     has_network_rows: bool = False
     has_hidden_layer: bool = False  # in the loss or the rows
+    squares: SumOfSquares = SumOfSquares()
     takes_chunks: bool = True  # whether a part of the batch costs only its share
     memory: int = 2**34  # the bytes that can be had on the device
     memory_limit: str = "the machine's RAM"  # what sets that

@@ -4,7 +4,17 @@ from ..algorithm.hessian.limited_memory import make_short_memory
 from ..algorithm.hessian.quasi_newton import HessianModel
 from ..algorithm.stabilised.long_memory import make_long_memory
 from ..options import Options
-from ..plan import BFGS, DENSE_RULES, EXACT, LBFGS, PAPER_RULES, SPARSE_RULES, STABILISED_RULES, Choice
+from ..plan import (
+    BFGS,
+    DENSE_RULES,
+    EXACT,
+    GAUSS_NEWTON,
+    LBFGS,
+    PAPER_RULES,
+    SPARSE_RULES,
+    STABILISED_RULES,
+    Choice,
+)
 from .facts import Facts
 from .rules import MAX_PIVOTING_ROWS
 
@@ -12,6 +22,7 @@ from .rules import MAX_PIVOTING_ROWS
 MAX_EXACT_VARIABLES, MAX_EXACT_ENTRIES = 200, 2**26
 # An envelope's curvature jumps, which a quasi-Newton B follows only slowly. So at kinks they pay up to these.
 MAX_KINKED_VARIABLES, MAX_KINKED_ENTRIES = 1000, 2**23
+MAX_RESIDUAL_ENTRIES = 2**27  # in one member's Jacobian of the residuals: a GiB
 MAX_TESTED_VARIABLES = 400  # Up to this many, one exact Hessian is worth its cost to test the last point.
 # Up to this many variables the dense back ends are the quicker way to a step, also with limited memory.
 MAX_QUICK_DENSE_VARIABLES = 400
@@ -54,8 +65,16 @@ def choose_smooth_hessian(options: Options, facts: Facts, rules: str) -> Choice:
         )
     if rules == PAPER_RULES:
         return Choice(BFGS, "the paper learns B from the steps")
+    if is_nonlinear_fit(facts):
+        return Choice(
+            GAUSS_NEWTON,
+            f"the loss is a sum of squares of {facts.squares.residuals:,} residuals, so least squares' own B "
+            "serves, with the rest of the Hessian where they stay large",
+        )
     if _is_cheap(facts, MAX_EXACT_VARIABLES, MAX_EXACT_ENTRIES):
-        return Choice(EXACT, f"it is cheap, with {n} variable{'s' if n != 1 else ''}")
+        is_linear_fit = facts.squares.residuals and facts.squares.is_affine
+        also = ", and for linear least squares it is Gauss-Newton's" if is_linear_fit else ""
+        return Choice(EXACT, f"it is cheap, with {n} variable{'s' if n != 1 else ''}{also}")
     if facts.has_custom_function:
         cause = "a custom autograd.Function may have wrong second derivatives"
     elif n > MAX_EXACT_VARIABLES:
@@ -67,7 +86,7 @@ def choose_smooth_hessian(options: Options, facts: Facts, rules: str) -> Choice:
 
 def report_stand_in(asked: Choice, facts: Facts, rules: str) -> Choice:
     """Tell where an approximation stands in for the exact Hessian. That is still asked for at each point."""
-    if asked.name != EXACT:
+    if asked.name not in (EXACT, GAUSS_NEWTON):
         return asked
     stand_in, count = LBFGS if rules == SPARSE_RULES else BFGS, facts.approximated_members
     if not facts.has_loss_graph:
@@ -106,7 +125,10 @@ def count_pairs(facts: Facts, rules: str) -> int:
 
 def make_hessian_model(options: Options, facts: Facts, rules: str, self_scaling: bool) -> HessianModel:
     """Give the choice of Hessian in the form that the iteration uses."""
-    kind, is_automatic = choose_hessian(options, facts, rules).name, options.hessian == "auto"
+    name, is_automatic = choose_hessian(options, facts, rules).name, options.hessian == "auto"
+    kind = (
+        EXACT if name == GAUSS_NEWTON else name
+    )  # Both come from the derivatives, and neither has a memory.
     pairs, memory = count_pairs(facts, rules), None
     if rules == STABILISED_RULES:
         memory = make_long_memory(pairs, facts.widths)
@@ -115,8 +137,23 @@ def make_hessian_model(options: Options, facts: Facts, rules: str, self_scaling:
     is_testable = rules in (DENSE_RULES, PAPER_RULES) and _is_cheap(
         facts, MAX_TESTED_VARIABLES, MAX_EXACT_ENTRIES
     )
-    ages = (BFGS_FROM, BFGS_UNTIL) if is_automatic and rules != SPARSE_RULES else None
+    ages = (
+        (BFGS_FROM, BFGS_UNTIL) if is_automatic and rules != SPARSE_RULES and name != GAUSS_NEWTON else None
+    )
     return HessianModel(kind, is_automatic, self_scaling, is_testable or kind == EXACT, memory, ages)
+
+
+def is_nonlinear_fit(facts: Facts) -> bool:
+    """Tell whether the loss is a sum of squares whose Jacobian says more than Newton's method finds itself.
+
+    A network's fit has flat directions without number, and an envelope of a kink is no residual.
+    """
+    count, n = facts.squares.residuals, facts.variables
+    is_smooth = not (
+        facts.has_custom_function or facts.has_hidden_layer or facts.is_smoothed or facts.is_shared
+    )
+    is_small = n <= MAX_QUICK_DENSE_VARIABLES and n * count <= MAX_RESIDUAL_ENTRIES
+    return count > n and not facts.squares.is_affine and is_smooth and is_small
 
 
 def _is_cheap(facts: Facts, max_variables: int, max_entries: int) -> bool:

@@ -43,6 +43,7 @@ def describe_functions(problem: Problem, facts: Facts) -> Facts:
         has_loss_graph=functions.has_loss_graph,
         has_network_rows=functions.operators.is_network,
         has_hidden_layer=functions.operators.has_hidden_layer,
+        squares=functions.squares,
         takes_chunks=problem.evaluator.takes_chunks,
         memory=room.size,
         memory_limit=room.limit,

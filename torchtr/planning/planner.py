@@ -12,6 +12,7 @@ from ..batch.limits import is_out_of_memory
 from ..options import Options
 from ..plan import (
     EXACT,
+    GAUSS_NEWTON,
     MINIBATCH,
     NATIVE_QP,
     QPTH_QP,
@@ -29,9 +30,9 @@ from ..problem.sparsity.evaluator import SparseProducts
 from ..qp import Solver
 from ..tracing import Traced
 from . import make_plan, measurement
-from .evaluator import DENSE_PROGRAMS, limit_passes, limit_trace
+from .evaluator import DENSE_PROGRAMS, SHORT_FIT, limit_passes, limit_trace, repays_fit
 from .facts import Basis, Evidence, Facts, Origin, SparseFacts
-from .hessian import solves_adjoint_by_products
+from .hessian import choose_hessian, solves_adjoint_by_products
 from .method import choose_method
 from .place import Placement, asks_for_products, choose_placement
 from .qp import DenseBackends
@@ -124,6 +125,9 @@ class Planner:
             facts = facts._replace(sparsity=_describe_sparsity(sparsity))
         if asks_for_dependence(options, facts):
             facts = facts._replace(dependent_rows=measurement.count_dependent_rows(problem, x, members))
+        is_fit = choose_hessian(options, facts, choose_rules(options, facts).name).name == GAUSS_NEWTON
+        if is_fit and self._trace is not None and not repays_fit(options, facts):
+            self._trace.stop(SHORT_FIT)
         return self._measure_for_size(self._read_changes(facts))
 
     def revise(self, running: Sequence[State]) -> bool:

@@ -5,6 +5,8 @@ from typing import NamedTuple, cast
 
 from ..algorithm.hessian.limited_memory import build_low_rank_subproblem
 from ..algorithm.hessian.quasi_newton import HessianModel
+from ..algorithm.least_squares import adapt_to_least_squares, build_gauss_newton_model
+from ..algorithm.linearisation import build_model
 from ..algorithm.notation.model import Norm
 from ..algorithm.safeguards.scaling import Sizes
 from ..algorithm.safeguards.spans import fetch_curvature
@@ -12,10 +14,19 @@ from ..algorithm.safeguards.units import LEARN_UNITS, TRUST_UNITS, UnitRule
 from ..algorithm.termination.optimality import Tolerances
 from ..algorithm.variants import DENSE, PAPER, SPARSE, STABILISED, Settings, Variant
 from ..options import Options
-from ..plan import DENSE_RULES, LOW_RANK_QP, PAPER_RULES, SPARSE_RULES, STABILISED_RULES, WATCHED_KINKS, Plan
+from ..plan import (
+    DENSE_RULES,
+    GAUSS_NEWTON,
+    LOW_RANK_QP,
+    PAPER_RULES,
+    SPARSE_RULES,
+    STABILISED_RULES,
+    WATCHED_KINKS,
+    Plan,
+)
 from ..problem.variables import is_double
 from .facts import Facts
-from .hessian import make_hessian_model
+from .hessian import choose_hessian, make_hessian_model
 
 # Each set of rules, with the norm of its penalty function unless the user fixes one.
 RULE_SETS: dict[str, tuple[Variant, Norm]] = {
@@ -52,8 +63,10 @@ def make_settings(plan: Plan, options: Options, facts: Facts) -> Settings:
     rules, norm = RULE_SETS[plan.rules.name]
     is_watched = plan.kinks.name == WATCHED_KINKS
     hessian = make_hessian_model(options, facts, plan.rules.name, rules.self_scaling_bfgs)
+    is_fit = choose_hessian(options, facts, plan.rules.name).name == GAUSS_NEWTON
     return Settings(
-        rules=_adapt_rules(rules, plan, options, facts, hessian),
+        build_model=build_gauss_newton_model if is_fit else build_model,
+        rules=_adapt_rules(adapt_to_least_squares(rules) if is_fit else rules, plan, options, facts, hessian),
         hessian=hessian,
         tolerances=_choose_tolerances(rules.tolerance, options, facts),
         norm=cast(Norm, options.norm or norm),

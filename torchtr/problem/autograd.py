@@ -11,6 +11,7 @@ from ..batch.devices import move
 from ..linalg import Dense, ExactHessian, Jacobian
 from .derivatives import Derivatives, Tape
 from .functions import Functions
+from .squares.residuals import Misfit, differentiate_residuals, read_residuals
 from .values import Values
 
 Differentiation = Callable[[Tape, Tensor | None], Derivatives]
@@ -50,12 +51,30 @@ class Autograd:
         self.is_on_host = functions.variables.device.type == "cpu"
         self.latest: Recorded | None = None
         self._differentiated: _Differentiated | None = None  # A rejected step comes back to this point.
+        self._misfit: tuple[Place, Misfit] | None = None  # likewise
 
     def values(self, x: Tensor, members: Tensor) -> Values:
         return self.evaluate(x, members).values
 
     def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
         return self.differentiate(x, members, weights, None)
+
+    def misfit(self, x: Tensor, members: Tensor, with_jacobian: bool) -> Misfit | None:
+        if self._misfit is not None and self._misfit[0].is_at(x, members):
+            return self._misfit[1]
+        place, tape, _ = self.evaluate(x, members)
+        if (residuals := read_residuals(tape)) is None:
+            return None
+        jacobian: Tensor | None = residuals.new_empty(*residuals.shape, 0, dtype=torch.float64)
+        if with_jacobian:
+            self._misfit = None
+            jacobian = differentiate_residuals(self.functions.differentiator, tape, residuals)
+        if jacobian is None:
+            return None
+        found = Misfit(residuals.detach().double(), jacobian)
+        found = self.fetch(found if len(residuals) == len(x) else take(found, self.send(members)), x)
+        self._misfit = (place, found) if with_jacobian else self._misfit
+        return found
 
     def evaluate(self, x: Tensor, members: Tensor) -> Recorded:
         """Evaluate at `x` with the graph, unless that was the last call."""
@@ -95,7 +114,7 @@ class Autograd:
         return Dense(x.new_zeros(size, m, n)), Dense(x.new_zeros(size, n, n)) if with_hessian else None
 
     def forget(self) -> None:
-        self.latest = self._differentiated = None
+        self.latest = self._differentiated = self._misfit = None
 
     refresh = note_smoothing = forget
 

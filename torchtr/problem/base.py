@@ -14,6 +14,7 @@ from .evaluator import Evaluator
 from .functions import Functions
 from .kinks import Smoothed
 from .rows import Rows
+from .squares.residuals import Misfit
 from .values import Values
 
 
@@ -74,6 +75,11 @@ class Problem:
         found = self.evaluator.derivatives(x, members, weights)
         self.seconds += time.perf_counter() - began
         return found
+
+    def misfit(self, x: Tensor, members: Tensor, with_jacobian: bool) -> Misfit | None:
+        """Give the residuals of a loss that is a sum of squares, or None where they cannot be had."""
+        with self.count_time():
+            return self.evaluator.misfit(x, members, with_jacobian)
 
     @contextmanager
     def count_time(self) -> Iterator[None]:

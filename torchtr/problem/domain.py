@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..batch import indices, join, put, take
+from ..batch import each, indices, join, put, take
 from .autograd import Place
 from .base import Problem
 from .calls import is_domain_error
 from .derivatives import Derivatives
+from .squares.residuals import Misfit
 from .values import Values
 
 
@@ -46,6 +47,19 @@ def try_derivatives(
         found = found._replace(hessian=None if part.hessian is None else hessian, unused=unused)
         found = put(found, inside, part)
     return values, found
+
+
+def try_misfit(problem: Problem, x: Tensor, members: Tensor, with_jacobian: bool) -> Misfit | None:
+    """Give the residuals, with zeros for just those members whose point is out of the domain."""
+    try:
+        return problem.misfit(x, members, with_jacobian)
+    except Exception as error:
+        if not is_domain_error(error, problem.functions.domain_errors):
+            raise
+    inside = indices(try_values(problem, x, members).finite())
+    if not len(inside) or (part := problem.misfit(x[inside], members[inside], with_jacobian)) is None:
+        return None
+    return put(each(lambda field: field.new_zeros(len(x), *field.shape[1:]), part), inside, part)
 
 
 def evaluate_sample(problem: Problem, x: Tensor, members: Tensor, count: int) -> tuple[Place, Values]:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..linalg import ExactHessian, Jacobian
 from .derivatives import Derivatives
+from .squares.residuals import Misfit
 from .values import Values
 
 
@@ -32,6 +33,9 @@ class Evaluator(Protocol):
 
     def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
         """Take the first derivatives too. With `weights`, (members, 1 + m), also that sum's Hessian."""
+
+    def misfit(self, x: Tensor, members: Tensor, with_jacobian: bool) -> Misfit | None:
+        """Give the residuals of a loss that is a sum of squares, or None where they cannot be had."""
 
     def make_zeros(self, x: Tensor, m: int, with_hessian: bool) -> tuple[Jacobian, ExactHessian | None]:
         """Make zero matrices of the kinds that `derivatives` gives, for points at which it cannot."""
@@ -69,6 +73,9 @@ class Wrapper:
 
     def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
         return self.inner.derivatives(x, members, weights)
+
+    def misfit(self, x: Tensor, members: Tensor, with_jacobian: bool) -> Misfit | None:
+        return self.inner.misfit(x, members, with_jacobian)
 
     def make_zeros(self, x: Tensor, m: int, with_hessian: bool) -> tuple[Jacobian, ExactHessian | None]:
         return self.inner.make_zeros(x, m, with_hessian)

@@ -19,6 +19,7 @@ from .kinks.graph import profile_kinks
 from .modes import CopyInferenceTensors, is_about_inference_tensors
 from .operators import Operators
 from .rows import Rows, concatenate
+from .squares.residuals import SumOfSquares, profile_squares
 from .variables import Variables, is_double
 
 SINGLE_EPSILON = torch.finfo(torch.float32).eps
@@ -69,7 +70,7 @@ class Functions(ABC):
         self.domain_errors = domain_errors
         self.variables, self.smoothing, self.witness = variables, Smoothing(variables), Witness()
         self.precision = Precision(variables.epsilon, not is_double(variables.epsilon))
-        self.has_loss_gradient = True
+        self.has_loss_gradient, self.squares = True, SumOfSquares()
         self.has_loss_graph = True  # False for a closure that only calls backward()
         self._inspected = self._is_outdated = self._copies_inference_tensors = False
         self._live: set[str] = set()  # the constraints that have been seen to have a gradient
@@ -174,6 +175,7 @@ class Functions(ABC):
         )
         self.differentiator = Differentiator(self.variables, profile, len(tape.loss))
         self.read_kinks(tape)
+        self.squares = profile_squares(tape)
         self.operators = Operators(self.differentiator, tape, self.precision.epsilon)
         self._inspected, self._is_outdated = True, False
 

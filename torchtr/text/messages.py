@@ -1,7 +1,7 @@
 """Says in words what a status means for one member."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
 
 import torch
@@ -29,6 +29,7 @@ class Cause(IntEnum):
     PLATEAU = 9
     UNMET_ROW = 10
     DIVERGENCE = 11
+    LEVEL_FIT = 12
 
 
 ADVICE = {
@@ -53,6 +54,8 @@ ADVICE = {
     Cause.SMALL_ROW: "{Culprit} is small, and is violated by much of its own size; check that it can be met.",
     Cause.PLATEAU: "The constraints have levelled off, as saturated sigmoids do, so this point does not show "
     "whether they can be met. Bound the variables, or try another start.",
+    Cause.LEVEL_FIT: "The fit is on a plateau, not at a minimum: {culprit} has run off to where it hardly "
+    "changes the residuals, alone or with others. Start nearer, bound it, or use a simpler model.",
     Cause.UNMET_ROW: "{Culprit} stays unmet, although its multiplier has grown. Check that it can be met "
     "together with the others, that it has a gradient, and that `lr`, if you give one, suits it.",
     Cause.DIVERGENCE: "The run diverges: the parameters keep growing. Check that the loss is bounded below "
@@ -89,6 +92,7 @@ def write_message(
     violations: ByName,
     multipliers: ByName,
     member: int,
+    name_variable: Callable[[int], str],
 ) -> str:
     """Say what a status means for one member.
 
@@ -139,7 +143,11 @@ def write_message(
             f"The loss falls without bound at feasible points (it has reached {loss:.3g}). "
             "Add the missing bound or constraint, or check the loss's sign."
         )
-    advice = give_advice(Cause(cause), "the loss" if place < 0 else f'constraint "{list(violations)[place]}"')
+    if cause == Cause.LEVEL_FIT:
+        culprit = name_variable(place)
+    else:
+        culprit = "the loss" if place < 0 else f'constraint "{list(violations)[place]}"'
+    advice = give_advice(Cause(cause), culprit)
     if status == Status.RUNNING:
         return f"{fault}{advice}"
     if status == Status.STALLED:

@@ -1,8 +1,12 @@
-"""The names under which constraints are shown."""
+"""The names under which constraints and variables are shown."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
 
 # More curves than these are too many for TensorBoard to show.
 LONGEST_LIST, MAX_LABELS = 20, 100
@@ -33,3 +37,16 @@ def assign_labels(names: Sequence[str]) -> tuple[list[str], list[int]]:
             label += "'"
         labels.append(label)
     return labels, [min(places[key], MAX_LABELS - 1) for key in keys]
+
+
+def name_variable(x: Any, batched: bool, place: int) -> str:
+    """Name the variable at this place in the flat vector as an entry of `x`, such as x['rate'][2]."""
+    parts = x.items() if isinstance(x, Mapping) else [(None, x)] if isinstance(x, Tensor) else enumerate(x)
+    for key, part in parts:
+        shape, width = part.shape[batched:], 1 + part.is_complex()
+        if place < width * shape.numel():
+            index = ", ".join(map(str, np.unravel_index(place // width, shape))) if shape else ""
+            side = (".real", ".imag")[place % 2] if part.is_complex() else ""
+            return "x" + ("" if key is None else f"[{key!r}]") + (index and f"[{index}]") + side
+        place -= width * shape.numel()
+    raise IndexError(place)

@@ -1,7 +1,7 @@
 """The evaluator that turns to traced programs, once they have agreed with autograd."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from ..problem.derivatives import Derivatives, Tape
 from ..problem.evaluator import Wrapper
 from ..problem.functions import Witness
 from ..problem.graph import profile_graph
+from ..problem.squares.residuals import Misfit, SumOfSquares, read_residuals
 from ..problem.values import Values
 from ..problem.variables import is_double
 from .agreement import DOUBLE_AGREEMENT, SINGLE_AGREEMENT, agree_in_derivatives, agree_in_values
@@ -24,7 +25,7 @@ from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable
 from .program import TracedProgram
 from .recorder import Recorder
 from .recording import gather_inputs, join_columns
-from .trace import Trace, find_trace
+from .trace import MISFIT, RESIDUALS, Trace, find_trace
 
 CHECKED_MEMBERS = 3  # A wrong rule shows in any member.
 
@@ -36,6 +37,7 @@ class TraceLimits(NamedTuple):
     max_entries: int  # of the functions' tensors, for each member
     is_trusted: bool  # whether it gives the values too, so that the functions need not be called
     is_demanded: bool  # whether a failure deserves a warning
+    takes_residuals: Callable[[SumOfSquares], bool]  # whether they will be asked for
 
 
 class _Recording(Witness):
@@ -75,7 +77,7 @@ class Traced(Wrapper):
             DOUBLE_AGREEMENT if is_double(self._functions.variables.epsilon) else SINGLE_AGREEMENT
         )
         self.failure: str | None = None  # why the functions are not traced
-        self._is_unchanged = self._has_moved = False
+        self._is_unchanged = self._has_moved = self._has_residuals = False
         self._trace: Trace | None = None
         self._data = self._shared = torch.empty(0, device="cpu")  # its inputs
         self._earlier: tuple[Trace, tuple[Tensor, Tensor]] | None = None  # before the last `refresh`
@@ -147,6 +149,25 @@ class Traced(Wrapper):
             derivatives = put(derivatives, again, exact._replace(unused=take(derivatives.unused, again)))
         return values, derivatives
 
+    def misfit(self, x: Tensor, members: Tensor, with_jacobian: bool) -> Misfit | None:
+        order = MISFIT if with_jacobian else RESIDUALS
+        if x.is_cpu and self._is_due(x):
+            self._begin(x, members)
+        if x.is_cpu and self._trace is not None and self._has_residuals and order not in self._programs:
+            with self._attempt():
+                program = self._trace.get_program(order)
+                self._programs[order] = program, program.bind(self._shared)
+        if not x.is_cpu or order not in self._programs:
+            return self.inner.misfit(x, members, with_jacobian)
+        residuals, *entries = self._run(x, members, None, order)
+        if not with_jacobian:
+            return Misfit(residuals, residuals.new_empty(*residuals.shape, 0))
+        found = Misfit(residuals, entries[0].view(*residuals.shape, x.shape[1]))
+        # As in `derivatives`, only autograd knows what torch's conventions make of an infinite factor.
+        if len(again := indices(residuals.sum(1).isfinite() & ~entries[0].sum(1).isfinite())):
+            found = put(found, again, self.inner.misfit(x[again], members[again], True) or take(found, again))
+        return found
+
     def _is_due(self, x: Tensor) -> bool:
         """Tell whether the call at `x` is to be recorded."""
         return self._trace is None and self.failure is None and len(x) > 0
@@ -191,7 +212,15 @@ class Traced(Wrapper):
         tape, recorder = self._record(x, members)
         variables, data = self._functions.variables, self._functions.list_member_data()
         with self._attempt():
-            recording = recorder.finish([tape.loss, tape.rows, tape.lower, tape.upper])
+            residuals = None
+            if self._limits.takes_residuals(self._functions.squares) and recorder.failure is None:
+                with recorder.watch():
+                    residuals = read_residuals(tape)
+            self._has_residuals, outputs = (
+                residuals is not None,
+                [tape.loss, tape.rows, tape.lower, tape.upper],
+            )
+            recording = recorder.finish(outputs if residuals is None else [*outputs, residuals])
             if tape.gradient is not None:
                 raise Untraceable("the loss has no graph")
             if profile_graph([tape.loss, tape.rows]).custom:
@@ -279,11 +308,7 @@ class Traced(Wrapper):
     ) -> tuple[Values, Any, Any]:
         """Run a program for the values, the derivatives of this `order`, and where those are finite."""
         assert self._trace is not None
-        (program, numbers), (size, n) = self._programs[order], x.shape
-        inputs = {VARIABLES: x} if weights is None else {VARIABLES: x, WEIGHTS: weights}
-        if self._data.shape[1]:
-            inputs[DATA] = self._data if len(self._data) == size == 1 else take(self._data, members)
-        loss, low, high, violations, *rest = program(numbers, inputs)
+        (size, n), (loss, low, high, violations, *rest) = x.shape, self._run(x, members, weights, order)
         values = Values(loss.view(size), low, high, violations)
         if not order:
             return values, None, None
@@ -295,3 +320,10 @@ class Traced(Wrapper):
             None if unused is None else unused.repeat(size, 1),
         )
         return values, derivatives, total.view(size) * 0 == 0
+
+    def _run(self, x: Tensor, members: Tensor, weights: Tensor | None, order: int) -> list[Tensor]:
+        program, numbers = self._programs[order]
+        inputs = {VARIABLES: x} if weights is None else {VARIABLES: x, WEIGHTS: weights}
+        if self._data.shape[1]:
+            inputs[DATA] = self._data if len(self._data) == len(x) == 1 else take(self._data, members)
+        return program(numbers, inputs)

@@ -21,6 +21,7 @@ from .tracer import Tracer
 REPLAYED_MEMBERS = 2
 SIZES = {"size", "shape", "end", "length", "stride", "storage_offset", "input_sizes"}  # as arguments
 MAX_TRACES = 32
+RESIDUALS, MISFIT = -1, -2  # in the place of an order
 
 
 class Trace:
@@ -32,20 +33,29 @@ class Trace:
         self._failure: Untraceable | None = None
         self.agreements: set[tuple[int, bool]] = set()  # with autograd: the order, and whether at a start
         self.unused: Tensor | None = None  # (1, n): the variables that autograd does not reach
+        self._waiting: tuple[Recording, frozenset[torch.dtype]] | None = recording, dtypes
+
+    def _replay_once(self) -> None:
+        """Build the graph. That waits for the first program, since the plan may do without any."""
+        if self._waiting is None:
+            return
+        (recording, dtypes), self._graph = self._waiting, Graph(self._graph.limit)
         try:
             self._replay(recording, Tracer(self._graph, dtypes))
         except Untraceable as reason:
             self._failure = reason.with_traceback(None)
         except (IndexError, ValueError):  # Shapes have changed with the number of members.
             self._failure = Untraceable("they do not treat each member alike")
+        self._waiting = None
 
     def get_program(self, order: int) -> TracedProgram:
         """Get the program for the Values and the derivatives up to `order`. The second needs WEIGHTS.
 
         After the Values come a sum that is finite only if all derivatives are, the gradient, the Jacobian and
-        the Hessian.
+        the Hessian. RESIDUALS gives those instead, and MISFIT their Jacobian too.
         """
         if order not in self._programs:
+            self._replay_once()
             try:
                 self._programs[order] = self._failure or self._build_program(order)
             except Untraceable as reason:
@@ -57,7 +67,12 @@ class Trace:
     def _build_program(self, order: int) -> TracedProgram:
         if not order:
             return TracedProgram(self._graph, self._values)
+        if order == RESIDUALS:
+            return TracedProgram(self._graph, [self._residuals])
         graph = self._graph.copy()
+        if order == MISFIT:
+            rows, _ = differentiate(graph, self._residuals, self._variables, None)
+            return TracedProgram(graph, [self._residuals, list(chain(*rows))])
         weights = [graph.input(WEIGHTS) for _ in self._outputs] if order == 2 else None
         gradients, hessian = differentiate(graph, self._outputs, self._variables, weights)
         tables = [gradients[0], list(chain(*gradients[1:])), list(chain(*hessian))]
@@ -86,13 +101,14 @@ class Trace:
                 args = [decode(value, name in SIZES) for name, value in zip(names, listed, strict=False)]
                 kwargs = {name: decode(value, name in SIZES) for name, value in named}
                 results += find_tensors(tracer.apply(func, args, kwargs, flags))
-        loss, rows, lower, upper = (
+        loss, rows, lower, upper, *residuals = (
             tracer.read(decode(output), output.differentiable)[0] for output in recording.outputs
         )
         low, high = lower - rows.detach(), upper - rows.detach()
         violations = abs(low.apply(MAXIMUM, -high).apply(MAXIMUM, 0))
         self._values = [part.nodes.ravel().tolist() for part in (loss, low, high, violations)]
         self._outputs = self._values[0] + rows.nodes.ravel().tolist()
+        self._residuals = [node for part in residuals for node in part.nodes.ravel().tolist()]
         self._variables = [place for place, node in enumerate(graph.nodes) if node[:2] == (INPUT, VARIABLES)]
         if members > 1 and graph.depends_on(list(chain(*self._values)), other):
             raise Untraceable("one member's loss or constraints depend on another's variables or data")

@@ -13,7 +13,7 @@ from ..trial import Merit, Trial, evaluate_trial
 from .step import complete_step, try_whole_step
 
 
-def _correct_once(
+def correct_once(
     problem: Problem, subproblem: Subproblem, taken: TrialStep, merit: Merit, trial: Trial
 ) -> Trial:
     """Solve the subproblem again, with the rows moved by the error that their linearisation made at x + s.
@@ -59,4 +59,4 @@ def _adopt(
     return step.vector * taken.fraction.unsqueeze(1), choose(sound, multipliers, earlier), usable
 
 
-NEW_SUBPROBLEM = Corrector(_correct_once, POOR_RATIO)
+NEW_SUBPROBLEM = Corrector(correct_once, POOR_RATIO)

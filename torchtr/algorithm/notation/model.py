@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...batch import choose, dot, no_one
 from ...linalg import Hessian, Jacobian
+from ...problem.squares.residuals import Misfit
 from ...problem.values import Values
 
 # The last is ½‖·‖², which is no norm but stands in the place of one.
@@ -95,6 +96,8 @@ class Model(NamedTuple):
     finite: Tensor  # False for a member with no usable model, whose other entries mean nothing
     norm: Norm  # of (2.1)
     epsilon: float  # the precision of the user's functions
+    misfit: Misfit | None = None  # of a loss that is treated as a sum of squares
+    loss_terms: Tensor | None = None  # that such a loss sums: its small residuals have the data's rounding
 
     @property
     def l1(self) -> bool:

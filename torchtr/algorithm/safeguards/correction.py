@@ -35,6 +35,7 @@ class TrialStep(NamedTuple):
 class Corrector(NamedTuple):
     correct: Callable[[Problem, Subproblem, TrialStep, Merit, Trial], Trial]
     aim: float  # the ratio below which a further correction is worth its cost
+    least_share: float = ROWS_SHARE  # of the model's error, that the rows must cause for it to help
 
 
 def correct_trial(
@@ -52,7 +53,7 @@ def correct_trial(
         return Review(trial, trial.ratio, count, merit.penalty)
     if subproblem.augmentation is None:  # Only the convex B is needed then, which halves what is copied.
         subproblem = subproblem._replace(model=subproblem.model._replace(hessian=subproblem.hessian))
-    ratio, wanted = _review(trial, merit, history, None, None, corrector.aim)
+    ratio, wanted = _review(trial, merit, history, None, None, corrector)
     for _ in range(MAX_CORRECTIONS):
         if not len(members := indices(wanted)):
             break
@@ -63,7 +64,7 @@ def correct_trial(
         else:
             trial = put(trial, members, corrector.correct(problem, *take(parts, members)))
         count += wanted
-        ratio, wanted = _review(trial, merit, history, wanted, last, corrector.aim)
+        ratio, wanted = _review(trial, merit, history, wanted, last, corrector)
     return Review(trial, ratio, count, merit.penalty)
 
 
@@ -74,16 +75,18 @@ def _review(
     history: History,
     corrected: Tensor | None,
     last_ratio: Tensor | None,
-    aim: float,
+    corrector: Corrector,
 ) -> tuple[Tensor, Tensor]:
     """Give the nonmonotone ratio, and the members that a correction, or one more, may help."""
     ratio = nonmonotone_ratio(trial, merit, history.measure_credit(merit))
     if corrected is None or last_ratio is None:
         wanted = ratio < GOOD_RATIO
     else:
-        wanted = corrected & (ratio < aim) & (1 - trial.ratio < REQUIRED_DECREASE * (1 - last_ratio))
+        wanted = (
+            corrected & (ratio < corrector.aim) & (1 - trial.ratio < REQUIRED_DECREASE * (1 - last_ratio))
+        )
     row_error = merit.penalty * (trial.violation - merit.predicted_violation) / merit.predicted
-    return ratio, wanted & (row_error > ROWS_SHARE * (1 - trial.ratio)) & (trial.ratio > -math.inf)
+    return ratio, wanted & (row_error > corrector.least_share * (1 - trial.ratio)) & (trial.ratio > -math.inf)
 
 
 @fused

@@ -17,6 +17,11 @@ MEMORY = 4  # accepted points: enough to get round a bend, and too few to wander
 class History(NamedTuple):
     points: Tensor  # (members, 2, MEMORY): losses and violations, oldest first; NaN where there is none
 
+    @property
+    def latest_loss(self) -> Tensor:
+        """The loss before the last step, or NaN."""
+        return self.points[:, 0, MEMORY - 1]
+
     def append(self, mask: Tensor, loss: Tensor, violation: Tensor) -> History:
         newest = torch.stack([loss, violation], 1).unsqueeze(2)
         return History(choose(mask, torch.cat([self.points[:, :, 1:], newest], 2), self.points))

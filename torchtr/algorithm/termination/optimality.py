@@ -129,7 +129,12 @@ def _compare_with_terms(
 
 
 def is_gain_small(
-    residuals: Residuals, step: Tensor, scaling: Scaling, tolerances: Tolerances, settled: Tensor
+    residuals: Residuals,
+    model: Model,
+    step: Tensor,
+    scaling: Scaling,
+    tolerances: Tolerances,
+    settled: Tensor,
 ) -> Tensor:
     """Tell whether Newton's `step` promises no more.
 

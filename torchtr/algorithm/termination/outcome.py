@@ -83,7 +83,7 @@ def rank_by_merit(point: Point, best: Point, tolerance: float, model: Model, pen
 
 class Diagnosis(NamedTuple):
     cause: Tensor  # a Cause
-    culprit: Tensor  # 0 for the loss, and 1 + i for row i
+    culprit: Tensor  # 0 for the loss, and 1 + i for row i; on the plateau of a fit, the place of a variable
 
 
 class Outcome(NamedTuple):

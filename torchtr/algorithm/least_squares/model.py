@@ -1,0 +1,127 @@
+"""Step 4 for a sum of squares: B is 2AᵀA, and the exact Hessian only where that has predicted better."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...batch import apply, choose, dot, indices, largest, pick, put, take
+from ...fusion import fused
+from ...linalg import Dense
+from ...problem.base import Problem
+from ...problem.domain import try_derivatives, try_misfit
+from ...problem.squares.residuals import Misfit
+from ..linearisation import assemble_model, build_model, find_derivatives
+from ..notation.model import Model
+from ..paper.penalty import ROUNDING_ERRORS
+from ..safeguards.backtracking import Evaluation
+from ..state import State
+from ..variants import Settings
+
+# While a step removes this share of the loss, the residuals may yet vanish (Fletcher and Xu, 1987).
+QUICK_DECREASE = 0.2
+# Otherwise the exact Hessian is taken if its error over the last step was at most this share of the other's
+# (after Dennis, Gay and Welsch, 1981). In a curved valley both are far off, and 2AᵀA is then the safer.
+NEWTON_ERROR = 0.5
+MIN_SHAPE = 1e-12  # of the largest variable, so that no side of the region closes
+# A variable's span is the step that changes the residuals by their own size. One that starts at zero is taken
+# to have the first share of that for its size. A start below the second share of this counts as zero.
+ZERO_START, NEGLIGIBLE_START = 0.1, 1e-4
+# The radius, as a share of the variables' sizes, is at most the first number, and after a restart the second.
+MAX_SHARE, MAX_CAUTIOUS_SHARE = 1e9, 0.25
+
+
+def build_gauss_newton_model(problem: Problem, state: State, settings: Settings) -> tuple[State, Model]:
+    """Take the derivatives at x and the residuals' Jacobian, and bring the scales and B up to date."""
+    x, members = state.iterate.x, state.members
+    if (misfit := try_misfit(problem, x, members, True)) is None:
+        return build_model(problem, state, settings)
+    is_slow, weights = _weigh_hessian(state, dot(misfit.residuals, misfit.residuals))
+    # With no weight at all there is no Hessian to take, which spares autograd its dearest passes.
+    is_needed = bool(weights.any())
+    moved, found = find_derivatives(problem, state, weights if is_needed else None)
+    if found.x is not x and not found.x.equal(x):
+        misfit = try_misfit(problem, found.x, members, True)
+    if misfit is None or (is_needed and found.derivatives.hessian is None):
+        return build_model(problem, state, settings)
+    if not math.isfinite(misfit.jacobian.sum()):
+        misfit = Misfit(*(part.nan_to_num(0.0, 0.0, 0.0) for part in misfit))
+    hessian, is_exact = _choose_hessian(problem, moved, found, misfit, (is_slow, weights))
+    derivatives = found.derivatives._replace(hessian=Dense(hessian), is_finite=False)
+    state, model = assemble_model(problem, moved, found._replace(derivatives=derivatives), settings)
+    terms = dot(misfit.residuals.abs(), misfit.measure_terms(found.x))
+    if model.box.units is not None:
+        misfit = misfit._replace(jacobian=misfit.jacobian * model.box.units.unsqueeze(1))
+    sizes = (
+        torch.linalg.vector_norm(misfit.residuals, dim=1),
+        torch.linalg.vector_norm(misfit.jacobian, dim=1),
+    )
+    state, model = _shape_region(state, model, *sizes, is_exact)
+    return state, model._replace(misfit=misfit, loss_terms=terms)
+
+
+@fused
+def _weigh_hessian(state: State, squares: Tensor) -> tuple[Tensor, Tensor]:
+    """Mark the members whose loss has fallen slowly, and give the weights that take it in only for them."""
+    decrease = state.history.latest_loss - state.iterate.values.loss
+    is_slow = (decrease < QUICK_DECREASE * (squares + decrease)) & ~state.recovery.restoring
+    return is_slow, torch.cat([is_slow.unsqueeze(1), state.multipliers.rows], 1)
+
+
+def _choose_hessian(
+    problem: Problem, state: State, found: Evaluation, misfit: Misfit, taken: tuple[Tensor, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Give B with the rows' curvature, and the members for which it is exact."""
+    (is_slow, weights), normal = taken, 2 * misfit.jacobian.mT @ misfit.jacobian
+    if bool(state.recovery.restoring.any()):
+        normal = normal * ~state.recovery.restoring.view(-1, 1, 1)
+    if found.derivatives.hessian is None:
+        return normal, is_slow
+    hessian = found.derivatives.hessian.to_dense()
+    rows = hessian.masked_fill(is_slow.view(-1, 1, 1), 0.0)
+    if len(mixed := indices(is_slow & weights[:, 1:].any(1))):
+        x, members, own = take((found.x, state.members, weights), mixed)
+        apart = try_derivatives(problem, x, members, torch.nn.functional.pad(own[:, 1:], (1, 0)))[1].hessian
+        rows = rows if apart is None else put(rows, mixed, apart.to_dense())
+    return _compare_models(state, found, (hessian, normal, rows), is_slow)
+
+
+@fused
+def _compare_models(
+    state: State, found: Evaluation, matrices: tuple[Tensor, Tensor, Tensor], is_slow: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Choose the Hessian whose model here better predicts the loss at the last point."""
+    (hessian, normal, rows), step, loss = matrices, state.iterate.last_step, found.values.loss
+    bend = state.history.latest_loss - loss + dot(found.derivatives.gradient, step)
+    exact, approximate = (
+        (bend - dot(step, apply(part, step)) / 2).abs() for part in (hessian - rows, normal)
+    )
+    noise = ROUNDING_ERRORS * torch.finfo(torch.float64).eps * loss.abs()
+    is_exact = is_slow & (exact <= NEWTON_ERROR * approximate + noise)
+    return choose(is_exact, hessian, normal + rows), is_exact
+
+
+@fused
+def _shape_region(
+    state: State, model: Model, size: Tensor, columns: Tensor, is_exact: Tensor
+) -> tuple[State, Model]:
+    """Let each variable move by a share of its own size, from the residuals' `size` and A's `columns`.
+
+    Moré's scaling by the columns alone (1978) would let a variable with little effect leap to where it has
+    none. Here they only say how far a variable that is near zero may go.
+    """
+    box, iterate = model.box, state.iterate
+    span = (size.unsqueeze(1) / columns).nan_to_num(math.inf, math.inf)
+    start, guess = box.to_model(state.recovery.origin).abs(), (ZERO_START * span).minimum(box.magnitude)
+    start = start.where(start > NEGLIGIBLE_START * guess, guess)
+    lengths = box.to_model(model.x).abs().maximum(span.minimum(start))
+    shape = (lengths / box.extent.unsqueeze(1)).clamp(MIN_SHAPE, 1.0)
+    # The radius is measured by the largest variable, and must stay the same share of it.
+    growth = box.extent / largest(box.to_model(iterate.previous_x)).clamp_min(1.0)
+    is_kept = iterate.is_new & (state.history.latest_loss == state.history.latest_loss)
+    radius = state.region.radius * growth.where(is_kept, 1.0)
+    most = pick(state.recovery.restarts > 0, MAX_CAUTIOUS_SHARE, MAX_SHARE) * box.extent
+    region = state.region._replace(radius=radius.minimum(most))
+    return state._replace(region=region), model._replace(
+        box=box._replace(shape=shape), quasi_newton=model.quasi_newton | ~is_exact
+    )

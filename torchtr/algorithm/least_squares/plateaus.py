@@ -1,0 +1,90 @@
+"""Tells a fit that has levelled off from one that has reached a minimum.
+
+A peak that has left the data, or parameters that run off together, make the gradient as small as one likes.
+But the residuals are then not orthogonal to the columns of A, as they are at a regular minimum. Nor is there
+any curvature along the way that those columns point, as there is at a singular one.
+"""
+
+import torch
+from torch import Tensor
+
+from ...batch import apply, combine, dot, indices, largest, no_one, take
+from ...fusion import fused
+from ...linalg.subspace import decompose_singular, find_subspace
+from ...problem.base import Problem
+from ...problem.domain import try_derivatives
+from ...problem.squares.residuals import Misfit
+from ...status import Status
+from ...text.messages import Cause
+from ..notation.model import Model
+from ..notation.subproblem import Subproblem
+from ..recovery import begin_again
+from ..state import State
+from ..termination.optimality import X_ROUNDINGS, Tolerances
+from ..termination.outcome import Diagnosis
+
+LEVEL = 1e-5  # of the loss: what the curvature adds at most, when the variables change by their own sizes
+MIN_COSINE, MAX_COSINE = 100.0, 0.01  # between the residuals and A's range: in tolerances, and at most
+RANK_ROUNDINGS = 100.0  # A smaller singular value is one of a model that has too many parameters.
+
+
+def name_plateaus(problem: Problem, subproblem: Subproblem, state: State, tolerances: Tolerances) -> State:
+    """Restart the members that have ended on a plateau, or else take back their success and say why."""
+    model = subproblem.model
+    if model.misfit is None or model.loss_terms is None:
+        return state
+    residuals, jacobian = model.misfit
+    has_ended, lengths, flat = _screen(state, model, dot(residuals, residuals), model.loss_terms)
+    if not len(members := indices(has_ended & ~subproblem.solver.is_above(2 * jacobian.mT @ jacobian, flat))):
+        return state
+    way = _find_level_way(problem, *take((state, model, model.misfit, lengths), members), tolerances)
+    members, way = members[found := way.any(1)], way[found]
+    is_level, status = no_one(has_ended).index_fill(0, members, True), state.outcome.status
+    # It was likely one long step that led there, so the run begins once more, with short ones.
+    again = is_level & (state.recovery.restarts == 0) & state.counters.has_time
+    again &= (model.x != state.recovery.origin).any(1)
+    members, way = members[stays := ~again[members]], way[stays]
+    outcome = state.outcome.with_status(
+        status.masked_fill(is_level & (status == Status.OPTIMAL), Status.STALLED)
+    )
+    cause = Diagnosis(torch.full_like(members, Cause.LEVEL_FIT), way.abs().argmax(1))
+    state = state._replace(outcome=outcome.blame(members, cause))
+    return begin_again(state, again) if bool(again.any()) else state
+
+
+@fused
+def _screen(state: State, model: Model, squares: Tensor, terms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Mark the members that could be on one. Also give the variables' sizes, and the most that is flat."""
+    status, box = state.outcome.status, model.box
+    has_ended = (status == Status.OPTIMAL) | (status == Status.STALLED) | (status == Status.MAX_ITER)
+    lengths = box.to_model(model.x.abs().maximum(state.recovery.origin.abs())).maximum(box.magnitude)
+    is_inexact = squares * model.epsilon**0.5 > X_ROUNDINGS * model.epsilon * terms
+    return has_ended & is_inexact & ~model.restoring, lengths, LEVEL * squares.unsqueeze(1) / lengths.square()
+
+
+def _find_level_way(
+    problem: Problem, state: State, model: Model, misfit: Misfit, lengths: Tensor, tolerances: Tolerances
+) -> Tensor:
+    """Find the way along each member's plateau, in shares of the variables' `lengths`, or else zero."""
+    (residuals, jacobian), multipliers = misfit, state.outcome.latest.multipliers
+    weights = torch.nn.functional.pad(multipliers.rows, (1, 0), value=1.0)
+    if (exact := try_derivatives(problem, model.x, model.members, weights)[1].hessian) is None:
+        return torch.zeros_like(lengths)
+    squares = dot(residuals, residuals)
+    hessian = exact.change_units(model.box.to_user(lengths)).to_dense() / squares.view(-1, 1, 1)
+    rows = model.jacobian.to_dense() * ((multipliers.rows != 0) | (model.low == model.high)).unsqueeze(2)
+    is_held, effects = (multipliers.bounds != 0) | (model.box.lower == model.box.upper), largest(jacobian.mT)
+
+    # Gauss-Newton's step with no trust region, however small the columns are.
+    scales, projector = find_subspace(effects, rows, is_held)
+    left, values, right = decompose_singular(jacobian / scales.unsqueeze(1) @ projector)
+    parts = combine(residuals, left) * (values > RANK_ROUNDINGS * tolerances.epsilon * values[:, :1])
+    way = combine((parts / values).nan_to_num(0.0), right) / scales / lengths
+    way = (way / largest(way).unsqueeze(1)).nan_to_num(0.0)
+    slopes = dot(parts, parts) > min(MIN_COSINE * tolerances.acceptable, MAX_COSINE) ** 2 * squares
+    runs_off = slopes & (dot(way, apply(hessian, way)).abs() < LEVEL)
+
+    # A column may have underflowed. One that only an amplitude of zero has silenced has mixed derivatives.
+    had_effect = (state.scaling.slopes > 0) | (effects == 0).all(1, True)
+    is_lost = (effects == 0) & had_effect & ~is_held & ~rows.any(1) & (largest(hessian) == 0)
+    return way.where(runs_off.unsqueeze(1), is_lost.double())
