@@ -21,8 +21,8 @@ MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")
 }
-LAYERS = """optimizer functional sensitivity report driver methods distributed planning stochastic
-    algorithm
+LAYERS = """optimizer functional sensitivity report driver methods uncertainty distributed planning stochastic
+    algorithm.least_squares algorithm
     algorithm.termination algorithm.sparse algorithm.stabilised algorithm.dense algorithm.safeguards
     algorithm.hessian algorithm.trial algorithm.paper algorithm.notation tracing problem options result qp
     text plan storage constraints status linalg fusion interpreter batch internals""".split()  # noqa: SIM905
@@ -39,7 +39,9 @@ def imports(name):
 
 
 def layer(name):
-    return max(place for place, start in enumerate(LAYERS) if f"{name}.".startswith(f"torchtr.{start}."))
+    return LAYERS.index(
+        max((start for start in LAYERS if f"{name}.".startswith(f"torchtr.{start}.")), key=len)
+    )
 
 
 def test_imports_point_down_and_have_no_cycle():

@@ -28,6 +28,7 @@ from .report import Monitor
 from .result import Result
 from .sensitivity import attach_gradients
 from .status import Status
+from .uncertainty import estimate_covariance
 
 Key = TypeVar("Key")
 
@@ -121,10 +122,12 @@ def _solve(planner: Planner, given: Arguments, warm_start: Result | None, partit
     run = Run(planner, rounds, state, monitor.record)
     del state  # The run holds it in chunks.
 
-    def result() -> Result:
+    def result(is_final: bool) -> Result:
         basis = planner.basis
         snapshot = run.gather(lambda state: Snapshot.of_state(rounds.show(state), basis.hessian != "exact"))
         account = Account(snapshot, problem.rows, planner.describe(snapshot.is_approximated), basis)
+        if is_final:
+            account = account._replace(covariance=estimate_covariance(planner, snapshot.ending, members))
         return partition.gather(build_result(account, planner, read_clock() - began))
 
     try:
@@ -134,11 +137,11 @@ def _solve(planner: Planner, given: Arguments, warm_start: Result | None, partit
             run.advance(watched=partition.watched or options.reports)
             going = partition.anywhere(bool(run.running))
             if going and partition.watched:
-                so_far = result()
+                so_far = result(is_final=False)
                 going = not partition.anywhere(bool(options.callback and options.callback(so_far)))
                 problem.evaluator.refresh()
         run.stop(Status.STOPPED)
-        final = result()
+        final = result(is_final=True)
     except BaseException:
         monitor.finish(None)
         raise

@@ -22,11 +22,12 @@ HessianOption = Literal["auto", "exact", "bfgs", "lbfgs"]
 QpOption = Literal["auto", "qpth", "native"]
 VariantOption = Literal["robust", "paper"]
 NormOption = Literal["inf", "l1"]
+ErrorsOption = Literal["least_squares", "likelihood"]
 Bound = torch.Tensor | ArrayLike | Sequence[float | None] | None
 Door = TypeVar("Door", bound=Callable[..., Any])
 
 CHOICES = {"hessian": get_args(HessianOption), "qp": get_args(QpOption), "variant": get_args(VariantOption)}
-CHOICES["norm"] = (*get_args(NormOption), None)
+CHOICES |= {"norm": (*get_args(NormOption), None), "errors": (*get_args(ErrorsOption), None)}
 # What to say to those who bring an option of torch.optim or of SciPy.
 FOREIGN_OPTIONS = {
     "bounds": "give the bounds as `lower` and `upper`",
@@ -48,7 +49,10 @@ class KeywordOptions(TypedDict, total=False):
     minibatch: For `TRNLP`: whether each `step` brings other data. By default that is detected.
     lr, weight_decay, betas, eps: AdamW's, with minibatch=True. Each may also stand in a parameter group.
         Without `lr` the step size is found. The weight decay is zero by default.
-    hessian: "auto" (the default) chooses by size among "exact", "bfgs" and "lbfgs".
+    errors: Give the Result `standard_errors` and a `covariance`. "least_squares" estimates the noise from the
+        residuals of a sum of squares, and "likelihood" takes the loss as a negative log-likelihood.
+    hessian: "auto" (the default) chooses by size among "exact", "bfgs" and "lbfgs", and fits a sum of squares
+        by Gauss-Newton's method.
     qp: The subproblems' back end: "auto" is "native" (a compiled kernel) on a CPU, and "qpth" elsewhere.
     variant: "robust" (the default), or "paper" for the algorithm as it was published.
     radius, penalty: The first trust-region radius and penalty. By default the derivatives decide.
@@ -73,6 +77,7 @@ class KeywordOptions(TypedDict, total=False):
     weight_decay: float
     betas: tuple[float, float]
     eps: float
+    errors: ErrorsOption | None
     hessian: HessianOption
     qp: QpOption
     variant: VariantOption
@@ -129,6 +134,7 @@ class Options:
     weight_decay: float | None = None
     betas: tuple[float, float] | None = None
     eps: float | None = None
+    errors: str | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -166,6 +172,8 @@ class Options:
             if not isinstance(getattr(self, name), bool | None):
                 raise TypeError(f"`{name}` must be True, False or None, but got {getattr(self, name)!r}")
         check_rates(self.rates, self.minibatch is True)
+        if self.minibatch:
+            check_errors_on_minibatches(self)
         errors = self.domain_errors
         if not (isinstance(errors, tuple) and all(_is_exception_class(error) for error in errors)):
             raise TypeError(
@@ -197,6 +205,14 @@ class Options:
 
 def _is_exception_class(given: object) -> bool:
     return isinstance(given, type) and issubclass(given, Exception)
+
+
+def check_errors_on_minibatches(options: Options) -> None:
+    if options.errors is not None:
+        raise ValueError(
+            f"errors={options.errors!r} needs a solution on all the data, but the steps bring minibatches; "
+            "train without `errors`, and then solve on all the data with it"
+        )
 
 
 def check_rates(given: Mapping[str, Any], is_training: bool) -> None:

@@ -14,7 +14,7 @@ from .internals.torch_names import tree_map_only
 from .plan import Plan, load_plan, store_plan
 from .status import Status
 from .storage import add_version, migrate, schema, store
-from .text.messages import ESTIMATES, choose_tolerance, write_message
+from .text.messages import ESTIMATES, choose_tolerance, name_undetermined, write_message
 from .text.names import name_variable
 from .text.summary import summarise
 
@@ -49,6 +49,9 @@ class Result(Generic[X]):
         multipliers: In the form of the constraints. They follow L = loss + Σ λ·(a − b), so λ ≥ 0 at an upper
             limit and λ ≤ 0 at a lower one.
         bound_multipliers: The same for the bounds, in the form of `x`.
+        standard_errors: With `errors`, in the form of `x`, and else None. One is infinite if the data do not
+            determine its variable, and NaN if there is no solution.
+        covariance: With `errors`, a matrix over the flattened variables, in their order.
         iterations: The steps tried, accepted or not.
         evaluations, gradient_evaluations: The points at which values, and derivatives, were taken.
         qp_solves, qp_rescues: The subproblems, and those that one back end left to the other.
@@ -63,6 +66,8 @@ class Result(Generic[X]):
     stationarity: Tensor
     multipliers: Nested
     bound_multipliers: X
+    standard_errors: X | None
+    covariance: Tensor | None
     iterations: int | Tensor
     evaluations: int | Tensor
     gradient_evaluations: int | Tensor
@@ -102,6 +107,12 @@ class Result(Generic[X]):
                 zip(statuses, numbers, self._causes.tolist(), strict=True)
             )
         ]
+        if self.covariance is not None:
+            variances = self.covariance.diagonal(dim1=-2, dim2=-1).reshape(
+                len(messages), self.covariance.shape[-1]
+            )
+            for member in variances.isinf().any(1).nonzero()[:, 0].tolist():
+                messages[member] += " " + name_undetermined(variances[member], name)
         messages = [f"{ESTIMATES} {message}" for message in messages] if self.estimated else messages
         return messages if self._batched else messages[0]
 
@@ -114,7 +125,16 @@ class Result(Generic[X]):
         member = int(self.loss.detach().masked_fill(self.status != Status.OPTIMAL, torch.inf).argmin())
         changes = {
             name: tree_map_only(Tensor, lambda tensor: tensor[member], getattr(self, name))
-            for name in ("x", "loss", "violation", "stationarity", "multipliers", "bound_multipliers")
+            for name in (
+                "x",
+                "loss",
+                "violation",
+                "stationarity",
+                "multipliers",
+                "bound_multipliers",
+                "standard_errors",
+                "covariance",
+            )
         }
         for name in ("iterations", "evaluations", "gradient_evaluations"):
             changes[name] = int(getattr(self, name)[member])

@@ -28,6 +28,7 @@ ESCAPE_RADIUS = 10 * PERTURBATION  # room to go back in one step, or well away
 def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> State:
     """Leave each stopped member with its status, or give it another try, which counts as an iteration."""
     model, failed_checks, state = subproblem.model, None, state._replace(iterate=state.iterate.stay())
+    stopped = state
     if bool((optimal := state.outcome.status == Status.OPTIMAL).any()):
         failed_checks = verify(problem, subproblem, state, optimal, settings)
     is_convex = leaves = infeasible = state.outcome.status == Status.INFEASIBLE
@@ -52,7 +53,7 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
         state = _handle_failures(state, model, is_convex, has_flat_row(model, state.iterate.values), settings)
         state = _name_plateaus(problem, model, _diagnose(problem, model, state, refuted, settings), is_convex)
     state = _report(state, refuted, settings.tolerances.feasibility)
-    return settings.rules.review_ending(problem, subproblem, state, settings.tolerances)
+    return settings.rules.review_ending(problem, subproblem, stopped, state, settings.tolerances)
 
 
 def _take_long_step(state: State, verdict: Verdict) -> State:

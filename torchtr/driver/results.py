@@ -62,6 +62,8 @@ def build_result(account: Account, planner: Planner, seconds: float) -> Result:
     elif (kind := _find_likely_kink(problem.smoothing.profile)) != Cause.KINK:
         cause = cause.masked_fill(cause == Cause.KINK, kind)
     multipliers = rows.split(point.multipliers.rows)
+    covariance = account.covariance
+    errors = None if covariance is None else covariance.diagonal(dim1=1, dim2=2).clamp_min(0.0).sqrt()
     return Result(
         x=arrange(variables.unflatten(point.x.clone())),
         loss=convert(point.loss),
@@ -70,6 +72,8 @@ def build_result(account: Account, planner: Planner, seconds: float) -> Result:
         stationarity=convert(point.stationarity),
         multipliers=map_nesting(rows.nesting, lambda name: convert(multipliers[name])),
         bound_multipliers=arrange(variables.unflatten(point.multipliers.bounds.clone())),
+        standard_errors=None if errors is None else arrange(variables.unflatten(errors)),
+        covariance=None if covariance is None else convert(covariance),
         iterations=count(counters.iterations),
         evaluations=count(counters.evaluations),
         gradient_evaluations=count(counters.gradient_evaluations),

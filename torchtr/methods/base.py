@@ -82,6 +82,7 @@ class Account(NamedTuple):
     plan: Plan
     basis: Basis
     is_estimated: bool = False  # whether the values and the multipliers are only estimates
+    covariance: Tensor | None = None
 
 
 class Method(Protocol):

@@ -17,6 +17,7 @@ from ..algorithm.termination.progress import Counts
 from ..batch import choose
 from ..planning.planner import Planner
 from ..status import Status
+from ..uncertainty import Ending
 
 Sweep = list[Advanced]  # one iteration of each group of members
 
@@ -61,6 +62,10 @@ class Snapshot(NamedTuple):
     diagnosis: Diagnosis
     warm: WarmStart
     is_approximated: Tensor  # whether its B is a quasi-Newton one
+
+    @property
+    def ending(self) -> Ending:
+        return Ending(self.point, self.warm.status, self.diagnosis.cause, self.warm.scaling.units)
 
     @classmethod
     def of_state(cls, state: State, with_memory: bool) -> Snapshot:

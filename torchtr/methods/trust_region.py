@@ -27,6 +27,7 @@ from ..problem.values import Values
 from ..status import Status
 from ..storage import LayoutError, check_layout, load, schema, store
 from ..text.messages import Cause
+from ..uncertainty import estimate_covariance
 from .base import MAX_SKIPPED_BATCHES, Account, Call, Handover, is_late
 from .detector import Detector
 from .revision import evaluate_jumps, find_changes, reported_x, revise
@@ -63,6 +64,7 @@ class TrustRegionMethod:
         self._is_loaded = False  # whether the state has yet to meet the constraints
         self._skipped = 0  # closures in a row
         self._culprits = self._members  # the first of the loss and the rows to differ from the last step's
+        self._covariance: Tensor | None = None
         self._posed_at = 0.0  # the seconds that had been spent when the problem last changed
 
     @property
@@ -89,15 +91,25 @@ class TrustRegionMethod:
         if (changed := self._update(given, call)) is None:
             return
         assert self.state is not None
-        deadline = self._find_deadline(call, changed)
+        deadline, self._covariance = self._find_deadline(call, changed), None
         watch = self._detector.begin_watch(before, self.state, changed, call.budget is not None)
         self._planner.set_deadline(deadline)
         self._within_run(partial(self._iterate, call, deadline))
         self._detector.end_watch(watch, self.state)
         self.state = self._review_endings(evaluate_jumps(self._problem, self.state), changed, call)
+        self._estimate_errors()
 
     def stop(self, call: Call, reason: Status) -> None:
-        self._within_step(call, True, lambda _: self._within_run(lambda run: run.stop(reason)))
+        def act(_: _Given) -> None:
+            self._within_run(lambda run: run.stop(reason))
+            self._estimate_errors()
+
+        self._within_step(call, True, act)
+
+    def _estimate_errors(self) -> None:
+        if self.state is not None and self._options.errors is not None and self.done:
+            ending = Snapshot.of_state(self._rounds.show(self.state), False).ending
+            self._covariance = estimate_covariance(self._planner, ending, self._members)
 
     def hand_over(self) -> Handover | None:
         state, handover = self.state, None
@@ -125,7 +137,8 @@ class TrustRegionMethod:
         if self.state is None:
             return None
         snapshot = Snapshot.of_state(self._rounds.show(self.state), self._basis.hessian != "exact")
-        return Account(snapshot, self.rows, self._describe_plan(snapshot), self._basis)
+        covariance = self._covariance if self.done else None
+        return Account(snapshot, self.rows, self._describe_plan(snapshot), self._basis, covariance=covariance)
 
     def save(self) -> dict[str, Any]:
         return {

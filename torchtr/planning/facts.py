@@ -78,6 +78,8 @@ class Facts(NamedTuple):
     graph_entries: int = 1  # of autograd's graph, for each member
     has_custom_function: bool = False
     has_loss_graph: bool = True
+    has_loss_gradient: bool = True
+    fixed_variables: int = 0  # by their bounds, in the member that has most
     has_network_rows: bool = False
     has_hidden_layer: bool = False  # in the loss or the rows
     squares: SumOfSquares = SumOfSquares()

@@ -41,6 +41,8 @@ def describe_functions(problem: Problem, facts: Facts) -> Facts:
         graph_entries=functions.differentiator.entries,
         has_custom_function=functions.differentiator.custom,
         has_loss_graph=functions.has_loss_graph,
+        has_loss_gradient=functions.has_loss_gradient,
+        fixed_variables=max(torch.eq(*problem.bounds.whole).sum(1).tolist(), default=0),
         has_network_rows=functions.operators.is_network,
         has_hidden_layer=functions.operators.has_hidden_layer,
         squares=functions.squares,
@@ -57,6 +59,12 @@ def has_products(problem: Problem) -> bool:
     if latest is None or not latest.tape.rows.requires_grad:
         return True
     return problem.functions.differentiator.has_products(latest.tape)
+
+
+def has_hessian(problem: Problem, x: Tensor, members: Tensor) -> bool:
+    """Test whether autograd has second derivatives here."""
+    weights = x.new_ones(len(x), 1 + max(problem.rows.count, 1))
+    return problem.autograd.derivatives(x, members, weights)[1].hessian is not None
 
 
 def find_sparsity(problem: Problem, x: Tensor, members: Tensor, search: Search) -> Sparsity | str:

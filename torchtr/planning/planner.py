@@ -9,7 +9,7 @@ from ..algorithm.state import State
 from ..algorithm.variants import Settings
 from ..batch.clock import OutOfTime, enforce
 from ..batch.limits import is_out_of_memory
-from ..options import Options
+from ..options import Options, check_errors_on_minibatches
 from ..plan import (
     EXACT,
     GAUSS_NEWTON,
@@ -36,7 +36,7 @@ from .hessian import choose_hessian, solves_adjoint_by_products
 from .method import choose_method
 from .place import Placement, asks_for_products, choose_placement
 from .qp import DenseBackends
-from .refusals import check_minibatch_size, check_size
+from .refusals import check_errors, check_minibatch_size, check_size
 from .rules import asks_for_dependence, choose_rules, plan_search
 from .settings import make_settings
 
@@ -56,7 +56,7 @@ class Planner:
         if not isinstance(limits := limit_trace(options, self.facts), str):
             self._trace = Traced(problem.autograd, problem.bounds, limits)
             problem.use(self._trace)
-        self._dense: Evaluator = problem.source
+        self.dense_evaluator: Evaluator = problem.source
         self._sparse: SparseProducts | None = None
         self._deadline: float | None = None
         self._signs: tuple[object, ...] = ()  # from which the changing facts were last read
@@ -94,6 +94,7 @@ class Planner:
 
     def check_minibatches(self, itemsize: int) -> None:
         """Refuse a run on minibatches that would not fit. One of them has just been evaluated."""
+        check_errors_on_minibatches(self.options)
         check_minibatch_size(measurement.describe_functions(self.problem, self._given), itemsize)
 
     def plan_minibatches(self, rows: int) -> None:
@@ -105,7 +106,8 @@ class Planner:
         """Plan a run of the trust-region method. These members have just been evaluated at `x`."""
         problem = self.problem
         facts = measurement.describe_functions(problem, self._given)._replace(origin=origin)
-        problem.use(self._dense)
+        problem.use(self.dense_evaluator)
+        check_errors(self.options, facts, lambda: measurement.has_hessian(problem, x, members))
         try:
             with self.enforce_deadline():
                 facts = self._measure_structure(facts, x, members)
@@ -218,7 +220,9 @@ class Planner:
         self._sparse = None
         is_factored = plan.evaluator.name == SAMPLE_FACTORS
         problem.use(
-            SampleFactors(self._dense, problem.autograd, limit_passes()) if is_factored else self._dense
+            SampleFactors(self.dense_evaluator, problem.autograd, limit_passes())
+            if is_factored
+            else self.dense_evaluator
         )
 
 

@@ -1,4 +1,6 @@
-"""Refuses a problem that would take too long, or would not fit into memory, under its plan."""
+"""Refuses a problem that would take too long or not fit into memory, and errors that would mean nothing."""
+
+from collections.abc import Callable
 
 from ..batch.limits import Room
 from ..options import Options
@@ -12,6 +14,7 @@ MAX_HARD_ROWS = 2000  # Limited memory pivots on the rows, and is hopeless beyon
 # A step on minibatches holds so many vectors, and so many more for each row of a Jacobian that it keeps.
 MINIBATCH_VECTORS, ROW_VECTORS = 12, 3
 STATE_VECTORS, STATE_NUMBERS = 20, 80  # for each member, with the Result's copies
+MAX_COVARIANCE_VARIABLES = 5000  # A covariance is dense, and its decomposition costs n³.
 FEWER_ROWS = "merge rows, with a mean, a norm or a logsumexp"
 
 
@@ -31,6 +34,48 @@ def check_size(options: Options, facts: Facts, rules: str, placement: Placement)
             f"large: they need about {_compare(needed, facts)}; {FEWER_ROWS}, "
             f"use hessian='lbfgs', or {split}"
         )
+
+
+def check_errors(options: Options, facts: Facts, has_hessian: Callable[[], bool]) -> None:
+    """Refuse standard errors that cannot be had, before the run."""
+    if (
+        options.errors is not None
+        and facts.members
+        and (reason := _rule_out_errors(options, facts, has_hessian))
+    ):
+        raise ValueError(f"errors={options.errors!r} {reason}")
+
+
+def _rule_out_errors(options: Options, facts: Facts, has_hessian: Callable[[], bool]) -> str | None:
+    n, count = facts.variables, facts.squares.residuals
+    if facts.is_shared:
+        return "needs all the data, but the loss is a mean over processes; solve in one process"
+    if n > MAX_COVARIANCE_VARIABLES:
+        return f"takes at most {MAX_COVARIANCE_VARIABLES:,} variables, but there are {n:,}; drop `errors`"
+    if not facts.has_loss_graph:
+        return "needs the loss's graph, but the closure returns none; return the loss itself, not .item()"
+    if options.errors == "likelihood":
+        if not facts.has_loss_gradient:
+            return "needs a loss that depends on the variables; give the negative log-likelihood as the loss"
+        return (
+            None
+            if has_hessian()
+            else (
+                "needs second derivatives, which an operation in the functions lacks; write it with torch's own"
+            )
+        )
+    if not count:
+        return (
+            "needs a loss that is a sum of squared residuals, such as (model - data).square().sum(), but "
+            "this one has other terms, a negative weight, or a function such as sqrt around it; "
+            "for a negative log-likelihood, use errors='likelihood'"
+        )
+    if count + facts.rows + facts.fixed_variables <= n:
+        return (
+            f"estimates the noise from the residuals, but {count:,} of them leave nothing for that beside "
+            f"{n:,} variables; add data, or give half of χ² as the loss, with errors='likelihood'"
+        )
+    return None
 
 
 def check_minibatch_size(facts: Facts, itemsize: int) -> None:

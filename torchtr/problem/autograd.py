@@ -71,10 +71,13 @@ class Autograd:
             jacobian = differentiate_residuals(self.functions.differentiator, tape, residuals)
         if jacobian is None:
             return None
-        found = Misfit(residuals.detach().double(), jacobian)
-        found = self.fetch(found if len(residuals) == len(x) else take(found, self.send(members)), x)
+        found = self.select(Misfit(residuals.detach().double(), jacobian), x, members)
         self._misfit = (place, found) if with_jacobian else self._misfit
         return found
+
+    def select(self, found: Misfit, x: Tensor, members: Tensor) -> Misfit:
+        """Give these members' part of what a call has found, where `x` lies."""
+        return self.fetch(found if len(found.residuals) == len(x) else take(found, self.send(members)), x)
 
     def evaluate(self, x: Tensor, members: Tensor) -> Recorded:
         """Evaluate at `x` with the graph, unless that was the last call."""

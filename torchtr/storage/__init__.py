@@ -49,6 +49,8 @@ def migrate(stored: Any, what: str) -> dict[str, Any]:
 
 def _migrate_second_version(content: dict[str, Any]) -> None:
     content["plan"] = None  # Such a run kept none.
+    if "_warm" in content:
+        content["standard_errors"] = content["covariance"] = None
     key = "_warm" if "_warm" in content else "state"
     if content.get(key) is not None and "variable_scale" in content[key]:
         # Nor did it keep each variable's steepest slope. With an infinite one, it is tested as it was then.

@@ -74,5 +74,6 @@ ROUNDS = _same(
 WARM_START = _same("x", "status", "penalty", "memory", "updates", multipliers=_MULTIPLIERS, scaling=_SCALING)
 RESULT = _same("x", "loss", "status", "violation", "stationarity", "multipliers", "bound_multipliers",
                "iterations", "evaluations", "gradient_evaluations", "qp_solves", "qp_rescues", "seconds",
-               "plan", "_named_multipliers", "_causes", "_warm", "_layout", _violations="_excess")
+               "plan", "standard_errors", "covariance", "_named_multipliers", "_causes", "_warm", "_layout",
+               _violations="_excess")
 # fmt: on

@@ -157,6 +157,13 @@ def write_message(
     return f"{reason}; {found}. {fault}{advice if cause else mend}"
 
 
+def name_undetermined(variances: Tensor, name_variable: Callable[[int], str]) -> str:
+    """Name the variables whose variance is infinite."""
+    places = variances.isinf().nonzero()[:, 0].tolist()
+    rest = f" and {len(places) - MAX_NAMED:,} more" if len(places) > MAX_NAMED else ""
+    return f"The data do not determine {', '.join(map(name_variable, places[:MAX_NAMED]))}{rest}."
+
+
 def give_advice(cause: Cause, culprit: str) -> str:
     return ADVICE[cause].format(culprit=culprit, Culprit=culprit[0].upper() + culprit[1:])
 

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..internals.torch_names import tree_leaves
 from ..plan import abridge_plan
+from ..problem.variables import to_real
 from ..status import Status
 from .messages import choose_tolerance
-from .names import legible
+from .names import legible, name_variable
 
 # These keep a summary to one screen.
 MAX_LISTED, WIDTH = 10, 100
@@ -29,7 +30,7 @@ def summarise(result: Result) -> str:
 
 def _describe_one(result: Result) -> list[str]:
     lines = [f"{result.status.name} after {_count(result.iterations, 'iteration')}"]
-    if not result.success:
+    if not result.success or (result.covariance is not None and bool(result.covariance.isinf().any())):
         lines += textwrap.wrap(legible(result.message), WIDTH, break_long_words=False, break_on_hyphens=False)
     if not result.evaluations:
         return lines
@@ -40,6 +41,7 @@ def _describe_one(result: Result) -> list[str]:
         f"{_count(result.evaluations, 'evaluation')}, {_count(result.gradient_evaluations, 'gradient')}, "
         + _describe_cost(result),
         f"plan: {abridge_plan(result.plan)}",
+        *_describe_errors(result),
         *_describe_constraints(result),
         *_describe_bounds(result),
     ]
@@ -65,6 +67,17 @@ def _describe_batch(result: Result) -> list[str]:
     lines += _describe_constraints(result)
     failed = np.flatnonzero(statuses > Status.OPTIMAL)
     return lines + [f"see message[{member}] for the first member that failed" for member in failed[:1]]
+
+
+def _describe_errors(result: Result) -> list[str]:
+    if result.covariance is None:
+        return []
+    values = np.concatenate([_array(to_real(part)) for part in tree_leaves(result.x)])
+    table = [["variable", "value", "standard error"]] + [
+        [legible(name_variable(result.x, False, place)), f"{values[place]:.8g}", f"{variance**0.5:.3g}"]
+        for place, variance in enumerate(np.abs(_array(result.covariance.diagonal()[:MAX_LISTED])))
+    ]
+    return _align(table) + [f"and {len(values) - MAX_LISTED:,} more"] * (len(values) > MAX_LISTED)
 
 
 def _describe_cost(result: Result) -> str:

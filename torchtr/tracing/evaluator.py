@@ -214,7 +214,7 @@ class Traced(Wrapper):
         with self._attempt():
             residuals = None
             if self._limits.takes_residuals(self._functions.squares) and recorder.failure is None:
-                with recorder.watch():
+                with recorder:  # Its guard would take our own backward pass for the user's.
                     residuals = read_residuals(tape)
             self._has_residuals, outputs = (
                 residuals is not None,

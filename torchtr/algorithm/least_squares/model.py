@@ -17,6 +17,7 @@ from ..paper.penalty import ROUNDING_ERRORS
 from ..safeguards.backtracking import Evaluation
 from ..state import State
 from ..variants import Settings
+from .plateaus import SINGULAR
 
 # While a step removes this share of the loss, the residuals may yet vanish (Fletcher and Xu, 1987).
 QUICK_DECREASE = 0.2
@@ -24,11 +25,9 @@ QUICK_DECREASE = 0.2
 # (after Dennis, Gay and Welsch, 1981). In a curved valley both are far off, and 2AᵀA is then the safer.
 NEWTON_ERROR = 0.5
 MIN_SHAPE = 1e-12  # of the largest variable, so that no side of the region closes
-# A variable's span is the step that changes the residuals by their own size. One that starts at zero is taken
-# to have the first share of that for its size. A start below the second share of this counts as zero.
-ZERO_START, NEGLIGIBLE_START = 0.1, 1e-4
-# The radius, as a share of the variables' sizes, is at most the first number, and after a restart the second.
-MAX_SHARE, MAX_CAUTIOUS_SHARE = 1e9, 0.25
+# The radius is at most this share of the variables' sizes, so that none leaps over a pole at zero, and
+# after a restart at most the second.
+MAX_SHARE, MAX_CAUTIOUS_SHARE = 0.7, 0.25
 
 
 def build_gauss_newton_model(problem: Problem, state: State, settings: Settings) -> tuple[State, Model]:
@@ -50,13 +49,14 @@ def build_gauss_newton_model(problem: Problem, state: State, settings: Settings)
     derivatives = found.derivatives._replace(hessian=Dense(hessian), is_finite=False)
     state, model = assemble_model(problem, moved, found._replace(derivatives=derivatives), settings)
     terms = dot(misfit.residuals.abs(), misfit.measure_terms(found.x))
+    change = apply(misfit.jacobian, state.iterate.last_step)
     if model.box.units is not None:
         misfit = misfit._replace(jacobian=misfit.jacobian * model.box.units.unsqueeze(1))
     sizes = (
         torch.linalg.vector_norm(misfit.residuals, dim=1),
         torch.linalg.vector_norm(misfit.jacobian, dim=1),
     )
-    state, model = _shape_region(state, model, *sizes, is_exact)
+    state, model = _shape_region(state, model, *sizes, dot(change, change), is_exact)
     return state, model._replace(misfit=misfit, loss_terms=terms)
 
 
@@ -103,7 +103,7 @@ def _compare_models(
 
 @fused
 def _shape_region(
-    state: State, model: Model, size: Tensor, columns: Tensor, is_exact: Tensor
+    state: State, model: Model, size: Tensor, columns: Tensor, bend: Tensor, is_exact: Tensor
 ) -> tuple[State, Model]:
     """Let each variable move by a share of its own size, from the residuals' `size` and A's `columns`.
 
@@ -112,16 +112,20 @@ def _shape_region(
     """
     box, iterate = model.box, state.iterate
     span = (size.unsqueeze(1) / columns).nan_to_num(math.inf, math.inf)
-    start, guess = box.to_model(state.recovery.origin).abs(), (ZERO_START * span).minimum(box.magnitude)
-    start = start.where(start > NEGLIGIBLE_START * guess, guess)
-    lengths = box.to_model(model.x).abs().maximum(span.minimum(start))
+    start = box.to_model(state.recovery.origin).abs()
+    lengths = box.to_model(model.x).abs().maximum(span.minimum(start.where(start > 0, box.magnitude)))
     shape = (lengths / box.extent.unsqueeze(1)).clamp(MIN_SHAPE, 1.0)
+    shape = shape.where((columns > 0) & ~model.restoring.unsqueeze(1), box.shape)
     # The radius is measured by the largest variable, and must stay the same share of it.
     growth = box.extent / largest(box.to_model(iterate.previous_x)).clamp_min(1.0)
     is_kept = iterate.is_new & (state.history.latest_loss == state.history.latest_loss)
     radius = state.region.radius * growth.where(is_kept, 1.0)
     most = pick(state.recovery.restarts > 0, MAX_CAUTIOUS_SHARE, MAX_SHARE) * box.extent
-    region = state.region._replace(radius=radius.minimum(most))
-    return state._replace(region=region), model._replace(
+    region = state.region.reset(radius == radius, radius.minimum(most))
+    # Steps that only B's rounding holds back would gain a little for ever. They count as no progress.
+    step = box.to_model(iterate.last_step)
+    crawls = iterate.is_new & (bend < SINGULAR**2 * dot(step * columns, step * columns))
+    progress = state.progress.discount(crawls, iterate.values.loss)
+    return state._replace(region=region, progress=progress), model._replace(
         box=box._replace(shape=shape), quasi_newton=model.quasi_newton | ~is_exact
     )

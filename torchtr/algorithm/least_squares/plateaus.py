@@ -8,7 +8,7 @@ any curvature along the way that those columns point, as there is at a singular 
 import torch
 from torch import Tensor
 
-from ...batch import apply, combine, dot, indices, largest, no_one, take
+from ...batch import apply, choose, combine, dot, indices, largest, no_one, take
 from ...fusion import fused
 from ...linalg.subspace import decompose_singular, find_subspace
 from ...problem.base import Problem
@@ -25,18 +25,27 @@ from ..termination.outcome import Diagnosis
 
 LEVEL = 1e-5  # of the loss: what the curvature adds at most, when the variables change by their own sizes
 MIN_COSINE, MAX_COSINE = 100.0, 0.01  # between the residuals and A's range: in tolerances, and at most
+SINGULAR = 3e-6  # Below this singular value of A's scaled columns, the rounding of AᵀA decides the step.
 RANK_ROUNDINGS = 100.0  # A smaller singular value is one of a model that has too many parameters.
 
 
-def name_plateaus(problem: Problem, subproblem: Subproblem, state: State, tolerances: Tolerances) -> State:
-    """Restart the members that have ended on a plateau, or else take back their success and say why."""
+def name_plateaus(
+    problem: Problem, subproblem: Subproblem, stopped: State, ended: State, tolerances: Tolerances
+) -> State:
+    """Restart the members that have ended on a plateau, or else take back their success and say why.
+
+    They were `stopped`, and the general rules have `ended` them so. A restart in place would not help there.
+    """
     model = subproblem.model
     if model.misfit is None or model.loss_terms is None:
-        return state
+        return ended
+    state = choose(stopped.outcome.status == Status.STALLED, stopped, ended)
     residuals, jacobian = model.misfit
     has_ended, lengths, flat = _screen(state, model, dot(residuals, residuals), model.loss_terms)
-    if not len(members := indices(has_ended & ~subproblem.solver.is_above(2 * jacobian.mT @ jacobian, flat))):
-        return state
+    normal = 2 * jacobian.mT @ jacobian
+    flat = flat + 4 * SINGULAR**2 * normal.diagonal(dim1=1, dim2=2)
+    if not len(members := indices(has_ended & ~subproblem.solver.is_above(normal, flat))):
+        return ended
     way = _find_level_way(problem, *take((state, model, model.misfit, lengths), members), tolerances)
     members, way = members[found := way.any(1)], way[found]
     is_level, status = no_one(has_ended).index_fill(0, members, True), state.outcome.status
@@ -49,7 +58,7 @@ def name_plateaus(problem: Problem, subproblem: Subproblem, state: State, tolera
     )
     cause = Diagnosis(torch.full_like(members, Cause.LEVEL_FIT), way.abs().argmax(1))
     state = state._replace(outcome=outcome.blame(members, cause))
-    return begin_again(state, again) if bool(again.any()) else state
+    return choose(is_level, begin_again(state, again) if bool(again.any()) else state, ended)
 
 
 @fused
@@ -79,10 +88,14 @@ def _find_level_way(
     scales, projector = find_subspace(effects, rows, is_held)
     left, values, right = decompose_singular(jacobian / scales.unsqueeze(1) @ projector)
     parts = combine(residuals, left) * (values > RANK_ROUNDINGS * tolerances.epsilon * values[:, :1])
-    way = combine((parts / values).nan_to_num(0.0), right) / scales / lengths
+    way = combine((parts / values).nan_to_num(0.0), right)
+    is_held_back = (dot(parts, parts) < SINGULAR**2 * dot(way, way)) & (
+        state.outcome.status != Status.OPTIMAL
+    )
+    way = way / scales / lengths
     way = (way / largest(way).unsqueeze(1)).nan_to_num(0.0)
     slopes = dot(parts, parts) > min(MIN_COSINE * tolerances.acceptable, MAX_COSINE) ** 2 * squares
-    runs_off = slopes & (dot(way, apply(hessian, way)).abs() < LEVEL)
+    runs_off = slopes & ((dot(way, apply(hessian, way)).abs() < LEVEL) | is_held_back)
 
     # A column may have underflowed. One that only an amplitude of zero has silenced has mixed derivatives.
     had_effect = (state.scaling.slopes > 0) | (effects == 0).all(1, True)

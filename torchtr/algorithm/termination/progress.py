@@ -93,6 +93,10 @@ class Progress(NamedTuple):
             violation=violation.where(fell, self.violation),
         )
 
+    def discount(self, mask: Tensor, loss: Tensor) -> Progress:
+        """Count it as no progress that these members have come down to this `loss`."""
+        return self._replace(loss=loss.where(mask, self.loss))
+
     def reset(self, mask: Tensor) -> Progress:
         lows = self.least_error, self.loss, self.violation
         return Progress(self.idle * ~mask, *(value.masked_fill(mask, math.inf) for value in lows))

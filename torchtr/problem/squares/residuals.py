@@ -78,6 +78,17 @@ def differentiate_residuals(differentiator: Differentiator, tape: Tape, residual
             return None
 
 
+def differentiate_by_rows(differentiator: Differentiator, tape: Tape, residuals: Tensor) -> Tensor:
+    """Take the Jacobian in a pass for each residual, which needs no second derivatives."""
+
+    def take_row(unit: Tensor) -> tuple[Tensor]:
+        found = differentiator.backward(residuals, tape.inputs, unit.expand_as(residuals))
+        return (differentiator.flatten(tape.inputs, found, len(residuals)),)
+
+    with enable_passes():
+        return differentiator.for_each_unit(take_row, residuals)[0]
+
+
 def _find_gradient(total: Tensor, tape: Tape) -> Tensor:
     found = torch.autograd.grad(total.sum(), tape.inputs, retain_graph=True, materialize_grads=True)
     return torch.cat([to_real(part.to_dense()).flatten() for part in found]).nan_to_num(0.0, 0.0, 0.0)
