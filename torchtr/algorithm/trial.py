@@ -78,7 +78,7 @@ def build_merit(
     value = compute_penalty_function(loss, penalty, model.violation)
     predicted = (penalty * prediction.reduction - prediction.loss_change).clamp_min_(0.0)
     terms = loss.abs() + dot(model.gradient, model.box.to_model(model.x)).abs() + row_terms
-    terms = terms if model.loss_terms is None else terms + model.loss_terms * weight
+    terms = terms if model.fit is None else terms + model.fit.loss_terms * weight
     noise = (ROUNDING_ERRORS * model.epsilon * terms).clamp_min_(UNDERFLOW)
     return Merit(weight, penalty, value, value + noise, predicted + noise, prediction.violation)
 

@@ -32,7 +32,8 @@ NODES_FOR_AN_ENTRY = 4  # of the functions' tensors. With derivatives there are 
 # Conjugate gradients take some hundred products for a step. More backward passes than that must be quick:
 # about a second in all, at this many entries.
 MAX_ROW_PASSES, MAX_PASS_ENTRIES = 300, 2**31
-MIN_TRACED_FITS = 16
+# A fit's trace takes about a millisecond for each residual. It pays for so many fits, or so few residuals.
+MIN_TRACED_FITS, MAX_TRACED_RESIDUALS = 16, 40
 SHORT_FIT = "a fit is over before a trace would pay; with compile=True, one trace serves repeated fits"
 DENSE_PROGRAMS = "a trace writes dense matrices, and the problem was found sparse"
 
@@ -58,12 +59,17 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
 
 def _takes_residuals(options: Options, facts: Facts, squares: SumOfSquares) -> bool:
     is_asked = options.hessian == "auto" and options.variant == "robust"
-    return is_asked and is_nonlinear_fit(facts._replace(squares=squares)) and repays_fit(options, facts)
+    facts = facts._replace(squares=squares)
+    return is_asked and is_nonlinear_fit(facts) and repays_fit(options, facts)
 
 
 def repays_fit(options: Options, facts: Facts) -> bool:
     """Tell whether a trace is worth its cost to Gauss-Newton's method, which takes few iterations."""
-    return bool(options.compile) or facts.members >= MIN_TRACED_FITS
+    return (
+        bool(options.compile)
+        or facts.members >= MIN_TRACED_FITS
+        or facts.squares.residuals <= MAX_TRACED_RESIDUALS
+    )
 
 
 def limit_passes() -> PassLimits:

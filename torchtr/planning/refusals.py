@@ -53,7 +53,7 @@ def _rule_out_errors(options: Options, facts: Facts, has_hessian: Callable[[], b
     if n > MAX_COVARIANCE_VARIABLES:
         return f"takes at most {MAX_COVARIANCE_VARIABLES:,} variables, but there are {n:,}; drop `errors`"
     if not facts.has_loss_graph:
-        return "needs the loss's graph, but the closure returns none; return the loss itself, not .item()"
+        return "needs the loss's graph, but the closure returns none; return the loss, not its .item()"
     if options.errors == "likelihood":
         if not facts.has_loss_gradient:
             return "needs a loss that depends on the variables; give the negative log-likelihood as the loss"

@@ -6,7 +6,7 @@ when a fit has only levelled off.
 """
 
 from ..variants import Variant
-from .convergence import is_step_negligible
+from .convergence import examine_in_units, is_step_negligible
 from .correction import correct_fit
 from .model import build_gauss_newton_model
 from .plateaus import name_plateaus
@@ -17,6 +17,7 @@ __all__ = ["adapt_to_least_squares", "build_gauss_newton_model"]
 def adapt_to_least_squares(rules: Variant) -> Variant:
     return rules._replace(
         review_trial=correct_fit,
+        examine_curvature=examine_in_units,
         confirm_kkt=is_step_negligible,
         review_ending=name_plateaus,
     )

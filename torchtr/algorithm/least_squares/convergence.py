@@ -5,8 +5,13 @@ from torch import Tensor
 
 from ...batch import dot, pick
 from ...fusion import fused
+from ...problem.base import Problem
+from ..dense.saddles import examine_curvature
 from ..notation.model import Model
-from ..safeguards.scaling import Scaling
+from ..notation.subproblem import Subproblem
+from ..safeguards.curvature import CurvatureFindings, CurvatureTest
+from ..safeguards.probes import Site
+from ..safeguards.scaling import Scaling, shape_region
 from ..termination.optimality import X_ROUNDINGS, Tolerances
 from ..termination.outcome import Residuals
 
@@ -14,6 +19,7 @@ SMALL_VARIABLE = 1e-2  # of its unit. A smaller one is resolved only as finely a
 SETTLED_GAIN = 100.0  # times the squared tolerance: about the gain below which a step counts as no progress
 
 
+@fused
 def is_step_negligible(
     residuals: Residuals,
     model: Model,
@@ -23,22 +29,21 @@ def is_step_negligible(
     settled: Tensor,
 ) -> Tensor:
     """Tell whether the `step` is within the tolerance of x, or of its uncertainty (Bates and Watts, 1981)."""
-    if (misfit := model.misfit) is None:
+    if (fit := model.fit) is None:
         return torch.ones_like(settled)
-    terms = misfit.measure_terms(model.box.to_model(model.x))
-    return _compare_step(
-        model, step, (dot(misfit.residuals, misfit.residuals), dot(terms, terms)), tolerances, settled
-    )
-
-
-@fused
-def _compare_step(
-    model: Model, step: Tensor, sums: tuple[Tensor, Tensor], tolerances: Tolerances, settled: Tensor
-) -> Tensor:
-    (squares, terms), box = sums, model.box
+    box, squares, terms = model.box, fit.squares, fit.squared_terms
     tolerance = pick(settled, tolerances.acceptable, tolerances.target)
     sizes = box.to_model(model.x).abs().maximum(SMALL_VARIABLE * box.magnitude)
     is_short = (step.abs() <= tolerance.unsqueeze(1) * sizes).all(1)
     share = pick(settled, SETTLED_GAIN * tolerances.acceptable**2, tolerances.target**2)
     gain = dot(step, model.hessian.times(step)).abs() / 2
     return is_short | (gain <= share * squares + (X_ROUNDINGS * tolerances.epsilon) ** 2 * terms)
+
+
+def examine_in_units(
+    problem: Problem, subproblem: Subproblem, site: Site, test: CurvatureTest
+) -> CurvatureFindings:
+    """Test the curvature in the variables' units. Over a fit's narrower region much of it would seem flat."""
+    box = subproblem.model.box
+    model = subproblem.model._replace(box=box._replace(shape=shape_region(box.magnitude, box.extent)))
+    return examine_curvature(problem, subproblem._replace(model=model), site, test)

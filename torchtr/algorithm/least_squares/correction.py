@@ -6,9 +6,13 @@ the trial point's own residuals.
 
 import math
 
+from torch import Tensor
+
 from ...batch import apply, combine
+from ...fusion import fused
 from ...problem.base import Problem
 from ...problem.domain import try_misfit
+from ...problem.squares.residuals import Misfit
 from ..dense.correction import correct_once
 from ..notation.subproblem import Step, Subproblem
 from ..paper.acceptance import GOOD_RATIO
@@ -33,13 +37,18 @@ def _correct_with_residuals(
     problem: Problem, subproblem: Subproblem, taken: TrialStep, merit: Merit, trial: Trial
 ) -> Trial:
     model = subproblem.model
-    if model.misfit is not None:
-        (residuals, jacobian), there = model.misfit, try_misfit(problem, trial.x, model.members, False)
-        if there is not None and there.residuals.shape == residuals.shape:
-            error = there.residuals - residuals - apply(jacobian, model.box.to_model(trial.x - model.x))
-            change = 2 * combine(error, jacobian) * merit.loss_weight.unsqueeze(1)
-            model = model._replace(gradient=model.gradient + change.nan_to_num_(0.0, 0.0, 0.0))
+    there = model.fit and try_misfit(problem, trial.x, model.members, False)
+    if model.fit and there and there.residuals.shape == model.fit.misfit.residuals.shape:
+        change = _measure_pull(model.fit.misfit, there.residuals, trial.x - model.x, merit.loss_weight)
+        model = model._replace(gradient=model.gradient + model.box.to_user(change))
     return correct_once(problem, subproblem._replace(model=model), taken, merit, trial)
+
+
+@fused
+def _measure_pull(misfit: Misfit, reached: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+    """Measure what the error r(x + s) − r − As adds to the gradient."""
+    error = reached - misfit.residuals - apply(misfit.jacobian, step)
+    return (2 * combine(error, misfit.jacobian) * weight.unsqueeze(1)).nan_to_num(0.0, 0.0, 0.0)
 
 
 _WITH_RESIDUALS = Corrector(_correct_with_residuals, GOOD_RATIO, -math.inf)

@@ -12,7 +12,7 @@ from ...problem.base import Problem
 from ...problem.domain import try_derivatives, try_misfit
 from ...problem.squares.residuals import Misfit
 from ..linearisation import assemble_model, build_model, find_derivatives
-from ..notation.model import Model
+from ..notation.model import Fit, Model
 from ..paper.penalty import ROUNDING_ERRORS
 from ..safeguards.backtracking import Evaluation
 from ..state import State
@@ -33,31 +33,37 @@ MAX_SHARE, MAX_CAUTIOUS_SHARE = 0.7, 0.25
 def build_gauss_newton_model(problem: Problem, state: State, settings: Settings) -> tuple[State, Model]:
     """Take the derivatives at x and the residuals' Jacobian, and bring the scales and B up to date."""
     x, members = state.iterate.x, state.members
-    if (misfit := try_misfit(problem, x, members, True)) is None:
+    if (fit := _linearise(problem, x, members)) is None:
         return build_model(problem, state, settings)
-    is_slow, weights = _weigh_hessian(state, dot(misfit.residuals, misfit.residuals))
+    is_slow, weights = _weigh_hessian(state, fit.squares)
     # With no weight at all there is no Hessian to take, which spares autograd its dearest passes.
     is_needed = bool(weights.any())
     moved, found = find_derivatives(problem, state, weights if is_needed else None)
     if found.x is not x and not found.x.equal(x):
-        misfit = try_misfit(problem, found.x, members, True)
-    if misfit is None or (is_needed and found.derivatives.hessian is None):
+        fit = _linearise(problem, found.x, members)
+    if fit is None or (is_needed and found.derivatives.hessian is None):
         return build_model(problem, state, settings)
-    if not math.isfinite(misfit.jacobian.sum()):
-        misfit = Misfit(*(part.nan_to_num(0.0, 0.0, 0.0) for part in misfit))
-    hessian, is_exact = _choose_hessian(problem, moved, found, misfit, (is_slow, weights))
+    hessian, is_exact = _choose_hessian(problem, moved, found, fit.normal, (is_slow, weights))
     derivatives = found.derivatives._replace(hessian=Dense(hessian), is_finite=False)
     state, model = assemble_model(problem, moved, found._replace(derivatives=derivatives), settings)
-    terms = dot(misfit.residuals.abs(), misfit.measure_terms(found.x))
-    change = apply(misfit.jacobian, state.iterate.last_step)
-    if model.box.units is not None:
-        misfit = misfit._replace(jacobian=misfit.jacobian * model.box.units.unsqueeze(1))
-    sizes = (
-        torch.linalg.vector_norm(misfit.residuals, dim=1),
-        torch.linalg.vector_norm(misfit.jacobian, dim=1),
-    )
-    state, model = _shape_region(state, model, *sizes, dot(change, change), is_exact)
-    return state, model._replace(misfit=misfit, loss_terms=terms)
+    state, model = _shape_region(state, model, fit.squares, fit.normal, is_exact)
+    return state, model._replace(fit=fit)
+
+
+def _linearise(problem: Problem, x: Tensor, members: Tensor) -> Fit | None:
+    if (misfit := try_misfit(problem, x, members, True)) is None:
+        return None
+    fit = _summarise(misfit, x)
+    if not math.isfinite(fit.squared_terms.sum()):
+        fit = _summarise(Misfit(*(part.nan_to_num(0.0, 0.0, 0.0) for part in misfit)), x)
+    return fit
+
+
+@fused
+def _summarise(misfit: Misfit, x: Tensor) -> Fit:
+    (residuals, jacobian), terms = misfit, misfit.measure_terms(x)
+    normal = 2 * (jacobian.mT @ jacobian)
+    return Fit(misfit, dot(residuals, residuals), normal, dot(residuals.abs(), terms), dot(terms, terms))
 
 
 @fused
@@ -69,10 +75,10 @@ def _weigh_hessian(state: State, squares: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _choose_hessian(
-    problem: Problem, state: State, found: Evaluation, misfit: Misfit, taken: tuple[Tensor, Tensor]
+    problem: Problem, state: State, found: Evaluation, normal: Tensor, taken: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Give B with the rows' curvature, and the members for which it is exact."""
-    (is_slow, weights), normal = taken, 2 * misfit.jacobian.mT @ misfit.jacobian
+    is_slow, weights = taken
     if bool(state.recovery.restoring.any()):
         normal = normal * ~state.recovery.restoring.view(-1, 1, 1)
     if found.derivatives.hessian is None:
@@ -103,19 +109,20 @@ def _compare_models(
 
 @fused
 def _shape_region(
-    state: State, model: Model, size: Tensor, columns: Tensor, bend: Tensor, is_exact: Tensor
+    state: State, model: Model, squares: Tensor, normal: Tensor, is_exact: Tensor
 ) -> tuple[State, Model]:
-    """Let each variable move by a share of its own size, from the residuals' `size` and A's `columns`.
+    """Let each variable move by a share of its own size, and note a run that only crawls.
 
     Moré's scaling by the columns alone (1978) would let a variable with little effect leap to where it has
     none. Here they only say how far a variable that is near zero may go.
     """
     box, iterate = model.box, state.iterate
-    span = (size.unsqueeze(1) / columns).nan_to_num(math.inf, math.inf)
+    diagonal = normal.diagonal(dim1=1, dim2=2)
+    span = box.to_model((2 * squares.unsqueeze(1) / diagonal).sqrt()).nan_to_num(math.inf, math.inf)
     start = box.to_model(state.recovery.origin).abs()
     lengths = box.to_model(model.x).abs().maximum(span.minimum(start.where(start > 0, box.magnitude)))
     shape = (lengths / box.extent.unsqueeze(1)).clamp(MIN_SHAPE, 1.0)
-    shape = shape.where((columns > 0) & ~model.restoring.unsqueeze(1), box.shape)
+    shape = shape.where((diagonal > 0) & ~model.restoring.unsqueeze(1), box.shape)
     # The radius is measured by the largest variable, and must stay the same share of it.
     growth = box.extent / largest(box.to_model(iterate.previous_x)).clamp_min(1.0)
     is_kept = iterate.is_new & (state.history.latest_loss == state.history.latest_loss)
@@ -123,8 +130,8 @@ def _shape_region(
     most = pick(state.recovery.restarts > 0, MAX_CAUTIOUS_SHARE, MAX_SHARE) * box.extent
     region = state.region.reset(radius == radius, radius.minimum(most))
     # Steps that only B's rounding holds back would gain a little for ever. They count as no progress.
-    step = box.to_model(iterate.last_step)
-    crawls = iterate.is_new & (bend < SINGULAR**2 * dot(step * columns, step * columns))
+    step = iterate.last_step
+    crawls = iterate.is_new & (dot(step, apply(normal, step)) < SINGULAR**2 * dot(step.square(), diagonal))
     progress = state.progress.discount(crawls, iterate.values.loss)
     return state._replace(region=region, progress=progress), model._replace(
         box=box._replace(shape=shape), quasi_newton=model.quasi_newton | ~is_exact

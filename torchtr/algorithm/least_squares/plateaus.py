@@ -16,7 +16,7 @@ from ...problem.domain import try_derivatives
 from ...problem.squares.residuals import Misfit
 from ...status import Status
 from ...text.messages import Cause
-from ..notation.model import Model
+from ..notation.model import Fit, Model
 from ..notation.subproblem import Subproblem
 from ..recovery import begin_again
 from ..state import State
@@ -37,16 +37,13 @@ def name_plateaus(
     They were `stopped`, and the general rules have `ended` them so. A restart in place would not help there.
     """
     model = subproblem.model
-    if model.misfit is None or model.loss_terms is None:
+    if model.fit is None:
         return ended
     state = choose(stopped.outcome.status == Status.STALLED, stopped, ended)
-    residuals, jacobian = model.misfit
-    has_ended, lengths, flat = _screen(state, model, dot(residuals, residuals), model.loss_terms)
-    normal = 2 * jacobian.mT @ jacobian
-    flat = flat + 4 * SINGULAR**2 * normal.diagonal(dim1=1, dim2=2)
-    if not len(members := indices(has_ended & ~subproblem.solver.is_above(normal, flat))):
+    has_ended, lengths, flat = _screen(state, model, model.fit)
+    if not len(members := indices(has_ended & ~subproblem.solver.is_above(model.fit.normal, flat))):
         return ended
-    way = _find_level_way(problem, *take((state, model, model.misfit, lengths), members), tolerances)
+    way = _find_level_way(problem, *take((state, model, model.fit.misfit, lengths), members), tolerances)
     members, way = members[found := way.any(1)], way[found]
     is_level, status = no_one(has_ended).index_fill(0, members, True), state.outcome.status
     # It was likely one long step that led there, so the run begins once more, with short ones.
@@ -62,13 +59,15 @@ def name_plateaus(
 
 
 @fused
-def _screen(state: State, model: Model, squares: Tensor, terms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _screen(state: State, model: Model, fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
     """Mark the members that could be on one. Also give the variables' sizes, and the most that is flat."""
     status, box = state.outcome.status, model.box
     has_ended = (status == Status.OPTIMAL) | (status == Status.STALLED) | (status == Status.MAX_ITER)
-    lengths = box.to_model(model.x.abs().maximum(state.recovery.origin.abs())).maximum(box.magnitude)
-    is_inexact = squares * model.epsilon**0.5 > X_ROUNDINGS * model.epsilon * terms
-    return has_ended & is_inexact & ~model.restoring, lengths, LEVEL * squares.unsqueeze(1) / lengths.square()
+    lengths = model.x.abs().maximum(state.recovery.origin.abs()).maximum(box.to_user(box.magnitude))
+    is_inexact = fit.squares > X_ROUNDINGS * model.epsilon**0.5 * fit.loss_terms
+    flat = LEVEL * fit.squares.unsqueeze(1) / lengths.square()
+    flat = flat + 4 * SINGULAR**2 * fit.normal.diagonal(dim1=1, dim2=2)
+    return has_ended & is_inexact & ~model.restoring, lengths, flat
 
 
 def _find_level_way(
@@ -80,8 +79,9 @@ def _find_level_way(
     if (exact := try_derivatives(problem, model.x, model.members, weights)[1].hessian) is None:
         return torch.zeros_like(lengths)
     squares = dot(residuals, residuals)
-    hessian = exact.change_units(model.box.to_user(lengths)).to_dense() / squares.view(-1, 1, 1)
+    hessian = exact.change_units(lengths).to_dense() / squares.view(-1, 1, 1)
     rows = model.jacobian.to_dense() * ((multipliers.rows != 0) | (model.low == model.high)).unsqueeze(2)
+    rows = rows if model.box.units is None else rows / model.box.units.unsqueeze(1)
     is_held, effects = (multipliers.bounds != 0) | (model.box.lower == model.box.upper), largest(jacobian.mT)
 
     # Gauss-Newton's step with no trust region, however small the columns are.

@@ -77,6 +77,17 @@ class Box(NamedTuple):
         return step if self.units is None else step / self.units
 
 
+class Fit(NamedTuple):
+    """A loss ‖r‖² near x. Its residuals are linearised as r + Ad, here with d in the user's units."""
+
+    misfit: Misfit
+    squares: Tensor  # ‖r‖²
+    normal: Tensor  # 2AᵀA
+    # Small residuals are differences of large terms t, and have their rounding errors.
+    loss_terms: Tensor  # |r|ᵀt
+    squared_terms: Tensor  # tᵀt
+
+
 class Model(NamedTuple):
     """The problem near x, as a function of the step d. The linearised rows are low ≤ Jd ≤ high."""
 
@@ -96,8 +107,7 @@ class Model(NamedTuple):
     finite: Tensor  # False for a member with no usable model, whose other entries mean nothing
     norm: Norm  # of (2.1)
     epsilon: float  # the precision of the user's functions
-    misfit: Misfit | None = None  # of a loss that is treated as a sum of squares
-    loss_terms: Tensor | None = None  # that such a loss sums: its small residuals have the data's rounding
+    fit: Fit | None = None  # of a loss that is treated as a sum of squares
 
     @property
     def l1(self) -> bool:
