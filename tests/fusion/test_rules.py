@@ -35,6 +35,7 @@ def list_rules():
 
 RULES = dict(list_rules())
 BOX = {"lower": 1, "upper": 5}
+TIMES = torch.linspace(0, 2, 9, dtype=torch.float64)
 PROBLEMS = [
     (hs71_loss, hs71_constraints, BOX),
     (lambda x: x.sum(), lambda x: [le(x @ x, 5), ge(x.prod(), 9), eq(x[0], x[1])], BOX),  # infeasible
@@ -53,6 +54,11 @@ PROBLEMS = [
     (lambda x: (1e6 * (x[0] - 3) - 1) ** 2 + (x - 1).mul((x - 1).log()).sum(), None, BOX),  # singular bounds
     (lambda x: ((x - 1).pow(1.5) + x).sum(), None, BOX),  # with infinite curvature
     (lambda x: x[0] + x[2:] @ x[2:], lambda x: [eq(x[0] + x[1], 4), eq(x[0] + 1.00001 * x[1], 4.00002)], {}),
+    (
+        lambda x: (x[0] * (-x[1] * TIMES).exp() + x[2] * (x[3] * TIMES).sin() - TIMES.cos()).square().sum(),
+        None,
+        {},
+    ),
 ]
 OPTIONS = [{}, {"hessian": "bfgs", "norm": "l1"}, {"variant": "paper"}]
 

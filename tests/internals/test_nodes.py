@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from torch.nn.functional import conv1d, elu, embedding
+from torch.nn.functional import conv1d, elu, embedding, mse_loss
 
 from tests.common import skip_aminmax_without_derivative
 from torchtr.internals import nodes
@@ -56,6 +56,23 @@ def test_nodes_save_their_settings_under_these_names():
     node = conv1d(leaf(1, 2, 9), leaf(2, 1, 2), stride=2, padding=1, dilation=3, groups=2).grad_fn
     names = "stride", "padding", "dilation", "transposed", "output_padding", "groups"
     assert [nodes.get_saved(node, name) for name in names] == [(2,), (1,), (3,), False, (0,), 2]
+
+
+@pytest.mark.parametrize("name", [*nodes.VECTOR_PRODUCTS, *nodes.MATRIX_PRODUCTS])
+def test_a_product_saves_its_second_factor_where_the_table_says(name):
+    shape = {"Mm": (2, 2), "Bmm": (1, 2, 2)}.get(name, (2,))
+    node = getattr(torch, name.lower())(leaf(*shape), second := leaf(*shape) + 1).grad_fn
+    assert nodes.name_operation(node) == name
+    assert nodes.get_saved(node, (nodes.VECTOR_PRODUCTS | nodes.MATRIX_PRODUCTS)[name]).equal(second)
+
+
+def test_reductions_save_their_settings():
+    x = leaf(2, 3, 4)
+    assert nodes.list_reduced(torch.linalg.vector_norm(x, dim=(-1, 0)).grad_fn, 3) == [0, 2]
+    assert [nodes.takes_mean(mse_loss(x, 2 * x, reduction=way).grad_fn) for way in ("mean", "sum")] == [
+        True,
+        False,
+    ]
 
 
 def test_input_metadata_describes_each_output():

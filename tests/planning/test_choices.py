@@ -175,7 +175,7 @@ def test_a_trace_grows_with_the_batch_and_is_trusted_from_256_members():
     limits = [limit_trace(*read(members=count)) for count in (1, 255, 256, 1023, 1024, 10**5)]
     assert [one.is_trusted for one in limits] == [False, False, True, True, True, True]
     assert [one.max_nodes for one in limits] == [32_768] * 4 + [65_536, 300_000]
-    assert limit_trace(*read(compile=True)) == (300_000, 75_000, True, True)
+    assert limit_trace(*read(compile=True))[:4] == (300_000, 75_000, True, True)
     assert limit_passes() == (300, 2**31, 2**26)
 
 

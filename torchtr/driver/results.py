@@ -83,7 +83,7 @@ def build_result(account: Account, planner: Planner, seconds: float) -> Result:
         plan=account.plan,
         _violations=rows.split(point.violations),
         _named_multipliers=multipliers,
-        _causes=torch.stack([cause, culprit.where(cause == Cause.LEVEL_FIT, place)], 1),
+        _causes=torch.stack([cause, culprit.where(cause == int(Cause.LEVEL_FIT), place)], 1),
         _warm=store(warm, schema.WARM_START) | {"envelopes": problem.smoothing.save()},
         _layout={**variables.layout, **rows.layout, **basis.save(), "estimated": account.is_estimated},
     )

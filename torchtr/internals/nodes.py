@@ -33,17 +33,20 @@ MOVING = {
     "Cat", "Stack", "View", "UnsafeView", "ReshapeAlias", "Squeeze", "Unsqueeze", "Expand", "Select", "Slice",
     "Index", "Unbind", "Transpose", "T", "Permute", "Clone", "Alias", "ToCopy",
 }  # fmt: skip
-# These are linear in all their operands together, and the next in each of their two.
+# These are linear in all their operands together.
 LINEAR = MOVING | SUMS | {
     "Sub", "Rsub", "Neg", "Where", "MaskedFill", "Nansum", "Cumsum", "IndexSelect", "IndexAdd", "IndexPut",
     "Gather", "Split", "SplitWithSizes", "Diagonal", "Trace", "Triu", "Tril", "Flip", "Roll", "Repeat",
     "MaskedSelect", "ConstantPadNd", "ViewAsReal", "ViewAsComplex", "Complex", "Conj",
 }  # fmt: skip
-BILINEAR = {"Mul", "Dot", "Vdot", "Mm", "Mv", "Bmm"}
+MULTIPLICATION, NEGATION, CONJUGATE_PRODUCT = "Mul", "Neg", "Vdot"
+# With the name under which each saves its second factor.
+VECTOR_PRODUCTS = {MULTIPLICATION: "other", "Dot": "tensor", CONJUGATE_PRODUCT: "other"}
+MATRIX_PRODUCTS = {MATRIX_PRODUCT: "mat2", "Bmm": "mat2"}
 POWER, SQUARED_ERROR, CONJUGATE, DISTANCE = "Pow", "MseLoss", "Conj", "Dist"
 NORMS = {"LinalgVectorNorm": "ord", "Norm": "p", DISTANCE: "p"}  # with the name of their order
 # These keep the order of a vector's entries.
-VIEWS = {
+VECTOR_VIEWS = {
     "View",
     "UnsafeView",
     "Squeeze",
@@ -55,7 +58,6 @@ VIEWS = {
     "Clone",
     "Alias",
 }
-MEAN_REDUCTION = 1  # as the node of a loss function saves it
 # The backward passes of these only move and add entries, and so turn no zero into NaN.
 PLAIN_BACKWARD = MOVING | OFFSETS | {"Neg", "Rsub", "Sum", "IndexAdd", "IndexSelect", "Where", "Relu"}
 
@@ -95,6 +97,16 @@ def is_reentrant_checkpoint(node: Any) -> bool:
 def is_power_by_number(node: Any) -> bool:
     """Tell a power whose exponent is a number from those whose exponent is a tensor."""
     return node.name() == "PowBackward0"
+
+
+def takes_mean(node: Any) -> bool:
+    """Tell whether the node of a loss function has reduction="mean"."""
+    return bool(get_saved(node, "reduction") == 1)
+
+
+def list_reduced(node: Any, dimensions: int) -> list[int]:
+    """List in order which of so many dimensions a node reduces. It saves a negative one as unsigned."""
+    return sorted((place - 2**64 * (place >= 2**63)) % dimensions for place in get_saved(node, "dim"))
 
 
 def get_leaf(node: Any) -> Tensor | None:

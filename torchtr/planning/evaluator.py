@@ -20,7 +20,7 @@ from ..problem.operators import PassLimits
 from ..problem.squares.residuals import SumOfSquares
 from ..tracing import TraceLimits
 from .facts import Facts
-from .hessian import is_nonlinear_fit
+from .hessian import is_fit
 from .rules import MAX_JACOBIAN_ENTRIES
 
 # From this many members on the trace gives the values too. Below it, calling the functions costs little.
@@ -60,7 +60,7 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
 def _takes_residuals(options: Options, facts: Facts, squares: SumOfSquares) -> bool:
     is_asked = options.hessian == "auto" and options.variant == "robust"
     facts = facts._replace(squares=squares)
-    return is_asked and is_nonlinear_fit(facts) and repays_fit(options, facts)
+    return is_asked and is_fit(facts) and repays_fit(options, facts)
 
 
 def repays_fit(options: Options, facts: Facts) -> bool:

@@ -94,6 +94,7 @@ class Facts(NamedTuple):
     sparsity: SparseFacts | None = None
     search_failure: str | None = None  # why the search for sparsity found none
     dependent_rows: int = 0
+    is_ill_conditioned: bool = False  # of affine residuals
     is_cut_short: bool = False  # whether the time ran out among these, so that the plan serves no iteration
 
     # These may change on the way.

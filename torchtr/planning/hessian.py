@@ -22,6 +22,8 @@ from .rules import MAX_PIVOTING_ROWS
 MAX_EXACT_VARIABLES, MAX_EXACT_ENTRIES = 200, 2**26
 # An envelope's curvature jumps, which a quasi-Newton B follows only slowly. So at kinks they pay up to these.
 MAX_KINKED_VARIABLES, MAX_KINKED_ENTRIES = 1000, 2**23
+# More variables, with under two residuals each, are a chain or a grid, where a traced Hessian is quicker.
+MAX_THINLY_FITTED_VARIABLES = 20
 MAX_RESIDUAL_ENTRIES = 2**27  # in one member's Jacobian of the residuals: a GiB
 MAX_TESTED_VARIABLES = 400  # Up to this many, one exact Hessian is worth its cost to test the last point.
 # Up to this many variables the dense back ends are the quicker way to a step, also with limited memory.
@@ -65,7 +67,7 @@ def choose_smooth_hessian(options: Options, facts: Facts, rules: str) -> Choice:
         )
     if rules == PAPER_RULES:
         return Choice(BFGS, "the paper learns B from the steps")
-    if is_nonlinear_fit(facts):
+    if is_fit(facts):
         return Choice(
             GAUSS_NEWTON,
             f"the loss is a sum of squares of {facts.squares.residuals:,} residuals, so least squares' own B "
@@ -143,8 +145,13 @@ def make_hessian_model(options: Options, facts: Facts, rules: str, self_scaling:
     return HessianModel(kind, is_automatic, self_scaling, is_testable or kind == EXACT, memory, ages)
 
 
-def is_nonlinear_fit(facts: Facts) -> bool:
-    """Tell whether the loss is a sum of squares whose Jacobian says more than Newton's method finds itself.
+def is_fit(facts: Facts) -> bool:
+    """Tell whether the loss is a sum of squares whose Jacobian says more than its Hessian does."""
+    return may_be_fit(facts) and (not facts.squares.is_affine or facts.is_ill_conditioned)
+
+
+def may_be_fit(facts: Facts) -> bool:
+    """Tell whether the loss is a sum of squares over data, whose Jacobian can be had.
 
     A network's fit has flat directions without number, and an envelope of a kink is no residual.
     """
@@ -153,7 +160,8 @@ def is_nonlinear_fit(facts: Facts) -> bool:
         facts.has_custom_function or facts.has_hidden_layer or facts.is_smoothed or facts.is_shared
     )
     is_small = n <= MAX_QUICK_DENSE_VARIABLES and n * count <= MAX_RESIDUAL_ENTRIES
-    return count > n and not facts.squares.is_affine and is_smooth and is_small
+    has_data = count > n and (count >= 2 * n or n <= MAX_THINLY_FITTED_VARIABLES)
+    return has_data and is_smooth and is_small
 
 
 def _is_cheap(facts: Facts, max_variables: int, max_entries: int) -> bool:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..algorithm.dense.redundancy import find_dependence
+from ..algorithm.least_squares.refinement import WEAK_CURVATURE
 from ..algorithm.state import State
 from ..batch import TINY
 from ..batch.devices import HOST, measure_memory
@@ -13,6 +14,7 @@ from ..problem.domain import try_derivatives
 from ..problem.sparsity import Sparsity
 from ..problem.sparsity.evaluator import search_sparsity
 from ..qp import has_qpth
+from ..qp.definite import is_above
 from .facts import Facts
 from .rules import DEPENDENT_ANGLE, Search
 
@@ -59,6 +61,15 @@ def has_products(problem: Problem) -> bool:
     if latest is None or not latest.tape.rows.requires_grad:
         return True
     return problem.functions.differentiator.has_products(latest.tape)
+
+
+def is_ill_conditioned(problem: Problem, x: Tensor, members: Tensor) -> bool:
+    """Test whether the residuals of any of these members have a weak direction."""
+    if (misfit := problem.autograd.misfit(x, members, True)) is None:
+        return False
+    normal = (misfit.jacobian.mT @ misfit.jacobian).nan_to_num(0.0, 0.0, 0.0)
+    diagonal = normal.diagonal(dim1=1, dim2=2)
+    return not bool(is_above(normal, (WEAK_CURVATURE * diagonal).where(diagonal > 0, -1.0)).all())
 
 
 def has_hessian(problem: Problem, x: Tensor, members: Tensor) -> bool:

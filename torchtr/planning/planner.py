@@ -127,10 +127,16 @@ class Planner:
             facts = facts._replace(sparsity=_describe_sparsity(sparsity))
         if asks_for_dependence(options, facts):
             facts = facts._replace(dependent_rows=measurement.count_dependent_rows(problem, x, members))
-        is_fit = choose_hessian(options, facts, choose_rules(options, facts).name).name == GAUSS_NEWTON
-        if is_fit and self._trace is not None and not repays_fit(options, facts):
+        if not self._plans_fit(facts) and self._plans_fit(facts._replace(is_ill_conditioned=True)):
+            facts = facts._replace(is_ill_conditioned=measurement.is_ill_conditioned(problem, x, members))
+        if self._plans_fit(facts) and self._trace is not None and not repays_fit(options, facts):
             self._trace.stop(SHORT_FIT)
         return self._measure_for_size(self._read_changes(facts))
+
+    def _plans_fit(self, facts: Facts) -> bool:
+        return (
+            choose_hessian(self.options, facts, choose_rules(self.options, facts).name).name == GAUSS_NEWTON
+        )
 
     def revise(self, running: Sequence[State]) -> bool:
         """Make a new plan if the facts have changed. Returns whether its rules or its Hessian are others."""

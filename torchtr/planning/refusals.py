@@ -60,9 +60,7 @@ def _rule_out_errors(options: Options, facts: Facts, has_hessian: Callable[[], b
         return (
             None
             if has_hessian()
-            else (
-                "needs second derivatives, which an operation in the functions lacks; write it with torch's own"
-            )
+            else ("needs second derivatives, which an operation in the functions lacks; use torch's own")
         )
     if not count:
         return (

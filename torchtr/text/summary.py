@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..internals.torch_names import tree_leaves
 from ..plan import abridge_plan
-from ..problem.variables import to_real
 from ..status import Status
 from .messages import choose_tolerance
 from .names import legible, name_variable
@@ -72,7 +72,9 @@ def _describe_batch(result: Result) -> list[str]:
 def _describe_errors(result: Result) -> list[str]:
     if result.covariance is None:
         return []
-    values = np.concatenate([_array(to_real(part)) for part in tree_leaves(result.x)])
+    values = np.concatenate(
+        [_array(torch.view_as_real(part) if part.is_complex() else part) for part in tree_leaves(result.x)]
+    )
     table = [["variable", "value", "standard error"]] + [
         [legible(name_variable(result.x, False, place)), f"{values[place]:.8g}", f"{variance**0.5:.3g}"]
         for place, variance in enumerate(np.abs(_array(result.covariance.diagonal()[:MAX_LISTED])))

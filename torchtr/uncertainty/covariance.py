@@ -64,9 +64,8 @@ def estimate_from_curvature(solution: Solution, hessian: Tensor, tolerances: Tol
     hessian = hessian.where(is_finite.view(-1, 1, 1), 0.0)
     effects = hessian.diagonal(dim1=1, dim2=2).abs().sqrt()
     # So little curvature, within the variable's own size, is what a run leaves that stops on a level slope.
-    effects = effects * (
-        (effects * solution.x.abs().maximum(solution.units)).square() > tolerances.acceptable
-    )
+    lengths = solution.x.abs().maximum(solution.units)
+    effects = effects * ((effects * lengths).square() > tolerances.acceptable)
     scales, projector = space = _find_free_space(solution, effects, tolerances.acceptable)
     has_effect = (effects > 0).double()
     scaled = hessian * (has_effect / scales).unsqueeze(1) * (has_effect / scales).unsqueeze(2)
@@ -74,6 +73,7 @@ def estimate_from_curvature(solution: Solution, hessian: Tensor, tolerances: Tol
     slopes = (projector @ (solution.gradient * has_effect / scales).unsqueeze(2)).squeeze(2)
     feigned = largest(slopes / (solution.x * scales).abs().clamp_min(1.0)).unsqueeze(1)
     is_seen = values > tolerances.epsilon**ZERO_EIGENVALUE + UNCONVERGED * feigned
+    is_seen &= values > tolerances.acceptable * largest(vectors.mT / (scales * lengths).unsqueeze(1)).square()
     inverse, one = values.reciprocal().where(is_seen, 0.0), torch.ones_like(values[:, 0])
     covariance = _assemble(space, vectors.mT, inverse, one, tolerances.epsilon)
     return covariance.where(is_finite.view(-1, 1, 1), math.nan)

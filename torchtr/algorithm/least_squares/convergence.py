@@ -3,23 +3,23 @@
 import torch
 from torch import Tensor
 
-from ...batch import dot, pick
+from ...batch import dot, indices, pick, take
 from ...fusion import fused
 from ...problem.base import Problem
 from ..dense.saddles import examine_curvature
-from ..notation.model import Model
+from ..notation.model import Fit, Model
 from ..notation.subproblem import Subproblem
 from ..safeguards.curvature import CurvatureFindings, CurvatureTest
 from ..safeguards.probes import Site
 from ..safeguards.scaling import Scaling, shape_region
 from ..termination.optimality import X_ROUNDINGS, Tolerances
 from ..termination.outcome import Residuals
+from .refinement import is_weak, solve_freely
 
 SMALL_VARIABLE = 1e-2  # of its unit. A smaller one is resolved only as finely as one of this size.
 SETTLED_GAIN = 100.0  # times the squared tolerance: about the gain below which a step counts as no progress
 
 
-@fused
 def is_step_negligible(
     residuals: Residuals,
     model: Model,
@@ -31,13 +31,29 @@ def is_step_negligible(
     """Tell whether the `step` is within the tolerance of x, or of its uncertainty (Bates and Watts, 1981)."""
     if (fit := model.fit) is None:
         return torch.ones_like(settled)
-    box, squares, terms = model.box, fit.squares, fit.squared_terms
-    tolerance = pick(settled, tolerances.acceptable, tolerances.target)
+    is_done, is_doubted, least = _compare_step(model, fit, step, tolerances, settled)
+    if len(members := indices(is_doubted)):
+        is_done[members] = (
+            solve_freely(*take((model, residuals.point.multipliers), members)).gain <= least[members]
+        )
+    return is_done
+
+
+@fused
+def _compare_step(
+    model: Model, fit: Fit, step: Tensor, tolerances: Tolerances, settled: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Mark the members whose step is negligible, and those of them where B may hide a longer one.
+
+    Also gives the gain that counts as none.
+    """
+    box, tolerance = model.box, pick(settled, tolerances.acceptable, tolerances.target)
     sizes = box.to_model(model.x).abs().maximum(SMALL_VARIABLE * box.magnitude)
-    is_short = (step.abs() <= tolerance.unsqueeze(1) * sizes).all(1)
     share = pick(settled, SETTLED_GAIN * tolerances.acceptable**2, tolerances.target**2)
-    gain = dot(step, model.hessian.times(step)).abs() / 2
-    return is_short | (gain <= share * squares + (X_ROUNDINGS * tolerances.epsilon) ** 2 * terms)
+    least = share * fit.squares + (X_ROUNDINGS * tolerances.epsilon) ** 2 * fit.squared_terms
+    is_short = (step.abs() <= tolerance.unsqueeze(1) * sizes).all(1)
+    is_done = is_short | (dot(step, model.hessian.times(step)).abs() / 2 <= least)
+    return is_done, is_done & ~settled & is_weak(model, step), least
 
 
 def examine_in_units(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...batch import apply, choose, dot, indices, largest, pick, put, take
+from ...batch import apply, choose, combine, dot, indices, largest, pick, put, take
 from ...fusion import fused
 from ...linalg import Dense
 from ...problem.base import Problem
@@ -24,6 +24,7 @@ QUICK_DECREASE = 0.2
 # Otherwise the exact Hessian is taken if its error over the last step was at most this share of the other's
 # (after Dennis, Gay and Welsch, 1981). In a curved valley both are far off, and 2AᵀA is then the safer.
 NEWTON_ERROR = 0.5
+CRAWL = 1e-3  # of the loss: the most that a step gains if B's rounding holds it back
 MIN_SHAPE = 1e-12  # of the largest variable, so that no side of the region closes
 # The radius is at most this share of the variables' sizes, so that none leaps over a pole at zero, and
 # after a restart at most the second.
@@ -43,10 +44,11 @@ def build_gauss_newton_model(problem: Problem, state: State, settings: Settings)
         fit = _linearise(problem, found.x, members)
     if fit is None or (is_needed and found.derivatives.hessian is None):
         return build_model(problem, state, settings)
-    hessian, is_exact = _choose_hessian(problem, moved, found, fit.normal, (is_slow, weights))
+    hessian, is_exact, reach = _choose_hessian(problem, moved, found, fit.normal, (is_slow, weights))
     derivatives = found.derivatives._replace(hessian=Dense(hessian), is_finite=False)
     state, model = assemble_model(problem, moved, found._replace(derivatives=derivatives), settings)
-    state, model = _shape_region(state, model, fit.squares, fit.normal, is_exact)
+    if not problem.functions.squares.is_affine:  # A linear model has no pole and no plateau to keep from.
+        state, model = _shape_region(state, model, fit.squares, fit.normal, reach, is_exact)
     return state, model._replace(fit=fit)
 
 
@@ -63,7 +65,14 @@ def _linearise(problem: Problem, x: Tensor, members: Tensor) -> Fit | None:
 def _summarise(misfit: Misfit, x: Tensor) -> Fit:
     (residuals, jacobian), terms = misfit, misfit.measure_terms(x)
     normal = 2 * (jacobian.mT @ jacobian)
-    return Fit(misfit, dot(residuals, residuals), normal, dot(residuals.abs(), terms), dot(terms, terms))
+    return Fit(
+        misfit,
+        dot(residuals, residuals),
+        normal,
+        dot(residuals.abs(), terms),
+        dot(terms, terms),
+        2 * combine(terms, jacobian.abs()),
+    )
 
 
 @fused
@@ -76,13 +85,13 @@ def _weigh_hessian(state: State, squares: Tensor) -> tuple[Tensor, Tensor]:
 
 def _choose_hessian(
     problem: Problem, state: State, found: Evaluation, normal: Tensor, taken: tuple[Tensor, Tensor]
-) -> tuple[Tensor, Tensor]:
-    """Give B with the rows' curvature, and the members for which it is exact."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Give B with the rows' curvature, the members for which it is exact, and how far the model is linear."""
     is_slow, weights = taken
     if bool(state.recovery.restoring.any()):
         normal = normal * ~state.recovery.restoring.view(-1, 1, 1)
     if found.derivatives.hessian is None:
-        return normal, is_slow
+        return normal, is_slow, torch.zeros_like(found.x)
     hessian = found.derivatives.hessian.to_dense()
     rows = hessian.masked_fill(is_slow.view(-1, 1, 1), 0.0)
     if len(mixed := indices(is_slow & weights[:, 1:].any(1))):
@@ -95,8 +104,11 @@ def _choose_hessian(
 @fused
 def _compare_models(
     state: State, found: Evaluation, matrices: tuple[Tensor, Tensor, Tensor], is_slow: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Choose the Hessian whose model here better predicts the loss at the last point."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Choose the Hessian whose model here better predicts the loss at the last point.
+
+    The exact one also shows how far each variable can go before its own curvature changes its slope.
+    """
     (hessian, normal, rows), step, loss = matrices, state.iterate.last_step, found.values.loss
     bend = state.history.latest_loss - loss + dot(found.derivatives.gradient, step)
     exact, approximate = (
@@ -104,12 +116,15 @@ def _compare_models(
     )
     noise = ROUNDING_ERRORS * torch.finfo(torch.float64).eps * loss.abs()
     is_exact = is_slow & (exact <= NEWTON_ERROR * approximate + noise)
-    return choose(is_exact, hessian, normal + rows), is_exact
+    own = (hessian - rows - normal).diagonal(dim1=1, dim2=2).abs()
+    reach = (found.derivatives.gradient.abs() / own).nan_to_num(0.0, math.inf)
+    reach = reach.where((is_slow & (state.recovery.restarts == 0)).unsqueeze(1), 0.0)
+    return choose(is_exact, hessian, normal + rows), is_exact, reach
 
 
 @fused
 def _shape_region(
-    state: State, model: Model, squares: Tensor, normal: Tensor, is_exact: Tensor
+    state: State, model: Model, squares: Tensor, normal: Tensor, reach: Tensor, is_exact: Tensor
 ) -> tuple[State, Model]:
     """Let each variable move by a share of its own size, and note a run that only crawls.
 
@@ -120,7 +135,8 @@ def _shape_region(
     diagonal = normal.diagonal(dim1=1, dim2=2)
     span = box.to_model((2 * squares.unsqueeze(1) / diagonal).sqrt()).nan_to_num(math.inf, math.inf)
     start = box.to_model(state.recovery.origin).abs()
-    lengths = box.to_model(model.x).abs().maximum(span.minimum(start.where(start > 0, box.magnitude)))
+    reach = box.to_model(reach).maximum(start.where(start > 0, box.magnitude))
+    lengths = box.to_model(model.x).abs().maximum(span.minimum(reach))
     shape = (lengths / box.extent.unsqueeze(1)).clamp(MIN_SHAPE, 1.0)
     shape = shape.where((diagonal > 0) & ~model.restoring.unsqueeze(1), box.shape)
     # The radius is measured by the largest variable, and must stay the same share of it.
@@ -132,6 +148,7 @@ def _shape_region(
     # Steps that only B's rounding holds back would gain a little for ever. They count as no progress.
     step = iterate.last_step
     crawls = iterate.is_new & (dot(step, apply(normal, step)) < SINGULAR**2 * dot(step.square(), diagonal))
+    crawls &= state.history.latest_loss - iterate.values.loss < CRAWL * squares
     progress = state.progress.discount(crawls, iterate.values.loss)
     return state._replace(region=region, progress=progress), model._replace(
         box=box._replace(shape=shape), quasi_newton=model.quasi_newton | ~is_exact

@@ -8,12 +8,10 @@ any curvature along the way that those columns point, as there is at a singular 
 import torch
 from torch import Tensor
 
-from ...batch import apply, choose, combine, dot, indices, largest, no_one, take
+from ...batch import apply, choose, dot, indices, largest, no_one, take
 from ...fusion import fused
-from ...linalg.subspace import decompose_singular, find_subspace
 from ...problem.base import Problem
 from ...problem.domain import try_derivatives
-from ...problem.squares.residuals import Misfit
 from ...status import Status
 from ...text.messages import Cause
 from ..notation.model import Fit, Model
@@ -22,11 +20,11 @@ from ..recovery import begin_again
 from ..state import State
 from ..termination.optimality import X_ROUNDINGS, Tolerances
 from ..termination.outcome import Diagnosis
+from .refinement import find_limits, solve_freely
 
 LEVEL = 1e-5  # of the loss: what the curvature adds at most, when the variables change by their own sizes
 MIN_COSINE, MAX_COSINE = 100.0, 0.01  # between the residuals and A's range: in tolerances, and at most
 SINGULAR = 3e-6  # Below this singular value of A's scaled columns, the rounding of AᵀA decides the step.
-RANK_ROUNDINGS = 100.0  # A smaller singular value is one of a model that has too many parameters.
 
 
 def name_plateaus(
@@ -43,7 +41,7 @@ def name_plateaus(
     has_ended, lengths, flat = _screen(state, model, model.fit)
     if not len(members := indices(has_ended & ~subproblem.solver.is_above(model.fit.normal, flat))):
         return ended
-    way = _find_level_way(problem, *take((state, model, model.fit.misfit, lengths), members), tolerances)
+    way = _find_level_way(problem, *take((state, model, model.fit, lengths), members), tolerances)
     members, way = members[found := way.any(1)], way[found]
     is_level, status = no_one(has_ended).index_fill(0, members, True), state.outcome.status
     # It was likely one long step that led there, so the run begins once more, with short ones.
@@ -71,32 +69,21 @@ def _screen(state: State, model: Model, fit: Fit) -> tuple[Tensor, Tensor, Tenso
 
 
 def _find_level_way(
-    problem: Problem, state: State, model: Model, misfit: Misfit, lengths: Tensor, tolerances: Tolerances
+    problem: Problem, state: State, model: Model, fit: Fit, lengths: Tensor, tolerances: Tolerances
 ) -> Tensor:
     """Find the way along each member's plateau, in shares of the variables' `lengths`, or else zero."""
-    (residuals, jacobian), multipliers = misfit, state.outcome.latest.multipliers
+    multipliers = state.outcome.latest.multipliers
     weights = torch.nn.functional.pad(multipliers.rows, (1, 0), value=1.0)
     if (exact := try_derivatives(problem, model.x, model.members, weights)[1].hessian) is None:
         return torch.zeros_like(lengths)
-    squares = dot(residuals, residuals)
-    hessian = exact.change_units(lengths).to_dense() / squares.view(-1, 1, 1)
-    rows = model.jacobian.to_dense() * ((multipliers.rows != 0) | (model.low == model.high)).unsqueeze(2)
-    rows = rows if model.box.units is None else rows / model.box.units.unsqueeze(1)
-    is_held, effects = (multipliers.bounds != 0) | (model.box.lower == model.box.upper), largest(jacobian.mT)
-
-    # Gauss-Newton's step with no trust region, however small the columns are.
-    scales, projector = find_subspace(effects, rows, is_held)
-    left, values, right = decompose_singular(jacobian / scales.unsqueeze(1) @ projector)
-    parts = combine(residuals, left) * (values > RANK_ROUNDINGS * tolerances.epsilon * values[:, :1])
-    way = combine((parts / values).nan_to_num(0.0), right)
-    is_held_back = (dot(parts, parts) < SINGULAR**2 * dot(way, way)) & (
-        state.outcome.status != Status.OPTIMAL
-    )
-    way = way / scales / lengths
-    way = (way / largest(way).unsqueeze(1)).nan_to_num(0.0)
-    slopes = dot(parts, parts) > min(MIN_COSINE * tolerances.acceptable, MAX_COSINE) ** 2 * squares
+    hessian = exact.change_units(lengths).to_dense() / fit.squares.view(-1, 1, 1)
+    step, gain, length = solve_freely(model, multipliers)
+    way = (step / lengths / largest(step / lengths).unsqueeze(1)).nan_to_num(0.0)
+    slopes = gain > min(MIN_COSINE * tolerances.acceptable, MAX_COSINE) ** 2 * fit.squares
+    is_held_back = (gain < SINGULAR**2 * length) & (state.outcome.status != Status.OPTIMAL)
     runs_off = slopes & ((dot(way, apply(hessian, way)).abs() < LEVEL) | is_held_back)
 
+    (rows, is_held), effects = find_limits(model, multipliers), largest(fit.misfit.jacobian.mT)
     # A column may have underflowed. One that only an amplitude of zero has silenced has mixed derivatives.
     had_effect = (state.scaling.slopes > 0) | (effects == 0).all(1, True)
     is_lost = (effects == 0) & had_effect & ~is_held & ~rows.any(1) & (largest(hessian) == 0)

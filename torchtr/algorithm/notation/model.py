@@ -86,6 +86,7 @@ class Fit(NamedTuple):
     # Small residuals are differences of large terms t, and have their rounding errors.
     loss_terms: Tensor  # |r|ᵀt
     squared_terms: Tensor  # tᵀt
+    gradient_terms: Tensor  # 2|A|ᵀt
 
 
 class Model(NamedTuple):

@@ -56,7 +56,9 @@ def measure_residuals(model: Model, values: Values, step: Step) -> Residuals:
     multipliers = Multipliers(scaled / model.row_scale, model.box.to_model(residual - gradient))
     stationarity = model.box.to_model(residual.abs_()).amax(1)
     point = Point(model.x, values.loss, violations, violations.amax(1), stationarity, multipliers)
-    error = stationarity if model.box.units is None else residual.amax(1)
+    if model.fit is not None:  # Only what exceeds its rounding counts. The length of the step tests the rest.
+        residual = (residual - model.epsilon * model.box.to_user(model.fit.gradient_terms)).clamp_min(0.0)
+    error = stationarity if model.box.units is None and model.fit is None else residual.amax(1)
     return Residuals(point, residual, error, scaled, steepest)
 
 

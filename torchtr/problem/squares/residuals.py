@@ -14,7 +14,7 @@ from ..rows import concatenate
 from ..variables import to_real
 from .terms import Squares, find_squares, split_square
 
-AGREEMENT = 1e-3  # of two gradients: above float32's rounding, and far below a wrong factor
+GRADIENT_AGREEMENT = 1e-3  # of two gradients: above float32's rounding, and far below a wrong factor
 
 
 class SumOfSquares(NamedTuple):
@@ -45,7 +45,9 @@ def profile_squares(tape: Tape) -> SumOfSquares:
         # Only a product can be a square in appearance alone.
         if any(len(set(term.next_functions) - {(None, 0)}) > 1 for term in squares.terms):
             own, true = (_find_gradient(total, tape) for total in (residuals.square(), tape.loss))
-            if bool(((own - true).abs() > AGREEMENT * true.abs().max()).any()) or not bool(true.any()):
+            if bool(((own - true).abs() > GRADIENT_AGREEMENT * true.abs().max()).any()) or not bool(
+                true.any()
+            ):
                 return SumOfSquares()
     return SumOfSquares(residuals.shape[1], squares.is_affine)
 

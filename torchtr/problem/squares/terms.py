@@ -46,18 +46,16 @@ def split_square(term: Any, weight: Tensor) -> tuple[Tensor, Tensor]:
     kind, weight = name_operation(term), weight.real
     if kind == kinds.SQUARED_ERROR:
         errors = get_saved(term, "self") - get_saved(term, "target")
-        return errors, weight / (
-            errors.numel() if get_saved(term, "reduction") == kinds.MEAN_REDUCTION else 1
-        )
+        return errors, weight / (errors.numel() if kinds.takes_mean(term) else 1)
     if (magnitude := _find_magnitude(term)) is not None:
         return _open_magnitude(magnitude, weight)
     first = get_saved(term, "self")
     if kind == kinds.POWER or _squares_one_tensor(term):
         return first, weight
-    second = get_saved(term, {"Dot": "tensor", "Mm": "mat2", "Bmm": "mat2"}.get(kind, "other")).detach()
+    second = get_saved(term, (kinds.VECTOR_PRODUCTS | kinds.MATRIX_PRODUCTS)[kind]).detach()
     # The second factor is a multiple of the first. An entry that is zero does not show by how much.
-    second, divisor = second.mT if kind in ("Mm", "Bmm") else second, first.detach()
-    ratio = (second / (divisor if kind == "Vdot" else divisor.conj())).real
+    second, divisor = second.mT if kind in kinds.MATRIX_PRODUCTS else second, first.detach()
+    ratio = (second / (divisor if kind == kinds.CONJUGATE_PRODUCT else divisor.conj())).real
     return first, weight * ratio.where(divisor != 0, 0.0)
 
 
@@ -65,7 +63,7 @@ def _is_affine(node: Any, live: set[Any]) -> bool:
     kind, operands = name_operation(node), [earlier in live for earlier in list_inputs(node)]
     if kind in kinds.PRODUCTS:
         return not (operands[kinds.PRODUCTS[kind].left] and operands[kinds.PRODUCTS[kind].right])
-    if kind in kinds.BILINEAR:
+    if kind in kinds.VECTOR_PRODUCTS:
         return not all(operands)
     return not operands[1] if kind == kinds.DIVISION else kind in kinds.LINEAR
 
@@ -76,7 +74,7 @@ def _is_square(node: Any, live: set[Any]) -> bool:
         exponent, base = find_saved(node, "exponent"), find_saved(node, "self")
         is_constant = live.isdisjoint(list_inputs(node)[1:]) and base is not None and not base.is_complex()
         return is_constant and bool(torch.as_tensor(exponent == 2, device="cpu").all())
-    if kind in kinds.BILINEAR - {"Mv"}:
+    if kind in kinds.VECTOR_PRODUCTS or kind in kinds.MATRIX_PRODUCTS:
         return _multiplies_alike(node, live)
     return kind == kinds.SQUARED_ERROR and find_saved(node, "self") is not None
 
@@ -86,10 +84,11 @@ def _multiplies_alike(node: Any, live: set[Any]) -> bool:
     kind = name_operation(node)
     if (first := find_saved(node, "self")) is None:
         return False
-    if kind in ("Mm", "Bmm") and not first.shape[-2] == 1 == get_saved(node, "mat2").shape[-1]:
+    if kind in kinds.MATRIX_PRODUCTS and not first.shape[-2] == 1 == get_saved(node, "mat2").shape[-1]:
         return False
-    passed = {"Mul", "Neg", kinds.DIVISION, kinds.CONJUGATE} | (set() if kind == "Mul" else kinds.VIEWS)
-    bases, conjugates = [], int(kind == "Vdot")
+    passed = {kinds.MULTIPLICATION, kinds.NEGATION, kinds.DIVISION, kinds.CONJUGATE}
+    passed |= set() if kind == kinds.MULTIPLICATION else kinds.VECTOR_VIEWS
+    bases, conjugates = [], int(kind == kinds.CONJUGATE_PRODUCT)
     for base in list_inputs(node):
         while name_operation(base) in passed and _is_affine(base, live):
             conjugates += name_operation(base) == kinds.CONJUGATE
@@ -99,7 +98,7 @@ def _multiplies_alike(node: Any, live: set[Any]) -> bool:
 
 
 def _squares_one_tensor(term: Any) -> bool:
-    return name_operation(term) in ("Mul", "Dot", "Vdot") and len(set(term.next_functions)) == 1
+    return name_operation(term) in kinds.VECTOR_PRODUCTS and len(set(term.next_functions)) == 1
 
 
 def _find_magnitude(term: Any) -> Any:
@@ -116,8 +115,6 @@ def _open_magnitude(node: Any, weight: Tensor) -> tuple[Tensor, Tensor]:
     if name_operation(node) == kinds.DISTANCE:
         return entries - get_saved(node, "other"), weight
     if 0 < weight.dim() < entries.dim():
-        # A negative dimension is saved as an unsigned integer.
-        dimensions = ((dimension - 2**64 * (dimension >= 2**63)) for dimension in get_saved(node, "dim"))
-        for dimension in sorted(dimension % entries.dim() for dimension in dimensions):
+        for dimension in kinds.list_reduced(node, entries.dim()):
             weight = weight.unsqueeze(dimension)
     return entries, weight

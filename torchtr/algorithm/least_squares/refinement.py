@@ -1,0 +1,78 @@
+"""Gauss-Newton's step from A itself, for a fit so ill-conditioned that AᵀA has lost the way."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batch import apply, choose, combine, dot, indices, largest, put, take
+from ...fusion import fused
+from ...linalg.subspace import decompose_singular, find_subspace
+from ...problem.base import Problem
+from ..notation.model import Iterate, Model, Multipliers
+from ..paper.acceptance import GOOD_RATIO
+from ..safeguards.extrapolation import extrapolate
+from ..trial import Merit, Trial, evaluate_trial
+
+# Of B's diagonal: the curvature below which a direction is weak, and the QP's step along it is in doubt.
+WEAK_CURVATURE = 1e-7
+RANK_ROUNDINGS = 100.0  # A smaller singular value is one of a model that has too many parameters.
+
+
+class FreeStep(NamedTuple):
+    """The least squares step that keeps the active rows and bounds, with no trust region."""
+
+    vector: Tensor  # in the user's units
+    gain: Tensor  # in the linearised loss
+    length: Tensor  # squared, with A's columns scaled alike
+
+
+def find_limits(model: Model, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
+    """Give the active rows' gradients in the user's units, and the variables that a bound holds."""
+    box = model.box
+    rows = model.jacobian.to_dense() * ((multipliers.rows != 0) | (model.low == model.high)).unsqueeze(2)
+    rows = rows if box.units is None else rows / box.units.unsqueeze(1)
+    return rows, (multipliers.bounds != 0) | (box.lower == box.upper)
+
+
+def solve_freely(model: Model, multipliers: Multipliers, start: Tensor | None = None) -> FreeStep:
+    """Solve by the singular values, from x or from the step `start`. However small a column is, it counts."""
+    assert model.fit is not None
+    residuals, jacobian = model.fit.misfit
+    residuals = residuals if start is None else residuals + apply(jacobian, start)
+    scales, projector = find_subspace(largest(jacobian.mT), *find_limits(model, multipliers))
+    left, values, right = decompose_singular(jacobian / scales.unsqueeze(1) @ projector)
+    parts = combine(residuals, left) * (
+        values > RANK_ROUNDINGS * model.epsilon * values[:, :1].clamp_min(1.0)
+    )
+    way = -apply(projector, combine((parts / values).nan_to_num(0.0), right))
+    return FreeStep(way / scales, dot(parts, parts), dot(way, way))
+
+
+@fused
+def is_weak(model: Model, step: Tensor) -> Tensor:
+    """Tell whether the `step` lies along a weak direction."""
+    bend, diagonal = dot(step, model.hessian.times(step)), model.hessian.get_diagonal()
+    return (bend.abs() < WEAK_CURVATURE * dot(step.square(), diagonal)) & ~model.restoring
+
+
+def refine_trial(
+    problem: Problem, model: Model, merit: Merit, trial: Trial, iterate: Iterate
+) -> tuple[Trial, Tensor]:
+    """After a good step along a weak direction, try the whole way. It is kept if the model holds that far."""
+    further, tries = extrapolate(problem, model, merit, trial, iterate)
+    is_due = is_weak(model, model.box.to_model(trial.x - model.x)) & (trial.ratio >= GOOD_RATIO)
+    if model.fit is None or not len(members := indices(is_due)):
+        return further, tries
+    model, merit, near, best = take((model, merit, trial, further), members)
+    step, (lower, upper) = near.x - model.x, problem.bounds.select(model.members)
+    rest = solve_freely(model, near.multipliers, step)
+    room = (torch.where(rest.vector > 0, upper, lower) - near.x) / rest.vector
+    share = room.where(rest.vector != 0, math.inf).amin(1).clamp_max(1.0)
+    step = model.box.to_model(step + share.unsqueeze(1) * rest.vector)
+    far = evaluate_trial(problem, model, step, merit, near.multipliers)
+    is_kept = (far.actual > best.actual) & (
+        far.actual - near.actual >= GOOD_RATIO * share * (2 - share) * rest.gain
+    )
+    return put(further, members, choose(is_kept, far, best)), tries.long() + is_due
