@@ -47,6 +47,12 @@ def test_demo(run, capsys):
     assert example.result.success.sum() >= 90
 
 
+def test_voxel_fits(run):
+    example = run("voxel_fits", "maps.png")
+    assert example.result.success.all()
+    assert example.covered == pytest.approx(dict.fromkeys(example.START, 0.66), abs=0.08)
+
+
 def test_quickstart(run):
     example = run("quickstart", "iterates.png")
     assert example.result.success

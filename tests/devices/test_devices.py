@@ -56,6 +56,13 @@ def test_functions_with_no_trace_finish_on_the_host_too(accelerator):
     assert_near(family.solve(compile=False).x.cpu(), FAMILIES["curve"](MEMBERS).solve().x, 1e-5)
 
 
+@pytest.mark.parametrize("errors", ["least_squares", "likelihood"])
+def test_standard_errors_are_those_of_the_cpu(accelerator, errors):
+    expected, result = (FAMILIES["curve"](20, where).solve(errors=errors) for where in ("cpu", accelerator))
+    assert result.covariance.device == accelerator
+    assert_near(result.standard_errors.cpu(), expected.standard_errors, 1e-5)
+
+
 def test_a_log_and_a_callback_see_the_members_of_both_places(accelerator):
     class Writer(dict):
         def add_scalar(self, tag, value, *_):

@@ -59,6 +59,7 @@ PROBLEMS = [
         None,
         {},
     ),
+    (lambda x: ((TIMES[:, None] + 50) ** torch.arange(4) @ x - TIMES.cos()).square().sum(), None, {}),
 ]
 OPTIONS = [{}, {"hessian": "bfgs", "norm": "l1"}, {"variant": "paper"}]
 

@@ -69,7 +69,8 @@ def test_in_float32():
 def test_a_polynomial_whose_normal_equations_are_singular_in_float64():
     powers = (T + 20).unsqueeze(1) ** torch.arange(5)
     result = fit(lambda p: (powers @ p - DATA).square().sum(), [0.0] * 5)
-    wanted = np.polyfit((T + 20).numpy(), DATA.numpy(), 4, cov=True)[1].diagonal()[::-1] ** 0.5
+    inverse = np.linalg.inv(np.linalg.qr(powers, mode="r"))
+    wanted = np.linalg.norm(inverse, axis=1) * (np.polyfit(T, DATA, 4, full=True)[1] / 25) ** 0.5
     np.testing.assert_allclose(result.standard_errors, wanted, rtol=1e-6)
 
 

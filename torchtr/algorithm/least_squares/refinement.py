@@ -6,17 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import apply, choose, combine, dot, indices, largest, put, take
+from ...batch import apply, choose, combine, dot, everyone, indices, largest, put, take
 from ...fusion import fused
 from ...linalg.subspace import decompose_singular, find_subspace
 from ...problem.base import Problem
 from ..notation.model import Iterate, Model, Multipliers
-from ..paper.acceptance import GOOD_RATIO
+from ..paper.acceptance import CONTRACTION, GOOD_RATIO, POOR_RATIO
 from ..safeguards.extrapolation import extrapolate
 from ..trial import Merit, Trial, evaluate_trial
 
 # Of B's diagonal: the curvature below which a direction is weak, and the QP's step along it is in doubt.
 WEAK_CURVATURE = 1e-7
+MAX_REFINEMENTS = 3
 RANK_ROUNDINGS = 100.0  # A smaller singular value is one of a model that has too many parameters.
 
 
@@ -60,7 +61,7 @@ def is_weak(model: Model, step: Tensor) -> Tensor:
 def refine_trial(
     problem: Problem, model: Model, merit: Merit, trial: Trial, iterate: Iterate
 ) -> tuple[Trial, Tensor]:
-    """After a good step along a weak direction, try the whole way. It is kept if the model holds that far."""
+    """After a good step along a weak direction, try the whole way, and then shorter parts of it."""
     further, tries = extrapolate(problem, model, merit, trial, iterate)
     is_due = is_weak(model, model.box.to_model(trial.x - model.x)) & (trial.ratio >= GOOD_RATIO)
     if model.fit is None or not len(members := indices(is_due)):
@@ -70,9 +71,13 @@ def refine_trial(
     rest = solve_freely(model, near.multipliers, step)
     room = (torch.where(rest.vector > 0, upper, lower) - near.x) / rest.vector
     share = room.where(rest.vector != 0, math.inf).amin(1).clamp_max(1.0)
-    step = model.box.to_model(step + share.unsqueeze(1) * rest.vector)
-    far = evaluate_trial(problem, model, step, merit, near.multipliers)
-    is_kept = (far.actual > best.actual) & (
-        far.actual - near.actual >= GOOD_RATIO * share * (2 - share) * rest.gain
-    )
-    return put(further, members, choose(is_kept, far, best)), tries.long() + is_due
+    is_open, tries = everyone(share), tries.long()
+    for _ in range(MAX_REFINEMENTS):
+        longer = model.box.to_model(step + (share * is_open).unsqueeze(1) * rest.vector)
+        far = evaluate_trial(problem, model, longer, merit, near.multipliers)
+        is_kept = is_open & (far.actual - best.actual > POOR_RATIO * share * (2 - share) * rest.gain)
+        best, tries = choose(is_kept, far, best), tries.index_add(0, members, is_open.long())
+        if not bool((is_open := is_open & ~is_kept).any()):
+            break
+        share = CONTRACTION * share
+    return put(further, members, best), tries
