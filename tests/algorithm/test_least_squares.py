@@ -39,6 +39,13 @@ FITS = {
     "three rates": (three_rates, grid(0, 1.2, 24), [0.1, 0.9, 1.6, 1, 3, 5], 1e-5, [0.5, 1, 2, 0.7, 3.5, 6]),
     "Arrhenius": (lambda p, t: p[0] * (-p[1] / t).exp(), grid(300, 400, 12), [1e7, 6e3], 0.01, [1e9, 7e3]),
     "saturation": (lambda p, t: -p[0] * (-p[1] * t).expm1(), grid(1, 10, 6), [210, 0.5], 10, [1, 1]),
+    "power law through zero": (
+        lambda p, t: p[0] * t ** p[1] + p[2],
+        grid(0, 4, 30),
+        [2, 0.5, 1],
+        0.05,
+        [1, 1, 1],
+    ),
     "no noise": (decay, grid(0, 4, 20), [2, 1.5, 0.5], 0, [1, 1, 1]),
 }
 

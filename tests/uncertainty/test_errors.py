@@ -148,6 +148,15 @@ def test_the_rate_of_a_component_that_is_absent():
     assert result.standard_errors[2] == pytest.approx(DATA.std() / 30**0.5)
 
 
+@pytest.mark.parametrize("size", [0.0, 1e-12, 1e12])
+def test_data_of_any_size_from_a_start_of_ones(size):
+    result = fit(lambda p: squares(p, size * DATA))
+    assert result.success
+    assert result.standard_errors[1] == (
+        pytest.approx(by_curve_fit()[1, 1] ** 0.5, 1e-4) if size else math.inf
+    )
+
+
 def test_parameters_that_run_off():
     result = fit(lambda p: (p[0] * T / (p[1] + T) - T - T**2 / 50).square().sum(), (10.0, 5.0))
     assert not result.success and result.standard_errors.isinf().all()

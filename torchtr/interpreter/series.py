@@ -128,6 +128,8 @@ def evaluate(operation: int, y: Any, a: Any, b: Any, count: int) -> None:
         least, most = MIN_NORMAL, math.inf
         for i in range(count):
             y[i] = _log(a[i])
+    # A function of one operand is given any buffer as b, which may be too short or not exist.
+    b = b if operation == op.POW or operation == op.ATAN2 else a  # noqa: SIM109
     missed = 0
     for i in range(count):
         missed += not ((least < a[i]) & (a[i] < most))

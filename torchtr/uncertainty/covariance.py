@@ -17,9 +17,11 @@ from ..linalg.dense import decompose
 from ..linalg.subspace import Subspace, decompose_singular, find_subspace
 from ..problem.squares.residuals import Misfit
 
-# As powers of the precision: the singular value that counts as zero, the same for an eigenvalue, and the part
-# that a variable may have in such a direction by rounding alone.
+# As powers of the precision: the singular value that counts as zero, the same for an eigenvalue, and the
+# largest part that a variable may have in such a direction by rounding alone.
 ZERO_SINGULAR_VALUE, ZERO_EIGENVALUE, ROUNDED_PART = 2 / 3, 3 / 4, 1 / 3
+ZERO_ROUNDINGS = 100.0  # of its unit: how near to zero a run takes a variable whose solution is zero
+BLUR_MARGIN = 1e3
 UNCONVERGED = 10.0  # times the curvature that the remaining gradient can feign along a bent valley
 LEVEL_EFFECT = 1e-2  # of the residuals' size: on a plateau, a direction with less effect is lost
 
@@ -41,9 +43,9 @@ def estimate_from_residuals(solution: Solution, misfit: Misfit, tolerances: Tole
     size = torch.linalg.vector_norm(residuals, dim=1, keepdim=True)
     # A masked point is no observation. Nor has a variable any effect if that is within the others' tolerance.
     count, effects = ((residuals != 0) | jacobian.any(2)).sum(1), largest(jacobian.mT)
-    is_silent = effects * lengths <= tolerances.target * largest(misfit.measure_terms(solution.x)).unsqueeze(
-        1
-    )
+    # Data that are all zero leave terms that are only the rounding of the variables' units.
+    terms = misfit.measure_terms(solution.x.abs().maximum(ZERO_ROUNDINGS * tolerances.epsilon * lengths))
+    is_silent = effects * lengths <= tolerances.target * largest(terms).unsqueeze(1)
     effects, jacobian = effects * ~is_silent, jacobian * ~is_silent.unsqueeze(1)
     scales, projector = space = _find_free_space(solution, effects, 2 * size * tolerances.acceptable)
     left, values, directions = decompose_singular(jacobian / scales.unsqueeze(1) @ projector)
@@ -55,7 +57,8 @@ def estimate_from_residuals(solution: Solution, misfit: Misfit, tolerances: Tole
     noise = residuals - apply(left, combine(residuals, left) * is_seen)
     variance = (dot(noise, noise) / freedom).where(freedom > 0, math.inf)
     inverse = values.square().reciprocal().where(is_seen, 0.0)
-    return _assemble(space, directions, inverse, variance, tolerances.epsilon)
+    blur = _measure_blur(values, is_seen, tolerances.epsilon, tolerances.epsilon)
+    return _assemble(space, directions, inverse, variance, blur)
 
 
 def estimate_from_curvature(solution: Solution, hessian: Tensor, tolerances: Tolerances) -> Tensor:
@@ -75,7 +78,8 @@ def estimate_from_curvature(solution: Solution, hessian: Tensor, tolerances: Tol
     is_seen = values > tolerances.epsilon**ZERO_EIGENVALUE + UNCONVERGED * feigned
     is_seen &= values > tolerances.acceptable * largest(vectors.mT / (scales * lengths).unsqueeze(1)).square()
     inverse, one = values.reciprocal().where(is_seen, 0.0), torch.ones_like(values[:, 0])
-    covariance = _assemble(space, vectors.mT, inverse, one, tolerances.epsilon)
+    blur = _measure_blur(values, is_seen, feigned[:, 0] + tolerances.epsilon, tolerances.epsilon)
+    covariance = _assemble(space, vectors.mT, inverse, one, blur)
     return covariance.where(is_finite.view(-1, 1, 1), math.nan)
 
 
@@ -99,9 +103,13 @@ def _find_free_space(solution: Solution, effects: Tensor, least: Tensor | float)
     return find_subspace(effects, active, is_held)
 
 
-def _assemble(
-    space: Subspace, directions: Tensor, inverse: Tensor, variance: Tensor, epsilon: float
-) -> Tensor:
+def _measure_blur(values: Tensor, is_seen: Tensor, error: Tensor | float, epsilon: float) -> Tensor:
+    """Measure the part that a variable may have in an unseen direction by error alone: that over the gap."""
+    gap = values.where(is_seen, math.inf).amin(1).clamp_max(1.0)
+    return (BLUR_MARGIN * (largest(values * ~is_seen) + error) / gap).clamp_max(epsilon**ROUNDED_PART)
+
+
+def _assemble(space: Subspace, directions: Tensor, inverse: Tensor, variance: Tensor, blur: Tensor) -> Tensor:
     """Sum the covariance over the `directions`, (members, k, n). The `inverse` of an unseen one is zero."""
     directions = directions @ space.projector
     covariance = directions.mT @ (directions * inverse.unsqueeze(2))
@@ -109,7 +117,7 @@ def _assemble(
     covariance = (covariance * variance.view(-1, 1, 1)).where(covariance != 0, 0.0)
     seen = directions * (inverse > 0).unsqueeze(2)
     unseen = space.projector - seen.mT @ seen
-    is_unknown = dot(unseen, unseen) > epsilon ** (2 * ROUNDED_PART)
+    is_unknown = dot(unseen, unseen) > blur.square().unsqueeze(1)
     covariance = ((covariance + covariance.mT) / 2).masked_fill(
         is_unknown.unsqueeze(1) | is_unknown.unsqueeze(2), math.nan
     )

@@ -16,7 +16,6 @@ from ..termination.optimality import X_ROUNDINGS, Tolerances
 from ..termination.outcome import Residuals
 from .refinement import is_weak, solve_freely
 
-SMALL_VARIABLE = 1e-2  # of its unit. A smaller one is resolved only as finely as one of this size.
 SETTLED_GAIN = 100.0  # times the squared tolerance: about the gain below which a step counts as no progress
 
 
@@ -48,12 +47,12 @@ def _compare_step(
     Also gives the gain that counts as none.
     """
     box, tolerance = model.box, pick(settled, tolerances.acceptable, tolerances.target)
-    sizes = box.to_model(model.x).abs().maximum(SMALL_VARIABLE * box.magnitude)
+    sizes = box.to_model(model.x).abs().maximum(tolerances.epsilon * box.magnitude)
     share = pick(settled, SETTLED_GAIN * tolerances.acceptable**2, tolerances.target**2)
     least = share * fit.squares + (X_ROUNDINGS * tolerances.epsilon) ** 2 * fit.squared_terms
     is_short = (step.abs() <= tolerance.unsqueeze(1) * sizes).all(1)
     is_done = is_short | (dot(step, model.hessian.times(step)).abs() / 2 <= least)
-    return is_done, is_done & ~settled & is_weak(model, step), least
+    return is_done, is_done & ~settled & is_weak(model.hessian, step), least
 
 
 def examine_in_units(

@@ -20,7 +20,7 @@ from ..recovery import begin_again
 from ..state import State
 from ..termination.optimality import X_ROUNDINGS, Tolerances
 from ..termination.outcome import Diagnosis
-from .refinement import find_limits, solve_freely
+from .refinement import find_limits, is_weak, solve_freely
 
 LEVEL = 1e-5  # of the loss: what the curvature adds at most, when the variables change by their own sizes
 MIN_COSINE, MAX_COSINE = 100.0, 0.01  # between the residuals and A's range: in tolerances, and at most
@@ -80,7 +80,7 @@ def _find_level_way(
     step, gain, length = solve_freely(model, multipliers)
     way = (step / lengths / largest(step / lengths).unsqueeze(1)).nan_to_num(0.0)
     slopes = gain > min(MIN_COSINE * tolerances.acceptable, MAX_COSINE) ** 2 * fit.squares
-    is_held_back = (gain < SINGULAR**2 * length) & (state.outcome.status != Status.OPTIMAL)
+    is_held_back = (gain < SINGULAR**2 * length) & is_weak(exact, step)
     runs_off = slopes & ((dot(way, apply(hessian, way)).abs() < LEVEL) | is_held_back)
 
     (rows, is_held), effects = find_limits(model, multipliers), largest(fit.misfit.jacobian.mT)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...batch import apply, choose, combine, dot, everyone, indices, largest, put, take
 from ...fusion import fused
+from ...linalg import Hessian
 from ...linalg.subspace import decompose_singular, find_subspace
 from ...problem.base import Problem
 from ..notation.model import Iterate, Model, Multipliers
@@ -18,6 +19,7 @@ from ..trial import Merit, Trial, evaluate_trial
 # Of B's diagonal: the curvature below which a direction is weak, and the QP's step along it is in doubt.
 WEAK_CURVATURE = 1e-7
 MAX_REFINEMENTS = 3
+SHRUNK, MAX_INWARD_SHARE = 1 / 3, 1.1  # of a variable, or of the loss
 RANK_ROUNDINGS = 100.0  # A smaller singular value is one of a model that has too many parameters.
 
 
@@ -52,10 +54,9 @@ def solve_freely(model: Model, multipliers: Multipliers, start: Tensor | None = 
 
 
 @fused
-def is_weak(model: Model, step: Tensor) -> Tensor:
+def is_weak(hessian: Hessian, step: Tensor) -> Tensor:
     """Tell whether the `step` lies along a weak direction."""
-    bend, diagonal = dot(step, model.hessian.times(step)), model.hessian.get_diagonal()
-    return (bend.abs() < WEAK_CURVATURE * dot(step.square(), diagonal)) & ~model.restoring
+    return dot(step, hessian.times(step)).abs() < WEAK_CURVATURE * dot(step.square(), hessian.get_diagonal())
 
 
 def refine_trial(
@@ -63,7 +64,9 @@ def refine_trial(
 ) -> tuple[Trial, Tensor]:
     """After a good step along a weak direction, try the whole way, and then shorter parts of it."""
     further, tries = extrapolate(problem, model, merit, trial, iterate)
-    is_due = is_weak(model, model.box.to_model(trial.x - model.x)) & (trial.ratio >= GOOD_RATIO)
+    further, tries = _try_shrinking(problem, model, merit, further, tries.long())
+    is_due = is_weak(model.hessian, model.box.to_model(trial.x - model.x)) & ~model.restoring
+    is_due &= trial.ratio >= GOOD_RATIO
     if model.fit is None or not len(members := indices(is_due)):
         return further, tries
     model, merit, near, best = take((model, merit, trial, further), members)
@@ -71,7 +74,7 @@ def refine_trial(
     rest = solve_freely(model, near.multipliers, step)
     room = (torch.where(rest.vector > 0, upper, lower) - near.x) / rest.vector
     share = room.where(rest.vector != 0, math.inf).amin(1).clamp_max(1.0)
-    is_open, tries = everyone(share), tries.long()
+    is_open = everyone(share)
     for _ in range(MAX_REFINEMENTS):
         longer = model.box.to_model(step + (share * is_open).unsqueeze(1) * rest.vector)
         far = evaluate_trial(problem, model, longer, merit, near.multipliers)
@@ -81,3 +84,33 @@ def refine_trial(
             break
         share = CONTRACTION * share
     return put(further, members, best), tries
+
+
+def _try_shrinking(
+    problem: Problem, model: Model, merit: Merit, trial: Trial, tries: Tensor
+) -> tuple[Trial, Tensor]:
+    """Try the whole step for a model that dwarfs its data, if that takes no variable much beyond zero.
+
+    The region lets the amplitudes fall only by a share in each step, and the other variables would meanwhile
+    bend the model so that its terms cancel.
+    """
+    if model.fit is None or not len(members := indices(_may_dwarf_data(model, model.fit.squares, trial))):
+        return trial, tries
+    part, merit, near = take((model, merit, trial), members)
+    step = solve_freely(part, near.multipliers).vector
+    is_inward = (step.abs() <= MAX_INWARD_SHARE * part.x.abs().maximum((near.x - part.x).abs())).all(1)
+    if not bool(is_inward.any()):
+        return trial, tries
+    step = choose(is_inward, step, near.x - part.x)
+    far = evaluate_trial(problem, part, part.box.to_model(step), merit, near.multipliers)
+    is_kept = is_inward & (far.actual - near.actual > GOOD_RATIO * near.values.loss)
+    return put(trial, members, choose(is_kept, far, near)), tries.index_add(0, members, is_inward.long())
+
+
+@fused
+def _may_dwarf_data(model: Model, squares: Tensor, trial: Trial) -> Tensor:
+    """Mark the members whose step has removed most of the loss, and much of some variable."""
+    has_shrunk = (trial.x.abs() < SHRUNK * model.x.abs()).any(1)
+    return (
+        has_shrunk & (trial.actual > (1 - SHRUNK) * squares) & (trial.ratio >= GOOD_RATIO) & ~model.restoring
+    )
