@@ -97,7 +97,7 @@ def test_each_spelling_gives_the_weighted_residuals(name, members, way):
     residuals, spell, weights = SPELLINGS[name]
     x, tape = record(lambda x: spell(residuals(x)), members, way)
     wanted = sort_sizes(in_turn(residuals)(x) * (weights * torch.ones_like(T)).sqrt())
-    assert profile_squares(tape) == (wanted.shape[1], False)
+    assert profile_squares(tape) == (wanted.shape[1],) * 2
     found = sort_sizes(read_residuals(tape))
     torch.testing.assert_close(found, wanted)
     torch.testing.assert_close(*(torch.autograd.grad(part.pow(4).sum(), x)[0] for part in (found, wanted)))
@@ -121,4 +121,5 @@ def test_other_losses_are_not_taken_for_one(name):
 
 
 def test_affine_residuals_are_told_apart():
-    assert profile_squares(record(lambda x: (MIXING[:, :2] @ x - Y).norm() ** 2, 2)[1]) == (6, True)
+    assert profile_squares(record(lambda x: (MIXING[:, :2] @ x - Y).norm() ** 2, 2)[1]) == (6, 0)
+    assert profile_squares(record(lambda x: real(x) @ real(x) + x @ x, 2)[1]) == (8, 6)

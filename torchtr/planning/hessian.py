@@ -155,11 +155,12 @@ def may_be_fit(facts: Facts) -> bool:
 
     A network's fit has flat directions without number, and an envelope of a kink is no residual.
     """
-    count, n = facts.squares.residuals, facts.variables
+    # Beside a nonlinear model, affine residuals are a ridge or a cost of control, and no data.
+    count, n = facts.squares.nonlinear or facts.squares.residuals, facts.variables
     is_smooth = not (
         facts.has_custom_function or facts.has_hidden_layer or facts.is_smoothed or facts.is_shared
     )
-    is_small = n <= MAX_QUICK_DENSE_VARIABLES and n * count <= MAX_RESIDUAL_ENTRIES
+    is_small = n <= MAX_QUICK_DENSE_VARIABLES and n * facts.squares.residuals <= MAX_RESIDUAL_ENTRIES
     has_data = count > n and (count >= 2 * n or n <= MAX_THINLY_FITTED_VARIABLES)
     return has_data and is_smooth and is_small
 

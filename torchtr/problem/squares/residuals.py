@@ -12,7 +12,7 @@ from ..derivatives import Differentiator, Tape
 from ..modes import enable_passes
 from ..rows import concatenate
 from ..variables import to_real
-from .terms import Squares, find_squares, split_square
+from .terms import Squares, find_squares, select_nonlinear, split_square
 
 GRADIENT_AGREEMENT = 1e-3  # of two gradients: above float32's rounding, and far below a wrong factor
 
@@ -21,7 +21,11 @@ class SumOfSquares(NamedTuple):
     """What the first evaluation has shown of the loss."""
 
     residuals: int = 0  # of each member, or zero for a loss of another kind
-    is_affine: bool = True
+    nonlinear: int = 0  # those of them that are not affine in the variables
+
+    @property
+    def is_affine(self) -> bool:
+        return not self.nonlinear
 
 
 class Misfit(NamedTuple):
@@ -49,7 +53,11 @@ def profile_squares(tape: Tape) -> SumOfSquares:
                 true.any()
             ):
                 return SumOfSquares()
-    return SumOfSquares(residuals.shape[1], squares.is_affine)
+        curved, nonlinear = select_nonlinear(squares), residuals
+        if len(curved.terms) < len(squares.terms):
+            part = _gather(tape, curved, is_strict=False) if curved.terms else None
+            nonlinear = residuals[:, :0] if part is None else part
+    return SumOfSquares(residuals.shape[1], nonlinear.shape[1])
 
 
 def read_residuals(tape: Tape) -> Tensor | None:

@@ -12,10 +12,8 @@ from ..graph import find_after, list_inputs, map_users, nodes, select_leaves, wa
 
 
 class Squares(NamedTuple):
-    """The nodes that square something, in the order of a fixed search."""
-
-    terms: list[Any]
-    is_affine: bool  # whether all that they square is affine in the variables
+    terms: list[Any]  # the nodes that square something, in the order of a fixed search
+    live: set[Any]  # all nodes that depend on the variables
 
 
 def find_squares(loss: Tensor, variables: Sequence[Tensor]) -> Squares | None:
@@ -37,8 +35,18 @@ def find_squares(loss: Tensor, variables: Sequence[Tensor]) -> Squares | None:
     before = live.intersection(walk([earlier for term in terms for earlier in list_inputs(term)]))
     if not terms or not before.isdisjoint(terms):  # A square within a residual has no constant weight.
         return None
-    roots = [earlier for term in terms for earlier in list_inputs(_find_magnitude(term) or term)]
-    return Squares(terms, all(_is_affine(node, live) for node in live.intersection(walk(roots)) - leaves))
+    return Squares(terms, live)
+
+
+def select_nonlinear(squares: Squares) -> Squares:
+    """Select the terms that square something which is not affine in the variables."""
+    terms, live = squares
+    users = map_users(walk(terms))
+    bends = {node for node in users if node in live and list_inputs(node) and not _is_affine(node, live)}
+    curved = find_after(bends, users) | bends
+    return Squares(
+        [term for term in terms if not curved.isdisjoint(list_inputs(_find_magnitude(term) or term))], live
+    )
 
 
 def split_square(term: Any, weight: Tensor) -> tuple[Tensor, Tensor]:
