@@ -120,6 +120,11 @@ def test_a_likelihood_on_the_simplex():
     torch.testing.assert_close(result.covariance, (shares.diag() - shares.outer(shares)) / 200)
 
 
+def test_a_poisson_rate_with_no_counts_rests_on_its_bound():
+    result = fit(lambda p: 10 * p.sum() - 40 * p[0].log(), (1.0, 1.0), lower=0, errors="likelihood")
+    assert result.standard_errors.tolist() == pytest.approx([40**0.5 / 10, 0])
+
+
 def test_a_complex_parameter_has_an_error_for_each_part():
     wave, noise = (1j * T).exp(), torch.complex(draw(30), draw(30, seed=1))
     data = (1 + 2j) * wave + noise

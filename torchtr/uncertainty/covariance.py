@@ -20,8 +20,8 @@ from ..problem.squares.residuals import Misfit
 # As powers of the precision: the singular value that counts as zero, the same for an eigenvalue, and the
 # largest part that a variable may have in such a direction by rounding alone.
 ZERO_SINGULAR_VALUE, ZERO_EIGENVALUE, ROUNDED_PART = 2 / 3, 3 / 4, 1 / 3
-ZERO_ROUNDINGS = 100.0  # of its unit: how near to zero a run takes a variable whose solution is zero
-BLUR_MARGIN = 1e3
+RESIDUE_ROUNDINGS = 100.0  # of its unit: how near to zero a run takes a variable whose solution is zero
+BLUR_MARGIN = 1e3  # on the estimate of that part
 UNCONVERGED = 10.0  # times the curvature that the remaining gradient can feign along a bent valley
 LEVEL_EFFECT = 1e-2  # of the residuals' size: on a plateau, a direction with less effect is lost
 
@@ -39,15 +39,21 @@ class Solution(NamedTuple):
 
 def estimate_from_residuals(solution: Solution, misfit: Misfit, tolerances: Tolerances) -> Tensor:
     """Give s²(AᵀA)⁻¹, where s² is ‖r‖² over the degrees of freedom. AᵀA would lose half of the digits."""
+    is_finite = misfit.jacobian.flatten(1).sum(1).isfinite().view(-1, 1, 1)
+    misfit = misfit._replace(jacobian=misfit.jacobian.where(is_finite, 0.0))
     (residuals, jacobian), lengths = misfit, solution.x.abs().maximum(solution.units)
     size = torch.linalg.vector_norm(residuals, dim=1, keepdim=True)
     # A masked point is no observation. Nor has a variable any effect if that is within the others' tolerance.
     count, effects = ((residuals != 0) | jacobian.any(2)).sum(1), largest(jacobian.mT)
     # Data that are all zero leave terms that are only the rounding of the variables' units.
-    terms = misfit.measure_terms(solution.x.abs().maximum(ZERO_ROUNDINGS * tolerances.epsilon * lengths))
-    is_silent = effects * lengths <= tolerances.target * largest(terms).unsqueeze(1)
+    terms = misfit.measure_terms(solution.x.abs().maximum(RESIDUE_ROUNDINGS * tolerances.epsilon * lengths))
+    is_silent = effects * lengths <= min(tolerances.target, tolerances.epsilon**0.5) * largest(
+        terms
+    ).unsqueeze(1)
     effects, jacobian = effects * ~is_silent, jacobian * ~is_silent.unsqueeze(1)
-    scales, projector = space = _find_free_space(solution, effects, 2 * size * tolerances.acceptable)
+    scales, projector = space = _find_free_space(
+        solution, effects, lengths / size, 2 * size * tolerances.acceptable
+    )
     left, values, directions = decompose_singular(jacobian / scales.unsqueeze(1) @ projector)
     is_seen = values > tolerances.epsilon**ZERO_SINGULAR_VALUE * values[:, :1].clamp_min(1.0)
     relative = values / largest(directions / (scales * lengths).unsqueeze(1))
@@ -58,7 +64,7 @@ def estimate_from_residuals(solution: Solution, misfit: Misfit, tolerances: Tole
     variance = (dot(noise, noise) / freedom).where(freedom > 0, math.inf)
     inverse = values.square().reciprocal().where(is_seen, 0.0)
     blur = _measure_blur(values, is_seen, tolerances.epsilon, tolerances.epsilon)
-    return _assemble(space, directions, inverse, variance, blur)
+    return _assemble(space, directions, inverse, variance, blur).where(is_finite, math.nan)
 
 
 def estimate_from_curvature(solution: Solution, hessian: Tensor, tolerances: Tolerances) -> Tensor:
@@ -69,7 +75,7 @@ def estimate_from_curvature(solution: Solution, hessian: Tensor, tolerances: Tol
     # So little curvature, within the variable's own size, is what a run leaves that stops on a level slope.
     lengths = solution.x.abs().maximum(solution.units)
     effects = effects * ((effects * lengths).square() > tolerances.acceptable)
-    scales, projector = space = _find_free_space(solution, effects, tolerances.acceptable)
+    scales, projector = space = _find_free_space(solution, effects, lengths, tolerances.acceptable)
     has_effect = (effects > 0).double()
     scaled = hessian * (has_effect / scales).unsqueeze(1) * (has_effect / scales).unsqueeze(2)
     values, vectors = decompose(projector @ (scaled + scaled.mT) @ projector / 2)
@@ -83,24 +89,16 @@ def estimate_from_curvature(solution: Solution, hessian: Tensor, tolerances: Tol
     return covariance.where(is_finite.view(-1, 1, 1), math.nan)
 
 
-def _find_free_space(solution: Solution, effects: Tensor, least: Tensor | float) -> Subspace:
+def _find_free_space(solution: Solution, effects: Tensor, steps: Tensor, least: Tensor | float) -> Subspace:
     """Find what the limits leave free. One holds only if it pulls by more than `least` for a unit of effect.
 
-    A variable that the data do not determine may rest on a bound by chance, and is not known for that.
+    A variable that the data do not determine may rest on a bound by chance, and is not known for that. For
+    those without effect, these `steps` stand for the unit.
     """
-    (rows, bounds), inverse = solution.multipliers, effects.reciprocal().where(effects > 0, 0.0)
-    pulls = largest(solution.rows * inverse.unsqueeze(1)) * rows.abs()
-    is_tied = (rows != 0) & ~(solution.rows * inverse.unsqueeze(1)).any(
-        2
-    )  # It ties variables without effect.
-    is_active = solution.is_equality | (pulls > least) | is_tied
-    active = solution.rows * is_active.unsqueeze(2)
-    is_held = (
-        solution.is_fixed
-        | (bounds.abs() * inverse > least)
-        | ((bounds != 0) & (effects == 0) & active.any(1))
-    )
-    return find_subspace(effects, active, is_held)
+    (rows, bounds), steps = solution.multipliers, effects.reciprocal().where(effects > 0, steps)
+    pulls = largest(solution.rows * steps.unsqueeze(1)) * rows.abs()
+    active = solution.rows * (solution.is_equality | (pulls > least)).unsqueeze(2)
+    return find_subspace(effects, active, solution.is_fixed | (bounds.abs() * steps > least))
 
 
 def _measure_blur(values: Tensor, is_seen: Tensor, error: Tensor | float, epsilon: float) -> Tensor:

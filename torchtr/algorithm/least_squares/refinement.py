@@ -1,4 +1,4 @@
-"""Gauss-Newton's step from A itself, for a fit so ill-conditioned that AᵀA has lost the way."""
+"""Gauss-Newton's step from A itself, where AᵀA has lost the way, or the region would mislead."""
 
 import math
 from typing import NamedTuple
@@ -18,8 +18,9 @@ from ..trial import Merit, Trial, evaluate_trial
 
 # Of B's diagonal: the curvature below which a direction is weak, and the QP's step along it is in doubt.
 WEAK_CURVATURE = 1e-7
-MAX_REFINEMENTS = 3
-SHRUNK, MAX_INWARD_SHARE = 1 / 3, 1.1  # of a variable, or of the loss
+MAX_PARTS = 3  # of the whole way, that are tried
+SHRUNK = 1 / 3  # of a variable and of the loss: a step that leaves less suggests a model far above its data
+MAX_INWARD_SHARE = 1.1  # of each variable, by which the whole step may then change it
 RANK_ROUNDINGS = 100.0  # A smaller singular value is one of a model that has too many parameters.
 
 
@@ -75,7 +76,7 @@ def refine_trial(
     room = (torch.where(rest.vector > 0, upper, lower) - near.x) / rest.vector
     share = room.where(rest.vector != 0, math.inf).amin(1).clamp_max(1.0)
     is_open = everyone(share)
-    for _ in range(MAX_REFINEMENTS):
+    for _ in range(MAX_PARTS):
         longer = model.box.to_model(step + (share * is_open).unsqueeze(1) * rest.vector)
         far = evaluate_trial(problem, model, longer, merit, near.multipliers)
         is_kept = is_open & (far.actual - best.actual > POOR_RATIO * share * (2 - share) * rest.gain)
