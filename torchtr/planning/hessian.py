@@ -128,9 +128,8 @@ def count_pairs(facts: Facts, rules: str) -> int:
 def make_hessian_model(options: Options, facts: Facts, rules: str, self_scaling: bool) -> HessianModel:
     """Give the choice of Hessian in the form that the iteration uses."""
     name, is_automatic = choose_hessian(options, facts, rules).name, options.hessian == "auto"
-    kind = (
-        EXACT if name == GAUSS_NEWTON else name
-    )  # Both come from the derivatives, and neither has a memory.
+    # Both come from the derivatives, and neither has a memory.
+    kind = EXACT if name == GAUSS_NEWTON else name
     pairs, memory = count_pairs(facts, rules), None
     if rules == STABILISED_RULES:
         memory = make_long_memory(pairs, facts.widths)
@@ -146,12 +145,7 @@ def make_hessian_model(options: Options, facts: Facts, rules: str, self_scaling:
 
 
 def is_fit(facts: Facts) -> bool:
-    """Tell whether the loss is a sum of squares whose Jacobian says more than its Hessian does."""
-    return may_be_fit(facts) and (not facts.squares.is_affine or facts.is_ill_conditioned)
-
-
-def may_be_fit(facts: Facts) -> bool:
-    """Tell whether the loss is a sum of squares over data, whose Jacobian can be had.
+    """Tell whether the loss is a sum of squares over data, whose Jacobian says more than its Hessian does.
 
     A network's fit has flat directions without number, and an envelope of a kink is no residual.
     """
@@ -162,7 +156,7 @@ def may_be_fit(facts: Facts) -> bool:
     )
     is_small = n <= MAX_QUICK_DENSE_VARIABLES and n * facts.squares.residuals <= MAX_RESIDUAL_ENTRIES
     has_data = count > n and (count >= 2 * n or n <= MAX_THINLY_FITTED_VARIABLES)
-    return has_data and is_smooth and is_small
+    return has_data and is_smooth and is_small and (not facts.squares.is_affine or facts.is_ill_conditioned)
 
 
 def _is_cheap(facts: Facts, max_variables: int, max_entries: int) -> bool:

@@ -7,6 +7,7 @@ so one pass serves the same row of every member.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -204,19 +205,22 @@ class Differentiator:
             raise RuntimeError("the backward of a custom autograd.Function cannot be differentiated")
         self._checked = True
 
+    def take_rows(self, tape: Tape, output: Tensor, reached: list[bool] | None = None) -> Tensor:
+        """Take the Jacobian of `output` in a pass for each column, which needs no second derivatives."""
+        size, count = output.shape
+
+        def one(seed: Tensor) -> tuple[Tensor]:
+            found = self.backward(output, tape.inputs, seed.expand(size, -1))
+            return (self.flatten(tape.inputs, found, size, reached),)
+
+        if not output.requires_grad:
+            return output.new_zeros((size, count, self.variables.count), dtype=torch.float64)
+        return self.for_each_unit(one, output)[0]
+
     def _differentiate_rows(self, tape: Tape, outputs: Tensor, reached: list[bool]) -> Tensor:
         """Give the gradients of the loss and of each row, (members, 1 + m, n)."""
         size, count = outputs.shape
-
-        def passes(output: Tensor) -> Tensor:
-            def one(seed: Tensor) -> tuple[Tensor]:
-                found = self.backward(output, tape.inputs, seed.expand(size, -1))
-                return (self.flatten(tape.inputs, found, size, reached),)
-
-            if not output.requires_grad:
-                return output.new_zeros((size, output.shape[1], self.variables.count), dtype=torch.float64)
-            return self.for_each_unit(one, output)[0]
-
+        passes = partial(self.take_rows, tape, reached=reached)
         if size * count * self.entries < SMALL_WORK and tape.rows.requires_grad:
             return passes(outputs)
         # Apart, the rows' passes skip the loss's part of the graph, and the loss's pass skips theirs.

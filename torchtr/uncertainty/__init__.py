@@ -13,7 +13,8 @@ from ..algorithm.termination.outcome import Point
 from ..batch import indices, take
 from ..planning.planner import Planner
 from ..problem.evaluator import Evaluator
-from ..problem.squares.residuals import Misfit, differentiate_by_rows, read_residuals
+from ..problem.modes import enable_passes
+from ..problem.squares.residuals import Misfit, read_residuals
 from ..status import Status
 from ..text.messages import Cause
 from .covariance import Solution, estimate_from_curvature, estimate_from_residuals
@@ -109,8 +110,6 @@ def _take_misfit(planner: Planner, evaluator: Evaluator, x: Tensor, members: Ten
         return misfit
     if (residuals := read_residuals(tape := autograd.evaluate(x, members).tape)) is None:
         return None
-    return autograd.select(
-        Misfit(residuals.detach().double(), differentiate_by_rows(differentiator, tape, residuals)),
-        x,
-        members,
-    )
+    with enable_passes():
+        jacobian = differentiator.take_rows(tape, residuals)
+    return autograd.select(Misfit(residuals.detach().double(), jacobian), x, members)

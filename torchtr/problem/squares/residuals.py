@@ -80,23 +80,11 @@ def differentiate_residuals(differentiator: Differentiator, tape: Tape, residual
             return (torch.zeros_like(seed) if column is None else column,)
 
         try:
-            found = torch.autograd.grad(residuals, tape.inputs, seed, create_graph=True, allow_unused=True)
-            gradient = differentiator.flatten(tape.inputs, found, len(seed))
+            gradient = differentiator.pull_back(tape._replace(rows=residuals), seed)
             return differentiator.for_each_unit(take_column, gradient)[0].mT.double()
         except RuntimeError as error:
             differentiator.second_order_error = error
             return None
-
-
-def differentiate_by_rows(differentiator: Differentiator, tape: Tape, residuals: Tensor) -> Tensor:
-    """Take the Jacobian in a pass for each residual, which needs no second derivatives."""
-
-    def take_row(unit: Tensor) -> tuple[Tensor]:
-        found = differentiator.backward(residuals, tape.inputs, unit.expand_as(residuals))
-        return (differentiator.flatten(tape.inputs, found, len(residuals)),)
-
-    with enable_passes():
-        return differentiator.for_each_unit(take_row, residuals)[0]
 
 
 def _find_gradient(total: Tensor, tape: Tape) -> Tensor:
