@@ -50,6 +50,25 @@ class Family:
             **options,
         )
 
+    def prepare(self, batched=True, **options):
+        """A prepared solver, for all members or for the first alone."""
+        from torchtr import between, prepare
+
+        x0, p = (self.tensor(part if batched else part[0]) for part in (self.x0, self.p))
+        limits, bounds = (
+            (self.tensor(self.c_lower), self.tensor(self.c_upper)),
+            {"lower": self.tensor(self.lower), "upper": self.tensor(self.upper)},
+        )
+        return prepare(
+            self.loss,
+            x0,
+            lambda x, p: between(self.rows(x, p), *limits),
+            args=(p,),
+            batched=batched,
+            **bounds,
+            **options,
+        )
+
     def optimize(self, **options):
         """Solve all members through the other door, with a closure on the whole batch."""
         from torchtr import TRNLP, between

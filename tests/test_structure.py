@@ -21,11 +21,11 @@ MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")
 }
-LAYERS = """optimizer functional sensitivity report driver methods uncertainty distributed planning stochastic
+LAYERS = """optimizer prepared functional solving sensitivity report driver methods uncertainty distributed planning stochastic
     algorithm.least_squares algorithm
     algorithm.termination algorithm.sparse algorithm.stabilised algorithm.dense algorithm.safeguards
     algorithm.hessian algorithm.trial algorithm.paper algorithm.notation tracing problem options result qp
-    text plan storage constraints status linalg fusion interpreter batch internals""".split()  # noqa: SIM905
+    text plan storage constraints status linalg compiler batch internals""".split()  # noqa: SIM905
 
 
 def imports(name):

@@ -15,6 +15,7 @@ from torchtr import between, ge, le, minimize
 from torchtr.planning.evaluator import MIN_TRUSTED_MEMBERS
 from torchtr.tracing import graph
 from torchtr.tracing.program import TracedProgram
+from torchtr.tracing.trace import ORDERS
 
 pytestmark = pytest.mark.filterwarnings(
     "error:compile=True", "ignore:torch.func.vmap", "ignore:There is a perf"
@@ -144,7 +145,7 @@ def assert_like_autograd(rows, x, p, mapped):
             assert own.is_contiguous()
             known = exact[sound].isfinite()
             torch.testing.assert_close(own[sound][known], exact[sound][known], rtol=1e-9, atol=1e-9)
-    assert set(traced.evaluator._programs) == {0, 1, 2}
+    assert set(traced.evaluator._programs) == set(ORDERS)
 
 
 @pytest.mark.filterwarnings("ignore:constraint .* has no gradient")
@@ -171,7 +172,7 @@ def test_series_are_accurate_over_the_whole_range(name):
     points = np.r_[sizes, -sizes, 1 + np.linspace(-1e-3, 1e-3, 101), np.inf, -np.inf, np.nan]
     nodes = graph.Graph(100)
     program = TracedProgram(
-        nodes, [[nodes.apply(getattr(graph, name.upper()), nodes.input(graph.VARIABLES))]]
+        nodes, [[nodes.apply(getattr(graph, name.upper()), nodes.input(graph.VARIABLES))]], [graph.VARIABLES]
     )
     with np.errstate(all="ignore"):
         wanted = getattr(np, name)(points)
@@ -279,11 +280,24 @@ def test_large_batches_are_traced_to_the_same_answers(hessian):
     torch.testing.assert_close(traced.x, plain.x, atol=1e-6, rtol=0)
 
 
-def test_small_batches_and_callbacks_keep_autograd():
-    for size, callback in ((8, None), (MIN_TRUSTED_MEMBERS, lambda result: False)):
-        calls = []
-        result = projections(2 * normal(size, 3), calls, callback=callback)
-        assert len(calls) > result.iterations.max()
+def test_a_callback_has_the_functions_called_at_each_iteration():
+    calls = []
+    result = projections(2 * normal(MIN_TRUSTED_MEMBERS, 3), calls, callback=lambda result: False)
+    assert len(calls) > result.iterations.max()
+
+
+@pytest.mark.parametrize("size", [1, 8])
+def test_a_small_batch_has_the_values_of_its_own_functions(size):
+    """In float32 those differ from the trace's, which is in float64."""
+
+    def loss(x, point):
+        return (x - point).cosh().sum() / 3
+
+    points = normal(size, 5).float()
+    result = minimize(loss, 0 * points, lambda x, _: le(x.exp().sum(), 2), args=(points,), batched=True)
+    assert result.success.all() and result.plan.evaluator.name == "trace"
+    assert torch.equal(result.loss, torch.vmap(loss)(result.x, points))
+    assert torch.equal(result.violation, (result.x.exp().sum(1) - 2).relu())
 
 
 def test_the_default_falls_back_silently():

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import choose, everyone, indices, largest, no_one, perturbation_direction, put, take
+from ..batch import choose, everyone, largest, no_one, perturbation_direction
+from ..compiler import repeat, when
 from ..problem.base import Problem
 from ..problem.domain import try_values
 from ..problem.values import Values, row_violations
@@ -30,8 +31,9 @@ MAX_STRETCHES, MIN_STRETCH, MAX_REACH = 4, 1e3, 1e16
 STEP_ERROR = 1e-6  # The relative error of a long step, and of the multipliers.
 LONG_SHARES = (1.0, 1 / 4, 1 / 16)  # of the long step, which are tried in turn
 CLEAR_DECREASE = 0.9  # The violation must fall to this share.
-# The rows are tested for convexity along rays of so many magnitudes, at these shares of their length.
-RAY_LENGTH, RAY_SHARES, RAYS = 4.0, (1 / 16, 1 / 4, 1.0), 4
+# The rows are tested for convexity along rays of so many magnitudes, at points that lie ever further out.
+RAY_LENGTH, RAYS = 4.0, 4
+FIRST_RAY_SHARE, RAY_GROWTH, RAY_POINTS = 1 / 16, 4.0, 3
 SAME_VIOLATION = 1.01  # the factor within which a plateau counts as level
 PLATEAU = 0.1  # A row is flat if steps as long as x would change it by less than this share of its violation.
 
@@ -47,6 +49,21 @@ class Verdict(NamedTuple):
         return cls(model.x, no_one(model.members), no_one(model.members), torch.zeros_like(model.members))
 
 
+class _Stretches(NamedTuple):
+    goes_on: Tensor
+    units: Tensor
+    step: Tensor
+
+
+class _Ray(NamedTuple):
+    """The test of the rows along one ray."""
+
+    is_convex: Tensor  # so far
+    share: Tensor  # of its length, for the next point
+    slopes: Tensor  # of the last chords
+    spent: Tensor
+
+
 def examine_violation(
     problem: Problem, subproblem: Subproblem, state: State, masks: tuple[Tensor, Tensor], rules: Variant
 ) -> Verdict:
@@ -60,16 +77,17 @@ def examine_violation(
         problem, model, state.iterate.values, state.recovery.origin, infeasible
     )
     verdict = Verdict.none(model)._replace(is_convex=is_convex, evaluations=spent)
-    if not len(members := indices(is_convex | is_undecided)):
-        return verdict
-    part = take(subproblem, members)
-    weights = _weigh_rows(part.model, part.guess.multipliers * part.model.row_scale)
-    x, is_refuted, more = _search_along(
-        problem, part.model, _compute_long_step(part, weights, rules), weights
+    arguments = problem, subproblem, verdict, rules
+    return when(is_convex | is_undecided, _try_long_step, arguments, verdict, is_rare=True)
+
+
+def _try_long_step(problem: Problem, subproblem: Subproblem, verdict: Verdict, rules: Variant) -> Verdict:
+    model = subproblem.model
+    weights = _weigh_rows(model, subproblem.guess.multipliers * model.row_scale)
+    x, is_refuted, spent = _search_along(
+        problem, model, _compute_long_step(subproblem, weights, rules), weights
     )
-    return put(
-        verdict, members, Verdict(x, is_refuted, is_convex[members] & ~is_refuted, spent[members] + more)
-    )
+    return Verdict(x, is_refuted, verdict.is_convex & ~is_refuted, verdict.evaluations + spent)
 
 
 def has_flat_row(model: Model, values: Values) -> Tensor:
@@ -98,22 +116,23 @@ def _compute_long_step(subproblem: Subproblem, weights: Tensor, rules: Variant) 
     """
     model = subproblem.model
     units = _measure_reach(model, weights).maximum(model.box.magnitude)
-    vector, is_open = torch.zeros_like(units), everyone(model.members)
-    for _ in range(MAX_STRETCHES):
-        stretched, one = (
-            _stretch(model._replace(hessian=subproblem.hessian), units),
-            torch.ones_like(model.violation),
-        )
-        guess = Guess(torch.zeros_like(model.low), torch.zeros_like(units))
-        step = rules.compute_step(
-            rules.build_subproblem(subproblem.solver, stretched, LONG_RADIUS * one, LONG_PENALTY * one, guess)
-        )
-        vector = choose(is_open, (step.vector * units).nan_to_num(0.0, 0.0, 0.0), vector)
-        factors = _measure_reach(stretched, _weigh_rows(stretched, step.estimate)).clamp_min(1.0)
-        if not bool((is_open := is_open & ~step.normal.consistent & (largest(factors) > MIN_STRETCH)).any()):
-            break
-        units = units * factors
-    return vector
+    start = _Stretches(everyone(model.members), units, torch.zeros_like(units))
+    return repeat(MAX_STRETCHES, _solve_stretched, start, (subproblem, rules)).step
+
+
+def _solve_stretched(so_far: _Stretches, subproblem: Subproblem, rules: Variant) -> _Stretches:
+    model, units = subproblem.model, so_far.units
+    stretched, one = (
+        _stretch(model._replace(hessian=subproblem.hessian), units),
+        torch.ones_like(model.violation),
+    )
+    guess = Guess(torch.zeros_like(model.low), torch.zeros_like(units))
+    step = rules.compute_step(
+        rules.build_subproblem(subproblem.solver, stretched, LONG_RADIUS * one, LONG_PENALTY * one, guess)
+    )
+    factors = _measure_reach(stretched, _weigh_rows(stretched, step.estimate)).clamp_min(1.0)
+    goes_on = ~step.normal.consistent & (largest(factors) > MIN_STRETCH)
+    return _Stretches(goes_on, units * factors, (step.vector * units).nan_to_num(0.0, 0.0, 0.0))
 
 
 def _weigh_rows(model: Model, multipliers: Tensor) -> Tensor:
@@ -168,19 +187,20 @@ def _search_along(
     predicted = row_violations(model.low - change, model.high - change)
     is_promising = norm((predicted - errors).relu(), model.norm) <= enough
     for share in LONG_SHARES:
-        if not len(left := indices(is_promising & ~is_found)):
-            break
-        start, way, members, scale = take(
-            (model.x, model.box.to_user(step), model.members, model.row_scale), left
-        )
-        trial = problem.variables.round(problem.bounds.project(start + share * way, members))
-        values = try_values(problem, trial, members)
-        violation = norm((values.violations / scale - share * errors[left]).relu(), model.norm)
-        falls = values.finite() & (violation <= enough[left])
-        x, is_found, spent = put(
-            (x, is_found, spent), left, (choose(falls, trial, start), falls, spent[left] + 1)
-        )
+        tries = is_promising & ~is_found
+        arguments = problem, model, share * model.box.to_user(step), share * errors
+        x, is_found = when(tries, _try_shift, arguments, (x, is_found))
+        spent = spent + tries
     return x, is_found, spent
+
+
+def _try_shift(problem: Problem, model: Model, shift: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """Give x + shift where that has clearly less violation, beyond these `errors`, and mark those members."""
+    trial = problem.bounds.project(model.x + shift, model.members)
+    values = try_values(problem, trial, model.members)
+    violation = norm((values.violations / model.row_scale - errors).relu(), model.norm)
+    falls = values.finite() & (violation <= CLEAR_DECREASE * model.violation)
+    return choose(falls, trial, model.x), falls
 
 
 def _probe_convexity(
@@ -194,27 +214,38 @@ def _probe_convexity(
     reach, spent = model.box.to_user(RAY_LENGTH * model.box.magnitude), torch.zeros_like(model.members)
     shifts = ((-1) ** ray * perturbation_direction(model.x, ray // 2) * reach for ray in range(RAYS))
     for shift in chain([RAY_LENGTH * (origin - model.x)], shifts):
-        if not len(left := indices(mask)):
-            break
-        way = problem.bounds.project(model.x + shift, model.members) - model.x
-        # The slopes of the chords from x must never fall, beginning with that of the tangent.
-        slopes = model.jacobian.times(model.box.to_model(way)) * model.row_scale
-        terms = model.jacobian.abs().times(model.box.to_model(model.x.abs() + way.abs())) * model.row_scale
-        x, way, members, here, slopes, terms = take(
-            (model.x, way, model.members, values, slopes, terms), left
-        )
-        is_convex, count = everyone(members), spent[left]
-        is_upper, is_lower = here.high < math.inf, here.low > -math.inf
-        for share in RAY_SHARES:
-            there = try_values(problem, problem.bounds.project(x + share * way, members), members)
-            change = subtract_values(there, here)[:, 1:]
-            rise, slopes = change / share - slopes, change / share
-            noise = NOISE_ROUNDINGS * model.epsilon * (terms + change.abs() + here.violations) / RAY_SHARES[0]
-            count = count + is_convex
-            is_convex &= there.finite() & (
-                (~is_upper | (rise >= -noise)) & (~is_lower | (rise <= noise))
-            ).all(1)
-            if not bool(is_convex.any()):
-                break
-        mask, spent = put((mask, spent), left, (is_convex, count))
+        mask, spent = when(mask, _probe_ray, (problem, model, values, shift, spent), (mask, spent))
     return mask, spent
+
+
+def _probe_ray(
+    problem: Problem, model: Model, here: Values, shift: Tensor, spent: Tensor
+) -> tuple[Tensor, Tensor]:
+    way = problem.bounds.project(model.x + shift, model.members) - model.x
+    # The slopes of the chords from x must never fall, beginning with that of the tangent.
+    slopes = model.jacobian.times(model.box.to_model(way)) * model.row_scale
+    terms = model.jacobian.abs().times(model.box.to_model(model.x.abs() + way.abs())) * model.row_scale
+    ray = _Ray(everyone(spent), torch.full_like(way[:, :1], FIRST_RAY_SHARE), slopes, spent)
+    ray = repeat(
+        RAY_POINTS, _probe_point, ray, (problem, model.x, model.members, here, way, terms, model.epsilon)
+    )
+    return ray.is_convex, ray.spent
+
+
+def _probe_point(
+    ray: _Ray,
+    problem: Problem,
+    x: Tensor,
+    members: Tensor,
+    here: Values,
+    way: Tensor,
+    terms: Tensor,
+    epsilon: float,
+) -> _Ray:
+    there = try_values(problem, problem.bounds.project(x + ray.share * way, members), members)
+    change = subtract_values(there, here)[:, 1:]
+    slopes = change / ray.share
+    rise, noise = slopes - ray.slopes, NOISE_ROUNDINGS * epsilon * (terms + change.abs() + here.violations)
+    rise, is_upper, is_lower = FIRST_RAY_SHARE * rise, here.high < math.inf, here.low > -math.inf
+    is_convex = there.finite() & ((~is_upper | (rise >= -noise)) & (~is_lower | (rise <= noise))).all(1)
+    return _Ray(is_convex, RAY_GROWTH * ray.share, slopes, ray.spent + 1)

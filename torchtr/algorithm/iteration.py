@@ -6,15 +6,17 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, largest, take
-from ..fusion import fused
+from ..compiler import fused, if_any, needs_torch, when
 from ..problem.base import Problem
 from ..qp import Guess, Solver
+from ..status import Status
 from .notation.model import Model, Multipliers
 from .notation.subproblem import Step, Subproblem, shorten_step
 from .paper.acceptance import GOOD_RATIO
 from .paper.penalty import predict, update_penalty
 from .recovery import recover_or_finish
 from .restoration import switch_restoration
+from .safeguards.boundary import Boundary
 from .safeguards.steering import Penalty
 from .state import State
 from .stopping import check_termination
@@ -53,32 +55,68 @@ class Stopped(NamedTuple):
 def iterate(
     problem: Problem, solver: Solver, state: State, settings: Settings
 ) -> tuple[Advanced | None, Stopped | None]:
-    """Advance members that are all running. Returns those that took a step, and those that stop.
+    """Advance members that are all running. Returns those that took a step, and those that stop."""
+    state, subproblem, step, status = _find_step(problem, solver, state, settings)
+    if not bool(status.any()):
+        return _try_step(problem, subproblem, state, step, subproblem.model.finite, settings), None
+    stopped = _stop(subproblem, state, status)
+    if bool(status.all()):
+        return None, stopped
+    # Copying the others' derivatives would cost more than a step of zero for these.
+    goes_on = status == 0
+    step = step._replace(vector=step.vector * goes_on.unsqueeze(1))
+    moved = _try_step(problem, subproblem, state, step, goes_on, settings)
+    return take(moved, indices(goes_on)), take(stopped, indices(status))
+
+
+def conclude(problem: Problem, stopped: Stopped, settings: Settings) -> Advanced:
+    """End the iteration of these members. Each is then finished, or set to try again."""
+    report = StepReport.of_no_step(stopped.state, stopped.subproblem.radius)
+    return recover_or_finish(problem, *stopped, settings), report
+
+
+def iterate_and_conclude(problem: Problem, solver: Solver, state: State, settings: Settings) -> Advanced:
+    """Do `iterate` and `conclude` as one rule, for members whose kinks need nothing in between."""
+    state, subproblem, step, status = _find_step(problem, solver, state, settings)
+    stops = status != 0
+    if settings.tests_stalls_for_kinks:
+        needs_torch(stops if settings.tests_for_kinks else status == Status.STALLED)
+    stayed = state, StepReport.of_no_step(state, subproblem.radius)
+    moved = when(~stops, _try_step, (problem, subproblem, state, step, ~stops, settings), stayed)
+    # Those that stop have stayed as they were.
+    return when(stops, conclude, (problem, _stop(subproblem, moved[0], status), settings), moved)
+
+
+def _find_step(
+    problem: Problem, solver: Solver, state: State, settings: Settings
+) -> tuple[State, Subproblem, Step, Tensor]:
+    """Find each member's trial step, or the status that it stops with.
 
     The pass begins with Step 4, so no derivative outlives a step.
     """
-    rules = settings.rules
-
     # Step 4: the derivatives and B.
     state, model = settings.build_model(problem, switch_restoration(state, settings), settings)
     radius, penalty = state.region.radius, state.penalty.parameter
 
     # Step 1: the trial step (2.2)-(2.14), unless the member stops.
-    subproblem = rules.build_subproblem(solver, model, radius, penalty, Guess(*state.multipliers))
-    step = rules.compute_step(subproblem)
+    subproblem = settings.rules.build_subproblem(solver, model, radius, penalty, Guess(*state.multipliers))
+    step = settings.rules.compute_step(subproblem)
     state, status = check_termination(state, model, step, settings)
-    stepped, stopped = model.finite, None
-    if status is not None:
-        # The convex B is not needed any more, and so need not be copied.
-        stopped = Stopped(
-            subproblem._replace(hessian=model.hessian, augmentation=None), state.with_status(status)
-        )
-        if bool(status.all()):
-            return None, stopped
-        stepped, stopped = status == 0, take(stopped, indices(status))
-        # Copying the others' derivatives would cost more than a step of zero for these.
-        step = step._replace(vector=step.vector * stepped.unsqueeze(1))
-    step = shorten_step(subproblem, step)
+    return state, subproblem, step, status
+
+
+def _stop(subproblem: Subproblem, state: State, status: Tensor) -> Stopped:
+    # The convex B is not needed any more, and so need not be copied.
+    return Stopped(
+        subproblem._replace(hessian=subproblem.model.hessian, augmentation=None), state.with_status(status)
+    )
+
+
+def _try_step(
+    problem: Problem, subproblem: Subproblem, state: State, step: Step, stepped: Tensor, settings: Settings
+) -> Advanced:
+    """Take the step or reject it. It is zero for the members that have not `stepped`."""
+    rules, model, step = settings.rules, subproblem.model, shorten_step(subproblem, step)
 
     # Step 2: the penalty parameter (2.18)-(2.19).
     steered, multipliers, merit = _choose_penalty(
@@ -101,17 +139,13 @@ def iterate(
         (corrections, extrapolations),
         rules.damped_reach,
     )
-    if bool(state.region.met_non_finite.any()):
-        bounds = problem.bounds.select(state.members)
-        state = state._replace(boundary=state.boundary.note(state.region.met_non_finite, trial.x, bounds))
-    moved = _accept(state, model, further, report.accepted), report
-    return moved if stopped is None else take(moved, indices(stepped)), stopped
+    failed = state.region.met_non_finite
+    boundary = if_any(failed, _note_bounds, (problem, state, failed, trial.x), state.boundary)
+    return _accept(state._replace(boundary=boundary), model, further, report.accepted), report
 
 
-def conclude(problem: Problem, stopped: Stopped, settings: Settings) -> Advanced:
-    """End the iteration of these members. Each is then finished, or set to try again."""
-    report = StepReport.of_no_step(stopped.state, stopped.subproblem.radius)
-    return recover_or_finish(problem, *stopped, settings), report
+def _note_bounds(problem: Problem, state: State, failed: Tensor, x: Tensor) -> Boundary:
+    return state.boundary.note(failed, x, problem.bounds.select(state.members))
 
 
 @fused
@@ -158,7 +192,8 @@ def _accept(state: State, model: Model, trial: Trial, accepted: Tensor) -> State
     """Move the accepted members to the trial point."""
     quasi_newton, multipliers = state.quasi_newton, trial.multipliers
     if quasi_newton.memory.shape[1]:
-        quasi_newton = quasi_newton.begin_pair(accepted, model.lagrangian_gradient(multipliers.rows))
+        learns = accepted & model.quasi_newton
+        quasi_newton = quasi_newton.begin_pair(learns, model.lagrangian_gradient(multipliers.rows))
     return state._replace(
         iterate=state.iterate.move(accepted, trial.x, trial.values),
         multipliers=multipliers,

@@ -1,32 +1,36 @@
 """Step 4: the derivatives at the present point, and the scaled model that they make."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..batch import choose
 from ..batch.limits import raise_if_out_of_memory
-from ..fusion import fused, may_hold, surely_holds
+from ..compiler import fused, if_any, may_hold, needs_torch, surely_holds
 from ..linalg import Dense
 from ..problem.base import Problem
 from ..problem.bounds import Bounds
 from ..problem.derivatives import Derivatives
 from .hessian.bfgs import Pair
+from .hessian.quasi_newton import QuasiNewton
 from .notation.model import Box, Model, Norm, norm
 from .paper.acceptance import CONTRACTION
 from .safeguards.backtracking import Evaluation, backtrack, evaluate_derivatives
-from .safeguards.boundary import measure_distances
-from .safeguards.scaling import Sizes
+from .safeguards.boundary import Boundary, measure_distances
+from .safeguards.scaling import Scaling, Sizes
+from .safeguards.steering import Penalty
 from .safeguards.units import (
     Occasion,
     UnitRule,
     find_due,
-    has_units,
+    may_have_units,
     review_units,
     scale_columns,
 )
 from .state import State
+from .trial import TrustRegion
 from .variants import Settings, Variant
 
 
@@ -39,7 +43,7 @@ def build_model(problem: Problem, state: State, settings: Settings) -> tuple[Sta
 def find_derivatives(problem: Problem, state: State, weights: Tensor | None) -> tuple[State, Evaluation]:
     """Take the derivatives at x, or near it if they are not finite there."""
     found = evaluate_derivatives(problem, state.iterate.x, state.members, weights)
-    if not bool(found.finite.all()):
+    if needs_torch(~found.finite):
         boundary = state.boundary.note(~found.finite, found.x, problem.bounds.select(state.members))
         found, more, undone = backtrack(problem, state.iterate, state.members, weights, found)
         state = state._replace(
@@ -132,16 +136,21 @@ def lagrangian_weights(restoring: Tensor, multipliers: Tensor, hessian: str) -> 
 def _update_units(
     problem: Problem, state: State, found: Evaluation, rule: UnitRule
 ) -> tuple[State, Tensor | None]:
-    """Give the state with its units brought up to date, and those unless all are 1."""
+    """Give the state with its units brought up to date, and those unless all are known to be 1."""
     if rule.tolerance == math.inf:
         return state, None
-    old, occasion = state.scaling, _find_occasion(state, found.x, found.finite)
-    if bool(occasion.due.any()):
-        new = old.adopt_units(review_units(problem, state.members, found, old.variables, occasion, rule))
-        state = state._replace(scaling=new)
-        if bool((changed := (new.units != old.units).any(1)).any()):
-            state = state.forget_scales(changed)
-    return state, state.scaling.units if has_units(state.scaling.variables) else None
+    occasion = _find_occasion(state, found.x, found.finite)
+    state = if_any(occasion.due, _adopt_units, (problem, state, found, occasion, rule), state)
+    return state, state.scaling.units if may_have_units(state.scaling.variables) else None
+
+
+def _adopt_units(
+    problem: Problem, state: State, found: Evaluation, occasion: Occasion, rule: UnitRule
+) -> State:
+    old = state.scaling
+    new = old.adopt_units(review_units(problem, state.members, found, old.variables, occasion, rule))
+    state, changed = state._replace(scaling=new), (new.units != old.units).any(1)
+    return if_any(changed, State.forget_scales, (state, changed), state)
 
 
 @fused
@@ -150,44 +159,76 @@ def _find_occasion(state: State, x: Tensor, finite: Tensor) -> Occasion:
 
 
 def _update_scales(state: State, sizes: Sizes, rules: Variant) -> State:
-    region, penalty, scaling = state.region, state.penalty, state.scaling
-    if may_hold((region.radius + penalty.parameter + scaling.loss).isnan()):
-        region = region.reset(region.radius.isnan(), rules.choose_radius(sizes))
-        penalty = penalty.reset(penalty.parameter.isnan(), rules.choose_penalty(sizes))
-        scaling = scaling.initialise(sizes)
+    scales = region, penalty, scaling = state.region, state.penalty, state.scaling
+    is_unset = (region.radius + penalty.parameter + scaling.loss).isnan() | scaling.gradient.isnan()
+    is_unset |= scaling.rows.sum(1).isnan()
+    region, penalty, scaling = if_any(is_unset, _choose_first_scales, (*scales, sizes, rules), scales)
     scaling, rescaled = scaling.update(sizes, rules.scale_rows)
     # With other scales the merit function is another, and its earlier values no longer compare.
     history = state.history if rescaled is None else state.history.reset(rescaled)
     return state._replace(region=region, penalty=penalty, scaling=scaling, history=history)
 
 
+def _choose_first_scales(
+    region: TrustRegion, penalty: Penalty, scaling: Scaling, sizes: Sizes, rules: Variant
+) -> tuple[TrustRegion, Penalty, Scaling]:
+    region = region.reset(region.radius.isnan(), rules.choose_radius(sizes))
+    return (
+        region,
+        penalty.reset(penalty.parameter.isnan(), rules.choose_penalty(sizes)),
+        scaling.initialise(sizes),
+    )
+
+
 def _update_hessian(
     state: State, model: Model, derivatives: Derivatives, bounds: Bounds, settings: Settings
 ) -> tuple[State, Model]:
     """Give the model its B: exact where that serves, and quasi-Newton for the other members."""
-    quasi_newton, exact, gradient, box = state.quasi_newton, derivatives.hessian, model.gradient, model.box
-    approximate = quasi_newton.in_use
+    quasi_newton, exact, approximate = state.quasi_newton, derivatives.hessian, state.quasi_newton.in_use
     if settings.hessian.kind == "exact":
         quasi_newton, approximate = quasi_newton.review_exact(
             exact, derivatives.is_finite, state.counters.age, settings.hessian
         )
-        if exact is not None and not bool(approximate.any()):
-            model = model._replace(hessian=exact, quasi_newton=approximate)
-            return state._replace(quasi_newton=quasi_newton), model
-    radius, penalty = state.region.radius, state.penalty.parameter
-    initial = settings.rules.choose_initial_hessian(gradient, box.shape, radius, penalty)
+    state, model = state._replace(quasi_newton=quasi_newton), model._replace(quasi_newton=approximate)
+    arguments = state, model, derivatives, bounds, settings
+    learnt: tuple[QuasiNewton, Boundary, Any] = quasi_newton, state.boundary, exact
+    if exact is None:
+        learnt = _approximate_hessian(*arguments)
+    elif quasi_newton.memory.shape[1] or needs_torch(approximate):  # Only torch can make room for a memory.
+        learnt = if_any(approximate, _approximate_hessian, arguments, learnt, is_rare=True)
+    quasi_newton, boundary, hessian = learnt
+    return state._replace(quasi_newton=quasi_newton, boundary=boundary), model._replace(hessian=hessian)
+
+
+def _approximate_hessian(
+    state: State, model: Model, derivatives: Derivatives, bounds: Bounds, settings: Settings
+) -> tuple[QuasiNewton, Boundary, Any]:
+    """Learn from the last step, and give B."""
+    quasi_newton, gradient, box = state.quasi_newton, model.gradient, model.box
+    initial = settings.rules.choose_initial_hessian(
+        gradient, box.shape, state.region.radius, state.penalty.parameter
+    )
     step, previous = box.to_model(state.iterate.last_step), box.to_user(quasi_newton.previous_gradient)
     change = gradient + derivatives.jacobian.transposed_times(state.multipliers.rows) - previous
-    boundary, diagonal = state.boundary, None
-    if bool(boundary.singular.any()):
-        distances = measure_distances(model.x, state.iterate.previous_x, bounds)
-        boundary, explained, diagonal = boundary.fit(distances, box.to_model(change), quasi_newton.has_pair)
-        change, diagonal = change - box.to_user(explained), box.to_user(box.to_user(diagonal))
-    quasi_newton, hessian = quasi_newton.update(
-        Pair(step, change, approximate), initial, previous, settings.hessian
+    is_singular, unchanged = state.boundary.singular.any(1), (state.boundary, change, change)
+    boundary, change, diagonal = if_any(
+        is_singular, _fit_boundary, (state, model, bounds, change), unchanged, is_rare=True
     )
-    hessian = hessian if diagonal is None else hessian.add_diagonal(diagonal)
-    if exact is not None:
-        hessian = choose(approximate, hessian, exact)
-    state = state._replace(quasi_newton=quasi_newton, boundary=boundary)
-    return state, model._replace(hessian=hessian, quasi_newton=approximate)
+    quasi_newton, hessian = quasi_newton.update(
+        Pair(step, change, model.quasi_newton), initial, previous, settings.hessian
+    )
+    hessian = if_any(is_singular, type(hessian).add_diagonal, (hessian, diagonal), hessian, is_rare=True)
+    if derivatives.hessian is not None:
+        hessian = choose(model.quasi_newton, hessian, derivatives.hessian)
+    return quasi_newton, boundary, hessian
+
+
+def _fit_boundary(
+    state: State, model: Model, bounds: Bounds, change: Tensor
+) -> tuple[Boundary, Tensor, Tensor]:
+    """Give what singular bounds leave unexplained of the `change` in ∇L, and the curvature that they add."""
+    box, distances = model.box, measure_distances(model.x, state.iterate.previous_x, bounds)
+    boundary, explained, diagonal = state.boundary.fit(
+        distances, box.to_model(change), state.quasi_newton.has_pair
+    )
+    return boundary, change - box.to_user(explained), box.to_user(box.to_user(diagonal))

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..batch import choose, indices, no_one, perturbation_direction, take
-from ..fusion import fused, may_hold
+from ..batch import choose, no_one, perturbation_direction
+from ..compiler import fused, if_any, may_hold, when
 from ..problem.base import Problem
 from ..status import Status
 from ..text.messages import Cause
@@ -27,33 +27,57 @@ ESCAPE_RADIUS = 10 * PERTURBATION  # room to go back in one step, or well away
 
 def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> State:
     """Leave each stopped member with its status, or give it another try, which counts as an iteration."""
-    model, failed_checks, state = subproblem.model, None, state._replace(iterate=state.iterate.stay())
-    stopped = state
-    if bool((optimal := state.outcome.status == Status.OPTIMAL).any()):
-        failed_checks = verify(problem, subproblem, state, optimal, settings)
-    is_convex = leaves = infeasible = state.outcome.status == Status.INFEASIBLE
-    if bool(infeasible.any()):
-        # The run in the other norm is itself a second opinion, so it leaves only a point that curves down.
-        may_be_saddle = infeasible & ~settings.rules.is_least_violation(subproblem, state.recovery.l1)
-        may_leave = state.counters.has_time & state.recovery.may_escape
-        leaves = may_be_saddle & may_leave & ~state.recovery.has_returned(model.violation, 0.0)
-        masks = infeasible, may_be_saddle & ~leaves
-        verdict = examine_violation(problem, subproblem, state, masks, settings.rules)
-        state, is_convex = _take_long_step(state, verdict), verdict.is_convex
-        leaves &= ~(verdict.is_refuted | is_convex)
+    model, stopped = subproblem.model, state._replace(iterate=state.iterate.stay())
+    failed_checks = verify(problem, subproblem, stopped, stopped.outcome.status == Status.OPTIMAL, settings)
+    infeasible = stopped.outcome.status == Status.INFEASIBLE
+    arguments, others = (
+        (problem, subproblem, stopped, infeasible, settings.rules),
+        (stopped, infeasible, infeasible),
+    )
+    state, leaves, is_convex = if_any(infeasible, _test_infeasible, arguments, others, is_rare=True)
     state, leaves, refuted = _plan_escape(state, leaves, failed_checks)
-    if bool(leaves.any()):
-        shift = _choose_shift(
-            state, model.box, perturbation_direction(model.x, state.recovery.escapes), failed_checks
-        )
-        state = _escape(
-            state, model, leaves, problem.bounds.perturb(model.x, model.members, shift), settings.rules
-        )
-    if bool(((state.outcome.status > Status.OPTIMAL) | refuted).any()):
-        state = _handle_failures(state, model, is_convex, has_flat_row(model, state.iterate.values), settings)
-        state = _name_plateaus(problem, model, _diagnose(problem, model, state, refuted, settings), is_convex)
+    state = if_any(
+        leaves, _leave, (problem, model, state, leaves, failed_checks, settings.rules), state, is_rare=True
+    )
+    has_failed = (state.outcome.status > Status.OPTIMAL) | refuted
+    state = if_any(
+        has_failed, _fail, (problem, model, state, refuted, is_convex, settings), state, is_rare=True
+    )
     state = _report(state, refuted, settings.tolerances.feasibility)
     return settings.rules.review_ending(problem, subproblem, stopped, state, settings.tolerances)
+
+
+def _test_infeasible(
+    problem: Problem, subproblem: Subproblem, state: State, infeasible: Tensor, rules: Variant
+) -> tuple[State, Tensor, Tensor]:
+    """Test the stationary points of the violation. Also mark who leaves one, and whose rows look convex."""
+    # The run in the other norm is itself a second opinion, so it leaves only a point that curves down.
+    may_be_saddle = infeasible & ~rules.is_least_violation(subproblem, state.recovery.l1)
+    may_leave = state.counters.has_time & state.recovery.may_escape
+    leaves = may_be_saddle & may_leave & ~state.recovery.has_returned(subproblem.model.violation, 0.0)
+    verdict = examine_violation(problem, subproblem, state, (infeasible, may_be_saddle & ~leaves), rules)
+    return (
+        _take_long_step(state, verdict),
+        leaves & ~(verdict.is_refuted | verdict.is_convex),
+        verdict.is_convex,
+    )
+
+
+def _leave(
+    problem: Problem, model: Model, state: State, leaves: Tensor, failed_checks: FailedChecks, rules: Variant
+) -> State:
+    shift = _choose_shift(
+        state, model.box, perturbation_direction(model.x, state.recovery.escapes), failed_checks
+    )
+    return _escape(state, model, leaves, problem.bounds.perturb(model.x, model.members, shift), rules)
+
+
+def _fail(
+    problem: Problem, model: Model, state: State, refuted: Tensor, is_convex: Tensor, settings: Settings
+) -> State:
+    """Restart the members that have failed, or else name the cause."""
+    state = _handle_failures(state, model, is_convex, has_flat_row(model, state.iterate.values), settings)
+    return _name_plateaus(problem, model, _diagnose(problem, model, state, refuted, settings), is_convex)
 
 
 def _take_long_step(state: State, verdict: Verdict) -> State:
@@ -85,14 +109,10 @@ def _report(state: State, refuted: Tensor, feasibility: float) -> State:
 
 
 @fused
-def _plan_escape(
-    state: State, leaves: Tensor, failed_checks: FailedChecks | None
-) -> tuple[State, Tensor, Tensor]:
+def _plan_escape(state: State, leaves: Tensor, failed_checks: FailedChecks) -> tuple[State, Tensor, Tensor]:
     """Decide who else `leaves` a stationary point that may be no minimum, and who stays at a refuted one."""
     recovery, status, has_time = state.recovery, state.outcome.status, state.counters.has_time
     may_leave = has_time & recovery.may_escape
-    if failed_checks is None:
-        return state, leaves, torch.zeros_like(leaves)
     has_failed = failed_checks.shift.any(1)
     # A point that has failed a check, and cannot be left, is no success.
     stuck = has_failed & ~may_leave
@@ -106,10 +126,9 @@ def _plan_escape(
 
 
 @fused
-def _choose_shift(state: State, box: Box, generic: Tensor, failed_checks: FailedChecks | None) -> Tensor:
+def _choose_shift(state: State, box: Box, generic: Tensor, failed_checks: FailedChecks) -> Tensor:
     shift = PERTURBATION * generic * box.magnitude
-    if failed_checks is not None:
-        shift = choose(state.outcome.status == Status.INFEASIBLE, shift, failed_checks.shift)
+    shift = choose(state.outcome.status == Status.INFEASIBLE, shift, failed_checks.shift)
     return box.to_user(shift.masked_fill(box.lower == box.upper, 0.0))
 
 
@@ -134,32 +153,33 @@ def _diagnose(problem: Problem, model: Model, state: State, refuted: Tensor, set
     """Look for the cause of each stall. A `refuted` KKT point is one too."""
     state = state.with_status(state.outcome.status.masked_fill(refuted, Status.STALLED))
     stalled = state.outcome.status == Status.STALLED
-    if not len(members := indices(stalled)):
-        return state
-    found = Diagnosis(*diagnose(problem, *take((model, build_site(state, model, settings)), members)))
-    point, still = state.outcome.latest, torch.zeros_like(stalled)
-    small = find_unresolved_rows(
-        model, point.violations, torch.zeros_like(model.x), still, settings.tolerances
+    found = when(
+        stalled, _find_cause, (problem, model, state, settings), state.outcome.diagnosis, is_rare=True
     )
-    small = (small & (point.violation <= settings.tolerances.feasibility).unsqueeze(1))[members]
-    by_row = Diagnosis(small.any(1) * Cause.SMALL_ROW, small.any(1) + small.byte().argmax(1))
     counters = state.counters.add(evaluations=stalled * (1 + 2 * len(SHARES)))
-    return state._replace(
-        outcome=state.outcome.blame(members, choose(found.cause == Cause.UNKNOWN, by_row, found)),
-        counters=counters,
+    return state._replace(outcome=state.outcome.blame(stalled, *found), counters=counters)
+
+
+def _find_cause(problem: Problem, model: Model, state: State, settings: Settings) -> Diagnosis:
+    found, point = (
+        Diagnosis(*diagnose(problem, model, build_site(state, model, settings))),
+        state.outcome.latest,
     )
+    small = find_unresolved_rows(
+        model, point.violations, torch.zeros_like(model.x), no_one(model.members), settings.tolerances
+    )
+    small = small & (point.violation <= settings.tolerances.feasibility).unsqueeze(1)
+    by_row = Diagnosis(small.any(1) * Cause.SMALL_ROW, small.any(1) + small.long().argmax(1))
+    return choose(found.cause == Cause.UNKNOWN, by_row, found)
 
 
 def _name_plateaus(problem: Problem, model: Model, state: State, is_convex: Tensor) -> State:
     """Turn INFEASIBLE into a stall where the run's own steps have saturated rows that are not convex."""
     doubted = (state.outcome.status == Status.INFEASIBLE) & ~is_convex
-    if not len(members := indices(doubted)):
-        return state
-    members = members[find_plateaus(problem, *take((model, state.recovery.origin), members))]
-    found = Diagnosis(torch.full_like(members, Cause.PLATEAU), torch.zeros_like(members))
-    state = state.with_status(state.outcome.status.index_fill(0, members, Status.STALLED))
+    is_level = when(doubted, find_plateaus, (problem, model, state.recovery.origin), doubted)
+    state = state.with_status(state.outcome.status.masked_fill(is_level, Status.STALLED))
     counters = state.counters.add(evaluations=2 * doubted)
-    return state._replace(outcome=state.outcome.blame(members, found), counters=counters)
+    return state._replace(outcome=state.outcome.blame(is_level, Cause.PLATEAU), counters=counters)
 
 
 @fused

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..batch import largest, no_one
-from ..fusion import fused, may_hold
+from ..compiler import fused, if_any, may_hold
 from .safeguards.phases import Phase
 from .state import State
 from .termination.optimality import Tolerances, is_feasible
@@ -24,11 +24,8 @@ class _Reasons(NamedTuple):
 def switch_restoration(state: State, settings: Settings) -> State:
     """Enter or leave restoration. After it, μ and the multipliers begin anew."""
     ratio, growth = settings.rules.restoration_ratio, settings.rules.late_growth
-    return (
-        _switch(state, ratio, growth, settings.tolerances)
-        if bool(_find_reasons(state, ratio).may_switch.any())
-        else state
-    )
+    arguments = state, ratio, growth, settings.tolerances
+    return if_any(_find_reasons(state, ratio).may_switch, _switch, arguments, state)
 
 
 @fused

@@ -44,7 +44,7 @@ class State(NamedTuple):
     @classmethod
     def start(cls, x: Tensor, members: Tensor, values: Values, hessian: str, max_iter: int) -> State:
         """Step 0. What depends on derivatives is left as NaN, for the first iteration to choose."""
-        unset, infinite = x.new_full((len(x),), math.nan), x.new_full((len(x),), math.inf)
+        unset, infinite = torch.full_like(values.loss, math.nan), torch.full_like(values.loss, math.inf)
         zero, no = torch.zeros_like(members), torch.zeros_like(members, dtype=torch.bool)
         multipliers = Multipliers(torch.zeros_like(values.low), torch.zeros_like(x))
         point = Point(x, values.loss, values.violations, values.violations.amax(1), infinite, multipliers)
@@ -57,7 +57,7 @@ class State(NamedTuple):
             QuasiNewton.start(x, hessian),
             Scaling.unset(multipliers.rows, x),
             Boundary(torch.zeros_like(x, dtype=torch.bool), multipliers.bounds),
-            History(x.new_full((len(x), 2, MEMORY), math.nan)),
+            History(x.new_full((x.shape[0], 2, MEMORY), math.nan)),
             Recovery(zero, no, x, infinite, zero, zero, zero),
             Progress(zero, infinite, infinite, infinite),
             Counters(zero, zero + 1, zero, zero, zero, zero).allow(~no, max_iter),

@@ -5,11 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import indices, put, take
-from ..fusion import fused, may_hold
+from ..compiler import fused, if_any, may_hold
 from .notation.model import Model
 from .notation.subproblem import NormalProgress, Step
-from .safeguards.scaling import Scaling
 from .state import State
 from .termination import status as outcomes
 from .termination.optimality import (
@@ -23,9 +21,6 @@ from .termination.outcome import Residuals, measure_residuals
 from .termination.progress import ERROR_DECREASE
 from .variants import Settings, Variant
 
-# A few members are copied out for the full test, if that spares enough of the others.
-MIN_SPARED_MEMBERS, COPY_COST = 1000, 3
-
 
 class _Screening(NamedTuple):
     """What every iteration learns of its point, at little cost."""
@@ -36,35 +31,34 @@ class _Screening(NamedTuple):
     may_stop: Tensor  # the members that may have any reason to
 
 
-def check_termination(
-    state: State, model: Model, step: Step, settings: Settings
-) -> tuple[State, Tensor | None]:
-    """Record the present point's residuals, and give a status for each member if any has one."""
+def check_termination(state: State, model: Model, step: Step, settings: Settings) -> tuple[State, Tensor]:
+    """Record the present point's residuals, and give each member's status."""
     tolerances, previous_violation = settings.tolerances, state.outcome.latest.violation
     may_change_norm = settings.rules.changes_norm and settings.norm == "inf"
     state, screening = _record_point(state, model, step, tolerances, settings.rules, may_change_norm)
-    if not bool(screening.may_stop.any()):
-        return state, None
-    residuals, limits = screening.residuals, screening.limits
-    tested = residuals, model, state.scaling
-    kkt = _find_kkt(screening.near_kkt, tested, tolerances, strict=True)
-    kkt = kkt | _find_kkt(limits.settled & ~kkt, tested, tolerances, strict=False)
+    arguments = state, model, step, screening, previous_violation, settings
+    return if_any(screening.may_stop, _test_in_full, arguments, (state, state.outcome.status))
+
+
+def _test_in_full(
+    state: State,
+    model: Model,
+    step: Step,
+    screening: _Screening,
+    previous_violation: Tensor,
+    settings: Settings,
+) -> tuple[State, Tensor]:
+    (residuals, limits, near, _), tolerances = screening, settings.tolerances
+    tested = residuals, model, state.scaling, tolerances
+    kkt = near & if_any(near, is_kkt, (*tested, True), near)
+    settled = limits.settled & ~kkt
+    kkt = kkt | (settled & if_any(settled, is_kkt, (*tested, False), settled, is_rare=True))
     if (confirm := settings.rules.confirm_kkt) is not None:
-        kkt = kkt & confirm(residuals, model, step.vector, state.scaling, tolerances, limits.settled)
+        kkt = kkt & if_any(
+            kkt, confirm, (residuals, model, step.vector, state.scaling, tolerances, limits.settled), kkt
+        )
     findings = kkt, limits, residuals, previous_violation
-    state, status = _decide(state, model, step.normal, findings, tolerances, settings.rules)
-    return state, status if bool(status.any()) else None
-
-
-def _find_kkt(
-    mask: Tensor, tested: tuple[Residuals, Model, Scaling], tolerances: Tolerances, strict: bool
-) -> Tensor:
-    """Mark the KKT points among the members in `mask`."""
-    if not len(members := indices(mask)):
-        return mask
-    if len(mask) < MIN_SPARED_MEMBERS + COPY_COST * len(members):
-        return mask & is_kkt(*tested, tolerances, strict)
-    return put(mask, members, is_kkt(*take(tested, members), tolerances, strict))
+    return _decide(state, model, step.normal, findings, tolerances, settings.rules)
 
 
 @fused

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..batch import UNDERFLOW, dot, largest
-from ..fusion import fused
+from ..compiler import fused
 from ..problem.base import Problem
 from ..problem.bounds import Bounds
 from ..problem.domain import try_values

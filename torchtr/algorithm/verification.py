@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import indices, largest, perturbation_direction, put, take
-from ..fusion import fused, may_hold
+from ..batch import largest, perturbation_direction
+from ..compiler import fused, if_any, may_hold, when
 from ..problem.base import Problem
 from .notation.model import Model
 from .notation.subproblem import Subproblem
 from .safeguards import probes
-from .safeguards.curvature import CurvatureTest
+from .safeguards.curvature import CurvatureFindings, CurvatureTest
 from .safeguards.phases import PERTURBATION
 from .state import State
 from .termination.optimality import Tolerances
@@ -46,14 +46,13 @@ def verify(
     problem: Problem, subproblem: Subproblem, state: State, optimal: Tensor, settings: Settings
 ) -> FailedChecks:
     """Examine the `optimal` members."""
-    if len(members := indices(optimal)) == len(optimal):
-        return _examine(problem, subproblem, state, settings)
-    parts = take((subproblem, state), members)
-    return put(FailedChecks.none(subproblem.model), members, _examine(problem, *parts, settings))
+    return when(
+        optimal, _examine, (problem, subproblem, state, settings), FailedChecks.none(subproblem.model)
+    )
 
 
 def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: Settings) -> FailedChecks:
-    model, escapes = subproblem.model, state.recovery.escapes
+    model = subproblem.model
     site = build_site(state, model, settings)
     direction, refuted, spent = _compare_values(problem, model, site)
     # A lower point nearby counts even against a point that the run has come back to. No other check does.
@@ -63,21 +62,38 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
     if settings.hessian.affordable:
         direction, steps, uninformed, more = settings.rules.examine_curvature(problem, subproblem, site, test)
         spent = spent + more
-    if not bool((direction.any(1) | uninformed).any()):
-        return FailedChecks(steps, refuted, spent)
-    generic = perturbation_direction(model.x, escapes)
+    findings, passed = (
+        CurvatureFindings(direction, steps, uninformed, spent),
+        FailedChecks(steps, refuted, spent),
+    )
+    arguments = problem, model, state, site, findings, untested, refuted
+    return if_any(direction.any(1) | uninformed, _choose_way_out, arguments, passed, is_rare=True)
+
+
+def _choose_way_out(
+    problem: Problem,
+    model: Model,
+    state: State,
+    site: probes.Site,
+    findings: CurvatureFindings,
+    untested: Tensor,
+    refuted: Tensor,
+) -> FailedChecks:
+    """Choose the shift by which to leave a point that may be no minimum."""
+    direction, steps, uninformed, spent = findings
+    generic = perturbation_direction(model.x, state.recovery.escapes)
     direction = (direction + ASYMMETRY * generic) * (direction.any(1) & untested).unsqueeze(1)
     unexplored = _find_unexplored(state, model) & (uninformed & ~direction.any(1)).unsqueeze(1)
-    if len(members := indices(unexplored.any(1))):
-        # Variables that have no effect nearby are left where the user put them.
-        part, way = take((site, generic * unexplored), members)
-        x = problem.bounds.perturb(part.x, part.members, PERTURBATION * way * part.reach)
-        has_effect = probes.measure_change(problem, part, x)[0].abs() > part.noise
-        direction[members] = way * has_effect.unsqueeze(1)
-        spent[members] += 1
-    return FailedChecks(
-        steps.where(steps.any(1, True), PERTURBATION * direction * model.box.magnitude), refuted, spent
-    )
+    explores = unexplored.any(1)
+    direction = when(explores, _keep_if_effective, (problem, site, generic * unexplored), direction)
+    shift = steps.where(steps.any(1, True), PERTURBATION * direction * model.box.magnitude)
+    return FailedChecks(shift, refuted, spent + explores)
+
+
+def _keep_if_effective(problem: Problem, site: probes.Site, way: Tensor) -> Tensor:
+    """Give the `way`, or zero. Variables that have no effect nearby are left where the user put them."""
+    x = problem.bounds.perturb(site.x, site.members, PERTURBATION * way * site.reach)
+    return way * (probes.measure_change(problem, site, x)[0].abs() > site.noise).unsqueeze(1)
 
 
 @fused
@@ -117,13 +133,17 @@ def _measure_accuracy(state: State, model: Model, tolerances: Tolerances) -> tup
 
 def _compare_values(problem: Problem, model: Model, site: probes.Site) -> FailedChecks:
     """Test the gradient against values nearby. The shift is a way down that the gradient does not show."""
-    direction, refuted, spent = FailedChecks.none(model)
-    if len(suspects := indices(probes.screen(problem, site, model))):
-        part, sizes = take((site, model.row_scale * model.box.extent.unsqueeze(1)), suspects)
-        direction[suspects], more = probes.find_descent(problem, part, model.epsilon)
-        refuted[suspects] = probes.find_changing(problem, part, sizes, model.epsilon).any(1)
-        spent[suspects] += more + 1
-    return FailedChecks(direction, refuted | direction.any(1), spent + 1)
+    arguments = problem, site, model.row_scale * model.box.extent.unsqueeze(1), model.epsilon
+    found = when(
+        probes.screen(problem, site, model), _probe_further, arguments, FailedChecks.none(model), is_rare=True
+    )
+    return found._replace(evaluations=found.evaluations + 1)
+
+
+def _probe_further(problem: Problem, site: probes.Site, row_sizes: Tensor, epsilon: float) -> FailedChecks:
+    direction, spent = probes.find_descent(problem, site, epsilon)
+    is_changing = probes.find_changing(problem, site, row_sizes, epsilon).any(1)
+    return FailedChecks(direction, is_changing | direction.any(1), spent + 1)
 
 
 @fused

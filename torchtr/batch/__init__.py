@@ -144,9 +144,14 @@ def no_one(like: Tensor) -> Tensor:
     return torch.zeros_like(like, dtype=torch.bool)
 
 
+def number_entries(x: Tensor) -> Tensor:
+    """Give the numbers from 1 to n, as a row that stands for all members of `x`."""
+    return x.new_ones((1, x.shape[1])).cumsum(1)
+
+
 def perturbation_direction(x: Tensor, attempt: Tensor | int = 0) -> Tensor:
     """Give a direction with no symmetry and no entry above 1, without drawing a random number."""
-    places = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device)
-    attempt = attempt.unsqueeze(1) if isinstance(attempt, Tensor) else attempt
+    places = number_entries(x)
+    attempt = attempt.unsqueeze(1).double() if isinstance(attempt, Tensor) else attempt
     wave = torch.sin(places * places * ENTRY_PHASE + attempt * ATTEMPT_PHASE)
     return ((1 - MIN_ENTRY) * wave + MIN_ENTRY * wave.sign()).expand_as(x)

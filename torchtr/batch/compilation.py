@@ -30,19 +30,16 @@ def compile_kernel(
 
     def draw_slices(address: int) -> None:
         task = point(address, np.int64)
-        room = task[threads.ROOM] + task[threads.ROOM_BYTES] * fetch_and_add(
-            advance(task, threads.NEXT_THREAD), 1
-        )
+        room, size, stride = task[threads.ROOM], task[threads.SIZE], task[threads.STRIDE]
+        is_shared = stride < size  # The counters are slow beside a small QP, and one slice needs none.
+        if is_shared:
+            room += task[threads.ROOM_BYTES] * fetch_and_add(advance(task, threads.NEXT_THREAD), 1)
         while True:
-            start = fetch_and_add(advance(task, threads.NEXT_MEMBER), task[threads.STRIDE])
-            if start >= task[threads.SIZE]:
+            start = fetch_and_add(advance(task, threads.NEXT_MEMBER), stride) if is_shared else 0
+            if start < size:
+                work(advance(task, threads.GIVEN), room, start, min(start + stride, size))
+            if start + stride >= size:
                 break
-            work(
-                advance(task, threads.GIVEN),
-                room,
-                start,
-                min(start + task[threads.STRIDE], task[threads.SIZE]),
-            )
 
     draw_slices.__qualname__ = f"{function.__module__}.{function.__name__}"  # Its symbol must be its own.
     kernel = compile_announced(draw_slices, flags, announce_compilation)
@@ -51,10 +48,10 @@ def compile_kernel(
     return kernel
 
 
-def compile_function(function: Callable[..., Any]) -> Any:
-    """Compile a loop over NumPy arrays that Python calls."""
+def compile_function(function: Callable[..., Any], modules: Sequence[ModuleType] = ()) -> Any:
+    """Compile a function that Python calls. It may import from its own folder, and from these `modules`."""
     compiled = numba.njit(function)
-    attach_cache(compiled, function, _digest_sources(function, []))
+    attach_cache(compiled, function, _digest_sources(function, modules))
     return compiled
 
 

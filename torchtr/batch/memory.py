@@ -77,6 +77,22 @@ def point(_: Any, address: Any, kind: Any) -> Any:
 
 
 @intrinsic
+def address_of(_: Any, pointer: Any) -> Any:
+    return types.int64(pointer), _lower(lambda builder, given: builder.ptrtoint(given, ir.IntType(64)))
+
+
+@intrinsic
+def call_address(_: Any, function: Any, first: Any, second: Any) -> Any:
+    """Call a C function of up to two integers or pointers."""
+
+    def generate(builder: Any, address: Any, *given: Any) -> Any:
+        kind = ir.FunctionType(address.type, [address.type] * 2)
+        return builder.call(builder.inttoptr(address, kind.as_pointer()), given)
+
+    return types.int64(types.int64, types.int64, types.int64), _lower(generate)
+
+
+@intrinsic
 def advance(_: Any, pointer: Any, places: Any) -> Any:
     return pointer(pointer, types.int64), _lower(lambda builder, start, count: builder.gep(start, [count]))
 

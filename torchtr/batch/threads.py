@@ -75,7 +75,7 @@ def _launch(kernel: Any, address: int, threads: int) -> None:
     if threads == 1:
         kernel(address)
     elif (parallel := _find_torch_threads(os.getpid())) is not None:
-        parallel(_find_entry(kernel), address, threads, 0)
+        parallel(find_entry(kernel), address, threads, 0)
     else:
         # Not numba's pool, which is global and may not be entered from two threads.
         with ThreadPoolExecutor(threads - 1) as pool:
@@ -85,12 +85,13 @@ def _launch(kernel: Any, address: int, threads: int) -> None:
 
 
 @cache
-def _find_entry(kernel: Any) -> int:
+def find_entry(kernel: Any) -> int:
+    """Find the address at which a kernel can be called as a C function of its task."""
     if hasattr(kernel, "address"):  # It is not numba's.
         return int(kernel.address)
-    from ..internals.numba_names import find_entry
+    from ..internals import numba_names
 
-    return find_entry(kernel)
+    return numba_names.find_entry(kernel)
 
 
 def may_have_lost_threads() -> bool:

@@ -12,8 +12,10 @@ from ..internals.torch_names import tree_leaves, tree_map_only
 from ..options import Options
 from ..problem.base import Problem
 from ..problem.bounds import BoundsReader
+from ..problem.calls import check_closures
 from ..problem.plain import PlainFunctions
 from ..problem.variables import Variables
+from ..result import Result
 
 
 class Arguments(NamedTuple):
@@ -23,31 +25,56 @@ class Arguments(NamedTuple):
     bounds: list[list[Any]]  # the lower and the upper bound of each tensor, as they were given
 
 
-def read_arguments(loss: Any, x0: Any, constraints: Any, args: Any, options: Options) -> Arguments:
-    """Check the arguments of `minimize`, and make a problem of them."""
+def read_arguments(
+    loss: Any, x0: Any, constraints: Any, args: Any, options: Options, has_data: bool = False
+) -> Arguments:
+    """Check the arguments of `minimize`, and make a problem of them. `PlainFunctions` explains `has_data`."""
+    check_closures(constraints)
+    if options.minibatch:
+        raise ValueError("minimize solves a fixed problem, but got minibatch=True; use TRNLP and `step`")
     if not callable(loss):
         raise TypeError(f"`loss` must be a function of x, but got {type(loss).__name__}; pass lambda x: ...")
-    keys = list(x0) if isinstance(x0, Mapping) else None
-    names = ["x0"] if keys is None else [f"x0[{key!r}]" for key in keys]
-    starts = list(map(_convert_start, [x0] if keys is None else x0.values(), names))
+    keys, names, starts = read_start(x0)
     variables = Variables(starts, names, options.batched, keys)
     bounds = [_split_bound(side, getattr(options, side), keys) for side in ("lower", "upper")]
-
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    args = tree_map_only(Tensor, lambda arg: arg.clone() if arg.is_inference() else arg, args)
-    if options.batched:
-        args = tree_map_only(is_pandas, lambda table: table.to_numpy().copy(), args)
-        args = tree_map_only(np.ndarray, lambda array: torch.tensor(array, device=variables.device), args)
-        for arg in tree_leaves(args):
-            if isinstance(arg, Tensor) and arg.shape[:1] != (variables.size,):
-                raise ValueError(
-                    f"with batched=True each tensor in `args` needs the leading dimension {variables.size} "
-                    f"of `x0`, but one has shape {tuple(arg.shape)}; give `x0` a row for each member, as in "
-                    "x0.expand(members, -1), and let the functions capture data that all members share"
-                )
-    functions = PlainFunctions(variables, loss, constraints, args, options.domain_errors)
+    args = read_args(args, starts[0], options.batched)
+    functions = PlainFunctions(variables, loss, constraints, args, options.domain_errors, has_data)
     problem = Problem(functions, BoundsReader(variables).read(*bounds))
     return Arguments(problem, functions, variables.read(), bounds)
+
+
+def read_start(x0: Any) -> tuple[list[Any] | None, list[str], list[Tensor]]:
+    """Give the keys of `x0`, if it has any, and its tensors with their names."""
+    if isinstance(x0, Tensor) or not isinstance(x0, Mapping):
+        return None, ["x0"], [_convert_start(x0, "x0")]
+    names = [f"x0[{key!r}]" for key in x0]
+    return list(x0), names, list(map(_convert_start, x0.values(), names))
+
+
+def read_args(args: Any, start: Tensor, batched: bool) -> tuple[Any, ...]:
+    """Give `args` as the functions get them. `start` is a tensor of `x0`."""
+    args = leaves = tuple(args) if isinstance(args, tuple | list) else (args,)
+    if not all(type(arg) is Tensor and not arg.is_inference() for arg in args):
+        args = tree_map_only(Tensor, lambda arg: arg.clone() if arg.is_inference() else arg, args)
+        if batched:
+            args = tree_map_only(is_pandas, lambda table: table.to_numpy().copy(), args)
+            args = tree_map_only(np.ndarray, lambda array: torch.tensor(array, device=start.device), args)
+        leaves = tuple(tree_leaves(args))
+    for arg in leaves if batched and start.dim() else ():
+        if isinstance(arg, Tensor) and arg.shape[:1] != start.shape[:1]:
+            raise ValueError(
+                f"with batched=True each tensor in `args` needs the leading dimension {len(start)} "
+                f"of `x0`, but one has shape {tuple(arg.shape)}; give `x0` a row for each member, as in "
+                "x0.expand(members, -1), and let the functions capture data that all members share"
+            )
+    return tuple(args)
+
+
+def check_warm_start(warm_start: Any) -> None:
+    if not isinstance(warm_start, Result | None):
+        raise TypeError(
+            f"`warm_start` must be a Result, but got {type(warm_start).__name__}; a point goes in `x0`"
+        )
 
 
 def _convert_start(given: Any, name: str) -> Tensor:

@@ -22,7 +22,7 @@ from ..result import Result
 from ..status import Status
 from ..stochastic.rates import Rate
 from ..storage import check_layout
-from .results import build_result, describe_start
+from .results import Costs, build_result, describe_start
 
 
 class Driver:
@@ -105,7 +105,7 @@ class Driver:
     def result(self) -> Result:
         """Build the Result as it stands. Before the first step only its point is known."""
         account = self._method.give_account() or describe_start(self._planner)
-        return build_result(account, self._planner, self._seconds)
+        return build_result(account, self._planner.problem, Costs.of(self._planner, self._seconds))
 
     def get_row_layout(self) -> dict[str, Any] | None:
         """Get the layout of the constraints that the trust-region method has a state for, if it has one."""

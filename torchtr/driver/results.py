@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from ..methods.snapshot import Snapshot
 from ..plan import UNDECIDED
 from ..planning.facts import Basis
 from ..planning.planner import Planner
+from ..problem.base import Problem
 from ..problem.kinks.graph import KinkProfile
 from ..problem.rows import Rows, map_nesting
 from ..result import Result
@@ -41,11 +42,25 @@ def describe_start(planner: Planner) -> Account:
     return Account(snapshot, Rows(None, [], variables.batched), UNDECIDED, Basis(planner.options.hessian))
 
 
-def build_result(account: Account, planner: Planner, seconds: float) -> Result:
+class Costs(NamedTuple):
+    """What a whole batch has spent."""
+
+    qp_solves: int
+    qp_rescues: int
+    seconds: dict[str, float]
+
+    @classmethod
+    def of(cls, planner: Planner, seconds: float) -> Costs:
+        solver = planner.solver
+        parts = {"total": seconds, "derivatives": planner.problem.seconds, "subproblems": solver.seconds}
+        return cls(solver.solves, solver.rescues, parts)
+
+
+def build_result(account: Account, problem: Problem, costs: Costs) -> Result:
     """Give a method's account in the user's forms and dtypes."""
-    problem, solver, rows, basis = planner.problem, planner.solver, account.rows, account.basis
-    variables, arrange, batched = problem.variables, problem.variables.arrange, problem.variables.batched
-    point, counters, (cause, culprit), warm, _ = account.snapshot
+    rows, basis, variables = account.rows, account.basis, problem.variables
+    arrange, batched = variables.arrange, variables.batched
+    point, counters, diagnosis, warm, _ = account.snapshot
 
     def convert(tensor: Tensor) -> Tensor:
         return (tensor if batched else tensor[0]).to(variables.real_dtype, copy=True)
@@ -53,14 +68,6 @@ def build_result(account: Account, planner: Planner, seconds: float) -> Result:
     def count(tensor: Tensor) -> Any:
         return tensor.clone() if batched else int(tensor)
 
-    # The culprit's constraint is stored by its place, and the loss as −1. bucketize would start torch's
-    # threads however small its input, and with an old OpenMP a forked child then hangs.
-    ends = culprit.new_tensor([0, *(block.width for block in rows.blocks)]).cumsum(0)
-    place = (ends < culprit.unsqueeze(1)).sum(1) - 1
-    if problem.functions.precision.is_half:
-        cause = cause.masked_fill((cause == Cause.UNKNOWN) | (cause == Cause.KINK), Cause.HALF_PRECISION)
-    elif (kind := _find_likely_kink(problem.smoothing.profile)) != Cause.KINK:
-        cause = cause.masked_fill(cause == Cause.KINK, kind)
     multipliers = rows.split(point.multipliers.rows)
     covariance = account.covariance
     errors = None if covariance is None else covariance.diagonal(dim1=1, dim2=2).clamp_min(0.0).sqrt()
@@ -77,13 +84,29 @@ def build_result(account: Account, planner: Planner, seconds: float) -> Result:
         iterations=count(counters.iterations),
         evaluations=count(counters.evaluations),
         gradient_evaluations=count(counters.gradient_evaluations),
-        qp_solves=solver.solves,
-        qp_rescues=solver.rescues,
-        seconds={"total": seconds, "derivatives": problem.seconds, "subproblems": solver.seconds},
+        qp_solves=costs.qp_solves,
+        qp_rescues=costs.qp_rescues,
+        seconds=costs.seconds,
         plan=account.plan,
         _violations=rows.split(point.violations),
         _named_multipliers=multipliers,
-        _causes=torch.stack([cause, culprit.where(cause == int(Cause.LEVEL_FIT), place)], 1),
+        _causes=_list_causes(diagnosis, rows, problem),
         _warm=store(warm, schema.WARM_START) | {"envelopes": problem.smoothing.save()},
         _layout={**variables.layout, **rows.layout, **basis.save(), "estimated": account.is_estimated},
     )
+
+
+def _list_causes(diagnosis: Diagnosis, rows: Rows, problem: Problem) -> Tensor:
+    """Give each member's Cause, with the place of the constraint or the variable at fault. The loss has −1."""
+    cause, culprit = diagnosis
+    if problem.functions.precision.is_half:
+        cause = cause.masked_fill((cause == Cause.UNKNOWN) | (cause == Cause.KINK), Cause.HALF_PRECISION)
+    elif (kind := _find_likely_kink(problem.smoothing.profile)) != Cause.KINK:
+        cause = cause.masked_fill(cause == Cause.KINK, kind)
+    if not bool(culprit.any()):
+        return torch.stack([cause, (cause == int(Cause.LEVEL_FIT)).long() - 1], 1)
+    # bucketize would start torch's threads however small its input, and with an old OpenMP a forked child
+    # then hangs.
+    ends = culprit.new_tensor([0, *(block.width for block in rows.blocks)]).cumsum(0)
+    place = (ends < culprit.unsqueeze(1)).sum(1) - 1
+    return torch.stack([cause, culprit.where(cause == int(Cause.LEVEL_FIT), place)], 1)

@@ -1,4 +1,4 @@
-"""Matrices whose entries are all written out, and their symmetric eigenproblems."""
+"""Matrices whose entries are all written out."""
 
 from __future__ import annotations
 
@@ -14,8 +14,6 @@ from .operator import Operator
 
 # The absolute values of a wide matrix are taken so many columns at a time, which stay in the cache.
 BLOCK_COLUMNS = 8192
-# cuSOLVER's batched routine is reported to fail beyond about 32,000 matrices.
-MAX_MATRICES = 2**14
 
 
 class Dense(NamedTuple):
@@ -90,16 +88,3 @@ def combine_sizes(weights: Tensor, rows: Tensor) -> Tensor:
     """Compute |A|ᵀ|w|, without a copy of a large A."""
     weights = weights.abs()
     return torch.cat([combine(weights, block.abs()) for block in rows.split(BLOCK_COLUMNS, -1)], -1)
-
-
-def find_eigenvalues(matrices: Tensor) -> Tensor:
-    """Find the eigenvalues, in ascending order."""
-    return torch.cat([torch.linalg.eigvalsh(part) for part in matrices.split(MAX_MATRICES)])
-
-
-def decompose(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Give the eigenvalues in ascending order, and the eigenvectors as columns."""
-    if len(matrices) <= MAX_MATRICES:
-        return torch.linalg.eigh(matrices)
-    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(MAX_MATRICES)), strict=True)
-    return torch.cat(values), torch.cat(vectors)

@@ -8,6 +8,7 @@ from ..algorithm.safeguards.phases import Phase
 from ..algorithm.state import State
 from ..algorithm.termination.optimality import X_ROUNDINGS
 from ..batch import choose, largest
+from ..compiler import if_any
 from ..problem.base import Problem
 from ..problem.domain import try_values
 from ..problem.values import Values
@@ -44,12 +45,22 @@ def evaluate_jumps(problem: Problem, state: State) -> State:
     An escape or a restart keeps the old point's values, which the next step would take for a change.
     """
     jumped = state.running & state.iterate.is_new & (state.recovery.phase != Phase.OPTIMISING)
-    if not bool(jumped.any()):
-        return state
     x, _, values, _ = state.iterate
-    return state._replace(
-        iterate=state.iterate.revise(x, choose(jumped, try_values(problem, x, state.members), values))
+    values = if_any(jumped, _evaluate_jumped, (problem, x, state.members, jumped, values), values)
+    return (
+        state if values is state.iterate.values else state._replace(iterate=state.iterate.revise(x, values))
     )
+
+
+def _evaluate_jumped(problem: Problem, x: Tensor, members: Tensor, jumped: Tensor, values: Values) -> Values:
+    return choose(jumped, try_values(problem, x, members), values)
+
+
+def end_untested(problem: Problem, state: State, reason: Status, feasibility: float) -> State:
+    """End members for which no time is left to take derivatives, by the values of their last point."""
+    state = evaluate_jumps(problem, state)
+    outcome = state.outcome.record_values(state.iterate.x, state.iterate.values, feasibility)
+    return state._replace(outcome=outcome.with_status(torch.full_like(state.members, reason)))
 
 
 def revise(state: State, x: Tensor, values: Values, edited: Tensor, problem: Problem) -> tuple[State, Tensor]:

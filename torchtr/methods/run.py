@@ -12,14 +12,15 @@ from ..algorithm.iteration import Advanced, StepReport, Stopped, iterate
 from ..algorithm.kinks import Rounds
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
-from ..batch import take
+from ..batch import indices, take
 from ..batch.clock import OutOfTime, check_clock, read_clock
 from ..batch.devices import HOST, move
 from ..planning.planner import Planner
 from ..problem.sparsity import SparsityLost
 from ..status import Status
 from .chunks import Sorted, count_members, have_waited_enough, join_by_norm, join_on, may_wait, sort_members
-from .revision import evaluate_jumps
+from .compiled import run_program
+from .revision import end_untested
 from .snapshot import Observer, Standing, Sweep
 
 RESERVED_TIME = 0.15  # a few iterations, even where they are slow
@@ -101,11 +102,7 @@ class Run:
         self._commit(list(map(self._rounds.report_truly, sweep)), self.running[len(sweep) :], [])
 
     def _end_untested(self, state: State, reason: Status) -> Advanced:
-        """End members for which no time is left to take derivatives, by the values of their last point."""
-        state = evaluate_jumps(self.problem, state)
-        x, _, values, _ = state.iterate
-        outcome = state.outcome.record_values(x, values, self.settings.tolerances.feasibility)
-        state = state._replace(outcome=outcome.with_status(torch.full_like(state.members, reason)))
+        state = end_untested(self.problem, state, reason, self.settings.tolerances.feasibility)
         state = self._rounds.finish(state, self.settings)
         return self._rounds.report_truly((state, StepReport.of_no_step(state, state.region.radius)))
 
@@ -147,7 +144,7 @@ class Run:
         self._leave_device()
         self._follow_plan()
         stepping, concluded, resting, waiting = Sweep(), Sweep(), list[State](), self._waiting
-        for chunk in self.running:
+        for chunk in self._run_programs(watched, stepping, resting):
             settings = self._choose_settings(chunk)
             # Members change the norm a few at a time. If they wait for the last, they go on as one chunk.
             if not watched and settings is not self.settings and not bool(self.running[0].recovery.l1[0]):
@@ -171,6 +168,35 @@ class Run:
             concluded, waiting = concluded + self._conclude(waiting), []
         sweep = stepping + concluded
         self._commit(list(map(self._rounds.report_truly, sweep)) if watched else sweep, resting, waiting)
+
+    def _run_programs(self, watched: bool, sweep: Sweep, resting: list[State]) -> list[State]:
+        """Advance the members that a program can, and give the chunks of those that torch must."""
+        if self.planner.callable_trace is None:
+            return self.running
+        left, chunks = list[State](), list(self.running)
+        for chunk in chunks:
+            try:
+                check_clock()
+                course = run_program(self.planner, chunk, 1 if watched else None)
+            except OutOfTime:
+                resting.append(chunk)
+                continue
+            if course is None:
+                left.append(chunk)
+                continue
+            has_left, _, state, report = course
+            advanced = state, report or StepReport.of_no_step(state, state.region.radius)
+            if not len(leaving := indices(has_left)):
+                sweep.append(advanced)
+                continue
+            if len(leaving) < len(has_left):
+                sweep.append(take(advanced, indices(~has_left)))
+                state = take(state, leaving)
+            if state.quasi_newton.memory.shape[1] or not bool(state.quasi_newton.in_use.any()):
+                left.append(state)
+            else:  # It may be only room for BFGS that they lack.
+                chunks.append(state._replace(quasi_newton=state.quasi_newton.make_room()))
+        return self._sort(left).running
 
     def _conclude(self, groups: list[Stopped]) -> Sweep:
         sweep = Sweep()

@@ -15,6 +15,7 @@ from ..algorithm.state import State
 from ..algorithm.termination.outcome import Diagnosis, Point
 from ..algorithm.termination.progress import Counts
 from ..batch import choose
+from ..compiler import may_hold
 from ..planning.planner import Planner
 from ..status import Status
 from ..uncertainty import Ending
@@ -71,7 +72,7 @@ class Snapshot(NamedTuple):
     def of_state(cls, state: State, with_memory: bool) -> Snapshot:
         """Describe members of the trust-region method, with their quasi-Newton memory or without."""
         (status, latest, point, diagnosis), (x, _, values, _) = state.outcome, state.iterate
-        if bool(state.running.any()):
+        if may_hold(state.running):
             # The multipliers and the stationarity are those of the last point whose derivatives were taken.
             point = choose(state.running, latest.with_values(values)._replace(x=x), point)
         quasi_newton = state.quasi_newton

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import torch
 from torch import Tensor
 
 from ..algorithm.state import State
@@ -35,10 +36,7 @@ def start_cold(planner: Planner, x: Tensor, members: Tensor, origin: Origin) -> 
 def start_warm(planner: Planner, cold: Tensor, members: Tensor, earlier: Result) -> State:
     """Begin at an earlier Result's point, with all that it has learnt which the new plan can use."""
     problem, basis = planner.problem, Basis.restore(earlier._layout)
-    check_layout(earlier._layout, problem.variables.layout, "`warm_start`")
-    if isinstance(earlier.x, Mapping) and problem.variables.keys is not None:
-        check_layout({"the keys": list(earlier.x)}, {"the keys": problem.variables.keys}, "`warm_start`")
-    warm = take(load(WarmStart, schema.WARM_START, earlier._warm, cold.device), members)
+    warm = take(read_warm_start(problem, earlier, cold.device), members)
     x = problem.bounds.project(warm.choose_point(cold), members)
     problem.adopt_envelopes(earlier._warm["envelopes"])
     state = start_cold(planner, x, members, basis.bind(Origin.WARM))
@@ -46,6 +44,14 @@ def start_warm(planner: Planner, cold: Tensor, members: Tensor, earlier: Result)
     if not basis.shares_penalty(planner.basis):
         return state
     return warm.apply(state, with_memory=basis == planner.basis and basis.hessian != "exact")
+
+
+def read_warm_start(problem: Problem, earlier: Result, device: torch.device | None) -> WarmStart:
+    """Give what an earlier Result has learnt, if it has these variables. With a `device`, as a copy there."""
+    check_layout(earlier._layout, problem.variables.layout, "`warm_start`")
+    if problem.variables.keys is not None and isinstance(earlier.x, Mapping):
+        check_layout({"the keys": list(earlier.x)}, {"the keys": problem.variables.keys}, "`warm_start`")
+    return load(WarmStart, schema.WARM_START, earlier._warm, device)
 
 
 def _check_constant_loss(problem: Problem, x: Tensor, members: Tensor, loss: Tensor) -> None:

@@ -12,8 +12,7 @@ from ..algorithm.hessian.quasi_newton import QuasiNewton
 from ..algorithm.kinks import Rounds
 from ..algorithm.recovery import reopen
 from ..algorithm.state import State
-from ..algorithm.termination.outcome import Diagnosis
-from ..batch import choose, each, everyone, indices
+from ..batch import choose, each, everyone
 from ..batch.allocation import reuse_memory
 from ..plan import Plan
 from ..planning.facts import Basis, Evidence, Origin
@@ -193,9 +192,10 @@ class TrustRegionMethod:
     def _review_endings(self, state: State, changed: Tensor, call: Call) -> State:
         """Withhold the endings of a closure that may be one minibatch of many, or may change itself."""
         has_side_effects = self._closures.has_side_effects
-        if call.continues_solve and has_side_effects and len(members := indices(changed)):
-            cause = Diagnosis(torch.full_like(members, Cause.CHANGING_FUNCTION), self._culprits[members])
-            state = state._replace(outcome=state.outcome.blame(members, cause))
+        if call.continues_solve and has_side_effects:
+            state = state._replace(
+                outcome=state.outcome.blame(changed, Cause.CHANGING_FUNCTION, self._culprits)
+            )
         if call.budget is not None and not has_side_effects:
             return state
         status = state.outcome.status

@@ -51,7 +51,7 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
     is_demanded = bool(options.compile)
     # A power of two, so that batches of about one size share their traces.
     earned = max(MIN_NODES, NODES_FOR_A_MEMBER << facts.members.bit_length() - 1)
-    nodes = MAX_NODES if is_demanded else min(earned, MAX_NODES)
+    nodes = MAX_NODES if is_demanded or facts.is_prepared else min(earned, MAX_NODES)
     is_trusted = is_demanded or facts.members >= MIN_TRUSTED_MEMBERS
     takes_residuals = partial(_takes_residuals, options, facts)
     return TraceLimits(nodes, nodes // NODES_FOR_AN_ENTRY, is_trusted, is_demanded, takes_residuals)
@@ -67,6 +67,7 @@ def repays_fit(options: Options, facts: Facts) -> bool:
     """Tell whether a trace is worth its cost to Gauss-Newton's method, which takes few iterations."""
     return (
         bool(options.compile)
+        or facts.is_prepared
         or facts.members >= MIN_TRACED_FITS
         or facts.squares.residuals <= MAX_TRACED_RESIDUALS
     )

@@ -68,6 +68,7 @@ class Facts(NamedTuple):
     has_qpth: bool = True
     absent: Absent = Absent()
     is_shared: bool = False  # whether the problem is a mean over processes
+    is_prepared: bool = False  # whether it is to be solved again and again
     in_solve: bool = True  # False in a loop over `step`
     evidence: Evidence = Evidence.FIXED
 

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..algorithm.dense.redundancy import find_dependence
 from ..algorithm.least_squares.refinement import WEAK_CURVATURE
 from ..algorithm.state import State
 from ..batch import TINY
 from ..batch.devices import HOST, measure_memory
 from ..internals.torch_names import find_absent
+from ..linalg.factorisations import find_dependence
 from ..problem.base import Problem
 from ..problem.domain import try_derivatives
 from ..problem.sparsity import Sparsity
@@ -108,8 +108,10 @@ def count_dependent_rows(problem: Problem, x: Tensor, members: Tensor) -> int:
     _, derivatives = try_derivatives(problem, x, members, None)
     rows = derivatives.jacobian.to_dense()[:1]
     lengths = torch.linalg.vector_norm(rows, dim=2)
-    found = find_dependence(rows / lengths.clamp_min(TINY).unsqueeze(2), DEPENDENT_ANGLE)
-    return int((found.is_dependent & (lengths > 0)).sum())
+    found = find_dependence(
+        rows / lengths.clamp_min(TINY).unsqueeze(2), lengths, lengths > 0, DEPENDENT_ANGLE
+    )
+    return int(found.is_dependent.sum())
 
 
 def has_setback(state: State) -> bool:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..options import Options
-from ..plan import LBFGS, NATIVE_QP, QPTH_QP, SPARSE_RULES, Choice
+from ..plan import LBFGS, NATIVE_QP, QPTH_QP, SPARSE_RULES, TRACE, WATCHED_KINKS, Choice, Plan
 from .evaluator import uses_sample_factors
 from .facts import Facts
 from .hessian import choose_smooth_hessian, count_pairs
@@ -14,6 +14,7 @@ from .rules import MAX_JACOBIAN_ENTRIES
 FIRST_MEMBERS, FIRST_MEMBERS_ON_A_DEVICE = 1024, 32
 # Chunks with this many derivative entries, or members, spread the overhead and still fit the cache.
 CHUNK_ENTRIES, CHUNK_MEMBERS = 2**23, 2**14
+MAX_MEMBERS_IN_ONE_LAUNCH = 4096  # of a prepared solver. Beside more, the usual way costs next to nothing.
 DERIVATIVE_COPIES = 6  # that an iteration holds at once on the host, or with limited memory
 SPARSE_COPIES = 2  # A sparse entry counts for so many, since each product makes a copy.
 # The same for dense matrices on a device, as measured on the simulated one: with the interior-point method,
@@ -74,6 +75,20 @@ def choose_placement(options: Options, facts: Facts, rules: str) -> Placement:
     graph = GRAPH_COPIES * facts.graph_entries
     chunk = max(1, int(USABLE_MEMORY * facts.memory) // (8 * (needed + graph)))
     return Placement(chunk, min(host_chunk, chunk), 8 * needed, small, last)
+
+
+def runs_as_program(plan: Plan) -> bool:
+    """Tell whether a member's whole solve is one program. That needs a trace, and the kernel for dense QPs."""
+    return plan.evaluator.name == TRACE and plan.qp.name == NATIVE_QP and plan.hessian.name != LBFGS
+
+
+def allows_one_launch(options: Options, facts: Facts, plan: Plan) -> bool:
+    """Tell whether a prepared solver may go from its arguments to its Result in one launch of its program."""
+    is_followed = options.reports or options.callback is not None or options.process_group is not None
+    needs_torch = options.errors is not None or (plan.kinks.name == WATCHED_KINKS and facts.kinks.has_kinks)
+    return (
+        facts.is_on_host and facts.members <= MAX_MEMBERS_IN_ONE_LAUNCH and not (is_followed or needs_torch)
+    )
 
 
 def choose_place(facts: Facts, rules: str, placement: Placement) -> Choice:

@@ -34,7 +34,7 @@ from .evaluator import DENSE_PROGRAMS, SHORT_FIT, limit_passes, limit_trace, rep
 from .facts import Basis, Evidence, Facts, Origin, SparseFacts
 from .hessian import choose_hessian, solves_adjoint_by_products
 from .method import choose_method
-from .place import Placement, asks_for_products, choose_placement
+from .place import Placement, asks_for_products, choose_placement, runs_as_program
 from .qp import DenseBackends
 from .refusals import check_errors, check_minibatch_size, check_size
 from .rules import asks_for_dependence, choose_rules, plan_search
@@ -48,9 +48,9 @@ class Planner:
     settings: Settings
     placement: Placement
 
-    def __init__(self, options: Options, problem: Problem) -> None:
+    def __init__(self, options: Options, problem: Problem, is_prepared: bool = False) -> None:
         self.options, self.problem, self.plan = options, problem, UNDECIDED
-        self.facts = self._given = measurement.describe_variables(problem)
+        self.facts = self._given = measurement.describe_variables(problem)._replace(is_prepared=is_prepared)
         self.solver = Solver(DenseBackends(options.qp, self.facts.has_qpth))
         self._trace: Traced | None = None
         if not isinstance(limits := limit_trace(options, self.facts), str):
@@ -81,6 +81,11 @@ class Planner:
     def has_dense_programs(self) -> bool:
         """Whether B and J are written out, so that the subproblems of separate groups can be joined."""
         return self.plan.qp.name in (NATIVE_QP, QPTH_QP)
+
+    @property
+    def callable_trace(self) -> Traced | None:
+        """The trace, if the members on the host are to run through one program that calls it."""
+        return self._trace if runs_as_program(self.plan) and self._trace and not self._trace.failure else None
 
     @property
     def solves_adjoint_by_products(self) -> bool:

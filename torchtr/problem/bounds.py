@@ -11,7 +11,7 @@ from torch import Tensor
 from ..batch import perturbation_direction
 from ..batch.conversion import to_limits
 from ..batch.devices import move
-from ..fusion import fused
+from ..compiler import fused
 from .variables import Variables
 
 Bounds = tuple[Tensor, Tensor]

@@ -43,7 +43,7 @@ def check_closures(constraints: Any) -> None:
         warnings.warn(
             "several closures in `constraints` give identical rows, because they share their loop variable "
             "and all see its last value; bind it, as in `lambda i=i: ...` or `lambda x, i=i: ...`",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

@@ -17,7 +17,7 @@ from .derivatives import Tape
 from .functions import Functions, Output
 from .graph import depends_on, list_leaves
 from .modes import ShareTies
-from .rows import gather
+from .rows import concatenate, gather
 from .variables import Variables
 
 MIXED_DTYPES = (
@@ -32,9 +32,17 @@ class PlainFunctions(Functions):
     """Functions of x and `args`. In a batch each tensor in `args` has the members first."""
 
     def __init__(
-        self, variables: Variables, loss: Any, constraints: Any, args: Args, domain_errors: DomainErrors = ()
+        self,
+        variables: Variables,
+        loss: Any,
+        constraints: Any,
+        args: Args,
+        domain_errors: DomainErrors = (),
+        has_data: bool = False,
     ) -> None:
+        """Keep the functions. If one problem `has_data`, its real `args` are a trace's inputs, as a batch's are."""
         super().__init__(variables, domain_errors)
+        self._has_data = has_data or variables.batched
         self.loss, self.constraints = loss, constraints
         self.is_mappable = True
         self._members: Tensor | None = None  # of the present call
@@ -44,7 +52,7 @@ class PlainFunctions(Functions):
         self._members = members
         try:
             inputs, args = self._make_arguments(x, members)
-            with self.witness.watch_call(inputs, _list_tensors(args) if self.variables.batched else [], 1):
+            with self.witness.watch_call(inputs, self.list_data(args) if self._has_data else [], 1):
                 return self._call_at(inputs, args)
         except RuntimeError as error:
             if not self._inspected and {"double", "float"} <= set(re.findall(r"\w+", str(error).lower())):
@@ -64,6 +72,8 @@ class PlainFunctions(Functions):
     def _adopt(self, args: Args) -> None:
         self.live_args = args
         self.args = tree_map_only(Tensor, lambda arg: arg.detach() if arg.requires_grad else arg, args)
+        if self._has_data and not self.variables.batched:  # The functions may also capture one, or its base.
+            self.args = tree_map_only(Tensor, Tensor.clone, self.args)
 
     def _make_arguments(self, x: Tensor, members: Tensor) -> tuple[list[Tensor], Args]:
         inputs = [part.detach().requires_grad_() for part in self.variables.unflatten(x)]
@@ -72,7 +82,28 @@ class PlainFunctions(Functions):
         return inputs, tree_map_only(Tensor, lambda arg: arg.index_select(0, members), self.args)
 
     def list_member_data(self) -> list[Tensor] | None:
-        return _list_tensors(self.args) if self.variables.batched else None
+        return self.list_data(self.args) if self._has_data else None
+
+    def list_data(self, args: Args) -> list[Tensor]:
+        """List the tensors that a trace takes as data. One problem's indices and masks shape its trace."""
+        return [arg for arg in _list_tensors(args) if self.variables.batched or arg.is_floating_point()]
+
+    def call_plainly(self, tensors: Sequence[Tensor], args: Args) -> tuple[Any, Any, Named]:
+        """Call the functions for one problem, and give the loss, the nesting and the constraints by name."""
+        x = self.variables.arrange(tensors)
+        return gather(call_function("loss", self.loss, (x, *args)), call_closures(self.constraints, x, *args))
+
+    def lay_out(self, loss: Any, constraints: Named) -> tuple[Tensor, ...]:
+        """Give the loss, the rows and their limits for all members, in float64."""
+        size = self.variables.size
+        parts, lower, upper = self.rows.flatten(constraints, size, self.variables.device)
+        rows = concatenate(parts).double()
+        return self._loss(loss, size).double(), rows, lower.expand_as(rows), upper.expand_as(rows)
+
+    def call_batch(self, tensors: list[Tensor], args: Args) -> tuple[Any, Named]:
+        """Call the functions for a batch with other `args`, and give the loss and the constraints by name."""
+        output = self._call_at(tensors, args)
+        return output.loss, output.constraints
 
     def _call_at(self, inputs: list[Tensor], args: Args) -> Output:
         if not self.variables.batched:
@@ -119,10 +150,8 @@ class PlainFunctions(Functions):
     def _call_functions(
         self, tensors: Sequence[Tensor], args: Args, place: int | None = None
     ) -> tuple[Any, Any, Named]:
-        x = self.variables.arrange(tensors)
         with self.smoothing.apply(self._members, place):
-            returned = call_function("loss", self.loss, (x, *args))
-            return gather(returned, call_closures(self.constraints, x, *args))
+            return self.call_plainly(tensors, args)
 
     def _call_member(
         self, tensors: Sequence[Tensor], args: Args, place: int | None = None
@@ -174,6 +203,8 @@ class PlainFunctions(Functions):
 
 
 def _list_tensors(args: Args) -> list[Tensor]:
+    if all(type(arg) is Tensor for arg in args):  # The usual case, in a tenth of the time.
+        return list(args)
     return [arg for arg in tree_leaves(args) if isinstance(arg, Tensor)]
 
 

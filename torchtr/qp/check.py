@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batch import apply, combine, dot, largest
-from ..fusion import may_hold
+from ..compiler import may_hold
 from ..linalg import times
 from ..linalg.dense import BLOCK_COLUMNS, combine_sizes
 from .program import ACCURACY, Program, Solution

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..batch import indices, largest
-from ..fusion import fused
-from ..linalg.dense import decompose, find_eigenvalues
+from ..compiler import fused, when
+from ..linalg.factorisations import decompose, find_eigenvalues
 
 # In units of the matrix's largest entry: the curvatures to try across the active constraints,
 AUGMENTATIONS = (0.3, 3.0, 1e2, 1e4)
@@ -82,12 +82,11 @@ def clip_eigenvalues(made: Definite, shape: Tensor) -> Tensor:
 
     That costs more, but leaves the other directions as they were.
     """
-    shifted = indices(made.shift)
-    if not len(shifted):
-        return made.hessian
-    matrices, shift, shape = made.hessian[shifted], made.shift[shifted], shape[shifted]
-    values, vectors = decompose(matrices * shape.unsqueeze(1) * shape.unsqueeze(2))
-    return made.hessian.index_copy(0, shifted, _lift_eigenvalues(values, vectors, shift, shape))
+    return when(made.shift != 0, _clip, (made.hessian, made.shift, shape), made.hessian, is_rare=True)
+
+
+def _clip(matrices: Tensor, shift: Tensor, shape: Tensor) -> Tensor:
+    return _lift_eigenvalues(*decompose(matrices * shape.unsqueeze(1) * shape.unsqueeze(2)), shift, shape)
 
 
 @fused

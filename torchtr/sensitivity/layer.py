@@ -15,7 +15,7 @@ from torch import Tensor
 from ..batch import indices, list_marked, take
 from ..batch.devices import move
 from ..batch.limits import raise_if_out_of_memory
-from ..linalg.dense import MAX_MATRICES
+from ..linalg.factorisations import MAX_MATRICES
 from ..planning.planner import Planner
 from ..problem.base import Problem
 from ..problem.derivatives import Derivatives, Differentiator, Tape

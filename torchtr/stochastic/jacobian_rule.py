@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..fusion import fused
+from ..compiler import fused
 from .estimates import RowRecord, recent_share
 from .sample import Pass, Sample
 from .training import Metric, Observation, Pull, StepContext, Training, estimate_error, find_ceiling

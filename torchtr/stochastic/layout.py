@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..fusion.loops import PIECE_ENTRIES, Loops
+from ..compiler.loops import PIECE_ENTRIES, Loops
 from ..internals.torch_names import copy_each, is_zero_without_memory
 from ..problem.variables import Variables
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fusion import fused
+from ..compiler import fused
 from .estimates import MAX_GAIN, RowRecord, Slopes
 from .sample import Pass, Sample
 from .training import (

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..compiler import fused
 from ..constraints import Constraint
-from ..fusion import fused
 from ..internals.nodes import PLAIN_BACKWARD, get_leaf, name_operation
 from ..problem.base import Processes
 from ..problem.derivatives import Gradients, Tape

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..fusion import fused
-from ..fusion.loops import ByParameter, add_sums
+from ..compiler import fused
+from ..compiler.loops import ByParameter, add_sums
 from .estimates import RowRecord, observe_rows, recent_share
 from .sample import Reading, Sample
 from .step_size import StepSize, check_approach, check_rows, find_size, follow_way

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ..batch import dot
-from ..fusion import fused
-from ..fusion.loops import ByParameter
+from ..compiler import fused
+from ..compiler.loops import ByParameter
 from .estimates import RowRecord, share
 from .layout import Layout
 from .sample import Reading

@@ -5,7 +5,8 @@ one, needs a new FORMAT_VERSION, a step in `migrate`, and a fixture in tests/fix
 """
 
 from collections.abc import Mapping
-from typing import Any, TypeVar, get_type_hints
+from functools import cache
+from typing import Any, TypeVar, cast, get_type_hints
 
 import torch
 from torch import Tensor
@@ -90,18 +91,27 @@ def store(record: Any, schema: Schema | str) -> dict[str, Any]:
     """Give the fields of `record` by their keys. They are not copied."""
     if isinstance(schema, str):
         return {schema: record}
-    parts = (store(getattr(record, name), part) for name, part in schema.items())
-    return {key: value for part in parts for key, value in part.items()}
+    stored = {}
+    for name, part in schema.items():
+        if isinstance(part, str):
+            stored[part] = getattr(record, name)
+        else:
+            stored |= store(getattr(record, name), part)
+    return stored
 
 
-def load(kind: type[Stored], schema: Any, stored: Mapping[str, Any], device: torch.device) -> Stored:
-    """Reverse `store` for named tuples of tensors, as a copy on `device`."""
+def load(kind: type[Stored], schema: Any, stored: Mapping[str, Any], device: torch.device | None) -> Stored:
+    """Reverse `store` for named tuples of tensors: as a copy on `device`, or without one as they are."""
     if kind is not Tensor:
-        hints = get_type_hints(kind)
-        return kind(*(load(hint, schema[name], stored, device) for name, hint in hints.items()))
+        return kind(*[load(hint, schema[name], stored, device) for name, hint in _list_fields(cast(Any, kind))])
     if schema not in stored:
         raise ValueError(f"the stored state lacks {schema!r}; pass what torchtr stored, unchanged")
-    return stored[schema].to(device, copy=True)
+    return stored[schema] if device is None else stored[schema].to(device, copy=True)
+
+
+@cache
+def _list_fields(kind: Any) -> list[tuple[str, Any]]:
+    return list(get_type_hints(kind).items())
 
 
 def check_layout(stored: Mapping[str, Any], present: Mapping[str, Any], what: str) -> None:

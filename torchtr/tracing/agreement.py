@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batch import combine, largest
-from ..fusion import fused
+from ..compiler import fused
 from ..linalg import times
 from ..problem.derivatives import Derivatives, WeightedDerivatives
 from ..problem.values import Values

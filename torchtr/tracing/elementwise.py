@@ -112,7 +112,7 @@ def _sinh(a: Symbols) -> Symbols:
     return 0.5 * (a.apply(op.EXPM1) - (-a).apply(op.EXPM1))
 
 
-def _primitive(operation: int) -> Callable[..., Symbols]:
+def _primitive(operation: str) -> Callable[..., Symbols]:
     return lambda a, *others: a.apply(operation, *others)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..batch import indices, perturbation_direction, put, take
 from ..batch.devices import HOST, move
+from ..compiler.executable import Linked
 from ..linalg import Dense
 from ..problem.autograd import Autograd
 from ..problem.bounds import VariableBounds
@@ -23,9 +24,10 @@ from ..problem.variables import is_double
 from .agreement import DOUBLE_AGREEMENT, SINGLE_AGREEMENT, agree_in_derivatives, agree_in_values
 from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable
 from .program import TracedProgram
+from .recorded import MemberData, Outline
 from .recorder import Recorder
 from .recording import gather_inputs, join_columns
-from .trace import MISFIT, RESIDUALS, Trace, find_trace
+from .trace import FIRST_ORDER, MISFIT, RESIDUALS, SECOND_ORDER, VALUES, Trace, find_trace
 
 CHECKED_MEMBERS = 3  # A wrong rule shows in any member.
 
@@ -73,7 +75,7 @@ class Traced(Wrapper):
             bounds,
             limits,
         )
-        self._agreement = (
+        self.agreement = (
             DOUBLE_AGREEMENT if is_double(self._functions.variables.epsilon) else SINGLE_AGREEMENT
         )
         self.failure: str | None = None  # why the functions are not traced
@@ -81,7 +83,7 @@ class Traced(Wrapper):
         self._trace: Trace | None = None
         self._data = self._shared = torch.empty(0, device="cpu")  # its inputs
         self._earlier: tuple[Trace, tuple[Tensor, Tensor]] | None = None  # before the last `refresh`
-        self._programs: dict[int, tuple[TracedProgram, Tensor]] = {}  # by the order of their derivatives
+        self._programs: dict[str, tuple[TracedProgram, Linked]] = {}  # by the order of their derivatives
 
     @property
     def takes_chunks(self) -> bool:
@@ -121,12 +123,12 @@ class Traced(Wrapper):
             self._begin(x, members)
         if not (is_trusted and self._programs):
             return self.inner.values(x, members)
-        return self._execute(x, members, None, 0)[0]
+        return self._execute(x, members, None, VALUES)[0]
 
     def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
         if not x.is_cpu:
             return self.inner.derivatives(x, members, weights)
-        order = 1 if weights is None else 2
+        order = FIRST_ORDER if weights is None else SECOND_ORDER
         if self._is_due(x):
             self._begin(x, members)
         if self._trace is not None and (order not in self._programs or not self._is_checked(order)):
@@ -137,8 +139,8 @@ class Traced(Wrapper):
         called = None if self._limits.is_trusted else self.inner.values(x, members)
         values, derivatives, finite = self._execute(x, members, weights, order)
         if called is not None:
-            if not bool(agree_in_values(called, values, x, derivatives, self._agreement).all()):
-                self._give_up(Untraceable("they have changed"))
+            if not bool(agree_in_values(called, values, x, derivatives, self.agreement).all()):
+                self.give_up(Untraceable("they have changed"))
                 return self.inner.derivatives(x, members, weights)
             values = called
         if bool(finite.all()):
@@ -155,8 +157,7 @@ class Traced(Wrapper):
             self._begin(x, members)
         if x.is_cpu and self._trace is not None and self._has_residuals and order not in self._programs:
             with self._attempt():
-                program = self._trace.get_program(order)
-                self._programs[order] = program, program.bind(self._shared)
+                self._bind(order)
         if not x.is_cpu or order not in self._programs:
             return self.inner.misfit(x, members, with_jacobian)
         residuals, *entries = self._run(x, members, None, order)
@@ -168,6 +169,69 @@ class Traced(Wrapper):
             found = put(found, again, self.inner.misfit(x[again], members[again], True) or take(found, again))
         return found
 
+    def open(self, x: Tensor, members: Tensor, order: str) -> Outline | None:
+        """Get ready for a program to call the trace from these points on, and give None if it cannot.
+
+        That program begins with the derivatives of this `order`, or with the MISFIT and all of them.
+        """
+        if self._is_due(x):
+            self._begin(x, members)
+        if order == MISFIT and not self._has_residuals:
+            return None
+        for name in (MISFIT, SECOND_ORDER) if order == MISFIT else (order,):
+            if self._trace is not None and name not in self._programs:
+                with self._attempt():
+                    self.link(name, x, members)
+        if self._trace is None:
+            return None
+        return Outline.of(self._functions, self._programs[MISFIT][0].widths[0] if order == MISFIT else 0)
+
+    def link(self, order: str, x: Tensor, members: Tensor) -> Linked:
+        """Give a program for another to call, or raise `Untraceable`. A new one is checked at these points."""
+        if self._trace is None:
+            raise Untraceable(self.failure)
+        if order not in self._programs and order in (FIRST_ORDER, SECOND_ORDER):
+            self._prepare(order, x, members)
+        return self._bind(order)[1]
+
+    def select_data(self, x: Tensor, members: Tensor) -> MemberData:
+        assert self._trace is not None
+        data = self._select_data(members) if self._data.shape[1] else x[:, :0]
+        unused = self._trace.unused
+        return MemberData(self._bounds.select(members), data, None if unused is None else unused.expand_as(x))
+
+    def confirm(self, x: Tensor, members: Tensor, m: int) -> Values | None:
+        """Give the functions' own values where a program has ended, unless they show the trace to be wrong."""
+        for order in (FIRST_ORDER, SECOND_ORDER):
+            if order in self._programs:
+                values = self.derivatives(
+                    x, members, x.new_zeros(len(x), 1 + m) if order == SECOND_ORDER else None
+                )[0]
+        return None if self.failure else values
+
+    def check_nearby(self, x: Tensor, members: Tensor) -> bool:
+        """Make all checks that solves would make on their way from `x`, and tell whether the trace has passed."""
+        nearby = self._bounds.probe(x, members)
+        with self._attempt():
+            for order in (FIRST_ORDER, SECOND_ORDER):
+                if order in self._programs and not self._is_checked(order):
+                    self._prepare(order, nearby, members)
+        return self.failure is None
+
+    @property
+    def is_trusted(self) -> bool:
+        return self._limits.is_trusted
+
+    def _select_data(self, members: Tensor) -> Tensor:
+        return self._data if len(self._data) == len(members) == 1 else take(self._data, members)
+
+    def _bind(self, order: str) -> tuple[TracedProgram, Linked]:
+        if order not in self._programs:
+            assert self._trace is not None
+            program = self._trace.get_program(order)
+            self._programs[order] = program, program.bind(self._shared)
+        return self._programs[order]
+
     def _is_due(self, x: Tensor) -> bool:
         """Tell whether the call at `x` is to be recorded."""
         return self._trace is None and self.failure is None and len(x) > 0
@@ -177,9 +241,9 @@ class Traced(Wrapper):
         try:
             yield
         except Untraceable as reason:
-            self._give_up(reason)
+            self.give_up(reason)
 
-    def _give_up(self, reason: Untraceable) -> None:
+    def give_up(self, reason: Untraceable) -> None:
         if self._limits.is_demanded and self.failure is None:
             warnings.warn(
                 "compile=True cannot trace the loss and the constraints, so autograd evaluates them. "
@@ -233,7 +297,7 @@ class Traced(Wrapper):
             dtypes = frozenset([torch.float64, *variables.dtypes])
             self._trace = find_trace(recording, self._limits.max_nodes, dtypes)
             if self._limits.is_trusted:
-                self._prepare(0, x, members)
+                self._prepare(VALUES, x, members)
                 self._is_unchanged = self._is_like_earlier()
 
     def _is_like_earlier(self) -> bool:
@@ -242,37 +306,37 @@ class Traced(Wrapper):
         trace, inputs = self._earlier
         return trace is self._trace and all(map(torch.equal, inputs, (self._data, self._shared)))
 
-    def _is_checked(self, order: int) -> bool:
+    def _is_checked(self, order: str) -> bool:
         """Tell whether the program has agreed with autograd at a start, which is special, and elsewhere."""
         return self._trace is not None and {(order, True), (order, False)} <= self._trace.agreements
 
-    def _prepare(self, order: int, x: Tensor, members: Tensor) -> None:
+    def _prepare(self, order: str, x: Tensor, members: Tensor) -> None:
         """Take a program into use, and compare it with autograd unless an earlier solve has."""
         assert self._trace is not None
-        if order not in self._programs:
-            program = self._trace.get_program(order)
-            self._programs[order] = program, program.bind(self._shared)
-        if not order:
+        self._bind(order)
+        if order == VALUES:
             # The values are compared in each solve, for functions that change from call to call.
             self._samples = [(x, members, True), (self._bounds.probe(x, members), members, False)]
         if self._limits.is_trusted:  # The latest evaluation comes first, since it is still at hand.
-            samples = self._samples[:: -1 if order else 1]
+            samples = self._samples[:: 1 if order == VALUES else -1]
         else:
             samples, self._has_moved = [(x, members, not self._has_moved)], True
         for point, own, is_start in samples:
-            if not order or (order, is_start) not in self._trace.agreements:
+            if order == VALUES or (order, is_start) not in self._trace.agreements:
                 self._compare(order, point, own, is_start)
                 self._trace.agreements.add((order, is_start))
 
-    def _compare(self, order: int, x: Tensor, members: Tensor, is_start: bool) -> None:
+    def _compare(self, order: str, x: Tensor, members: Tensor, is_start: bool) -> None:
         tape, called = self._evaluate_sample(x, members)
         weights = perturbation_direction(x.new_empty(len(tape.loss), 1 + tape.rows.shape[1]))
-        values, traced, finite = self._execute(x, members, weights[: len(x)] if order == 2 else None, order)
-        agree = agree_in_values(called, values, x, traced, self._agreement)
+        values, traced, finite = self._execute(
+            x, members, weights[: len(x)] if order == SECOND_ORDER else None, order
+        )
+        agree = agree_in_values(called, values, x, traced, self.agreement)
         if traced is not None and self._trace is not None:
             direction = perturbation_direction(x[:1].expand(len(weights), -1), 1)
             try:
-                seeds = self._autograd.send((weights, direction if order == 2 else None))
+                seeds = self._autograd.send((weights, direction if order == SECOND_ORDER else None))
                 exact = self._autograd.fetch(self._functions.differentiator.sample(tape, *seeds), x)
             except RuntimeError:
                 raise Untraceable("autograd has no such derivatives for them") from None
@@ -284,7 +348,7 @@ class Traced(Wrapper):
             if is_start:  # At a point such as 0⁰ autograd's second derivatives are not even symmetric.
                 exact = exact._replace(curvature=None)
             parts = take((traced, weights, direction), places)
-            agree[places] &= agree_in_derivatives(exact, *parts, self._agreement)
+            agree[places] &= agree_in_derivatives(exact, *parts, self.agreement)
         if not bool(agree.all()):
             raise Untraceable("their trace disagrees with autograd; do they change from call to call?")
 
@@ -304,13 +368,13 @@ class Traced(Wrapper):
         return tape, values
 
     def _execute(
-        self, x: Tensor, members: Tensor, weights: Tensor | None, order: int
+        self, x: Tensor, members: Tensor, weights: Tensor | None, order: str
     ) -> tuple[Values, Any, Any]:
         """Run a program for the values, the derivatives of this `order`, and where those are finite."""
         assert self._trace is not None
         (size, n), (loss, low, high, violations, *rest) = x.shape, self._run(x, members, weights, order)
         values = Values(loss.view(size), low, high, violations)
-        if not order:
+        if order == VALUES:
             return values, None, None
         (total, gradient, jacobian, hessian), unused = rest, self._trace.unused
         derivatives = Derivatives(
@@ -321,9 +385,9 @@ class Traced(Wrapper):
         )
         return values, derivatives, total.view(size) * 0 == 0
 
-    def _run(self, x: Tensor, members: Tensor, weights: Tensor | None, order: int) -> list[Tensor]:
-        program, numbers = self._programs[order]
+    def _run(self, x: Tensor, members: Tensor, weights: Tensor | None, order: str) -> list[Tensor]:
+        program, linked = self._programs[order]
         inputs = {VARIABLES: x} if weights is None else {VARIABLES: x, WEIGHTS: weights}
         if self._data.shape[1]:
-            inputs[DATA] = self._data if len(self._data) == len(x) == 1 else take(self._data, members)
-        return program(numbers, inputs)
+            inputs[DATA] = self._select_data(members)
+        return program(linked, inputs)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..interpreter.instructions import (
+from ..compiler.operations import (
     ABS,
     ACOS,
     ADD,
@@ -38,13 +38,13 @@ from ..interpreter.instructions import (
     WHERE,
 )  # fmt: skip
 
-INPUT, STOP = -1, -2  # The other operations are the interpreter's.
+INPUT, STOP = "input", "stop"  # The other operations are the compiler's.
 # Where an input comes from. The last holds numbers that all members share.
 SOURCES = VARIABLES, WEIGHTS, DATA, SHARED = range(4)
 
 PREDICATES = (LESS, AT_MOST, EQUAL)  # They give 0 or 1.
 FLAT = (*PREDICATES, FLOOR, MAXIMUM, STOP)  # They pass no derivative on.
-FOLDS: dict[int, Callable[..., Any]] = {
+FOLDS: dict[str, Callable[..., Any]] = {
     SUB: np.subtract, DIV: np.divide, LESS: np.less, AT_MOST: np.less_equal, EQUAL: np.equal,
     FLOOR: np.floor, ABS: np.abs, SQRT: np.sqrt, EXP: np.exp, LOG: np.log, SIN: np.sin, COS: np.cos,
     TANH: np.tanh, EXPM1: np.expm1, LOG1P: np.log1p, ERF: math.erf, ASIN: np.arcsin, ACOS: np.arccos,
@@ -153,7 +153,7 @@ class Graph:
             product = self.mul(self.mul(product, product), a if digit == "1" else ONE)
         return product if exponent >= 0 else self.apply(DIV, ONE, product)
 
-    def apply(self, operation: int, *operands: int) -> int:
+    def apply(self, operation: str, *operands: int) -> int:
         """Apply any operation in FOLDS."""
         if all(map(self.numbers.__contains__, operands)):
             with np.errstate(all="ignore"):

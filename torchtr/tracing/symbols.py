@@ -34,7 +34,7 @@ class Symbols:
         built = list(map(build, *(array.ravel().tolist() for array in arrays)))
         return Symbols(self.graph, np.array(built, np.int64).reshape(shape))
 
-    def apply(self, operation: int, *others: Any) -> Symbols:
+    def apply(self, operation: str, *others: Any) -> Symbols:
         return self.each(partial(self.graph.apply, operation), *others)
 
     def where(self, chosen: Any, other: Any) -> Symbols:

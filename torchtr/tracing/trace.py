@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..internals.torch_names import disable_autocast, get_schema
-from .graph import INPUT, MAXIMUM, SHARED, VARIABLES, WEIGHTS, ZERO, Graph, Untraceable
+from .graph import DATA, INPUT, MAXIMUM, SHARED, VARIABLES, WEIGHTS, ZERO, Graph, Untraceable
 from .program import TracedProgram
 from .recording import Input, Operand, Recording, counts_members, find_tensors
 from .sweep import differentiate
@@ -21,7 +21,10 @@ from .tracer import Tracer
 REPLAYED_MEMBERS = 2
 SIZES = {"size", "shape", "end", "length", "stride", "storage_offset", "input_sizes"}  # as arguments
 MAX_TRACES = 32
-RESIDUALS, MISFIT = -1, -2  # in the place of an order
+# The programs of a trace. The last gives the residuals with their Jacobian.
+ORDERS = VALUES, FIRST_ORDER, SECOND_ORDER = "values", "first derivatives", "second derivatives"
+RESIDUALS, MISFIT = "residuals", "misfit"
+POINT = VARIABLES, DATA  # the sources that every program takes
 
 
 class Trace:
@@ -29,9 +32,9 @@ class Trace:
 
     def __init__(self, recording: Recording, limit: int, dtypes: frozenset[torch.dtype]) -> None:
         self._graph = Graph(limit)
-        self._programs: dict[int, TracedProgram | Untraceable] = {}
+        self._programs: dict[str, TracedProgram | Untraceable] = {}
         self._failure: Untraceable | None = None
-        self.agreements: set[tuple[int, bool]] = set()  # with autograd: the order, and whether at a start
+        self.agreements: set[tuple[str, bool]] = set()  # with autograd: the order, and whether at a start
         self.unused: Tensor | None = None  # (1, n): the variables that autograd does not reach
         self._waiting: tuple[Recording, frozenset[torch.dtype]] | None = recording, dtypes
 
@@ -48,7 +51,7 @@ class Trace:
             self._failure = Untraceable("they do not treat each member alike")
         self._waiting = None
 
-    def get_program(self, order: int) -> TracedProgram:
+    def get_program(self, order: str) -> TracedProgram:
         """Get the program for the Values and the derivatives up to `order`. The second needs WEIGHTS.
 
         After the Values come a sum that is finite only if all derivatives are, the gradient, the Jacobian and
@@ -64,20 +67,20 @@ class Trace:
             raise Untraceable(*program.args)
         return program
 
-    def _build_program(self, order: int) -> TracedProgram:
-        if not order:
-            return TracedProgram(self._graph, self._values)
+    def _build_program(self, order: str) -> TracedProgram:
+        if order == VALUES:
+            return TracedProgram(self._graph, self._values, POINT)
         if order == RESIDUALS:
-            return TracedProgram(self._graph, [self._residuals])
+            return TracedProgram(self._graph, [self._residuals], POINT)
         graph = self._graph.copy()
         if order == MISFIT:
             rows, _ = differentiate(graph, self._residuals, self._variables, None)
-            return TracedProgram(graph, [self._residuals, list(chain(*rows))])
-        weights = [graph.input(WEIGHTS) for _ in self._outputs] if order == 2 else None
+            return TracedProgram(graph, [self._residuals, list(chain(*rows))], POINT)
+        weights = [graph.input(WEIGHTS) for _ in self._outputs] if order == SECOND_ORDER else None
         gradients, hessian = differentiate(graph, self._outputs, self._variables, weights)
         tables = [gradients[0], list(chain(*gradients[1:])), list(chain(*hessian))]
         total = reduce(graph.add, sorted(set(chain(*tables))), ZERO)
-        return TracedProgram(graph, [*self._values, [total], *tables])
+        return TracedProgram(graph, [*self._values, [total], *tables], (*POINT, WEIGHTS))
 
     def _replay(self, recording: Recording, tracer: Tracer) -> None:
         graph, members = self._graph, recording.members

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..algorithm.notation.model import Multipliers
 from ..algorithm.termination.optimality import Tolerances
 from ..batch import apply, combine, dot, largest
-from ..linalg.dense import decompose
-from ..linalg.subspace import Subspace, decompose_singular, find_subspace
+from ..linalg.factorisations import decompose, decompose_singular
+from ..linalg.subspace import Subspace, find_subspace
 from ..problem.squares.residuals import Misfit
 
 # As powers of the precision: the singular value that counts as zero, the same for an eigenvalue, and the

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ...batch import combine, largest
-from ...fusion import fused
+from ...compiler import fused, surely_holds
 from ...linalg import Dense
 from ...qp import Guess, Indefinite, Solver
 from ...qp.definite import clip_eigenvalues
@@ -23,7 +23,7 @@ def build_subproblem(
     """
     subproblem = Subproblem(solver, model, radius, penalty, guess, model.hessian, model.finite, None)
     made = solver.convexify(_describe_active(subproblem))
-    augmentation = None if bool(made.unchanged.all()) else made.augmentation
+    augmentation = None if surely_holds(made.unchanged) else made.augmentation
     return subproblem._replace(
         hessian=Dense(made.hessian), is_unshifted=made.shift == 0, augmentation=augmentation
     )

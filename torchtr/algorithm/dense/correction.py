@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ...batch import choose
-from ...fusion import fused
+from ...compiler import fused
 from ...problem.base import Problem
 from ..notation.model import Model, Multipliers
 from ..notation.subproblem import Step, Subproblem

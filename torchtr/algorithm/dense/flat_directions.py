@@ -1,15 +1,15 @@
 """Looks for a lower point beside a KKT point whose curvature is too flat to rule one out."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ...batch import choose, indices, perturbation_direction, put, take
-from ...fusion import fused
+from ...batch import choose, everyone, number_entries, perturbation_direction
+from ...compiler import fused, repeat, when
 from ...problem.base import Problem
-from ...problem.bounds import Bounds
 from ...problem.domain import try_values
-from ...problem.values import Values
-from ...qp import SOLVED
+from ...qp import SOLVED, Program
 from ..notation.subproblem import Subproblem
 from ..safeguards.curvature import PROBE_RADII, is_lower
 from ..safeguards.probes import Site
@@ -18,6 +18,13 @@ from .convex import build_subproblem
 
 # A product of variables falls only for some of their signs, so the probes take all those of this many.
 SIGNED_VARIABLES = 3
+
+
+class _Search(NamedTuple):
+    goes_on: Tensor
+    pattern: Tensor  # of the next probe's signs, as bits
+    found: Tensor  # the step to a lower point, or zero
+    spent: Tensor
 
 
 def probe_flat_directions(
@@ -33,63 +40,64 @@ def probe_flat_directions(
     # Bounds far apart are the only sign of a large variable that the derivatives say nothing of.
     room = (box.upper - box.lower).nan_to_num(posinf=0.0)
     wide = room.where(room > ORDINARY * box.magnitude, box.magnitude)
-    sizes = [radius * box.magnitude for radius in PROBE_RADII]
-    if not wide.equal(box.magnitude):
-        sizes.append(PROBE_RADII[0] * wide)
-    for size in sizes:
-        if not len(left := indices(~found.any(1))):
-            break
-        steps, solved = _solve_tilted(*take((subproblem, size, flat), left))
-        part, scales, units = take((site, (model.row_scale, model.gradient), box.units), left)
-        best, count = take((found, spent), left)
-        bounds = problem.bounds.select(part.members)
-        for step, usable in zip(steps, solved, strict=True):
-            x, usable = _place_probe(part.x, step, usable, best, units, bounds)
-            if bool(usable.any()):
-                values = try_values(problem, problem.variables.round(x), part.members)
-                best, count = _judge_probe(part, scales, values, (step, usable), (best, count))
-        found, spent = put((found, spent), left, (best, count))
+    sizes = [(radius * box.magnitude, everyone(spent)) for radius in PROBE_RADII]
+    for size, is_new in [*sizes, (PROBE_RADII[0] * wide, (wide != box.magnitude).any(1))]:
+        arguments = problem, subproblem, site, size, flat, spent
+        found, spent = when(is_new & ~found.any(1), _probe_within, arguments, (found, spent), is_rare=True)
     return found, spent
 
 
-@fused
-def _place_probe(
-    x: Tensor, step: Tensor, solved: Tensor, found: Tensor, units: Tensor | None, bounds: Bounds
+def _probe_within(
+    problem: Problem, subproblem: Subproblem, site: Site, size: Tensor, flat: Tensor, spent: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Give the points to evaluate, and the members that need theirs."""
-    usable = solved & ~found.any(1)
-    return (x + (step if units is None else step * units) * usable.unsqueeze(1)).clamp(*bounds), usable
-
-
-@fused
-def _judge_probe(
-    site: Site,
-    scales: tuple[Tensor, Tensor],
-    values: Values,
-    probe: tuple[Tensor, Tensor],
-    so_far: tuple[Tensor, Tensor],
-) -> tuple[Tensor, Tensor]:
-    """Give the steps to lower points, and the evaluations spent, with this probe's."""
-    (step, usable), (found, spent) = probe, so_far
-    return choose(usable & is_lower(site, scales, step, values), step, found), spent + usable
-
-
-def _solve_tilted(subproblem: Subproblem, size: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:
-    """Solve for a step within ±`size` with each pattern of signs, and mark those that are solved."""
-    model, radius, (count, n) = subproblem.model, size.amax(1), size.shape
+    """Probe within ±`size`, with one pattern of signs after another."""
+    model, radius = subproblem.model, size.amax(1)
     region = model._replace(box=model.box._replace(shape=size / radius.unsqueeze(1)))
     subproblem = build_subproblem(subproblem.solver, region, radius, subproblem.penalty, subproblem.guess)
-    pairs = torch.arange(count << min(n, SIGNED_VARIABLES), device=size.device)
-    parts = subproblem.build_program(radius), subproblem.guess, size, flat
-    (program, guess, size, flat), pattern = take(parts, pairs % count), pairs // count
-    direction, places = perturbation_direction(size, pattern), torch.arange(n, device=size.device)
-    bits = pattern.unsqueeze(1) >> places % SIGNED_VARIABLES & 1
-    signs = torch.where(places < SIGNED_VARIABLES, 1 - 2 * bits, direction.sign())
+    search = _Search(everyone(spent), torch.zeros_like(spent), torch.zeros_like(size), spent)
+    arguments = problem, subproblem, subproblem.build_program(radius), site, size, flat
+    search = repeat(2 ** min(size.shape[1], SIGNED_VARIABLES), _probe_once, search, arguments)
+    return search.found, search.spent
+
+
+def _probe_once(
+    search: _Search,
+    problem: Problem,
+    subproblem: Subproblem,
+    program: Program,
+    site: Site,
+    size: Tensor,
+    flat: Tensor,
+) -> _Search:
+    model, tilted = subproblem.model, _tilt(program, search.pattern, size, flat)
+    step, _, _, outcome = subproblem.solve(tilted, subproblem.guess, feasible=False)
+    is_solved, scales = outcome == SOLVED, (model.row_scale, model.gradient)
+    arguments = problem, site, scales, step, model.box.to_user(step)
+    is_found = when(is_solved, _is_lower_there, arguments, is_solved)
+    return _Search(
+        ~is_found, search.pattern + 1, choose(is_found, step, search.found), search.spent + is_solved
+    )
+
+
+def _is_lower_there(
+    problem: Problem, site: Site, scales: tuple[Tensor, Tensor], step: Tensor, shift: Tensor
+) -> Tensor:
+    values = try_values(problem, problem.bounds.project(site.x + shift, site.members), site.members)
+    return is_lower(site, scales, step, values)
+
+
+@fused
+def _tilt(program: Program, pattern: Tensor, size: Tensor, flat: Tensor) -> Program:
+    """Tilt the gradient by a pattern of signs, within ±`size`."""
+    direction, places = (
+        perturbation_direction(size, pattern),
+        number_entries(size).clamp_max(SIGNED_VARIABLES + 1),
+    )
+    bits = (pattern.unsqueeze(1) / (places - 1).exp2()).long() % 2
+    signs = torch.where(places <= SIGNED_VARIABLES, 1 - 2 * bits, direction.sign())
     sides = size * direction.abs()  # They differ, so that no two terms tie.
-    program = program._replace(
+    return program._replace(
         gradient=program.gradient + PROBE_RADII[0] ** 2 * flat.unsqueeze(1) * signs / size,
         lower=program.lower.maximum(-sides),
         upper=program.upper.minimum(sides),
     )
-    step, _, _, outcome = subproblem.solve(program, guess, feasible=False)
-    return step.view(-1, count, n), (outcome == SOLVED).view(-1, count)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...batch import largest
-from ...fusion import fused
+from ...compiler import fused, if_any
 from ...qp import Guess, Indefinite
 from ..notation.subproblem import Subproblem
 from .convex import describe_least_violation
@@ -22,10 +22,12 @@ def is_least_violation(subproblem: Subproblem, may_be_flat: Tensor) -> Tensor:
     """
     model = subproblem.model
     known = model.restoring & ~model.quasi_newton
-    if not bool(known.any()):
-        return known
+    return known & if_any(known, _is_definite_enough, (subproblem, may_be_flat), known)
+
+
+def _is_definite_enough(subproblem: Subproblem, may_be_flat: Tensor) -> Tensor:
     lowered, balanced = _lower_curvature(subproblem, may_be_flat)
-    return known & balanced & (subproblem.solver.convexify(lowered).shift == 0)
+    return balanced & (subproblem.solver.convexify(lowered).shift == 0)
 
 
 @fused

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import UNDERFLOW, apply, choose, dot, indices, largest, put, take
-from ...fusion import fused
-from ...linalg.dense import decompose
+from ...batch import UNDERFLOW, apply, choose, dot, largest, no_one, number_entries
+from ...compiler import fused, when
+from ...linalg import Hessian
+from ...linalg.factorisations import decompose
 from ...problem.base import Problem
 from ...qp import Solver
 from ...qp.definite import sum_active_normals
@@ -47,10 +48,11 @@ def examine_curvature(
         subproblem.solver, model, site.multipliers, test.loss_scale, test.tolerance, test.side, known
     )
     found, flat = _weigh_curvature(test, curvature, known)
-    if len(members := indices(flat)):
-        parts = take((subproblem._replace(model=model), site, curvature.probe_curvature), members)
-        found.steps[members], found.evaluations[members] = probe_flat_directions(problem, *parts)
-    return found
+    arguments = problem, subproblem._replace(model=model), site, curvature.probe_curvature
+    steps, spent = when(
+        flat, probe_flat_directions, arguments, (found.steps, found.evaluations), is_rare=True
+    )
+    return found._replace(steps=steps, evaluations=spent)
 
 
 @fused
@@ -72,15 +74,17 @@ def _fetch_exact_hessian(
     """Fetch the model with the Lagrangian's own Hessian, and the members that have one."""
     model = subproblem.model
     stale = find_stale(model.quasi_newton, subproblem.guess.multipliers, multipliers)
-    if not len(members := indices(stale)):
-        return model, ~stale
+    arguments = problem, model.x, model.members, multipliers, model.box.units, model.hessian
+    hessian, known = when(stale, _take_hessian, arguments, (model.hessian, ~stale), is_rare=True)
+    return model._replace(hessian=hessian), known
+
+
+def _take_hessian(
+    problem: Problem, x: Tensor, members: Tensor, multipliers: Tensor, units: Tensor | None, stale: Hessian
+) -> tuple[Hessian, Tensor]:
     weights = torch.nn.functional.pad(multipliers, (1, 0), value=1.0)
-    fresh = problem.derivatives(*take((model.x, model.members, weights), members))[1]
-    hessian = scale_columns(fresh, take(model.box.units, members)).hessian
-    if hessian is None:
-        return model, ~stale
-    known = (~stale).index_copy(0, members, hessian.find_finite())
-    return model._replace(hessian=put(model.hessian, members, hessian)), known
+    hessian = scale_columns(problem.derivatives(x, members, weights)[1], units).hessian
+    return (stale, no_one(members)) if hessian is None else (hessian, hessian.find_finite())
 
 
 def _find_downhill(
@@ -94,25 +98,45 @@ def _find_downhill(
 ) -> Curvature:
     """Find negative or nearly flat curvature, for the members in `mask`, whose B is exact."""
     enough, flat = measure_flatness(model.box, loss_scale, tolerance)
-    found = Curvature(torch.zeros_like(flat), torch.zeros_like(enough))
+    none = Curvature(torch.zeros_like(flat), torch.zeros_like(enough))
     # Most Hessians are clearly definite in every direction.
-    if not len(members := indices(mask & ~solver.is_above(model.hessian.to_dense(), flat))):
-        return found
-    parts = model, multipliers, loss_scale, enough
-    matrix, flat, error = _augment(*(parts if len(members) == len(mask) else take(parts, members)))
-    if not len(undecided := indices(~solver.is_above(matrix, flat))):
-        return found
-    members, matrix = members[undecided], matrix[undecided]
-    saddles = indices(~solver.is_above(matrix, -error[undecided]))
-    values, vectors = decompose(matrix[saddles])
+    is_doubted = mask & ~solver.is_above(model.hessian.to_dense(), flat)
+    arguments = solver, model, multipliers, loss_scale, enough, side, none
+    return when(is_doubted, _test_along_limits, arguments, none, is_rare=True)
+
+
+def _test_along_limits(
+    solver: Solver,
+    model: Model,
+    multipliers: Multipliers,
+    loss_scale: Tensor,
+    enough: Tensor,
+    side: Tensor,
+    none: Curvature,
+) -> Curvature:
+    matrix, flat, error = _augment(model, multipliers, loss_scale, enough)
+    arguments = solver, matrix, error, model.box, enough, side
+    return when(~solver.is_above(matrix, flat), _test_for_saddle, arguments, none, is_rare=True)
+
+
+def _test_for_saddle(
+    solver: Solver, matrix: Tensor, error: Tensor, box: Box, enough: Tensor, side: Tensor
+) -> Curvature:
+    flat = Curvature(torch.zeros_like(error), enough)
+    return when(
+        ~solver.is_above(matrix, -error), _follow_eigenvector, (matrix, box, enough, side), flat, is_rare=True
+    )
+
+
+def _follow_eigenvector(matrix: Tensor, box: Box, enough: Tensor, side: Tensor) -> Curvature:
+    values, vectors = decompose(matrix)
     downhill = vectors[:, :, 0]
     # An eigenvector's sign is arbitrary. Fixing it makes the answer the same on every machine.
-    downhill = downhill / downhill.gather(1, downhill.abs().argmax(1, keepdim=True))
-    box, sides = take((model.box, side), members[saddles])
-    found.downhill[members[saddles]] = _choose_side(sides.unsqueeze(1) * downhill, matrix[saddles], box)
-    found.probe_curvature[members] = enough[members]
-    found.probe_curvature[members[saddles]] -= values[:, 0] * model.box.extent[members[saddles]].square()
-    return found
+    is_peak = number_entries(downhill) == downhill.abs().argmax(1, keepdim=True) + 1
+    downhill = downhill / (downhill * is_peak).sum(1, True)
+    return Curvature(
+        _choose_side(side.unsqueeze(1) * downhill, matrix, box), enough - values[:, 0] * box.extent.square()
+    )
 
 
 def _choose_side(direction: Tensor, matrix: Tensor, box: Box) -> Tensor:

@@ -1,10 +1,12 @@
 """The default's Step 1: the SQP step where the trust region holds one, and else a composite step."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from ...batch import indices, largest, put, take
-from ...fusion import fused
+from ...batch import largest
+from ...compiler import fused, if_any, may_hold, when
 from ...qp import SOLVED, Guess, Program, Solution
 from ...qp.check import proves_infeasible
 from ...qp.program import leave_unsolved
@@ -22,10 +24,10 @@ def compute_sqp_step(subproblem: Subproblem) -> Step:
 
     Where the linearised constraints can be met inside the region, d₁ + d₂ is the solution of one QP.
     """
-    if not (bool(subproblem.model.restoring.any()) and bool((known := _is_inconsistent(subproblem)).any())):
+    restoring = subproblem.model.restoring
+    known = if_any(restoring, _is_inconsistent, (subproblem,), restoring)
+    if not may_hold(known):
         return complete_step(subproblem, try_whole_step(subproblem), None)
-    if bool(known.all()):
-        return _compute_composite_step(subproblem)
     program = subproblem.build_program(subproblem.radius)
     solution = _solve_some(subproblem, program, subproblem.guess, ~known, leave_unsolved(program))
     return complete_step(subproblem, _take_whole(subproblem, solution), None)
@@ -35,11 +37,7 @@ def _solve_some(
     subproblem: Subproblem, program: Program, guess: Guess, mask: Tensor, others: Solution
 ) -> Solution:
     """Give the solutions of the members in `mask`, among those of the `others`."""
-    if len(members := indices(mask)) == len(mask):
-        return subproblem.solve(program, guess, feasible=False)
-    if not len(members):
-        return others
-    return put(others, members, subproblem.solve(*take((program, guess), members), feasible=False))
+    return when(mask, partial(subproblem.solve, feasible=False), (program, guess), others)
 
 
 @fused
@@ -49,7 +47,9 @@ def _is_inconsistent(subproblem: Subproblem) -> Tensor:
     Near a least violation the last normal step's multipliers still prove that the rows cannot be met.
     """
     multipliers = subproblem.guess.multipliers * subproblem.model.row_scale
-    return proves_infeasible(subproblem.build_program(subproblem.radius), multipliers)
+    return subproblem.model.restoring & proves_infeasible(
+        subproblem.build_program(subproblem.radius), multipliers
+    )
 
 
 def try_whole_step(subproblem: Subproblem) -> Step:
@@ -60,11 +60,8 @@ def try_whole_step(subproblem: Subproblem) -> Step:
 
 def complete_step(subproblem: Subproblem, step: Step, spared: Tensor | None) -> Step:
     """Give a composite step to the members that lack a step, but for those that are `spared`."""
-    if bool((done := step.normal.consistent if spared is None else step.normal.consistent | spared).all()):
-        return step
-    if len(rest := indices(~done)) == len(done):
-        return _compute_composite_step(subproblem)
-    return put(step, rest, _compute_composite_step(take(subproblem, rest)))
+    done = step.normal.consistent if spared is None else step.normal.consistent | spared
+    return when(~done, _compute_composite_step, (subproblem,), step, is_rare=True)
 
 
 @fused

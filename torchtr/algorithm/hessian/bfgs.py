@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...batch import combine, dot
+from ...compiler import when
 
 POWELL_DAMPING = 0.2  # Powell's value: the least share of B's curvature along a step that an update keeps
 MIN_SELF_SCALING = 0.5  # One flat direction must not erase what B knows of all the others.
@@ -33,13 +34,10 @@ def update_bfgs(
 ) -> tuple[Tensor, Tensor]:
     """Update B, and mark the members that it changed for. The `new` ones begin at the diagonal `initial`."""
     step, change, usable = pair
-    if not matrix.shape[1] or bool(new.any()):
-        if self_scaling:
-            # The first pair tells the size of the curvature, which B₀ could only guess.
-            size = dot(step, change) / dot(step, initial * step)
-            initial = initial * size.where(usable & (size > 0), 1.0).unsqueeze(1)
-        start = torch.diag_embed(initial)
-        matrix = start.where(new.view(-1, 1, 1), matrix) if matrix.shape[1] else start
+    if matrix.shape[1]:
+        matrix = when(new, _begin, (initial, pair, self_scaling), matrix)
+    else:
+        matrix = _begin(initial, pair, self_scaling)
     expected = combine(step, matrix)
     if self_scaling:
         # An update unlearns too much curvature only along its own step, so all of B shrinks with it.
@@ -52,3 +50,12 @@ def update_bfgs(
     left = torch.stack([gained, -lost], 2).where(usable.view(-1, 1, 1), 0.0)
     right = torch.stack([gained, lost], 1).where(usable.view(-1, 1, 1), 0.0)
     return torch.baddbmm(matrix, left, right), usable
+
+
+def _begin(initial: Tensor, pair: Pair, self_scaling: bool) -> Tensor:
+    """Give B₀."""
+    if self_scaling:
+        # The first pair tells the size of the curvature, which B₀ could only guess.
+        size = dot(pair.step, pair.change) / dot(pair.step, initial * pair.step)
+        initial = initial * size.where(pair.usable & (size > 0), 1.0).unsqueeze(1)
+    return torch.diag_embed(initial)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...batch import dot
-from ...fusion import fused, may_hold
+from ...compiler import fused, may_hold
 from ...linalg import Dense, ExactHessian, Hessian
 from .bfgs import Pair, update_bfgs
 from .limited_memory import Memory, update_limited_memory
@@ -34,7 +34,8 @@ class QuasiNewton(NamedTuple):
 
     @classmethod
     def start(cls, x: Tensor, kind: str) -> QuasiNewton:
-        no, memory = x.new_zeros(len(x), dtype=torch.bool), x.new_zeros(len(x), 0, x.shape[1])
+        size, n = x.shape
+        no, memory = x.new_zeros((size,), dtype=torch.bool), x.new_zeros((size, 0, n))
         return cls(no if kind == "exact" else ~no, memory, no.long(), no, torch.zeros_like(x))
 
     @fused
@@ -83,7 +84,17 @@ class QuasiNewton(NamedTuple):
 
     def reset(self, mask: Tensor, in_use: Tensor | None = None) -> QuasiNewton:
         """Send these members back to B₀."""
-        return self._replace(updates=self.updates * ~mask, in_use=self.in_use if in_use is None else in_use)
+        reset = self._replace(updates=self.updates * ~mask)
+        return reset if in_use is None else reset._replace(in_use=in_use).drop_pair(in_use & ~self.in_use)
+
+    def make_room(self) -> QuasiNewton:
+        """Give the memory of BFGS its full size, which a program cannot do on the way."""
+        size, rows, n = self.memory.shape
+        return (
+            self
+            if rows
+            else self._replace(memory=self.memory.new_zeros((size, n, n)), updates=self.updates * 0)
+        )
 
     def adopt(self, memory: Tensor, updates: Tensor) -> QuasiNewton:
         return self._replace(memory=memory, updates=updates)

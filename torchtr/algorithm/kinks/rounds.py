@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batch import choose, each, indices, largest, no_one, take
+from ...compiler import may_hold
 from ...problem.base import Problem
 from ...status import Status
 from ...storage import load, schema, store
@@ -43,7 +44,7 @@ class Rounds:
         if not self._applies(settings):
             return advanced
         (state, report), rounds, counters = advanced, self._states, advanced[0].counters
-        tested = _is_suspect(state, report)
+        tested = is_suspect(state, report)
         if not (self.problem.smoothing.kinks or bool(tested.any())):
             return advanced
         own, has_time = rounds.read(state), counters.has_time
@@ -169,13 +170,13 @@ class Rounds:
             self.problem.adopt_envelopes(stored["envelopes"])
 
 
-def _is_suspect(state: State, report: StepReport) -> Tensor:
+def is_suspect(state: State, report: StepReport) -> Tensor:
     """Tell whether a kink may have spoilt the step."""
     age, x = state.counters.age, state.outcome.latest.x
-    if not bool((is_old := age >= FIRST_KINK_TEST).any()):
+    if not may_hold(is_old := age >= FIRST_KINK_TEST):
         return is_old
     length, extent = (largest(state.scaling.to_model(part)) for part in (report.x - x, x))
-    is_short = length <= SHORT_KINK_STEP * (age / FIRST_KINK_TEST).square() * extent.clamp_min(1.0)
+    is_short = length <= SHORT_KINK_STEP * (age.double() / FIRST_KINK_TEST).square() * extent.clamp_min(1.0)
     is_poor = ~(report.ratio >= steps.DAMPING_RISE_RATIO) | (
         state.quasi_newton.in_use & (age >= QUASI_NEWTON_KINK_TEST)
     )

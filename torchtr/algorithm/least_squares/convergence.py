@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ...batch import dot, indices, pick, take
-from ...fusion import fused
+from ...batch import dot, pick
+from ...compiler import fused, when
 from ...problem.base import Problem
 from ..dense.saddles import examine_curvature
-from ..notation.model import Fit, Model
+from ..notation.model import Fit, Model, Multipliers
 from ..notation.subproblem import Subproblem
 from ..safeguards.curvature import CurvatureFindings, CurvatureTest
 from ..safeguards.probes import Site
@@ -31,11 +31,13 @@ def is_step_negligible(
     if (fit := model.fit) is None:
         return torch.ones_like(settled)
     is_done, is_doubted, least = _compare_step(model, fit, step, tolerances, settled)
-    if len(members := indices(is_doubted)):
-        is_done[members] = (
-            solve_freely(*take((model, residuals.point.multipliers), members)).gain <= least[members]
-        )
-    return is_done
+    return when(
+        is_doubted, _is_free_gain_small, (model, residuals.point.multipliers, least), is_done, is_rare=True
+    )
+
+
+def _is_free_gain_small(model: Model, multipliers: Multipliers, least: Tensor) -> Tensor:
+    return solve_freely(model, multipliers).gain <= least
 
 
 @fused

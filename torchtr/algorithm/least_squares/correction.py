@@ -9,7 +9,7 @@ import math
 from torch import Tensor
 
 from ...batch import apply, combine
-from ...fusion import fused
+from ...compiler import fused
 from ...problem.base import Problem
 from ...problem.domain import try_misfit
 from ...problem.squares.residuals import Misfit

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ...batch import apply, choose, combine, dot, indices, largest, pick, put, take
-from ...fusion import fused
+from ...batch import apply, choose, combine, dot, largest, pick
+from ...compiler import fused, may_hold, needs_torch, when
 from ...linalg import Dense
 from ...problem.base import Problem
 from ...problem.domain import try_derivatives, try_misfit
@@ -38,7 +38,7 @@ def build_gauss_newton_model(problem: Problem, state: State, settings: Settings)
         return build_model(problem, state, settings)
     is_slow, weights = _weigh_hessian(state, fit.squares)
     # With no weight at all there is no Hessian to take, which spares autograd its dearest passes.
-    is_needed = bool(weights.any())
+    is_needed = may_hold(weights)
     moved, found = find_derivatives(problem, state, weights if is_needed else None)
     if found.x is not x and not found.x.equal(x):
         fit = _linearise(problem, found.x, members)
@@ -56,7 +56,7 @@ def _linearise(problem: Problem, x: Tensor, members: Tensor) -> Fit | None:
     if (misfit := try_misfit(problem, x, members, True)) is None:
         return None
     fit = _summarise(misfit, x)
-    if not math.isfinite(fit.squared_terms.sum()):
+    if needs_torch(~fit.squared_terms.isfinite()):
         fit = _summarise(Misfit(*(part.nan_to_num(0.0, 0.0, 0.0) for part in misfit)), x)
     return fit
 
@@ -88,17 +88,21 @@ def _choose_hessian(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Give B with the rows' curvature, the members for which it is exact, and how far the model is linear."""
     is_slow, weights = taken
-    if bool(state.recovery.restoring.any()):
+    if may_hold(state.recovery.restoring):
         normal = normal * ~state.recovery.restoring.view(-1, 1, 1)
     if found.derivatives.hessian is None:
         return normal, is_slow, torch.zeros_like(found.x)
     hessian = found.derivatives.hessian.to_dense()
     rows = hessian.masked_fill(is_slow.view(-1, 1, 1), 0.0)
-    if len(mixed := indices(is_slow & weights[:, 1:].any(1))):
-        x, members, own = take((found.x, state.members, weights), mixed)
-        apart = try_derivatives(problem, x, members, torch.nn.functional.pad(own[:, 1:], (1, 0)))[1].hessian
-        rows = rows if apart is None else put(rows, mixed, apart.to_dense())
+    is_mixed, arguments = is_slow & weights[:, 1:].any(1), (problem, found.x, state.members, weights, rows)
+    rows = when(is_mixed, _take_rows_apart, arguments, rows, is_rare=True)
     return _compare_models(state, found, (hessian, normal, rows), is_slow)
+
+
+def _take_rows_apart(problem: Problem, x: Tensor, members: Tensor, weights: Tensor, none: Tensor) -> Tensor:
+    """Take the Hessian of the rows alone."""
+    hessian = try_derivatives(problem, x, members, torch.nn.functional.pad(weights[:, 1:], (1, 0)))[1].hessian
+    return none if hessian is None else hessian.to_dense()
 
 
 @fused

@@ -8,8 +8,8 @@ any curvature along the way that those columns point, as there is at a singular 
 import torch
 from torch import Tensor
 
-from ...batch import apply, choose, dot, indices, largest, no_one, take
-from ...fusion import fused
+from ...batch import apply, choose, dot, largest
+from ...compiler import fused, if_any, when
 from ...problem.base import Problem
 from ...problem.domain import try_derivatives
 from ...status import Status
@@ -19,7 +19,6 @@ from ..notation.subproblem import Subproblem
 from ..recovery import begin_again
 from ..state import State
 from ..termination.optimality import X_ROUNDINGS, Tolerances
-from ..termination.outcome import Diagnosis
 from .refinement import find_limits, is_weak, solve_freely
 
 LEVEL = 1e-5  # of the loss: what the curvature adds at most, when the variables change by their own sizes
@@ -37,31 +36,35 @@ def name_plateaus(
     model = subproblem.model
     if model.fit is None:
         return ended
+    status = ended.outcome.status.masked_fill(stopped.outcome.status == Status.STALLED, Status.STALLED)
+    has_ended, lengths, flat = _screen(status, ended.recovery.origin, model, model.fit)
+    is_flat = has_ended & ~subproblem.solver.is_above(model.fit.normal, flat)
+    return when(
+        is_flat, _test_plateau, (problem, model, stopped, ended, lengths, tolerances), ended, is_rare=True
+    )
+
+
+def _test_plateau(
+    problem: Problem, model: Model, stopped: State, ended: State, lengths: Tensor, tolerances: Tolerances
+) -> State:
+    assert model.fit is not None
     state = choose(stopped.outcome.status == Status.STALLED, stopped, ended)
-    has_ended, lengths, flat = _screen(state, model, model.fit)
-    if not len(members := indices(has_ended & ~subproblem.solver.is_above(model.fit.normal, flat))):
-        return ended
-    way = _find_level_way(problem, *take((state, model, model.fit, lengths), members), tolerances)
-    members, way = members[found := way.any(1)], way[found]
-    is_level, status = no_one(has_ended).index_fill(0, members, True), state.outcome.status
+    way = _find_level_way(problem, state, model, model.fit, lengths, tolerances)
+    is_level, status = way.any(1), state.outcome.status
     # It was likely one long step that led there, so the run begins once more, with short ones.
     again = is_level & (state.recovery.restarts == 0) & state.counters.has_time
     again &= (model.x != state.recovery.origin).any(1)
-    members, way = members[stays := ~again[members]], way[stays]
-    outcome = state.outcome.with_status(
-        status.masked_fill(is_level & (status == Status.OPTIMAL), Status.STALLED)
-    )
-    cause = Diagnosis(torch.full_like(members, Cause.LEVEL_FIT), way.abs().argmax(1))
-    state = state._replace(outcome=outcome.blame(members, cause))
-    return choose(is_level, begin_again(state, again) if bool(again.any()) else state, ended)
+    outcome = state.outcome.with_status(status.masked_fill(status == Status.OPTIMAL, Status.STALLED))
+    state = state._replace(outcome=outcome.blame(~again, Cause.LEVEL_FIT, way.abs().argmax(1)))
+    return choose(is_level, if_any(again, begin_again, (state, again), state), ended)
 
 
 @fused
-def _screen(state: State, model: Model, fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
+def _screen(status: Tensor, origin: Tensor, model: Model, fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
     """Mark the members that could be on one. Also give the variables' sizes, and the most that is flat."""
-    status, box = state.outcome.status, model.box
+    box = model.box
     has_ended = (status == Status.OPTIMAL) | (status == Status.STALLED) | (status == Status.MAX_ITER)
-    lengths = model.x.abs().maximum(state.recovery.origin.abs()).maximum(box.to_user(box.magnitude))
+    lengths = model.x.abs().maximum(origin.abs()).maximum(box.to_user(box.magnitude))
     is_inexact = fit.squares > X_ROUNDINGS * model.epsilon**0.5 * fit.loss_terms
     flat = LEVEL * fit.squares.unsqueeze(1) / lengths.square()
     flat = flat + 4 * SINGULAR**2 * fit.normal.diagonal(dim1=1, dim2=2)

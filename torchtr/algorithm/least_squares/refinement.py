@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import apply, choose, combine, dot, everyone, indices, largest, put, take
-from ...fusion import fused
+from ...batch import apply, choose, combine, dot, everyone, largest
+from ...compiler import fused, repeat, when
 from ...linalg import Hessian
-from ...linalg.subspace import decompose_singular, find_subspace
+from ...linalg.factorisations import decompose_singular
+from ...linalg.subspace import find_subspace
 from ...problem.base import Problem
 from ..notation.model import Iterate, Model, Multipliers
 from ..paper.acceptance import CONTRACTION, GOOD_RATIO, POOR_RATIO
@@ -30,6 +31,15 @@ class FreeStep(NamedTuple):
     vector: Tensor  # in the user's units
     gain: Tensor  # in the linearised loss
     length: Tensor  # squared, with A's columns scaled alike
+
+
+class _Parts(NamedTuple):
+    """The search along the whole way."""
+
+    goes_on: Tensor
+    share: Tensor  # of that way, to be tried next
+    best: Trial
+    tries: Tensor
 
 
 def find_limits(model: Model, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
@@ -65,47 +75,54 @@ def refine_trial(
 ) -> tuple[Trial, Tensor]:
     """After a good step along a weak direction, try the whole way, and then shorter parts of it."""
     further, tries = extrapolate(problem, model, merit, trial, iterate)
-    further, tries = _try_shrinking(problem, model, merit, further, tries.long())
+    if model.fit is None:
+        return further, tries
+    found, dwarfs = (further, tries.long()), _may_dwarf_data(model, model.fit.squares, further)
+    found = when(dwarfs, _try_shrinking, (problem, model, merit, *found), found, is_rare=True)
     is_due = is_weak(model.hessian, model.box.to_model(trial.x - model.x)) & ~model.restoring
     is_due &= trial.ratio >= GOOD_RATIO
-    if model.fit is None or not len(members := indices(is_due)):
-        return further, tries
-    model, merit, near, best = take((model, merit, trial, further), members)
-    step, (lower, upper) = near.x - model.x, problem.bounds.select(model.members)
-    rest = solve_freely(model, near.multipliers, step)
+    return when(is_due, _try_whole_way, (problem, model, merit, trial, *found), found, is_rare=True)
+
+
+def _try_whole_way(
+    problem: Problem, model: Model, merit: Merit, near: Trial, best: Trial, tries: Tensor
+) -> tuple[Trial, Tensor]:
+    lower, upper = problem.bounds.select(model.members)
+    rest = solve_freely(model, near.multipliers, near.x - model.x)
     room = (torch.where(rest.vector > 0, upper, lower) - near.x) / rest.vector
     share = room.where(rest.vector != 0, math.inf).amin(1).clamp_max(1.0)
-    is_open = everyone(share)
-    for _ in range(MAX_PARTS):
-        longer = model.box.to_model(step + (share * is_open).unsqueeze(1) * rest.vector)
-        far = evaluate_trial(problem, model, longer, merit, near.multipliers)
-        is_kept = is_open & (far.actual - best.actual > POOR_RATIO * share * (2 - share) * rest.gain)
-        best, tries = choose(is_kept, far, best), tries.index_add(0, members, is_open.long())
-        if not bool((is_open := is_open & ~is_kept).any()):
-            break
-        share = CONTRACTION * share
-    return put(further, members, best), tries
+    parts = repeat(
+        MAX_PARTS, _try_part, _Parts(everyone(share), share, best, tries), (problem, model, merit, near, rest)
+    )
+    return parts.best, parts.tries
+
+
+def _try_part(
+    parts: _Parts, problem: Problem, model: Model, merit: Merit, near: Trial, rest: FreeStep
+) -> _Parts:
+    _, share, best, tries = parts
+    longer = model.box.to_model(near.x - model.x + share.unsqueeze(1) * rest.vector)
+    far = evaluate_trial(problem, model, longer, merit, near.multipliers)
+    is_kept = far.actual - best.actual > POOR_RATIO * share * (2 - share) * rest.gain
+    return _Parts(~is_kept, CONTRACTION * share, choose(is_kept, far, best), tries + 1)
 
 
 def _try_shrinking(
-    problem: Problem, model: Model, merit: Merit, trial: Trial, tries: Tensor
+    problem: Problem, model: Model, merit: Merit, near: Trial, tries: Tensor
 ) -> tuple[Trial, Tensor]:
     """Try the whole step for a model that dwarfs its data, if that takes no variable much beyond zero.
 
     The region lets the amplitudes fall only by a share in each step, and the other variables would meanwhile
     bend the model so that its terms cancel.
     """
-    if model.fit is None or not len(members := indices(_may_dwarf_data(model, model.fit.squares, trial))):
-        return trial, tries
-    part, merit, near = take((model, merit, trial), members)
-    step = solve_freely(part, near.multipliers).vector
-    is_inward = (step.abs() <= MAX_INWARD_SHARE * part.x.abs().maximum((near.x - part.x).abs())).all(1)
-    if not bool(is_inward.any()):
-        return trial, tries
-    step = choose(is_inward, step, near.x - part.x)
-    far = evaluate_trial(problem, part, part.box.to_model(step), merit, near.multipliers)
-    is_kept = is_inward & (far.actual - near.actual > GOOD_RATIO * near.values.loss)
-    return put(trial, members, choose(is_kept, far, near)), tries.index_add(0, members, is_inward.long())
+    step = solve_freely(model, near.multipliers).vector
+    is_inward = (step.abs() <= MAX_INWARD_SHARE * model.x.abs().maximum((near.x - model.x).abs())).all(1)
+    return when(is_inward, _keep_if_far_better, (problem, model, merit, near, step), near), tries + is_inward
+
+
+def _keep_if_far_better(problem: Problem, model: Model, merit: Merit, near: Trial, step: Tensor) -> Trial:
+    far = evaluate_trial(problem, model, model.box.to_model(step), merit, near.multipliers)
+    return choose(far.actual - near.actual > GOOD_RATIO * near.values.loss, far, near)
 
 
 @fused

@@ -67,7 +67,12 @@ class Box(NamedTuple):
     shape: Tensor  # (members, n), at most 1
     magnitude: Tensor  # (members, n): max(1, |x|)
     extent: Tensor  # the largest magnitude
-    units: Tensor | None  # (members, n): the model's variables are x/units, unless all are 1
+    units: Tensor | None  # (members, n): the model's variables are x/units; None if all are known to be 1
+
+    @property
+    def has_units(self) -> Tensor:
+        """Which members have a unit other than the user's."""
+        return no_one(self.extent) if self.units is None else (self.units != 1).any(1)
 
     def to_user(self, step: Tensor) -> Tensor:
         """Convert a step to the user's units, or a gradient to the model's."""

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ...fusion import fused
+from ...compiler import fused
 from ...linalg import Dense, Hessian, LowRank
 from ...qp import Guess, Program, ProgramVectors, Solution, Solver
 from ...qp.soft import SoftProgram

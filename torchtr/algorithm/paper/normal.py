@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...batch import TINY, dot, largest
-from ...fusion import fused
+from ...compiler import fused
 from ...linalg import times
 from ...problem.values import row_violations
 from ...qp import SOLVED, Guess, Program, Solution

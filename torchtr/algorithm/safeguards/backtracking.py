@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batch import dot, indices, perturbation_direction, put, take
-from ...fusion import fused
+from ...compiler import fused
 from ...problem.base import Problem
 from ...problem.derivatives import Derivatives
 from ...problem.domain import try_derivatives

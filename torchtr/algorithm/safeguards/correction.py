@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import choose, indices, put, take
-from ...fusion import fused
+from ...batch import choose
+from ...compiler import fused, if_any, repeat
 from ...problem.base import Problem
 from ...qp import Guess
 from ..notation.subproblem import Step, Subproblem
@@ -48,24 +48,54 @@ def correct_trial(
     history: History,
 ) -> Review:
     """Give the best of `trial` and its corrections, with its nonmonotone ratio."""
-    count = torch.zeros_like(subproblem.model.members)
-    if bool((trial.ratio >= GOOD_RATIO).all()):
-        return Review(trial, trial.ratio, count, merit.penalty)
+    plain = Review(trial, trial.ratio, torch.zeros_like(subproblem.model.members), merit.penalty)
+    taken = TrialStep(step.vector, step.active, step.fraction, step.normal.consistent)
+    arguments = corrector, plain, problem, subproblem, taken, merit, history
+    return if_any(trial.ratio < GOOD_RATIO, _correct_poor_trial, arguments, plain)
+
+
+class _Corrections(NamedTuple):
+    wanted: Tensor  # whether one more may help
+    trial: Trial  # the best so far
+    ratio: Tensor
+    evaluations: Tensor
+
+
+def _correct_poor_trial(
+    corrector: Corrector,
+    plain: Review,
+    problem: Problem,
+    subproblem: Subproblem,
+    taken: TrialStep,
+    merit: Merit,
+    history: History,
+) -> Review:
     if subproblem.augmentation is None:  # Only the convex B is needed then, which halves what is copied.
         subproblem = subproblem._replace(model=subproblem.model._replace(hessian=subproblem.hessian))
-    ratio, wanted = _review(trial, merit, history, None, None, corrector)
-    for _ in range(MAX_CORRECTIONS):
-        if not len(members := indices(wanted)):
-            break
-        taken = TrialStep(step.vector, step.active, step.fraction, step.normal.consistent)
-        parts, last = (subproblem, taken, merit, trial), trial.ratio
-        if len(members) == len(wanted):
-            trial = corrector.correct(problem, *parts)
-        else:
-            trial = put(trial, members, corrector.correct(problem, *take(parts, members)))
-        count += wanted
-        ratio, wanted = _review(trial, merit, history, wanted, last, corrector)
-    return Review(trial, ratio, count, merit.penalty)
+    ratio, wanted = _review(plain.trial, merit, history, None, corrector)
+    start = _Corrections(wanted, plain.trial, ratio, plain.evaluations)
+    arguments = (
+        MAX_CORRECTIONS,
+        _correct_again,
+        start,
+        (corrector, problem, subproblem, taken, merit, history),
+    )
+    _, trial, ratio, evaluations = if_any(wanted, repeat, arguments, start, is_rare=True)
+    return Review(trial, ratio, evaluations, merit.penalty)
+
+
+def _correct_again(
+    so_far: _Corrections,
+    corrector: Corrector,
+    problem: Problem,
+    subproblem: Subproblem,
+    taken: TrialStep,
+    merit: Merit,
+    history: History,
+) -> _Corrections:
+    trial = corrector.correct(problem, subproblem, taken, merit, so_far.trial)
+    ratio, wanted = _review(trial, merit, history, so_far.trial.ratio, corrector)
+    return _Corrections(wanted, trial, ratio, so_far.evaluations + 1)
 
 
 @fused
@@ -73,18 +103,15 @@ def _review(
     trial: Trial,
     merit: Merit,
     history: History,
-    corrected: Tensor | None,
     last_ratio: Tensor | None,
     corrector: Corrector,
 ) -> tuple[Tensor, Tensor]:
     """Give the nonmonotone ratio, and the members that a correction, or one more, may help."""
     ratio = nonmonotone_ratio(trial, merit, history.measure_credit(merit))
-    if corrected is None or last_ratio is None:
+    if last_ratio is None:
         wanted = ratio < GOOD_RATIO
     else:
-        wanted = (
-            corrected & (ratio < corrector.aim) & (1 - trial.ratio < REQUIRED_DECREASE * (1 - last_ratio))
-        )
+        wanted = (ratio < corrector.aim) & (1 - trial.ratio < REQUIRED_DECREASE * (1 - last_ratio))
     row_error = merit.penalty * (trial.violation - merit.predicted_violation) / merit.predicted
     return ratio, wanted & (row_error > corrector.least_share * (1 - trial.ratio)) & (trial.ratio > -math.inf)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...batch import UNDERFLOW, dot, largest
-from ...fusion import fused
+from ...compiler import fused
 from ...problem.values import Values
 from ...qp import Guess
 from ..notation.model import Box, Model, Multipliers
@@ -63,6 +63,7 @@ def find_strongly_active(model: Model, multipliers: Multipliers, loss_scale: Ten
     return Guess(rows, (box.to_user(multipliers.bounds).abs() > least) | (box.lower == box.upper)), least
 
 
+@fused
 def is_lower(site: Site, scales: tuple[Tensor, Tensor], step: Tensor, values: Values) -> Tensor:
     """Tell whether the `values` after this `step` are clearly below the site's.
 

@@ -6,8 +6,8 @@ known multiple of the present one (Aitken's process).
 
 from torch import Tensor
 
-from ...batch import choose, dot, indices, put, take
-from ...fusion import fused, may_hold
+from ...batch import choose, dot
+from ...compiler import fused, may_hold, when
 from ...problem.base import Problem
 from ..notation.model import Box, Iterate, Model
 from ..paper.acceptance import POOR_RATIO
@@ -24,11 +24,11 @@ def extrapolate(
 ) -> tuple[Trial, Tensor]:
     """Try a point beyond `trial`. Returns the better of the two, and the members that have tried one."""
     longer, tries = _lengthen(model.box, iterate, trial)
-    if not len(members := indices(tries)):
-        return trial, tries
-    model, merit, near, longer = take((model, merit, trial, longer), members)
-    far = evaluate_trial(problem, model, longer, merit, near.multipliers)
-    return put(trial, members, _keep_better(far, near, merit)), tries
+    return when(tries, _try_further, (problem, model, merit, trial, longer), trial, is_rare=True), tries
+
+
+def _try_further(problem: Problem, model: Model, merit: Merit, near: Trial, longer: Tensor) -> Trial:
+    return _keep_better(evaluate_trial(problem, model, longer, merit, near.multipliers), near, merit)
 
 
 @fused

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import dot, indices, perturbation_direction, put, take
-from ...fusion import fused
+from ...batch import choose, dot, perturbation_direction
+from ...compiler import fused, repeat, surely_holds
 from ...linalg import Hessian, Jacobian, times
 from ...problem.base import Problem
 from ...problem.domain import try_values
@@ -39,6 +39,15 @@ class Site(NamedTuple):
     least_slope: Tensor  # of the Lagrangian over a step of `reach`, that contradicts the KKT conditions
     noise: Tensor  # in the Lagrangian
     has_returned: Tensor  # whether the run has left this point before
+
+
+class _Descent(NamedTuple):
+    """The test of one direction, at shorter and shorter lengths."""
+
+    falls: Tensor  # at each so far
+    share: Tensor  # of the longest, for the next
+    first: Tensor  # the slope at the longest
+    spent: Tensor
 
 
 @fused
@@ -91,7 +100,7 @@ def screen(problem: Problem, site: Site, model: Model) -> Tensor:
     """Tell whether one difference disagrees with the Lagrangian's gradient, and its Hessian if exact."""
     length, hessian = (
         model.epsilon**SCREENING_POWER,
-        None if bool(model.quasi_newton.all()) else model.hessian,
+        None if surely_holds(model.quasi_newton) else model.hessian,
     )
     x = problem.bounds.perturb(site.x, site.members, length * _choose_direction(site.x) * site.reach)
     change = measure_change(problem, site, x)[0]
@@ -117,21 +126,22 @@ def find_descent(problem: Problem, site: Site, epsilon: float) -> tuple[Tensor, 
     direction, free = _choose_direction(site.x), site.multipliers.bounds == 0
     found, spent = torch.zeros_like(site.x), torch.zeros_like(site.members)
     for candidate in (direction * free, -direction * free, direction * ~free):
-        left, first = indices(candidate.any(1) & ~found.any(1)), None
-        for share in SHARES:
-            if not len(left):
-                break
-            part, length = take(site, left), share * epsilon**CONFIRMING_POWER
-            x = problem.bounds.perturb(part.x, part.members, length * candidate[left] * part.reach)
-            slope = (
-                measure_change(problem, part, x)[0] - dot(part.gradient, x - part.x).clamp_max(0.0)
-            ) / length
-            first = slope if first is None else first
-            falls = (slope < -part.least_slope - part.noise / length) & _agree(slope, first)
-            spent[left] += 1
-            left, first = left[falls], first[falls]
-        found = put(found, left, candidate[left])
+        one = torch.ones_like(site.noise)
+        descent = _Descent(candidate.any(1) & ~found.any(1), one, one, spent)
+        descent = repeat(len(SHARES), _probe_slope, descent, (problem, site, candidate, epsilon))
+        found, spent = choose(descent.falls, candidate, found), descent.spent
     return found, spent
+
+
+def _probe_slope(
+    descent: _Descent, problem: Problem, site: Site, candidate: Tensor, epsilon: float
+) -> _Descent:
+    length = descent.share * epsilon**CONFIRMING_POWER
+    x = problem.bounds.perturb(site.x, site.members, length.unsqueeze(1) * candidate * site.reach)
+    slope = (measure_change(problem, site, x)[0] - dot(site.gradient, x - site.x).clamp_max(0.0)) / length
+    first = slope.where(descent.share == 1, descent.first)
+    falls = (slope < -site.least_slope - site.noise / length) & _agree(slope, first)
+    return _Descent(falls, SHARES[1] * descent.share, first, descent.spent + 1)
 
 
 def find_changing(problem: Problem, site: Site, row_sizes: Tensor, epsilon: float) -> Tensor:
@@ -163,11 +173,12 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
     # A wrong derivative errs alike on both sides, and a kink does not.
     least = MISMATCH * predict(model.loss_gradient.abs(), model.jacobian.abs(), shift.abs())
     noise = torch.column_stack([site.noise, NOISE_ROUNDINGS * model.epsilon * row_sizes])
-    wrong = _agree(torch.stack(errors), errors[0]).all(0) & (errors[0].abs() > least + noise)
+    wrong = _is_steady(errors, AGREEMENT, least + noise)
     # On one side of a kink the slope errs by as much at any length, which neither curvature nor noise does.
-    sides = torch.stack(errors).unflatten(0, (2, len(SHARES)))
-    is_steady = _agree(sides, sides[:, :1], KINK_AGREEMENT).all(1)
-    kinked = (is_steady & (sides[:, 0].abs() > least + noise)).any(0)
+    ahead, behind = errors[: len(SHARES)], errors[len(SHARES) :]
+    kinked = _is_steady(ahead, KINK_AGREEMENT, least + noise) | _is_steady(
+        behind, KINK_AGREEMENT, least + noise
+    )
     cause, culprits = torch.zeros_like(site.members), torch.zeros_like(wrong)
     for found, name in (
         (kinked, Cause.KINK),
@@ -175,7 +186,13 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
         (changing, Cause.CHANGING_FUNCTION),
     ):
         cause, culprits = cause.masked_fill(found.any(1), name), found.where(found.any(1, True), culprits)
-    return cause, culprits.byte().argmax(1)
+    return cause, culprits.long().argmax(1)
+
+
+def _is_steady(errors: list[Tensor], share: float, least: Tensor) -> Tensor:
+    """Tell whether the errors exceed the `least`, and are all within this `share` of the first."""
+    agree = _agree(torch.stack(errors, 1), errors[0].unsqueeze(1), share).all(1)
+    return agree & (errors[0].abs() > least)
 
 
 def _choose_direction(x: Tensor) -> Tensor:
@@ -183,8 +200,8 @@ def _choose_direction(x: Tensor) -> Tensor:
 
     Errors in many entries of a gradient would cancel along a random direction, so it leans along x.
     """
-    direction = perturbation_direction(x[:1]) / 3
-    return (2 * direction.abs()).copysign(x).add_(direction)
+    direction = perturbation_direction(x) / 3
+    return (2 * direction.abs()).copysign(x) + direction
 
 
 def subtract_values(new: Values, old: Values) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batch import largest
-from ...fusion import fused
+from ...compiler import fused, if_any
 from ...linalg import Jacobian
 from .spans import Spans, average
 
@@ -87,8 +87,10 @@ def _learn(spans: Spans, present: Tensor, evens: Tensor, tolerance: float) -> tu
 
 def find_dwarfed(jacobian: Jacobian, is_open: Tensor, tolerance: float) -> Tensor:
     """Mark the variables without a span whose slope is negligible beside another in each of their rows."""
-    if not bool(is_open.any()):
-        return is_open
+    return if_any(is_open.any(1), _compare_slopes, (jacobian, is_open, tolerance), is_open)
+
+
+def _compare_slopes(jacobian: Jacobian, is_open: Tensor, tolerance: float) -> Tensor:
     steepest = jacobian.find_row_maxima(torch.ones_like(is_open, dtype=torch.float64))
     shares = jacobian.find_column_maxima(steepest.reciprocal().nan_to_num(0.0, 0.0))
     return is_open & (shares > 0) & (shares * _loosen(tolerance, steepest.shape[1] + 1) < 1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...batch import largest
-from ...fusion import may_hold
+from ...compiler import may_hold
 from ...problem.values import Values
 
 DRIFT = 10.0  # A row is rescaled only once it is off by this factor, since that changes the merit function.
@@ -63,7 +63,7 @@ class Scaling(NamedTuple):
     @classmethod
     def unset(cls, rows: Tensor, x: Tensor) -> Scaling:
         """Make the scales for rows and variables of these shapes, all still to be found."""
-        unset = x.new_full((len(x),), math.nan)
+        unset = x.new_full((x.shape[0],), math.nan)
         return cls(
             torch.full_like(rows, math.nan), unset, unset, torch.full_like(x, math.nan), torch.zeros_like(x)
         )

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import largest
+from ...batch import everyone, largest
 from ...batch.clock import check_clock
-from ...fusion import fused
+from ...compiler import fused, needs_torch, repeat
 from ...linalg import Jacobian
 from ...linalg.matrix_free import estimate_lengths
 from ...problem.base import Problem
@@ -40,6 +40,15 @@ class Spans(NamedTuple):
     local: Tensor  # its span by the rows, at the other variables' present sizes
     room: Tensor  # between its bounds; infinite for a fixed variable, whose unit they say nothing of
     sizes: Tensor  # (members, 1 + m): of the loss and the rows
+
+
+class _Chain(NamedTuple):
+    """Spans on their way along chains of rows."""
+
+    goes_on: Tensor
+    spans: Tensor
+    sizes: Tensor  # of the rows
+    is_open: Tensor  # the variables that have none yet
 
 
 @fused
@@ -125,15 +134,16 @@ def extend_spans(spans: Spans, jacobian: Jacobian) -> Spans:
 
 def carry_spans(spans: Tensor, sizes: Tensor, is_open: Tensor, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
     """Give the rows without a size one from their variables, and the open variables a span, in turn."""
-    for _ in range(MAX_LINKS):
-        check_clock()
-        if not bool(is_open.any()):
-            break
-        sizes = sizes.where(sizes > 0, jacobian.find_row_maxima(_keep_finite(spans)))
-        spans = _measure_row_spans(jacobian, sizes).where(is_open, spans)
-        if is_open.equal(is_open := is_open & (spans == math.inf)):
-            break
-    return spans, sizes
+    chain = repeat(MAX_LINKS, _carry_once, _Chain(is_open.any(1), spans, sizes, is_open), (jacobian,))
+    return chain.spans, chain.sizes
+
+
+def _carry_once(chain: _Chain, jacobian: Jacobian) -> _Chain:
+    check_clock()
+    sizes = chain.sizes.where(chain.sizes > 0, jacobian.find_row_maxima(_keep_finite(chain.spans)))
+    spans = _measure_row_spans(jacobian, sizes).where(chain.is_open, chain.spans)
+    is_open = chain.is_open & (spans == math.inf)
+    return _Chain(is_open.any(1) & (is_open != chain.is_open).any(1), spans, sizes, is_open)
 
 
 def _measure_partners(jacobian: Jacobian, steps: Tensor) -> Tensor:
@@ -151,7 +161,9 @@ def _measure_row_spans(jacobian: Jacobian, sizes: Tensor) -> Tensor:
 
 def fetch_curvature(problem: Problem, x: Tensor, members: Tensor) -> Tensor | None:
     """Fetch the diagonal of the loss's exact Hessian, if there is one."""
-    weights = torch.nn.functional.pad(x.new_zeros(len(x), max(problem.rows.count, 1)), (1, 0), value=1.0)
+    weights = torch.nn.functional.pad(
+        x.new_zeros((x.shape[0], max(problem.rows.count, 1))), (1, 0), value=1.0
+    )
     hessian = try_derivatives(problem, x, members, weights)[1].hessian
     return None if hessian is None else hessian.get_diagonal().abs()
 
@@ -161,6 +173,8 @@ def estimate_curvature(problem: Problem, x: Tensor, members: Tensor) -> Tensor |
 
     This equilibrates the Hessian without its entries (Bradley and Murray, 2011).
     """
+    if not needs_torch(everyone(members)):
+        return None
     autograd, functions = problem.autograd, problem.functions
     if functions.differentiator.custom or not functions.has_loss_graph:
         return None

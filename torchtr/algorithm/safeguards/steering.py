@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...batch import HUGE, dot, largest
-from ...fusion import may_hold
+from ...compiler import may_hold
 from ..notation.model import Model
 from ..notation.subproblem import Step
 from ..paper.penalty import Prediction

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...batch import dot, largest, no_one
-from ...fusion import fused
+from ...compiler import fused, if_any, may_hold, surely_holds
 from ...problem.base import Problem
 from ...problem.derivatives import Derivatives
 from ...problem.domain import try_values
@@ -47,15 +47,29 @@ class Occasion(NamedTuple):
     is_fresh: Tensor  # whether B begins anew
 
 
+class _Doubt(NamedTuple):
+    """What a first look has made of the units."""
+
+    spans: Spans
+    review: Review
+    kept: Tensor
+    contradicted: Tensor
+    dwarfed: Tensor
+
+
 def find_due(units: Tensor, x: Tensor, age: Tensor, restarts: Tensor, finite: Tensor) -> Occasion:
     """Find the members whose units are to be reviewed now. `restarts` marks those that just have."""
     is_known = units > 0
     is_first, present = ~is_known.any(1), units.where(is_known, 1.0)
     is_old = (age >= FIRST_REVIEW) | ((units < 1 / ORDINARY).any(1) & (age > 0))
-    doubled = is_old & (age.double().log2().round().exp2() == age)
+    doubled = is_old & if_any(is_old, _is_power_of_two, (age,), is_old)
     due = (units.sum(1).isnan() & (age <= OPEN_ITERATIONS)) | is_first | restarts | doubled
     due |= largest(x / present) > OUTGROWN
     return Occasion(due & finite, is_first & finite, (is_first | restarts) & finite)
+
+
+def _is_power_of_two(count: Tensor) -> Tensor:
+    return count.double().log2().round().exp2() == count
 
 
 def review_units(
@@ -65,24 +79,41 @@ def review_units(
     (x, values, derivatives, _, _), bounds = found, problem.bounds.select(members)
     spans, evens = measure_spans(x, bounds, values, derivatives, None), no_one(members)
     if rule.find_curvature is not None and derivatives.hessian is None:
-        evens = occasion.is_fresh & _is_uneven(spans, units, rule.tolerance)
-        if bool(evens.any()) and (curvature := rule.find_curvature(problem, x, members)) is not None:
-            spans = measure_spans(x, bounds, values, derivatives, curvature * evens.unsqueeze(1))
-        else:
-            evens = no_one(members)
+        is_uneven = occasion.is_fresh & _is_uneven(spans, units, rule.tolerance)
+        arguments = problem, members, found, spans, is_uneven, rule
+        spans, evens = if_any(is_uneven, _add_curvature, arguments, (spans, evens), is_rare=True)
     review = Review(*(mask.unsqueeze(1) for mask in (occasion.due, occasion.is_first, evens)))
-    kept, _, contradicted = propose(spans, units, review, rule.tolerance)
+    proposal = propose(spans, units, review, rule.tolerance)
     dwarfed = find_dwarfed(derivatives.jacobian, (spans.most == math.inf) & review.is_first, rule.tolerance)
-    if not bool((is_doubted := (contradicted | dwarfed).any(1, True)).any()):
-        return kept
-    spans = extend_spans(spans, derivatives.jacobian)
+    doubt = _Doubt(spans, review, proposal.kept, proposal.contradicted, dwarfed)
+    is_doubted = (proposal.contradicted | dwarfed).any(1)
+    return if_any(
+        is_doubted, _settle, (problem, members, found, units, doubt, rule), proposal.kept, is_rare=True
+    )
+
+
+def _add_curvature(
+    problem: Problem, members: Tensor, found: Evaluation, spans: Spans, evens: Tensor, rule: UnitRule
+) -> tuple[Spans, Tensor]:
+    """Measure the spans with the curvature, if there is any, and give the members for which that was done."""
+    if rule.find_curvature is None or (curvature := rule.find_curvature(problem, found.x, members)) is None:
+        return spans, no_one(members)
+    bounds, curvature = problem.bounds.select(members), curvature * evens.unsqueeze(1)
+    return measure_spans(found.x, bounds, found.values, found.derivatives, curvature), evens
+
+
+def _settle(
+    problem: Problem, members: Tensor, found: Evaluation, units: Tensor, doubt: _Doubt, rule: UnitRule
+) -> Tensor:
+    """Give the learnt units to the members whose present ones are still contradicted after a closer look."""
+    spans, review, kept, contradicted, dwarfed = doubt
+    is_doubted, spans = (contradicted | dwarfed).any(1, True), extend_spans(spans, found.derivatives.jacobian)
     _, learnt, is_still = propose(spans, units, review, rule.tolerance)
     contradicted = ((contradicted | dwarfed.any(1, True)) & is_still) | dwarfed
-    large = is_doubted & (learnt > rule.tolerance * torch.maximum(units.nan_to_num(1.0), x.abs()))
-    if bool(large.any()):
-        refuted = large & ~_confirm(problem, members, found, spans.sizes, learnt.where(large, 0.0))
-        learnt, contradicted = kept.where(refuted, learnt), contradicted & ~refuted
-    return learnt.where(contradicted.any(1, True), kept)
+    large = is_doubted & (learnt > rule.tolerance * torch.maximum(units.nan_to_num(1.0), found.x.abs()))
+    arguments = problem, members, found, spans.sizes, learnt.where(large, 0.0)
+    refuted = large & ~if_any(large.any(1), _confirm, arguments, is_doubted, is_rare=True)
+    return learnt.where((contradicted & ~refuted).any(1, True) & ~refuted, kept)
 
 
 @fused
@@ -102,21 +133,27 @@ def _confirm(problem: Problem, members: Tensor, found: Evaluation, sizes: Tensor
     step, values = x - found.x, try_values(problem, x, members)
     predicted = torch.column_stack([dot(gradient, step), jacobian.times(step)])
     allowed = torch.maximum(predicted.abs(), CONFIRMING_STEP * sizes / 5) / 2
-    allowed += (step != 0).sum(1, True) * CONFIRMING_STEP**2 * sizes  # each variable's second-order term
+    allowed += (
+        (step != 0).sum(1, True).double() * CONFIRMING_STEP**2 * sizes
+    )  # each variable's second-order term
     agrees = (subtract_values(values, found.values) - predicted).abs() <= allowed
     agrees |= sizes == 0  # A function that has no size yet may change by any amount.
     return (agrees.all(1) & values.finite()).unsqueeze(1)
 
 
-def has_units(units: Tensor) -> bool:
-    """Tell whether any unit is known to be other than the user's."""
-    return not bool((units == 1).all()) and bool((units.nan_to_num(1.0) != 1).any())
+def may_have_units(units: Tensor) -> bool:
+    """Tell whether any unit may be other than the user's."""
+    return not surely_holds(units == 1) and may_hold(units.nan_to_num(1.0) != 1)
 
 
 def scale_columns(derivatives: Derivatives, units: Tensor | None) -> Derivatives:
     """Give the derivatives by the variables x/units."""
     if units is None:
         return derivatives
+    return if_any((units != 1).any(1), _change_units, (derivatives, units), derivatives)
+
+
+def _change_units(derivatives: Derivatives, units: Tensor) -> Derivatives:
     gradient, jacobian, hessian, unused, _ = derivatives
     hessian = None if hessian is None else hessian.change_units(units)
     return Derivatives(gradient * units, jacobian.scale_columns(units), hessian, unused)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import dot, indices, largest, pick, take
-from ...fusion import fused
+from ...batch import dot, largest, pick
+from ...compiler import fused, if_any, when
+from ...linalg import Hessian
 from ...problem.variables import is_double
 from ..notation.model import Model
 from ..safeguards.scaling import Scaling
@@ -51,11 +52,16 @@ def is_feasible_here(
     feasible = is_feasible(violations, model.x, scaling, tolerances, strict)
     if model.box.units is None:
         return feasible
-    lengths = largest(model.x).clamp_min(1.0).unsqueeze(1) / model.box.units
-    terms = model.jacobian.abs().times(lengths) * model.row_scale
+    has_units = model.box.has_units
     return feasible & (
-        violations <= (X_ROUNDINGS * tolerances.epsilon * terms).clamp_min(tolerances.feasibility)
-    ).all(1)
+        ~has_units | if_any(has_units, _is_within_terms, (violations, model, tolerances), feasible)
+    )
+
+
+def _is_within_terms(violations: Tensor, model: Model, tolerances: Tolerances) -> Tensor:
+    lengths = model.box.to_model(largest(model.x).clamp_min(1.0).unsqueeze(1))
+    terms = model.jacobian.abs().times(lengths) * model.row_scale
+    return (violations <= (X_ROUNDINGS * tolerances.epsilon * terms).clamp_min(tolerances.feasibility)).all(1)
 
 
 def is_near_kkt(residuals: Residuals, scaling: Scaling, tolerances: Tolerances) -> Tensor:
@@ -71,11 +77,13 @@ def is_kkt(
 ) -> Tensor:
     """Test the conditions of Theorem 3.6: to the target if `strict`, and else to the acceptable tolerance."""
     holds, beyond, close = _compare_with_terms(residuals, model, scaling, tolerances, strict)
-    # Rounding x itself moves the gradient by ε·|B|·|x|.
-    if len(members := indices(close)):
-        noise = take(model.hessian, members).times_magnitudes(model.box.to_model(model.x)[members])
-        holds[members] = (beyond[members] <= X_ROUNDINGS * tolerances.epsilon * noise).all(1)
-    return holds
+    arguments = model.hessian, model.box.to_model(model.x), beyond, tolerances.epsilon
+    return when(close, _is_within_rounding, arguments, holds)
+
+
+def _is_within_rounding(hessian: Hessian, x: Tensor, beyond: Tensor, epsilon: float) -> Tensor:
+    """Allow for the rounding of x itself, which moves the gradient by ε·|B|·|x|."""
+    return (beyond <= X_ROUNDINGS * epsilon * hessian.times_magnitudes(x)).all(1)
 
 
 @fused
@@ -111,9 +119,7 @@ def _compare_with_terms(
 
     floor = unit.unsqueeze(1) / box.magnitude
     if box.units is not None:
-        # A small unit excuses a large gradient only as far as the curvature still bears it out.
-        curvature = model.hessian.times_magnitudes(box.magnitude) * box.magnitude
-        floor = floor * (curvature / unit.unsqueeze(1)).sqrt().fmax(box.units * box.magnitude).clamp_max(1.0)
+        floor = if_any(box.has_units, _lower_floor, (floor, model, unit), floor)
     # Each entry is measured against its own terms, so that one steep variable hides no other.
     row_terms = model.jacobian.abs().transposed_times(multipliers.abs())
     # Under ill-conditioned rows those dwarf the gradient, and then only their rounding is an excuse.
@@ -126,6 +132,13 @@ def _compare_with_terms(
     # which the loss does not share, inflates a quasi-Newton B and the largest gradient alike.
     most = tolerance * scaling.gradient.minimum(scaling.loss).where(model.quasi_newton, scaling.gradient)
     return holds & (worst <= 0), beyond, holds & (worst > 0) & (worst <= most)
+
+
+def _lower_floor(floor: Tensor, model: Model, unit: Tensor) -> Tensor:
+    """Let a small unit excuse a large gradient only as far as the curvature still bears it out."""
+    box = model.box
+    curvature = model.hessian.times_magnitudes(box.magnitude) * box.magnitude
+    return floor * (curvature / unit.unsqueeze(1)).sqrt().fmax(box.to_user(box.magnitude)).clamp_max(1.0)
 
 
 def is_gain_small(

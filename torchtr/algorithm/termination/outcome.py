@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...batch import choose, largest, put
+from ...batch import choose, largest
 from ...problem.values import Values
 from ..notation.model import Model, Multipliers, norm
 from ..notation.subproblem import Step
@@ -107,8 +107,11 @@ class Outcome(NamedTuple):
     def with_status(self, status: Tensor) -> Outcome:
         return self._replace(status=status)
 
-    def blame(self, members: Tensor, diagnosis: Diagnosis) -> Outcome:
-        return self._replace(diagnosis=put(self.diagnosis, members, diagnosis))
+    def blame(self, mask: Tensor, cause: Tensor | int, culprit: Tensor | int = 0) -> Outcome:
+        old = self.diagnosis
+        return self._replace(
+            diagnosis=Diagnosis(old.cause.where(~mask, cause), old.culprit.where(~mask, culprit))
+        )
 
     def report_latest(self, mask: Tensor) -> Outcome:
         return self._replace(best=choose(mask, self.latest, self.best))

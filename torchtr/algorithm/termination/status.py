@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...batch import TINY, choose, dot, largest, pick
-from ...fusion import may_hold, surely_holds
+from ...compiler import may_hold, surely_holds
 from ...status import Status
 from ..notation.model import Model
 from ..notation.subproblem import NormalProgress

@@ -1,8 +1,8 @@
 """The compiled dense active-set method, for one program after another.
 
 It first tries a few `primal_dual` passes from the guess. They may cycle or meet dependent rows; then the
-`dual` method starts afresh. Each entry is given n, m, the padded n, the length of its room, and the addresses
-of contiguous tensors.
+`dual` method starts afresh. Each entry is given n, m, the padded n, how much of its room to clear, and the
+addresses of contiguous float64 tensors. A mask there holds 0 and 1.
 """
 
 import math
@@ -39,7 +39,7 @@ def _solve_all(given: Any, address: int, start: int, stop: int) -> None:
     upper = _view(given[10], n)
     rounding, row_guess, bound_guess = point(given[11], np.float64), _view(given[12], m), _view(given[13], n)
     step, multipliers, bound_multipliers = _view(given[14], n), _view(given[15], m), _view(given[16], n)
-    outcome = point(given[17], np.int64)
+    outcome = point(given[17], np.float64)
     room = _view(address, stride)
     long = stride + m + (-m) % memory.LANES
     vectors = as_matrix(room[4 * n + m], long)
@@ -81,15 +81,15 @@ def _solve_all(given: Any, address: int, start: int, stop: int) -> None:
 
 
 def _convexify_all(given: Any, address: int, start: int, stop: int) -> None:
-    """Convexify, from the fields of an Indefinite to a Definite's, and mark where a matrix was written."""
+    """Convexify, from the fields of an Indefinite to a Definite's."""
     n, m, stride = given[0], given[1], given[2]
     hessians = _view(given[4], n)
     floor = _view(given[5], n)
     shapes = _view(given[6], n)
     rows = _view(given[7], n)
-    active_rows, active_bounds = point(given[8], np.int8), point(given[9], np.int8)
-    made, unchanged, weights = _view(given[10], n), point(given[11], np.int8), _view(given[12], m)
-    shifts, written, matrix = point(given[13], np.float64), point(given[14], np.int8), _view(address, stride)
+    active_rows, active_bounds = point(given[8], np.float64), point(given[9], np.float64)
+    made, unchanged, weights = _view(given[10], n), point(given[11], np.float64), _view(given[12], m)
+    shifts, matrix = point(given[13], np.float64), _view(address, stride)
     normals, factor = select_rows(matrix, n), select_rows(matrix, 2 * n)
     shape, normal = matrix[3 * n], matrix[3 * n + 1]
     fill(point(address, np.float64), 0.0, given[3])  # Stale bits may be denormal, which is slow.
@@ -102,9 +102,9 @@ def _convexify_all(given: Any, address: int, start: int, stop: int) -> None:
             matrix[i][i] += normal[i]
         augmentation = shifts[b] = 0.0
         unchanged[b] = is_definite((matrix, matrix, factor), n, 0.0, 0.0)
-        written[b] = not unchanged[b]
+        is_written = not unchanged[b]
         for i in range(n if unchanged[b] else 0):
-            written[b] |= normal[i] * factor[i][i] * factor[i][i] > NEGLIGIBLE_FLOOR
+            is_written |= normal[i] * factor[i][i] * factor[i][i] > NEGLIGIBLE_FLOOR
         for k in range(m):
             weights[b][k] = 0.0
         if not unchanged[b]:
@@ -129,14 +129,14 @@ def _convexify_all(given: Any, address: int, start: int, stop: int) -> None:
                 matrix[i][i] += shifts[b]
                 shape[i] = 1.0 / shape[i]
             scale_both_sides(matrix, shape, n)
-        for i in range(n if written[b] else 0):
-            copy(made[b * n + i], matrix[i], n)
+        for i in range(n):
+            copy(made[b * n + i], matrix[i] if is_written else hessians[b * n + i], n)
 
 
 def _test_all(given: Any, address: int, start: int, stop: int) -> None:
     """Test whether the differences of matrices and diagonals are positive definite."""
     n, stride = given[0], given[2]
-    matrices, diagonals, answers = _view(given[4], n), _view(given[5], n), point(given[6], np.int8)
+    matrices, diagonals, answers = _view(given[4], n), _view(given[5], n), point(given[6], np.float64)
     factor = _view(address, stride)
     fill(point(address, np.float64), 0.0, given[3])  # Stale bits may be denormal, which is slow.
     for b in range(start, stop):

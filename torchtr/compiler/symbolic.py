@@ -1,4 +1,4 @@
-"""A tensor with no numbers, whose operations write instructions.
+"""A tensor with no numbers, whose operations write the lines of a program.
 
 It offers what the algorithm's rules use. An operation means what it means in torch, up to rounding, or it
 raises `Unfusable`.
@@ -8,68 +8,43 @@ from __future__ import annotations
 
 import math
 import sys
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from types import NoneType
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..interpreter import instructions as op
-from .assembly import Assembly, Line
+from . import operations as op
+from .program import BOOLEAN, INTEGER, PROMOTION_ORDER, REAL, Block, Value
+from .rearrangement import MAX_FUSED_ENTRIES, add_line, rearrange
+from .recording import RECORDING, TooLarge, Unfusable
+from .recording import require as _require
 
 Shape = tuple[int, ...]  # of one member
-BOOLEAN, INTEGER, REAL = PROMOTION_ORDER = torch.bool, torch.int64, torch.float64
+MAX_EXACT_INTEGER = 2**53  # From here on float64, which holds all of a program's numbers, lacks some.
 _EMPTY = torch.empty(0, device="cpu")
 _DEFAULT_DTYPE = "makes a real number of masks or integers, which torch does in float32; call .double() first"
-_ACROSS_MEMBERS = "works across the members; to skip work that no member needs, use `may_hold`"
+_ACROSS_MEMBERS = "works across the members; to skip work that no member needs, use `when` or `may_hold`"
 _Tensor: Any = torch.Tensor  # The methods here have narrower signatures than those that they replace.
 
 
-class _Recording(threading.local):
-    """Whether a rule is being recorded. A fused rule that it calls then becomes a part of it."""
-
-    is_on = False
-
-    @contextmanager
-    def switch_on(self) -> Iterator[None]:
-        self.is_on = True
-        try:
-            yield
-        finally:
-            self.is_on = False
-
-
-RECORDING = _Recording()
-
-
-class Unfusable(TypeError):
-    """A fused rule does something that its routine could not do as torch does."""
-
-
-def _require(condition: Any, otherwise: str) -> None:
-    if not condition:
-        raise Unfusable(otherwise)
-
-
 class _Memory:
-    """What a tensor shares with its views in torch."""
+    """What a tensor shares with its views in torch. Only the block that made it may write to it."""
 
-    def __init__(self, is_argument: bool = False) -> None:
-        self.is_argument, self.writes = is_argument, 0
+    def __init__(self, owner: Block | None) -> None:
+        self.owner, self.writes = owner, 0
 
 
-def _binary(operation: int, dtype: torch.dtype | None = None, swap: bool = False) -> Callable[..., Symbolic]:
+def _binary(operation: str, dtype: torch.dtype | None = None, swap: bool = False) -> Callable[..., Symbolic]:
     return lambda a, b: a._compute(operation, (b, a) if swap else (a, b), dtype)
 
 
-def _unary(operation: int) -> Callable[..., Symbolic]:
+def _unary(operation: str) -> Callable[..., Symbolic]:
     return lambda a: a._compute(operation, (a,))
 
 
-def _real(operation: int) -> Callable[..., Symbolic]:
+def _real(operation: str) -> Callable[..., Symbolic]:
     def compute(a: Symbolic) -> Symbolic:
         _require(a._dtype == REAL, _DEFAULT_DTYPE)
         return a._compute(operation, (a,))
@@ -77,7 +52,7 @@ def _real(operation: int) -> Callable[..., Symbolic]:
     return compute
 
 
-def _logical(operation: int) -> Callable[..., Symbolic]:
+def _logical(operation: str) -> Callable[..., Symbolic]:
     def compute(a: Symbolic, b: Any) -> Symbolic:
         _require(_promote((a, b)) == BOOLEAN, "uses & or | on numbers; compare them first")
         return a._compute(operation, (a, b))
@@ -85,14 +60,14 @@ def _logical(operation: int) -> Callable[..., Symbolic]:
     return compute
 
 
-def _arithmetic(operation: int, swap: bool = False) -> Callable[..., Symbolic]:
+def _arithmetic(operation: str, swap: bool = False) -> Callable[..., Symbolic]:
     def compute(a: Symbolic, b: Any) -> Symbolic:
         dtype = _promote((a, b))
         _require(dtype != BOOLEAN or operation == op.MUL, "adds or subtracts masks; use |, & and ~")
         _require(dtype == REAL or operation != op.DIV, _DEFAULT_DTYPE)
         are_integers = isinstance(b, Symbolic) and a._dtype == b._dtype == INTEGER
         _require(not are_integers or operation != op.MUL, "multiplies integers, which float64 may not hold")
-        return a._compute(operation, (b, a) if swap else (a, b), dtype)
+        return a._compute(op.AND if dtype == BOOLEAN else operation, (b, a) if swap else (a, b), dtype)
 
     return compute
 
@@ -102,7 +77,7 @@ def _in_place(method: Any) -> Callable[..., Symbolic]:
 
     def change(a: Symbolic, *arguments: Any) -> Symbolic:
         changed, memory = method(a, *arguments), a._memory
-        _require(not memory.is_argument, "writes into its argument; return a new tensor")
+        _require(memory.owner is RECORDING.block, "writes into its argument; return a new tensor")
         _require((changed._tail, changed._dtype) == (a._tail, a._dtype), "changes a shape or dtype in place")
         memory.writes += 1
         a.__dict__.update(vars(changed), _memory=memory, _writes_seen=memory.writes, _transposes=None)
@@ -112,10 +87,12 @@ def _in_place(method: Any) -> Callable[..., Symbolic]:
 
 
 class Symbolic(_Tensor):
-    """The entries at `_places` of a line, or all in order. The members' dimension has the size None."""
+    """The entries at `_places` of a value, or all in order. The members' dimension has the size None.
 
-    _assembly: Assembly
-    _source: int | float | tuple[int]  # a line, a number in every entry, or the place of an argument
+    A value with one entry stands for any number of equal ones.
+    """
+
+    _source: Value | Callable[[], Value]  # An argument is loaded when it is first read.
     _tail: Shape
     _dtype: torch.dtype
     _places: np.ndarray | None
@@ -124,12 +101,37 @@ class Symbolic(_Tensor):
     _transposes: Symbolic | None = None
 
     @staticmethod
-    def declare(assembly: Assembly, place: int, tensor: torch.Tensor) -> Symbolic:
-        """Stand for the rule's argument at this place."""
-        return _make(assembly, (place,), tuple(tensor.shape[1:]), tensor.dtype, None, _Memory(True))
+    def declare(tensor: torch.Tensor, load: Callable[[], Value]) -> Symbolic:
+        """Stand for an argument of the rule."""
+        return _make(load, tuple(tensor.shape[1:]), tensor.dtype, None, _Memory(None))
 
-    def store(self) -> tuple[int, torch.dtype]:
-        return self._line(self._read()), self._dtype
+    @staticmethod
+    def of(value: Value, tail: Shape) -> Symbolic:
+        return _make(value, tail, value.dtype)
+
+    @staticmethod
+    def declare_output(tail: Shape, dtype: torch.dtype) -> Symbolic:
+        """Stand for an output of a branch, a loop or a call."""
+        return _make(Value(op.OUTPUT, (), dtype, math.prod(tail)), tail, dtype)
+
+    def make_output(self) -> Symbolic:
+        return Symbolic.declare_output(self._read(), self._dtype)
+
+    def evaluate(self) -> Value:
+        """Give the value that holds the entries in order."""
+        return self._line(self._read())
+
+    def freeze(self) -> Symbolic:
+        """Give the tensor as it is now, for a block that is recorded later."""
+        value = self.evaluate() if self.has_entries else RECORDING.program.constant([0.0], self._dtype)
+        return _make(value, self._tail, self._dtype, None, _Memory(None))
+
+    @property
+    def has_entries(self) -> bool:
+        return 0 not in self._read()
+
+    def is_like(self, other: Symbolic) -> bool:
+        return self is other or (self._read(), self._dtype) == (other._read(), other._dtype)
 
     @classmethod
     def __torch_function__(cls, function: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
@@ -143,59 +145,60 @@ class Symbolic(_Tensor):
         return vars(cls)[function.__name__](*arguments, **options or {})
 
     def _read(self) -> Shape:
-        """Return the shape of a member. From here on the routine holds only for an argument of this shape."""
+        """Return the shape of a member. From here on the program holds only for an argument of this shape."""
         _require(self._writes_seen == self._memory.writes, "reads a tensor after writing through its view")
-        if isinstance(self._source, tuple):
+        if not isinstance(self._source, Value):
             _require(self._dtype in PROMOTION_ORDER, f"reads a tensor of {self._dtype}")
-            self._assembly.read[self._source[0]] = self._dtype
-            self._source = self._assembly.load(self._source[0], math.prod(self._tail))
+            self._source = self._source()
         return self._tail
 
     def _list_places(self) -> np.ndarray:
-        return (
-            np.arange(math.prod(self._read())).reshape(self._tail) if self._places is None else self._places
-        )
+        if self._places is not None:
+            return self._places
+        tail = self._read()
+        return np.zeros(tail, np.int64) if self._is_uniform() else np.arange(math.prod(tail)).reshape(tail)
 
-    def _line(self, tail: Shape) -> int:
-        """Give the line that holds the entries in order, broadcast to `tail`."""
-        source = self._source
-        if isinstance(source, float):
-            return self._assembly.add(Line(op.CONSTANT, (), math.prod(tail), number=source))
-        assert isinstance(source, int)
+    def _is_uniform(self) -> bool:
+        return isinstance(self._source, Value) and self._source.width == 1
+
+    def _line(self, tail: Shape) -> Value:
+        """Give the value that holds the entries in order, broadcast to `tail`."""
+        source, width = self._source, math.prod(tail)
+        assert isinstance(source, Value)
+        if source.width == 1:
+            return source if width <= 1 else add_line(op.REPEAT, (source,), source.dtype, width)
         if self._places is None and tail == self._tail:
             return source
-        if self._places is None and self._tail == (*tail[:-1], 1) and tail[-1]:
-            return self._assembly.add(Line(op.REPEAT, (source,), math.prod(tail), tail[-1]))
-        return self._assembly.move(source, np.broadcast_to(self._list_places(), tail))
+        if self._places is None and self._tail == (*tail[:-1], 1):
+            return add_line(op.REPEAT, (source,), source.dtype, width)
+        return rearrange(source, np.broadcast_to(self._list_places(), tail).ravel())
 
-    def _new(self, line: Line, tail: Shape, dtype: torch.dtype) -> Symbolic:
-        return _make(self._assembly, self._assembly.add(line), tail, dtype)
-
-    def _compute(self, operation: int, operands: Sequence[Any], dtype: torch.dtype | None = None) -> Symbolic:
+    def _compute(self, operation: str, operands: Sequence[Any], dtype: torch.dtype | None = None) -> Symbolic:
         """Apply an operation entry by entry, with torch's broadcasting and promotion."""
-        tail = self._read()
-        promoted = _promote(operands)
+        tail, promoted = self._read(), _promote(operands)
         for part in operands:
-            if part is not self and isinstance(part, Symbolic) and part._read() != tail:
+            if part is not self and isinstance(part, Symbolic) and part._tail != tail:
                 _require(len(part._tail) == len(tail), "broadcasts across the members; unsqueeze first")
-                tail = tuple(b if a == 1 else a for a, b in zip(tail, part._tail, strict=True))
-        width, add = math.prod(tail), self._assembly.add
-        lines = tuple(
-            part._line(tail)
-            if isinstance(part, Symbolic)
-            else add(Line(op.CONSTANT, (), width, number=float(part)))
+                pairs = list(zip(tail, part._tail, strict=True))
+                _require(all(a == b or 1 in (a, b) for a, b in pairs), "joins shapes that do not broadcast")
+                tail = tuple(b if a == 1 else a for a, b in pairs)
+        if 0 in tail:
+            return _fill(0, tail, dtype or promoted)
+        values = tuple(
+            (part._line(() if part._is_uniform() else tail) if isinstance(part, Symbolic) else _state(part))
             for part in operands
         )
-        return _make(self._assembly, add(Line(operation, lines, width)), tail, dtype or promoted)
+        width = max(value.width for value in values)
+        return _make(add_line(operation, values, dtype or promoted, width), tail, dtype or promoted)
 
     def _rearrange(self, change: Callable[[np.ndarray], Any]) -> Symbolic:
         places = np.asarray(change(self._list_places()))
-        return _make(self._assembly, self._source, places.shape, self._dtype, places, self._memory)
+        return _make(self._source, places.shape, self._dtype, places, self._memory)
 
     def _reshape(self, tail: Shape) -> Symbolic:
         _require(math.prod(tail) == math.prod(self._read()) and min(tail, default=0) >= 0, _ACROSS_MEMBERS)
         places = None if self._places is None else self._places.reshape(tail)
-        return _make(self._assembly, self._source, tail, self._dtype, places, self._memory)
+        return _make(self._source, tail, self._dtype, places, self._memory)
 
     def _axis(self, dim: int | None, more: int = 0) -> int:
         count = len(self._read()) + 1 + more
@@ -203,13 +206,19 @@ class Symbolic(_Tensor):
             raise Unfusable(_ACROSS_MEMBERS)
         return dim % count - 1
 
-    def _reduce(self, operation: int, dim: int | None, keepdim: bool, dtype: torch.dtype) -> Symbolic:
+    def _reduce(self, operation: str, dim: int | None, keepdim: bool, dtype: torch.dtype) -> Symbolic:
         axis, tail = self._axis(dim), self._tail
+        rest = tail[:axis] + (1,) * keepdim + tail[axis + 1 :]
+        if 0 in tail:
+            _require(tail[axis] or operation in (op.SUM, op.ANY_OF_ROW), "takes an extreme of no entries")
+            return _fill(0, rest, dtype)
         last = (
             self if axis == len(tail) - 1 else self._rearrange(lambda places: np.moveaxis(places, axis, -1))
         )
-        rest = tail[:axis] + (1,) * keepdim + tail[axis + 1 :]
-        return self._new(Line(operation, (last._line(last._tail),), math.prod(rest), tail[axis]), rest, dtype)
+        rows = last.evaluate()
+        return _make(
+            rows if tail[axis] == 1 else add_line(operation, (rows,), dtype, math.prod(rest)), rest, dtype
+        )
 
     # The layout.
 
@@ -244,6 +253,9 @@ class Symbolic(_Tensor):
         _require(members in (-1, None) and len(tail) == len(self._read()), _ACROSS_MEMBERS)
         return self._rearrange(lambda places: np.broadcast_to(places, tail))
 
+    def expand_as(self, other: Symbolic) -> Symbolic:
+        return self.expand(*other.shape)
+
     def diagonal(self, *, dim1: int, dim2: int) -> Symbolic:
         return self._rearrange(lambda places: np.diagonal(places, 0, self._axis(dim1), self._axis(dim2)))
 
@@ -260,15 +272,20 @@ class Symbolic(_Tensor):
         return transposed
 
     def cat(parts: Any, dim: int) -> Symbolic:  # noqa: N805
-        first, axis, assembly = parts[0], parts[0]._axis(dim), parts[0]._assembly
-        line, width, places = -1, 0, []
+        axis, dtype, width, places = parts[0]._axis(dim), _promote(parts), 0, []
         for part in parts:
-            own, count = part._line(part._read()), math.prod(part._tail)
-            places.append(np.arange(width, width + count).reshape(part._tail))
-            line = assembly.add(Line(op.JOIN, (line, own), width + count, width)) if width else own
-            width = width + count
-        joined = np.concatenate(places, axis)
-        return _make(first._assembly, line, joined.shape, _promote(parts), joined)
+            places.append(np.arange(width, width := width + math.prod(part._tail)).reshape(part._tail))
+        joined, values = (
+            np.concatenate(places, axis),
+            tuple(part.evaluate() for part in parts if part.has_entries),
+        )
+        if not values:
+            return _fill(0, joined.shape, dtype)
+        whole = values[0] if len(values) == 1 else add_line(op.JOIN, values, dtype, width)
+        return _make(whole, joined.shape, dtype, joined if axis else None)
+
+    def column_stack(parts: Any) -> Symbolic:  # noqa: N805
+        return Symbolic.cat([part.unsqueeze(1) if part.dim() == 1 else part for part in parts], 1)
 
     def stack(parts: Any, dim: int) -> Symbolic:  # noqa: N805
         return Symbolic.cat([part.unsqueeze(dim) for part in parts], dim)
@@ -285,10 +302,27 @@ class Symbolic(_Tensor):
 
     def new_full(self, shape: Sequence[Any], value: float, dtype: torch.dtype | None = None) -> Symbolic:
         dtype = dtype or self._dtype
-        _require(shape[0] is None and dtype in PROMOTION_ORDER, "makes a tensor of other members or dtype")
+        _require(
+            shape[0] in (None, 1) and dtype in PROMOTION_ORDER, "makes a tensor of other members or dtype"
+        )
         _check_operands([value])
-        number = {BOOLEAN: bool, INTEGER: int, REAL: float}[dtype](value)
-        return _make(self._assembly, float(number), tuple(shape[1:]), dtype)
+        return _fill(value, tuple(shape[1:]), dtype)
+
+    def new_zeros(self, shape: Sequence[Any], dtype: torch.dtype | None = None) -> Symbolic:
+        return self.new_full(shape, 0, dtype)
+
+    def new_ones(self, shape: Sequence[Any], dtype: torch.dtype | None = None) -> Symbolic:
+        return self.new_full(shape, 1, dtype)
+
+    def cumsum(self, dim: int) -> Symbolic:
+        """Sum up a constant, which is how a rule numbers the entries."""
+        _require(self._axis(dim) == 0 and self.dim() == 2, "takes a cumsum of other than vectors")
+        source = self._line(()) if self._is_uniform() else None
+        _require(source and source.operation == op.CONSTANT, "takes a cumsum of other than a constant")
+        if self._tail[0] > MAX_FUSED_ENTRIES:
+            raise TooLarge
+        numbers = np.cumsum(self._source.detail * self._tail[0]).tolist()  # type: ignore[union-attr]
+        return Symbolic.of(RECORDING.program.constant(numbers, _promote((self, 0))), self._tail)
 
     def full_like(self, value: float, dtype: torch.dtype | None = None) -> Symbolic:
         return self.new_full(self.shape, value, dtype)
@@ -305,26 +339,28 @@ class Symbolic(_Tensor):
     __mul__ = __rmul__ = _arithmetic(op.MUL)
     __sub__, __rsub__ = _arithmetic(op.SUB), _arithmetic(op.SUB, swap=True)
     __truediv__, __rtruediv__ = _arithmetic(op.DIV), _arithmetic(op.DIV, swap=True)
-    __and__ = __rand__ = _logical(op.MUL)
-    __or__ = __ror__ = _logical(op.MAXIMUM)
+    __and__ = __rand__ = _logical(op.AND)
+    __or__ = __ror__ = _logical(op.OR)
     __lt__, __gt__ = _binary(op.LESS, BOOLEAN), _binary(op.LESS, BOOLEAN, swap=True)
     __le__, __ge__ = _binary(op.AT_MOST, BOOLEAN), _binary(op.AT_MOST, BOOLEAN, swap=True)
-    __eq__ = _binary(op.EQUAL, BOOLEAN)
+    __eq__, __ne__ = _binary(op.EQUAL, BOOLEAN), _binary(op.UNEQUAL, BOOLEAN)
     maximum = clamp_min = _binary(op.MAXIMUM)
     minimum = clamp_max = _binary(op.MINIMUM)
+    copysign = _binary(op.COPYSIGN, REAL)
     abs = _unary(op.ABS)
     floor, round = _unary(op.FLOOR), _unary(op.ROUND)
-    sqrt, exp2, _log = _real(op.SQRT), _real(op.EXP2), _real(op.LOG)
+    sqrt, exp2, log, expm1, sin = map(_real, (op.SQRT, op.EXP2, op.LOG, op.EXPM1, op.SIN))
+    round_to_single = _real(op.TO_SINGLE)
 
     def __bool__(self) -> Any:
-        raise Unfusable("branches on a tensor; use `where`, or `may_hold` to skip work that no member needs")
+        raise Unfusable("branches on a tensor; use `where`, or `when` to skip work that no member needs")
+
+    def __len__(self) -> int:
+        raise Unfusable(_ACROSS_MEMBERS)
 
     def __invert__(self) -> Symbolic:
         _require(self._dtype == BOOLEAN, "uses ~ on numbers; compare them first")
-        return self == 0
-
-    def __ne__(self, other: Any) -> Symbolic:
-        return ~(self == other)
+        return self._compute(op.NOT, (self,))
 
     def __mod__(self, other: int) -> Symbolic:
         _require(self._dtype == INTEGER and type(other) is int, "takes a remainder of other than integers")
@@ -332,13 +368,22 @@ class Symbolic(_Tensor):
 
     def __neg__(self) -> Symbolic:
         _require(self._dtype != BOOLEAN, "negates a mask; use ~")
-        return self * -1
+        return self._compute(op.NEGATE, (self,))
 
     def bool(self) -> Symbolic:
         return self if self._dtype == BOOLEAN else self != 0
 
     def double(self) -> Symbolic:
-        return self if self._dtype == REAL else _make(self._assembly, self.store()[0], self._tail, REAL)
+        return self if self._dtype == REAL else self._convert(REAL)
+
+    def long(self) -> Symbolic:
+        if self._dtype != REAL:
+            return self._convert(INTEGER)
+        return self._compute(op.COPYSIGN, (self.abs().floor(), self), INTEGER)
+
+    def _convert(self, dtype: torch.dtype) -> Symbolic:
+        self._read()
+        return _make(self._source, self._tail, dtype, self._places)
 
     def masked_fill(self, mask: Symbolic, value: Any) -> Symbolic:
         _require(_promote((self, value)) == self._dtype, "fills a tensor with a value of a wider dtype")
@@ -372,12 +417,15 @@ class Symbolic(_Tensor):
     def sign(self) -> Symbolic:
         return self._compute(op.SUB, (self > 0, self < 0), self._dtype)
 
-    def copysign(self, other: Symbolic) -> Symbolic:
-        return (-self.abs()).where((other < 0) | (1 / other < 0), self.abs())
+    def rsqrt(self) -> Symbolic:
+        return self.sqrt().reciprocal()
+
+    def relu(self) -> Symbolic:
+        return self.maximum(0)
 
     def log2(self) -> Symbolic:
         """Take the binary logarithm, which as in torch is exact for a power of two."""
-        rough = self._log() / math.log(2)
+        rough = self.log() / math.log(2)
         return rough.round().where(rough.round().exp2() == self, rough)
 
     def isnan(self) -> Symbolic:
@@ -410,20 +458,25 @@ class Symbolic(_Tensor):
         return self._reduce(op.SUM, dim, keepdim, _promote((self, 0)))
 
     def amax(self, dim: int | None = None, keepdim: Any = False) -> Symbolic:
-        _require(self._read()[self._axis(dim)], "takes the largest of no entries")
         return self._reduce(op.MAX_OF_ROW, dim, keepdim, self._dtype)
 
     def amin(self, dim: int | None = None, keepdim: Any = False) -> Symbolic:
-        return -(-self).amax(dim, keepdim)
+        return self._reduce(op.MIN_OF_ROW, dim, keepdim, self._dtype)
 
     def any(self, dim: int | None = None, keepdim: Any = False) -> Symbolic:
-        return self.bool().sum(dim, keepdim) > 0
+        return self.bool()._reduce(op.ANY_OF_ROW, dim, keepdim, BOOLEAN)
 
     def all(self, dim: int | None = None, keepdim: Any = False) -> Symbolic:
-        return (self == 0).sum(dim, keepdim) == 0
+        return ~(~self.bool()).any(dim, keepdim)
 
-    def linalg_vector_norm(self, *, dim: int) -> Symbolic:
-        return self.square().sum(dim).sqrt()
+    def argmax(self, dim: int, keepdim: Any = False) -> Symbolic:
+        _require(self.dim() == 2 and self._axis(dim) == 0, "takes an argmax of other than vectors")
+        (count,), is_largest = self._tail, (self == self.amax(1, True)) | self.isnan()
+        places = self.ones_like(INTEGER).cumsum(1) - 1
+        return places.where(is_largest, count).amin(1, keepdim)
+
+    def linalg_vector_norm(self, *, dim: int, keepdim: Any = False) -> Symbolic:
+        return self.square().sum(dim, keepdim).sqrt()
 
     def bmm(self, matrix: Symbolic) -> Symbolic:
         _check_operands([matrix])
@@ -432,17 +485,27 @@ class Symbolic(_Tensor):
         _require(
             fit and self._dtype == matrix._dtype == REAL, "multiplies what are not matching real matrices"
         )
-        (height, inner), width, left = self._tail, matrix._tail[1], self._line(self._tail)
+        height, width = tail = shapes[0][0], shapes[1][1]
+        if not (self.has_entries and matrix.has_entries):
+            return _fill(0, tail, REAL)
         if height == 1 and (rows := matrix._transposes) is not None:
-            return self._new(Line(op.APPLY, (rows._line(rows._tail), left), width, inner), (1, width), REAL)
-        line = Line(op.PRODUCT, (left, matrix._line(matrix._tail)), height * width, inner, height)
-        return self._new(line, (height, width), REAL)
+            return _make(add_line(op.APPLY, (rows.evaluate(), self.evaluate()), REAL, width), tail, REAL)
+        operation, left = (
+            (op.PRODUCT, self) if self._transposes is None else (op.TRANSPOSED_PRODUCT, self._transposes)
+        )
+        return _make(
+            add_line(operation, (left.evaluate(), matrix.evaluate()), REAL, height * width, height),
+            tail,
+            REAL,
+        )
 
     __matmul__ = bmm
 
+    def baddbmm(self, left: Symbolic, right: Symbolic) -> Symbolic:
+        return self + left.bmm(right)
+
 
 def _make(
-    assembly: Assembly,
     source: Any,
     tail: Shape,
     dtype: torch.dtype,
@@ -450,10 +513,22 @@ def _make(
     memory: _Memory | None = None,
 ) -> Symbolic:
     """Make a tensor: a view of this `memory`, or else a new one."""
-    made, memory = _EMPTY.as_subclass(Symbolic), memory or _Memory()
-    made.__dict__.update(_assembly=assembly, _source=source, _tail=tail, _dtype=dtype, _places=places)
-    made.__dict__.update(_memory=memory, _writes_seen=memory.writes)
+    made, memory = _EMPTY.as_subclass(Symbolic), memory or _Memory(RECORDING.block)
+    made.__dict__.update(
+        _source=source, _tail=tail, _dtype=dtype, _places=places, _memory=memory, _writes_seen=memory.writes
+    )
     return made
+
+
+def _fill(number: float, tail: Shape, dtype: torch.dtype) -> Symbolic:
+    number = {BOOLEAN: bool, INTEGER: int, REAL: float}[dtype](number)
+    return _make(RECORDING.program.constant([float(number)], dtype), tail, dtype)
+
+
+def _state(number: float) -> Value:
+    """Give a Python number as a constant of its own type."""
+    dtype = BOOLEAN if isinstance(number, bool) else INTEGER if isinstance(number, int) else REAL
+    return RECORDING.program.constant([float(number)], dtype)
 
 
 def _select(mask: Any, chosen: Any, other: Any, dtype: torch.dtype) -> Symbolic:
@@ -462,22 +537,23 @@ def _select(mask: Any, chosen: Any, other: Any, dtype: torch.dtype) -> Symbolic:
 
 
 def _check_operands(operands: Sequence[Any]) -> None:
-    """Refuse what a routine would freeze at its present value, or could not hold."""
+    """Refuse what a program would freeze at its present value, or could not hold."""
     for part in operands:
-        is_number = isinstance(part, float) or (isinstance(part, int) and abs(part) < op.MAX_INTEGER)
-        _require(
-            is_number or isinstance(part, Symbolic), f"reads a {type(part).__name__} that is no argument"
-        )
+        if not (
+            isinstance(part, Symbolic | float) or (isinstance(part, int) and abs(part) < MAX_EXACT_INTEGER)
+        ):
+            raise Unfusable(f"reads a {type(part).__name__} that is no argument")
 
 
 def _promote(operands: Sequence[Any]) -> torch.dtype:
     """Find the dtype that torch would compute in."""
-    _check_operands(operands)
-    tensors = [part for part in operands if isinstance(part, Symbolic)]
-    for tensor in tensors:
-        tensor._read()
-    ranks = [PROMOTION_ORDER.index(tensor._dtype) for tensor in tensors]
-    numbers = [part for part in operands if not isinstance(part, Symbolic | bool)]
-    dtype = PROMOTION_ORDER[max([*ranks, 1 if numbers else 0])]
-    _require(dtype == REAL or not any(isinstance(part, float) for part in numbers), _DEFAULT_DTYPE)
-    return dtype
+    rank, has_float = 0, False
+    for part in operands:
+        if isinstance(part, Symbolic):
+            part._read()
+            rank = max(rank, PROMOTION_ORDER.index(part._dtype))
+        elif not isinstance(part, bool):
+            _check_operands([part])
+            rank, has_float = max(rank, 1), has_float or isinstance(part, float)
+    _require(PROMOTION_ORDER[rank] == REAL or not has_float, _DEFAULT_DTYPE)
+    return PROMOTION_ORDER[rank]

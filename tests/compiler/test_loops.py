@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchtr.fusion import loops
-from torchtr.fusion.loops import ByParameter, Loops
+from torchtr.compiler import loops
+from torchtr.compiler.loops import ByParameter, Loops
 
 WIDTHS = [3, 0, 41, 8, 1, 19]
 

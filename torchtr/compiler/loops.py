@@ -32,7 +32,7 @@ class Loops:
 
     A rule's arguments are vectors (members, n) of one dtype, numbers (members,), `ByParameter`, floats, None,
     and plain tuples of those. It may branch only on None and on the tuples' lengths, and use only the methods
-    of `loop_code.Entries`. It changes a vector by `copy_`, and returns a sequence of terms.
+    of `backend.entries.Entries`. It changes a vector by `copy_`, and returns a sequence of terms.
     """
 
     def __init__(self, widths: Sequence[int]) -> None:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchtr import le, minimize
 from torchtr.batch import apply, combine, dot, largest
-from torchtr.fusion import Unfusable, fused
+from torchtr.compiler import Unfusable, fused
 
 SPECIAL = torch.tensor(
     [0.0, -0.0, 1, -1, 0.3, -2.5, 8, 1e-200, math.inf, -math.inf, math.nan], dtype=torch.float64

@@ -13,8 +13,9 @@ import torch
 
 import torchtr
 from tests.common import hs71_constraints, hs71_loss
-from torchtr import TRNLP, eq, fusion, ge, le, minimize
+from torchtr import TRNLP, eq, ge, le, minimize
 from torchtr.batch import each, list_items
+from torchtr.compiler import fusion
 
 ROOT = Path(torchtr.__file__).parent
 MAX_CALLS = 40  # of a rule, spread over all that the solves make
@@ -81,17 +82,19 @@ def train(rows):
 @pytest.fixture(scope="module")
 def calls():
     """The arguments of each rule. The solves run its source, so the rules inside it are called singly too."""
-    found = defaultdict(list)
+    found, run = defaultdict(list), fusion.Programs.run
 
-    def run_source(recorded, items):
-        if recorded.routine is not None:
-            found[recorded.rule].append(each(torch.clone, tuple(items[: recorded.count])))
-        return recorded.rule(*items[: recorded.count])
+    def leave_to_source(programs, arguments, launch=None):
+        if launch is not None:  # A trace is no rule, and the iteration has a test of its own.
+            return run(programs, arguments, launch) if programs.rule.__name__ == "evaluate" else None
+        if programs.find_executable(arguments) is not None:
+            found[programs.rule].append(each(torch.clone, arguments))
+        return None
 
     x0 = 1 + 4 * torch.rand(6, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     x0[0] = 3
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fusion._Recorded, "run", run_source)
+        patch.setattr(fusion.Programs, "run", leave_to_source)
         for loss, constraints, bounds in PROBLEMS:
             for options in OPTIONS:
                 minimize(loss, x0, constraints, batched=True, max_iter=40, **bounds, **options)

@@ -1,14 +1,14 @@
-"""Runs a rule of the algorithm as one call of the interpreter, in the place of its many tensor operations.
+"""Runs a rule of the algorithm as one program, in the place of its many tensor operations.
 
-The rule stays ordinary torch code. It is called once for each shape of problem with `symbolic` tensors, which
-write its `assembly`. On other devices, for large problems, and with an argument whose class
-sets `is_fusable` to False, it is simply called.
+The rule stays ordinary torch code. It is called once for each shape of problem with `symbolic` tensors. On
+other devices, for large problems, and with an argument whose class sets `is_fusable` to False, it is simply
+called.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import wraps
+from functools import partial, wraps
 from operator import attrgetter, itemgetter
 from types import FunctionType, NoneType
 from typing import Any, TypeVar, cast
@@ -17,12 +17,14 @@ from torch import Tensor
 
 from ..batch import list_items
 from ..batch.allocation import allocate_all
-from .assembly import Assembly, TooLarge
-from .symbolic import RECORDING, Symbolic, Unfusable
+from . import operations as op
+from .executable import Executable, Launch
+from .program import Program, Value, prune
+from .recording import RECORDING, TooLarge, Unfusable
+from .symbolic import Symbolic
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 Items = list[Any]
-
 # A rule may depend on arguments of these types. It may only pass on those of any other.
 CONSTANTS = (NoneType, bool, int, float, str, FunctionType)
 MAX_RECORDINGS = 32  # for each rule
@@ -32,40 +34,47 @@ _SHAPE, _DTYPE = attrgetter("shape"), attrgetter("dtype")
 def fused(rule: Rule) -> Rule:
     """Fuse a pure function of tensors that have the members first, and of nested tuples of those.
 
-    The first call raises `Unfusable` if the rule does what its routine could not do as torch does. It may not
-    look across the members, but may skip work by `may_hold` and `surely_holds`.
+    The first call raises `Unfusable` if the rule does what its program could not do as torch does. It may not
+    look across the members. Its branches and loops are those of `control`.
     """
-    recordings: list[_Recorded] = []  # The latest comes first.
+    programs = Programs(rule)
 
     @wraps(rule)
     def call(*arguments: Any) -> Any:
         if RECORDING.is_on:
             return rule(*arguments)
-        for recorded in recordings:
-            if (items := recorded.match(arguments)) is not None:
-                if recorded is not recordings[0]:
-                    recordings[:] = recorded, *(other for other in recordings if other is not recorded)
-                break
-        else:
-            items = list_items(arguments)
-            recorded = _Recorded(rule, items, len(arguments))
-            recordings[:] = recorded, *recordings[: MAX_RECORDINGS - 1]
-        return recorded.run(items)
+        result = programs.run(arguments)
+        return rule(*arguments) if result is None else result[0]
 
     return cast(Rule, call)
 
 
-def may_hold(mask: Tensor) -> bool:
-    """Tell whether `mask` may hold anywhere, for a rule to skip work that would change no member.
+class Programs:
+    """The programs of one rule, for the kinds of arguments that it has been given."""
 
-    True is always a right answer, and is the one that a recording gets.
-    """
-    return RECORDING.is_on or bool(mask.any())
+    def __init__(self, rule: Callable[..., Any]) -> None:
+        self.rule = rule
+        self._recordings: list[_Recorded] = []  # The latest comes first.
 
+    def run(self, arguments: tuple[Any, ...], launch: Launch | None = None) -> tuple[Any] | None:
+        """Give the rule's result, in a tuple of its own; or None if that must be left to torch."""
+        recorded, items = self._find(arguments)
+        return recorded.run(items, launch)
 
-def surely_holds(mask: Tensor) -> bool:
-    """Tell whether `mask` is known to hold everywhere. As with `may_hold`, a recording never knows."""
-    return not RECORDING.is_on and bool(mask.all())
+    def find_executable(self, arguments: tuple[Any, ...]) -> Executable | None:
+        return self._find(arguments)[0].executable
+
+    def _find(self, arguments: tuple[Any, ...]) -> tuple["_Recorded", Items]:
+        recordings = self._recordings
+        for recorded in recordings:
+            if (items := recorded.match(arguments)) is not None:
+                if recorded is not recordings[0]:
+                    self._recordings = [recorded, *(other for other in recordings if other is not recorded)]
+                return recorded, items
+        items = list_items(arguments)
+        recorded = _Recorded(self.rule, items, len(arguments))
+        self._recordings = [recorded, *recordings[: MAX_RECORDINGS - 1]]
+        return recorded, items
 
 
 def _select(places: list[int]) -> Callable[[Items], Any]:
@@ -76,11 +85,11 @@ def _select(places: list[int]) -> Callable[[Items], Any]:
 
 
 class _Recorded:
-    """A rule's routine for some shapes, with the way from its arguments to it and on to its result."""
+    """A rule's program for some shapes, with the way from its arguments to it and on to its result."""
 
     def __init__(self, rule: Callable[..., Any], items: Items, count: int) -> None:
-        self.rule, self.count, self.routine, assembly = rule, count, None, Assembly()
-        self._types = list(map(type, items))
+        self.executable: Executable | None = None
+        self._types, self._loads = list(map(type, items)), dict[int, Value]()
         self._tuples = [(place, type(item)) for place, item in enumerate(items) if isinstance(item, tuple)]
         self._select_constants = _select(
             [place for place, item in enumerate(items) if isinstance(item, CONSTANTS)]
@@ -89,14 +98,9 @@ class _Recorded:
         self._first = next(place for place, item in enumerate(items) if isinstance(item, Tensor))
         self._is_cpu = items[self._first].is_cpu
         if self._is_cpu and all(getattr(kind, "is_fusable", True) for kind in self._types):
-            with suppress(TooLarge), _name_rule(rule), RECORDING.switch_on():
-                symbols = _make_symbols(items, assembly)
-                outputs = self._lay_out_result(rule(*symbols[:count]), symbols)
-                self.routine, self._numbers, inputs = assembly.finish([output.store() for output in outputs])
-                self._select_inputs = _select(inputs)
-                self._outputs = [(output.shape[1:], output.dtype) for output in outputs]
-                self._widest = max((math.prod(shape) for shape, _ in self._outputs), default=0)
-        self._select_read = _select(sorted(assembly.read))
+            with suppress(TooLarge):
+                self._record(rule, items, count)
+        self._select_read = _select(sorted(self._loads))
         self._dtypes = list(map(_DTYPE, self._select_read(items)))
         self._tails = [tensor.shape[1:] for tensor in self._select_read(items)]
         self._shapes: tuple[int, list[Any]] = -1, []
@@ -104,6 +108,26 @@ class _Recorded:
             raise Unfusable(
                 f"the tensors of the fused rule {rule.__name__} do not all have the members first"
             )
+
+    def _record(self, rule: Callable[..., Any], items: Items, count: int) -> None:
+        program = Program(rule.__name__)
+        with _name_rule(rule), RECORDING.open(program, program.block):
+            symbols = _make_symbols(items, self._load)
+            outputs = self._lay_out_result(rule(*symbols[:count]), symbols)
+            self._outputs = [(output.shape[1:], output.dtype) for output in outputs]
+            stored = [output for output in outputs if output.has_entries]
+            program.block.results = [output.evaluate() for output in stored]
+        program.loads = [value for value in prune(program.block) if value.operation == op.LOAD]
+        self._select_inputs = _select([value.detail for value in program.loads])
+        self._select_stored = _select(
+            [place for place, (tail, _) in enumerate(self._outputs) if 0 not in tail]
+        )
+        self._widest = max((math.prod(shape) for shape, _ in self._outputs), default=0)
+        self.executable = Executable(program, [dtype for _, dtype in self._select_stored(self._outputs)])
+
+    def _load(self, place: int, width: int, dtype: Any) -> Value:
+        self._loads[place] = Value(op.LOAD, (), dtype, width, place)
+        return self._loads[place]
 
     def _lay_out_result(self, result: Any, symbols: Items) -> list[Symbolic]:
         """Plan how to build the result: from the items, the constants, the new tensors and the new tuples."""
@@ -139,18 +163,20 @@ class _Recorded:
             self._shapes = shapes = size, [(size, *tail) for tail in self._tails]
         return list(map(_SHAPE, read)) == shapes[1] and list(map(_DTYPE, read)) == self._dtypes
 
-    def run(self, items: Items) -> Any:
-        if self.routine is None or not (size := items[self._first].shape[0]):
-            return self.rule(*items[: self.count])
+    def run(self, items: Items, launch: Launch | None) -> tuple[Any] | None:
+        if self.executable is None or not (size := items[self._first].shape[0]):
+            return None
         inputs = list(map(Tensor.contiguous, self._select_inputs(items)))
         outputs = allocate_all(size, self._outputs, self._widest)
-        if not self.routine(self._numbers, list(map(Tensor.data_ptr, inputs + outputs)), size):
-            return self.rule(*items[: self.count])
+        if not self.executable.run(
+            list(map(Tensor.data_ptr, [*inputs, *self._select_stored(outputs)])), size, launch
+        ):
+            return None
         items += self._constants
         items += outputs
         for kind, select in self._steps:
             items.append(tuple.__new__(kind, select(items)))
-        return items[self._result]
+        return (items[self._result],)
 
 
 @contextmanager
@@ -170,7 +196,7 @@ class _Opaque:
     __bool__ = __eq__ = __getattr__ = __call__ = __len__ = __iter__ = __getitem__ = _refuse
 
 
-def _make_symbols(items: Items, assembly: Assembly) -> Items:
+def _make_symbols(items: Items, load: Callable[..., Value]) -> Items:
     """Make the items as the rule sees them while it is recorded."""
     symbols, end = list(items), len(items)
     for place in reversed(range(len(items))):
@@ -178,7 +204,9 @@ def _make_symbols(items: Items, assembly: Assembly) -> Items:
         if isinstance(item, tuple):
             symbols[place], end = tuple.__new__(type(item), symbols[end - len(item) : end]), end - len(item)
         elif isinstance(item, Tensor):
-            symbols[place] = Symbolic.declare(assembly, place, item)
+            symbols[place] = Symbolic.declare(
+                item, partial(load, place, math.prod(item.shape[1:]), item.dtype)
+            )
         elif not isinstance(item, CONSTANTS):
             symbols[place] = _Opaque()
     return symbols

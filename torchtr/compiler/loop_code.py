@@ -1,7 +1,7 @@
 """Writes the machine code of an entrywise rule through LLVM.
 
 The rule is called with `Entries`, whose operations write instructions: once for eight at a time, and once
-for those that are left over. Nothing is reordered, so every processor gives the same numbers.
+for those that are left over.
 """
 
 from __future__ import annotations
@@ -15,8 +15,9 @@ import torch
 from llvmlite import ir
 
 from ..batch import threads
+from .backend.entries import Entries, compile_module
+from .backend.layout import VECTOR_WIDTH
 
-VECTOR_WIDTH = 8
 VECTOR, BY_MEMBER, BY_PARAMETER, FLOAT = range(4)  # the kinds of argument
 # What is given begins with these. An address and two strides follow for each tensor.
 PIECES, PIECE_SUMS, TOTALS, FLOATS, PIECE_COUNT, PARAMETER_COUNT, TENSORS = range(
@@ -24,77 +25,6 @@ PIECES, PIECE_SUMS, TOTALS, FLOATS, PIECE_COUNT, PARAMETER_COUNT, TENSORS = rang
 )
 _INTEGER, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _TYPES = {torch.float32: ir.FloatType(), torch.float64: _DOUBLE}
-
-
-def _binary(name: str, is_reflected: bool = False) -> Callable[[Entries, Any], Entries]:
-    def operate(self: Entries, other: Any) -> Entries:
-        operands = self.value, self._lift(other)
-        return Entries(self._code, getattr(self._code, name)(*operands[:: -1 if is_reflected else 1]))
-
-    return operate
-
-
-def _comparison(sign: str) -> Callable[[Entries, Any], Entries]:
-    return lambda self, other: Entries(
-        self._code, self._code.fcmp_ordered(sign, self.value, self._lift(other))
-    )
-
-
-class Entries:
-    """Stands for a tensor, with those of its methods that a rule may use."""
-
-    def __init__(self, code: Any, value: Any, address: Any = None) -> None:
-        self._code, self.value, self._address = code, value, address
-
-    __add__, __sub__, __mul__, __truediv__, __and__, __or__ = (
-        _binary(name) for name in ("fadd", "fsub", "fmul", "fdiv", "and_", "or_")
-    )
-    __radd__, __rsub__, __rmul__, __rtruediv__ = (
-        _binary(name, True) for name in ("fadd", "fsub", "fmul", "fdiv")
-    )
-    __lt__, __le__, __gt__, __ge__ = (_comparison(sign) for sign in ("<", "<=", ">", ">="))
-
-    def __bool__(self) -> bool:
-        raise TypeError("an entrywise rule may not branch on a value; use where()")
-
-    def sqrt(self) -> Entries:
-        return self._call("sqrt")
-
-    def abs(self) -> Entries:
-        return self._call("fabs")
-
-    def square(self) -> Entries:
-        return self * self
-
-    def lerp(self, end: Entries, weight: Any) -> Entries:
-        return self + (end - self) * weight
-
-    def where(self, condition: Entries, other: Any) -> Entries:
-        return Entries(self._code, self._code.select(condition.value, self.value, self._lift(other)))
-
-    def clamp_min(self, least: Any) -> Entries:
-        return Entries(self._code, self._lift(least)).where(self < least, self)
-
-    def clamp_max(self, most: Any) -> Entries:
-        return Entries(self._code, self._lift(most)).where(self > most, self)
-
-    def clamp(self, least: Any, most: Any) -> Entries:
-        return self.clamp_min(least).clamp_max(most)
-
-    def copy_(self, source: Entries) -> None:
-        self.value = source.value
-        self._code.store(source.value, self._address, align=1)
-
-    def _lift(self, other: Any) -> Any:
-        if isinstance(other, Entries):
-            return other.value
-        return ir.Constant(self.value.type, [float(other)] * self.value.type.count)
-
-    def _call(self, name: str) -> Entries:
-        kind, module = self.value.type, self._code.module
-        name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
-        function = module.globals.get(name) or ir.Function(module, ir.FunctionType(kind, [kind]), name)
-        return Entries(self._code, self._code.call(function, [self.value]))
 
 
 class Loop:
@@ -116,7 +46,7 @@ class Loop:
             function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_INTEGER]), name)
             self._code, self._task = ir.IRBuilder(function.append_basic_block()), function.args[0]
             write()
-        self._engine, signature = _compile(module), ctypes.CFUNCTYPE(None, ctypes.c_int64)
+        self._engine, signature = compile_module(module), ctypes.CFUNCTYPE(None, ctypes.c_int64)
         self.address = self._engine.get_function_address("loop")
         self._call, self._add_up = (
             signature(self.address),
@@ -198,7 +128,10 @@ class Loop:
     def _run(self, sources: Sequence[Any], start: Any, stop: Any, width: int) -> list[Any]:
         """Write the loop over so many entries at a time, and give its sums in float64."""
         code, kind, wide = self._code, ir.VectorType(self._type, width), ir.VectorType(_DOUBLE, width)
-        spread = [None if source.type.is_pointer else self._spread(source, kind) for source in sources]
+        spread = [
+            None if source.type.is_pointer else Entries(code, source).spread(width).value
+            for source in sources
+        ]
         before, (head, body, end) = code.block, (code.append_basic_block() for _ in range(3))
         code.branch(head)
         with code.goto_block(head):
@@ -232,27 +165,3 @@ class Loop:
     def _convert(self, value: Any, kind: Any) -> Any:
         is_double = getattr(kind, "element", kind) == _DOUBLE
         return (self._code.fpext if is_double else self._code.fptrunc)(value, kind)
-
-    def _spread(self, number: Any, kind: Any) -> Any:
-        vector = ir.Constant(kind, None)
-        for lane in range(kind.count):
-            vector = self._code.insert_element(vector, number, _INTEGER(lane))
-        return vector
-
-
-def _compile(module: Any) -> Any:
-    from llvmlite import binding
-
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    try:
-        features = binding.get_host_cpu_features().flatten()
-    except RuntimeError:  # Some systems do not tell.
-        features = ""
-    target = binding.Target.from_triple(binding.get_process_triple())
-    machine = target.create_target_machine(binding.get_host_cpu_name(), features, jit=True)
-    engine = binding.create_mcjit_compiler(
-        binding.parse_assembly(str(module), binding.create_context()), machine
-    )
-    engine.finalize_object()
-    return engine

@@ -1,0 +1,188 @@
+"""The second tier: runs of instructions as machine code, with their places and sizes built in.
+
+Each run becomes one more handler, which takes the place of its first instruction and jumps past its last. So
+the interpreter still does the branches, the calls and whatever is rare. Within a run, short values stay in
+registers, and are stored only if something else needs them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+from llvmlite import ir
+
+from .. import operations as op
+from . import layout
+from .entries import DOUBLE, Entries, compile_module
+from .handlers import begin_handler, go_on
+from .instructions import FORMULAS, Index, Memory, Writer, write_entrywise, write_rows
+from .layout import VECTOR_WIDTH, Buffer, Instruction
+
+COMPILED = {*FORMULAS, *layout.STRAIGHT, *op.ROW_REDUCTIONS}
+# LLVM's time grows faster than a block's length, and a run of one instruction gains nothing.
+MIN_RUN, MAX_RUN = 2, 200
+# An instruction with at most so many operations on vectors is written out. In a larger one, only short loops are.
+MAX_UNROLLED_WORK, MAX_UNROLLED_TURNS = 12, 4
+
+
+def compile_pieces(pieces: Sequence[tuple[int, Sequence[Instruction]]]) -> tuple[Any, dict[int, int]]:
+    """Compile blocks, each with its start. Gives what holds the code, and the new handlers by their places."""
+    module, names = ir.Module(), {}
+    for start, instructions in pieces:
+        last_reads = {source: place for place, part in enumerate(instructions) for source in part.sources}
+        for run in _list_runs(instructions):
+            names[start + run.start] = name = f"run{start + run.start}"
+            code, known = begin_handler(module, name), dict[Buffer, _Held]()
+            for instruction in instructions[run.start : run.stop]:
+                target = _write(code, instruction, known)
+                if last_reads.get(target.buffer, run.stop) >= run.stop:
+                    target.store()
+            go_on(code, len(run))
+    engine = compile_module(module)
+    return engine, {place: engine.get_function_address(name) for place, name in names.items()}
+
+
+def _list_runs(instructions: Sequence[Instruction]) -> Iterator[range]:
+    start = 0
+    for place, instruction in enumerate(instructions):  # The last is a jump or a return.
+        is_long_move = instruction.operation == op.MOVE and instruction.count > MAX_UNROLLED_WORK
+        is_compiled = instruction.operation in COMPILED and not is_long_move
+        if not is_compiled or place - start == MAX_RUN:
+            if place - start >= MIN_RUN:
+                yield range(start, place)
+            start = place + (not is_compiled)
+
+
+def _write(code: Any, instruction: Instruction, known: dict[Buffer, _Held]) -> _Held:
+    operation, buffer, sources, count, inner, detail = instruction
+    assert buffer is not None
+    held = [known.get(part) or known.setdefault(part, _Held(code, part)) for part in (buffer, *sources)]
+    is_small = _count_work(instruction) <= MAX_UNROLLED_WORK
+    starts = detail if operation == layout.COPY and detail else (0,) * len(held)
+    if not starts[0]:
+        held[0].begin()
+    if not is_small:  # A loop's values and places are not known here, so it works on memory.
+        for part in held:
+            part.store()
+        held[0].forget()
+    target, *operands = (
+        _Shifted(part if is_small else part.memory, start) for part, start in zip(held, starts, strict=True)
+    )
+    writer = Writer(code, MAX_UNROLLED_WORK * VECTOR_WIDTH if is_small else MAX_UNROLLED_TURNS)
+    if operation in FORMULAS:
+        write_entrywise(writer, operation, target, operands, None if count == 1 else count)
+    elif operation == op.MOVE:
+        write_rows(
+            writer, operation, target, operands, (count, 0, lambda at: detail[at] if at < count else None)
+        )
+    else:
+        write_rows(writer, operation, target, operands, (count, inner, detail))
+    return held[0]
+
+
+def _count_work(instruction: Instruction) -> int:
+    operation, _, _, count, inner, detail = instruction
+    if operation in FORMULAS:
+        return -(-count // VECTOR_WIDTH) * (MAX_UNROLLED_WORK // MAX_UNROLLED_TURNS)
+    if operation in (op.PRODUCT, op.TRANSPOSED_PRODUCT):
+        return int(detail * inner * -(-count // VECTOR_WIDTH))
+    if operation == op.TILE:
+        return inner * -(-count // VECTOR_WIDTH)
+    return count if operation == op.MOVE else count * -(-inner // VECTOR_WIDTH)
+
+
+class _Shifted:
+    """An operand from one of its entries on."""
+
+    def __init__(self, whole: Any, start: int) -> None:
+        self._whole, self._start = whole, start
+
+    def _shift(self, place: Index) -> Index:
+        return place + self._start if self._start else place
+
+    def get_vector(self, place: Index) -> Entries:
+        return self._whole.get_vector(self._shift(place))
+
+    def get_entry(self, place: Index) -> Entries:
+        return self._whole.get_entry(self._shift(place))
+
+    def put_vector(self, place: Index, vector: Entries) -> None:
+        self._whole.put_vector(self._shift(place), vector)
+
+    def put_entry(self, place: Index, number: Entries) -> None:
+        self._whole.put_entry(self._shift(place), number)
+
+
+class _Held:
+    """A buffer within a run: its number or its aligned vectors, as far as they are in registers."""
+
+    def __init__(self, code: Any, buffer: Buffer) -> None:
+        self.buffer, self._code = buffer, code
+        self._parts: dict[int, Entries] = {}  # by their first entry
+        self._unstored: set[int] = set()
+        self._is_new = False  # whether all that has been written to it is among the parts
+        if buffer.numbers is not None and buffer.width == 1:
+            self._parts[0] = Entries(code, DOUBLE(buffer.numbers[0]))
+
+    @cached_property
+    def memory(self) -> Memory:
+        start = Memory(self._code, self._code.function.args[0]).locate(self.buffer.offset)
+        return Memory(self._code, start, self.buffer.width == 1)
+
+    def begin(self) -> None:
+        """Drop the value that it had, before it is written anew."""
+        self._parts, self._unstored, self._is_new = {}, set(), True
+
+    def store(self) -> None:
+        for place in sorted(self._unstored):
+            (self.memory.put_entry if self.buffer.width == 1 else self.memory.put_vector)(
+                place, self._parts[place]
+            )
+        self._unstored = set()
+
+    def forget(self) -> None:
+        """Leave it to memory alone."""
+        self.store()
+        self._parts, self._is_new = {}, False
+
+    def get_vector(self, place: int) -> Entries:
+        if self.buffer.width == 1:
+            return self.get_entry(0).spread()
+        if place % VECTOR_WIDTH:
+            self.store()
+            return self.memory.get_vector(place)
+        if place not in self._parts:
+            self._parts[place] = self.memory.get_vector(place)
+        return self._parts[place]
+
+    def get_entry(self, place: int) -> Entries:
+        if self.buffer.width == 1:
+            if not self._parts:
+                self._parts[0] = self.memory.get_entry(0)
+            return self._parts[0]
+        part = self._parts.get(place - place % VECTOR_WIDTH)
+        return self.memory.get_entry(place) if part is None else part.to_real().get_lane(place % VECTOR_WIDTH)
+
+    def put_vector(self, place: int, vector: Entries) -> None:
+        if self.buffer.width == 1:
+            self.put_entry(0, vector.get_lane(0))
+        elif place % VECTOR_WIDTH or not self._is_new:
+            self.forget()
+            self.memory.put_vector(place, vector)
+        else:
+            self._parts[place] = vector
+            self._unstored.add(place)
+
+    def put_entry(self, place: int, number: Entries) -> None:
+        start = place - place % VECTOR_WIDTH
+        if not self._is_new:
+            self.forget()
+            self.memory.put_entry(place, number)
+            return
+        if self.buffer.width > 1:
+            earlier = self._parts[start].to_real() if start in self._parts else Writer(self._code).fill(0.0)
+            number = earlier.with_lane(place - start, number.to_real())
+        self._parts[start] = number
+        self._unstored.add(start)

@@ -1,0 +1,92 @@
+"""`prepare`: the front door for a problem that is solved again and again."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Unpack
+
+from torch import Tensor
+
+from .batch.waiting import explain_waits
+from .driver.arguments import check_warm_start, read_args, read_start
+from .driver.preparation import Outdated, Preparation
+from .internals.torch_names import tree_leaves
+from .options import KeywordOptions, Options, describe_options
+from .problem.entry import run_with_autograd
+from .result import Result
+from .solving import solve_functions
+
+MAX_PREPARED_SHAPES = 16  # that one solver keeps
+
+
+@describe_options
+def prepare(
+    loss: Callable[..., Any],
+    x0: Any,
+    constraints: Any = None,
+    *,
+    args: Any = (),
+    **options: Unpack[KeywordOptions],
+) -> "Prepared":
+    """Trace and check a problem once, and return a function that solves it for any start and data.
+
+        solve = prepare(loss, x0, constraints, args=(target,), lower=0)
+        result = solve(x0, args=(other_target,), warm_start=earlier)
+
+    A call gives the Result that `minimize` would. It reads `x0`, `args` and the bounds anew, and notices if
+    anything that the functions capture has changed. That, like another shape or dtype, has the problem
+    prepared again, so what changes often belongs in `args`, as tensors. Threads may share one solver.
+
+    Args:
+        loss: A function of x that returns a scalar tensor, or (loss, constraints).
+        x0: A start in the form that the calls will have, as for `minimize`.
+        constraints: None, a function, or a list or dict of functions.
+        args: Further arguments of the functions, in the form that the calls will have. A call that gives none
+            uses these.
+    """
+    return Prepared(loss, x0, constraints, args, Options.of(options))
+
+
+class Prepared:
+    """A solver from `prepare`."""
+
+    def __init__(self, loss: Any, x0: Any, constraints: Any, args: Any, options: Options) -> None:
+        self._loss, self._constraints, self._args, self._options = loss, constraints, args, options
+        self._preparations: dict[Any, Preparation] = {}
+        run_with_autograd(lambda: self._prepare(x0, args))
+
+    def __call__(self, x0: Any, *, args: Any = None, warm_start: Result[Any] | None = None) -> Result[Any]:
+        """Solve from `x0`, or from an earlier Result. Without `args`, those that `prepare` was given are used."""
+        return run_with_autograd(lambda: self._solve(x0, self._args if args is None else args, warm_start))
+
+    def _solve(self, x0: Any, args: Any, warm_start: Result | None) -> Result:
+        check_warm_start(warm_start)
+        form, starts, read = self._read(x0, args)
+        preparation = self._preparations.get(form) or self._prepare(x0, args)
+        try:
+            result = preparation.solve(starts, read, warm_start)
+        except Outdated:
+            preparation, result = self._prepare(x0, args), None
+            with suppress(Outdated):  # They may change at every call.
+                result = preparation.solve(starts, read, warm_start)
+        if result is not None:
+            return result
+        return solve_functions(
+            self._loss, x0, self._constraints, args, warm_start, self._options, preparation.is_traced
+        )
+
+    def _read(self, x0: Any, args: Any) -> tuple[Any, list[Tensor], tuple[Any, ...]]:
+        """Give all that a preparation depends on, the tensors of `x0`, and `args` as the functions get them."""
+        keys, _, starts = read_start(x0)
+        read = read_args(args, starts[0], self._options.batched) if starts else ()
+        leaves = read if all(type(arg) is Tensor for arg in read) else tree_leaves(read)
+        tensors = [
+            (part.shape, part.dtype, part.device) for part in (*starts, *leaves) if isinstance(part, Tensor)
+        ]
+        return (keys and tuple(keys), *tensors), starts, read
+
+    def _prepare(self, x0: Any, args: Any) -> Preparation:
+        with explain_waits(self._options.progress):
+            preparation = Preparation(self._loss, x0, self._constraints, args, self._options)
+        kept = list(self._preparations.items())[1 - MAX_PREPARED_SHAPES :]
+        self._preparations = dict(kept) | {self._read(x0, args)[0]: preparation}
+        return preparation
