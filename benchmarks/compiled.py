@@ -27,7 +27,9 @@ TURNS, WARM_PROBLEMS, MOVE = 7, 30, 0.01
 # Each peer's options, and whether the whole solver becomes C or only its functions. fatrop is C++ already.
 COMPILED = {"fatrop": (None, False)}
 COMPILED |= {
-    name + ", all C" * is_whole: (options, is_whole) for name, options in SQP.items() for is_whole in (False, True)
+    name + ", all C" * is_whole: (options, is_whole)
+    for name, options in SQP.items()
+    for is_whole in (False, True)
 }
 
 
@@ -55,7 +57,14 @@ def build_library(functions, folder):
         generator.add(function)
     library = Path(tempfile.mkdtemp(dir=folder)) / "peer.so"
     command = ["gcc", "-O2", "-march=native", "-shared", "-fPIC", generator.generate(f"{library.parent}/")]
-    command += [f"-I{home}/include", f"-I{home}/include/daqp", f"-L{home}", f"-Wl,-rpath,{home}", "-ldaqp", "-lm"]
+    command += [
+        f"-I{home}/include",
+        f"-I{home}/include/daqp",
+        f"-L{home}",
+        f"-Wl,-rpath,{home}",
+        "-ldaqp",
+        "-lm",
+    ]
     subprocess.run([*command, "-o", library], check=True, capture_output=True)
     return str(library)
 
@@ -64,7 +73,9 @@ def make_solver(name, family, **more):
     if name != "fatrop":
         return peers.sqp(family, **COMPILED[name][0], **more)
     options = {"structure_detection": "none", "equality": (family.c_lower == family.c_upper).tolist()}
-    return casadi.nlpsol("fatrop", name, family.nlp(), {**peers.QUIET, **options, "fatrop": {"print_level": 0}, **more})
+    return casadi.nlpsol(
+        "fatrop", name, family.nlp(), {**peers.QUIET, **options, "fatrop": {"print_level": 0}, **more}
+    )
 
 
 def make_peer(name, family, folder):
@@ -73,10 +84,14 @@ def make_peer(name, family, folder):
     is_whole = name != "ipopt" and COMPILED[name][1]
     if name != "ipopt" and not is_whole:
         library = build_library(map(solver.get_function, solver.get_function()), folder)
-        solver = make_solver(name, family, cache={part: casadi.external(part, library) for part in solver.get_function()})
+        solver = make_solver(
+            name, family, cache={part: casadi.external(part, library) for part in solver.get_function()}
+        )
     inputs = {key: casadi.MX.sym(key, solver.size1_in(key)) for key in ("x0", "p", "lam_x0", "lam_g0")}
     answer = solver(**inputs, **peers.limits(family))
-    function = casadi.Function("peer", list(inputs.values()), [answer[key] for key in ("x", "lam_x", "lam_g")])
+    function = casadi.Function(
+        "peer", list(inputs.values()), [answer[key] for key in ("x", "lam_x", "lam_g")]
+    )
     return casadi.external("peer", build_library([function], folder)) if is_whole else function
 
 
@@ -120,7 +135,9 @@ def find_fastest_peer(family, names, folder):
 def time_batches(family, function, options):
     """The seconds for a member: the peer's, ours in the whole batch, and ours in small prepared ones."""
     sample, peer, solve = family[:SAMPLE], Bound(function, SAMPLE), family[:SMALL].prepare(**options)
-    parts = list(zip(sample.tensor(sample.x0).split(SMALL), sample.tensor(sample.p).split(SMALL), strict=True))
+    parts = list(
+        zip(sample.tensor(sample.x0).split(SMALL), sample.tensor(sample.p).split(SMALL), strict=True)
+    )
     turns = []
     for _ in range(TURNS):
         small = timed(lambda: [solve(x0, args=(p,)) for x0, p in parts])[0] / SAMPLE
@@ -134,7 +151,11 @@ def time_batches(family, function, options):
 
 def time_warm(family, functions, options):
     """The median seconds for one problem from its solution, once its data have moved: ours, and the peers'."""
-    solve, peers_, times = family.prepare(batched=False, **options), [Bound(part, 1) for part in functions], []
+    solve, peers_, times = (
+        family.prepare(batched=False, **options),
+        [Bound(part, 1) for part in functions],
+        [],
+    )
     moves = 1 + MOVE * np.random.default_rng(0).normal(size=family.p[:WARM_PROBLEMS].shape)
     for x0, p, move in zip(family.x0, family.p, moves, strict=False):
         start, moved = family.tensor(x0), (family.tensor(p * move),)
@@ -158,7 +179,9 @@ def main():
         family, options = FAMILIES[name](arguments.size), dict(arguments.options)
         with tempfile.TemporaryDirectory() as folder:
             peer, function = find_fastest_peer(family, arguments.peers, folder)
-            warm, by_ipopt, by_peer = time_warm(family, [make_peer("ipopt", family, folder), function], options)
+            warm, by_ipopt, by_peer = time_warm(
+                family, [make_peer("ipopt", family, folder), function], options
+            )
             (theirs, small, large), first = time_batches(family, function, options)
         ratios.append([theirs / large, theirs / small, warm / by_ipopt])
         rows.append(

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Unpack
 
 from torch import Tensor
 
 from .batch.waiting import explain_waits
 from .driver.arguments import check_warm_start, read_args, read_start
-from .driver.preparation import Outdated, Preparation
+from .driver.preparation import Preparation
 from .internals.torch_names import tree_leaves
 from .options import KeywordOptions, Options, describe_options
-from .problem.entry import run_with_autograd
+from .problem.entry import is_plain_eager, run_with_autograd
 from .result import Result
 from .solving import solve_functions
+from .tracing.sentinel import Outdated
 
 MAX_PREPARED_SHAPES = 16  # that one solver keeps
 
@@ -52,11 +54,12 @@ class Prepared:
     def __init__(self, loss: Any, x0: Any, constraints: Any, args: Any, options: Options) -> None:
         self._loss, self._constraints, self._args, self._options = loss, constraints, args, options
         self._preparations: dict[Any, Preparation] = {}
-        run_with_autograd(lambda: self._prepare(x0, args))
+        self._prepare(x0, args)
 
     def __call__(self, x0: Any, *, args: Any = None, warm_start: Result[Any] | None = None) -> Result[Any]:
         """Solve from `x0`, or from an earlier Result. Without `args`, those that `prepare` was given are used."""
-        return run_with_autograd(lambda: self._solve(x0, self._args if args is None else args, warm_start))
+        solve = partial(self._solve, x0, self._args if args is None else args, warm_start)
+        return solve() if is_plain_eager() else run_with_autograd(solve)
 
     def _solve(self, x0: Any, args: Any, warm_start: Result | None) -> Result:
         check_warm_start(warm_start)
@@ -68,11 +71,8 @@ class Prepared:
             preparation, result = self._prepare(x0, args), None
             with suppress(Outdated):  # They may change at every call.
                 result = preparation.solve(starts, read, warm_start)
-        if result is not None:
-            return result
-        return solve_functions(
-            self._loss, x0, self._constraints, args, warm_start, self._options, preparation.is_traced
-        )
+        problem = self._loss, x0, self._constraints, args, warm_start, self._options
+        return result or run_with_autograd(partial(solve_functions, *problem, preparation.is_traced))
 
     def _read(self, x0: Any, args: Any) -> tuple[Any, list[Tensor], tuple[Any, ...]]:
         """Give all that a preparation depends on, the tensors of `x0`, and `args` as the functions get them."""
@@ -86,7 +86,9 @@ class Prepared:
 
     def _prepare(self, x0: Any, args: Any) -> Preparation:
         with explain_waits(self._options.progress):
-            preparation = Preparation(self._loss, x0, self._constraints, args, self._options)
+            preparation = run_with_autograd(
+                partial(Preparation, self._loss, x0, self._constraints, args, self._options)
+            )
         kept = list(self._preparations.items())[1 - MAX_PREPARED_SHAPES :]
         self._preparations = dict(kept) | {self._read(x0, args)[0]: preparation}
         return preparation

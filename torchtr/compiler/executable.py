@@ -6,7 +6,7 @@ import ctypes
 import math
 import os
 import threading
-from collections import Counter, defaultdict
+from array import array
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -15,10 +15,11 @@ import numpy as np
 import torch
 
 from ..batch import threads
+from ..batch.clock import read_clock
 from ..batch.threads import find_entry, run_in_threads
 from .assembly import Assembler, Pool
 from .backend import layout
-from .backend.layout import CALLEE_FIELDS, CALLEES, INSTRUCTION_BYTES, VECTOR_WIDTH
+from .backend.layout import CALLEE_FIELDS, CALLEES, FUNCTION_LANES, INSTRUCTION_BYTES
 from .image import EMPTY_IMAGE, Encoder, Image, Piece
 from .program import Kernel, Program
 from .recording import TooLarge
@@ -28,13 +29,16 @@ from .validation import InvalidProgram, validate, validate_body
 NUMBERS_FOR_A_THREAD, NUMBERS_FOR_A_CALL = 20_000, 2_000
 # With twice as many members in progress as there are lanes, most calls of a function fill those. Large frames
 # are fewer, so that they stay in the cache.
-MAX_SLOTS, MAX_FRAME_NUMBERS = 2 * VECTOR_WIDTH, 2**20
+MAX_SLOTS, MAX_FRAME_NUMBERS = 2 * FUNCTION_LANES, 2**20
 # Members are drawn so many at a time, so that two threads seldom write to one cache line.
 MAX_DRAWN, DRAWS_FOR_A_THREAD = 32, 16
-# LLVM takes about this long for an instruction. It is asked once the interpreter has spent as much on them.
-SECONDS_TO_COMPILE = 2e-4
+# A launch draws no more members after the first time, so that Python can serve Ctrl-C. After the second, those
+# that are still at work are interrupted.
+PAUSE_SECONDS, INTERRUPTION_SECONDS = 0.1, 0.5
+SECONDS_TO_COMPILE = 3e-4  # what an instruction takes, about
+MACHINE_CODE_GAIN = 0.5  # the share of the interpreter's time that it then saves, about
+REVIEW_SECONDS = 10.0  # of running machine code, after which further pieces may have become hot
 HOT_SHARE = 0.02  # of the turns of the busiest block: a rarer one stays with the interpreter
-NO_TIME_LIMIT = 2**62
 
 
 class Linked(NamedTuple):
@@ -47,11 +51,31 @@ class Linked(NamedTuple):
 class Launch:
     """What a program that makes calls is to run with, and what those have then taken."""
 
-    def __init__(self, link: Callable[[str], Linked], seconds: float = math.inf) -> None:
-        self.link, self.seconds = link, seconds  # After so long, `is_interrupted` holds.
-        self.calls = Counter[str]()  # by the callee's name
-        self.kernels: set[str] = set()  # those of the callees that are no functions
-        self.times = defaultdict[str, float](float)  # in seconds, as the mean over the threads
+    def __init__(
+        self,
+        link: Callable[[str], Linked],
+        seconds: float = math.inf,
+        to_come: int = 0,
+        is_first: bool = False,
+    ) -> None:
+        """Describe a launch.
+
+        Args:
+            link: Gives the function of a name.
+            seconds: After so long, `is_interrupted` holds for all members.
+            to_come: The members that will follow in further launches of the same solve.
+            is_first: Whether it is the first launch of its solve.
+        """
+        self.link, self.deadline, self.to_come, self.is_first = (
+            link,
+            read_clock() + seconds,
+            to_come,
+            is_first,
+        )
+        # Each is by the callee's name. Times are means over the threads.
+        self.calls: dict[str, int] = {}
+        self.function_seconds: dict[str, float] = {}
+        self.kernel_seconds: dict[str, float] = {}
 
 
 class _Tiered:
@@ -61,20 +85,26 @@ class _Tiered:
         validate(program)
         self.program, self._pool, self._lock = program, Pool(), threading.RLock()
         self.image = EMPTY_IMAGE
-        self._seconds = 0.0  # since it was last compiled
-        self._next_review = 0.0
-        self._compiled: frozenset[int] = frozenset()  # the starts of those pieces
+        self._seconds, self._members = 0.0, 0  # that it has run, since it was last compiled
+        self._price = 0.0  # in seconds: of compiling the hot pieces, when they were last listed
+        self._compiled: frozenset[int] = frozenset()  # the starts of the pieces that are
 
-    def note_time(self, seconds: float) -> None:
-        self._seconds += seconds
+    def note_time(self, seconds: float, members: int) -> None:
+        self._seconds, self._members = self._seconds + seconds, self._members + members
 
-    def prepare_image(self) -> Image:
-        """Give the image to run, after compiling its hot pieces if that is due."""
-        if self._seconds > self._next_review:
+    def prepare_image(self, to_come: int, is_first: bool) -> Image:
+        """Give the image to run for the members that are `to_come`, compiled first if that would repay.
+
+        Within a solve only those count, so that a first solve is never the slower for it. When a later solve
+        `is_first` launched, as much work again is expected as there has been.
+        """
+        expected = self._seconds * to_come / max(self._members, 1)
+        gain = expected + self._seconds if is_first else MACHINE_CODE_GAIN * expected
+        if gain > self._price:
             with self._lock:
                 count = sum(len(piece.instructions) for piece in self._list_hot_pieces())
-                self._next_review = count * SECONDS_TO_COMPILE if count else 2 * self._seconds
-                if count and self._seconds > self._next_review:
+                self._price = count * SECONDS_TO_COMPILE if count else 2 * gain
+                if gain > self._price:
                     self.compile()
         return self.image
 
@@ -90,7 +120,12 @@ class _Tiered:
             code.view(np.int64)[list(handlers), 0] = list(handlers.values())
             self.image = image._replace(code=code, kept=(*image.kept, engine))
             self._compiled |= {piece.start for piece in pieces}
-            self._seconds, self._next_review = 0.0, 10 * self._seconds  # Little of that time is left to gain.
+            # Other problems may make other pieces hot. Only a small part of the time to come will be theirs.
+            self._seconds, self._members, self._price = (
+                0.0,
+                0,
+                math.inf if len(image.pieces) == 1 else REVIEW_SECONDS,
+            )
 
     def _list_hot_pieces(self) -> list[Piece]:
         pieces, pool = self.image.pieces, self.image.pool
@@ -109,7 +144,7 @@ class Function(_Tiered):
     def __init__(self, program: Program) -> None:
         super().__init__(program)
         self._places = [self._pool.place(value).offset for value in program.shared]
-        assembler, encoder = Assembler(self._pool, lanes=VECTOR_WIDTH), Encoder(self.image, self._pool)
+        assembler, encoder = Assembler(self._pool, lanes=FUNCTION_LANES), Encoder(self.image, self._pool)
         self.results = np.array(assembler.assemble_function(program), np.int64)
         encoder.add_block(assembler)
         self.image, self.signature = (
@@ -149,16 +184,22 @@ class Executable(_Tiered):
         """Run `size` members, on tensors that must fit the program. False means that torch must do it."""
         if len(addresses) != self._tensors:
             raise ValueError(f"{self.program.name} takes {self._tensors} tensors, but got {len(addresses)}")
-        done = bytearray(size)
-        flags = ctypes.addressof(ctypes.c_char.from_buffer(done))
+        done, left, is_first = array("b", bytes(size)), size, launch is None or launch.is_first
         while True:
-            plan = self._make_plan(launch)
-            if not (halt := self._launch(plan, [size, 1, flags, NO_TIME_LIMIT], addresses, launch)):
+            plan = self._make_plan(launch, left + (launch.to_come if launch else 0), is_first)
+            halt, seconds = self._launch(plan, size, done.buffer_info()[0], addresses, launch)
+            earlier, left, is_first = left, done.count(0) if halt else 0, False
+            for part, spent in zip(
+                [self, *(linked.function for linked, _ in plan.functions)], seconds, strict=True
+            ):
+                part.note_time(spent, earlier - left)
+            if not left:
                 return True
             if halt == layout.HALT_FOR_TORCH:
                 return False
             try:
-                self._fill_gap((halt - plan.image.code.ctypes.data) // INSTRUCTION_BYTES)
+                if halt != layout.HALT_FOR_PYTHON:
+                    self._fill_gap((halt - plan.image.code.ctypes.data) // INSTRUCTION_BYTES)
             except TooLarge:
                 return False
 
@@ -172,13 +213,13 @@ class Executable(_Tiered):
                 encoder.fill_gap(place)
                 self.image = encoder.finish()
 
-    def _make_plan(self, launch: Launch | None) -> _Plan:
-        image, plan, functions = self.prepare_image(), self._plan, []
+    def _make_plan(self, launch: Launch | None, to_come: int, is_first: bool) -> _Plan:
+        image, plan, functions = self.prepare_image(to_come, is_first), self._plan, []
         for callee in image.callees:
             if isinstance(callee, str):
                 assert launch is not None
                 linked = launch.link(callee)
-                functions.append((linked, linked.function.prepare_image()))
+                functions.append((linked, linked.function.prepare_image(to_come, is_first)))
         if (
             plan is None
             or plan.image is not image
@@ -190,29 +231,35 @@ class Executable(_Tiered):
             self._plan = plan = _lay_out_room(image, functions)
         return plan
 
-    def _launch(self, plan: _Plan, rows: list[int], addresses: list[int], launch: Launch | None) -> int:
-        """Run the members that are not done, and give the reason if they have halted."""
-        size = rows[0]
-        workers = max(1, min(torch.get_num_threads(), size, size * plan.work // NUMBERS_FOR_A_THREAD))
-        slots = min(plan.max_slots, -(-size // workers))
-        given = [0, 0, 0, *rows, _find_clock(), slots, *plan.given, *addresses]
-        given[layout.ROW_STRIDE] = max(1, min(MAX_DRAWN, size // (workers * DRAWS_FOR_A_THREAD)))
-        if launch is not None and launch.seconds < math.inf:
-            given[layout.TIME_LIMIT] = int(1e9 * launch.seconds)
-        room = given[layout.FIRST_FRAME] + slots * given[layout.FRAME_SIZE] + VECTOR_WIDTH
+    def _launch(
+        self, plan: _Plan, size: int, done: int, addresses: list[int], launch: Launch | None
+    ) -> tuple[int, list[float]]:
+        """Run members that are not `done`. Give the reason to halt, and the seconds of the rule and each function."""
+        workers = slots = stride = 1
+        if size > 1:
+            workers = max(1, min(torch.get_num_threads(), size, size * plan.work // NUMBERS_FOR_A_THREAD))
+            slots = min(plan.max_slots, -(-size // workers))
+            stride = max(1, min(MAX_DRAWN, size // (workers * DRAWS_FOR_A_THREAD)))
+        seconds = (
+            INTERRUPTION_SECONDS
+            if launch is None
+            else min(launch.deadline - read_clock(), INTERRUPTION_SECONDS)
+        )
+        limits = int(1e9 * PAUSE_SECONDS), int(1e9 * seconds)
+        given = [0, 0, 0, size, stride, done, *limits, _find_clock(), slots, *plan.given, *addresses]
+        room = given[layout.FIRST_FRAME] + slots * given[layout.FRAME_SIZE] + FUNCTION_LANES
         task = run_in_threads(_load_scheduler(), given, workers, workers, room)[threads.GIVEN :]
-        own, functions = 1e-9 * task[layout.ELAPSED], iter(plan.functions)
+        times = [1e-9 * task[layout.ELAPSED]]
         for place, callee in enumerate(plan.image.callees):
             start, name = CALLEES + place * CALLEE_FIELDS, callee if isinstance(callee, str) else callee.name
-            own -= (seconds := 1e-9 * task[start + layout.CALL_TIME])
+            times[0] -= (seconds := 1e-9 * task[start + layout.CALL_TIME])
             if isinstance(callee, str):
-                next(functions)[0].function.note_time(seconds / workers)
+                times.append(seconds)
             if launch is not None:
-                launch.calls[name] += task[start + layout.CALL_COUNT]
-                launch.times[name] += seconds / workers
-                launch.kernels.update(() if isinstance(callee, str) else (name,))
-        self.note_time(own / workers)
-        return task[layout.HALT]
+                launch.calls[name] = launch.calls.get(name, 0) + task[start + layout.CALL_COUNT]
+                account = launch.function_seconds if isinstance(callee, str) else launch.kernel_seconds
+                account[name] = account.get(name, 0.0) + seconds / workers
+        return task[layout.HALT], times
 
 
 def _lay_out_room(image: Image, functions: list[tuple[Linked, Image]]) -> _Plan:
@@ -231,10 +278,10 @@ def _lay_out_room(image: Image, functions: list[tuple[Linked, Image]]) -> _Plan:
         top += _pad(len(pool))
         callees += own.code.ctypes.data, top, own.frame_size, pool.ctypes.data, len(pool)
         callees += function.results.ctypes.data, 0, 0, 0
-        top += own.frame_size + VECTOR_WIDTH
+        top += own.frame_size + FUNCTION_LANES
     below = _pad(len(image.pool))
     # An odd number of cache lines, so that the frames do not compete for the same part of the cache.
-    frame_size = (below + image.frame_size + VECTOR_WIDTH) | VECTOR_WIDTH
+    frame_size = (below + image.frame_size + FUNCTION_LANES) | FUNCTION_LANES
     given = [top + below, frame_size, image.code.ctypes.data, image.pool.ctypes.data, len(image.pool), count]
     slots = max(1, min(MAX_SLOTS, MAX_FRAME_NUMBERS // frame_size)) if functions else 1
     work = sum(
@@ -247,7 +294,7 @@ def _lay_out_room(image: Image, functions: list[tuple[Linked, Image]]) -> _Plan:
 
 
 def _pad(count: int) -> int:
-    return count + -count % VECTOR_WIDTH
+    return count + -count % FUNCTION_LANES
 
 
 @cache

@@ -16,8 +16,8 @@ from llvmlite import ir
 
 from ..batch import threads
 from .backend.entries import Entries, compile_module
-from .backend.layout import VECTOR_WIDTH
 
+LOOP_WIDTH = 8
 VECTOR, BY_MEMBER, BY_PARAMETER, FLOAT = range(4)  # the kinds of argument
 # What is given begins with these. An address and two strides follow for each tensor.
 PIECES, PIECE_SUMS, TOTALS, FLOATS, PIECE_COUNT, PARAMETER_COUNT, TENSORS = range(
@@ -103,8 +103,8 @@ class Loop:
     def _write_piece(self, item: Any, member: Any, start: Any, stop: Any, parameter: Any) -> None:
         code = self._code
         sources = list(self._find_sources(member, parameter))
-        middle = code.sub(stop, code.srem(code.sub(stop, start), _INTEGER(VECTOR_WIDTH)))
-        wide, narrow = self._run(sources, start, middle, VECTOR_WIDTH), self._run(sources, middle, stop, 1)
+        middle = code.sub(stop, code.srem(code.sub(stop, start), _INTEGER(LOOP_WIDTH)))
+        wide, narrow = self._run(sources, start, middle, LOOP_WIDTH), self._run(sources, middle, stop, 1)
         for place, sums in enumerate(zip(wide, narrow, strict=True)):
             total = _DOUBLE(0.0)
             for part in sums:

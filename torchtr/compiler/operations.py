@@ -2,7 +2,9 @@
 
 # These have no operands, and stand on no line.
 CONSTANT = "constant"  # Its detail holds its numbers.
-SHARED_NUMBER = "shared"  # a number of a function, the same for all members, which is known when that is linked
+SHARED_NUMBER = (
+    "shared"  # a number of a function, the same for all members, which is known when that is linked
+)
 PARAMETER = "parameter"  # a number that a function is called with
 OUTPUT = "output"  # of a branch, a loop or a call
 INTERRUPTED = "interrupted"  # whether the launch has used up its time

@@ -36,7 +36,7 @@ def read_arguments(
         raise TypeError(f"`loss` must be a function of x, but got {type(loss).__name__}; pass lambda x: ...")
     keys, names, starts = read_start(x0)
     variables = Variables(starts, names, options.batched, keys)
-    bounds = [_split_bound(side, getattr(options, side), keys) for side in ("lower", "upper")]
+    bounds = split_bounds(options, keys)
     args = read_args(args, starts[0], options.batched)
     functions = PlainFunctions(variables, loss, constraints, args, options.domain_errors, has_data)
     problem = Problem(functions, BoundsReader(variables).read(*bounds))
@@ -88,6 +88,11 @@ def _convert_start(given: Any, name: str) -> Tensor:
             f"{name} must be a tensor, an array or a list of numbers, but got {given!r}; "
             "several tensors go in a dict"
         ) from None
+
+
+def split_bounds(options: Options, keys: list[Any] | None) -> list[list[Any]]:
+    """Give the lower and the upper bound of each tensor of x0, as they were given."""
+    return [_split_bound(side, getattr(options, side), keys) for side in ("lower", "upper")]
 
 
 def _split_bound(side: str, bound: Any, keys: list[Any] | None) -> list[Any]:

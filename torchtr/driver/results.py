@@ -56,17 +56,22 @@ class Costs(NamedTuple):
         return cls(solver.solves, solver.rescues, parts)
 
 
-def build_result(account: Account, problem: Problem, costs: Costs) -> Result:
-    """Give a method's account in the user's forms and dtypes."""
+def build_result(account: Account, problem: Problem, costs: Costs, is_spare: bool = False) -> Result:
+    """Give a method's account in the user's forms and dtypes. One that `is_spare` need not be copied."""
     rows, basis, variables = account.rows, account.basis, problem.variables
     arrange, batched = variables.arrange, variables.batched
     point, counters, diagnosis, warm, _ = account.snapshot
 
     def convert(tensor: Tensor) -> Tensor:
-        return (tensor if batched else tensor[0]).to(variables.real_dtype, copy=True)
+        tensor = tensor if batched else tensor[0]
+        return (
+            tensor
+            if is_spare and tensor.dtype == variables.real_dtype
+            else tensor.to(variables.real_dtype, copy=True)
+        )
 
     def count(tensor: Tensor) -> Any:
-        return tensor.clone() if batched else int(tensor)
+        return tensor.clone() if batched else tensor.item()
 
     multipliers = rows.split(point.multipliers.rows)
     covariance = account.covariance
@@ -74,10 +79,12 @@ def build_result(account: Account, problem: Problem, costs: Costs) -> Result:
     return Result(
         x=arrange(variables.unflatten(point.x.clone())),
         loss=convert(point.loss),
-        status=warm.status.clone() if batched else Status(int(warm.status)),
+        status=warm.status.clone() if batched else Status(count(warm.status)),
         violation=convert(point.violation),
         stationarity=convert(point.stationarity),
-        multipliers=map_nesting(rows.nesting, lambda name: convert(multipliers[name])),
+        multipliers=map_nesting(
+            rows.nesting, lambda name: convert(multipliers[name].clone() if is_spare else multipliers[name])
+        ),
         bound_multipliers=arrange(variables.unflatten(point.multipliers.bounds.clone())),
         standard_errors=None if errors is None else arrange(variables.unflatten(errors)),
         covariance=None if covariance is None else convert(covariance),
@@ -103,8 +110,8 @@ def _list_causes(diagnosis: Diagnosis, rows: Rows, problem: Problem) -> Tensor:
         cause = cause.masked_fill((cause == Cause.UNKNOWN) | (cause == Cause.KINK), Cause.HALF_PRECISION)
     elif (kind := _find_likely_kink(problem.smoothing.profile)) != Cause.KINK:
         cause = cause.masked_fill(cause == Cause.KINK, kind)
-    if not bool(culprit.any()):
-        return torch.stack([cause, (cause == int(Cause.LEVEL_FIT)).long() - 1], 1)
+    if len(cause) == 1 and not (cause.item() or culprit.item()):  # One success must be quick.
+        return cause.new_tensor([[0, -1]])
     # bucketize would start torch's threads however small its input, and with an old OpenMP a forked child
     # then hangs.
     ends = culprit.new_tensor([0, *(block.width for block in rows.blocks)]).cumsum(0)

@@ -22,7 +22,6 @@ from ..tracing.graph import Untraceable
 from ..tracing.recorded import MemberData, Outline, RecordedProblem
 from ..tracing.trace import FIRST_ORDER, MISFIT, SECOND_ORDER
 
-LAUNCH_SECONDS = 0.2  # Then the members pause, so that Ctrl-C is served.
 MAX_TURNS = 2**52
 MAX_KEPT_LOOPS = 64  # of other settings and outlines. Each keeps programs for some shapes.
 
@@ -52,10 +51,12 @@ def find_kind(planner: Planner, x: Tensor, members: Tensor) -> Kind | None:
     return outline and Kind(settings, outline, has_qpth())
 
 
-def run_program(planner: Planner, state: State, turns: int | None) -> Course | None:
+def run_program(
+    planner: Planner, state: State, turns: int | None, to_come: int, is_first: bool
+) -> Course | None:
     """Advance running members by so many iterations, with a report of the last; or for None as far as can be.
 
-    None means that they must all be left to torch.
+    None means that they must all be left to torch. The last two arguments are those of a `Launch`.
     """
     x, members, trace = state.iterate.x, state.members, planner.callable_trace
     try:
@@ -63,9 +64,8 @@ def run_program(planner: Planner, state: State, turns: int | None) -> Course | N
             return None
         if kind.settings.hessian.kind != "exact":
             state = state._replace(quasi_newton=state.quasi_newton.make_room())
-        seconds = max(0.0, min(LAUNCH_SECONDS, measure_time_left() - GRACE))
         launch = Launch(
-            lambda order: trace.link(order, x, members), seconds if turns is None else float("inf")
+            lambda order: trace.link(order, x, members), measure_time_left() - GRACE, to_come, is_first
         )
         arguments = (
             state,
@@ -87,10 +87,9 @@ def run_program(planner: Planner, state: State, turns: int | None) -> Course | N
 
 def count_work(planner: Planner, launch: Launch) -> None:
     """Add what a launch has spent to the problem's and the solver's accounts."""
-    planner.solver.solves += launch.calls["solve_all"]
-    for name, seconds in launch.times.items():
-        account = planner.solver if name in launch.kernels else planner.problem
-        account.seconds += seconds
+    planner.solver.solves += launch.calls.get("solve_all", 0)
+    planner.solver.seconds += sum(launch.kernel_seconds.values())
+    planner.problem.seconds += sum(launch.function_seconds.values())
 
 
 @lru_cache(MAX_KEPT_LOOPS)

@@ -38,6 +38,7 @@ class Run:
         began = read_clock()
         self.running, self.finished = self._sort([state])
         self._copying = read_clock() - began  # Gathering a large batch in the end takes about as long.
+        self._has_launched = False
         self._waiting: list[Stopped] = []  # There are none unless others are running.
 
     @property
@@ -174,10 +175,13 @@ class Run:
         if self.planner.callable_trace is None:
             return self.running
         left, chunks = list[State](), list(self.running)
-        for chunk in chunks:
+        for place, chunk in enumerate(chunks, 1):
+            is_first, self._has_launched = not self._has_launched, True
             try:
                 check_clock()
-                course = run_program(self.planner, chunk, 1 if watched else None)
+                course = run_program(
+                    self.planner, chunk, 1 if watched else None, count_members(chunks[place:]), is_first
+                )
             except OutOfTime:
                 resting.append(chunk)
                 continue

@@ -31,6 +31,11 @@ def run_with_autograd(solve: Callable[[], Returned], is_exact: bool = True) -> R
     return _make_eager_entry()(run) if is_dynamo_loaded() else run()
 
 
+def is_plain_eager() -> bool:
+    """Tell whether work that needs neither autograd nor torch's threads can do without `run_with_autograd`."""
+    return not (torch.compiler.is_compiling() or torch.is_inference_mode_enabled() or may_have_lost_threads())
+
+
 @cache
 def _make_eager_entry() -> Callable[[Callable[[], Returned]], Returned]:
     return torch.compiler.disable(lambda run: _STANCE.hold(run))

@@ -93,17 +93,14 @@ class PlainFunctions(Functions):
         x = self.variables.arrange(tensors)
         return gather(call_function("loss", self.loss, (x, *args)), call_closures(self.constraints, x, *args))
 
-    def lay_out(self, loss: Any, constraints: Named) -> tuple[Tensor, ...]:
-        """Give the loss, the rows and their limits for all members, in float64."""
+    def evaluate_plainly(self, tensors: list[Tensor], args: Args) -> tuple[Tensor, ...]:
+        """Give the loss, the rows and their limits, which broadcast, for all members, in float64, with other `args`."""
         size = self.variables.size
+        loss, _, constraints = (
+            self._call_at(tensors, args)[1:4] if self.variables.batched else self.call_plainly(tensors, args)
+        )
         parts, lower, upper = self.rows.flatten(constraints, size, self.variables.device)
-        rows = concatenate(parts).double()
-        return self._loss(loss, size).double(), rows, lower.expand_as(rows), upper.expand_as(rows)
-
-    def call_batch(self, tensors: list[Tensor], args: Args) -> tuple[Any, Named]:
-        """Call the functions for a batch with other `args`, and give the loss and the constraints by name."""
-        output = self._call_at(tensors, args)
-        return output.loss, output.constraints
+        return self._loss(loss, size).double(), concatenate(parts).double(), lower, upper
 
     def _call_at(self, inputs: list[Tensor], args: Args) -> Output:
         if not self.variables.batched:

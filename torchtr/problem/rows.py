@@ -151,27 +151,21 @@ class Rows:
                 self._numbers = _Limits(limits, *(torch.tensor(side[None], device=device) for side in sides))
             return values, self._numbers.lower, self._numbers.upper
         lower, upper = (
-            concatenate(
-                [
-                    limit.to(device).expand(piece.value.shape).reshape(value.shape).double()
-                    if isinstance(limit, Tensor)
-                    else torch.full(value.shape, limit, dtype=torch.float64, device=device)
-                    for limit, piece, value in zip(limits[side::2], pieces, values, strict=True)
-                ]
-            )
-            for side in (0, 1)
+            concatenate(list(map(_spread_limit, limits[side::2], pieces, values))) for side in (0, 1)
         )
         return values, lower, upper
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """Split (members, m) into (members, *shape) by name. The two halves of a doubled block add up."""
-        parts = flat[:, : self.count].split([block.width for block in self.blocks], 1) if self.blocks else ()
-        return {
-            block.name: part.reshape(len(flat), 2, *block.shape).sum(1)
-            if block.doubled
-            else part.reshape(len(flat), *block.shape)
-            for block, part in zip(self.blocks, parts, strict=True)
-        }
+        size, parts = len(flat), {}
+        for block, start in self.starts.items():
+            part = flat if block.width == flat.shape[1] else flat[:, start : start + block.width]
+            parts[block.name] = (
+                part.reshape(size, 2, *block.shape).sum(1)
+                if block.doubled
+                else part.reshape(size, *block.shape)
+            )
+        return parts
 
     def _check(self, block: Block, value: Tensor, size: int, device: torch.device) -> None:
         if self.batched and value.shape[:1] != (size,):
@@ -190,6 +184,15 @@ class Rows:
                 f'constraint "{block.name}" is on {value.device} but the parameters are on {device}; '
                 "compute it there"
             )
+
+
+def _spread_limit(limit: Tensor | float, piece: Constraint, rows: Tensor) -> Tensor:
+    """Give a limit for each of a piece's `rows`."""
+    if not isinstance(limit, Tensor):
+        return torch.full(rows.shape, limit, dtype=torch.float64, device=rows.device)
+    if limit.shape != piece.value.shape or limit.device != rows.device:
+        limit = limit.to(rows.device).expand(piece.value.shape)
+    return limit.reshape(*rows.shape).double()
 
 
 def concatenate(parts: list[Tensor]) -> Tensor:

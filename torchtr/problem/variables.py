@@ -73,7 +73,7 @@ class Variables:
         return [
             torch.complex(*part.reshape(*leading, *shape, 2).unbind(-1)).to(dtype)
             if dtype.is_complex
-            else part.reshape(leading + shape).to(dtype)
+            else _convert(part.reshape(*leading, *shape) if shape else part.reshape(leading), dtype)
             for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True)
         ]
 
@@ -103,6 +103,10 @@ class Variables:
     def round(self, x: Tensor) -> Tensor:
         """Give the nearest point that the tensors can hold."""
         return x if is_double(self.epsilon) else self.flatten(self.unflatten(x), (len(x),))
+
+
+def _convert(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)  # Even doing nothing takes `to` a while.
 
 
 def check_dtypes(tensors: Sequence[Tensor], names: Sequence[str], allows_half: bool) -> None:

@@ -103,7 +103,9 @@ def store(record: Any, schema: Schema | str) -> dict[str, Any]:
 def load(kind: type[Stored], schema: Any, stored: Mapping[str, Any], device: torch.device | None) -> Stored:
     """Reverse `store` for named tuples of tensors: as a copy on `device`, or without one as they are."""
     if kind is not Tensor:
-        return kind(*[load(hint, schema[name], stored, device) for name, hint in _list_fields(cast(Any, kind))])
+        return kind(
+            *[load(hint, schema[name], stored, device) for name, hint in _list_fields(cast(Any, kind))]
+        )
     if schema not in stored:
         raise ValueError(f"the stored state lacks {schema!r}; pass what torchtr stored, unchanged")
     return stored[schema] if device is None else stored[schema].to(device, copy=True)

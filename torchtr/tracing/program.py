@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from functools import cache
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,19 +33,22 @@ class TracedProgram:
         program.tables = [width for width in self.widths if width]
         self.function = Function(program)
         self._hoisted = TracedProgram(graph, [hoisted], [SHARED]) if hoisted else None
+        self._latest: tuple[bytes, Linked] | None = None
 
     def bind(self, shared: Tensor) -> Linked:
         """Give the function for these shared inputs, which come as one row."""
-        if (hoisted := self._hoisted) is None:
-            return self.function.bind([])
-        return self.function.bind(hoisted(hoisted.function.bind([]), {SHARED: shared})[0][0].numpy())
+        key, latest, hoisted = shared.numpy().tobytes() if self._hoisted else b"", self._latest, self._hoisted
+        if latest is None or latest[0] != key:
+            numbers: Any = [] if hoisted is None else hoisted(hoisted.bind(shared), {SHARED: shared})[0][0].numpy()
+            self._latest = latest = key, self.function.bind(numbers)
+        return latest[1]
 
     def __call__(self, linked: Linked, inputs: dict[int, Tensor]) -> list[Tensor]:
         """Give each table as (members, width), from each source as (members, columns)."""
         rows = tuple(inputs[source] for source in self.sources)
         if not all(row.is_cpu and row.dtype == torch.float64 for row in rows):
             raise ValueError("a traced program needs float64 tensors on the CPU")
-        found = _find_caller(tuple(self.widths)).run(rows, Launch(lambda _: linked))
+        found = _find_caller(tuple(self.widths)).run(rows, Launch(lambda _: linked, is_first=True))
         return [rows[0].new_empty(0, width) for width in self.widths] if found is None else list(found[0])
 
 

@@ -4,7 +4,6 @@ Every other tensor or number that they read becomes an input of the list. So two
 their data give the same `Recording`, and share one trace, which can never hold stale data.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -51,7 +50,7 @@ def gather_inputs(recording: Recording, values: Sequence[Tensor], source: int) -
 
 def join_columns(tensors: Sequence[Tensor], size: int) -> Tensor:
     """Join tensors as the columns of a row for each member, on the host, where the programs run."""
-    columns = [tensor.detach().reshape(size, math.prod(tensor.shape) // size).double() for tensor in tensors]
+    columns = [tensor.detach().reshape(size, tensor.numel() // size).double() for tensor in tensors]
     if len(columns) == 1:
         return columns[0].cpu()
     return torch.cat(

@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 
 from .. import operations as op
 
-VECTOR_WIDTH = 8  # A function runs for this many members at once, one in each lane.
+VECTOR_WIDTH = 4  # Wider ones would gain little on short rows, and most processors would have to split them.
+FUNCTION_LANES = (
+    8  # A function runs for this many members at once, one in each lane. That fills a cache line.
+)
 
 # A frame begins with the address of the tensors' addresses, the member's row in them, whether time is up, and
 # the number of lanes in use. All but the third are integers.
 TENSOR_TABLE, MEMBER_ROW, INTERRUPTION, USED_LANES = range(4)
-FRAME_HEADER = VECTOR_WIDTH
+FRAME_HEADER = FUNCTION_LANES
 
 # The instructions that are no operation of a program.
 COPY, FILL, JUMP, FINISH = "copy", "fill", "jump", "finish"
@@ -36,16 +39,16 @@ INSTRUCTION_BYTES = 4 * INSTRUCTION_FIELDS
 
 # What the scheduler is given. The integers for each callee follow, and then the tensors' addresses.
 (
-    NEXT_ROW, HALT, ELAPSED, ROW_COUNT, ROW_STRIDE, DONE_FLAGS, TIME_LIMIT, CLOCK,
+    NEXT_ROW, HALT, ELAPSED, ROW_COUNT, ROW_STRIDE, DONE_FLAGS, PAUSE_TIME, INTERRUPTION_TIME, CLOCK,
     SLOT_COUNT, FIRST_FRAME, FRAME_SIZE, ENTRY, POOL, POOL_SIZE, CALLEE_COUNT, CALLEES,
-) = range(16)  # fmt: skip
+) = range(17)  # fmt: skip
 # For each callee. A function has results, and a kernel has sizes. A kernel's pool is empty.
 (
     CALLEE_ENTRY, CALLEE_PLACE, CALLEE_SIZE, CALLEE_POOL, CALLEE_POOL_SIZE, CALLEE_TABLE, KERNEL_SIZES,
     CALL_COUNT, CALL_TIME, CALLEE_FIELDS,
 ) = range(10)  # fmt: skip
 MAX_KERNEL_ARGUMENTS = 40
-HALT_FOR_TORCH = -1  # Any other reason to halt is the address of a RECORD.
+HALT_FOR_TORCH, HALT_FOR_PYTHON = -1, -2  # Any other reason to halt is the address of a RECORD.
 
 
 class Buffer:
@@ -75,7 +78,7 @@ class Instruction(NamedTuple):
 
 def count_table_numbers(slots: int, callees: int) -> int:
     """Count what the scheduler keeps: a kernel's arguments, and its tables by lane, slot, callee, and both."""
-    return MAX_KERNEL_ARGUMENTS + 2 * VECTOR_WIDTH + 3 * slots + (4 + slots) * callees
+    return MAX_KERNEL_ARGUMENTS + 2 * FUNCTION_LANES + 3 * slots + (4 + slots) * callees
 
 
 def list_forms() -> list[tuple[Any, ...]]:

@@ -8,23 +8,23 @@ registers, and are stored only if something else needs them.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 from llvmlite import ir
 
 from .. import operations as op
 from . import layout
-from .entries import DOUBLE, Entries, compile_module
+from .entries import DOUBLE, LONG, Entries, compile_module
 from .handlers import begin_handler, go_on
-from .instructions import FORMULAS, Index, Memory, Writer, write_entrywise, write_rows
+from .instructions import FORMULAS, REAL_VECTOR, Index, Memory, Writer, write_entrywise, write_rows
 from .layout import VECTOR_WIDTH, Buffer, Instruction
 
 COMPILED = {*FORMULAS, *layout.STRAIGHT, *op.ROW_REDUCTIONS}
 # LLVM's time grows faster than a block's length, and a run of one instruction gains nothing.
 MIN_RUN, MAX_RUN = 2, 200
 # An instruction with at most so many operations on vectors is written out. In a larger one, only short loops are.
-MAX_UNROLLED_WORK, MAX_UNROLLED_TURNS = 12, 4
+MAX_UNROLLED_WORK, MAX_UNROLLED_TURNS = 24, 8
+MAX_UNROLLED_VECTORS = 3  # of a value that stays in registers. Longer ones would only be spilled.
 
 
 def compile_pieces(pieces: Sequence[tuple[int, Sequence[Instruction]]]) -> tuple[Any, dict[int, int]]:
@@ -35,8 +35,9 @@ def compile_pieces(pieces: Sequence[tuple[int, Sequence[Instruction]]]) -> tuple
         for run in _list_runs(instructions):
             names[start + run.start] = name = f"run{start + run.start}"
             code, known = begin_handler(module, name), dict[Buffer, _Held]()
+            frame = _Frame(code)
             for instruction in instructions[run.start : run.stop]:
-                target = _write(code, instruction, known)
+                target = _write(frame, instruction, known)
                 if last_reads.get(target.buffer, run.stop) >= run.stop:
                     target.store()
             go_on(code, len(run))
@@ -55,10 +56,10 @@ def _list_runs(instructions: Sequence[Instruction]) -> Iterator[range]:
             start = place + (not is_compiled)
 
 
-def _write(code: Any, instruction: Instruction, known: dict[Buffer, _Held]) -> _Held:
+def _write(frame: _Frame, instruction: Instruction, known: dict[Buffer, _Held]) -> _Held:
     operation, buffer, sources, count, inner, detail = instruction
     assert buffer is not None
-    held = [known.get(part) or known.setdefault(part, _Held(code, part)) for part in (buffer, *sources)]
+    held = [known.get(part) or known.setdefault(part, _Held(frame, part)) for part in (buffer, *sources)]
     is_small = _count_work(instruction) <= MAX_UNROLLED_WORK
     starts = detail if operation == layout.COPY and detail else (0,) * len(held)
     if not starts[0]:
@@ -70,7 +71,10 @@ def _write(code: Any, instruction: Instruction, known: dict[Buffer, _Held]) -> _
     target, *operands = (
         _Shifted(part if is_small else part.memory, start) for part, start in zip(held, starts, strict=True)
     )
-    writer = Writer(code, MAX_UNROLLED_WORK * VECTOR_WIDTH if is_small else MAX_UNROLLED_TURNS)
+    writer = Writer(
+        frame.code,
+        MAX_UNROLLED_WORK * VECTOR_WIDTH if is_small else 0 if operation in FORMULAS else MAX_UNROLLED_TURNS,
+    )
     if operation in FORMULAS:
         write_entrywise(writer, operation, target, operands, None if count == 1 else count)
     elif operation == op.MOVE:
@@ -85,7 +89,7 @@ def _write(code: Any, instruction: Instruction, known: dict[Buffer, _Held]) -> _
 def _count_work(instruction: Instruction) -> int:
     operation, _, _, count, inner, detail = instruction
     if operation in FORMULAS:
-        return -(-count // VECTOR_WIDTH) * (MAX_UNROLLED_WORK // MAX_UNROLLED_TURNS)
+        return -(-count // VECTOR_WIDTH) * (MAX_UNROLLED_WORK // MAX_UNROLLED_VECTORS)
     if operation in (op.PRODUCT, op.TRANSPOSED_PRODUCT):
         return int(detail * inner * -(-count // VECTOR_WIDTH))
     if operation == op.TILE:
@@ -115,21 +119,49 @@ class _Shifted:
         self._whole.put_entry(self._shift(place), number)
 
 
+class _Frame:
+    """Gives each address once, since LLVM's time goes by the number of instructions."""
+
+    def __init__(self, code: Any) -> None:
+        self.code, start = code, code.function.args[0]
+        self._starts = {True: start, False: code.bitcast(start, REAL_VECTOR.as_pointer())}
+        self._addresses: dict[tuple[int, bool], Any] = {}
+
+    def locate(self, offset: int, kind: Any) -> Any:
+        if (address := self._addresses.get(key := (offset, kind is DOUBLE))) is None:
+            count, rest = (offset, 0) if kind is DOUBLE else divmod(offset, VECTOR_WIDTH)
+            if rest:
+                address = self.code.bitcast(self.locate(offset, DOUBLE), kind.as_pointer())
+            else:
+                address = self.code.gep(self._starts[kind is DOUBLE], [LONG(count)])
+            self._addresses[key] = address
+        return address
+
+
+class _Placed(Memory):
+    """A buffer at its known place in the frame."""
+
+    def __init__(self, frame: _Frame, buffer: Buffer) -> None:
+        super().__init__(frame.code, None, buffer.width == 1)
+        self._frame, self._offset = frame, buffer.offset
+
+    def locate(self, place: Index, kind: Any = DOUBLE) -> Any:
+        if isinstance(place, int):
+            return self._frame.locate(self._offset + place, kind)
+        self.start = self._frame.locate(self._offset, DOUBLE)
+        return super().locate(place, kind)
+
+
 class _Held:
     """A buffer within a run: its number or its aligned vectors, as far as they are in registers."""
 
-    def __init__(self, code: Any, buffer: Buffer) -> None:
-        self.buffer, self._code = buffer, code
+    def __init__(self, frame: _Frame, buffer: Buffer) -> None:
+        self.buffer, self.memory, self._code = buffer, _Placed(frame, buffer), frame.code
         self._parts: dict[int, Entries] = {}  # by their first entry
         self._unstored: set[int] = set()
         self._is_new = False  # whether all that has been written to it is among the parts
         if buffer.numbers is not None and buffer.width == 1:
-            self._parts[0] = Entries(code, DOUBLE(buffer.numbers[0]))
-
-    @cached_property
-    def memory(self) -> Memory:
-        start = Memory(self._code, self._code.function.args[0]).locate(self.buffer.offset)
-        return Memory(self._code, start, self.buffer.width == 1)
+            self._parts[0] = Entries(frame.code, DOUBLE(buffer.numbers[0]))
 
     def begin(self) -> None:
         """Drop the value that it had, before it is written anew."""

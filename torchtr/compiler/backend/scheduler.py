@@ -15,7 +15,7 @@ from ...batch.compilation import compile_kernel
 from ...batch.memory import FLAGS, address_of, advance, call_address, copy_bytes, fetch_and_add, point
 from ...internals.numba_names import compile_inner
 from . import layout
-from .layout import CALLEE_FIELDS, CALLEES, FRAME_HEADER, INSTRUCTION_BYTES, VECTOR_WIDTH
+from .layout import CALLEE_FIELDS, CALLEES, FRAME_HEADER, FUNCTION_LANES, INSTRUCTION_BYTES
 
 READY, IDLE = -1, -2  # in the place of the callee that a slot waits for
 NANOSECONDS, TIME_UTC = 10**9, 1
@@ -67,8 +67,8 @@ def _run_function(callee: Any, frames: Any, instructions: Any, count: int, room:
         for k in range(call[1]):
             source, width = advance(frame, call[3 + 2 * k]), call[4 + 2 * k]
             for j in range(width):
-                target[VECTOR_WIDTH * j] = source[j]
-            target = advance(target, VECTOR_WIDTH * width)
+                target[FUNCTION_LANES * j] = source[j]
+            target = advance(target, FUNCTION_LANES * width)
     _enter(own, callee[layout.CALLEE_ENTRY])
     for lane in range(count):
         call, frame = _find_call(instructions[lane]), point(frames[lane], np.float64)
@@ -96,7 +96,7 @@ def _schedule(given: Any, room: int, worker: int, _: int) -> None:
     entry, frame_bytes = given[layout.ENTRY], 8 * given[layout.FRAME_SIZE]
     # After a kernel's task come the tables: by lane, by slot, by callee, and by both of those.
     lane_frames = point(room + 8 * (threads.GIVEN + layout.MAX_KERNEL_ARGUMENTS), np.int64)
-    lane_calls, frames = advance(lane_frames, VECTOR_WIDTH), advance(lane_frames, 2 * VECTOR_WIDTH)
+    lane_calls, frames = advance(lane_frames, FUNCTION_LANES), advance(lane_frames, 2 * FUNCTION_LANES)
     places, awaited, waiting = advance(frames, slots), advance(frames, 2 * slots), advance(frames, 3 * slots)
     calls, timed, times = (
         advance(waiting, callees),
@@ -178,7 +178,7 @@ def _schedule(given: Any, room: int, worker: int, _: int) -> None:
         for k in range(callees):
             chosen = k if waiting[k] > waiting[chosen] else chosen
         for slot in range(slots):
-            if awaited[slot] == chosen and count < VECTOR_WIDTH:
+            if awaited[slot] == chosen and count < FUNCTION_LANES:
                 lane_frames[count], lane_calls[count] = frames[slot], places[slot] - INSTRUCTION_BYTES
                 awaited[slot], count = READY, count + 1
         if not count:
@@ -187,7 +187,9 @@ def _schedule(given: Any, room: int, worker: int, _: int) -> None:
         _run_function(advance(given, CALLEES + chosen * CALLEE_FIELDS), lane_frames, lane_calls, count, room)
         waiting[chosen] -= count
         times[chosen] += _read_clock(given, room) - before
-        is_late = before - began > given[layout.TIME_LIMIT]
+        is_late = before - began > given[layout.INTERRUPTION_TIME]
+        if before - began > given[layout.PAUSE_TIME] and not given[layout.HALT]:
+            given[layout.HALT] = layout.HALT_FOR_PYTHON
     fetch_and_add(advance(given, layout.ELAPSED), _read_clock(given, room) - began)
     for k in range(callees):
         callee = advance(given, CALLEES + k * CALLEE_FIELDS)
