@@ -150,7 +150,11 @@ class Options:
     @property
     def reports(self) -> bool:
         """Whether a log or a progress bar follows the iterations."""
-        return self.progress or self.log_dir is not None or self.writer is not None
+        return self.progress or self.logs
+
+    @property
+    def logs(self) -> bool:
+        return self.log_dir is not None or self.writer is not None
 
     @property
     def rates(self) -> dict[str, Any]:

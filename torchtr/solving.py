@@ -74,7 +74,7 @@ def _solve(planner: Planner, given: Arguments, warm_start: Result | None, partit
         going = partition.anywhere(bool(run.running))
         while going:
             run.keep_time(lambda margin: read_clock() + margin > deadline, options.max_time or 0.0)
-            run.advance(watched=partition.watched or options.reports)
+            run.advance(keeps_pace=partition.watched)
             going = partition.anywhere(bool(run.running))
             if going and partition.watched:
                 so_far = result(is_final=False)

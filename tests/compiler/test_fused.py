@@ -9,8 +9,9 @@ import torch
 from torch.nn.functional import pad
 
 from torchtr import le, minimize
-from torchtr.batch import apply, combine, dot, largest
+from torchtr.batch import apply, combine, dot, largest, number_entries
 from torchtr.compiler import Unfusable, fused
+from torchtr.compiler.fusion import Programs
 
 SPECIAL = torch.tensor(
     [0.0, -0.0, 1, -1, 0.3, -2.5, 8, 1e-200, math.inf, -math.inf, math.nan], dtype=torch.float64
@@ -51,12 +52,15 @@ RULES = {
         pad(a, (1, 2)),
         a.diag_embed(),
     ),
+    "places": lambda a, b, m: (a.argmax(1), a * number_entries(a), (3 * b.nan_to_num(0, 0, 0)).long()),
+    "functions": lambda a, b, m: (a.sin(), a.log(), b.expm1(), b.rsqrt(), a.relu()),
+    "joins": lambda a, b, m: (torch.column_stack([a.sum(1), b, a[:, 0] > 0]), torch.stack([a, b], 2)),
     "broadcasts": lambda a, b, m: (m * a.unsqueeze(1), m / m.amax(2, True), a - b[:, :1]),
 }
 
 
 @pytest.mark.parametrize("name", RULES)
-@pytest.mark.parametrize(("size", "n"), [(1, 1), (300, 3), (300, 4), (3000, 11)])
+@pytest.mark.parametrize(("size", "n"), [(1, 1), (300, 3), (300, 4), (3000, 11), (50, 37)])
 def test_each_operation_at_special_and_ordinary_values(name, size, n):
     random = torch.Generator().manual_seed(0)
 
@@ -67,7 +71,11 @@ def test_each_operation_at_special_and_ordinary_values(name, size, n):
 
     arguments = draw(size, n), draw(n, size).T, draw(size, 2, n)
     wanted = RULES[name](*arguments)
-    torch.testing.assert_close(fused(RULES[name])(*arguments), wanted, rtol=1e-12, atol=1e-12, equal_nan=True)
+    programs = Programs(RULES[name])
+    (interpreted,) = programs.run(arguments)
+    torch.testing.assert_close(interpreted, wanted, rtol=1e-12, atol=1e-12, equal_nan=True)
+    programs.find_executable(arguments).compile(everything=True)
+    torch.testing.assert_close(programs.run(arguments)[0], interpreted, rtol=0, atol=0, equal_nan=True)
 
 
 class Record(NamedTuple):

@@ -22,7 +22,7 @@ def solve(**options):
     return minimize(lambda x, _: x.square().sum(), start, miss, args=(TARGETS,), batched=True, **options)
 
 
-def test_members_that_wait_end_as_those_that_keep_pace():
+def test_members_that_run_freely_end_as_those_that_keep_pace():
     free, paced = solve(), solve(callback=lambda result: False)
     assert (free.status[IN_REACH] == Status.OPTIMAL).all()
     assert (free.status[OUT_OF_REACH] == Status.INFEASIBLE).all()
@@ -51,7 +51,7 @@ def test_an_exception_loses_no_member_and_confirms_none(last_call):
     torch.testing.assert_close(x[IN_REACH, 1].cos(), DISTANCES[IN_REACH] ** 2 / 2 - 1, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("options", [{}, {"callback": lambda result: False}], ids=["waiting", "in pace"])
+@pytest.mark.parametrize("options", [{}, {"callback": lambda result: False}], ids=["free", "in pace"])
 def test_a_batch_that_comes_together_again_is_in_order(options):
     """All members change the norm, each in its own iteration, before any has finished."""
     x, targets = torch.full_like(TARGETS[:8], 0.4).requires_grad_(), 9 * TARGETS[::6]

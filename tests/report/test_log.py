@@ -7,6 +7,7 @@ import torch
 from tensorboard.plugin_util import markdown_to_safe_html
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
+from benchmarks.families import FAMILIES
 from tests.report.helpers import batch, curves, events, optimizer, solved, steps, texts
 from tests.stochastic.tasks import Fit, batches
 from torchtr import Status, ge, le, minimize
@@ -123,3 +124,16 @@ def test_minibatch_steps_log_estimates_and_say_so(tmp_path):
     assert "estimates" in texts(tmp_path, "estimates")[0]
     fit.optimizer.solve(fit)
     assert [dict(curves(tmp_path)["trnlp/estimated"])[step] for step in (39, 40)] == [1, 0]
+
+
+@pytest.mark.parametrize("turns", [3, 100])
+def test_a_batch_at_its_own_pace_has_the_log_of_one_that_keeps_pace(turns, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchtr.methods.replay.MAX_JOURNAL_TURNS", turns)
+    family = FAMILIES["control"](300)
+    family.solve(log_dir=tmp_path / "free")
+    family.solve(log_dir=tmp_path / "paced", callback=lambda result: False)
+    free, paced = (
+        {tag: curve for tag, curve in curves(tmp_path / name).items() if "seconds" not in tag}
+        for name in ("free", "paced")
+    )
+    assert len(free["trnlp/loss"]) > 10 and free == paced

@@ -1,5 +1,6 @@
 """All iterations of a member, up to its status, as one rule. This is what runs as one program."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -16,36 +17,49 @@ from .variants import Settings
 class Course(NamedTuple):
     """Members on their way."""
 
-    goes_on: (
-        Tensor  # In the end it marks those that have left the program, before an iteration that needs torch.
-    )
+    goes_on: Tensor  # In the end it marks those that have left the program, since they need torch.
     turns: Tensor  # the iterations that each may still make
     state: State
-    report: StepReport | None  # of the last iteration, if it is wanted
+    report: StepReport | None  # of the last iteration, if that is wanted
+
+
+class _Loop(NamedTuple):
+    problem: Problem
+    solver: Solver
+    settings: Settings
+    watch: Callable[[Course], None] | None
+    l1: bool  # whether it is for the members that have changed to that norm
 
 
 def run_members(
-    problem: Problem, solver: Solver, state: State, settings: Settings, turns: Tensor, with_report: bool
+    problem: Problem,
+    solver: Solver,
+    settings: Settings,
+    start: Course,
+    watch: Callable[[Course], None] | None = None,
 ) -> Course:
-    """Make up to so many iterations. A member that changes to the L1 norm goes on in a loop for that."""
-    report = StepReport.of_no_step(state, state.region.radius) if with_report else None
-    course = _run_in_norm(
-        Course(state.running & ~state.recovery.l1, turns, state, report), problem, solver, settings, False
+    """Iterate while the members have turns left. `watch` sees them after each, with the report."""
+    course = start._replace(goes_on=start.goes_on & ~start.state.recovery.l1)
+    course = _run_in_norm(course, _Loop(problem, solver, settings, watch, False))
+    is_due = course.state.recovery.l1 & course.state.running
+    arguments = (
+        course._replace(goes_on=is_due),
+        _Loop(problem, solver, settings._replace(norm="l1"), watch, True),
     )
-    changed = course._replace(goes_on=course.state.recovery.l1)
-    is_due, in_l1 = changed.goes_on & course.state.running, settings._replace(norm="l1")
-    return when(is_due, _run_in_norm, (changed, problem, solver, in_l1, True), course, is_rare=True)
+    return when(is_due, _run_in_norm, arguments, course, is_rare=True)
 
 
-def _run_in_norm(course: Course, problem: Problem, solver: Solver, settings: Settings, l1: bool) -> Course:
+def _run_in_norm(course: Course, loop: _Loop) -> Course:
     start = course._replace(goes_on=course.goes_on & (course.turns > 0) & ~is_interrupted(course.turns))
-    return repeat(None, _take_turn, start, (problem, solver, settings, l1), may_leave=True)
+    return repeat(None, _take_turn, start, (loop,), may_leave=True)
 
 
-def _take_turn(course: Course, problem: Problem, solver: Solver, settings: Settings, l1: bool) -> Course:
-    state, report = iterate_and_conclude(problem, solver, course.state, settings)
-    if settings.tests_for_kinks:
+def _take_turn(course: Course, loop: _Loop) -> Course:
+    state, report = iterate_and_conclude(loop.problem, loop.solver, course.state, loop.settings)
+    if loop.settings.tests_for_kinks:
         needs_torch(is_suspect(state, report))
     turns = course.turns - 1
-    goes_on = state.running & (state.recovery.l1 == l1) & (turns > 0) & ~is_interrupted(turns)
+    goes_on = state.running & (state.recovery.l1 == loop.l1) & (turns > 0) & ~is_interrupted(turns)
+    if loop.watch is not None:
+        loop.watch(Course(goes_on, turns, state, report))
     return Course(goes_on, turns, state, None if course.report is None else report)

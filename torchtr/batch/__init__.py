@@ -6,8 +6,6 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .selection import select_members
-
 Batched = TypeVar("Batched")
 
 # Stand-ins for zero and infinity whose products and quotients with ordinary numbers stay finite,
@@ -35,7 +33,7 @@ def each(operation: Callable[..., Tensor], first: Batched, *others: Batched) -> 
 def take(record: Batched, members: Tensor) -> Batched:
     """Take the members at these indices. A tensor that stands in several fields is copied once."""
     tensors = list_tensors(record)
-    return replace_tensors(record, tensors, select_members(tensors, members))
+    return replace_tensors(record, tensors, [tensor.index_select(0, members) for tensor in tensors])
 
 
 def list_tensors(record: Any) -> list[Tensor]:

@@ -139,7 +139,7 @@ def _record_branch(
             changed = [place for place, result in enumerate(results) if result is not defaults[place]]
             block.results = [results[place].evaluate() for place in changed]
         body.block = block
-    if not changed and not (body.block and body.block.may_leave):
+    if not changed and not (body.block and body.block.has_effect):
         return otherwise
     operands, merged = [_read_mask(mask), *(defaults[place].evaluate() for place in changed)], list(defaults)
     for place in changed:

@@ -36,6 +36,7 @@ MAX_DRAWN, DRAWS_FOR_A_THREAD = 32, 16
 # that are still at work are interrupted.
 PAUSE_SECONDS, INTERRUPTION_SECONDS = 0.1, 0.5
 SECONDS_TO_COMPILE = 3e-4  # what an instruction takes, about
+MODULE_INSTRUCTIONS = 100  # Setting LLVM up takes as long as so many.
 MACHINE_CODE_GAIN = 0.5  # the share of the interpreter's time that it then saves, about
 REVIEW_SECONDS = 10.0  # of running machine code, after which further pieces may have become hot
 HOT_SHARE = 0.02  # of the turns of the busiest block: a rarer one stays with the interpreter
@@ -103,7 +104,7 @@ class _Tiered:
         if gain > self._price:
             with self._lock:
                 count = sum(len(piece.instructions) for piece in self._list_hot_pieces())
-                self._price = count * SECONDS_TO_COMPILE if count else 2 * gain
+                self._price = (count + MODULE_INSTRUCTIONS) * SECONDS_TO_COMPILE if count else 2 * gain
                 if gain > self._price:
                     self.compile()
         return self.image
@@ -184,9 +185,9 @@ class Executable(_Tiered):
         """Run `size` members, on tensors that must fit the program. False means that torch must do it."""
         if len(addresses) != self._tensors:
             raise ValueError(f"{self.program.name} takes {self._tensors} tensors, but got {len(addresses)}")
-        done, left, is_first = array("b", bytes(size)), size, launch is None or launch.is_first
+        done, left, is_first = array("b", bytes(size)), size, launch is not None and launch.is_first
         while True:
-            plan = self._make_plan(launch, left + (launch.to_come if launch else 0), is_first)
+            plan = self._make_plan(launch, left + (launch.to_come if launch else self._members), is_first)
             halt, seconds = self._launch(plan, size, done.buffer_info()[0], addresses, launch)
             earlier, left, is_first = left, done.count(0) if halt else 0, False
             for part, spent in zip(

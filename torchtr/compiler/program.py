@@ -41,7 +41,7 @@ class Block:
     def __init__(self, outer: Block | None = None) -> None:
         self.lines: list[Value] = []
         self.results: list[Value] = []
-        self.may_leave = False  # whether it holds a LEAVE, which counts even if no result is needed
+        self.has_effect = False  # whether it may leave or write, which counts even if no result is needed
         self._known: dict[tuple[Any, ...], Value] = {}
         self._scopes: list[dict[tuple[Any, ...], Value]] = [self._known, *(outer._scopes if outer else ())]
 
@@ -63,7 +63,7 @@ class Block:
         """Add a branch, a loop, a call or a way to leave."""
         line = Value(operation, tuple(operands), BOOLEAN, 0, detail)
         line.outputs = outputs
-        self.may_leave |= _may_leave(line)
+        self.has_effect |= _has_effect(line)
         self.lines.append(line)
 
 
@@ -133,7 +133,7 @@ def prune(block: Block) -> dict[Value, None]:
     """Drop the lines that the results do not need, and give the values that are read from outside."""
     needed, lines = dict.fromkeys(block.results), []
     for line in reversed(block.lines):
-        if line not in needed and needed.keys().isdisjoint(line.outputs) and not _may_leave(line):
+        if line not in needed and needed.keys().isdisjoint(line.outputs) and not _has_effect(line):
             continue
         if line.operation in (op.BRANCH, op.LOOP):
             _prune_body(line, needed)
@@ -146,10 +146,10 @@ def prune(block: Block) -> dict[Value, None]:
     return needed
 
 
-def _may_leave(line: Value) -> bool:
+def _has_effect(line: Value) -> bool:
     if line.operation in (op.BRANCH, op.LOOP):
-        return line.detail.block is not None and line.detail.block.may_leave
-    return line.operation == op.LEAVE
+        return line.detail.block is not None and line.detail.block.has_effect
+    return line.operation == op.LEAVE or (line.operation == op.CALL and not line.outputs)
 
 
 def _prune_body(line: Value, needed: dict[Value, None]) -> None:

@@ -5,14 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..algorithm.iteration import Stopped
 from ..algorithm.state import State
 from ..batch import Batched, indices, join, take
 from ..batch.devices import move
-
-# Concluding takes about as long for a few members as for hundreds. So stopped members may wait until they
-# are this many, or this many times those that still step.
-ENOUGH_STOPPED, STOPPED_FOR_A_STEPPING = 1000, 4
 
 
 class Sorted(NamedTuple):
@@ -32,7 +27,7 @@ def sort_members(states: list[State], most: int, whole: int) -> Sorted:
             if count or (kind == 2 and not len(kinds)):
                 groups[kind].append(state if count == len(kinds) else take(state, indices(kinds == kind)))
     chunks = _pack(groups[0], most) + _pack(groups[1], most)
-    return Sorted([_join(parts, [part.members for part in parts], whole) for parts in chunks], groups[2])
+    return Sorted([_join(parts, whole) for parts in chunks], groups[2])
 
 
 def _pack(states: list[State], most: int) -> list[list[State]]:
@@ -52,11 +47,12 @@ def _pack(states: list[State], most: int) -> list[list[State]]:
     return chunks
 
 
-def _join(parts: list[Batched], members: list[Tensor], whole: int) -> Batched:
-    """Join records. The whole batch is put in its own order, the only one that a problem takes it in."""
-    if len(parts) > 1 and sum(map(len, members)) == whole:
-        return take(join(parts), torch.cat(members).argsort())
-    return join(parts)
+def _join(parts: list[State], whole: int) -> State:
+    """Join states. The whole batch is put in its own order, the only one that a problem takes it in."""
+    joined = join(parts)
+    return (
+        take(joined, joined.members.argsort()) if len(parts) > 1 and len(joined.members) == whole else joined
+    )
 
 
 def join_on(device: torch.device, parts: list[tuple[Tensor, Batched]]) -> tuple[Tensor, Batched]:
@@ -67,21 +63,5 @@ def join_on(device: torch.device, parts: list[tuple[Tensor, Batched]]) -> tuple[
     return join([*here, move(join(elsewhere), device)] if elsewhere else here)
 
 
-def may_wait(stopped: Stopped) -> bool:
-    """Tell whether the group is small, and of the plain kind that can be joined to others."""
-    model = stopped.subproblem.model
-    return len(model.x) < ENOUGH_STOPPED and model.box.units is None
-
-
-def have_waited_enough(waiting: list[Stopped], stepping: list[State]) -> bool:
-    enough = min(ENOUGH_STOPPED, STOPPED_FOR_A_STEPPING * count_members(stepping))
-    return count_members([group.state for group in waiting]) >= enough
-
-
 def count_members(states: list[State]) -> int:
     return sum(len(state.members) for state in states)
-
-
-def join_by_norm(groups: list[Stopped], whole: int) -> list[Stopped]:
-    by_norm = [[group for group in groups if group.subproblem.model.l1 == l1] for l1 in (False, True)]
-    return [_join(alike, [group.state.members for group in alike], whole) for alike in by_norm if alike]

@@ -156,4 +156,4 @@ class MinibatchMethod:
         status = torch.full_like(self._culprits, self._ending)
         phase = torch.full_like(status, Phase.FINISHED if self.done else Phase.OPTIMISING)
         iterations = self._copy_counts().iterations - (0 if self.done else 1)
-        return Standing(point, status, phase, iterations, torch.full_like(point.loss, torch.nan))
+        return Standing.at(point, torch.full_like(point.loss, torch.nan), status, phase, iterations)

@@ -12,16 +12,16 @@ from ..algorithm.iteration import Advanced, StepReport, Stopped, iterate
 from ..algorithm.kinks import Rounds
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
-from ..batch import indices, take
+from ..batch import take
 from ..batch.clock import OutOfTime, check_clock, read_clock
 from ..batch.devices import HOST, move
 from ..planning.planner import Planner
 from ..problem.sparsity import SparsityLost
 from ..status import Status
-from .chunks import Sorted, count_members, have_waited_enough, join_by_norm, join_on, may_wait, sort_members
-from .compiled import run_program
+from .chunks import Sorted, count_members, join_on, sort_members
+from .launcher import Launcher
 from .revision import end_untested
-from .snapshot import Observer, Standing, Sweep
+from .snapshot import Move, Observer, Standing, Sweep
 
 RESERVED_TIME = 0.15  # a few iterations, even where they are slow
 
@@ -38,8 +38,7 @@ class Run:
         began = read_clock()
         self.running, self.finished = self._sort([state])
         self._copying = read_clock() - began  # Gathering a large batch in the end takes about as long.
-        self._has_launched = False
-        self._waiting: list[Stopped] = []  # There are none unless others are running.
+        self._launcher = Launcher(planner)
 
     @property
     def is_running(self) -> bool:
@@ -51,14 +50,14 @@ class Run:
     def list_finished(self, first: int) -> list[Standing]:
         return list(map(Standing.of, self.finished[first:]))
 
-    def advance(self, watched: bool) -> None:
-        """Make one iteration for the running members. If that was the last of all, test them at once.
+    def advance(self, keeps_pace: bool) -> None:
+        """Make at least one iteration for the running members. If that was the last of all, test them at once.
 
-        Unless the run is `watched`, its members need not keep pace, and some wait to make up a larger group.
+        Unless the run `keeps_pace`, those in a program may go on to their end.
         """
-        self._attempt(lambda: self._sweep(watched))
+        self._attempt(lambda: self._sweep(keeps_pace))
         if all(not bool(chunk.counters.has_time.any()) for chunk in self.running):
-            self._attempt(lambda: self._sweep(watched))
+            self._attempt(lambda: self._sweep(keeps_pace))
 
     def keep_time(self, is_late: Callable[[float], bool], seconds: float) -> None:
         """Stop a run that is late. Under soft rows the last of its `seconds` serve to come nearer them.
@@ -73,8 +72,7 @@ class Run:
     def stop(self, reason: Status) -> None:
         """Test the running members where they stand, and end them for this `reason`."""
         self._attempt(lambda: self._stop(reason))
-        untested = self.running + list(map(_withdraw, self._waiting))
-        self._commit([self._end_untested(state, reason) for state in untested], [], [])
+        self._commit([self._end_untested(state, reason) for state in self.running], [])
 
     def _attempt(self, action: Callable[[], None]) -> None:
         """Run the action while there is time. If the derivatives prove dense, again under a new plan."""
@@ -87,7 +85,6 @@ class Run:
     def _stop(self, reason: Status) -> None:
         self._leave_device()
         self._follow_plan()
-        self._commit(self._conclude(self._waiting), self.running, [])
         sweep = Sweep()
         with suppress(OutOfTime):
             for chunk in self.running:
@@ -96,11 +93,11 @@ class Run:
                 spent = chunk._replace(counters=counters.with_limit(counters.iterations))
                 _, stopped = iterate(self.problem, self.solver, spent, self._choose_settings(chunk))
                 assert stopped is not None  # With no iterations left, all members stop.
-                [(state, report)] = self._conclude([stopped])
+                [(state, report)] = self._conclude(stopped)
                 status = state.outcome.status.masked_fill(state.outcome.status == Status.MAX_ITER, reason)
                 counters = state.counters.with_limit(counters.limit)
                 sweep.append((state.with_status(status)._replace(counters=counters), report))
-        self._commit(list(map(self._rounds.report_truly, sweep)), self.running[len(sweep) :], [])
+        self._commit(list(map(self._rounds.report_truly, sweep)), self.running[len(sweep) :])
 
     def _end_untested(self, state: State, reason: Status) -> Advanced:
         state = end_untested(self.problem, state, reason, self.settings.tolerances.feasibility)
@@ -109,8 +106,7 @@ class Run:
 
     def gather(self, fields: Callable[[State], Fields]) -> Fields:
         """Gather some `fields` of every member, in the order of the batch."""
-        waiting = list(map(_withdraw, self._waiting))
-        parts = self.finished + self.running + waiting
+        parts = self.finished + self.running
         members, joined = join_on(self._device, [(part.members, fields(part)) for part in parts])
         return (
             joined
@@ -137,20 +133,21 @@ class Run:
         if not self.running or self.running[0].members.is_cpu:
             return
         if self.planner.placement.prefers_host(count_members(self.running), self.solver.solves):
-            self._commit(self._conclude(self._waiting), self.running, [])
             self._chunk = self.planner.placement.host_chunk
             self.running = self._sort(list(move(tuple(self.running), HOST))).running
 
-    def _sweep(self, watched: bool) -> None:
+    def _sweep(self, keeps_pace: bool) -> None:
         self._leave_device()
         self._follow_plan()
-        stepping, concluded, resting, waiting = Sweep(), Sweep(), list[State](), self._waiting
-        for chunk in self._run_programs(watched, stepping, resting):
+        stepping, left, resting, replay = self._launcher.launch(self.running, self.finished, keeps_pace)
+        left = left if left is self.running else self._sort(left).running
+        if replay is not None:  # Its iterations come before those under torch.
+            resting, finished = self._sort(resting + [state for state, _ in stepping])
+            self.running, self.finished, stepping = resting + left, self.finished + finished, []
+            replay.play(self._observe, self.is_running)
+        concluded = Sweep()
+        for chunk in left:
             settings = self._choose_settings(chunk)
-            # Members change the norm a few at a time. If they wait for the last, they go on as one chunk.
-            if not watched and settings is not self.settings and not bool(self.running[0].recovery.l1[0]):
-                resting.append(chunk)
-                continue
             try:
                 check_clock()
                 advanced, stopped = iterate(self.problem, self.solver, chunk, settings)
@@ -159,73 +156,28 @@ class Run:
             except OutOfTime:  # The chunks that have had their turn keep their step.
                 resting.append(chunk)
                 continue
-            if stopped is not None and not watched and self.planner.has_dense_programs and may_wait(stopped):
-                if count_members([group.state for group in (*waiting, stopped)]) > self._chunk:
-                    concluded, waiting = concluded + self._conclude(waiting), []
-                waiting = [*waiting, stopped]
-            elif stopped is not None:
-                concluded += self._conclude([stopped])
-        if waiting and have_waited_enough(waiting, [state for state, _ in stepping]):
-            concluded, waiting = concluded + self._conclude(waiting), []
-        sweep = stepping + concluded
-        self._commit(list(map(self._rounds.report_truly, sweep)) if watched else sweep, resting, waiting)
+            if stopped is not None:
+                concluded += self._conclude(stopped)
+        sweep, is_watched = stepping + concluded, keeps_pace or self.planner.options.reports
+        self._commit(list(map(self._rounds.report_truly, sweep)) if is_watched else sweep, resting)
 
-    def _run_programs(self, watched: bool, sweep: Sweep, resting: list[State]) -> list[State]:
-        """Advance the members that a program can, and give the chunks of those that torch must."""
-        if self.planner.callable_trace is None:
-            return self.running
-        left, chunks = list[State](), list(self.running)
-        for place, chunk in enumerate(chunks, 1):
-            is_first, self._has_launched = not self._has_launched, True
-            try:
-                check_clock()
-                course = run_program(
-                    self.planner, chunk, 1 if watched else None, count_members(chunks[place:]), is_first
-                )
-            except OutOfTime:
-                resting.append(chunk)
-                continue
-            if course is None:
-                left.append(chunk)
-                continue
-            has_left, _, state, report = course
-            advanced = state, report or StepReport.of_no_step(state, state.region.radius)
-            if not len(leaving := indices(has_left)):
-                sweep.append(advanced)
-                continue
-            if len(leaving) < len(has_left):
-                sweep.append(take(advanced, indices(~has_left)))
-                state = take(state, leaving)
-            if state.quasi_newton.memory.shape[1] or not bool(state.quasi_newton.in_use.any()):
-                left.append(state)
-            else:  # It may be only room for BFGS that they lack.
-                chunks.append(state._replace(quasi_newton=state.quasi_newton.make_room()))
-        return self._sort(left).running
-
-    def _conclude(self, groups: list[Stopped]) -> Sweep:
-        sweep = Sweep()
-        for group in join_by_norm(groups, self.problem.variables.size):
-            try:
-                sweep += self._rounds.conclude(group, self._choose_settings(group.state))
-            except OutOfTime:
-                state = _withdraw(group)
-                sweep.append((state, StepReport.of_no_step(state, group.subproblem.radius)))
-        return sweep
+    def _conclude(self, stopped: Stopped) -> Sweep:
+        try:
+            return self._rounds.conclude(stopped, self._choose_settings(stopped.state))
+        except OutOfTime:  # A status that has not been confirmed does not count.
+            state = stopped.state.with_status(torch.zeros_like(stopped.state.members))
+            return [(state, StepReport.of_no_step(state, stopped.subproblem.radius))]
 
     def _sort(self, states: list[State]) -> Sorted:
         whole = self.problem.variables.size
         return sort_members(states, self._chunk if self.problem.evaluator.takes_chunks else whole, whole)
 
-    def _commit(self, sweep: Sweep, resting: list[State], waiting: list[Stopped]) -> None:
+    def _commit(self, sweep: Sweep, resting: list[State]) -> None:
         if sweep:
             running, finished = self._sort(resting + [state for state, _ in sweep])
-            self.running, self.finished, self._waiting = running, self.finished + finished, waiting
-            self._observe(self, sweep)
-
-
-def _withdraw(stopped: Stopped) -> State:
-    """Give the members as running. A status that has not been confirmed does not count."""
-    return stopped.state.with_status(torch.zeros_like(stopped.state.members))
+            self.running, self.finished = running, self.finished + finished
+            if self.planner.options.reports:
+                self._observe(self, [Move.of(*advanced) for advanced in sweep])
 
 
 def _adapt_state(state: State, old: Settings, new: Settings) -> State:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..algorithm.iteration import Advanced
+from ..algorithm.iteration import Advanced, StepReport
 from ..algorithm.notation.model import Multipliers
 from ..algorithm.safeguards.scaling import Scaling
 from ..algorithm.state import State
@@ -91,20 +91,49 @@ class Snapshot(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """What the log and the progress bar show of some members."""
+    """What the log and the progress bar show of some members, at their latest point."""
 
-    point: Point  # the latest
+    loss: Tensor
+    violation: Tensor
+    stationarity: Tensor
+    penalty: Tensor
     status: Tensor
     phase: Tensor
     iterations: Tensor  # those up to that point
-    penalty: Tensor
+    violations: Tensor  # (members, m)
+    multipliers: Tensor  # (members, m)
 
     @classmethod
     def of(cls, state: State) -> Standing:
         outcome = state.outcome
-        return cls(
-            outcome.latest, outcome.status, state.phase, count_iterations(state), state.penalty.parameter
+        return cls.at(
+            outcome.latest, state.penalty.parameter, outcome.status, state.phase, count_iterations(state)
         )
+
+    @classmethod
+    def at(cls, point: Point, penalty: Tensor, status: Tensor, phase: Tensor, iterations: Tensor) -> Standing:
+        residuals = point.loss, point.violation, point.stationarity
+        return cls(*residuals, penalty, status, phase, iterations, point.violations, point.multipliers.rows)
+
+
+class Move(NamedTuple):
+    """What the log shows of the step that some members have tried. `StepReport` explains the fields."""
+
+    iterations: Tensor  # those up to the point that it began at
+    radius: Tensor
+    stepped: Tensor
+    ratio: Tensor
+    length: Tensor
+    distance: Tensor  # that they have gone, in the user's units
+    tau: Tensor
+    accepted: Tensor
+    corrected: Tensor
+
+    @classmethod
+    def of(cls, state: State, report: StepReport) -> Move:
+        distance = torch.linalg.vector_norm(state.iterate.x - state.outcome.latest.x, dim=1)
+        tried = report.ratio, report.length, distance, report.tau, report.accepted, report.corrected
+        return cls(count_iterations(state), report.radius, report.stepped, *tried)
 
 
 def count_iterations(state: State) -> Tensor:
@@ -129,5 +158,5 @@ class Observed(Protocol):
 
 
 class Observer(Protocol):
-    def __call__(self, run: Observed, sweep: Sweep) -> None:
-        """Follow an iteration. A step on a minibatch has an empty sweep."""
+    def __call__(self, run: Observed, moves: list[Move]) -> None:
+        """Follow an iteration. A step on a minibatch has no moves."""

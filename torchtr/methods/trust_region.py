@@ -182,10 +182,10 @@ class TrustRegionMethod:
         options, closures = self._options, self._closures
         seconds = (options.max_time if call.budget is None else call.budget.seconds) or 0.0
         # Processes that share a problem must keep pace, whichever of them reports.
-        watched = not call.to_the_end or options.reports or options.process_group is not None
+        keeps_pace = not call.to_the_end or options.process_group is not None
         while run.running:
             run.keep_time(partial(is_late, self._problem.processes, deadline), seconds)
-            run.advance(watched or closures.has_side_effects)
+            run.advance(keeps_pace or closures.has_side_effects)
             if not call.to_the_end or closures.has_side_effects:
                 break
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ..algorithm.loop import run_members
+from ..algorithm.loop import Course, run_members
 from ..algorithm.state import State
 from ..compiler import when
 from ..compiler.fusion import Programs
@@ -31,7 +31,8 @@ def find_whole_solve(kind: Kind, max_iter: int) -> Programs:
         state = State.start(x, members, problem.values(x, members), settings.hessian.kind, max_iter)
         state = state if warm is None else warm.apply(state, has_memory)
         state = state._replace(quasi_newton=state.quasi_newton.make_room())
-        has_left, _, state, _ = run_members(problem, solver, state, settings, members + MAX_TURNS, False)
+        start = Course(state.running, members + MAX_TURNS, state, None)
+        has_left, _, state, _ = run_members(problem, solver, settings, start)
         state = when(state.running & ~has_left, end_late, (problem, state), state, is_rare=True)
         return Snapshot.of_state(state, has_memory)
 

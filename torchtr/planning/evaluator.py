@@ -59,7 +59,9 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
 
 def _takes_residuals(options: Options, facts: Facts, squares: SumOfSquares) -> bool:
     is_asked = options.hessian == "auto" and options.variant == "robust"
-    facts = facts._replace(squares=squares)
+    # Whether affine residuals are ill-conditioned is measured later. Many solves are worth being ready for it.
+    is_repeated = bool(options.compile) or facts.is_prepared or facts.members >= MIN_TRACED_FITS
+    facts = facts._replace(squares=squares, is_ill_conditioned=is_repeated)
     return is_asked and is_fit(facts) and repays_fit(options, facts)
 
 

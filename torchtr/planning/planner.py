@@ -14,8 +14,6 @@ from ..plan import (
     EXACT,
     GAUSS_NEWTON,
     MINIBATCH,
-    NATIVE_QP,
-    QPTH_QP,
     SAMPLE_FACTORS,
     SPARSE_PRODUCTS,
     STABILISED_RULES,
@@ -76,11 +74,6 @@ class Planner:
     @property
     def sparsity(self) -> Sparsity | None:
         return None if self._sparse is None else self._sparse.sparsity
-
-    @property
-    def has_dense_programs(self) -> bool:
-        """Whether B and J are written out, so that the subproblems of separate groups can be joined."""
-        return self.plan.qp.name in (NATIVE_QP, QPTH_QP)
 
     @property
     def callable_trace(self) -> Traced | None:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..algorithm.safeguards.phases import Phase
-from ..methods.snapshot import Observed, Sweep
+from ..methods.snapshot import Move, Observed
 from ..options import Options
 from ..plan import TRUST_REGION, Plan
 from ..result import Result
@@ -72,23 +72,23 @@ class Log:
         self._ending: tuple[int, list[int]] | None = None
         self._statuses = {Status.RUNNING, Status.OPTIMAL}  # those that have a curve
 
-    def write_row(self, step: int, statistics: Statistics, sweep: Sweep) -> None:
+    def write_row(self, step: int, statistics: Statistics, moves: list[Move]) -> None:
         """Write the point that this sweep began at, and the step that it tried, if any."""
         if self._described is None:
             self._writer.write_layout(_layout(statistics.batched))
             options = _describe_options(self._options, statistics.run)
             self._writer.write_text(step, "trnlp/options", _indent(options))
         self._write_plan(step, statistics.run.planner.plan)
-        radius, scalars = _sweep_scalars(sweep) if sweep else (math.nan, {})
-        if not sweep and not self._has_estimates:
+        radius, scalars = _measure_moves(moves) if moves else (math.nan, {})
+        if not moves and not self._has_estimates:
             self._writer.write_text(step, "trnlp/estimates", _indent(ESTIMATES_LEGEND))
-        self._has_estimates |= not sweep
+        self._has_estimates |= not moves
         histograms: dict[str, Histogram] = {}
         if step != self._described:
             point, histograms = self._measure_point(statistics)
             scalars |= point | {"trnlp/radius": radius}
             if self._has_estimates:
-                scalars["trnlp/estimated"] = float(not sweep)
+                scalars["trnlp/estimated"] = float(not moves)
         self._described = step
         for tag in LOGARITHMS:
             if tag in scalars:
@@ -149,14 +149,9 @@ def _measure_shares(tag: str, kinds: Iterable[IntEnum], counts: np.ndarray) -> d
     return {f"{tag}/{kind.name.lower()}": float(counts[kind] / counts.sum()) for kind in kinds}
 
 
-def _sweep_scalars(sweep: Sweep) -> tuple[float, dict[str, float]]:
+def _measure_moves(moves: list[Move]) -> tuple[float, dict[str, float]]:
     """Give the median radius of the members in the sweep; and the step of those that tried one."""
-    tables = []
-    for state, report in sweep:
-        distance = torch.linalg.vector_norm(state.iterate.x - state.outcome.latest.x, dim=1)
-        tried = (report.ratio, report.length, distance, report.tau, report.accepted, report.corrected)
-        tables.append(torch.stack([report.radius, report.stepped, *tried]))
-    table = copy_to_host(tables)
+    table = copy_to_host([torch.stack(move[1:]) for move in moves])
     radius, steps = median(table[0]), table[2:].compress(table[1] != 0, axis=1)
     if not steps.size:
         return radius, {}

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import torch
 
-from ..methods.snapshot import Observed, Sweep, count_iterations
+from ..methods.snapshot import Move, Observed
 from ..options import Options
 from ..result import Result
 from .bar import Bar
@@ -21,21 +21,20 @@ class Monitor:
     def __init__(self, options: Options, first_step: int = 0) -> None:
         group = options.process_group
         leads = group is None or group.rank() == 0
-        logs = options.log_dir is not None or options.writer is not None
-        self._log = Log(options) if leads and logs else None
+        self._log = Log(options) if leads and options.logs else None
         self._bar = Bar() if leads and options.progress else None
         self._every, self._first_step = int(options.log_every), first_step
         self._step = first_step  # of the latest row
         self._move = False  # whether any member went on from it
         self._ended_at: int | None = None
         self._statistics: Statistics | None = None
-        self._skipped: Sweep | None = None  # the latest row, if `log_every` has left it out
+        self._skipped: list[Move] | None = None  # the latest row, if `log_every` has left it out
 
-    def record(self, run: Observed, sweep: Sweep) -> None:
+    def record(self, run: Observed, moves: list[Move]) -> None:
         """Report a sweep, or a step on a minibatch."""
         if self._log is None and self._bar is None:
             return
-        swept = [count_iterations(state) for state, _ in sweep]
+        swept = [move.iterations for move in moves]
         counts = torch.cat(swept or [part.iterations for part in run.list_running()])
         # The counts alone can fall: when parameters are added, or only a batch's quick members run again.
         self._step = step = max(self._first_step + int(counts.max()), self._step + self._move)
@@ -44,9 +43,9 @@ class Monitor:
             self._statistics = Statistics(run, self._statistics)
         if self._log is not None:
             due = step % self._every == 0 or not run.is_running
-            self._skipped = None if due else sweep
+            self._skipped = None if due else moves
             if due:
-                self._log.write_row(step, self._statistics, sweep)
+                self._log.write_row(step, self._statistics, moves)
         if self._bar is not None and (run.is_running or step != self._ended_at):
             self._bar.show(step, self._statistics)
 

@@ -19,7 +19,6 @@ from ..text.summary import median
 # The histograms' buckets. Values beyond either end count in the bucket at that end.
 DECADES = np.arange(-16.0, 17.0)
 ITERATIONS = np.unique(np.r_[0, np.round(1.25 ** np.arange(63))])
-_RESIDUALS = 10.0 ** DECADES[1:-1]
 
 # The rows of a table of members. Each label's violation follows, and then each label's multiplier.
 _LOSS, _VIOLATION, _STATIONARITY, _PENALTY, _STATUS, _PHASE, _ITERATIONS, _LABELS = range(8)
@@ -83,10 +82,9 @@ class Statistics:
         """Give a column for each member: its latest point, and the iterations that led there."""
         tables = []
         for part in parts:
-            point, standing = part.point, (part.status, part.phase, part.iterations)
-            residuals = point.loss, point.violation, point.stationarity
-            first = torch.stack([*residuals, part.penalty, *standing])
-            named = map(self._extremes, (point.violations, point.multipliers.rows) if self.labels else ())
+            residuals = part.loss, part.violation, part.stationarity
+            first = torch.stack([*residuals, part.penalty, part.status, part.phase, part.iterations])
+            named = map(self._extremes, (part.violations, part.multipliers) if self.labels else ())
             tables.append(torch.cat([first, *named]))
         return copy_to_host(tables)
 
@@ -94,10 +92,17 @@ class Statistics:
         """Find the entry of largest size under each label, with its sign, as (labels, members)."""
         if len(self.labels) == len(self._owners):
             return rows.T
-        zeros = rows.new_zeros(len(rows), len(self.labels))
-        owners = self._owners.to(rows.device).expand_as(rows)
-        high, low = (zeros.scatter_reduce(1, owners, rows, way) for way in ("amax", "amin"))
-        return high.where(high >= -low, low).T
+        if len(self.labels) == 1:
+            high, low = rows.T.amax(0, True), rows.T.amin(0, True)
+        else:
+            zeros, owners = (
+                rows.new_zeros(len(self.labels), len(rows)),
+                self._owners.to(rows.device).unsqueeze(1),
+            )
+            high, low = (
+                zeros.scatter_reduce(0, owners.expand_as(rows.T), rows.T, way) for way in ("amax", "amin")
+            )
+        return high.where(high >= -low, low)
 
 
 def copy_to_host(tables: Sequence[Tensor]) -> np.ndarray:
@@ -122,14 +127,22 @@ def _sum_table(table: np.ndarray) -> Totals:
     return Totals(
         np.bincount(table[_STATUS].astype(np.intp), minlength=len(Status)),
         np.bincount(table[_PHASE].astype(np.intp), minlength=len(Phase)),
-        _count_buckets(table[_VIOLATION], _RESIDUALS),
-        _count_buckets(table[_STATIONARITY], _RESIDUALS),
-        _count_buckets(table[_ITERATIONS], ITERATIONS[1:-1]),
+        _count_decades(table[_VIOLATION]),
+        _count_decades(table[_STATIONARITY]),
+        _count_iterations(table[_ITERATIONS]),
         np.where(finite, named, 0.0).sum(1),
         finite.sum(1),
     )
 
 
-def _count_buckets(values: np.ndarray, borders: np.ndarray) -> np.ndarray:
-    buckets = borders.searchsorted(values[np.isfinite(values)], "right")
-    return np.bincount(buckets, minlength=len(borders) + 1)
+def _count_decades(values: np.ndarray) -> np.ndarray:
+    exponents = np.log10(values[np.isfinite(values)].clip(2 * 10 ** DECADES[0], 2 * 10 ** DECADES[-2]))
+    return np.bincount((exponents - DECADES[0]).astype(np.intp), minlength=len(DECADES) - 1)
+
+
+def _count_iterations(counts: np.ndarray) -> np.ndarray:
+    """Count the members in each bucket. Most share a few counts, which are looked up only once."""
+    least = int(counts.min(initial=ITERATIONS[-1]))
+    members = np.bincount((counts.clip(max=ITERATIONS[-1]) - least).astype(np.intp))
+    buckets = ITERATIONS[1:-1].searchsorted(least + np.arange(len(members)), "right")
+    return np.bincount(buckets, members, len(ITERATIONS) - 1).astype(np.intp)

@@ -86,7 +86,8 @@ class EventFile:
 
     def _append(self, step: int, summary: Any) -> None:
         from tensorboard.compat.proto.event_pb2 import Event
-        from tensorboard.summary.writer.record_writer import RecordWriter
+
+        from .checksum import frame_record
 
         now = time.time()
         # TensorBoard reads a folder's files in the order of their names.
@@ -94,10 +95,11 @@ class EventFile:
         if not os.path.isdir(self._folder):  # People clear out their logs while a run goes on.
             os.makedirs(self._folder, exist_ok=True)
         with open(os.path.join(self._folder, self._name), "ab") as file:
-            records = RecordWriter(file)
             if not file.tell():
-                records.write(Event(wall_time=now, file_version="brain.Event:2").SerializeToString())
-            records.write(Event(wall_time=now, step=step, summary=summary).SerializeToString())
+                file.write(
+                    frame_record(Event(wall_time=now, file_version="brain.Event:2").SerializeToString())
+                )
+            file.write(frame_record(Event(wall_time=now, step=step, summary=summary).SerializeToString()))
 
 
 class BorrowedWriter:

@@ -39,7 +39,9 @@ class TracedProgram:
         """Give the function for these shared inputs, which come as one row."""
         key, latest, hoisted = shared.numpy().tobytes() if self._hoisted else b"", self._latest, self._hoisted
         if latest is None or latest[0] != key:
-            numbers: Any = [] if hoisted is None else hoisted(hoisted.bind(shared), {SHARED: shared})[0][0].numpy()
+            numbers: Any = (
+                [] if hoisted is None else hoisted(hoisted.bind(shared), {SHARED: shared})[0][0].numpy()
+            )
             self._latest = latest = key, self.function.bind(numbers)
         return latest[1]
 
@@ -48,7 +50,7 @@ class TracedProgram:
         rows = tuple(inputs[source] for source in self.sources)
         if not all(row.is_cpu and row.dtype == torch.float64 for row in rows):
             raise ValueError("a traced program needs float64 tensors on the CPU")
-        found = _find_caller(tuple(self.widths)).run(rows, Launch(lambda _: linked, is_first=True))
+        found = _find_caller(tuple(self.widths)).run(rows, Launch(lambda _: linked))
         return [rows[0].new_empty(0, width) for width in self.widths] if found is None else list(found[0])
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import dot
+from ...batch import dot, pick
 from ...problem.bounds import Bounds
 
 TO_SINGULAR_BOUND = (
@@ -55,7 +55,7 @@ class Boundary(NamedTuple):
         # give B pairs of negative curvature, so it falls sooner if it explains too much of the whole step.
         predicted = self.strength * log_change * present.sign()
         step = (-present * torch.expm1(-log_change)).nan_to_num(0.0, 0.0, 0.0)
-        excess = torch.where(dot(step, predicted) > SLIGHT_EXCESS * dot(step, change), SLIGHT_EXCESS, EXCESS)
+        excess = pick(dot(step, predicted) > SLIGHT_EXCESS * dot(step, change), SLIGHT_EXCESS, EXCESS)
         excessive = excess.unsqueeze(1) * change.abs() < predicted.abs()
         secant = (change / log_change * present.sign()).nan_to_num(0.0).clamp_min(0.0)
         strength = secant.where(log_change.abs() > MIN_LOG_CHANGE, self.strength / (1 + excessive))

@@ -1,0 +1,184 @@
+"""A member's whole solve as one program, against the same rules under torch."""
+
+import math
+import sys
+
+import pytest
+import torch
+
+from benchmarks.families import FAMILIES
+from tests.compiler.problems import OPTIONS, PROBLEMS, draw_starts
+from torchtr import Status, minimize
+from torchtr.compiler import executable, fusion
+from torchtr.compiler.validation import validate
+from torchtr.methods import run
+
+
+@pytest.fixture
+def watched(monkeypatch):
+    """The executables of the iteration that have been run, and the members that torch has iterated."""
+    programs, by_torch, launch, iterate = [], [], executable.Executable.run, run.iterate
+
+    def note_launch(self, *arguments):
+        programs.extend([self] if self.program.name == "iterate" else [])
+        return launch(self, *arguments)
+
+    def note_iteration(problem, solver, state, settings):
+        by_torch.extend(state.members.tolist())
+        return iterate(problem, solver, state, settings)
+
+    monkeypatch.setattr(executable.Executable, "run", note_launch)
+    monkeypatch.setattr(run, "iterate", note_iteration)
+    return programs, by_torch
+
+
+def solve_under_torch(solve):
+    """Solve with no program but the traces."""
+    launch = fusion.Programs.run
+
+    def run_only_traces(programs, *arguments):
+        return launch(programs, *arguments) if programs.rule.__name__ == "evaluate" else None
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fusion.Programs, "run", run_only_traces)
+        return solve()
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize("place", range(len(PROBLEMS)))
+def test_the_program_makes_the_iterates_of_torch(place, options, watched):
+    """Rounding grows from step to step, so the points are compared early on, and the endings at the end."""
+    (loss, constraints, bounds), (programs, _) = PROBLEMS[place], watched
+
+    def solve(max_iter):
+        return minimize(
+            loss,
+            draw_starts(),
+            constraints,
+            batched=True,
+            compile=True,
+            max_iter=max_iter,
+            **bounds,
+            **options,
+        )
+
+    found, wanted = solve(3), solve_under_torch(lambda: solve(3))
+    assert programs
+    torch.testing.assert_close(found.x, wanted.x, rtol=1e-5, atol=1e-6)
+    for name in ("status", "iterations", "evaluations", "gradient_evaluations"):
+        assert torch.equal(getattr(found, name), getattr(wanted, name)), name
+    if not options:
+        found, wanted = solve(200), solve_under_torch(lambda: solve(200))
+        assert torch.equal(found.status, wanted.status)
+        torch.testing.assert_close(found.loss, wanted.loss, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_both_tiers_give_the_numbers_of_each_other_and_the_counts_of_torch(name, watched):
+    family, (programs, by_torch) = FAMILIES[name](300), watched
+    interpreted = family.solve()
+    assert by_torch == []
+    for program in set(programs):
+        program.compile(everything=True)
+        for linked, _ in program._plan.functions if name in ("arm", "curve") else ():
+            linked.function.compile()
+    compiled, wanted = family.solve(), solve_under_torch(family.solve)
+    assert torch.equal(compiled.x, interpreted.x) and torch.equal(
+        compiled.evaluations, interpreted.evaluations
+    )
+    assert torch.equal(compiled.status, wanted.status)
+    assert (compiled.evaluations == wanted.evaluations).double().mean() > 0.97
+    torch.testing.assert_close(compiled.x[wanted.success], wanted.x[wanted.success], atol=1e-6, rtol=0)
+
+
+def fit_one(x):
+    return (torch.linspace(0, 1, 4, dtype=torch.float64) * x[0]).exp().sub(2).square().sum()
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda: FAMILIES["arm"](300, dtype=torch.float32).solve(),
+        lambda: FAMILIES["arm"](9).solve(hessian="bfgs", norm="l1"),
+        lambda: FAMILIES["arm"](9).solve(variant="paper", radius=2.0),
+        lambda: FAMILIES["curve"](9).solve(),
+        lambda: minimize(fit_one, [0.0]),
+        lambda: minimize(lambda x: x["a"].cosh(), {"a": torch.tensor(1.0), "idle": [0.0]}, hessian="bfgs"),
+    ],
+    ids=["float32", "bfgs", "paper", "fit", "one variable", "an unused variable"],
+)
+def test_every_rare_branch_can_be_recorded(solve, watched):
+    solve()
+    for program in {launched.program for launched in watched[0]}:
+        names = {line.detail.name for line in program.walk(is_complete=True) if line.operation == "branch"}
+        validate(program)
+        assert {"_fail", "_find_cause", "_try_long_step", "_probe_within"} <= names
+    assert watched[0]
+
+
+def count_python_calls(action):
+    calls = []
+    sys.setprofile(lambda frame, event, _: calls.append(None) if event == "call" else None)
+    try:
+        result = action()
+    finally:
+        sys.setprofile(None)
+    return len(calls), result
+
+
+@pytest.mark.parametrize("members", [1, 300])
+def test_an_iteration_makes_no_call_of_python(members, monkeypatch):
+    monkeypatch.setattr(executable, "PAUSE_SECONDS", 1e3)
+    monkeypatch.setattr(executable, "SECONDS_TO_COMPILE", math.inf)
+
+    def solve(max_iter):
+        x0 = torch.full((members, 2), 50.0, dtype=torch.float64)
+        return minimize(lambda x: x.cosh().sum(), x0, batched=True, max_iter=max_iter)
+
+    solve(5), solve(40)
+    (few, short), (many, long) = count_python_calls(lambda: solve(5)), count_python_calls(lambda: solve(40))
+    assert short.iterations.min() == 5 and long.iterations.min() >= 30
+    assert many <= few + 20
+
+
+# The instructions that the interpreter runs for an iteration, with its share of the start and the verification.
+INSTRUCTIONS = {"arm": 880, "portfolio": 860, "curve": 1020, "control": 780}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_program_of_an_iteration_stays_short(name, watched):
+    """If a feature is worth a longer one, say so in the commit that raises the count."""
+    family, programs = FAMILIES[name](300), watched[0]
+    family.solve()
+    image = programs[0].image
+    before = image.pool.copy()
+    family.solve()
+    turns = [(image.pool - before)[piece.counter] for piece in image.pieces[1:]]
+    count = sum(turn * len(piece.instructions) for turn, piece in zip(turns, image.pieces[1:], strict=True))
+    assert 0.5 * INSTRUCTIONS[name] < count / turns[0] < 1.1 * INSTRUCTIONS[name]
+
+
+def test_members_that_are_interrupted_go_on_as_if_they_had_not_been(monkeypatch):
+    family = FAMILIES["arm"](300)
+    whole = family.solve()
+    monkeypatch.setattr(executable, "PAUSE_SECONDS", 0.0)
+    monkeypatch.setattr(executable, "INTERRUPTION_SECONDS", 2e-4)
+    broken = family.solve()
+    assert torch.equal(broken.x, whole.x) and torch.equal(broken.iterations, whole.iterations)
+
+
+def test_threads_and_neighbours_change_no_member():
+    family, count = FAMILIES["control"](400), torch.get_num_threads()
+    try:
+        torch.set_num_threads(2)
+        together = family.solve()
+    finally:
+        torch.set_num_threads(count)
+    assert torch.equal(family[100:].solve().x, together.x[100:])
+
+
+def test_a_derivative_that_is_not_finite_is_left_to_torch_for_that_member_alone(watched):
+    x0 = torch.tensor([[0.5, 0.5], [0.0, 1.0], [0.2, 0.9]], dtype=torch.float64)
+    result = minimize(lambda x: (x - x.sqrt()).sum(), x0, lower=0, batched=True)
+    assert (result.status == Status.OPTIMAL).all() and 1 in watched[1] and 0 not in watched[1]
+    torch.testing.assert_close(result.x, torch.full_like(x0, 0.25))
