@@ -150,7 +150,7 @@ def time_batches(family, function, options):
 
 
 def time_warm(family, functions, options):
-    """The median seconds for one problem from its solution, once its data have moved: ours, and the peers'."""
+    """The median seconds from one problem's solution, once its data have moved: ours, and the peers'."""
     solve, peers_, times = (
         family.prepare(batched=False, **options),
         [Bound(part, 1) for part in functions],
@@ -200,7 +200,8 @@ def main():
         )
     large, small, warm = zip(*ratios, strict=True)
     note = (
-        f"{arguments.size:,} members: {min(large):.2f} times the peer's throughput on the worst family. Geometric means: "
+        f"{arguments.size:,} members: {min(large):.2f} times the peer's throughput on the worst family. "
+        "Geometric means: "
         f"{geometric_mean(large):.2f} for those, {geometric_mean(small):.2f} for {SMALL} prepared, and "
         f"{geometric_mean(warm):.2f} of IPOPT's time for one warm problem.\n"
         f"Each has one thread and the best of {TURNS} turns. The peers solve the first {SAMPLE} members."

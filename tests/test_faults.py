@@ -51,14 +51,17 @@ def test_survives_faults(seed, rate, hessian, method, qp):
     assert_near(x, HS71_X)
 
 
-@pytest.mark.parametrize("failing_call", range(1, 7))
-def test_exception_leaves_the_last_accepted_point(failing_call):
-    reference, optimizer, closure = hs71()
+@pytest.mark.parametrize(
+    ("failing_call", "compile"), [*((call, False) for call in range(1, 7)), (1, None), (2, None)]
+)
+def test_exception_leaves_the_last_accepted_point(failing_call, compile):
+    """Traced, a solve calls the closure at its start and at its end."""
+    reference, optimizer, closure = hs71(compile=compile)
     accepted = [reference.detach().clone()]
     while not optimizer.done:
         optimizer.step(closure)
         accepted.append(reference.detach().clone())
-    x, optimizer, closure = hs71()
+    x, optimizer, closure = hs71(compile=compile)
     calls = iter(range(1, 100))
     with pytest.raises(KeyboardInterrupt):
         optimizer.solve(lambda: inject(KeyboardInterrupt if next(calls) == failing_call else None, x)[0])

@@ -57,7 +57,7 @@ class Prepared:
         self._prepare(x0, args)
 
     def __call__(self, x0: Any, *, args: Any = None, warm_start: Result[Any] | None = None) -> Result[Any]:
-        """Solve from `x0`, or from an earlier Result. Without `args`, those that `prepare` was given are used."""
+        """Solve from `x0`, or from an earlier Result. The `args` are by default those of `prepare`."""
         solve = partial(self._solve, x0, self._args if args is None else args, warm_start)
         return solve() if is_plain_eager() else run_with_autograd(solve)
 
@@ -75,7 +75,7 @@ class Prepared:
         return result or run_with_autograd(partial(solve_functions, *problem, preparation.is_traced))
 
     def _read(self, x0: Any, args: Any) -> tuple[Any, list[Tensor], tuple[Any, ...]]:
-        """Give all that a preparation depends on, the tensors of `x0`, and `args` as the functions get them."""
+        """Give what picks a preparation, the tensors of `x0`, and `args` as the functions get them."""
         keys, _, starts = read_start(x0)
         read = read_args(args, starts[0], self._options.batched) if starts else ()
         leaves = read if all(type(arg) is Tensor for arg in read) else tree_leaves(read)

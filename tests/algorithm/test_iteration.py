@@ -61,6 +61,7 @@ def test_correction_restores_fast_convergence(monkeypatch, qp):
             lambda x: eq(x @ x, 1),
             penalty=50,
             qp=qp,
+            compile=False,  # A program would keep the constant that is changed below.
             callback=lambda result: found.append((result.x - tensor([1, 0])).norm().item()),
         )
         return found

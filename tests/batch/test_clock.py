@@ -15,7 +15,7 @@ from torchtr.qp import Guess, Program, native
 DOUBLE = torch.float64
 # The variables, the rows, their width, the weight of a kink, and the options.
 PATHS = {
-    "dense": (6, 4, 6, 0, {}),
+    "dense": (6, 4, 6, 0, {"compile": False}),  # A program is broken off in tests/methods/test_compiled.py.
     "qpth": (6, 4, 6, 0, {"qp": "qpth"}),
     "kinks": (6, 4, 6, 1, {}),
     "limited memory": (410, 5, 410, 0, {}),

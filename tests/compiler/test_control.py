@@ -162,3 +162,16 @@ def test_the_validator_refuses_a_line_of_the_wrong_type_or_width(operation, oper
     program.block.add(operation, tuple(program.loads[place] for place in operands), dtype, width, detail)
     with pytest.raises(InvalidProgram, match=f"{operation} cannot make"):
         validate(program)
+
+
+def test_a_rare_branch_that_is_too_large_is_left_to_torch():
+    def take_turn(carried):
+        vector = when(
+            carried[1][:, 0] > 0, lambda a: a.diag_embed().sum(2) + 1, carried[1:], carried[1], True
+        )
+        return ~carried[0], vector
+
+    a = torch.tensor([[-1.0], [1.0]], dtype=torch.float64).expand(2, 300)
+    has_left, reached = fused(lambda a: repeat(None, take_turn, (a[:, 0] != 0, a), may_leave=True))(a)
+    assert has_left.tolist() == [False, True] and torch.equal(reached, a)
+    assert torch.equal(fused(lambda a: take_turn((a[:, 0] != 0, a))[1])(a), a + (a > 0))

@@ -10,7 +10,7 @@ from torchtr.planning import make_plan
 from torchtr.planning.evaluator import limit_passes, limit_trace
 from torchtr.planning.facts import Evidence, Facts, Origin, SparseFacts
 from torchtr.planning.hessian import count_pairs, solves_adjoint_by_products
-from torchtr.planning.place import asks_for_products, choose_placement, count_first_members
+from torchtr.planning.place import allows_one_launch, asks_for_products, choose_placement, count_first_members
 from torchtr.planning.qp import DenseBackends
 from torchtr.planning.refusals import check_minibatch_size, check_size
 from torchtr.planning.rules import asks_for_dependence, plan_search
@@ -189,6 +189,26 @@ def test_the_settings_change_beyond_400_variables():
     assert [settings(rows=m).rules.changes_norm for m in (1, 2, 400, 401)] == [False, True, True, False]
     assert [settings(n, hessian="lbfgs").hessian.memory.is_written_out for n in (400, 401)] == [True, False]
     assert [solves_adjoint_by_products(Facts(n), "lbfgs") for n in (400, 401)] == [False, True]
+
+
+def test_the_iteration_is_one_program_while_it_is_traced_and_its_matrices_are_small():
+    def is_program(variables=4, **given):
+        return "one compiled program" in plan(variables, **given).place.reason
+
+    assert is_program() and is_program(256, rows=256, norm="inf") and is_program(hessian="bfgs")
+    assert not is_program(257) and not is_program(4, rows=2**14 + 1, norm="inf")
+    assert not (is_program(compile=False) or is_program(qp="qpth") or is_program(hessian="lbfgs"))
+
+
+def test_a_prepared_solver_takes_one_launch_up_to_4096_members():
+    def allows(**given):
+        options, facts = read(**given)
+        return allows_one_launch(options, facts, make_plan(options, facts))
+
+    assert allows(members=4096) and allows(max_time=1.0)
+    assert not (
+        allows(members=4097) or allows(kinks=KINKS) or allows(progress=True) or allows(errors="likelihood")
+    )
 
 
 def test_the_hessian_model():

@@ -79,7 +79,7 @@ def test_steps_never_go_back_when_the_iterations_begin_anew(tmp_path):
 
 
 def test_first_step_shifts_the_curves(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchtr.functional.Monitor", lambda options, *_, **__: Monitor(options, 100))
+    monkeypatch.setattr("torchtr.solving.Monitor", lambda options, *_, **__: Monitor(options, 100))
     solved(log_dir=tmp_path, max_iter=2)
     assert steps(tmp_path) == [100, 101, 102]
 
@@ -88,6 +88,6 @@ def test_first_step_shifts_the_curves(tmp_path, monkeypatch):
 def test_only_rank_zero_reports(tmp_path, monkeypatch, capsys, rank):
     group = Mock(torch.distributed.ProcessGroup, rank=lambda: rank)
     options = Options(log_dir=tmp_path / "log", progress=True, process_group=group)
-    monkeypatch.setattr("torchtr.functional.Monitor", lambda *_, **__: Monitor(options))
+    monkeypatch.setattr("torchtr.solving.Monitor", lambda *_, **__: Monitor(options))
     solved()
     assert (tmp_path / "log").exists() == bool(capsys.readouterr().err) == (rank == 0)

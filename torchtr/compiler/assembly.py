@@ -68,7 +68,7 @@ class Assembler:
         self._emit(layout.FINISH, None, ())
 
     def assemble_function(self, program: Program) -> list[int]:
-        """Run the lines for a member in each lane, and give the results' offsets. The parameters come first."""
+        """Run the lines for a member in each lane, and give the results' offsets. Parameters lie first."""
         for value in (value for operand in program.parameters for value in operand):
             self._buffers[value] = self._allocate(self._lanes)
         results = self._assemble_lines(program.block)

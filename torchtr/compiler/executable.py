@@ -32,8 +32,8 @@ NUMBERS_FOR_A_THREAD, NUMBERS_FOR_A_CALL = 20_000, 2_000
 MAX_SLOTS, MAX_FRAME_NUMBERS = 2 * FUNCTION_LANES, 2**20
 # Members are drawn so many at a time, so that two threads seldom write to one cache line.
 MAX_DRAWN, DRAWS_FOR_A_THREAD = 32, 16
-# A launch draws no more members after the first time, so that Python can serve Ctrl-C. After the second, those
-# that are still at work are interrupted.
+# A launch draws no more members after the first time, so that Python can serve Ctrl-C. After the second,
+# those that are still at work are interrupted.
 PAUSE_SECONDS, INTERRUPTION_SECONDS = 0.1, 0.5
 SECONDS_TO_COMPILE = 3e-4  # what an instruction takes, about
 MODULE_INSTRUCTIONS = 100  # Setting LLVM up takes as long as so many.
@@ -198,21 +198,23 @@ class Executable(_Tiered):
                 return True
             if halt == layout.HALT_FOR_TORCH:
                 return False
-            try:
-                if halt != layout.HALT_FOR_PYTHON:
-                    self._fill_gap((halt - plan.image.code.ctypes.data) // INSTRUCTION_BYTES)
-            except TooLarge:
-                return False
+            if halt != layout.HALT_FOR_PYTHON:
+                self._fill_gap((halt - plan.image.code.ctypes.data) // INSTRUCTION_BYTES)
 
     def _fill_gap(self, place: int) -> None:
         """Record a rare branch. The members that have come to it then begin again."""
         with self._lock:
-            if (gap := self.image.gaps.get(place)) is not None:
+            if (gap := self.image.gaps.get(place)) is None:  # Another thread has.
+                return
+            encoder = Encoder(self.image, self._pool)
+            try:
                 gap.site.line.detail.open()
+            except TooLarge:
+                encoder.leave_at_gap(place)
+            else:
                 validate_body(gap.site.line)
-                encoder = Encoder(self.image, self._pool)
                 encoder.fill_gap(place)
-                self.image = encoder.finish()
+            self.image = encoder.finish()
 
     def _make_plan(self, launch: Launch | None, to_come: int, is_first: bool) -> _Plan:
         image, plan, functions = self.prepare_image(to_come, is_first), self._plan, []
@@ -235,7 +237,7 @@ class Executable(_Tiered):
     def _launch(
         self, plan: _Plan, size: int, done: int, addresses: list[int], launch: Launch | None
     ) -> tuple[int, list[float]]:
-        """Run members that are not `done`. Give the reason to halt, and the seconds of the rule and each function."""
+        """Run members that are not `done`. Give why it halted, and the rule's and functions' seconds."""
         workers = slots = stride = 1
         if size > 1:
             workers = max(1, min(torch.get_num_threads(), size, size * plan.work // NUMBERS_FOR_A_THREAD))

@@ -101,6 +101,13 @@ class Encoder:
     def fill_gap(self, place: int) -> None:
         self._add_body(self._gaps.pop(place))
 
+    def leave_at_gap(self, place: int) -> None:
+        """Have the members that come to a gap leave the program there."""
+        gap = self._gaps.pop(place)
+        self._add_stand_in(gap.branch, layout.REFUSE)
+        if gap.way_out is not None:
+            self._jumps[gap.branch] = gap.way_out
+
     def finish(self) -> Image:
         image, rows = self._image, np.array(self._rows, np.int64)
         code = np.concatenate([image.code, rows.astype(np.int32)])

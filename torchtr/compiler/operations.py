@@ -20,7 +20,8 @@ LESS, AT_MOST, EQUAL, UNEQUAL = COMPARING = "less", "at_most", "equal", "unequal
 AND, OR, NOT = LOGICAL = "and", "or", "not"
 WHERE = "where"
 EXP, EXP2, LOG, SIN, COS, TANH, EXPM1, LOG1P, ERF, ASIN, ACOS, ASINH, POW, ATAN2 = TRANSCENDENTAL = (
-    "exp", "exp2", "log", "sin", "cos", "tanh", "expm1", "log1p", "erf", "asin", "acos", "asinh", "pow", "atan2"
+    "exp", "exp2", "log", "sin", "cos", "tanh", "expm1", "log1p", "erf", "asin", "acos", "asinh",
+    "pow", "atan2",
 )  # fmt: skip
 ENTRYWISE = {
     **dict.fromkeys((NEGATE, ABS, SQRT, FLOOR, ROUND, TO_SINGLE, NOT, *TRANSCENDENTAL), 1),

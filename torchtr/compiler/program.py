@@ -90,7 +90,7 @@ class Body:
 
 
 class Kernel(NamedTuple):
-    """Compiled code from `compile_kernel`. It is given the `sizes`, and then the addresses of float64 rows."""
+    """Compiled code from `compile_kernel`. It is given the `sizes`, and the addresses of float64 rows."""
 
     name: str
     load: Callable[[str], Any]  # gives it by its name

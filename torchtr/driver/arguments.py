@@ -10,6 +10,7 @@ from torch import Tensor
 from ..batch.conversion import is_pandas
 from ..internals.torch_names import tree_leaves, tree_map_only
 from ..options import Options
+from ..planning.refusals import check_fixed_problem
 from ..problem.base import Problem
 from ..problem.bounds import BoundsReader
 from ..problem.calls import check_closures
@@ -30,8 +31,7 @@ def read_arguments(
 ) -> Arguments:
     """Check the arguments of `minimize`, and make a problem of them. `PlainFunctions` explains `has_data`."""
     check_closures(constraints)
-    if options.minibatch:
-        raise ValueError("minimize solves a fixed problem, but got minibatch=True; use TRNLP and `step`")
+    check_fixed_problem(options)
     if not callable(loss):
         raise TypeError(f"`loss` must be a function of x, but got {type(loss).__name__}; pass lambda x: ...")
     keys, names, starts = read_start(x0)

@@ -57,7 +57,7 @@ class Costs(NamedTuple):
 
 
 def build_result(account: Account, problem: Problem, costs: Costs, is_spare: bool = False) -> Result:
-    """Give a method's account in the user's forms and dtypes. One that `is_spare` need not be copied."""
+    """Give a method's account in the user's forms and dtypes. If it `is_spare`, nothing else holds it."""
     rows, basis, variables = account.rows, account.basis, problem.variables
     arrange, batched = variables.arrange, variables.batched
     point, counters, diagnosis, warm, _ = account.snapshot
@@ -104,7 +104,7 @@ def build_result(account: Account, problem: Problem, costs: Costs, is_spare: boo
 
 
 def _list_causes(diagnosis: Diagnosis, rows: Rows, problem: Problem) -> Tensor:
-    """Give each member's Cause, with the place of the constraint or the variable at fault. The loss has −1."""
+    """Give each Cause, with the place of the constraint or the variable at fault. The loss has −1."""
     cause, culprit = diagnosis
     if problem.functions.precision.is_half:
         cause = cause.masked_fill((cause == Cause.UNKNOWN) | (cause == Cause.KINK), Cause.HALF_PRECISION)

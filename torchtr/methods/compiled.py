@@ -116,7 +116,7 @@ def _launch(planner: Planner, trace: Traced, state: State, stretch: Stretch) -> 
 
 
 def _confirm(planner: Planner, trace: Traced, course: Course) -> Course | None:
-    """Take the values at the points that the members show from the user's own functions, if the trace agrees."""
+    """Take the values that the members show from the user's own functions, if the trace agrees with them."""
     state = course.state
     (x, _, earlier, _), outcome, running = state.iterate, state.outcome, state.running
     shown = choose(running, x, outcome.best.x)

@@ -61,7 +61,7 @@ class Launcher:
         return launched
 
     def _launch_chunk(self, chunk: State, stretch: Stretch, launched: Launched) -> list[State]:
-        """Add what becomes of a chunk to what has been `launched`. Give the members that can go on at once."""
+        """Add what becomes of a chunk to `launched`, and give the members that can go on at once."""
         journal = None if launched.replay is None else open_journal(chunk, stretch.turns)
         is_first, self._has_launched = not self._has_launched, True
         if (

@@ -51,9 +51,9 @@ class Run:
         return list(map(Standing.of, self.finished[first:]))
 
     def advance(self, keeps_pace: bool) -> None:
-        """Make at least one iteration for the running members. If that was the last of all, test them at once.
+        """Advance the running members. If that was their last iteration, test them at once.
 
-        Unless the run `keeps_pace`, those in a program may go on to their end.
+        If the run `keeps_pace` they make one iteration. Otherwise those in a program may go on to their end.
         """
         self._attempt(lambda: self._sweep(keeps_pace))
         if all(not bool(chunk.counters.has_time.any()) for chunk in self.running):

@@ -5,6 +5,8 @@
 `planner` touches a problem: it measures the facts, and makes a new plan when they change.
 """
 
+from dataclasses import replace
+
 from ..options import Options
 from ..plan import (
     AUTOGRAD,
@@ -20,7 +22,7 @@ from .evaluator import choose_evaluator, choose_kinks
 from .facts import Facts
 from .hessian import choose_hessian, report_stand_in
 from .method import choose_method, keeps_jacobian
-from .place import choose_place, choose_placement
+from .place import choose_place, choose_placement, runs_as_program
 from .qp import choose_qp
 from .rules import choose_rules
 
@@ -33,7 +35,7 @@ def make_plan(options: Options, facts: Facts) -> Plan:
     rules = choose_rules(options, facts)
     hessian = choose_hessian(options, facts, rules.name)
     place = choose_place(facts, rules.name, choose_placement(options, facts, rules.name))
-    return Plan(
+    plan = Plan(
         method=method,
         rules=rules,
         hessian=report_stand_in(hessian, facts, rules.name),
@@ -41,6 +43,11 @@ def make_plan(options: Options, facts: Facts) -> Plan:
         kinks=choose_kinks(facts, rules.name),
         qp=choose_qp(options, facts, rules.name, hessian.name, place.name),
         place=place,
+    )
+    if not runs_as_program(plan, facts):
+        return plan
+    return replace(
+        plan, place=place._replace(reason=f"{place.reason}; the iteration is one compiled program")
     )
 
 

@@ -23,7 +23,7 @@ from .facts import Facts
 from .hessian import is_fit
 from .rules import MAX_JACOBIAN_ENTRIES
 
-# From this many members on the trace gives the values too. Below it, calling the functions costs little.
+# From this many members on the trace gives the final values too. Below it, a call costs little.
 MIN_TRUSTED_MEMBERS = 256
 # Tracing pays for this many nodes for each member. The least number takes a few tenths of a second, once. A
 # larger graph than the last is mostly products of matrices, which torch does better.
@@ -59,7 +59,7 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
 
 def _takes_residuals(options: Options, facts: Facts, squares: SumOfSquares) -> bool:
     is_asked = options.hessian == "auto" and options.variant == "robust"
-    # Whether affine residuals are ill-conditioned is measured later. Many solves are worth being ready for it.
+    # Whether affine residuals are ill-conditioned is measured later. For many solves the trace is ready.
     is_repeated = bool(options.compile) or facts.is_prepared or facts.members >= MIN_TRACED_FITS
     facts = facts._replace(squares=squares, is_ill_conditioned=is_repeated)
     return is_asked and is_fit(facts) and repays_fit(options, facts)
@@ -116,9 +116,7 @@ def _choose_source(options: Options, facts: Facts, rules: str, place: str) -> Ch
         return Choice(AUTOGRAD, "not traced, since a trace runs only on the CPU")
     if limits.is_trusted:
         return Choice(TRACE, "it gives the values and the derivatives, so the functions are seldom called")
-    return Choice(
-        TRACE, "it gives the derivatives; compile=True would also spare most calls of the functions"
-    )
+    return Choice(TRACE, "it gives the derivatives, and the functions check it and give the final values")
 
 
 def choose_kinks(facts: Facts, rules: str) -> Choice:

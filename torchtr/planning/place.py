@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+from ..compiler.rearrangement import MAX_FUSED_ENTRIES
 from ..options import Options
-from ..plan import LBFGS, NATIVE_QP, QPTH_QP, SPARSE_RULES, TRACE, WATCHED_KINKS, Choice, Plan
+from ..plan import GAUSS_NEWTON, LBFGS, NATIVE_QP, QPTH_QP, SPARSE_RULES, TRACE, WATCHED_KINKS, Choice, Plan
 from .evaluator import uses_sample_factors
 from .facts import Facts
 from .hessian import choose_smooth_hessian, count_pairs
@@ -77,9 +78,11 @@ def choose_placement(options: Options, facts: Facts, rules: str) -> Placement:
     return Placement(chunk, min(host_chunk, chunk), 8 * needed, small, last)
 
 
-def runs_as_program(plan: Plan) -> bool:
-    """Tell whether a member's whole solve is one program. That needs a trace, and the kernel for dense QPs."""
-    return plan.evaluator.name == TRACE and plan.qp.name == NATIVE_QP and plan.hessian.name != LBFGS
+def runs_as_program(plan: Plan, facts: Facts) -> bool:
+    """Tell whether a member's whole solve is one program. That needs a trace, and the kernel's QPs."""
+    residuals = facts.squares.residuals if plan.hessian.name == GAUSS_NEWTON else 0
+    fits = facts.variables * max(facts.variables, facts.rows, residuals) <= MAX_FUSED_ENTRIES
+    return fits and plan.evaluator.name == TRACE and plan.qp.name == NATIVE_QP and plan.hessian.name != LBFGS
 
 
 def allows_one_launch(options: Options, facts: Facts, plan: Plan) -> bool:

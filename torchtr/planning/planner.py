@@ -78,7 +78,11 @@ class Planner:
     @property
     def callable_trace(self) -> Traced | None:
         """The trace, if the members on the host are to run through one program that calls it."""
-        return self._trace if runs_as_program(self.plan) and self._trace and not self._trace.failure else None
+        return (
+            self._trace
+            if runs_as_program(self.plan, self.facts) and self._trace and not self._trace.failure
+            else None
+        )
 
     @property
     def solves_adjoint_by_products(self) -> bool:

@@ -116,3 +116,9 @@ def _check_time(options: Options, facts: Facts, rules: str) -> None:
         raise ValueError(
             f"norm='l1' takes a variable for each row, and {m:,} rows are too many; use norm='inf'"
         )
+
+
+def check_fixed_problem(options: Options) -> None:
+    """Refuse minibatches for plain functions."""
+    if options.minibatch:
+        raise ValueError("minimize solves a fixed problem, but got minibatch=True; use TRNLP and `step`")

@@ -32,7 +32,7 @@ def run_with_autograd(solve: Callable[[], Returned], is_exact: bool = True) -> R
 
 
 def is_plain_eager() -> bool:
-    """Tell whether work that needs neither autograd nor torch's threads can do without `run_with_autograd`."""
+    """Tell whether work that needs no autograd can do without `run_with_autograd`."""
     return not (torch.compiler.is_compiling() or torch.is_inference_mode_enabled() or may_have_lost_threads())
 
 

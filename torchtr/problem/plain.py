@@ -40,7 +40,7 @@ class PlainFunctions(Functions):
         domain_errors: DomainErrors = (),
         has_data: bool = False,
     ) -> None:
-        """Keep the functions. If one problem `has_data`, its real `args` are a trace's inputs, as a batch's are."""
+        """Keep the functions. If one problem `has_data`, a trace takes its real `args` as a batch's."""
         super().__init__(variables, domain_errors)
         self._has_data = has_data or variables.batched
         self.loss, self.constraints = loss, constraints
@@ -94,7 +94,7 @@ class PlainFunctions(Functions):
         return gather(call_function("loss", self.loss, (x, *args)), call_closures(self.constraints, x, *args))
 
     def evaluate_plainly(self, tensors: list[Tensor], args: Args) -> tuple[Tensor, ...]:
-        """Give the loss, the rows and their limits, which broadcast, for all members, in float64, with other `args`."""
+        """Give all members' loss, rows and limits in float64, with other `args`. The limits broadcast."""
         size = self.variables.size
         loss, _, constraints = (
             self._call_at(tensors, args)[1:4] if self.variables.batched else self.call_plainly(tensors, args)

@@ -63,7 +63,7 @@ class Traced(Wrapper):
     """Evaluates by traced programs, and by autograd where they cannot serve.
 
     Autograd serves the first call, so bad input meets the usual errors, and all calls after a `failure`.
-    Unless the trace is trusted, the functions are still called at each point, and must give its values. The
+    Unless the trace is trusted, the functions must give its values wherever Python sees a point. The
     programs run on the host, so a point on a device is always left to autograd.
     """
 
@@ -187,7 +187,7 @@ class Traced(Wrapper):
         return Outline.of(self._functions, self._programs[MISFIT][0].widths[0] if order == MISFIT else 0)
 
     def link(self, order: str, x: Tensor, members: Tensor) -> Linked:
-        """Give a program for another to call, or raise `Untraceable`. A new one is checked at these points."""
+        """Give a program for another to call, or raise `Untraceable`. A new one is checked at `x`."""
         if self._trace is None:
             raise Untraceable(self.failure)
         if order not in self._programs and order in (FIRST_ORDER, SECOND_ORDER):
@@ -201,7 +201,7 @@ class Traced(Wrapper):
         return MemberData(self._bounds.select(members), data, None if unused is None else unused.expand_as(x))
 
     def confirm(self, x: Tensor, members: Tensor, m: int) -> Values | None:
-        """Give the functions' own values where a program has ended, unless they show the trace to be wrong."""
+        """Give the functions' own values where a program has ended, unless they refute the trace."""
         for order in (FIRST_ORDER, SECOND_ORDER):
             if order in self._programs:
                 values = self.derivatives(
@@ -210,7 +210,7 @@ class Traced(Wrapper):
         return None if self.failure else values
 
     def check_nearby(self, x: Tensor, members: Tensor) -> bool:
-        """Make all checks that solves would make on their way from `x`, and tell whether the trace has passed."""
+        """Make the checks that a solve would on its way from `x`, and tell whether the trace has passed."""
         nearby = self._bounds.probe(x, members)
         with self._attempt():
             for order in (FIRST_ORDER, SECOND_ORDER):

@@ -184,7 +184,7 @@ class Guards:
             raise _Unwatchable
 
     def _look_up(self, namespace: Mapping[str, Any], done: set[str]) -> int:
-        """Guard the attributes with the names that have come up since the last time, and count those names."""
+        """Guard the attributes whose names have come up since the last time, and count those names."""
         if not done:  # A new attribute may hide its class's.
             size = len(namespace)
             self._tests.append(lambda: len(namespace) == size)
@@ -200,7 +200,7 @@ def _is_pure(module: str | None) -> bool:
 
 
 def _has_only_attributes(kind: type) -> bool:
-    """Tell whether an instance keeps all its state in its attributes, and only the user's code reads those."""
+    """Tell whether an instance keeps all its state in attributes that only the user's code reads."""
     is_built_in = any(not base.__flags__ & HEAP_TYPE for base in kind.__mro__[:-1])
     has_slots = any(vars(base).get("__slots__") for base in kind.__mro__)
     is_library = (
@@ -212,7 +212,7 @@ def _has_only_attributes(kind: type) -> bool:
 
 
 def _list_names(code: CodeType) -> tuple[set[str], set[str]]:
-    """List the globals and attributes that code names, and the variables that it uses other than by attribute."""
+    """List the globals and attributes that code names, and the variables that it uses as a whole."""
     names, used = set(code.co_names), set[str]()
     for part, following in pairwise(dis.get_instructions(code)):
         if part.opname == "IMPORT_NAME":

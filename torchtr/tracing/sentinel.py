@@ -19,7 +19,7 @@ class Outdated(Exception):
 
 
 class Sentinel:
-    """While its guards hold, the functions need not be called. Otherwise the fingerprint of a call decides."""
+    """While its guards hold, the functions need not be called. Otherwise a call's fingerprint decides."""
 
     def __init__(self, functions: PlainFunctions, x: Tensor) -> None:
         self._functions, self._x = functions, x[:1].clone()
@@ -35,7 +35,7 @@ class Sentinel:
         return self._guards.is_complete
 
     def check(self, args: Args) -> bool:
-        """Raise `Outdated` unless all but the data is as it was. Tell whether any of that needs a gradient."""
+        """Raise `Outdated` unless all but the data is as it was. Tell whether that needs a gradient."""
         is_alike = self._is_all_data(args) if self._has_only_data else self._mark_others(args) == self._others
         if is_alike and self._guards.hold():
             return self._needs_gradient
@@ -53,7 +53,7 @@ class Sentinel:
         return Fingerprint(self._functions.list_data(args)).mark(args)
 
     def _take_fingerprint(self, args: Args) -> tuple[list[Any] | None, bool]:
-        """Call the functions for the first member. Give the fingerprint, if it can be had, and `needs_gradient`."""
+        """Call for the first member, and give the fingerprint, if it can be had, and `needs_gradient`."""
         functions, tensors = self._functions, self._functions.variables.unflatten(self._x.clone())
         if functions.variables.batched:
             tensors, args = [tensor[0] for tensor in tensors], tree_map_only(Tensor, itemgetter(0), args)

@@ -77,7 +77,7 @@ class Instruction(NamedTuple):
 
 
 def count_table_numbers(slots: int, callees: int) -> int:
-    """Count what the scheduler keeps: a kernel's arguments, and its tables by lane, slot, callee, and both."""
+    """Count what the scheduler keeps: a kernel's arguments, and tables by lane, slot and callee."""
     return MAX_KERNEL_ARGUMENTS + 2 * FUNCTION_LANES + 3 * slots + (4 + slots) * callees
 
 

@@ -22,13 +22,14 @@ from .layout import VECTOR_WIDTH, Buffer, Instruction
 COMPILED = {*FORMULAS, *layout.STRAIGHT, *op.ROW_REDUCTIONS}
 # LLVM's time grows faster than a block's length, and a run of one instruction gains nothing.
 MIN_RUN, MAX_RUN = 2, 200
-# An instruction with at most so many operations on vectors is written out. In a larger one, only short loops are.
+# An instruction with at most so many operations on vectors is written out. In a larger one, only
+# short loops are.
 MAX_UNROLLED_WORK, MAX_UNROLLED_TURNS = 24, 8
 MAX_UNROLLED_VECTORS = 3  # of a value that stays in registers. Longer ones would only be spilled.
 
 
 def compile_pieces(pieces: Sequence[tuple[int, Sequence[Instruction]]]) -> tuple[Any, dict[int, int]]:
-    """Compile blocks, each with its start. Gives what holds the code, and the new handlers by their places."""
+    """Compile blocks, each with its start. Give what holds the code, and the new handlers by place."""
     module, names = ir.Module(), {}
     for start, instructions in pieces:
         last_reads = {source: place for place, part in enumerate(instructions) for source in part.sources}

@@ -1,9 +1,9 @@
 """Runs a program for the members of a batch, each at its own pace.
 
 A thread has a few members in progress, each in a slot with a frame of its own. A member runs until it calls a
-function, and then waits. The function that most are waiting for is run for them at once, with one in each lane
-of its vectors. So a rule never computes a branch that its member does not take, while the user's functions,
-which have no branches, cost an eighth.
+function, and then waits. The function that most are waiting for is run for them at once, with one in each
+lane of its vectors. So a rule never computes a branch that its member does not take, while the user's
+functions, which have no branches, share each instruction among eight members.
 """
 
 from typing import Any
@@ -37,7 +37,7 @@ def _enter(frame: int, instruction: int) -> int:
 
 @_inner
 def _find_call(instruction: int) -> Any:
-    """Find a call's table: its callee, its operands' number, all buffers' number, and each place and width."""
+    """Find a call's table: its callee, how many operands and buffers it has, and each place and width."""
     return point(point(instruction + 4 * layout.SECOND_FIELD, np.int64)[0], np.int64)
 
 

@@ -1,7 +1,8 @@
 """The transcendental functions.
 
 The C library's functions take one number at a time, so the common ones are written out here as series,
-which take a vector. They are good to a few units in the last place, and leave extreme arguments to the library.
+which take a vector. They are good to a few units in the last place, and leave extreme arguments to the
+library.
 """
 
 import math
