@@ -118,7 +118,6 @@ def test_lightning_options(options, word, tmp_path):
 
 @pytest.mark.parametrize("door", ["minimize", "batch", "solve", "argument", "step"])
 def test_max_time(door, monkeypatch):
-    """Each call takes a second, so the functions are not traced, but for `step`, which calls them anyway."""
     clock, x = [0.0], variable([30.0, 30])
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
 
@@ -127,16 +126,16 @@ def test_max_time(door, monkeypatch):
         return x.cosh().sum()
 
     if door in ("minimize", "batch"):
-        result = minimize(loss, x, max_time=3.5, batched=door == "batch", compile=False)
+        result = minimize(loss, x, max_time=3.5, batched=door == "batch")
     elif door == "step":
         optimizer = TRNLP([x], max_time=3.5)
         for _ in range(20):
             optimizer.step(lambda: loss(x))
         result = optimizer.result
     elif door == "argument":
-        result = TRNLP([x], compile=False).solve(lambda: loss(x), max_time=3.5)
+        result = TRNLP([x]).solve(lambda: loss(x), max_time=3.5)
     else:
-        result = TRNLP([x], max_time=3.5, compile=False).solve(lambda: loss(x))
+        result = TRNLP([x], max_time=3.5).solve(lambda: loss(x))
     assert (torch.as_tensor(result.status) == Status.MAX_TIME).all()
     assert "`max_time`" in str(result.message)
     assert 1 <= torch.as_tensor(result.iterations).max() <= 4

@@ -51,17 +51,14 @@ def test_survives_faults(seed, rate, hessian, method, qp):
     assert_near(x, HS71_X)
 
 
-@pytest.mark.parametrize(
-    ("failing_call", "compile"), [*((call, False) for call in range(1, 7)), (1, None), (2, None)]
-)
-def test_exception_leaves_the_last_accepted_point(failing_call, compile):
-    """Traced, a solve calls the closure at its start and at its end."""
-    reference, optimizer, closure = hs71(compile=compile)
+@pytest.mark.parametrize("failing_call", range(1, 7))
+def test_exception_leaves_the_last_accepted_point(failing_call):
+    reference, optimizer, closure = hs71()
     accepted = [reference.detach().clone()]
     while not optimizer.done:
         optimizer.step(closure)
         accepted.append(reference.detach().clone())
-    x, optimizer, closure = hs71(compile=compile)
+    x, optimizer, closure = hs71()
     calls = iter(range(1, 100))
     with pytest.raises(KeyboardInterrupt):
         optimizer.solve(lambda: inject(KeyboardInterrupt if next(calls) == failing_call else None, x)[0])

@@ -169,7 +169,7 @@ def test_nothing_live_means_no_graph_and_no_further_call():
         calls.append(x)
         return distance(x, target)
 
-    result = minimize(loss, live(0, 0), args=(tensor(1, 2),), compile=False)
+    result = minimize(loss, live(0, 0), args=(tensor(1, 2),))
     assert not result.x.requires_grad and not result.loss.requires_grad
     assert len(calls) == result.evaluations
     for mode in (torch.no_grad, torch.inference_mode):

@@ -82,7 +82,7 @@ def test_a_small_problem_that_changes_in_mid_solve_goes_back_to_autograd():
 
     def loss(x):
         calls.append(None)
-        return (x - (1.0 if len(calls) < 2 else 2.0)).cosh().sum()
+        return (x - (1.0 if len(calls) < 4 else 2.0)).cosh().sum()
 
     result = minimize(loss, tensor([6.0]))
     assert result.success

@@ -280,10 +280,11 @@ def test_large_batches_are_traced_to_the_same_answers(hessian):
     torch.testing.assert_close(traced.x, plain.x, atol=1e-6, rtol=0)
 
 
-def test_a_callback_has_the_functions_called_at_each_iteration():
-    calls = []
-    result = projections(2 * normal(MIN_TRUSTED_MEMBERS, 3), calls, callback=lambda result: False)
-    assert len(calls) > result.iterations.max()
+def test_small_batches_and_callbacks_keep_autograd():
+    for size, callback in ((8, None), (MIN_TRUSTED_MEMBERS, lambda result: False)):
+        calls = []
+        result = projections(2 * normal(size, 3), calls, callback=callback)
+        assert len(calls) > result.iterations.max()
 
 
 @pytest.mark.parametrize("size", [1, 8])

@@ -176,8 +176,7 @@ class Run:
         if sweep:
             running, finished = self._sort(resting + [state for state, _ in sweep])
             self.running, self.finished = running, self.finished + finished
-            if self.planner.options.reports:
-                self._observe(self, [Move.of(*advanced) for advanced in sweep])
+            self._observe(self, (Move.of(*advanced) for advanced in sweep))
 
 
 def _adapt_state(state: State, old: Settings, new: Settings) -> State:

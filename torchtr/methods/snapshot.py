@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 import torch
@@ -158,5 +159,5 @@ class Observed(Protocol):
 
 
 class Observer(Protocol):
-    def __call__(self, run: Observed, moves: list[Move]) -> None:
+    def __call__(self, run: Observed, moves: Iterable[Move]) -> None:
         """Follow an iteration. A step on a minibatch has no moves."""

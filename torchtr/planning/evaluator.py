@@ -54,7 +54,10 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
     nodes = MAX_NODES if is_demanded or facts.is_prepared else min(earned, MAX_NODES)
     is_trusted = is_demanded or facts.members >= MIN_TRUSTED_MEMBERS
     takes_residuals = partial(_takes_residuals, options, facts)
-    return TraceLimits(nodes, nodes // NODES_FOR_AN_ENTRY, is_trusted, is_demanded, takes_residuals)
+    minds_effects = not (is_trusted or facts.is_prepared)
+    return TraceLimits(
+        nodes, nodes // NODES_FOR_AN_ENTRY, is_trusted, is_demanded, minds_effects, takes_residuals
+    )
 
 
 def _takes_residuals(options: Options, facts: Facts, squares: SumOfSquares) -> bool:
@@ -116,6 +119,9 @@ def _choose_source(options: Options, facts: Facts, rules: str, place: str) -> Ch
         return Choice(AUTOGRAD, "not traced, since a trace runs only on the CPU")
     if limits.is_trusted:
         return Choice(TRACE, "it gives the values and the derivatives, so the functions are seldom called")
+    if facts.has_effects:
+        calls = "the functions have side effects, so they are called at every point unless compile=True"
+        return Choice(TRACE, f"it gives the derivatives; {calls}")
     return Choice(TRACE, "it gives the derivatives, and the functions check it and give the final values")
 
 

@@ -82,7 +82,8 @@ def runs_as_program(plan: Plan, facts: Facts) -> bool:
     """Tell whether a member's whole solve is one program. That needs a trace, and the kernel's QPs."""
     residuals = facts.squares.residuals if plan.hessian.name == GAUSS_NEWTON else 0
     fits = facts.variables * max(facts.variables, facts.rows, residuals) <= MAX_FUSED_ENTRIES
-    return fits and plan.evaluator.name == TRACE and plan.qp.name == NATIVE_QP and plan.hessian.name != LBFGS
+    is_traced = plan.evaluator.name == TRACE and not facts.has_effects
+    return fits and is_traced and plan.qp.name == NATIVE_QP and plan.hessian.name != LBFGS
 
 
 def allows_one_launch(options: Options, facts: Facts, plan: Plan) -> bool:

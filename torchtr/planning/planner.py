@@ -145,7 +145,7 @@ class Planner:
         problem, facts = self.problem, self.facts
         if self._sparse is not None and running:
             facts = self._review_sparsity(facts, running)
-        functions, failure = problem.functions, self._trace and self._trace.failure
+        functions, failure = problem.functions, self._trace and (self._trace.failure, self._trace.has_effects)
         signs = problem.smoothing.profile, not problem.smoothing.kinks, failure, functions.has_loss_graph
         if facts is self.facts and signs == self._signs:
             return False
@@ -208,6 +208,7 @@ class Planner:
             kinks=problem.smoothing.profile,
             is_smoothed=bool(problem.smoothing.kinks),
             trace_failure=None if self._trace is None else self._trace.failure,
+            has_effects=self._trace is not None and self._trace.has_effects,
         )
 
     def _measure_for_size(self, facts: Facts) -> Facts:

@@ -52,6 +52,9 @@ class Closures(Functions):
         """Whether the closure draws random numbers, and so is another function at each step."""
         return self._randomness.draws
 
+    def list_code(self) -> list[Any]:
+        return [self._closure, self.constraints]
+
     @property
     def has_side_effects(self) -> bool:
         return self.draws or bool(self._buffers.changed)

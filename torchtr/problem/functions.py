@@ -79,6 +79,10 @@ class Functions(ABC):
     def call(self, x: Tensor, members: Tensor) -> Output:
         """Run the user's code at `x`."""
 
+    @abstractmethod
+    def list_code(self) -> list[Any]:
+        """List the user's functions, and whatever else they are given that is no tensor."""
+
     def list_member_data(self) -> list[Tensor] | None:
         """List the tensors that differ by member, if the code is written for one and mapped over a batch."""
         return None

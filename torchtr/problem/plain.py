@@ -81,6 +81,9 @@ class PlainFunctions(Functions):
             return inputs, self.args
         return inputs, tree_map_only(Tensor, lambda arg: arg.index_select(0, members), self.args)
 
+    def list_code(self) -> list[Any]:
+        return [self.loss, self.constraints, *(arg for arg in self.args if not isinstance(arg, Tensor))]
+
     def list_member_data(self) -> list[Tensor] | None:
         return self.list_data(self.args) if self._has_data else None
 

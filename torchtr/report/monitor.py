@@ -1,6 +1,6 @@
 """Numbers the sweeps of a run, and decides which of them the log and the bar get to see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 
@@ -30,10 +30,11 @@ class Monitor:
         self._statistics: Statistics | None = None
         self._skipped: list[Move] | None = None  # the latest row, if `log_every` has left it out
 
-    def record(self, run: Observed, moves: list[Move]) -> None:
+    def record(self, run: Observed, moves: Iterable[Move]) -> None:
         """Report a sweep, or a step on a minibatch."""
         if self._log is None and self._bar is None:
             return
+        moves = list(moves)
         swept = [move.iterations for move in moves]
         counts = torch.cat(swept or [part.iterations for part in run.list_running()])
         # The counts alone can fall: when parameters are added, or only a batch's quick members run again.

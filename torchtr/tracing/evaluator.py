@@ -23,6 +23,7 @@ from ..problem.values import Values
 from ..problem.variables import is_double
 from .agreement import DOUBLE_AGREEMENT, SINGLE_AGREEMENT, agree_in_derivatives, agree_in_values
 from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable
+from .guards import Guards
 from .program import TracedProgram
 from .recorded import MemberData, Outline
 from .recorder import Recorder
@@ -39,6 +40,7 @@ class TraceLimits(NamedTuple):
     max_entries: int  # of the functions' tensors, for each member
     is_trusted: bool  # whether it gives the values too, so that the functions need not be called
     is_demanded: bool  # whether a failure deserves a warning
+    minds_effects: bool  # whether functions with side effects are to be called at every point
     takes_residuals: Callable[[SumOfSquares], bool]  # whether they will be asked for
 
 
@@ -79,6 +81,7 @@ class Traced(Wrapper):
             DOUBLE_AGREEMENT if is_double(self._functions.variables.epsilon) else SINGLE_AGREEMENT
         )
         self.failure: str | None = None  # why the functions are not traced
+        self.has_effects = False  # whether they have been seen to keep a record of their calls, or the like
         self._is_unchanged = self._has_moved = self._has_residuals = False
         self._trace: Trace | None = None
         self._data = self._shared = torch.empty(0, device="cpu")  # its inputs
@@ -176,7 +179,7 @@ class Traced(Wrapper):
         """
         if self._is_due(x):
             self._begin(x, members)
-        if order == MISFIT and not self._has_residuals:
+        if self.has_effects or (order == MISFIT and not self._has_residuals):
             return None
         for name in (MISFIT, SECOND_ORDER) if order == MISFIT else (order,):
             if self._trace is not None and name not in self._programs:
@@ -273,7 +276,9 @@ class Traced(Wrapper):
 
     def _begin(self, x: Tensor, members: Tensor) -> None:
         """Record a call, and take the trace that fits it."""
+        guards = Guards(self._functions.list_code(), with_data=False) if self._limits.minds_effects else None
         tape, recorder = self._record(x, members)
+        self.has_effects |= guards is not None and (guards.reaches_outside or guards.show_change())
         variables, data = self._functions.variables, self._functions.list_member_data()
         with self._attempt():
             residuals = None

@@ -1,14 +1,15 @@
 """Watches all that the user's functions can reach, so that a change there is known without calling them.
 
 The walk follows closures, defaults, containers, and the globals and attributes that the code names. Only what
-it understands in full gets guards. Anything else is left to a `Fingerprint` of each call.
+it understands in full counts as guarded. A prepared solver leaves anything else to a `Fingerprint` of each
+call. A change across one call also shows that the functions have side effects.
 """
 
 import dis
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from enum import Enum
-from functools import partial
+from functools import lru_cache, partial
 from itertools import pairwise
 from operator import attrgetter, is_
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
@@ -32,8 +33,22 @@ PURE_PACKAGES = {
     "functools",
     "itertools",
 }
-# Code that names one of these may reach what it does not name, or get another answer at each call.
-UNWATCHABLE_NAMES = {"getattr", "vars", "globals", "eval", "exec", "__dict__", "__import__", "open", "random"}
+# Code that names one of these may reach what it does not name.
+UNWATCHABLE_NAMES = {"getattr", "vars", "globals", "eval", "exec", "__dict__", "__import__"}
+# With one of these, a call does or reads something outside the program.
+OUTSIDE_NAMES = {"print", "open", "input", "random"}
+OUTSIDE_MODULES = {
+    "time",
+    "datetime",
+    "random",
+    "os",
+    "posix",
+    "signal",
+    "logging",
+    "threading",
+    "_thread",
+    "_io",
+}
 # No number comes from these methods of an object that exists, and those that libraries write name much else.
 IDLE_METHODS = {"__init__", "__post_init__", "__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__"}
 IMMUTABLE_TYPES: tuple[Any, ...] = (
@@ -48,39 +63,44 @@ IMMUTABLE_TYPES: tuple[Any, ...] = (
     Enum,
 )
 MAX_GUARDS, MAX_GUARDED_BYTES = 2000, 2**22  # Checking more would take longer than a fingerprint.
+MAX_TALLY_BYTES = 2**12  # of the arrays in which functions may count their calls
 HEAP_TYPE = 1 << 9  # among the flags of a class that is not built into Python
 _LAYOUT = attrgetter("shape", "dtype")
 
 
-class _Unwatchable(Exception):
-    pass
-
-
 class Guards:
-    """Tells whether anything has changed that can be reached from the `roots`. In doubt it says so."""
+    """Tells whether anything has changed that can be reached from the `roots`."""
 
-    def __init__(self, roots: Iterable[Any]) -> None:
+    def __init__(self, roots: Iterable[Any], with_data: bool = True) -> None:
+        """Walk from the roots. Unless it is `with_data`, tensors and long arrays are not looked into."""
+        self.is_complete = with_data  # whether all that can be reached is guarded
+        self.reaches_outside = False  # whether that includes a clock, a file, an iterator or the like
         self._tests: list[Callable[[], bool]] = []
         self._seen: dict[int, Any] = {}
         self._names: set[str] = set()  # of all attributes and globals in the code so far
         self._namespaces: list[tuple[Mapping[str, Any], set[str]]] = []  # each with the names looked up in it
         # Python and torch call these unnamed, but only on an object that is used as more than a namespace.
         self._methods, self._uses_objects = set[str](), False
-        self._bytes = 0
+        self._with_data, self._room = with_data, MAX_GUARDED_BYTES if with_data else MAX_TALLY_BYTES
         try:
             self._visit_all(roots)
             while sum(self._look_up(*namespace) for namespace in self._namespaces):
                 pass
-            self.is_complete = self._names.isdisjoint(UNWATCHABLE_NAMES)
-        except (_Unwatchable, TypeError, ValueError, RuntimeError):  # NumPy refuses some tensors.
+        except (TypeError, ValueError, RuntimeError):  # A variable is unbound, or NumPy refuses a tensor.
             self.is_complete = False
+        self.reaches_outside |= not self._names.isdisjoint(OUTSIDE_NAMES)
+        self.is_complete &= not self.reaches_outside and self._names.isdisjoint(UNWATCHABLE_NAMES)
         self._namespaces, self._seen = [], {}
 
     def hold(self) -> bool:
+        """Tell whether it is certain that nothing has changed."""
+        return self.is_complete and not self.show_change()
+
+    def show_change(self) -> bool:
         try:
-            return self.is_complete and all(test() for test in self._tests)
+            return not all(test() for test in self._tests)
         except ValueError:  # A captured variable has been deleted.
-            return False
+            return True
 
     def _visit_all(self, items: Iterable[Any]) -> None:
         for item in items:
@@ -92,9 +112,10 @@ class Guards:
         self._uses_objects |= not (is_namespace or _is_pure(type(item).__module__))
         if id(item) in self._seen:
             return
-        self._seen[id(item)] = item
         if len(self._seen) + len(self._tests) > MAX_GUARDS:
-            raise _Unwatchable
+            self.is_complete = False
+            return
+        self._seen[id(item)] = item
         if isinstance(item, Tensor | np.ndarray):
             self._watch_entries(item)
         elif isinstance(item, FunctionType):
@@ -124,10 +145,13 @@ class Guards:
         return known.copy()
 
     def _watch_entries(self, item: Tensor | np.ndarray) -> None:
-        self._bytes += item.nbytes
+        if isinstance(item, Tensor) and not self._with_data:
+            return
         array = item.detach().numpy() if isinstance(item, Tensor) else item
-        if self._bytes > MAX_GUARDED_BYTES or array.dtype.hasobject:
-            raise _Unwatchable
+        if array.nbytes > self._room or array.dtype.hasobject:
+            self.is_complete = False
+            return
+        self._room -= array.nbytes
         content, layout = array.tobytes(), _LAYOUT(item)
         if isinstance(item, Tensor):
             place = item.data_ptr(), item.stride(), item.requires_grad
@@ -137,8 +161,9 @@ class Guards:
     def _visit_function(self, function: FunctionType) -> None:
         code, cells, space = function.__code__, function.__closure__ or (), function.__globals__
         captured = self._guard(lambda: [cell.cell_contents for cell in cells]) if cells else []
-        if _is_pure(space.get("__name__")):
+        if _is_pure(module := space.get("__name__")) or _is_standard(module):
             self._visit_all(captured)
+            self.is_complete &= _is_pure(module)
             return
         names, used = _list_names(code)
         self._names |= names
@@ -153,13 +178,18 @@ class Guards:
     def _visit_module(self, module: ModuleType) -> None:
         if _is_pure(module.__name__):
             return
-        if module.__name__.partition(".")[0] in sys.stdlib_module_names:  # such as `time` and `os`
-            raise _Unwatchable
-        self._namespaces.append((vars(module), set()))
+        if _is_standard(module.__name__):
+            self.is_complete = False
+            self.reaches_outside |= module.__name__.partition(".")[0] in OUTSIDE_MODULES
+        else:
+            self._namespaces.append((vars(module), set()))
 
     def _visit_class(self, kind: type) -> None:
         for base in kind.__mro__:
-            if not _is_pure(base.__module__) and id(base.__mro__) not in self._seen:
+            if (
+                not (_is_pure(base.__module__) or _is_standard(base.__module__))
+                and id(base.__mro__) not in self._seen
+            ):
                 self._seen[id(base.__mro__)] = base
                 self._namespaces.append((vars(base), set()))
                 methods = {name for name, value in vars(base).items() if isinstance(value, FunctionType)}
@@ -181,7 +211,10 @@ class Guards:
         elif _has_only_attributes(kind):
             self._namespaces.append((vars(item), set()))
         elif not (callable(item) and kind.__module__ == "builtins" and not hasattr(item, "__self__")):
-            raise _Unwatchable
+            self.is_complete = False
+            self.reaches_outside |= (
+                hasattr(kind, "__next__") or kind.__module__.partition(".")[0] in OUTSIDE_MODULES
+            )
 
     def _look_up(self, namespace: Mapping[str, Any], done: set[str]) -> int:
         """Guard the attributes whose names have come up since the last time, and count those names."""
@@ -199,18 +232,19 @@ def _is_pure(module: str | None) -> bool:
     return (module or "").partition(".")[0] in PURE_PACKAGES and "random" not in (module or "")
 
 
+def _is_standard(module: str | None) -> bool:
+    return module != "__main__" and (module or "").partition(".")[0] in sys.stdlib_module_names
+
+
 def _has_only_attributes(kind: type) -> bool:
     """Tell whether an instance keeps all its state in attributes that only the user's code reads."""
     is_built_in = any(not base.__flags__ & HEAP_TYPE for base in kind.__mro__[:-1])
     has_slots = any(vars(base).get("__slots__") for base in kind.__mro__)
-    is_library = (
-        _is_pure(kind.__module__) or kind.__module__.lstrip("_").partition(".")[0] in sys.stdlib_module_names
-    )
-    return kind is SimpleNamespace or not (
-        is_built_in or has_slots or (is_library and kind.__module__ != "__main__")
-    )
+    is_library = _is_pure(kind.__module__) or _is_standard(kind.__module__)
+    return kind is SimpleNamespace or not (is_built_in or has_slots or is_library)
 
 
+@lru_cache(MAX_GUARDS)
 def _list_names(code: CodeType) -> tuple[set[str], set[str]]:
     """List the globals and attributes that code names, and the variables that it uses as a whole."""
     names, used = set(code.co_names), set[str]()
