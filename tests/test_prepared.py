@@ -1,5 +1,6 @@
 """`prepare`, against `minimize` and against answers in closed form."""
 
+import copy
 import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
@@ -267,3 +268,25 @@ def test_bad_input_is_refused_by_name():
         solve([0.0, 0.0], warm_start=TARGET)
     with pytest.raises(ValueError, match="`warm_start` comes from another problem"):
         solve([0.0, 0.0], warm_start=minimize(lambda x: x @ x, [1.0, 2.0, 3.0]))
+
+
+def test_a_result_is_whole_whenever_its_fields_are_first_read(tmp_path):
+    limit = tensor(0.5)
+    solve = prepare(distance, [0.0, 0.0], lambda x, _: le(x, limit), args=(TARGET,))
+    wanted, results = solve([0.0, 0.0]), [solve([0.0, 0.0]) for _ in range(3)]
+    assert wanted.message
+    results[0].x.add_(1)
+    limit.fill_(0.0)
+    assert results[0].violation == wanted.violation == 0 and results[0].loss == wanted.loss
+    torch.save(results[1], tmp_path / "result.pt")
+    assert_same(torch.load(tmp_path / "result.pt"), wanted)
+    assert_same(copy.copy(results[2]), wanted)
+    assert_near(solve([0.0, 0.0], warm_start=torch.load(tmp_path / "result.pt")).x, 0)
+    assert (
+        minimize(
+            distance, [9.0, 9.0], lambda x, _: le(x, 0.5), args=(TARGET,), warm_start=results[0]
+        ).iterations
+        == 0
+    )
+    with pytest.raises(AttributeError, match="fun"):
+        results[0].fun  # noqa: B018

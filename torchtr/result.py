@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -81,6 +81,23 @@ class Result(Generic[X]):
     _causes: Tensor  # (members, 2): a Cause, and the place of the constraint or the variable at fault
     _warm: dict[str, Any]  # what a warm start takes over
     _layout: dict[str, Any]
+
+    @classmethod
+    def _defer(cls, build: Callable[[], Result[X]], **known: Any) -> Result[X]:
+        """Make a Result whose other fields are built at their first use, which may never come."""
+        result = cls.__new__(cls)
+        vars(result).update(known, _build=build)
+        return result
+
+    if not TYPE_CHECKING:  # To a type checker this would allow any name.
+
+        def __getattr__(self, name: str) -> Any:
+            own = vars(self)
+            if name not in self.__dataclass_fields__ or "_build" not in own:
+                raise AttributeError(f"'Result' object has no attribute {name!r}", name=name, obj=self)
+            for key, value in vars(own["_build"]()).items():
+                own.setdefault(key, value)
+            return own[name]
 
     @property
     def success(self) -> bool | Tensor:

@@ -14,7 +14,7 @@ import torch
 import torchtr
 from tests.common import hs71_constraints, hs71_loss
 from tests.compiler.problems import BOX, OPTIONS, PROBLEMS, draw_starts
-from torchtr import TRNLP, eq, le, minimize
+from torchtr import TRNLP, eq, le, minimize, prepare
 from torchtr.batch import each, list_items
 from torchtr.compiler import fusion
 
@@ -59,7 +59,7 @@ def calls():
 
     def leave_to_source(programs, arguments, launch=None):
         if launch is not None:  # A trace is no rule, and the iteration has a test of its own.
-            return run(programs, arguments, launch) if programs.rule.__name__ == "evaluate" else None
+            return run(programs, arguments, launch) if programs.rule.__name__ != "iterate" else None
         if programs.find_executable(arguments) is not None:
             found[programs.rule].append(each(torch.clone, arguments))
         return None
@@ -76,6 +76,7 @@ def calls():
         minimize(lambda x: x.cosh().sum() + next(shifts), x0, batched=True, max_iter=3)
         minimize(lambda x: (x - 1e-6).mul(1e6).cosh().sum(), 1e-7 * x0, batched=True)
         minimize(hs71_loss, x0.float(), lambda x: [eq(x.sum(), 9), eq(3 * x.sum(), 27)], batched=True, **BOX)
+        prepare(hs71_loss, x0, hs71_constraints, batched=True, **BOX)(x0)
         for rows in (2, 5):
             train(rows)
     return found

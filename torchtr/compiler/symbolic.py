@@ -245,6 +245,8 @@ class Symbolic(_Tensor):
         _require(members in (-1, None), _ACROSS_MEMBERS)
         return self._reshape(tail)
 
+    reshape = view
+
     def flatten(self, dim: int) -> Symbolic:
         axis = self._axis(dim)
         return self._reshape((*self._tail[:axis], math.prod(self._tail[axis:])))

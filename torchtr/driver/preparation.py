@@ -2,23 +2,20 @@
 
 import math
 import threading
-from collections.abc import Sequence
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..algorithm.termination.outcome import Point
 from ..batch.clock import read_clock
+from ..batch.packing import pack
 from ..compiler.executable import Launch, Linked
 from ..methods.base import Account
 from ..methods.compiled import Kind, find_kind
-from ..methods.snapshot import Snapshot, WarmStart
 from ..methods.start import read_warm_start, start_cold
-from ..methods.whole import find_whole_solve
+from ..methods.whole import Solved, compare_values, find_whole_solve
 from ..options import Options
 from ..planning.facts import Basis, Origin
 from ..planning.place import allows_one_launch
@@ -31,7 +28,6 @@ from ..result import Result
 from ..status import Status
 from ..storage import check_layout
 from ..tracing import Traced
-from ..tracing.agreement import Tolerance
 from ..tracing.graph import Untraceable
 from ..tracing.guards import Guards
 from ..tracing.recorded import MemberData
@@ -78,39 +74,60 @@ class _TooLong(Exception):
     """These problems take so long that they are interrupted, and one launch would gain nothing."""
 
 
+class _Trail(NamedTuple):
+    """What a Result keeps for a warm start of the solver that made it."""
+
+    maker: "_Shortcut"
+    warm: Tensor
+    steps: int  # of the log, so far
+
+
 class _Shortcut:
     def __init__(self, planner: Planner, given: Arguments, trace: Traced, kind: Kind, x: Tensor) -> None:
         self._planner, self._given, self._trace, self._lock = planner, given, trace, threading.Lock()
-        self._variables, self._functions = given.problem.variables, given.functions
-        self._programs, self._basis = find_whole_solve(kind, int(planner.options.max_iter)), planner.basis
-        self._place, self._links = (x, torch.arange(len(x))), dict[str, Linked]()
+        self._variables, self._functions, self._basis = (
+            given.problem.variables,
+            given.functions,
+            planner.basis,
+        )
+        self._whole = find_whole_solve(kind, int(planner.options.max_iter), x.shape[1])
+        self._place, self._links = (x, torch.arange(len(x), device=x.device)), dict[str, Linked]()
         self._unused, self._bounds = trace.select_data(*self._place).unused, self._read_bounds()
         self._sentinel = Sentinel(given.functions, x)
-        self._programs.find_executable(
+        self._whole.programs.find_executable(
             (x, self._read_data(self._functions.list_data(self._functions.args)), None)
         )
 
-    def solve(self, starts: list[Tensor], args: Args, warm_start: Result | None) -> Result | None:
+    def solve(self, starts: list[Tensor], args: Args, earlier: Result | None) -> Result | None:
         began, variables, tensors = read_clock(), self._variables, self._functions.list_data(args)
         needs_gradient, data = self._sentinel.check(args), self._read_data(tensors)
         needs_gradient |= self._bounds[2] or any(tensor.requires_grad for tensor in tensors)
-        warm = warm_start and self._read_warm_start(warm_start)
-        if (warm_start and not warm) or (needs_gradient and torch.is_grad_enabled()):
+        trail = earlier and self._read_trail(earlier)
+        if (earlier and not trail) or (needs_gradient and torch.is_grad_enabled()):
             return None
         launch = Launch(self._link, self._planner.options.max_time or math.inf, is_first=True)
-        found = self._programs.run((variables.flatten(starts, (variables.size,)), data, warm), launch)
-        snapshot: Snapshot | None = found and found[0]
-        statuses = snapshot.warm.status.tolist() if snapshot else [Status.RUNNING]
+        found = self._whole.programs.run(
+            (variables.flatten(starts, (variables.size,)), data, trail and trail.warm), launch
+        )
+        statuses = found[0].status.tolist() if found else [Status.RUNNING]
         if Status.MAX_TIME in statuses and read_clock() < launch.deadline:
             raise _TooLong
-        if snapshot is None or Status.RUNNING in statuses:
+        if found is None or Status.RUNNING in statuses:
             return None
+        solved: Solved = found[0]
+        x = variables.unflatten(solved.x)
         if not self._trace.is_trusted:
-            point = _adopt_values(snapshot, self._call(snapshot.point.x, args), self._trace.agreement)
-            if point is None:
+            values, agree = compare_values(solved.values, self._call(x, args), self._trace.agreement)
+            if not all(agree.tolist()):
                 return None
-            snapshot = snapshot._replace(point=point)
-        return self._build_result(snapshot, launch, began, warm_start)
+            solved = solved._replace(values=values)
+        steps = (trail.steps if trail else 0) + 1 + max(solved.iterations.tolist())
+        return Result._defer(
+            partial(self._build_result, solved, launch, read_clock() - began, steps),
+            x=variables.arrange(x),
+            status=solved.status if variables.batched else Status(statuses[0]),
+            _trail=_Trail(self, solved.warm, steps),
+        )
 
     def _link(self, order: str) -> Linked:
         if order not in self._links:
@@ -131,52 +148,36 @@ class _Shortcut:
             self._bounds = bounds = self._read_bounds()
         return MemberData(bounds[1], join_columns(tensors, self._variables.size), self._unused)
 
-    def _read_warm_start(self, earlier: Result) -> WarmStart | None:
+    def _read_trail(self, earlier: Result) -> _Trail | None:
         """Give what an earlier Result has learnt, unless it was made under another plan."""
+        if (trail := vars(earlier).get("_trail")) is not None and trail.maker is self:
+            return cast(_Trail, trail)
         warm = read_warm_start(self._given.problem, earlier, None)
         check_layout(earlier._layout, self._functions.rows.layout, "`warm_start`")
         is_alike = Basis.restore(earlier._layout) == self._basis and earlier._warm["envelopes"] is None
-        return warm if is_alike and warm.x.is_cpu else None
+        has_memory = warm.memory.shape[1] == (0 if self._basis.hessian == "exact" else warm.x.shape[1])
+        return (
+            _Trail(self, pack(warm), earlier._layout.get("steps", 0))
+            if is_alike and has_memory and warm.x.is_cpu
+            else None
+        )
 
-    def _call(self, x: Tensor, args: Args) -> tuple[Tensor, ...]:
+    def _call(self, x: list[Tensor], args: Args) -> tuple[Tensor, ...]:
         """Call the user's own functions, and give the loss, the rows and their limits."""
-        call = partial(self._functions.evaluate_plainly, self._variables.unflatten(x.clone()), args)
+        call = partial(self._functions.evaluate_plainly, x, args)
         # vmap sets modes of torch's, which Ctrl-C must not leave behind.
         return call() if self._sentinel.is_plain and not self._variables.batched else run_with_autograd(call)
 
-    def _build_result(
-        self, snapshot: Snapshot, launch: Launch, began: float, earlier: Result | None
-    ) -> Result:
-        plan, is_approximated = self._planner.plan, snapshot.is_approximated
-        plan = self._planner.describe(is_approximated) if any(is_approximated.tolist()) else plan
-        seconds = {
-            "total": read_clock() - began,
-            "derivatives": sum(launch.function_seconds.values()),
-            "subproblems": sum(launch.kernel_seconds.values()),
-        }
-        costs = Costs(launch.calls.get("solve_all", 0), 0, seconds)
-        result = build_result(
-            Account(snapshot, self._functions.rows, plan, self._basis), self._given.problem, costs, True
-        )
-        first_step = earlier._layout.get("steps", 0) if earlier else 0
-        result._layout["steps"] = first_step + 1 + max(snapshot.counts.iterations.tolist())
+    def _build_result(self, solved: Solved, launch: Launch, total: float, steps: int) -> Result:
+        with torch.inference_mode(False):
+            snapshot = self._whole.describe(solved)
+            account = Account(
+                snapshot, self._functions.rows, self._planner.describe(snapshot.is_approximated), self._basis
+            )
+            parts = {"derivatives": launch.function_seconds, "subproblems": launch.kernel_seconds}
+            seconds = {"total": total} | {name: sum(part.values()) for name, part in parts.items()}
+            result = build_result(
+                account, self._given.problem, Costs(launch.calls.get("solve_all", 0), 0, seconds)
+            )
+        result._layout["steps"] = steps
         return result
-
-
-def _adopt_values(snapshot: Snapshot, called: Sequence[Tensor], tolerance: Tolerance) -> Point | None:
-    """Give the point with the `called` loss, rows and limits, unless those are not the trace's.
-
-    It is in NumPy, which takes a fifth of torch's time for so few numbers.
-    """
-    point, scaling, (share, least) = snapshot.point, snapshot.warm.scaling, tolerance
-    loss, rows, lower, upper = (part.numpy(force=True) for part in called)
-    with np.errstate(all="ignore"):
-        violations = np.maximum(np.maximum(lower - rows, rows - upper), 0.0) + 0.0  # That leaves no −0.
-        loss_gaps, row_gaps = abs(loss - point.loss.numpy()), abs(violations - point.violations.numpy())
-        if not (loss_gaps.max() <= share * least and row_gaps.max() <= share * least):
-            terms = scaling.rows.numpy() * abs(point.x.numpy()).max(1, keepdims=True, initial=1.0)
-            is_close = loss_gaps <= share * np.fmax(abs(loss), scaling.loss.numpy()).clip(least)
-            if not (is_close.all() and (row_gaps <= share * np.fmax(abs(rows), terms).clip(least)).all()):
-                return None
-    largest, own_loss = torch.from_numpy(violations.max(1)), torch.from_numpy(loss.copy())
-    return point._replace(loss=own_loss, violations=torch.from_numpy(violations), violation=largest)

@@ -56,19 +56,14 @@ class Costs(NamedTuple):
         return cls(solver.solves, solver.rescues, parts)
 
 
-def build_result(account: Account, problem: Problem, costs: Costs, is_spare: bool = False) -> Result:
-    """Give a method's account in the user's forms and dtypes. If it `is_spare`, nothing else holds it."""
+def build_result(account: Account, problem: Problem, costs: Costs) -> Result:
+    """Give a method's account in the user's forms and dtypes."""
     rows, basis, variables = account.rows, account.basis, problem.variables
     arrange, batched = variables.arrange, variables.batched
     point, counters, diagnosis, warm, _ = account.snapshot
 
     def convert(tensor: Tensor) -> Tensor:
-        tensor = tensor if batched else tensor[0]
-        return (
-            tensor
-            if is_spare and tensor.dtype == variables.real_dtype
-            else tensor.to(variables.real_dtype, copy=True)
-        )
+        return (tensor if batched else tensor[0]).to(variables.real_dtype, copy=True)
 
     def count(tensor: Tensor) -> Any:
         return tensor.clone() if batched else tensor.item()
@@ -82,9 +77,7 @@ def build_result(account: Account, problem: Problem, costs: Costs, is_spare: boo
         status=warm.status.clone() if batched else Status(count(warm.status)),
         violation=convert(point.violation),
         stationarity=convert(point.stationarity),
-        multipliers=map_nesting(
-            rows.nesting, lambda name: convert(multipliers[name].clone() if is_spare else multipliers[name])
-        ),
+        multipliers=map_nesting(rows.nesting, lambda name: convert(multipliers[name])),
         bound_multipliers=arrange(variables.unflatten(point.multipliers.bounds.clone())),
         standard_errors=None if errors is None else arrange(variables.unflatten(errors)),
         covariance=None if covariance is None else convert(covariance),
@@ -110,8 +103,6 @@ def _list_causes(diagnosis: Diagnosis, rows: Rows, problem: Problem) -> Tensor:
         cause = cause.masked_fill((cause == Cause.UNKNOWN) | (cause == Cause.KINK), Cause.HALF_PRECISION)
     elif (kind := _find_likely_kink(problem.smoothing.profile)) != Cause.KINK:
         cause = cause.masked_fill(cause == Cause.KINK, kind)
-    if len(cause) == 1 and not (cause.item() or culprit.item()):  # One success must be quick.
-        return cause.new_tensor([[0, -1]])
     # bucketize would start torch's threads however small its input, and with an old OpenMP a forked child
     # then hangs.
     ends = culprit.new_tensor([0, *(block.width for block in rows.blocks)]).cumsum(0)

@@ -1,42 +1,96 @@
 """A member's whole solve as one program: from its start and its data to what a Result needs."""
 
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..algorithm.loop import Course, run_members
 from ..algorithm.state import State
-from ..compiler import when
+from ..batch import largest
+from ..batch.packing import pack, unpack
+from ..compiler import fused, when
 from ..compiler.fusion import Programs
 from ..problem.base import Problem
+from ..problem.values import Values
 from ..status import Status
+from ..tracing.agreement import Tolerance
 from ..tracing.recorded import MemberData
 from .compiled import MAX_KEPT_LOOPS, MAX_TURNS, Kind
 from .revision import end_untested
-from .snapshot import Snapshot, WarmStart
+from .snapshot import Snapshot
 
 
-@lru_cache(MAX_KEPT_LOOPS)
-def find_whole_solve(kind: Kind, max_iter: int) -> Programs:
-    """Give the programs that take x0, the members' data and a warm start or None, and give a Snapshot.
+class Solved(NamedTuple):
+    """What the program gives. Each tensor costs a microsecond or two, so most are packed."""
 
-    Its status is RUNNING for a member that needs torch, and MAX_TIME for one that was interrupted.
-    """
-    settings, has_memory = kind.settings, kind.settings.hessian.kind != "exact"
+    x: Tensor
+    status: Tensor  # RUNNING for a member that needs torch, and MAX_TIME for one that was interrupted
+    values: Tensor  # the loss and the violations, and then the size of each
+    warm: Tensor  # a WarmStart
+    rest: Tensor  # the other fields of a Snapshot
+    iterations: Tensor
 
-    def solve(x: Tensor, given: MemberData, warm: WarmStart | None) -> Snapshot:
-        (problem, solver), members = kind.make_parts(given), torch.zeros_like(x[:, 0], dtype=torch.int64)
+
+class WholeSolve:
+    """Its `programs` take x0, the members' data, and a packed warm start or None."""
+
+    def __init__(self, kind: Kind, max_iter: int, n: int) -> None:
+        self._kind, self._max_iter, self.programs = kind, max_iter, Programs(self.solve)
+        self._has_memory = kind.settings.hessian.kind != "exact"
+        x = torch.zeros(1, n, dtype=torch.float64, device="cpu")
+        rows = x.new_zeros(1, max(kind.outline.rows, 1))
+        self._like = Snapshot.of_state(self._start(x, Values(x[:, 0], rows, rows, rows)), self._has_memory)
+
+    def solve(self, x: Tensor, given: MemberData, packed: Tensor | None) -> Solved:
+        (problem, solver), members = (
+            self._kind.make_parts(given),
+            torch.zeros_like(x[:, 0], dtype=torch.int64),
+        )
+        warm = None if packed is None else unpack(packed, self._like.warm)
         x = problem.bounds.project(x if warm is None else warm.choose_point(x), members)
-        state = State.start(x, members, problem.values(x, members), settings.hessian.kind, max_iter)
-        state = state if warm is None else warm.apply(state, has_memory)
-        state = state._replace(quasi_newton=state.quasi_newton.make_room())
+        state = self._start(x, problem.values(x, members))
+        state = state if warm is None else warm.apply(state, self._has_memory)
         start = Course(state.running, members + MAX_TURNS, state, None)
-        has_left, _, state, _ = run_members(problem, solver, settings, start)
-        state = when(state.running & ~has_left, end_late, (problem, state), state, is_rare=True)
-        return Snapshot.of_state(state, has_memory)
+        has_left, _, state, _ = run_members(problem, solver, self._kind.settings, start)
+        state = when(state.running & ~has_left, self._end_late, (problem, state), state, is_rare=True)
+        snapshot = Snapshot.of_state(state, self._has_memory)
+        point, scaling = snapshot.point, state.scaling
+        sizes = scaling.loss, scaling.rows * largest(point.x).clamp_min(1.0).unsqueeze(1)
+        values, rest = pack((point.loss, point.violations, sizes)), pack(_list_rest(snapshot))
+        return Solved(
+            point.x, state.outcome.status, values, pack(snapshot.warm), rest, state.counters.iterations
+        )
 
-    def end_late(problem: Problem, state: State) -> State:
-        return end_untested(problem, state, Status.MAX_TIME, settings.tolerances.feasibility)
+    def describe(self, solved: Solved) -> Snapshot:
+        """Unpack the members, with the loss and the violations in `values`."""
+        point, counts, diagnosis, is_approximated = unpack(solved.rest, _list_rest(self._like))
+        loss, violations = unpack(solved.values, (point.loss, point.violations))
+        point = point._replace(loss=loss, violations=violations, violation=violations.amax(1))
+        return Snapshot(point, counts, diagnosis, unpack(solved.warm, self._like.warm), is_approximated)
 
-    return Programs(solve)
+    def _start(self, x: Tensor, values: Values) -> State:
+        members = torch.zeros_like(values.loss, dtype=torch.int64)
+        state = State.start(x, members, values, self._kind.settings.hessian.kind, self._max_iter)
+        return state._replace(quasi_newton=state.quasi_newton.make_room())
+
+    def _end_late(self, problem: Problem, state: State) -> State:
+        return end_untested(problem, state, Status.MAX_TIME, self._kind.settings.tolerances.feasibility)
+
+
+find_whole_solve = lru_cache(MAX_KEPT_LOOPS)(WholeSolve)
+
+
+def _list_rest(snapshot: Snapshot) -> tuple[Any, ...]:
+    return snapshot.point, snapshot.counts, snapshot.diagnosis, snapshot.is_approximated
+
+
+@fused
+def compare_values(traced: Tensor, called: tuple[Tensor, ...], tolerance: Tolerance) -> tuple[Tensor, Tensor]:
+    """Give the `values` of the `called` functions, and the members for which the trace agrees."""
+    loss, rows, lower, upper = called
+    own = pack((loss, Values.of(loss, lower - rows, upper - rows).violations))
+    wanted, scales = unpack(traced, (own, own))
+    sizes = pack((loss, rows)).abs().fmax(scales).clamp_min(tolerance.least)
+    return own, ((own - wanted).abs() <= tolerance.share * sizes).all(1)

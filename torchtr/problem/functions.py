@@ -145,7 +145,8 @@ class Functions(ABC):
             wanted = f"one scalar for each member, of shape ({size},)" if batched else "a scalar"
             mend = "reduce all but the batch dimension" if batched else "use .sum(), .mean() or batched=True"
             raise ValueError(f"the loss must be {wanted}, but has shape {tuple(loss.shape)}; {mend}")
-        return (loss if loss.is_floating_point() else loss.double()).to(device).reshape(size)
+        loss = loss if loss.is_floating_point() else loss.double()
+        return (loss if loss.device == device else loss.to(device)).reshape(size)
 
     def _check_constraints(self, output: Output, tape: Tape) -> None:
         """Speak up about constraints that cannot work."""

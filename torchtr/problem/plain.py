@@ -97,12 +97,14 @@ class PlainFunctions(Functions):
         return gather(call_function("loss", self.loss, (x, *args)), call_closures(self.constraints, x, *args))
 
     def evaluate_plainly(self, tensors: list[Tensor], args: Args) -> tuple[Tensor, ...]:
-        """Give all members' loss, rows and limits in float64, with other `args`. The limits broadcast."""
+        """Give all members' loss, rows and limits in float64, with other `args`."""
         size = self.variables.size
         loss, _, constraints = (
             self._call_at(tensors, args)[1:4] if self.variables.batched else self.call_plainly(tensors, args)
         )
         parts, lower, upper = self.rows.flatten(constraints, size, self.variables.device)
+        if size > 1:
+            lower, upper = lower.expand(size, -1), upper.expand(size, -1)
         return self._loss(loss, size).double(), concatenate(parts).double(), lower, upper
 
     def _call_at(self, inputs: list[Tensor], args: Args) -> Output:
