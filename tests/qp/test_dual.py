@@ -33,3 +33,17 @@ def test_the_slowest_members_are_left_when_they_may_be():
     solution = dual.solve(program, no_guess(program), spare=50)
     assert 0 < (solution.outcome == FAILED).sum() <= 50
     assert not solution.step[solution.outcome == FAILED].any()
+
+
+def test_a_singular_hessian_that_passes_choleskys_test_fails_only_its_own_member():
+    program = dense(programs.plain(Draw(8, seed=33), 2, 1))
+    steps = daqp_steps(program)[0]
+    hessians = program.hessian.to_dense()
+    hessians[3] = 2.0
+    assert not torch.linalg.cholesky_ex(hessians[3]).info and torch.linalg.lu_factor_ex(hessians[3]).info
+    solution = dual.solve(
+        program._replace(hessian=type(program.hessian)(hessians)), no_guess(program), spare=0
+    )
+    others = torch.arange(8) != 3
+    assert (solution.outcome[others] == SOLVED).all() and solution.outcome[3] == FAILED
+    torch.testing.assert_close(solution.step[others], steps[others], rtol=0, atol=1e-7)

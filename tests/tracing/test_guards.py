@@ -3,6 +3,7 @@
 import itertools
 import time
 from time import perf_counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -83,3 +84,11 @@ def test_guards_do_not_hold_for_what_they_cannot_follow():
     assert Guards([lambda: torch.tensor(tally.calls).exp()]).hold()
     for function in (lambda: getattr(tally, name), lambda: large.sum(), lambda: np.random.rand()):
         assert not Guards([function]).hold()
+
+
+def test_an_attribute_is_not_taken_for_the_global_of_its_name():
+    data = SimpleNamespace(time=torch.ones(2), input=torch.ones(2))
+    guards = Guards([lambda: data.time * data.input])
+    assert guards.hold()
+    data.time = torch.zeros(2)
+    assert not guards.hold()

@@ -15,14 +15,18 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from ..batch import choose
 from ..batch.limits import is_out_of_memory
-from .newton import safe_lu
+from .newton import make_identity, safe_lu
 
 IMPORT_LOCK = threading.Lock()
 
 
 def pre_factor(matrix: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
-    """Compute Q's LU factors and pivots, the pivots that leave G's rows in order, and GQ⁻¹Gᵀ."""
+    """Compute Q's LU factors and pivots, the pivots that leave G's rows in order, and GQ⁻¹Gᵀ.
+
+    A singular Q is taken for the identity, so that its member alone fails the check of its solution.
+    """
 
     def factor(matrix: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
         with torch.device(matrix.device):
@@ -35,7 +39,16 @@ def pre_factor(matrix: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
         # qpth blames the matrix for whatever goes wrong.
         if isinstance(cause := error.__context__, KeyboardInterrupt | SystemExit) or is_out_of_memory(cause):
             raise cause or error from None
-        raise
+        # Rounding can let a singular matrix pass Cholesky's test, and qpth raises for the whole batch.
+        (singular,) = safe_lu(_is_singular, matrix)
+        if not bool(singular.any()):
+            raise
+    return safe_lu(factor, choose(singular, make_identity(matrix), matrix), rows)
+
+
+def _is_singular(matrix: Tensor) -> tuple[Tensor]:
+    """Tell where the factorisation that qpth takes has a pivot of zero."""
+    return (torch.linalg.lu_factor_ex(matrix, pivot=not matrix.is_cuda).info != 0,)
 
 
 def solve_kkt(

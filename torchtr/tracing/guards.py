@@ -36,7 +36,7 @@ PURE_PACKAGES = {
 # Code that names one of these may reach what it does not name.
 UNWATCHABLE_NAMES = {"getattr", "vars", "globals", "eval", "exec", "__dict__", "__import__"}
 # With one of these, a call does or reads something outside the program.
-OUTSIDE_NAMES = {"print", "open", "input", "random"}
+OUTSIDE_FUNCTIONS, OUTSIDE_NAMES = {"print", "open", "input"}, {"random"}
 OUTSIDE_MODULES = {
     "time",
     "datetime",
@@ -165,10 +165,11 @@ class Guards:
             self._visit_all(captured)
             self.is_complete &= _is_pure(module)
             return
-        names, used = _list_names(code)
+        names, used, loaded = _list_names(code)
         self._names |= names
+        self.reaches_outside |= not loaded.isdisjoint(OUTSIDE_FUNCTIONS)
         self._uses_objects |= "self" in used or "super" in names
-        own = sorted(names & space.keys())
+        own = sorted(loaded & space.keys())
         captured += self._guard(lambda: list(map(space.get, own))) if own else []
         for name, item in zip([*code.co_freevars, *own], captured, strict=True):
             if name != "__class__":
@@ -245,17 +246,19 @@ def _has_only_attributes(kind: type) -> bool:
 
 
 @lru_cache(MAX_GUARDS)
-def _list_names(code: CodeType) -> tuple[set[str], set[str]]:
-    """List the globals and attributes that code names, and the variables that it uses as a whole."""
-    names, used = set(code.co_names), set[str]()
+def _list_names(code: CodeType) -> tuple[set[str], set[str], set[str]]:
+    """List the globals and attributes that code names, the variables that it uses whole, and its globals."""
+    names, used, loaded = set(code.co_names), set[str](), set[str]()
     for part, following in pairwise(dis.get_instructions(code)):
         if part.opname == "IMPORT_NAME":
             names.add("__import__")
+        if part.opname.endswith(("_GLOBAL", "_NAME", "_GLOBALS")):
+            loaded.add(part.argval)
         is_load = part.opname.startswith(("LOAD_FAST", "STORE_FAST_LOAD", "LOAD_DEREF", "LOAD_GLOBAL"))
         if is_load and (
             following.opname not in ("LOAD_ATTR", "LOAD_METHOD") or isinstance(part.argval, tuple)
         ):
             used.update(part.argval if isinstance(part.argval, tuple) else [part.argval])
     for inner in (_list_names(constant) for constant in code.co_consts if isinstance(constant, CodeType)):
-        names, used = names | inner[0], used | inner[1]
-    return names, used
+        names, used, loaded = names | inner[0], used | inner[1], loaded | inner[2]
+    return names, used, loaded
