@@ -1,11 +1,12 @@
 """What a batch asks of a GPU, counted on the simulated device. No time here is measured."""
 
+from contextlib import contextmanager
 from unittest.mock import patch
 
 import torch
 
 from tests.devices.simulator import DEVICE, MEMORY, TRAITS, counting
-from torchtr.qp import native
+from torchtr.qp import Solver, native
 
 from .families import FAMILIES
 from .harness import command_line, table
@@ -20,15 +21,31 @@ WAYS = {
 }
 
 
+@contextmanager
+def counting_qps():
+    """Give a list whose sum is the number of QPs that the device has solved."""
+    sizes = []
+
+    def counted(solve, sign):
+        def call(*arguments, **options):
+            gradient = arguments[-2].gradient
+            sizes.append(0 if gradient.is_cpu else sign * len(gradient))
+            return solve(*arguments, **options)
+
+        return call
+
+    # The solver hands some of a device's QPs on to the host's kernel.
+    with (
+        patch.object(Solver, "solve", counted(Solver.solve, 1)),
+        patch.object(native, "solve", counted(native.solve, -1)),
+    ):
+        yield sizes
+
+
 def count(name, size, way, options):
-    (door, dtype), on_host, solve = WAYS[way], [], native.solve
-
-    def counted(program, guess):
-        on_host.append(len(program.gradient) * program.gradient.is_cpu)
-        return solve(program, guess)
-
+    door, dtype = WAYS[way]
     family, MEMORY.peak = FAMILIES[name](size, DEVICE, dtype), 0
-    with counting() as counts, patch.object(native, "solve", counted):
+    with counting() as counts, counting_qps() as on_device:
         result = getattr(family, door)(**options)
     expected = getattr(FAMILIES[name](size, dtype=dtype), door)()
     launches, synchronisations = counts.launches.total(), counts.syncs.total()
@@ -39,7 +56,7 @@ def count(name, size, way, options):
         "Through": way,
         "Launches": f"{launches:,}",
         "Synchronisations": f"{synchronisations:,}",
-        "QPs on the device": f"{1 - sum(on_host) / result.qp_solves:.1%}",
+        "QPs on the device": f"{sum(on_device) / result.qp_solves:.1%}",
         "OPTIMAL": f"{int(result.success.sum()):,}",
         "On the CPU": f"{int(expected.success.sum()):,}",
         "Peak MiB": f"{MEMORY.peak / 2**20:,.0f}",

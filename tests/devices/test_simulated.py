@@ -3,54 +3,41 @@
 import pytest
 import torch
 
+from benchmarks.devices import counting_qps
 from benchmarks.families import FAMILIES
 from tests.common import HS71_X, assert_near, hs71_constraints, hs71_loss
 from tests.devices.simulator import MEMORY, TRAITS, counting
 from torchtr import TRNLP, le, minimize
-from torchtr.qp import native
 
 MEMBERS = 2100  # Fewer would go to the host at once.
 
 
-@pytest.fixture
-def on_host(monkeypatch):
-    """The sizes of the CPU kernel's calls."""
-    sizes, solve = [], native.solve
-
-    def counted(program, guess):
-        sizes.append(len(program.gradient) * program.gradient.is_cpu)
-        return solve(program, guess)
-
-    monkeypatch.setattr(native, "solve", counted)
-    return sizes
-
-
 @pytest.mark.parametrize("name", FAMILIES)
-def test_counts(accelerator, on_host, name):
+def test_counts(accelerator, name):
     family, so_far = FAMILIES[name](MEMBERS, accelerator), [(0, 0)]
     with counting() as counts:
         family.solve(callback=lambda _: so_far.append((counts.launches.total(), counts.syncs.total())))
     launches, synchronisations = torch.tensor(so_far).diff(dim=0).amax(0).tolist()
     assert launches < 7500 and synchronisations < 250  # in the dearest iteration, with the callback's Result
 
-    on_host.clear()
-    with counting() as counts:
+    with counting() as counts, counting_qps() as on_device:
         result = family.solve()
     assert counts.launches.total() < 60_000 and counts.syncs.total() < 2000
-    assert sum(on_host) < 0.1 * result.qp_solves
+    assert sum(on_device) > 0.9 * result.qp_solves
 
 
-def test_a_small_batch_has_its_algebra_on_the_host(accelerator, on_host):
+def test_a_small_batch_has_its_algebra_on_the_host(accelerator):
     family = FAMILIES["arm"](300, accelerator)
-    with counting() as counts:
+    with counting() as counts, counting_qps() as on_device:
         result = family.solve()
-    assert sum(on_host) == result.qp_solves and result.x.device == accelerator
+    assert result.qp_solves and not sum(on_device) and result.x.device == accelerator
     assert counts.launches.total() < 1500  # One iteration on the device would take more.
 
 
-def test_qpth_keeps_even_a_small_batch_on_the_device(accelerator, on_host):
-    assert FAMILIES["portfolio"](20, accelerator).solve(qp="qpth").success.all()
-    assert not on_host
+def test_qpth_keeps_even_a_small_batch_on_the_device(accelerator):
+    with counting_qps() as on_device:
+        result = FAMILIES["portfolio"](20, accelerator).solve(qp="qpth")
+    assert result.success.all() and sum(on_device) == result.qp_solves
 
 
 @pytest.mark.parametrize("qp", ["auto", "qpth"])

@@ -157,7 +157,7 @@ def test_the_program_of_an_iteration_stays_short(name, watched):
     image = programs[0].image
     before = image.pool.copy()
     family.solve()
-    turns = [(image.pool - before)[piece.counter] for piece in image.pieces[1:]]
+    turns = [image.pool[piece.counter] - before[piece.counter] for piece in image.pieces[1:]]
     count = sum(turn * len(piece.instructions) for turn, piece in zip(turns, image.pieces[1:], strict=True))
     assert 0.5 * INSTRUCTIONS[name] < count / turns[0] < 1.1 * INSTRUCTIONS[name]
 

@@ -105,7 +105,10 @@ def _launch(planner: Planner, trace: Traced, state: State, stretch: Stretch) -> 
         state = state._replace(quasi_newton=state.quasi_newton.make_room())
     seconds = min(stretch.seconds, measure_time_left() - GRACE)
     launch = Launch(lambda order: trace.link(order, x, members), seconds, stretch.to_come, stretch.is_first)
-    turns, places = torch.full_like(members, stretch.turns), stretch.journal and stretch.journal.make_places()
+    turns, places = (
+        torch.full_like(members, stretch.turns),
+        stretch.journal and stretch.journal.make_places(members),
+    )
     found = find_loop(kind).run(
         (state, trace.select_data(x, members), turns, stretch.with_report, places), launch
     )

@@ -1,5 +1,6 @@
 """Takes the chunks of a run through its program, in stretches that suit whoever is watching."""
 
+import math
 from typing import NamedTuple
 
 from ..algorithm.iteration import StepReport
@@ -9,7 +10,7 @@ from ..batch.clock import OutOfTime, check_clock
 from ..planning.planner import Planner
 from .chunks import count_members
 from .compiled import Stretch, run_program
-from .replay import Replay, count_turns, open_journal
+from .replay import Replay
 from .snapshot import Sweep
 
 BAR_SECONDS = 0.3  # between two looks of the progress bar at a large batch
@@ -35,18 +36,14 @@ class Launcher:
             return Launched([], running, [], None)
         # A small batch shows its functions' own values, which takes a call of those after each iteration.
         keeps_pace |= options.reports and not trace.is_trusted
-        is_logged, stretch = (
-            options.logs and not keeps_pace,
-            Stretch(1, with_report=True) if keeps_pace else Stretch(),
-        )
-        if is_logged:
-            stretch = Stretch(count_turns(count_members(running), running[0].multipliers.rows.shape[1]))
-        elif options.progress and not keeps_pace:
-            stretch = Stretch(seconds=BAR_SECONDS)
-        launched, chunks = (
-            Launched([], [], [], Replay(self._planner, finished) if is_logged else None),
-            list(running),
-        )
+        replay = Replay(self._planner, running, finished) if options.logs and not keeps_pace else None
+        if keeps_pace:
+            stretch = Stretch(1, with_report=True)
+        elif replay is not None:
+            stretch = Stretch(replay.turns, journal=replay.journal)
+        else:
+            stretch = Stretch(seconds=BAR_SECONDS if options.progress else math.inf)
+        launched, chunks = Launched([], [], [], replay), list(running)
         for place, chunk in enumerate(chunks, 1):
             if launched.sweep and stretch.seconds == BAR_SECONDS:
                 launched.resting.append(chunk)
@@ -62,15 +59,12 @@ class Launcher:
 
     def _launch_chunk(self, chunk: State, stretch: Stretch, launched: Launched) -> list[State]:
         """Add what becomes of a chunk to `launched`, and give the members that can go on at once."""
-        journal = None if launched.replay is None else open_journal(chunk, stretch.turns)
         is_first, self._has_launched = not self._has_launched, True
-        if (
-            course := run_program(self._planner, chunk, stretch._replace(journal=journal, is_first=is_first))
-        ) is None:
+        if (course := run_program(self._planner, chunk, stretch._replace(is_first=is_first))) is None:
             launched.left.append(chunk)
             return []
-        if launched.replay and journal:
-            launched.replay.add(journal, course)
+        if launched.replay:
+            launched.replay.add(course)
         has_left, _, state, report = course
         advanced = state, report or StepReport.of_no_step(state, state.region.radius)
         if len(leaving := indices(has_left)) < len(has_left):
@@ -83,5 +77,5 @@ class Launcher:
             return []
         # It may be only room for BFGS that they lack. A journal's turns must be the same for all its members.
         state = state._replace(quasi_newton=state.quasi_newton.make_room())
-        launched.resting.extend([state] if journal else [])
-        return [] if journal else [state]
+        launched.resting.extend([state] if launched.replay else [])
+        return [] if launched.replay else [state]

@@ -17,7 +17,7 @@ from ..status import Status
 from ..stochastic.diagnosis import CHECK_PERIOD
 from ..text.messages import NON_FINITE_STEPS, Cause, give_advice
 from .base import Account, Call, Handover, is_late
-from .snapshot import Observer, Snapshot, Standing
+from .snapshot import Observer, Snapshot, Standing, Table, tabulate
 from .trainer import Trainer
 
 NO_CURVATURE = Basis("exact")  # A warm start finds no quasi-Newton memory in such a Result.
@@ -30,10 +30,10 @@ class _Estimates(NamedTuple):
     standing: Standing
     is_running: bool = True
 
-    def list_running(self) -> list[Standing]:
-        return [self.standing]
+    def list_running(self) -> list[Table]:
+        return list(tabulate([self.standing]))
 
-    def list_finished(self, first: int) -> list[Standing]:
+    def list_finished(self, first: int) -> list[Table]:
         return []
 
 

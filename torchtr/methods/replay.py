@@ -8,26 +8,13 @@ from torch import Tensor
 
 from ..algorithm.loop import Course
 from ..algorithm.state import State
+from ..compiler.backend.journal_layout import FIRST, MEMBER, TURN
 from ..compiler.journal import Journal, write_row
 from ..planning.planner import Planner
-from .snapshot import Move, Observer, Standing
+from .chunks import count_members
+from .snapshot import Move, Observer, Standing, Table, tabulate
 
-MAX_JOURNAL_ENTRIES, MAX_JOURNAL_TURNS = 2**24, 100
-_NUMBERS = len(Standing._fields) - 2  # of a standing, before its violations and its multipliers
-
-
-def _count_width(m: int) -> int:
-    return len(Move._fields) + _NUMBERS + 2 * m
-
-
-def count_turns(members: int, m: int) -> int:
-    """Count the iterations that so many members with m rows can write down at a time."""
-    return max(1, min(MAX_JOURNAL_TURNS, MAX_JOURNAL_ENTRIES // (members * _count_width(m))))
-
-
-def open_journal(state: State, turns: int) -> Journal:
-    size, m = state.multipliers.rows.shape
-    return Journal(turns, _count_width(m), size)
+MAX_JOURNAL_ENTRIES, MAX_JOURNAL_TURNS = 2**25, 100
 
 
 def make_writer(places: Tensor, turns: Tensor) -> Callable[[Course], None]:
@@ -42,47 +29,42 @@ def make_writer(places: Tensor, turns: Tensor) -> Callable[[Course], None]:
 
 
 class Replay:
-    """A run as it stood after each of the iterations that have been written down."""
+    """A run as it stood after each of the iterations that its `journal` has room for, which are `turns`."""
 
-    def __init__(self, planner: Planner, finished: list[State]) -> None:
+    def __init__(self, planner: Planner, running: list[State], finished: list[State]) -> None:
         self.planner, self.is_running = planner, True
-        self._running, self._finished = list[Standing](), list(map(Standing.of, finished))
-        self._journals: list[
-            tuple[Journal, np.ndarray]
-        ] = []  # each with the turns that its members have made
+        count, size, m = (
+            count_members(running),
+            planner.problem.variables.size,
+            running[0].multipliers.rows.shape[1],
+        )
+        width = len(Move._fields) + Standing._fields.index("violations") + 2 * m
+        self.turns = max(1, min(MAX_JOURNAL_TURNS, MAX_JOURNAL_ENTRIES // (count * width)))
+        self.journal, self._made = Journal(self.turns * count, width, size), np.zeros(size, np.int16)
+        # The members that had finished before are read only if the log has not seen them yet.
+        self._earlier, self._running, self._finished = finished, list[Table](), list[Table]()
 
-    def list_running(self) -> list[Standing]:
+    def list_running(self) -> list[Table]:
         return self._running
 
-    def list_finished(self, first: int) -> list[Standing]:
-        return self._finished[first:]
+    def list_finished(self, first: int) -> list[Table]:
+        earlier = tabulate(map(Standing.of, self._earlier[first:]))
+        return [*earlier, *self._finished[max(first - len(self._earlier), 0) :]]
 
-    def add(self, journal: Journal, course: Course) -> None:
-        self._journals.append((journal, len(journal.entries) - course.turns.numpy()))
+    def add(self, course: Course) -> None:
+        """Note how many turns these members have made. Any further rows are of attempts that were dropped."""
+        self._made[course.state.members.numpy()] = self.turns - course.turns.numpy()
 
     def play(self, observe: Observer, is_running: bool) -> None:
         """Show each iteration. `is_running` says whether any member runs on after the last."""
-        journals = [(journal.entries, made, np.flatnonzero(made)) for journal, made in self._journals]
-        last = max((int(made.max()) for _, made, _ in journals), default=0)
+        entries, last, first = self.journal.entries, int(self._made.max()), FIRST + len(Move._fields)
+        turns, made = entries[:, TURN].astype(np.int16), self._made[entries[:, MEMBER].astype(np.intp)]
+        # One that has left the program stays as it is, until a later iteration takes it up.
+        groups = np.where(turns < made, 2 * turns + (turns + 1 == made), 2 * last).astype(np.int16)
+        order, ends = groups.argsort(kind="stable"), [0, *np.bincount(groups, minlength=2 * last).cumsum()]
         for turn in range(last):
-            moves, self._running = [], []
-            for entries, made, members in journals:
-                rows = entries[turn] if len(members) == len(made) else entries[turn].take(members, 1)
-                moves.append(Move(*torch.from_numpy(rows[: len(Move._fields)])))
-                # One that has left the program stays as it is, until a later iteration takes it up.
-                rows, goes_on = rows[len(Move._fields) :], made[members] > turn + 1
-                for group, places in ((self._running, goes_on), (self._finished, ~goes_on)):
-                    if places.any():
-                        group.append(_read_standing(rows if places.all() else rows.compress(places, 1)))
-            journals = [
-                (entries, made, left)
-                for entries, made, members in journals
-                if len(left := members[made[members] > turn + 1])
-            ]
+            start, middle, stop = ends[2 * turn : 2 * turn + 3]
+            self._running = [Table(entries, order[start:middle], first)] if start < middle else []
+            self._finished += [Table(entries, order[middle:stop], first)] if middle < stop else []
             self.is_running = is_running or turn + 1 < last
-            observe(self, moves)
-
-
-def _read_standing(rows: np.ndarray) -> Standing:
-    table = torch.from_numpy(rows)
-    return Standing(*table[:_NUMBERS], *(part.T for part in table[_NUMBERS:].chunk(2)))
+            observe(self, [Table(entries, order[start:stop], FIRST)])

@@ -21,7 +21,7 @@ from ..status import Status
 from .chunks import Sorted, count_members, join_on, sort_members
 from .launcher import Launcher
 from .revision import end_untested
-from .snapshot import Move, Observer, Standing, Sweep
+from .snapshot import Move, Observer, Standing, Sweep, Table, tabulate
 
 RESERVED_TIME = 0.15  # a few iterations, even where they are slow
 
@@ -44,11 +44,11 @@ class Run:
     def is_running(self) -> bool:
         return bool(self.running)
 
-    def list_running(self) -> list[Standing]:
-        return list(map(Standing.of, self.running))
+    def list_running(self) -> list[Table]:
+        return list(tabulate(map(Standing.of, self.running)))
 
-    def list_finished(self, first: int) -> list[Standing]:
-        return list(map(Standing.of, self.finished[first:]))
+    def list_finished(self, first: int) -> list[Table]:
+        return list(tabulate(map(Standing.of, self.finished[first:])))
 
     def advance(self, keeps_pace: bool) -> None:
         """Advance the running members. If that was their last iteration, test them at once.
@@ -176,7 +176,7 @@ class Run:
         if sweep:
             running, finished = self._sort(resting + [state for state, _ in sweep])
             self.running, self.finished = running, self.finished + finished
-            self._observe(self, (Move.of(*advanced) for advanced in sweep))
+            self._observe(self, tabulate(Move.of(*advanced) for advanced in sweep))
 
 
 def _adapt_state(state: State, old: Settings, new: Settings) -> State:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from ..algorithm.state import State
 from ..algorithm.termination.outcome import Diagnosis, Point
 from ..algorithm.termination.progress import Counts
 from ..batch import choose
+from ..batch.devices import HOST, move
 from ..compiler import may_hold
 from ..planning.planner import Planner
 from ..status import Status
@@ -137,6 +139,23 @@ class Move(NamedTuple):
         return cls(count_iterations(state), report.radius, report.stepped, *tried)
 
 
+class Table(NamedTuple):
+    """The `Standing` or the `Move` of some members, on the host: these `rows` from the `first` column on."""
+
+    entries: np.ndarray
+    rows: np.ndarray
+    first: int = 0
+
+    def read(self, column: int) -> np.ndarray:
+        return self.entries[self.rows, self.first + column]
+
+
+def tabulate(records: Iterable[Standing | Move]) -> Iterator[Table]:
+    """Copy the records to the host in one transfer, once they are asked for."""
+    for entries in move(tuple(map(torch.column_stack, records)), HOST):
+        yield Table(entries.double().numpy(force=True), np.arange(len(entries)))
+
+
 def count_iterations(state: State) -> Tensor:
     """Count the iterations up to the latest point. A running member has counted one that began there."""
     return state.counters.iterations - state.running.long()
@@ -151,13 +170,13 @@ class Observed(Protocol):
     @property
     def is_running(self) -> bool: ...
 
-    def list_running(self) -> list[Standing]:
-        """List the groups of members that are still at work."""
+    def list_running(self) -> list[Table]:
+        """List the standing of the groups of members that are still at work."""
 
-    def list_finished(self, first: int) -> list[Standing]:
+    def list_finished(self, first: int) -> list[Table]:
         """List the groups that have finished, from this one on. Their order never changes."""
 
 
 class Observer(Protocol):
-    def __call__(self, run: Observed, moves: Iterable[Move]) -> None:
+    def __call__(self, run: Observed, moves: Iterable[Table]) -> None:
         """Follow an iteration. A step on a minibatch has no moves."""

@@ -51,17 +51,16 @@ def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
 
 def row_tolerance(program: Program, terms: Terms, limit: Tensor, accuracy: float = ACCURACY) -> Tensor:
     """Say by how much each row may miss `limit`."""
-    return accuracy * (terms.value_sizes + limit.abs()) + program.rounding[:, None]
+    return program.rounding[:, None].add(terms.value_sizes + limit.abs(), alpha=accuracy)
 
 
 def is_optimal(program: Program, terms: Terms, bound_multipliers: Tensor) -> Tensor:
     """Find which members meet their KKT conditions, (batch,)."""
     step, values, low, high = terms.step, terms.values, program.row_lower, program.row_upper
     below, above = row_tolerance(program, terms, low), row_tolerance(program, terms, high)
-    rows_hold = (values >= low - below) & (values <= high + above)
-    rows_hold &= (terms.multipliers >= 0) | (values <= low + below)
-    rows_hold &= (terms.multipliers <= 0) | (values >= high - above)
-    # Each multiplier leaves the step one place to be: on its bound, or anywhere between the two.
+    # Each multiplier leaves its row, or the step, one place to be: on its limit, or anywhere between the two.
+    rows_hold = values >= torch.where(terms.multipliers > 0, high - above, low - below)
+    rows_hold &= values <= torch.where(terms.multipliers < 0, low + below, high + above)
     least = torch.where(bound_multipliers > 0, program.upper, program.lower)
     most = torch.where(bound_multipliers < 0, program.lower, program.upper)
     outside = torch.maximum(least - step, step - most).maximum(program.lower - program.upper)
@@ -69,7 +68,7 @@ def is_optimal(program: Program, terms: Terms, bound_multipliers: Tensor) -> Ten
 
     residual = lagrangian_gradient(program, terms).add_(bound_multipliers).abs_()
     force = largest(program.gradient)
-    stationary = residual.amax(-1) - ACCURACY * force <= 0
+    stationary = residual.amax(-1).sub_(force, alpha=ACCURACY) <= 0
     # The other terms cost passes over the matrices, and seldom decide.
     if (candidates & ~stationary).any():
         sizes = program.hessian.measure_terms(step) + combine_sizes(terms.multipliers, program.rows)
@@ -91,10 +90,10 @@ def proves_infeasible(program: Program, multipliers: Tensor) -> Tensor:
     multipliers, limit = multipliers.where(usable, 0.0), limit.nan_to_num(0.0, 0.0, 0.0)
     row_gradient = combine(multipliers, program.rows)
     corner = torch.where(row_gradient > 0, program.lower, program.upper)
-    tolerance = ACCURACY * limit.abs() + program.rounding[:, None]
-    gap = dot(row_gradient, corner) - dot(multipliers, limit) - dot(multipliers.abs(), tolerance)
+    sizes, tolerance = multipliers.abs(), program.rounding[:, None].add(limit.abs(), alpha=ACCURACY)
+    gap = dot(row_gradient, corner) - torch.addcmul(multipliers * limit, sizes, tolerance).sum(-1)
     proved = (gap > 0) & (gap < torch.inf)
     if may_hold(proved):
         reach = torch.maximum(program.lower.abs(), program.upper.abs())
-        proved &= gap > SUM_ERROR * dot(multipliers.abs(), _apply_sizes(program.rows, reach))
+        proved &= gap > SUM_ERROR * dot(sizes, _apply_sizes(program.rows, reach))
     return proved

@@ -60,13 +60,11 @@ def convexify(given: Indefinite) -> Definite:
     rows = given.rows[left] * shape.unsqueeze(1)
     normals, weights = sum_active_normals(rows, given.active_rows[left], given.active_bounds[left])
     size = largest(matrix.flatten(1))
-    augmentation, enough = AUGMENTATION_WITH_SHIFT * size, torch.zeros_like(size, dtype=torch.bool)
+    factors = torch.full_like(size, math.nan)
     for factor in reversed(AUGMENTATIONS):
-        trial = factor * size
-        works = is_definite(matrix.addcmul(trial.view(-1, 1, 1), normals))
-        augmentation, enough = trial.where(works, augmentation), enough | works
+        factors.masked_fill_(is_definite(matrix.addcmul(size.view(-1, 1, 1), normals, value=factor)), factor)
+    rest, augmentation = indices(factors.isnan()), factors.nan_to_num(AUGMENTATION_WITH_SHIFT) * size
     matrix = torch.addcmul(matrix, augmentation.view(-1, 1, 1), normals)
-    rest = indices(~enough)
     needed = (-find_eigenvalues(matrix[rest])[:, 0] / size[rest]).clamp_min(SHIFT_RATIO**MIN_EXPONENT)
     shift = torch.zeros_like(size)
     exponent = (needed.log() / math.log(SHIFT_RATIO) - 1e-9).ceil()  # Rounding must not add one.

@@ -103,17 +103,18 @@ def _advance(dual: Dual, iterate: DualPoint, identity: Tensor) -> DualPoint:
     gap = (values - limits).mul_(active)
     (move,) = safe_lu(_solve_linear, identity.lerp(dual.matrix, active.unsqueeze(2)), gap)
     # The move stops where the first multiplier would change its sign, and that limit leaves.
-    room = (y * sides).div_((move * sides).mul_(dual.turns).clamp_min_(0)).nan_to_num_(2.0, 2.0, 2.0)
+    sizes, growth = y * sides, move.mul_(sides)
+    room = (sizes / (growth * dual.turns).clamp_min_(0)).nan_to_num_(2.0, 2.0, 2.0)
     length = room.amin(1, keepdim=True).clamp_max_(1.0)
-    leaves = room <= length
-    y, sides = y.addcmul(length, move.mul_(active)).masked_fill_(leaves, 0.0), sides.masked_fill(leaves, 0.0)
+    sides = sides.masked_fill(room <= length, 0.0)
+    y = sizes.addcmul_(length, growth).mul_(sides)
 
     # After a whole move, which reaches the least point of the face, violated limits join it.
     values = torch.baddbmm(dual.unlimited.unsqueeze(1), y.unsqueeze(1), dual.matrix, alpha=-1).squeeze(1)
     nearest = values.clamp(dual.lower, dual.upper)
     excess = (values - nearest).masked_fill_(length - active < 1, 0.0)
     violation = excess.abs()
-    joins = violation >= violation.amax(1, keepdim=True).mul_(JOINING).maximum(dual.tolerance)
+    joins = violation >= dual.tolerance.add(violation.amax(1, keepdim=True), alpha=JOINING)
     return DualPoint(y, excess.sign_().where(joins, sides), nearest.where(joins, limits), values)
 
 

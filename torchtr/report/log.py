@@ -4,23 +4,24 @@ import math
 from collections.abc import Iterable
 from dataclasses import fields
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..algorithm.safeguards.phases import Phase
-from ..methods.snapshot import Move, Observed
+from ..methods.snapshot import Observed, Table
 from ..options import Options
 from ..plan import TRUST_REGION, Plan
 from ..result import Result
 from ..status import Status
 from ..text.names import legible
-from ..text.summary import median, summarise
-from .statistics import DECADES, ITERATIONS, Statistics, copy_to_host
+from ..text.summary import summarise
+from .statistics import Statistics, measure_moves
+from .totals import DECADES, ITERATIONS
 from .writers import BorrowedWriter, ChartLayout, EventFile, Histogram
 
-RATIO_LIMIT = 2.0  # One ratio of −1e9 would flatten the range from 0 to 1, which decides.
 LARGEST = float(np.finfo(np.float32).max)
 ESTIMATES_LEGEND = """The run is on minibatches wherever trnlp/estimated is 1. The loss, the violations, the
 multipliers and the stationarity are then estimates from recent batches."""
@@ -72,7 +73,7 @@ class Log:
         self._ending: tuple[int, list[int]] | None = None
         self._statuses = {Status.RUNNING, Status.OPTIMAL}  # those that have a curve
 
-    def write_row(self, step: int, statistics: Statistics, moves: list[Move]) -> None:
+    def write_row(self, step: int, statistics: Statistics, moves: list[Table]) -> None:
         """Write the point that this sweep began at, and the step that it tried, if any."""
         if self._described is None:
             self._writer.write_layout(_layout(statistics.batched))
@@ -126,7 +127,7 @@ class Log:
             "trnlp_cost/seconds_in_subproblems": statistics.run.planner.solver.seconds,
             "trnlp_cost/qp_rescues": float(statistics.run.planner.solver.rescues),
         }
-        named = zip(statistics.labels, totals.sums.tolist(), totals.terms.tolist(), multipliers, strict=True)
+        named = zip(statistics.labels, totals.sums.tolist(), totals.terms.tolist(), multipliers, strict=False)
         for label, total, terms, multiplier in named:
             # A mean, because a median would hide a constraint that only a few members cannot meet.
             if terms:
@@ -135,7 +136,7 @@ class Log:
         scalars |= _measure_shares("trnlp_phase", Phase, totals.phases)
         if not statistics.batched:
             return scalars, {}
-        self._statuses.update(map(Status, totals.statuses.nonzero()[0]))
+        self._statuses.update(map(Status, totals.statuses.nonzero()[0].tolist()))
         scalars |= _measure_shares("trnlp_status", self._statuses, totals.statuses)
         spreads = {
             "trnlp_members/log10_violation": (DECADES, totals.violations),
@@ -146,19 +147,22 @@ class Log:
 
 
 def _measure_shares(tag: str, kinds: Iterable[IntEnum], counts: np.ndarray) -> dict[str, float]:
-    return {f"{tag}/{kind.name.lower()}": float(counts[kind] / counts.sum()) for kind in kinds}
+    shares = (counts / counts.sum()).tolist()
+    return {_name_share(tag, kind): shares[kind] for kind in kinds}
 
 
-def _measure_moves(moves: list[Move]) -> tuple[float, dict[str, float]]:
+@lru_cache(None, typed=True)
+def _name_share(tag: str, kind: IntEnum) -> str:
+    return f"{tag}/{kind.name.lower()}"
+
+
+def _measure_moves(moves: list[Table]) -> tuple[float, dict[str, float]]:
     """Give the median radius of the members in the sweep; and the step of those that tried one."""
-    table = copy_to_host([torch.stack(move[1:]) for move in moves])
-    radius, steps = median(table[0]), table[2:].compress(table[1] != 0, axis=1)
-    if not steps.size:
+    (radius, *medians), (steps, accepted, corrected) = measure_moves(moves)
+    if not steps:
         return radius, {}
-    steps[0] = np.minimum(np.maximum(steps[0], -RATIO_LIMIT), RATIO_LIMIT)
-    scalars = {tag: median(values) for tag, values in zip(STEP_TAGS, steps[:4], strict=True)}
-    accepted, corrected = (steps[4:].sum(1) / steps.shape[1]).tolist()
-    return radius, scalars | {"trnlp_step/accepted": accepted, "trnlp_step/corrected": corrected}
+    shares = {"trnlp_step/accepted": accepted / steps, "trnlp_step/corrected": corrected / steps}
+    return radius, dict(zip(STEP_TAGS, medians, strict=True)) | shares
 
 
 def _layout(batched: bool) -> ChartLayout:

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-import torch
-
-from ..methods.snapshot import Move, Observed
+from ..methods.snapshot import Move, Observed, Standing, Table
 from ..options import Options
 from ..result import Result
 from .bar import Bar
@@ -28,17 +26,17 @@ class Monitor:
         self._move = False  # whether any member went on from it
         self._ended_at: int | None = None
         self._statistics: Statistics | None = None
-        self._skipped: list[Move] | None = None  # the latest row, if `log_every` has left it out
+        self._skipped: list[Table] | None = None  # the latest row, if `log_every` has left it out
 
-    def record(self, run: Observed, moves: Iterable[Move]) -> None:
+    def record(self, run: Observed, moves: Iterable[Table]) -> None:
         """Report a sweep, or a step on a minibatch."""
         if self._log is None and self._bar is None:
             return
         moves = list(moves)
-        swept = [move.iterations for move in moves]
-        counts = torch.cat(swept or [part.iterations for part in run.list_running()])
+        column = (Move if moves else Standing)._fields.index("iterations")
+        count = max(int(part.read(column).max()) for part in moves or run.list_running())
         # The counts alone can fall: when parameters are added, or only a batch's quick members run again.
-        self._step = step = max(self._first_step + int(counts.max()), self._step + self._move)
+        self._step = step = max(self._first_step + count, self._step + self._move)
         self._move = run.is_running
         if self._statistics is None or self._statistics.run is not run:
             self._statistics = Statistics(run, self._statistics)

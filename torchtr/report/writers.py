@@ -33,7 +33,7 @@ class Histogram(NamedTuple):
         """
         filled = counts.nonzero()[0]
         first, last = int(filled[0]), int(filled[-1]) + 1
-        buckets, borders = counts[first:last].tolist(), edges[first : last + 1].tolist()
+        buckets, borders = counts[first:last].astype(int).tolist(), edges[first : last + 1].tolist()
         pairs = list(zip(buckets, borders[:-1], strict=True))
         total = sum(count * value for count, value in pairs)
         squares = sum(count * value * value for count, value in pairs)
