@@ -1,6 +1,8 @@
 import pytest
 
+from benchmarks.families import FAMILIES
 from tests.report.helpers import batch, solved
+from torchtr.methods import launcher, replay
 
 
 def last_line(capsys):
@@ -30,3 +32,13 @@ def test_an_exception_closes_the_bar_on_the_last_row(capsys):
     with pytest.raises(ZeroDivisionError):
         solved(progress=True, callback=lambda result: 0 / (3 - result.iterations))
     assert "iteration 2 " in last_line(capsys)
+
+
+@pytest.mark.parametrize("logs", [False, True])
+def test_a_large_batch_is_shown_on_its_way_and_with_its_own_iterations(logs, capsys, tmp_path, monkeypatch):
+    launches, launch = [], launcher.Launcher.launch
+    monkeypatch.setattr(launcher.Launcher, "launch", lambda *given: launches.append(1) or launch(*given))
+    monkeypatch.setattr(launcher, "BAR_SECONDS", 1e-4)
+    monkeypatch.setattr(replay, "MAX_ROWS_BESIDE_A_BAR", 600)
+    result = FAMILIES["curve"](600).solve(progress=True, log_dir=tmp_path if logs else None)
+    assert len(launches) > 4 and f"iteration {int(result.iterations.max())}," in last_line(capsys)

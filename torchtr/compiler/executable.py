@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from ..batch import threads
-from ..batch.clock import read_clock
+from ..batch.clock import GRACE, measure_time_left, read_clock
 from ..batch.threads import find_entry, run_in_threads
 from .assembly import Assembler, Pool
 from .backend import layout
@@ -38,6 +38,7 @@ PAUSE_SECONDS, INTERRUPTION_SECONDS = 0.1, 0.5
 SECONDS_TO_COMPILE = 3e-4  # what an instruction takes, about
 MODULE_INSTRUCTIONS = 100  # Setting LLVM up takes as long as so many.
 MACHINE_CODE_GAIN = 0.5  # the share of the interpreter's time that it then saves, about
+MAX_TIME_SHARE = 0.25  # of what is left of `max_time`, for compiling
 REVIEW_SECONDS = 10.0  # of running machine code, after which further pieces may have become hot
 HOT_SHARE = 0.02  # of the turns of the busiest block: a rarer one stays with the interpreter
 
@@ -58,6 +59,7 @@ class Launch:
         seconds: float = math.inf,
         to_come: int = 0,
         is_first: bool = False,
+        time_left: float = math.inf,
     ) -> None:
         """Describe a launch.
 
@@ -66,13 +68,10 @@ class Launch:
             seconds: After so long, `is_interrupted` holds for all members.
             to_come: The members that will follow in further launches of the same solve.
             is_first: Whether it is the first launch of its solve.
+            time_left: The seconds that its solve may still take, if the clock has no deadline for that.
         """
-        self.link, self.deadline, self.to_come, self.is_first = (
-            link,
-            read_clock() + seconds,
-            to_come,
-            is_first,
-        )
+        self.link, self.deadline = link, read_clock() + seconds
+        self.to_come, self.is_first, self.time_left = to_come, is_first, time_left
         # Each is by the callee's name. Times are means over the threads.
         self.calls: dict[str, int] = {}
         self.function_seconds: dict[str, float] = {}
@@ -93,14 +92,16 @@ class _Tiered:
     def note_time(self, seconds: float, members: int) -> None:
         self._seconds, self._members = self._seconds + seconds, self._members + members
 
-    def prepare_image(self, to_come: int, is_first: bool) -> Image:
+    def prepare_image(self, to_come: int, is_first: bool, time_left: float) -> Image:
         """Give the image to run for the members that are `to_come`, compiled first if that would repay.
 
         Within a solve only those count, so that a first solve is never the slower for it. When a later solve
-        `is_first` launched, as much work again is expected as there has been.
+        `is_first` launched, more will follow, and the code is bought once the interpreter has cost as much.
         """
         expected = self._seconds * to_come / max(self._members, 1)
         gain = expected + self._seconds if is_first else MACHINE_CODE_GAIN * expected
+        if gain > self._price:
+            gain = min(gain, MAX_TIME_SHARE * min(time_left, measure_time_left() - GRACE))
         if gain > self._price:
             with self._lock:
                 count = sum(len(piece.instructions) for piece in self._list_hot_pieces())
@@ -122,11 +123,8 @@ class _Tiered:
             self.image = image._replace(code=code, kept=(*image.kept, engine))
             self._compiled |= {piece.start for piece in pieces}
             # Other problems may make other pieces hot. Only a small part of the time to come will be theirs.
-            self._seconds, self._members, self._price = (
-                0.0,
-                0,
-                math.inf if len(image.pieces) == 1 else REVIEW_SECONDS,
-            )
+            self._price = math.inf if len(image.pieces) == 1 else REVIEW_SECONDS
+            self._seconds, self._members = 0.0, 0
 
     def _list_hot_pieces(self) -> list[Piece]:
         pieces, pool = self.image.pieces, self.image.pool
@@ -190,10 +188,11 @@ class Executable(_Tiered):
             plan = self._make_plan(launch, left + (launch.to_come if launch else self._members), is_first)
             halt, seconds = self._launch(plan, size, done.buffer_info()[0], addresses, launch)
             earlier, left, is_first = left, done.count(0) if halt else 0, False
-            for part, spent in zip(
-                [self, *(linked.function for linked, _ in plan.functions)], seconds, strict=True
-            ):
-                part.note_time(spent, earlier - left)
+            # The members that were at work when one came to a gap have spent time, and have nothing to show.
+            if halt in (0, layout.HALT_FOR_PYTHON):
+                parts = [self, *(linked.function for linked, _ in plan.functions)]
+                for part, spent in zip(parts, seconds, strict=True):
+                    part.note_time(spent, earlier - left)
             if not left:
                 return True
             if halt == layout.HALT_FOR_TORCH:
@@ -217,12 +216,13 @@ class Executable(_Tiered):
             self.image = encoder.finish()
 
     def _make_plan(self, launch: Launch | None, to_come: int, is_first: bool) -> _Plan:
-        image, plan, functions = self.prepare_image(to_come, is_first), self._plan, []
+        outlook = to_come, is_first, math.inf if launch is None else launch.time_left
+        image, plan, functions = self.prepare_image(*outlook), self._plan, []
         for callee in image.callees:
             if isinstance(callee, str):
                 assert launch is not None
                 linked = launch.link(callee)
-                functions.append((linked, linked.function.prepare_image(to_come, is_first)))
+                functions.append((linked, linked.function.prepare_image(*outlook)))
         if (
             plan is None
             or plan.image is not image

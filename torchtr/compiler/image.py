@@ -60,9 +60,7 @@ class Encoder:
 
     def __init__(self, image: Image, pool: Pool) -> None:
         self._image, self._pool, self._handlers = image, pool, _load_handlers()
-        self._rows: list[
-            list[int]
-        ] = []  # the fields of the new instructions, with a whole address in the first
+        self._fields: list[int] = []  # of the new instructions, with a whole address in the first of each
         self._tables: dict[int, np.ndarray] = {}  # by the place of their instruction
         self._jumps: dict[int, int] = {}
         self._pieces, self._gaps, self._callees = list(image.pieces), dict(image.gaps), list(image.callees)
@@ -70,7 +68,7 @@ class Encoder:
 
     @property
     def _end(self) -> int:
-        return len(self._image.code) + len(self._rows)
+        return len(self._image.code) + len(self._fields) // INSTRUCTION_FIELDS
 
     def add_block(self, assembler: Assembler, gap: Gap | None = None) -> None:
         """Add an assembled block, which fills this `gap`, and then the recorded bodies inside it."""
@@ -109,7 +107,7 @@ class Encoder:
             self._jumps[gap.branch] = gap.way_out
 
     def finish(self) -> Image:
-        image, rows = self._image, np.array(self._rows, np.int64)
+        image, rows = self._image, np.array(self._fields, np.int64).reshape(-1, INSTRUCTION_FIELDS)
         code = np.concatenate([image.code, rows.astype(np.int32)])
         addresses = code.view(np.int64)
         addresses[len(image.code) :, 0] = rows[:, 0]
@@ -161,7 +159,7 @@ class Encoder:
         if operation == op.CALL:
             self._tables[self._end] = self._describe_call(instruction)
         row[0] = self._handlers[form]
-        self._rows.append(row)
+        self._fields += row
 
     def _describe_call(self, instruction: Instruction) -> np.ndarray:
         callee, buffers, count = instruction.detail, instruction.sources, instruction.count

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ..batch.clock import read_clock
+from ..batch.clock import enforce, read_clock
 from ..batch.packing import pack
 from ..compiler.executable import Launch, Linked
 from ..methods.base import Account
@@ -105,7 +105,8 @@ class _Shortcut:
         trail = earlier and self._read_trail(earlier)
         if (earlier and not trail) or (needs_gradient and torch.is_grad_enabled()):
             return None
-        launch = Launch(self._link, self._planner.options.max_time or math.inf, is_first=True)
+        seconds = self._planner.options.max_time or math.inf
+        launch = Launch(self._link, seconds, is_first=True, time_left=seconds)
         found = self._whole.programs.run(
             (variables.flatten(starts, (variables.size,)), data, trail and trail.warm), launch
         )
@@ -117,7 +118,9 @@ class _Shortcut:
         solved: Solved = found[0]
         x = variables.unflatten(solved.x)
         if not self._trace.is_trusted:
-            values, agree = compare_values(solved.values, self._call(x, args), self._trace.agreement)
+            called = self._call(x, args)
+            with enforce(launch.deadline):  # Nor may this rule stop for machine code.
+                values, agree = compare_values(solved.values, called, self._trace.agreement)
             if not all(agree.tolist()):
                 return None
             solved = solved._replace(values=values)

@@ -15,6 +15,7 @@ from .chunks import count_members
 from .snapshot import Move, Observer, Standing, Table, tabulate
 
 MAX_JOURNAL_ENTRIES, MAX_JOURNAL_TURNS = 2**25, 100
+MAX_ROWS_BESIDE_A_BAR = 20_000  # The bar stands still while they are made, for some tenths of a second.
 
 
 def make_writer(places: Tensor, turns: Tensor) -> Callable[[Course], None]:
@@ -39,7 +40,9 @@ class Replay:
             running[0].multipliers.rows.shape[1],
         )
         width = len(Move._fields) + Standing._fields.index("violations") + 2 * m
-        self.turns = max(1, min(MAX_JOURNAL_TURNS, MAX_JOURNAL_ENTRIES // (count * width)))
+        rows = MAX_JOURNAL_ENTRIES // width
+        rows = min(rows, MAX_ROWS_BESIDE_A_BAR) if planner.options.progress else rows
+        self.turns = max(1, min(MAX_JOURNAL_TURNS, rows // count))
         self.journal, self._made = Journal(self.turns * count, width, size), np.zeros(size, np.int16)
         # The members that had finished before are read only if the log has not seen them yet.
         self._earlier, self._running, self._finished = finished, list[Table](), list[Table]()

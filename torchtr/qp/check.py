@@ -60,7 +60,7 @@ def is_optimal(program: Program, terms: Terms, bound_multipliers: Tensor) -> Ten
     below, above = row_tolerance(program, terms, low), row_tolerance(program, terms, high)
     # Each multiplier leaves its row, or the step, one place to be: on its limit, or anywhere between the two.
     rows_hold = values >= torch.where(terms.multipliers > 0, high - above, low - below)
-    rows_hold &= values <= torch.where(terms.multipliers < 0, low + below, high + above)
+    rows_hold &= (values <= torch.where(terms.multipliers < 0, low + below, high + above)) & (low <= high)
     least = torch.where(bound_multipliers > 0, program.upper, program.lower)
     most = torch.where(bound_multipliers < 0, program.lower, program.upper)
     outside = torch.maximum(least - step, step - most).maximum(program.lower - program.upper)

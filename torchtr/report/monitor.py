@@ -37,7 +37,8 @@ class Monitor:
         count = max(int(part.read(column).max()) for part in moves or run.list_running())
         # The counts alone can fall: when parameters are added, or only a batch's quick members run again.
         self._step = step = max(self._first_step + count, self._step + self._move)
-        self._move = run.is_running
+        # Without a log, a large batch is seen at times of the bar's choosing, which are not its iterations.
+        self._move = run.is_running and (self._log is not None or not run.planner.problem.variables.batched)
         if self._statistics is None or self._statistics.run is not run:
             self._statistics = Statistics(run, self._statistics)
         if self._log is not None:

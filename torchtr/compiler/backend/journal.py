@@ -6,7 +6,7 @@ import numpy as np
 
 from ...batch.compilation import compile_kernel
 from ...batch.memory import FLAGS, advance, fetch_and_add, point
-from .journal_layout import COUNT, ENTRIES, FIRST, MEMBER, MEMBERS, ROWS, TURN, WIDTH, WRITTEN
+from .journal_layout import COLUMNS, COUNT, ENTRIES, FIRST, MEMBER, MEMBERS, ROWS, TURN, WRITTEN
 
 
 def _write_row(given: Any, room: int, start: int, stop: int) -> None:
@@ -14,7 +14,7 @@ def _write_row(given: Any, room: int, start: int, stop: int) -> None:
     header, member = point(np.int64(place[0]), np.int64), np.int64(place[1])
     turn = np.int64(point(given[2], np.float64)[0])
     # A member that has come to an unrecorded branch begins again, and repeats its rows.
-    if width != header[WIDTH] or not 0 <= member < header[MEMBERS] or turn != header[WRITTEN + member]:
+    if width != header[COLUMNS] or not 0 <= member < header[MEMBERS] or turn != header[WRITTEN + member]:
         return
     count = fetch_and_add(advance(header, COUNT), 1)
     if count < header[ROWS]:
