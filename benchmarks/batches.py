@@ -5,11 +5,11 @@ For a quick look:  python -m benchmarks.batches --families arm --sizes 10000 --p
 
 import os
 import tempfile
-from collections import Counter
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from math import ceil
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 from unittest import mock
 
 import numpy as np
@@ -167,7 +167,8 @@ def best_peer(runs):
 def time_in_turns(name, size, peer, arguments):
     """The seconds for a member by each door, precision and peer, and the least share that is OPTIMAL.
 
-    They take turns, so that a busy machine slows them alike. In each, the peers get a part of the sample.
+    They take turns, so that a busy machine slows them alike. In each, the peers get a part of the sample. The
+    first turns are timed apart, since machine code comes only with use.
     """
     double, single = (
         FAMILIES[name](size, arguments.device, dtype) for dtype in (torch.float64, torch.float32)
@@ -176,23 +177,28 @@ def time_in_turns(name, size, peer, arguments):
     options, sample = dict(arguments.options), FAMILIES[name](size)[: arguments.sample]
     successes = min(float(solve(**options).success.double().mean()) for solve in ways.values())
     rivals = {rival: chunk_solver(rival, sample) for rival in ("ipopt", peer)}
-    seconds, share = Counter(), ceil(len(sample) / TURNS)
+    share, rounds = ceil(len(sample) / TURNS), []
     with peers.silence():
         for solve in rivals.values():
             solve(sample[:2])
-        for first in (firsts := range(0, len(sample), share)):
-            for way, solve in ways.items():
-                seconds[way] += timed(solve, **options)[0] / (len(firsts) * size)
-            for rival, solve in rivals.items():
-                seconds[rival] += solve(sample[first : first + share])[0] / len(sample)
-    return seconds, successes
+        for _ in range(2):
+            rounds.append(seconds := defaultdict(list))
+            for part in (sample[first : first + share] for first in range(0, len(sample), share)):
+                for way, solve in ways.items():
+                    seconds[way].append(timed(solve, **options)[0] / size)
+                for rival, solve in rivals.items():
+                    seconds[rival].append(solve(part)[0] / len(part))
+    early = mean(rounds[0]["ipopt"]) / mean(rounds[0]["minimize"])
+    return {way: median(times) for way, times in seconds.items()}, early, successes
 
 
 def report_summary(compared, arguments):
     rows, gains, doors, singles = [], [], [], []
     for name, runs in compared.items():
         peer = best_peer(runs)
-        each, successes = in_fresh_process(time_in_turns, name, runs["torchtr"].members, peer, arguments)
+        each, early, successes = in_fresh_process(
+            time_in_turns, name, runs["torchtr"].members, peer, arguments
+        )
         gains.append(each["ipopt"] / each["minimize"])
         doors.append(each["ipopt"] / each["TRNLP"])
         singles.append(each["float32"] / each["minimize"])
@@ -200,6 +206,7 @@ def report_summary(compared, arguments):
             {
                 "Family": name,
                 "Throughput / IPOPT": f"{gains[-1]:.1f}",
+                f"over its first {TURNS} turns": f"{early:.1f}",
                 "Fastest peer that counts": peer,
                 "Throughput / that peer": f"{each[peer] / each['minimize']:.2f}",
                 "TRNLP / IPOPT": f"{doors[-1]:.1f}",
@@ -211,7 +218,8 @@ def report_summary(compared, arguments):
         f"Geometric means: {geometric_mean(gains):.1f} times one IPOPT process through `minimize`, "
         f"{geometric_mean(doors):.1f} through `TRNLP`, and {geometric_mean(singles):.2f} for float32.\n"
         f"A peer counts if it solves 99% of what IPOPT does. CasADi's SQP runs on {THREADS} threads.\n"
-        f"Here the solvers take {TURNS} turns, and the peers solve the first {arguments.sample:,} members.\n"
+        f"Here the solvers take {2 * TURNS} turns, of which the median of the last {TURNS} counts. "
+        f"The peers solve the first {arguments.sample:,} members.\n"
         f"In the tables above each runs by itself, a peer on those begun within {arguments.seconds:g} s, "
         f"and qpth on a CPU on one batch of {CHUNK}."
     )

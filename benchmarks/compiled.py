@@ -23,7 +23,7 @@ from .judge import Judge
 
 SMALL = 64  # members
 SAMPLE = 256  # members that the peers are timed and judged on
-TURNS, WARM_PROBLEMS, MOVE = 7, 30, 0.01
+TURNS, WARM_PROBLEMS, MOVE = 12, 30, 0.01
 # Each peer's options, and whether the whole solver becomes C or only its functions. fatrop is C++ already.
 COMPILED = {"fatrop": (None, False)}
 COMPILED |= {

@@ -16,7 +16,7 @@ from torchtr.compiler.validation import InvalidProgram, validate
 def run_three_ways(rule, *arguments):
     programs = Programs(rule)
     found = [rule(*arguments), programs.run(arguments)[0]]
-    programs.find_executable(arguments).compile(everything=True)
+    programs.find_executable(arguments).compile()
     return [*found, programs.run(arguments)[0]]
 
 

@@ -74,7 +74,7 @@ def test_each_operation_at_special_and_ordinary_values(name, size, n):
     programs = Programs(RULES[name])
     (interpreted,) = programs.run(arguments)
     torch.testing.assert_close(interpreted, wanted, rtol=1e-12, atol=1e-12, equal_nan=True)
-    programs.find_executable(arguments).compile(everything=True)
+    programs.find_executable(arguments).compile()
     torch.testing.assert_close(programs.run(arguments)[0], interpreted, rtol=0, atol=0, equal_nan=True)
 
 

@@ -10,7 +10,7 @@ import torch
 from benchmarks.families import FAMILIES
 from tests.compiler.problems import OPTIONS, PROBLEMS, draw_starts
 from torchtr import TRNLP, Status, minimize
-from torchtr.compiler import executable, fusion
+from torchtr.compiler import executable, fusion, tiers
 from torchtr.compiler.validation import validate
 from torchtr.methods import run
 
@@ -83,7 +83,7 @@ def test_both_tiers_give_the_numbers_of_each_other_and_the_counts_of_torch(name,
     interpreted = family.solve()
     assert by_torch == []
     for program in set(programs):
-        program.compile(everything=True)
+        program.compile()
         for linked, _ in program._plan.functions if name in ("arm", "curve") else ():
             linked.function.compile()
     compiled, wanted = family.solve(), solve_under_torch(family.solve)
@@ -133,7 +133,7 @@ def count_python_calls(action):
 @pytest.mark.parametrize("members", [1, 300])
 def test_an_iteration_makes_no_call_of_python(members, monkeypatch):
     monkeypatch.setattr(executable, "PAUSE_SECONDS", 1e3)
-    monkeypatch.setattr(executable, "SECONDS_TO_COMPILE", math.inf)
+    monkeypatch.setattr(tiers, "MIN_MEMBERS_SEEN", math.inf)
 
     def solve(max_iter):
         x0 = torch.full((members, 2), 50.0, dtype=torch.float64)
@@ -217,42 +217,3 @@ def test_ctrl_c_is_served_before_a_chunk_has_ended(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         optimizer.solve(lambda: torch.vmap(loss)(x0))
     assert finished[0] < 0.5 and (x0 == 300).all()
-
-
-@pytest.fixture
-def compiled(monkeypatch):
-    """The names of the programs that would have become machine code."""
-    names = []
-    monkeypatch.setattr(executable._Tiered, "compile", lambda self: names.append(self.program.name))
-    return names
-
-
-def test_members_that_come_to_a_rare_branch_do_not_bring_on_machine_code(compiled, monkeypatch):
-    launch = executable.Executable._launch
-
-    def linger_at_gaps(*arguments):
-        halt, seconds = launch(*arguments)
-        gaps.extend([halt] * (halt > 0))
-        return halt, [100.0 * (halt > 0)] * len(seconds)
-
-    gaps, family = [], FAMILIES["arm"](600)
-    monkeypatch.setattr(executable.Executable, "_launch", linger_at_gaps)
-    family.solve(tol=1.25e-8)  # No other test has recorded a program for this tolerance.
-    assert gaps and "iterate" not in compiled
-
-
-@pytest.mark.parametrize("is_prepared", [False, True])
-def test_a_short_max_time_leaves_no_room_for_machine_code(is_prepared, compiled, monkeypatch):
-    monkeypatch.setattr(executable, "SECONDS_TO_COMPILE", 1.0)
-    monkeypatch.setattr(
-        executable._Tiered, "note_time", lambda self, *_: monkeypatch.setattr(self, "_seconds", 1e9)
-    )
-    family = FAMILIES["curve"](8)
-    for max_time in (60.0, None):
-        options = {"max_time": max_time, "tol": 1.5e-8}
-        solve = family.prepare(**options)
-        for _ in range(3):
-            solve(family.tensor(family.x0), args=(family.tensor(family.p),)) if is_prepared else family.solve(
-                **options
-            )
-        assert bool({"iterate", "solve", "compare_values"} & set(compiled)) == (max_time is None)

@@ -1,11 +1,10 @@
-"""Runs a program on a batch. It records rare branches as they are taken, and compiles once that would pay."""
+"""Runs a program on a batch. It records rare branches as they are taken."""
 
 from __future__ import annotations
 
 import ctypes
 import math
 import os
-import threading
 from array import array
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -15,15 +14,16 @@ import numpy as np
 import torch
 
 from ..batch import threads
-from ..batch.clock import GRACE, measure_time_left, read_clock
+from ..batch.clock import read_clock
 from ..batch.threads import find_entry, run_in_threads
-from .assembly import Assembler, Pool
+from .assembly import Assembler
 from .backend import layout
 from .backend.layout import CALLEE_FIELDS, CALLEES, FUNCTION_LANES, INSTRUCTION_BYTES
-from .image import EMPTY_IMAGE, Encoder, Image, Piece
+from .image import Encoder, Image
 from .program import Kernel, Program
 from .recording import TooLarge
-from .validation import InvalidProgram, validate, validate_body
+from .tiers import Outlook, Tiered
+from .validation import InvalidProgram, validate_body
 
 # Below this many numbers computed in all, a thread costs more than it saves. A call counts as many.
 NUMBERS_FOR_A_THREAD, NUMBERS_FOR_A_CALL = 20_000, 2_000
@@ -35,12 +35,6 @@ MAX_DRAWN, DRAWS_FOR_A_THREAD = 32, 16
 # A launch draws no more members after the first time, so that Python can serve Ctrl-C. After the second,
 # those that are still at work are interrupted.
 PAUSE_SECONDS, INTERRUPTION_SECONDS = 0.1, 0.5
-SECONDS_TO_COMPILE = 3e-4  # what an instruction takes, about
-MODULE_INSTRUCTIONS = 100  # Setting LLVM up takes as long as so many.
-MACHINE_CODE_GAIN = 0.5  # the share of the interpreter's time that it then saves, about
-MAX_TIME_SHARE = 0.25  # of what is left of `max_time`, for compiling
-REVIEW_SECONDS = 10.0  # of running machine code, after which further pieces may have become hot
-HOT_SHARE = 0.02  # of the turns of the busiest block: a rarer one stays with the interpreter
 
 
 class Linked(NamedTuple):
@@ -78,70 +72,11 @@ class Launch:
         self.kernel_seconds: dict[str, float] = {}
 
 
-class _Tiered:
-    """An image that is replaced by machine code, once it has run for long enough."""
-
-    def __init__(self, program: Program) -> None:
-        validate(program)
-        self.program, self._pool, self._lock = program, Pool(), threading.RLock()
-        self.image = EMPTY_IMAGE
-        self._seconds, self._members = 0.0, 0  # that it has run, since it was last compiled
-        self._price = 0.0  # in seconds: of compiling the hot pieces, when they were last listed
-        self._compiled: frozenset[int] = frozenset()  # the starts of the pieces that are
-
-    def note_time(self, seconds: float, members: int) -> None:
-        self._seconds, self._members = self._seconds + seconds, self._members + members
-
-    def prepare_image(self, to_come: int, is_first: bool, time_left: float) -> Image:
-        """Give the image to run for the members that are `to_come`, compiled first if that would repay.
-
-        Within a solve only those count, so that a first solve is never the slower for it. When a later solve
-        `is_first` launched, more will follow, and the code is bought once the interpreter has cost as much.
-        """
-        expected = self._seconds * to_come / max(self._members, 1)
-        gain = expected + self._seconds if is_first else MACHINE_CODE_GAIN * expected
-        if gain > self._price:
-            gain = min(gain, MAX_TIME_SHARE * min(time_left, measure_time_left() - GRACE))
-        if gain > self._price:
-            with self._lock:
-                count = sum(len(piece.instructions) for piece in self._list_hot_pieces())
-                self._price = (count + MODULE_INSTRUCTIONS) * SECONDS_TO_COMPILE if count else 2 * gain
-                if gain > self._price:
-                    self.compile()
-        return self.image
-
-    def compile(self, everything: bool = False) -> None:
-        """Replace the hot pieces, or all, by machine code."""
-        from .backend.machine_code import compile_pieces
-
-        with self._lock:
-            image = self.image
-            pieces = image.pieces if everything else self._list_hot_pieces()
-            engine, handlers = compile_pieces([(piece.start, piece.instructions) for piece in pieces])
-            code = image.code.copy()
-            code.view(np.int64)[list(handlers), 0] = list(handlers.values())
-            self.image = image._replace(code=code, kept=(*image.kept, engine))
-            self._compiled |= {piece.start for piece in pieces}
-            # Other problems may make other pieces hot. Only a small part of the time to come will be theirs.
-            self._price = math.inf if len(image.pieces) == 1 else REVIEW_SECONDS
-            self._seconds, self._members = 0.0, 0
-
-    def _list_hot_pieces(self) -> list[Piece]:
-        pieces, pool = self.image.pieces, self.image.pool
-        turns = [math.inf if piece.counter is None else pool[piece.counter] for piece in pieces]
-        least = HOT_SHARE * max(turns[1:], default=0.0)
-        return [
-            piece
-            for piece, count in zip(pieces, turns, strict=True)
-            if count > least and piece.start not in self._compiled
-        ]
-
-
-class Function(_Tiered):
+class Function(Tiered):
     """A program for a rule to call, which runs for a member in each lane."""
 
     def __init__(self, program: Program) -> None:
-        super().__init__(program)
+        super().__init__(program, FUNCTION_LANES)
         self._places = [self._pool.place(value).offset for value in program.shared]
         assembler, encoder = Assembler(self._pool, lanes=FUNCTION_LANES), Encoder(self.image, self._pool)
         self.results = np.array(assembler.assemble_function(program), np.int64)
@@ -168,11 +103,11 @@ class _Plan(NamedTuple):
     work: int  # the numbers that a member computes at least
 
 
-class Executable(_Tiered):
+class Executable(Tiered):
     """A rule's program, whose results go into tensors of these `dtypes`."""
 
     def __init__(self, program: Program, dtypes: Sequence[torch.dtype]) -> None:
-        super().__init__(program)
+        super().__init__(program, layout.VECTOR_WIDTH)
         assembler, encoder = Assembler(self._pool), Encoder(self.image, self._pool)
         assembler.assemble_rule(program, dtypes)
         encoder.add_block(assembler)
@@ -185,14 +120,18 @@ class Executable(_Tiered):
             raise ValueError(f"{self.program.name} takes {self._tensors} tensors, but got {len(addresses)}")
         done, left, is_first = array("b", bytes(size)), size, launch is not None and launch.is_first
         while True:
-            plan = self._make_plan(launch, left + (launch.to_come if launch else self._members), is_first)
-            halt, seconds = self._launch(plan, size, done.buffer_info()[0], addresses, launch)
+            # A rule that Python calls is expected to do as much again as it has done.
+            outlook = (
+                Outlook(left + launch.to_come, is_first, launch.time_left)
+                if launch
+                else Outlook(left + self._members)
+            )
+            plan = self._make_plan(launch, outlook)
+            halt, turns = self._launch(plan, size, done.buffer_info()[0], addresses, launch)
             earlier, left, is_first = left, done.count(0) if halt else 0, False
-            # The members that were at work when one came to a gap have spent time, and have nothing to show.
-            if halt in (0, layout.HALT_FOR_PYTHON):
-                parts = [self, *(linked.function for linked, _ in plan.functions)]
-                for part, spent in zip(parts, seconds, strict=True):
-                    part.note_time(spent, earlier - left)
+            self.note_turns(turns[0] * (earlier - left), earlier - left)
+            for (linked, _), made in zip(plan.functions, turns[1:], strict=True):
+                linked.function.note_turns(made, earlier - left)
             if not left:
                 return True
             if halt == layout.HALT_FOR_TORCH:
@@ -215,14 +154,15 @@ class Executable(_Tiered):
                 encoder.fill_gap(place)
             self.image = encoder.finish()
 
-    def _make_plan(self, launch: Launch | None, to_come: int, is_first: bool) -> _Plan:
-        outlook = to_come, is_first, math.inf if launch is None else launch.time_left
-        image, plan, functions = self.prepare_image(*outlook), self._plan, []
+    def _make_plan(self, launch: Launch | None, outlook: Outlook) -> _Plan:
+        self.review(outlook)
+        image, plan, functions = self.image, self._plan, []
         for callee in image.callees:
             if isinstance(callee, str):
                 assert launch is not None
                 linked = launch.link(callee)
-                functions.append((linked, linked.function.prepare_image(*outlook)))
+                linked.function.review(outlook)
+                functions.append((linked, linked.function.image))
         if (
             plan is None
             or plan.image is not image
@@ -237,7 +177,10 @@ class Executable(_Tiered):
     def _launch(
         self, plan: _Plan, size: int, done: int, addresses: list[int], launch: Launch | None
     ) -> tuple[int, list[float]]:
-        """Run members that are not `done`. Give why it halted, and the rule's and functions' seconds."""
+        """Run members that are not `done`. Give why it halted.
+
+        Also give the share of the members that fell to one thread, and the turns of each function on that.
+        """
         workers = slots = stride = 1
         if size > 1:
             workers = max(1, min(torch.get_num_threads(), size, size * plan.work // NUMBERS_FOR_A_THREAD))
@@ -249,20 +192,20 @@ class Executable(_Tiered):
             else min(launch.deadline - read_clock(), INTERRUPTION_SECONDS)
         )
         limits = int(1e9 * PAUSE_SECONDS), int(1e9 * seconds)
-        given = [0, 0, 0, size, stride, done, *limits, _find_clock(), slots, *plan.given, *addresses]
+        given = [0, 0, size, stride, done, *limits, _find_clock(), slots, *plan.given, *addresses]
         room = given[layout.FIRST_FRAME] + slots * given[layout.FRAME_SIZE] + FUNCTION_LANES
         task = run_in_threads(_load_scheduler(), given, workers, workers, room)[threads.GIVEN :]
-        times = [1e-9 * task[layout.ELAPSED]]
+        turns = [1 / workers]
         for place, callee in enumerate(plan.image.callees):
             start, name = CALLEES + place * CALLEE_FIELDS, callee if isinstance(callee, str) else callee.name
-            times[0] -= (seconds := 1e-9 * task[start + layout.CALL_TIME])
+            calls = task[start + layout.CALL_COUNT]
             if isinstance(callee, str):
-                times.append(seconds)
+                turns.append(calls / (workers * min(slots, FUNCTION_LANES)))
             if launch is not None:
-                launch.calls[name] = launch.calls.get(name, 0) + task[start + layout.CALL_COUNT]
+                launch.calls[name] = launch.calls.get(name, 0) + calls
                 account = launch.function_seconds if isinstance(callee, str) else launch.kernel_seconds
-                account[name] = account.get(name, 0.0) + seconds / workers
-        return task[layout.HALT], times
+                account[name] = account.get(name, 0.0) + 1e-9 * task[start + layout.CALL_TIME] / workers
+        return task[layout.HALT], turns
 
 
 def _lay_out_room(image: Image, functions: list[tuple[Linked, Image]]) -> _Plan:

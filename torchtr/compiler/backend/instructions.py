@@ -14,7 +14,6 @@ from .entries import BIT, DOUBLE, LONG, SINGLE, Entries
 from .layout import VECTOR_WIDTH
 
 Index = Any  # an integer, or Entries of one
-REAL_VECTOR = ir.VectorType(DOUBLE, VECTOR_WIDTH)
 
 
 class Operand(Protocol):
@@ -30,8 +29,9 @@ class Operand(Protocol):
 class Memory:
     """An operand at an address. One that `is_uniform` has one number, which stands for all entries."""
 
-    def __init__(self, code: Any, start: Any, is_uniform: bool = False) -> None:
-        self._code, self.start, self._is_uniform = code, start, is_uniform
+    def __init__(self, code: Any, start: Any, is_uniform: bool = False, width: int = VECTOR_WIDTH) -> None:
+        self._code, self.start, self._is_uniform, self.width = code, start, is_uniform, width
+        self._vector = ir.VectorType(DOUBLE, width)
 
     def locate(self, place: Index, kind: Any = DOUBLE) -> Any:
         code, is_known = self._code, isinstance(place, int)
@@ -46,13 +46,13 @@ class Memory:
         return Entries(self._code, self._code.load(self.locate(place, kind), align=8))
 
     def get_vector(self, place: Index) -> Entries:
-        return self.get_entry(0).spread() if self._is_uniform else self.read(place, REAL_VECTOR)
+        return self.get_entry(0).spread(self.width) if self._is_uniform else self.read(place, self._vector)
 
     def get_entry(self, place: Index) -> Entries:
         return self.read(0 if self._is_uniform else place, DOUBLE)
 
     def put_vector(self, place: Index, vector: Entries) -> None:
-        self._code.store(vector.to_real().value, self.locate(place, REAL_VECTOR), align=8)
+        self._code.store(vector.to_real().value, self.locate(place, self._vector), align=8)
 
     def put_entry(self, place: Index, number: Entries) -> None:
         self._code.store(number.to_real().value, self.locate(place), align=8)
@@ -61,8 +61,8 @@ class Memory:
 class Writer:
     """Writes loops. One whose length is known is written out, if it has at most `max_unrolled` turns."""
 
-    def __init__(self, code: Any, max_unrolled: float = 0) -> None:
-        self.code, self.max_unrolled = code, max_unrolled
+    def __init__(self, code: Any, max_unrolled: float = 0, width: int = VECTOR_WIDTH) -> None:
+        self.code, self.max_unrolled, self.width = code, max_unrolled, width  # of entrywise vectors
 
     def loop(self, count: Index, step: int, body: Callable[..., Any], carried: Entries | None = None) -> Any:
         """Run `body(place, carried)` for each place from 0 up to `count`, which is at least 1."""
@@ -168,7 +168,7 @@ def write_entrywise(
         return
     writer.loop(
         count,
-        VECTOR_WIDTH,
+        writer.width,
         lambda at, _: target.put_vector(at, compute([part.get_vector(at) for part in operands])),
     )
 

@@ -39,9 +39,9 @@ INSTRUCTION_BYTES = 4 * INSTRUCTION_FIELDS
 
 # What the scheduler is given. The integers for each callee follow, and then the tensors' addresses.
 (
-    NEXT_ROW, HALT, ELAPSED, ROW_COUNT, ROW_STRIDE, DONE_FLAGS, PAUSE_TIME, INTERRUPTION_TIME, CLOCK,
+    NEXT_ROW, HALT, ROW_COUNT, ROW_STRIDE, DONE_FLAGS, PAUSE_TIME, INTERRUPTION_TIME, CLOCK,
     SLOT_COUNT, FIRST_FRAME, FRAME_SIZE, ENTRY, POOL, POOL_SIZE, CALLEE_COUNT, CALLEES,
-) = range(17)  # fmt: skip
+) = range(16)  # fmt: skip
 # For each callee. A function has results, and a kernel has sizes. A kernel's pool is empty.
 (
     CALLEE_ENTRY, CALLEE_PLACE, CALLEE_SIZE, CALLEE_POOL, CALLEE_POOL_SIZE, CALLEE_TABLE, KERNEL_SIZES,

@@ -16,7 +16,7 @@ from .. import operations as op
 from . import layout
 from .entries import DOUBLE, LONG, Entries, compile_module
 from .handlers import begin_handler, go_on
-from .instructions import FORMULAS, REAL_VECTOR, Index, Memory, Writer, write_entrywise, write_rows
+from .instructions import FORMULAS, Index, Memory, Writer, write_entrywise, write_rows
 from .layout import VECTOR_WIDTH, Buffer, Instruction
 
 COMPILED = {*FORMULAS, *layout.STRAIGHT, *op.ROW_REDUCTIONS}
@@ -28,15 +28,20 @@ MAX_UNROLLED_WORK, MAX_UNROLLED_TURNS = 24, 8
 MAX_UNROLLED_VECTORS = 3  # of a value that stays in registers. Longer ones would only be spilled.
 
 
-def compile_pieces(pieces: Sequence[tuple[int, Sequence[Instruction]]]) -> tuple[Any, dict[int, int]]:
-    """Compile blocks, each with its start. Give what holds the code, and the new handlers by place."""
+def compile_pieces(
+    pieces: Sequence[tuple[int, Sequence[Instruction]]], width: int
+) -> tuple[Any, dict[int, int]]:
+    """Compile blocks, each with its start. Give what holds the code, and the new handlers by place.
+
+    Vectors have this `width`, which may differ from the usual one only if all instructions are entrywise.
+    """
     module, names = ir.Module(), {}
     for start, instructions in pieces:
         last_reads = {source: place for place, part in enumerate(instructions) for source in part.sources}
         for run in _list_runs(instructions):
             names[start + run.start] = name = f"run{start + run.start}"
             code, known = begin_handler(module, name), dict[Buffer, _Held]()
-            frame = _Frame(code)
+            frame = _Frame(code, width)
             for instruction in instructions[run.start : run.stop]:
                 target = _write(frame, instruction, known)
                 if last_reads.get(target.buffer, run.stop) >= run.stop:
@@ -75,6 +80,7 @@ def _write(frame: _Frame, instruction: Instruction, known: dict[Buffer, _Held]) 
     writer = Writer(
         frame.code,
         MAX_UNROLLED_WORK * VECTOR_WIDTH if is_small else 0 if operation in FORMULAS else MAX_UNROLLED_TURNS,
+        frame.width,
     )
     if operation in FORMULAS:
         write_entrywise(writer, operation, target, operands, None if count == 1 else count)
@@ -123,14 +129,14 @@ class _Shifted:
 class _Frame:
     """Gives each address once, since LLVM's time goes by the number of instructions."""
 
-    def __init__(self, code: Any) -> None:
-        self.code, start = code, code.function.args[0]
-        self._starts = {True: start, False: code.bitcast(start, REAL_VECTOR.as_pointer())}
+    def __init__(self, code: Any, width: int) -> None:
+        self.code, self.width, start = code, width, code.function.args[0]
+        self._starts = {True: start, False: code.bitcast(start, ir.VectorType(DOUBLE, width).as_pointer())}
         self._addresses: dict[tuple[int, bool], Any] = {}
 
     def locate(self, offset: int, kind: Any) -> Any:
         if (address := self._addresses.get(key := (offset, kind is DOUBLE))) is None:
-            count, rest = (offset, 0) if kind is DOUBLE else divmod(offset, VECTOR_WIDTH)
+            count, rest = (offset, 0) if kind is DOUBLE else divmod(offset, self.width)
             if rest:
                 address = self.code.bitcast(self.locate(offset, DOUBLE), kind.as_pointer())
             else:
@@ -143,7 +149,7 @@ class _Placed(Memory):
     """A buffer at its known place in the frame."""
 
     def __init__(self, frame: _Frame, buffer: Buffer) -> None:
-        super().__init__(frame.code, None, buffer.width == 1)
+        super().__init__(frame.code, None, buffer.width == 1, frame.width)
         self._frame, self._offset = frame, buffer.offset
 
     def locate(self, place: Index, kind: Any = DOUBLE) -> Any:
@@ -182,8 +188,8 @@ class _Held:
 
     def get_vector(self, place: int) -> Entries:
         if self.buffer.width == 1:
-            return self.get_entry(0).spread()
-        if place % VECTOR_WIDTH:
+            return self.get_entry(0).spread(self.memory.width)
+        if place % self.memory.width:
             self.store()
             return self.memory.get_vector(place)
         if place not in self._parts:
@@ -195,13 +201,17 @@ class _Held:
             if not self._parts:
                 self._parts[0] = self.memory.get_entry(0)
             return self._parts[0]
-        part = self._parts.get(place - place % VECTOR_WIDTH)
-        return self.memory.get_entry(place) if part is None else part.to_real().get_lane(place % VECTOR_WIDTH)
+        part = self._parts.get(place - place % self.memory.width)
+        return (
+            self.memory.get_entry(place)
+            if part is None
+            else part.to_real().get_lane(place % self.memory.width)
+        )
 
     def put_vector(self, place: int, vector: Entries) -> None:
         if self.buffer.width == 1:
             self.put_entry(0, vector.get_lane(0))
-        elif place % VECTOR_WIDTH or not self._is_new:
+        elif place % self.memory.width or not self._is_new:
             self.forget()
             self.memory.put_vector(place, vector)
         else:
@@ -209,7 +219,7 @@ class _Held:
             self._unstored.add(place)
 
     def put_entry(self, place: int, number: Entries) -> None:
-        start = place - place % VECTOR_WIDTH
+        start = place - place % self.memory.width
         if not self._is_new:
             self.forget()
             self.memory.put_entry(place, number)

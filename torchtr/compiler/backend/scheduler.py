@@ -89,6 +89,18 @@ def _lay_out(place: int, size: int, pool: int, pool_size: int) -> None:
     copy_bytes(place - 8 * pool_size, pool, 8 * pool_size)
 
 
+@_inner
+def _add_counters(address: int, size: int, frames: Any, slots: int) -> None:
+    """Add to a pool what its copies below the frames have counted."""
+    pool, first = point(address, np.float64), point(frames[0] - 8 * size, np.float64)
+    for slot in range(1, slots):
+        own = point(frames[slot] - 8 * size, np.float64)
+        for k in range(size):
+            if own[k] > pool[k]:
+                first[k] += own[k] - pool[k]
+    copy_bytes(address, frames[0] - 8 * size, 8 * size)
+
+
 def _schedule(given: Any, room: int, worker: int, _: int) -> None:
     """Draw members until none is left. `layout` says what is given, and `executable` lays out the room."""
     slots, callees, size = given[layout.SLOT_COUNT], given[layout.CALLEE_COUNT], given[layout.ROW_COUNT]
@@ -190,15 +202,14 @@ def _schedule(given: Any, room: int, worker: int, _: int) -> None:
         is_late = before - began > given[layout.INTERRUPTION_TIME]
         if before - began > given[layout.PAUSE_TIME] and not given[layout.HALT]:
             given[layout.HALT] = layout.HALT_FOR_PYTHON
-    fetch_and_add(advance(given, layout.ELAPSED), _read_clock(given, room) - began)
     for k in range(callees):
         callee = advance(given, CALLEES + k * CALLEE_FIELDS)
         fetch_and_add(advance(callee, layout.CALL_COUNT), calls[k])
         fetch_and_add(
             advance(callee, layout.CALL_TIME), np.int64(times[k] * (calls[k] / timed[k] if timed[k] else 1.0))
         )
-    if not worker:  # The counters in one frame's pool are a sample of which branches are taken.
-        copy_bytes(given[layout.POOL], frames[0] - 8 * pool_size, 8 * pool_size)
+    if not worker:  # One thread's turns of each block stand for all.
+        _add_counters(given[layout.POOL], pool_size, frames, slots)
 
 
 schedule = compile_kernel(_schedule, FLAGS)
