@@ -9,7 +9,7 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from math import ceil
-from statistics import geometric_mean, median
+from statistics import geometric_mean, mean, median
 from unittest import mock
 
 import numpy as np
