@@ -241,8 +241,8 @@ def report_single(arguments, count=20):
         means = np.array(seconds)[np.all(solved, axis=1)].mean(axis=0)
         ratios.append(means[0] / means[1])
         row = {"Family": name}
-        for solver, mean, share in zip(["torchtr", "SLSQP"], means, np.mean(solved, axis=0), strict=True):
-            row |= {f"{solver} ms": f"{1e3 * mean:.1f}", f"{solver} solved": f"{share:.0%}"}
+        for solver, each, share in zip(["torchtr", "SLSQP"], means, np.mean(solved, axis=0), strict=True):
+            row |= {f"{solver} ms": f"{1e3 * each:.1f}", f"{solver} solved": f"{share:.0%}"}
         rows.append(row | {"Time / SLSQP": f"{ratios[-1]:.2f}"})
     note = (
         f"Geometric mean: {geometric_mean(ratios):.2f}. Means over those of {count} problems that both solve."

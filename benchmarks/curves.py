@@ -93,7 +93,11 @@ def main():
     )
     scores = {
         name: score(solve, regressions, options)
-        for name, solve in (("SciPy", with_scipy), ("torchtr", with_torchtr))
+        for name, solve in (
+            ("SciPy", with_scipy),
+            ("torchtr", with_torchtr),
+            ("torchtr, again", with_torchtr),
+        )
     }
     rows = [
         {"Solver": name, **counts, "Time / SciPy": f"{seconds / scores['SciPy'][0]:.1f}"}

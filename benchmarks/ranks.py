@@ -14,7 +14,7 @@ from .harness import command_line, table, timed, workers
 
 
 def work(rank, ranks, meeting_place, arguments):
-    """For each family, the seconds of the quicker of two solves, and the points."""
+    """For each family, the seconds of the quickest of six solves, and the points."""
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
     dist.init_process_group("gloo", meeting_place, timedelta(minutes=5), world_size=ranks, rank=rank)
@@ -23,7 +23,7 @@ def work(rank, ranks, meeting_place, arguments):
     for name in arguments.families:
         family, seconds = FAMILIES[name](arguments.size), []
         family[:10].solve(**options)
-        for _ in range(2):
+        for _ in range(6):
             dist.barrier()
             spent, result = timed(family.solve, **options)
             seconds.append(spent)
@@ -58,7 +58,7 @@ def main():
                 "Largest difference in x": f"{abs(points - shared_points).max():.1e}",
             }
         )
-    table(f"{arguments.size:,} members over {arguments.ranks} ranks", rows, "The quicker of two runs.")
+    table(f"{arguments.size:,} members over {arguments.ranks} ranks", rows, "The quickest of six runs.")
 
 
 if __name__ == "__main__":
