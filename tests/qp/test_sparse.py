@@ -8,8 +8,7 @@ import torch
 from scipy import linalg, sparse
 
 from torchtr.linalg import LowRank, Pattern, Sparse
-from torchtr.qp import SOLVED, Effort, Guess, ProgramVectors, Quadratic
-from torchtr.qp.sparse import Structures
+from torchtr.qp import SOLVED, Guess, ProgramVectors, Quadratic, SparseTask
 from torchtr.qp.sparse.fill import measure_fill
 
 N, M = 40, 25
@@ -48,7 +47,11 @@ def solve_with_daqp(program, hessian, rows):
 
 def prepare(hessian, rows):
     hessian = hessian if isinstance(hessian, LowRank) else to_sparse(hessian, True)
-    return Quadratic(Structures(), hessian, to_sparse(rows), row(np.ones(N)), 1.0)
+    return Quadratic.of(hessian, to_sparse(rows), row(np.ones(N)), row(1.0))
+
+
+def pose(program, guess, softness=0.0, is_thorough=True):
+    return SparseTask(program, guess, row(softness), torch.tensor([is_thorough]))
 
 
 NO_GUESS = Guess(row(np.zeros(M)), row(np.zeros(N)))
@@ -66,8 +69,8 @@ def test_solutions_and_multipliers_are_exact(seed, is_low_rank):
             LowRank(row(np.ones(N)), row(basis), row(middle)),
         )
     (step, multipliers), quadratic = solve_with_daqp(program, hessian, rows), prepare(given, rows)
-    cold = quadratic.solve(program, NO_GUESS, 0.0, Effort.PIVOTING)
-    for found in (cold, quadratic.solve(program, Guess(*cold[1:3]), 0.0, Effort.ACTIVE_SET)):
+    cold = quadratic.solve(pose(program, NO_GUESS))
+    for found in (cold, quadratic.solve(pose(program, Guess(*cold[1:3]), is_thorough=False))):
         assert found.outcome == SOLVED
         np.testing.assert_allclose(found.step[0], step, atol=1e-9)
         np.testing.assert_allclose(torch.cat(found[2:0:-1], 1)[0], multipliers, atol=1e-8)
@@ -75,24 +78,29 @@ def test_solutions_and_multipliers_are_exact(seed, is_low_rank):
 
 @pytest.mark.parametrize("softness", [0.0, 0.1])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_rescue_agrees_without_the_active_set_method(seed, softness, monkeypatch):
+def test_pivots_and_qdldl_through_python_agree(seed, softness, monkeypatch):
     program, rows, half = draw(seed)
-    quadratic = prepare(half @ half.T + 0.01 * np.eye(N), rows)
-    wanted = quadratic.solve(program, NO_GUESS, softness, Effort.PIVOTING)
-    monkeypatch.setattr("torchtr.qp.sparse.solve_on_active_set", lambda member, start, *_: (start, False))
-    monkeypatch.setattr("torchtr.qp.sparse.solve_interior", lambda member: (None, False))
-    for found, part in zip(
-        quadratic.solve(program, NO_GUESS, softness, Effort.PIVOTING), wanted, strict=True
-    ):
-        np.testing.assert_allclose(found, part, atol=1e-6)
+    quadratic, task = prepare(half @ half.T + 0.01 * np.eye(N), rows), pose(program, NO_GUESS, softness)
+    wanted = quadratic.solve(task)
+    monkeypatch.setattr("torchtr.qp.sparse.find_qdldl", tuple)
+    for pivots in (False, True):
+        for found, part in zip(quadratic.solve(task, pivots), wanted, strict=True):
+            np.testing.assert_allclose(found, part, atol=1e-9)
+
+
+def test_an_error_in_a_stand_in_is_raised_after_the_kernel(monkeypatch):
+    program, rows, _ = draw(0)
+    monkeypatch.setattr("scipy.sparse.linalg.splu", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        prepare(np.eye(N), rows).solve(pose(program, NO_GUESS), pivots=True)
 
 
 def test_soft_rows_balance_the_gradient():
     program, rows, _ = draw(0)
     program = program._replace(row_lower=program.row_lower + 9, row_upper=program.row_upper + 9)
     quadratic = prepare(np.eye(N), rows)
-    assert quadratic.solve(program, NO_GUESS, 0.0, Effort.PIVOTING).outcome != SOLVED
-    step = quadratic.solve(program, NO_GUESS, 0.1, Effort.PIVOTING).step.requires_grad_()
+    assert quadratic.solve(pose(program, NO_GUESS)).outcome != SOLVED
+    step = quadratic.solve(pose(program, NO_GUESS, 0.1)).step.requires_grad_()
     values = step @ torch.tensor(rows).T
     violations = values - values.clamp(program.row_lower, program.row_upper)
     ((program.gradient * step + step**2 / 2).sum() + violations.square().sum() / 0.2).backward()
@@ -105,12 +113,12 @@ def test_the_inertia_finds_the_least_curvature_along_the_rows(seed):
     hessian, null = half + half.T, linalg.null_space(rows)
     least, quadratic = np.linalg.eigvalsh(null.T @ hessian @ null)[0], prepare(hessian, rows)
     held = NO_GUESS._replace(multipliers=row(np.ones(M)))
-    assert [quadratic.is_convex(held, shift=margin - least) for margin in (-1e-3, 1e-3)] == [False, True]
+    shifts = [row(np.full(N, margin - least)) for margin in (-1e-3, 1e-3)]
+    assert [quadratic.is_convex(held, shift, row(0.0)) for shift in shifts] == [False, True]
     direction = quadratic.find_flattest(held, row(np.ones(N)))[0].numpy()
     assert abs(rows @ direction).max() < 1e-5 * abs(direction).max()
     assert direction @ hessian @ direction < 0.5 * least * direction @ direction
-    quadratic.convexify(held, NO_GUESS)
-    assert quadratic.is_convex(held)
+    assert quadratic.convexify(held, NO_GUESS).is_convex(held, 0 * shifts[0], row(0.0))
 
 
 def test_the_fill_is_near_that_of_the_factorisation():

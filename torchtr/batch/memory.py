@@ -93,6 +93,18 @@ def call_address(_: Any, function: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
+def call_with(_: Any, function: Any, arguments: Any) -> Any:
+    """Call a C function of a tuple of integers or addresses."""
+
+    def generate(builder: Any, address: Any, given: Any) -> Any:
+        kind = ir.FunctionType(address.type, [address.type] * len(arguments))
+        parts = [builder.extract_value(given, place) for place in range(len(arguments))]
+        return builder.call(builder.inttoptr(address, kind.as_pointer()), parts)
+
+    return types.int64(types.int64, types.UniTuple(types.int64, len(arguments))), _lower(generate)
+
+
+@intrinsic
 def advance(_: Any, pointer: Any, places: Any) -> Any:
     return pointer(pointer, types.int64), _lower(lambda builder, start, count: builder.gep(start, [count]))
 

@@ -20,11 +20,6 @@ class LowRank(NamedTuple):
     basis: Tensor  # (members, k, n); rows may be zero or nearly dependent
     middle: Tensor  # (members, k, k), symmetric; may be indefinite or singular
 
-    @property
-    def is_definite(self) -> bool:
-        """Whether the kind alone shows B to be positive definite."""
-        return True
-
     def times(self, vector: Tensor) -> Tensor:
         weights = combine(apply(self.basis, vector), self.middle)
         return self.diagonal * vector + combine(weights, self.basis)

@@ -74,11 +74,6 @@ class Sparse(NamedTuple):
     values: Tensor  # (members, entries)
     pattern: Pattern
 
-    @property
-    def is_definite(self) -> bool:
-        """Whether the kind alone shows B to be positive definite."""
-        return False
-
     def times(self, vector: Tensor) -> Tensor:
         return self.sum_rows(self.values * vector[:, self.pattern.columns])
 

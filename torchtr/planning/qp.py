@@ -48,7 +48,9 @@ class DenseBackends(NamedTuple):
 def choose_qp(options: Options, facts: Facts, rules: str, hessian: str, place: str) -> Choice:
     """Choose the back end for the subproblems of the trust-region method."""
     if rules == SPARSE_RULES:
-        return Choice(SPARSE_QP, "active sets on QDLDL's factors, and PIQP where they do not settle")
+        return Choice(
+            SPARSE_QP, "active sets on QDLDL's factors, and an interior point where they do not settle"
+        )
     if rules == STABILISED_RULES:
         return Choice(SOFT_QP, "the rows are penalised, so no subproblem is infeasible")
     if has_low_rank(facts, rules, hessian):

@@ -12,17 +12,15 @@ from torch import Tensor
 
 from ..batch import indices, put, take
 from ..batch.clock import check_clock
-from ..linalg import LowRank, Sparse
 from . import low_rank, native, qpth_backend
 from .definite import Definite, Indefinite, convexify, is_above
 from .program import FAILED, SOLVED, Guess, Program, ProgramVectors, Solution
 from .qpth_backend import QpthDirections
 from .soft import SoftProgram
-from .sparse import Effort, Quadratic, Structures
+from .sparse import Quadratic, SparseTask
 
 __all__ = [
     "FAILED",
-    "Effort",
     "SOLVED",
     "Guess",
     "Indefinite",
@@ -31,6 +29,7 @@ __all__ = [
     "Quadratic",
     "Solution",
     "Solver",
+    "SparseTask",
 ]
 
 Backend = Callable[[Program, Guess], Solution]
@@ -60,7 +59,6 @@ class Solver:
         self.solves = 0
         self.rescues = 0
         self.seconds = 0.0
-        self._structures = Structures()
 
     def solve(self, program: Program, guess: Guess, *, feasible: bool) -> Solution:
         """Solve a dense program. With `feasible`, a verdict of infeasibility is a failure too."""
@@ -93,23 +91,10 @@ class Solver:
             self.solves += len(found)
         return Solution(*map(torch.stack, zip(*found, strict=True)))
 
-    def prepare_sparse(
-        self, hessian: Sparse | LowRank, rows: Sparse, shape: Tensor, cost: float
-    ) -> Quadratic:
+    def solve_sparse(self, quadratic: Quadratic, task: SparseTask) -> Solution:
+        self.solves += len(task.softness)
         with self.count_time():
-            return Quadratic(self._structures, hessian, rows, shape, cost)
-
-    def solve_sparse(
-        self,
-        quadratic: Quadratic,
-        program: ProgramVectors,
-        guess: Guess,
-        softness: float,
-        effort: Effort,
-    ) -> Solution:
-        self.solves += 1
-        with self.count_time():
-            return quadratic.solve(program, guess, softness, effort)
+            return quadratic.solve(task)
 
     @contextmanager
     def count_time(self) -> Iterator[None]:

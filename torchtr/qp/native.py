@@ -1,6 +1,7 @@
 """The CPU back end: the compiled kernel, threaded over the batch."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..compiler.control import call
 from ..compiler.program import Kernel
 from .definite import Definite, Indefinite
 from .program import FAILED, SOLVED, Guess, Program, Solution
+from .sparse import Quadratic, SparseTask
 
 # Below this many matrix entries, starting a thread costs more than it saves.
 ENTRIES_FOR_A_THREAD = 500
@@ -79,6 +81,13 @@ class RecordedSolver:
             _describe("convexify_all", m, n), [*given], _list_definite_shapes(m, n)
         )
         return Definite(hessian, unchanged.bool(), *others)
+
+    def solve_sparse(self, quadratic: Quadratic, task: SparseTask) -> Solution:
+        return quadratic.solve(task)
+
+    def count_time(self) -> AbstractContextManager[None]:
+        """Count nothing, since a program times its own calls."""
+        return nullcontext()
 
     def is_above(self, matrices: Tensor, diagonals: Tensor) -> Tensor:
         return call(_describe("test_all", 0, diagonals.shape[1]), [matrices, diagonals], [()])[0].bool()

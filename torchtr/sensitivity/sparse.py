@@ -1,17 +1,17 @@
 """The system of `adjoint` for sparse derivatives, which lie on the host."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from ..batch import TINY, join, largest, take
+from ..batch import TINY, largest
 from ..batch.devices import HOST, move
 from ..linalg import Sparse
 from ..problem.derivatives import Derivatives
 from ..qp import Guess, Quadratic
-from ..qp.sparse import Structures
 from .adjoint import ITERATIVE_RESOLUTION, Adjoint
 from .matrix_free import solve_in_null_space
 
@@ -24,23 +24,14 @@ def solve_sparse(
     epsilon: float,
 ) -> Adjoint:
     """Solve the system by one factorisation. If it is singular, or H is not sparse, by products with H."""
-    (held, force), structures = move((held, seed), HOST), Structures()
+    held, force = move((held, seed), HOST)
     jacobian, hessian = cast(Sparse, derivatives.jacobian), cast(Sparse | None, derivatives.hessian)
     lengths = jacobian.measure_rows().clamp_min(TINY)
     rows, ones = jacobian.divide_rows(lengths), torch.ones_like(force)
 
     def prepare(hessian: Sparse) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        places, costs = torch.arange(len(force), device=HOST).split(1), hessian.abs().times(ones).mean(1)
-        quadratics = [
-            Quadratic(structures, *take((hessian, rows, ones), place), float(costs[place]) or 1.0)
-            for place in places
-        ]
-
-        def solve(side: Tensor) -> tuple[Tensor, Tensor]:
-            pairs = zip(quadratics, places, strict=True)
-            return join([quadratic.solve_equations(*take((held, side), place)) for quadratic, place in pairs])
-
-        return solve
+        costs = hessian.abs().times(ones).mean(1)
+        return partial(Quadratic.of(hessian, rows, ones, costs.where(costs > 0, 1.0)).solve_equations, held)
 
     is_solved = False
     if hessian is not None:

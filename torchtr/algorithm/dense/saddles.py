@@ -5,9 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import UNDERFLOW, apply, choose, dot, largest, no_one, number_entries
+from ...batch import UNDERFLOW, apply, choose, dot, largest, number_entries
 from ...compiler import fused, when
-from ...linalg import Hessian
 from ...linalg.factorisations import decompose
 from ...problem.base import Problem
 from ...qp import Solver
@@ -17,12 +16,11 @@ from ..notation.subproblem import Subproblem
 from ..safeguards.curvature import (
     CurvatureFindings,
     CurvatureTest,
-    find_stale,
+    fetch_exact_hessian,
     find_strongly_active,
     measure_flatness,
 )
 from ..safeguards.probes import Site
-from ..safeguards.units import scale_columns
 from .flat_directions import probe_flat_directions
 
 # In units of B's largest entry: an augmentation that leaves only the directions along the active limits,
@@ -43,7 +41,7 @@ def examine_curvature(
     problem: Problem, subproblem: Subproblem, site: Site, test: CurvatureTest
 ) -> CurvatureFindings:
     """Look for a way down by the exact Hessian's eigenvalues, and by values where those are too flat."""
-    model, known = _fetch_exact_hessian(problem, subproblem, site.multipliers.rows)
+    model, known = fetch_exact_hessian(problem, subproblem, site.multipliers.rows)
     curvature = _find_downhill(
         subproblem.solver, model, site.multipliers, test.loss_scale, test.tolerance, test.side, known
     )
@@ -66,25 +64,6 @@ def _weigh_curvature(
     return CurvatureFindings(
         direction, torch.zeros_like(direction), uninformed, torch.zeros_like(test.side)
     ), flat
-
-
-def _fetch_exact_hessian(
-    problem: Problem, subproblem: Subproblem, multipliers: Tensor
-) -> tuple[Model, Tensor]:
-    """Fetch the model with the Lagrangian's own Hessian, and the members that have one."""
-    model = subproblem.model
-    stale = find_stale(model.quasi_newton, subproblem.guess.multipliers, multipliers)
-    arguments = problem, model.x, model.members, multipliers, model.box.units, model.hessian
-    hessian, known = when(stale, _take_hessian, arguments, (model.hessian, ~stale), is_rare=True)
-    return model._replace(hessian=hessian), known
-
-
-def _take_hessian(
-    problem: Problem, x: Tensor, members: Tensor, multipliers: Tensor, units: Tensor | None, stale: Hessian
-) -> tuple[Hessian, Tensor]:
-    weights = torch.nn.functional.pad(multipliers, (1, 0), value=1.0)
-    hessian = scale_columns(problem.derivatives(x, members, weights)[1], units).hessian
-    return (stale, no_one(members)) if hessian is None else (hessian, hessian.find_finite())
 
 
 def _find_downhill(

@@ -2,14 +2,19 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from ...batch import UNDERFLOW, dot, largest
-from ...compiler import fused
+from ...batch import UNDERFLOW, dot, largest, no_one
+from ...compiler import fused, when
+from ...linalg import Hessian
+from ...problem.base import Problem
 from ...problem.values import Values
 from ...qp import Guess
 from ..notation.model import Box, Model, Multipliers
+from ..notation.subproblem import Subproblem
 from .probes import Site, subtract_lagrangians
+from .units import scale_columns
 
 STALE_MULTIPLIERS = 0.01  # A relative change by which the model's B is no longer the Lagrangian's Hessian.
 STRONGLY_ACTIVE = 1e-6  # of the gradient: only a limit with a larger multiplier is sure to stay active
@@ -42,8 +47,27 @@ class CurvatureFindings(NamedTuple):
     evaluations: Tensor
 
 
+def fetch_exact_hessian(
+    problem: Problem, subproblem: Subproblem, multipliers: Tensor
+) -> tuple[Model, Tensor]:
+    """Fetch the model with the Lagrangian's own Hessian, and the members that have one."""
+    model = subproblem.model
+    stale = _find_stale(model.quasi_newton, subproblem.guess.multipliers, multipliers)
+    arguments = problem, model.x, model.members, multipliers, model.box.units, model.hessian
+    hessian, known = when(stale, _take_hessian, arguments, (model.hessian, ~stale), is_rare=True)
+    return model._replace(hessian=hessian), known
+
+
+def _take_hessian(
+    problem: Problem, x: Tensor, members: Tensor, multipliers: Tensor, units: Tensor | None, stale: Hessian
+) -> tuple[Hessian, Tensor]:
+    weights = torch.nn.functional.pad(multipliers, (1, 0), value=1.0)
+    hessian = scale_columns(problem.derivatives(x, members, weights)[1], units).hessian
+    return (stale, no_one(members)) if hessian is None else (hessian, hessian.find_finite())
+
+
 @fused
-def find_stale(quasi_newton: Tensor, old: Tensor, new: Tensor) -> Tensor:
+def _find_stale(quasi_newton: Tensor, old: Tensor, new: Tensor) -> Tensor:
     return quasi_newton | (largest(new - old) > STALE_MULTIPLIERS * largest(new))
 
 

@@ -4,21 +4,30 @@
 the place of B, which grows with the multipliers and would hold back the step that is to make them small.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ...batch import TINY, dot, largest
+from ...batch import TINY, dot, everyone, largest
+from ...compiler import repeat, when
 from ...linalg import Hessian
 from ...problem.values import row_violations
-from ...qp import SOLVED, Effort, Guess, Quadratic
+from ...qp import Guess, Solution, SparseTask
 from ..notation.model import Model, norm
 from ..notation.subproblem import NormalProgress, Subproblem
 from ..paper.normal import CONSISTENT, NORMAL_FRACTION, NormalStep
-from .quadratics import find_fixed, get_rows, prepare
+from .quadratics import find_fixed, get_rows, make_no_solution, prepare
 
 # A step within this share of the radius that leaves this share of the violation is damped too much.
 SHORT_STEP, POOR_STEP = 0.25, 0.5
 MAX_RETRIES, MIN_FACTOR = 2, 1e-2
+
+
+class _Attempt(NamedTuple):
+    goes_on: Tensor
+    damping: Tensor  # for the next
+    normal: NormalStep
 
 
 def compute_least_squares_step(subproblem: Subproblem) -> NormalStep:
@@ -28,36 +37,66 @@ def compute_least_squares_step(subproblem: Subproblem) -> NormalStep:
     vanishes with the violation, and so keeps Newton's rate (Yamashita and Fukushima, 2001).
     """
     model, half_width = subproblem.model, NORMAL_FRACTION * subproblem.radius * subproblem.model.box.shape
-    damping = (
-        subproblem.penalty * model.violation.clamp_min(TINY) / (half_width.square() * half_width.shape[1])
+    pull = subproblem.penalty * model.violation.clamp_min(TINY)
+    damping, zero = pull.unsqueeze(1) / (half_width.square() * half_width.shape[1]), torch.zeros_like(pull)
+    none = make_no_solution(model)
+    normal = NormalStep(
+        none, none.multipliers, none.multipliers, none.step, NormalProgress(zero > 0, zero, zero, zero)
     )
-    normal = _solve_damped(subproblem, damping)
-    for _ in range(MAX_RETRIES):
-        length = normal.progress.length
-        if length > SHORT_STEP or measure_remaining(normal) <= POOR_STEP * model.violation:
-            break
-        damping = damping * length.clamp_min(MIN_FACTOR)
-        normal = _solve_damped(subproblem, damping)
-    return normal
+    return repeat(
+        1 + MAX_RETRIES, _try_damping, _Attempt(everyone(zero), damping, normal), (subproblem,)
+    ).normal
 
 
 def measure_remaining(normal: NormalStep) -> Tensor:
     return norm(normal.violations, "l2")
 
 
-def _solve_damped(subproblem: Subproblem, damping: Tensor) -> NormalStep:
+def _try_damping(attempt: _Attempt, subproblem: Subproblem) -> _Attempt:
+    """Solve with the damping alone for B, or with the rows' curvature too.
+
+    In restoration B is the rows' own curvature. Near a least violation it is convex, and serves.
+    """
+    (_, damping, normal), model = attempt, subproblem.model
+    is_curved = model.restoring & ~model.quasi_newton
+    is_curved = when(is_curved, _is_curvature_convex, (subproblem, damping), is_curved, is_rare=True)
+    normal = when(~is_curved, _solve_with, (subproblem, get_rows(model).make_diagonal(damping)), normal)
+    normal = when(is_curved, _solve_with_curvature, (subproblem, damping), normal, is_rare=True)
+    length = normal.progress.length
+    goes_on = (length <= SHORT_STEP) & (measure_remaining(normal) > POOR_STEP * model.violation)
+    return _Attempt(goes_on, damping * length.clamp_min(MIN_FACTOR).unsqueeze(1), normal)
+
+
+def _measure_softness(subproblem: Subproblem) -> Tensor:
+    return subproblem.model.violation.clamp_min(TINY) / subproblem.penalty
+
+
+def _is_curvature_convex(subproblem: Subproblem, damping: Tensor) -> Tensor:
+    model, fixed, softness = subproblem.model, find_fixed(subproblem.model), _measure_softness(subproblem)
+    held = fixed._replace(multipliers=fixed.multipliers | (_measure_residuals(model) != 0))
+    quadratic = prepare(subproblem, model.hessian.add_diagonal(damping), softness)
+    return quadratic.is_convex(held, torch.zeros_like(damping), softness)
+
+
+def _solve_with_curvature(subproblem: Subproblem, damping: Tensor) -> NormalStep:
+    return _solve_with(subproblem, subproblem.model.hessian.add_diagonal(damping))
+
+
+def _solve_with(subproblem: Subproblem, hessian: Hessian) -> NormalStep:
     model, penalty, radius = subproblem.model, subproblem.penalty, NORMAL_FRACTION * subproblem.radius
-    softness, residuals = float(model.violation.clamp_min(TINY) / penalty), _measure_residuals(model)
-    hessian, quadratic = _choose_curvature(subproblem, damping, softness)
-    program = subproblem.build_vectors(radius)._replace(gradient=torch.zeros_like(damping))
+    program = subproblem.build_vectors(radius)._replace(gradient=torch.zeros_like(model.x))
     # Only in restoration do the last bounds' multipliers belong to a step like this.
-    guess = Guess(-residuals, model.box.to_user(subproblem.guess.bound_multipliers) * model.restoring)
-    for effort in (Effort.INTERIOR_POINT, Effort.PIVOTING):  # A rough answer will do if it gets far enough.
-        solution = subproblem.solver.solve_sparse(quadratic, program, guess, softness, effort)
-        change, curvature = model.jacobian.times(solution.step), hessian.times(solution.step)
-        violations = row_violations(model.low - change, model.high - change)
-        if (remaining := norm(violations, "l2")) <= POOR_STEP * model.violation or solution.outcome == SOLVED:
-            break
+    bounds = model.box.to_user(subproblem.guess.bound_multipliers) * model.restoring.unsqueeze(1)
+    task = SparseTask(
+        program, Guess(-_measure_residuals(model), bounds), _measure_softness(subproblem), everyone(radius)
+    )
+    quadratic = prepare(subproblem, hessian, task.softness)
+    solution = subproblem.solver.solve_sparse(quadratic, task)
+    with subproblem.solver.count_time():  # A rough answer will do if it gets far enough.
+        solution = quadratic.rescue(
+            task, solution, _follow_rows(model, solution)[2] > POOR_STEP * model.violation
+        )
+    (change, violations, remaining), curvature = _follow_rows(model, solution), hessian.times(solution.step)
     progress = NormalProgress(
         consistent=remaining <= CONSISTENT * model.violation + program.rounding,
         reduction=penalty * (model.violation - remaining) - 0.5 * dot(solution.step, curvature),
@@ -67,20 +106,11 @@ def _solve_damped(subproblem: Subproblem, damping: Tensor) -> NormalStep:
     return NormalStep(solution, change, violations, curvature, progress)
 
 
-def _choose_curvature(subproblem: Subproblem, damping: Tensor, softness: float) -> tuple[Hessian, Quadratic]:
-    """Choose the B of the normal step: the damping alone, or with the rows' curvature.
-
-    In restoration B is the rows' own curvature. Near a least violation it is convex, and serves.
-    """
-    model, fixed = subproblem.model, find_fixed(subproblem.model)
-    if model.restoring and not model.quasi_newton:
-        hessian = model.hessian.add_diagonal(damping)
-        quadratic = prepare(subproblem, hessian, softness)
-        held = fixed._replace(multipliers=fixed.multipliers | (_measure_residuals(model) != 0))
-        if quadratic.is_convex(held, softness):
-            return hessian, quadratic
-    diagonal = get_rows(model).make_diagonal(damping)
-    return diagonal, prepare(subproblem, diagonal, softness)
+def _follow_rows(model: Model, solution: Solution) -> tuple[Tensor, Tensor, Tensor]:
+    """Give the linearised rows' change along a step, their violations there, and the norm of those."""
+    change = model.jacobian.times(solution.step)
+    violations = row_violations(model.low - change, model.high - change)
+    return change, violations, norm(violations, "l2")
 
 
 def _measure_residuals(model: Model) -> Tensor:
@@ -91,6 +121,8 @@ def _measure_residuals(model: Model) -> Tensor:
 def _measure_slope(model: Model) -> Tensor:
     """Measure the slope of the violation, along the variables that no bound stops."""
     box = model.box
-    descent = model.jacobian.transposed_times(_measure_residuals(model)) / model.violation.clamp_min(TINY)
+    descent = model.jacobian.transposed_times(_measure_residuals(model)) / model.violation.clamp_min(
+        TINY
+    ).unsqueeze(1)
     is_stopped = torch.where(descent > 0, box.upper, box.lower) == 0
     return largest(descent.masked_fill(is_stopped, 0.0) * box.magnitude)

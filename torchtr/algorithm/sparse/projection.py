@@ -1,21 +1,22 @@
 """The second-order correction (4.38) as the shortest step back to the rows' predicted values.
 
-Solving the QP again would often take an interior-point run. This takes one factorisation, which each further
-correction reuses, so they go on until the step is good.
+Solving the QP again would often take an interior-point run. This mostly takes one factorisation, so the
+corrections go on until the step is good.
 """
 
 import torch
 from torch import Tensor
 
+from ...batch import no_one
 from ...problem.base import Problem
-from ...qp import Effort, Guess
+from ...qp import Guess, SparseTask
 from ..notation.subproblem import Subproblem
 from ..paper.acceptance import GOOD_RATIO
 from ..safeguards.correction import Corrector, TrialStep, keep_better
 from ..trial import Merit, Trial, evaluate_trial
-from .quadratics import by_member, get_rows, prepare
+from .quadratics import get_rows, prepare
 
-SOFTNESS = 1e-10  # Rows that contradict each other must still give a step.
+ROW_SOFTNESS = 1e-10  # Rows that contradict each other must still give a step.
 
 
 def _project_trial(
@@ -26,7 +27,6 @@ def _project_trial(
     return keep_better(evaluate_trial(problem, model, step, merit, trial.multipliers), trial, model.finite)
 
 
-@by_member
 def _correct_step(subproblem: Subproblem, taken: TrialStep, trial: Trial) -> Tensor:
     """Add the shortest correction to the step.
 
@@ -42,7 +42,7 @@ def _correct_step(subproblem: Subproblem, taken: TrialStep, trial: Trial) -> Ten
     is_free = (taken.vector != box.lower) & (taken.vector != box.upper)
     step, half_width = (
         box.to_model(trial.x - model.x).where(is_free, taken.vector),
-        subproblem.radius * box.shape,
+        subproblem.radius.unsqueeze(1) * box.shape,
     )
     program = subproblem.build_vectors(subproblem.radius)._replace(
         gradient=torch.zeros_like(step),
@@ -51,10 +51,16 @@ def _correct_step(subproblem: Subproblem, taken: TrialStep, trial: Trial) -> Ten
         lower=(box.lower - step).maximum(-half_width) * is_free,
         upper=(box.upper - step).minimum(half_width) * is_free,
     )
-    quadratic = prepare(subproblem, get_rows(model).make_diagonal(box.shape**-2), SOFTNESS)
+    softness = torch.full_like(subproblem.radius, ROW_SOFTNESS)
+    quadratic = prepare(subproblem, get_rows(model).make_diagonal(box.shape.square().reciprocal()), softness)
     guess = Guess((high < 0).double() - (low > 0).double(), program.gradient)
     # The trial point judges the answer, so one whose active set has not settled will do.
-    return step + subproblem.solver.solve_sparse(quadratic, program, guess, SOFTNESS, Effort.ACTIVE_SET).step
+    return (
+        step
+        + subproblem.solver.solve_sparse(
+            quadratic, SparseTask(program, guess, softness, no_one(softness))
+        ).step
+    )
 
 
 PROJECTION = Corrector(_project_trial, GOOD_RATIO)

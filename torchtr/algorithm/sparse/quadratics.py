@@ -1,15 +1,14 @@
-"""Hands one member's matrices to the sparse solver, and reads the scales off their pattern."""
+"""Hands the model's matrices to the sparse solver, and reads the scales off their pattern."""
 
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ...batch import TINY, join, list_tensors, take
-from ...linalg import Hessian, Jacobian, LowRank, Sparse
-from ...qp import Guess, Quadratic
+from ...batch import TINY, dot
+from ...compiler.control import state_constant
+from ...linalg import Hessian, Jacobian, Sparse
+from ...qp import FAILED, Guess, Quadratic, Solution
 from ..notation.model import Model
 from ..notation.subproblem import Subproblem
 
@@ -17,19 +16,10 @@ ORDINARY_SHARING = 10  # A variable of a stencil or a time step has up to so man
 
 MAX_COST = 1e6  # times the effect of the lightest variable that has a curvature of its own
 
-MemberRule = TypeVar("MemberRule", bound=Callable[..., Any])
 
-
-def by_member(rule: MemberRule) -> MemberRule:
-    """Apply a rule that is written for a batch of one to each member in turn."""
-
-    @wraps(rule)
-    def call(*arguments: Any) -> Any:
-        if (count := len(list_tensors(arguments)[0])) == 1:
-            return rule(*arguments)
-        return join([rule(*take(arguments, place)) for place in torch.arange(count, device="cpu").split(1)])
-
-    return cast(MemberRule, call)
+def make_no_solution(model: Model) -> Solution:
+    zero = torch.zeros_like(model.x)
+    return Solution(zero, torch.zeros_like(model.low), zero, torch.full_like(model.members, FAILED))
 
 
 def get_rows(model: Model) -> Sparse:
@@ -42,7 +32,7 @@ def find_fixed(model: Model) -> Guess:
     return Guess(model.low == model.high, model.box.lower == model.box.upper)
 
 
-def prepare(subproblem: Subproblem, hessian: Hessian, softness: float = 0.0) -> Quadratic:
+def prepare(subproblem: Subproblem, hessian: Hessian, softness: Tensor | None = None) -> Quadratic:
     """Prepare the sparse solver for programs with this B.
 
     The objective is measured so that neither B nor the rows' `softness` is lost in the regularisation.
@@ -50,17 +40,14 @@ def prepare(subproblem: Subproblem, hessian: Hessian, softness: float = 0.0) -> 
     """
     model, box = subproblem.model, subproblem.model.box
     curvatures = hessian.times_magnitudes(box.shape) * box.shape
-    cost = float(curvatures.min())
-    if softness:
-        cost = (cost / softness) ** 0.5
+    cost = curvatures.amin(1)
+    if softness is not None:
+        cost = (cost / softness).sqrt()
     else:
-        cost = max(cost, float(torch.linalg.vector_norm(model.gradient * box.shape) / box.extent))
-        effects = curvatures.maximum((model.gradient * box.shape).abs() / box.extent)
-        cost = min(cost, MAX_COST * float(effects.where(model.hessian.get_diagonal() > 0, torch.inf).min()))
-    cost = cost if cost > TINY else float(subproblem.penalty)
-    return subproblem.solver.prepare_sparse(
-        cast("Sparse | LowRank", hessian), get_rows(model), box.shape, cost
-    )
+        slopes = model.gradient * box.shape / box.extent.unsqueeze(1)
+        effects = curvatures.maximum(slopes.abs()).where(model.hessian.get_diagonal() > 0, torch.inf)
+        cost = cost.maximum(dot(slopes, slopes).sqrt()).minimum(MAX_COST * effects.amin(1))
+    return Quadratic.of(hessian, get_rows(model), box.shape, cost.where(cost > TINY, subproblem.penalty))
 
 
 def weigh_shared_rows(lengths: Tensor, jacobian: Jacobian) -> Tensor:
@@ -69,10 +56,8 @@ def weigh_shared_rows(lengths: Tensor, jacobian: Jacobian) -> Tensor:
     A row on variables that many others share must weigh as much as they do together in a Euclidean norm.
     Otherwise a regression would meet its samples' rows by shrinking coefficients that must have norm 1.
     """
-    return (
-        lengths
-        / (cast(Sparse, jacobian).pattern.least_sharing.double() / ORDINARY_SHARING).clamp_min(1.0).sqrt()
-    )
+    sharing = state_constant(lengths, cast(Sparse, jacobian).pattern.least_sharing)
+    return lengths / (sharing / ORDINARY_SHARING).clamp_min(1.0).sqrt()
 
 
 def sum_gradient(model: Model) -> Tensor:

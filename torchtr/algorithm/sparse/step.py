@@ -7,14 +7,15 @@ straight to the SQP step, the composite step is taken, whose two QPs are always 
 import torch
 from torch import Tensor
 
-from ...batch import largest
-from ...qp import SOLVED, Effort, Guess, ProgramVectors, Quadratic, Solver
+from ...batch import choose, dot, everyone, largest
+from ...compiler import when
+from ...qp import SOLVED, Guess, ProgramVectors, Quadratic, Solution, Solver, SparseTask
 from ..notation.model import Model
 from ..notation.subproblem import NormalProgress, Step, Subproblem, choose_least_curvature, make_step
 from ..paper.normal import NormalStep
 from ..paper.step import combine_steps
 from .normal import compute_least_squares_step, measure_remaining
-from .quadratics import by_member, find_fixed, prepare
+from .quadratics import find_fixed, make_no_solution, prepare
 
 NEGLIGIBLE_VIOLATION = 1e-9  # of the radius
 # Of the Lagrangian's slope over the radius. It keeps a step along flat directions out of the box's corners.
@@ -29,23 +30,37 @@ def build_sparse_subproblem(
     return Subproblem(solver, model, radius, penalty, guess, model.hessian, model.finite, None)
 
 
-@by_member
 def compute_sparse_step(subproblem: Subproblem) -> Step:
-    model, solver, guess = subproblem.model, subproblem.solver, _scale_guess(subproblem)
-    if model.restoring:
-        normal = compute_least_squares_step(subproblem)
-        return make_step(subproblem, normal.solution, normal.progress)
+    restoring, none = subproblem.model.restoring, _take_whole(subproblem, make_no_solution(subproblem.model))
+    step = when(~restoring, _compute_step_with_loss, (subproblem,), none)
+    return when(restoring, _compute_restoring_step, (subproblem,), step, is_rare=True)
+
+
+def _compute_restoring_step(subproblem: Subproblem) -> Step:
+    normal = compute_least_squares_step(subproblem)
+    return make_step(subproblem, normal.solution, normal.progress)
+
+
+def _compute_step_with_loss(subproblem: Subproblem) -> Step:
     quadratic, program = _convexify(subproblem), subproblem.build_vectors(subproblem.radius)
-    is_feasible = bool(model.violation <= NEGLIGIBLE_VIOLATION * subproblem.radius)
-    whole = solver.solve_sparse(
-        quadratic, program, guess, 0.0, Effort.PIVOTING if is_feasible else Effort.ACTIVE_SET
+    is_feasible = subproblem.model.violation <= NEGLIGIBLE_VIOLATION * subproblem.radius
+    task = SparseTask(program, _scale_guess(subproblem), torch.zeros_like(subproblem.radius), is_feasible)
+    step = _take_whole(subproblem, _solve_or_rescue(subproblem.solver, quadratic, task))
+    arguments = subproblem, quadratic, program
+    return _choose_multipliers(
+        subproblem, when(~step.normal.consistent, _compose_step, arguments, step, is_rare=True)
     )
-    if whole.outcome != SOLVED:
-        normal = compute_least_squares_step(subproblem)
-        return _choose_multipliers(subproblem, _add_tangential_step(subproblem, quadratic, program, normal))
-    one = torch.ones_like(subproblem.radius)
-    progress = NormalProgress(one > 0, subproblem.penalty * model.violation, one, one)
-    return _choose_multipliers(subproblem, make_step(subproblem, whole, progress))
+
+
+def _solve_or_rescue(solver: Solver, quadratic: Quadratic, task: SparseTask) -> Solution:
+    solution = solver.solve_sparse(quadratic, task)
+    with solver.count_time():
+        return quadratic.rescue(task, solution, task.is_thorough)
+
+
+def _take_whole(subproblem: Subproblem, solution: Solution) -> Step:
+    one, reduction = torch.ones_like(subproblem.radius), subproblem.penalty * subproblem.model.violation
+    return make_step(subproblem, solution, NormalProgress(solution.outcome == SOLVED, reduction, one, one))
 
 
 def _scale_guess(subproblem: Subproblem) -> Guess:
@@ -57,37 +72,44 @@ def _scale_guess(subproblem: Subproblem) -> Guess:
 def _convexify(subproblem: Subproblem) -> Quadratic:
     """Prepare a damped, convex B. The damping vanishes with ∇L, and so keeps Newton's rate."""
     model, shape, (rows, bounds) = subproblem.model, subproblem.model.box.shape, subproblem.guess
-    slopes = torch.cat([model.gradient, model.box.to_user(model.lagrangian_gradient(rows) + bounds)]) * shape
-    damping = FLAT_DAMPING * slopes.square().mean(1).min().sqrt() / (subproblem.radius * shape.square())
+    first, second = (
+        model.gradient * shape,
+        model.box.to_user(model.lagrangian_gradient(rows) + bounds) * shape,
+    )
+    slope = (dot(first, first).minimum(dot(second, second)) / shape.shape[1]).sqrt()
+    damping = (FLAT_DAMPING * slope / subproblem.radius).unsqueeze(1) / shape.square()
     quadratic = prepare(subproblem, model.hessian.add_diagonal(choose_least_curvature(subproblem) + damping))
     with subproblem.solver.count_time():
-        quadratic.convexify(find_fixed(model), subproblem.guess)
-    return quadratic
+        return quadratic.convexify(find_fixed(model), subproblem.guess)
 
 
-def _add_tangential_step(
-    subproblem: Subproblem, quadratic: Quadratic, program: ProgramVectors, normal: NormalStep
-) -> Step:
-    """Complete a normal step by the tangential one.
-
-    (2.9)-(2.13) with the cross term. Its rows are slightly soft, as the bounds may leave no room.
-    """
-    model, change, tangential = subproblem.model, normal.row_change, normal.solution
-    if model.gradient.any():
-        equal, remaining = model.low == model.high, measure_remaining(normal)
-        gain = (model.violation - remaining).clamp_min(0.0).minimum(remaining)
-        program = program._replace(
-            row_lower=change.where(equal, model.low.minimum(change)),
-            row_upper=change.where(equal, model.high.maximum(change)),
-        )
-        softness = float(SOFT_RELAXATION * gain / subproblem.penalty)
-        tangential = subproblem.solver.solve_sparse(
-            quadratic, program, _scale_guess(subproblem), softness, Effort.PIVOTING
-        )
+def _compose_step(subproblem: Subproblem, quadratic: Quadratic, program: ProgramVectors) -> Step:
+    """Compute a normal step, and complete it by the tangential one."""
+    normal, has_loss = compute_least_squares_step(subproblem), subproblem.model.gradient.any(1)
+    arguments = subproblem, quadratic, program, normal
+    tangential = when(has_loss, _solve_tangential, arguments, normal.solution)
     step = combine_steps(subproblem, normal, tangential, torch.ones_like(subproblem.radius).unsqueeze(1))
-    if tangential.outcome != SOLVED:
-        return step._replace(estimate=_scale_guess(subproblem).multipliers)
-    return step if model.gradient.any() else step._replace(estimate=torch.zeros_like(step.estimate))
+    estimate = step.estimate.where(has_loss.unsqueeze(1), 0.0)
+    return step._replace(
+        estimate=choose(tangential.outcome == SOLVED, estimate, _scale_guess(subproblem).multipliers)
+    )
+
+
+def _solve_tangential(
+    subproblem: Subproblem, quadratic: Quadratic, program: ProgramVectors, normal: NormalStep
+) -> Solution:
+    """Solve (2.9)-(2.13) with the cross term. Its rows are slightly soft, as the bounds may leave no room."""
+    model, change = subproblem.model, normal.row_change
+    equal, remaining = model.low == model.high, measure_remaining(normal)
+    gain = (model.violation - remaining).clamp_min(0.0).minimum(remaining)
+    program = program._replace(
+        row_lower=change.where(equal, model.low.minimum(change)),
+        row_upper=change.where(equal, model.high.maximum(change)),
+    )
+    task = SparseTask(
+        program, _scale_guess(subproblem), SOFT_RELAXATION * gain / subproblem.penalty, everyone(gain)
+    )
+    return _solve_or_rescue(subproblem.solver, quadratic, task)
 
 
 def _choose_multipliers(subproblem: Subproblem, step: Step) -> Step:
@@ -105,4 +127,4 @@ def _choose_multipliers(subproblem: Subproblem, step: Step) -> Step:
         for multipliers in (last, step.multipliers)
     )
     is_alike = (last.sign() == step.multipliers.sign()) | fixed.multipliers
-    return step._replace(multipliers=last) if old < new and is_alike.all() else step
+    return step._replace(multipliers=choose((old < new) & is_alike.all(1), last, step.multipliers))

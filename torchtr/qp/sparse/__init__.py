@@ -1,151 +1,150 @@
-"""Sparse programs of one member, on the host.
+"""Sparse programs, on the host.
 
-`kkt` factorises the KKT matrix, and `definite` reads its inertia to make B convex. `active_set` solves a
-program from a good guess, and `interior` finds such a guess, or failing that `rescue`. `fill` tells
-beforehand what the factors cost.
+`structure` orders and analyses the KKT matrix once. The `kernel` factorises it, reads its inertia to make B convex,
+and solves by active sets from a guess or from an interior point. `fill` tells beforehand what the factors cost.
 """
 
-from enum import IntEnum
+from __future__ import annotations
 
-import numpy as np
+import ctypes
+import math
+from typing import NamedTuple, cast
+
 import torch
 from torch import Tensor
 
-from ...batch import TINY
-from ...linalg import LowRank, Sparse
-from ..program import FAILED, SOLVED, Guess, ProgramVectors, Solution
-from .active_set import solve_on_active_set
-from .definite import find_change, find_flattest
-from .interior import solve_interior
-from .kkt import Restriction, Structures, System
-from .member import SparsePoint, SparseProgram
-from .rescue import solve_with_pivots
+from ...batch import indices, put, take
+from ...batch.allocation import allocate, check_addressable
+from ...batch.threads import run_in_threads
+from ...compiler import needs_torch
+from ...compiler.control import call, is_recording
+from ...linalg import Hessian, LowRank, Sparse
+from ..program import SOLVED, Guess, ProgramVectors, Solution
+from . import layout
+from .stand_ins import StandIn
+from .structure import find_qdldl, find_structure
 
-__all__ = ["Effort", "Quadratic", "Structures"]
-
-
-class Effort(IntEnum):
-    """The last method to try. Each takes about ten times as long as the one before."""
-
-    ACTIVE_SET = 0
-    INTERIOR_POINT = 1
-    PIVOTING = 2
+FACTOR_ENTRIES_FOR_A_THREAD = 1000  # Below so many, starting a thread costs more than it saves.
+LONG_FACTORISATIONS = 1e6  # operations for all members, from which a call may take tenths of a second
 
 
-class Quadratic:
-    """The B and the A that several programs share. Every tensor has one member.
+class SparseTask(NamedTuple):
+    """A program with a Quadratic's matrices, and how to go about it."""
 
-    The variables are measured by their `shape`, and the objective's curvature by its `cost`. What is not
-    finite fails the solvers' own checks, so NumPy need not speak of it.
+    program: ProgramVectors
+    guess: Guess
+    softness: Tensor  # A row may be violated by v, at a cost of ½v²/softness. Zero makes them hard.
+    is_thorough: Tensor  # whether to turn to an interior point, at ten times the cost, if the guess fails
+
+
+class Quadratic(NamedTuple):
+    """The B and the A that several programs share.
+
+    The variables are measured by their `shape`, and the objective's curvature by its `cost`.
     """
 
-    @np.errstate(all="ignore")
-    def __init__(
-        self, structures: Structures, hessian: Sparse | LowRank, rows: Sparse, shape: Tensor, cost: float
-    ) -> None:
-        self._shape, self._is_convex = rows.pattern.shape, hessian.is_definite
-        structure, entries = structures.arrange(hessian, rows, shape)
-        self._n, self._added = structure.n, structure.n - self._shape[1]
-        self._sizes = self._join(shape, 1.0, 1.0, 1.0)[: self._n]
-        self._system = System.equilibrate(structure, entries, self._sizes, cost)
-        scale = self._system.scale
-        self._units = np.r_[scale[: self._n], 1 / scale[self._n :]]  # of d, and of Ad
-        self._augmentation = np.zeros_like(scale)
+    hessian: Sparse
+    rows: Sparse
+    shape: Tensor
+    cost: Tensor
+    change: Tensor  # that makes B convex, for each variable and row, in the kernel's own units
+    added: int  # the variables, and as many rows, by which a low-rank B was written as a sparse one
 
-    @np.errstate(all="ignore")
-    def convexify(self, fixed: Guess, active: Guess) -> None:
+    @classmethod
+    def of(cls, hessian: Hessian, rows: Sparse, shape: Tensor, cost: Tensor) -> Quadratic:
+        hessian, lifted = cast("Sparse | LowRank", hessian).lift(rows, shape)
+        (m, n), added = lifted.pattern.shape, lifted.pattern.shape[0] - rows.pattern.shape[0]
+        shape = torch.nn.functional.pad(shape, (0, added), value=1.0)
+        return cls(hessian, lifted, shape, cost, shape.new_zeros((shape.shape[0], n + m)), added)
+
+    def convexify(self, fixed: Guess, active: Guess) -> Quadratic:
         """Make B convex along the `fixed` rows and variables, sparing the steps that keep the `active`."""
-        if self._is_convex:
-            return
-        always = self._mark(fixed)
-        expected = self._mark(active) & ~always
-        weight, shift = find_change(self._system, always, expected, self._metric)
-        self._augmentation = weight * expected
-        self._system = self._system.add_diagonal(self._augmentation[: self._n] + shift)
-        self._augmentation[: self._n] = 0.0
+        if self.added:  # A low-rank B is convex by its making.
+            return self
+        return self._replace(change=self._examine(layout.CONVEXIFIES, fixed, self._join(*active[::-1])))
 
-    @np.errstate(all="ignore")
-    def is_convex(self, held: Guess, softness: float = 0.0, shift: float = 0.0) -> bool:
-        """Tell whether B + shift·diag(shape)⁻² is convex along the `held` limits. Soft rows only resist."""
-        return self._restrict(held, softness, shift).is_convex()
+    def is_convex(self, held: Guess, diagonal: Tensor, softness: Tensor) -> Tensor:
+        """Tell whether B + diag(diagonal) is convex along the `held` limits. Soft rows only resist."""
+        resistance = -softness.unsqueeze(1) * torch.ones_like(held.multipliers, dtype=torch.float64)
+        return self._examine(layout.TESTS_INERTIA, held, self._join(diagonal, resistance))[:, 0] != 0
 
-    @np.errstate(all="ignore")
     def find_flattest(self, held: Guess, start: Tensor) -> Tensor:
         """Find a direction along the `held` variables and rows, with about the least curvature."""
-        is_held = self._mark(held)
-        found = find_flattest(self._system, is_held, self._metric, self._join(start, 0.0) / self._units)
-        return self._split(found * self._units)[0]
+        return self._split(self._examine(layout.FINDS_FLATTEST, held, self._join(start)))[0]
 
-    @np.errstate(all="ignore")
     def solve_equations(self, held: Guess, force: Tensor) -> tuple[Tensor, Tensor]:
         """Solve Bu + Aᵀw = `force` for w and a u that moves no `held` variable or row."""
-        restriction, scale = self._restrict(held, 0.0, 0.0), self._system.scale
-        side = self._join(force, 0.0) * scale * restriction.kept
-        return self._split(restriction.solve(side, np.zeros_like(side)) * scale)
+        return self._split(self._examine(layout.SOLVES_EQUATIONS, held, self._join(force)))
 
-    @np.errstate(all="ignore")
-    def solve(self, program: ProgramVectors, guess: Guess, softness: float, effort: Effort) -> Solution:
-        """Solve the program with these vectors, by methods up to this `effort`."""
-        member, size = self._describe(program, softness)
-        guessed = self._join(guess.bound_multipliers, guess.multipliers) * self._units / size
-        start = SparsePoint(np.zeros_like(guessed), guessed * (not softness), member.choose_sides(guessed))
-        point, is_solved = solve_on_active_set(member, start)
-        is_solved = is_solved and member.holds_at_its_prices(point)
-        for method, pivots in ((solve_interior, False), (solve_with_pivots, True))[:effort]:
-            if not is_solved:
-                near, is_near = method(member)
-                exact, is_exact = solve_on_active_set(member, near, pivots)
-                point, is_solved = exact if is_exact else near, is_near or is_exact
-                is_solved = is_solved and (pivots or member.holds_at_its_prices(point))
-        # The added curvature has carried ρ·aᵀd of each multiplier.
-        whole = point.multipliers + self._augmentation * point.values
-        whole *= (whole * point.sides > 0) | (member.lower == member.upper)
-        bound_multipliers, multipliers = self._split(whole * size / self._units)
-        step, side = self._split(point.values * size * self._units)[0], self._split(point.sides)[0]
-        step = step.where(side == 0, program.upper.where(side > 0, program.lower))
-        outcome = torch.full_like(program.rounding, SOLVED if is_solved else FAILED, dtype=torch.int64)
-        return Solution(step.clamp(program.lower, program.upper), multipliers, bound_multipliers, outcome)
+    def solve(self, task: SparseTask, pivots: bool = False) -> Solution:
+        (program, guess, softness, is_thorough), width = task, self.change.shape[1:]
+        operands = [
+            self._join(program.gradient),
+            self._join(program.lower, program.row_lower, -math.inf),
+            self._join(program.upper, program.row_upper, math.inf),
+            self._join(*guess[::-1]),
+            torch.stack([program.rounding, softness, is_thorough.double()], 1),
+        ]
+        values, forces, outcome = self._run(layout.SOLVES, operands, [width, width, ()], pivots)
+        step = self._split(values)[0].clamp(program.lower, program.upper)
+        return Solution(step, *self._split(forces)[::-1], outcome.long())
 
-    @property
-    def _metric(self) -> np.ndarray:
-        """diag(shape)⁻², equilibrated."""
-        return (self._units[: self._n] / self._sizes) ** 2
+    def rescue(self, task: SparseTask, solution: Solution, mask: Tensor) -> Solution:
+        """Solve again on pivoted factors, for the members in `mask` that have no solution yet.
 
-    def _mark(self, held: Guess) -> np.ndarray:
-        return self._join(held.bound_multipliers, held.multipliers, 0.0, 1.0) != 0
+        Regularised ones cannot resolve singular values of the rows below about 1e-6. A second difference over a
+        thousand points has such. This takes several times as long, and no program can call it.
+        """
+        failed = mask & (solution.outcome != SOLVED)
+        if not needs_torch(failed):
+            return solution
+        quadratic, task = take((self, task), members := indices(failed))
+        return put(solution, members, quadratic.solve(task, pivots=True))
 
-    def _restrict(self, held: Guess, softness: float, shift: float) -> Restriction:
-        diagonal = np.r_[shift * self._metric, -softness / self._units[self._n :] ** 2]
-        return self._system.restrict(self._mark(held) == self._system.structure.is_row, diagonal)
+    def _examine(self, task: int, held: Guess, vector: Tensor) -> Tensor:
+        marks = self._join(held.bound_multipliers != 0, held.multipliers != 0, 0.0, 1.0)
+        return self._run(task, [marks, vector], [self.change.shape[1:]], False)[0]
 
-    def _describe(self, program: ProgramVectors, softness: float) -> tuple[SparseProgram, float]:
-        """Give the program, and the size that it was divided by to make its gradient or its violation 1."""
-        units = self._units
-        gradient = self._join(program.gradient, 0.0) * units
-        lower = self._join(program.lower, program.row_lower, -np.inf) / units
-        upper = self._join(program.upper, program.row_upper, np.inf) / units
-        size = max(np.abs(gradient).max(), lower.max(), -upper.min(), TINY)
-        rounding = self._join(0.0, float(program.rounding)) / units
-        limits = lower / size, upper / size, self._join(0.0, softness) / units**2, rounding / size
-        return SparseProgram(self._system, gradient / size, self._augmentation, *limits), size
+    def _run(
+        self, task: int, operands: list[Tensor], shapes: list[tuple[int, ...]], pivots: bool
+    ) -> list[Tensor]:
+        structure = find_structure(self.hessian.pattern, self.rows.pattern)
+        kernel = structure.describe_kernel(task)
+        inputs = [self.hessian.values, self.rows.values, self.shape, self.cost, self.change, *operands]
+        if is_recording():
+            return call(kernel, inputs, shapes)
+        size, (_, n) = len(self.cost), self.rows.pattern.shape
+        tails = [
+            (len(self.hessian.pattern.rows),),
+            (len(self.rows.pattern.rows),),
+            (n,),
+            (),
+            *[(structure.size,)] * 5,
+            (3,),
+        ]
+        check_addressable(inputs, [(size, *tail) for tail in tails[: len(inputs)]], torch.float64)
+        tensors = [tensor.contiguous() for tensor in inputs] + [allocate((size, *shape)) for shape in shapes]
+        stand_in = StandIn(structure, pivots) if pivots or not find_qdldl() else None
+        address = 0 if stand_in is None else ctypes.cast(stand_in.callback, ctypes.c_void_p).value or 0
+        given = [*kernel.sizes[:2], address, pivots, *map(Tensor.data_ptr, tensors)]
+        threads = 1 if stand_in else size * structure.factor_entries // FACTOR_ENTRIES_FOR_A_THREAD
+        is_long = size * structure.operations > LONG_FACTORISATIONS
+        run_in_threads(kernel.load(kernel.name), given, size, threads, kernel.room, is_long=is_long)
+        if stand_in is not None and stand_in.error is not None:
+            raise stand_in.error
+        return tensors[len(inputs) :]
 
     def _join(
-        self,
-        variables: Tensor | float,
-        rows: Tensor | float,
-        added_variables: float = 0.0,
-        added_rows: float = 0.0,
-    ) -> np.ndarray:
-        """Give one array for the variables and the rows, each followed by those that lifting has added."""
-        (m, n), parts = self._shape, (variables, added_variables, rows, added_rows)
-        return np.concatenate(
-            [
-                part[0].numpy() if isinstance(part, Tensor) else np.full(count, part)
-                for part, count in zip(parts, (n, self._added, m, self._added), strict=True)
-            ],
-            dtype=float,
-        )
+        self, variables: Tensor, rows: Tensor | None = None, new_variables: float = 0.0, new_rows: float = 0.0
+    ) -> Tensor:
+        """Give one vector for the variables and the rows, each followed by those that have been added."""
+        size, m = variables.shape[0], self.rows.pattern.shape[0] - self.added
+        parts = [variables.double(), self.shape.new_zeros((size, m)) if rows is None else rows.double()]
+        if self.added:
+            parts = [parts[0], self.shape.new_full((size, self.added), new_variables), parts[1]]
+            parts.append(self.shape.new_full((size, self.added), new_rows))
+        return torch.cat(parts, 1)
 
-    def _split(self, joined: np.ndarray) -> tuple[Tensor, Tensor]:
-        (m, n), whole = self._shape, torch.from_numpy(joined).nan_to_num(0.0, 0.0, 0.0).unsqueeze(0)
-        return whole[:, :n], whole[:, self._n : self._n + m]
+    def _split(self, joined: Tensor) -> tuple[Tensor, Tensor]:
+        m, n = self.rows.pattern.shape
+        return joined[:, : n - self.added], joined[:, n : n + m - self.added]

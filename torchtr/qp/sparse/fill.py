@@ -32,18 +32,21 @@ def measure_fill(hessian: Pattern, rows: Pattern, max_entries: int) -> tuple[flo
         thin = thin[spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", options=options).perm_c.argsort()]
     order = np.r_[thin, is_dense.nonzero()[0]]
     ordered = sparse.triu(graph[order][:, order], 1, "csc")
-    counts = _count_columns(ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64), max_entries)
+    counts = (
+        1.0
+        * analyse_columns(ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64), max_entries)[0]
+    )
     return float(counts.sum()), float(counts @ counts)
 
 
 @compile_function
-def _count_columns(starts: np.ndarray, rows: np.ndarray, max_entries: int) -> np.ndarray:
-    """Count the entries in each column of L.
+def analyse_columns(starts: np.ndarray, rows: np.ndarray, max_entries: int) -> tuple[np.ndarray, np.ndarray]:
+    """Count the entries in each column of L, and find its parent in the elimination tree.
 
     Row k of L holds the paths up the elimination tree from the entries of column k (Liu, 1990).
     """
     size, total = len(starts) - 1, 0
-    parents, visitors, counts = np.full(size, -1), np.arange(size), np.zeros(size)
+    parents, visitors, counts = np.full(size, -1), np.arange(size), np.zeros(size, np.int64)
     for column in range(size):
         for node in rows[starts[column] : starts[column + 1]]:
             while node != column and visitors[node] != column:
@@ -54,4 +57,4 @@ def _count_columns(starts: np.ndarray, rows: np.ndarray, max_entries: int) -> np
                 node = parents[node]
         if total > max_entries:
             break
-    return counts
+    return counts, parents

@@ -1,0 +1,148 @@
+"""Mehrotra's interior-point method, for programs whose active set is not known.
+
+The unknowns are d and the rows' whole multipliers. The values are d and the rows' slack variables, which stay
+strictly within their limits. What each limit has stands in two vectors: the lower one's, and the upper one's.
+"""
+
+import math
+
+from ...interior import TO_BOUNDARY
+from ...kernel.algebra import Matrix, inner, largest
+from .. import layout as at
+from ..layout import MULTIPLIERS, SIDES, VALUES
+from .active_set import choose_side
+from .kkt import FULL_REFINEMENT, System, multiply, restrict, solve
+
+MAX_INTERIOR_ITERATIONS, MAX_IDLE_ITERATIONS = 80, 15
+# The first shows the active set. Where the aim is not reached, the best point still serves within the last.
+INTERIOR_ACCURACY, PIVOTED_ACCURACY, INTERIOR_ACCEPTABLE = 1e-10, 1e-11, 1e-6
+NEWTON_ACCURACY = 1e-4  # The next iteration makes up for what a step leaves of its residuals.
+# The first product of a gap and its multiplier. Rows that need pivots have huge multipliers, and from a start
+# below those the steps are tiny.
+FIRST_GAP, FIRST_PIVOTED_GAP = 1e1, 1e8
+
+_GAPS, _DUALS, _LIMITED, _TARGETS, _GAP_STEPS, _DUAL_STEPS = range(at.FOR_A_METHOD, at.FOR_A_METHOD + 12, 2)
+_SLACKS, _RESIDUALS, _SLACK_RESIDUALS, _COMPLIANCE, _STEP = range(at.FOR_A_METHOD + 12, at.DIRECTIONS)
+
+
+@inner
+def _begin(system: System) -> int:
+    """Choose a start on the central path, and count the limits."""
+    v, count, first = system.vectors, 0, FIRST_PIVOTED_GAP if system.pivots else FIRST_GAP
+    for k in range(system.size):
+        lower, upper = v[at.LOWER][k], v[at.UPPER][k]
+        margin = min((upper - lower) / 4, 1.0)
+        v[_SLACKS][k] = value = min(max(0.0, lower + margin), upper - margin)
+        v[at.UNKNOWNS][k], has_limit = 0.0 if system.is_row[k] else value, False
+        for side in range(2):
+            gap = upper - value if side else value - lower
+            is_limited = (gap > 0) & (gap < math.inf)
+            v[_LIMITED + side][k], v[_GAPS + side][k] = is_limited, gap if is_limited else 1.0
+            v[_DUALS + side][k] = first / gap if is_limited else 0.0
+            count, has_limit = count + is_limited, has_limit | is_limited
+        is_bound = lower == upper or has_limit or v[at.AUGMENTATION][k] > 0
+        v[at.KEPT][k] = is_bound if system.is_row[k] else lower != upper
+    return count
+
+
+@inner
+def _measure(system: System) -> tuple[float, float]:
+    """Set the residuals and the DIAGONAL. Gives the largest residual, and the sum of the products."""
+    v, error, gap = system.vectors, 0.0, 0.0
+    unknowns, image = v[at.UNKNOWNS], v[at.IMAGE]
+    multiply(system, system.entries, unknowns, image)
+    for k in range(system.size):
+        lower, upper, weight = v[_DUALS][k], v[_DUALS + 1][k], v[at.AUGMENTATION][k]
+        stiffness = lower / v[_GAPS][k] + upper / v[_GAPS + 1][k]
+        gap += lower * v[_GAPS][k] + upper * v[_GAPS + 1][k]
+        residual, slack_residual, compliance = image[k] + v[at.GRADIENT][k] + upper - lower, 0.0, 0.0
+        if system.is_row[k]:
+            residual = image[k] - v[at.SOFTNESS][k] * unknowns[k] - v[_SLACKS][k]
+            if weight + stiffness > 0 and v[at.LOWER][k] != v[at.UPPER][k]:
+                slack_residual = unknowns[k] - weight * v[_SLACKS][k] - upper + lower
+                compliance = 1 / (weight + stiffness)
+        v[at.DIAGONAL][k] = -v[at.SOFTNESS][k] - compliance if system.is_row[k] else stiffness
+        v[_RESIDUALS][k], v[_SLACK_RESIDUALS][k], v[_COMPLIANCE][k] = (
+            residual * v[at.KEPT][k],
+            slack_residual,
+            compliance,
+        )
+        error = max(error, abs(v[_RESIDUALS][k]) + abs(slack_residual))
+        v[_TARGETS][k] = v[_TARGETS + 1][k] = 0.0
+    return error / max(1.0, largest(unknowns, system.size)), gap
+
+
+@inner
+def _find_step(system: System) -> float:
+    """Find Newton's step towards the targets of the products, and its length."""
+    v, step, change, shrinkage = system.vectors, system.vectors[_STEP], system.vectors[at.IMAGE], 0.0
+    for k in range(system.size):
+        change[k] = v[_TARGETS + 1][k] / v[_GAPS + 1][k] - v[_TARGETS][k] / v[_GAPS][k]
+        change[k] += v[_DUALS][k] - v[_DUALS + 1][k]
+        own = v[_COMPLIANCE][k] * (change[k] - v[_SLACK_RESIDUALS][k]) if system.is_row[k] else change[k]
+        v[at.SIDE][k], step[k] = -v[_RESIDUALS][k] - own, 0.0
+    solve(system, step, FULL_REFINEMENT if system.pivots else NEWTON_ACCURACY)
+    for k in range(system.size):  # The change gives way to the move of the value.
+        own = v[_COMPLIANCE][k] * (step[k] - change[k] + v[_SLACK_RESIDUALS][k])
+        change[k] = own if system.is_row[k] else step[k]
+    for side in range(2):
+        gaps, duals, limited, targets = (
+            v[_GAPS + side],
+            v[_DUALS + side],
+            v[_LIMITED + side],
+            v[_TARGETS + side],
+        )
+        for k in range(system.size):
+            v[_GAP_STEPS + side][k] = move = (1 - 2 * side) * change[k] * limited[k]
+            v[_DUAL_STEPS + side][k] = rise = (targets[k] - duals[k] * move) / gaps[k] - duals[k]
+            shrinkage = max(shrinkage, max(-move / gaps[k], -rise / (duals[k] if limited[k] else 1.0)))
+    return min(1.0, TO_BOUNDARY / shrinkage) if shrinkage > 0 else 1.0
+
+
+@inner
+def _keep_point(system: System, found: Matrix) -> None:
+    """Note the present point. A limit is active where its multiplier exceeds its gap."""
+    v = system.vectors
+    for k in range(system.size):
+        lower, upper, image, unknown = v[_DUALS][k], v[_DUALS + 1][k], v[at.IMAGE][k], v[at.UNKNOWNS][k]
+        side = choose_side(system, k, upper * (upper > v[_GAPS + 1][k]) - lower * (lower > v[_GAPS][k]))
+        force = unknown - v[at.AUGMENTATION][k] * image if system.is_row[k] else -image - v[at.GRADIENT][k]
+        found[VALUES][k] = image if system.is_row[k] else unknown
+        found[MULTIPLIERS][k], found[SIDES][k] = force if side else 0.0, side
+
+
+@inner
+def solve_interior(system: System, found: Matrix) -> bool:
+    """Put the best point into `found`, and tell whether that is a solution."""
+    v, count, best, idle = system.vectors, _begin(system), math.inf, 0
+    for iteration in range(MAX_INTERIOR_ITERATIONS):
+        error, gap = _measure(system)
+        error, idle = max(error, gap / max(count, 1)) + 0 * gap, idle + 1
+        if error < best or not iteration:
+            best, idle = error, 0
+            _keep_point(system, found)
+        aim = PIVOTED_ACCURACY if system.pivots else INTERIOR_ACCURACY
+        if not error > aim or (idle > MAX_IDLE_ITERATIONS and not system.pivots) or restrict(system) < 0:
+            break
+        length = _find_step(system)
+        if count:
+            left = 0.0
+            for side in range(2):
+                for k in range(system.size):
+                    moved = v[_GAPS + side][k] + length * v[_GAP_STEPS + side][k]
+                    left += moved * (v[_DUALS + side][k] + length * v[_DUAL_STEPS + side][k])
+            for side in range(2):
+                for k in range(system.size):
+                    second_order = length**2 * v[_GAP_STEPS + side][k] * v[_DUAL_STEPS + side][k]
+                    v[_TARGETS + side][k] = ((left / gap) ** 3 * gap / count - second_order) * v[
+                        _LIMITED + side
+                    ][k]
+            length = _find_step(system)
+        for k in range(system.size):
+            v[at.UNKNOWNS][k] += length * v[_STEP][k]
+            v[_SLACKS][k] += length * v[at.IMAGE][k]
+        for side in range(2):
+            for k in range(system.size):
+                v[_GAPS + side][k] += length * v[_GAP_STEPS + side][k]
+                v[_DUALS + side][k] += length * v[_DUAL_STEPS + side][k]
+    return best <= INTERIOR_ACCEPTABLE
