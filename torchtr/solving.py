@@ -39,7 +39,7 @@ def solve_functions(
     with open_partition(options, x0) as partition, reuse_memory(), explain_waits(options.progress):
         check_warm_start(warm_start)
         given = read_arguments(loss, x0, constraints, args, options, is_prepared)
-        planner = Planner(options, given.problem, is_prepared)
+        planner = Planner(options, given.problem, is_prepared, warm_start is not None)
         result = _solve(planner, given, warm_start, partition)
     if not torch.is_grad_enabled():
         return result

@@ -194,7 +194,8 @@ def _update_hessian(
     learnt: tuple[QuasiNewton, Boundary, Any] = quasi_newton, state.boundary, exact
     if exact is None:
         learnt = _approximate_hessian(*arguments)
-    elif quasi_newton.memory.shape[1] or needs_torch(approximate):  # Only torch can make room for a memory.
+    # Only torch can make room for a memory, or use a limited one.
+    elif (quasi_newton.memory.shape[1] and settings.hessian.memory is None) or needs_torch(approximate):
         learnt = if_any(approximate, _approximate_hessian, arguments, learnt, is_rare=True)
     quasi_newton, boundary, hessian = learnt
     return state._replace(quasi_newton=quasi_newton, boundary=boundary), model._replace(hessian=hessian)

@@ -101,6 +101,7 @@ class _Plan(NamedTuple):
     given: list[int]  # from FIRST_FRAME on
     max_slots: int
     work: int  # the numbers that a member computes at least
+    tables: list[np.ndarray]  # that `given` has addresses of
 
 
 class Executable(Tiered):
@@ -210,12 +211,22 @@ class Executable(Tiered):
 
 def _lay_out_room(image: Image, functions: list[tuple[Linked, Image]]) -> _Plan:
     """Place the scheduler's tables, each callee's room and the frames, each with its pool below it."""
-    count, linked, callees = len(image.callees), iter(functions), list[int]()
+    count, linked, callees, tables = len(image.callees), iter(functions), list[int](), []
     top = _pad(threads.GIVEN + layout.count_table_numbers(MAX_SLOTS, count))
     for callee in image.callees:
         if isinstance(callee, Kernel):
-            entry, sizes = _link_kernel(callee)
-            callees += entry, top, callee.room, 0, 0, sizes.ctypes.data, len(sizes), 0, 0
+            tables.append(sizes := np.array(callee.sizes, np.int64))
+            callees += (
+                find_entry(callee.load(callee.name)),
+                top,
+                callee.room,
+                0,
+                0,
+                sizes.ctypes.data,
+                len(sizes),
+                0,
+                0,
+            )
             top += _pad(callee.room)
             continue
         (function, pool), own = next(linked)
@@ -236,16 +247,11 @@ def _lay_out_room(image: Image, functions: list[tuple[Linked, Image]]) -> _Plan:
         if part.operation not in layout.LOADING + layout.STORING
     )
     work += NUMBERS_FOR_A_CALL * count + sum(len(own.code) for _, own in functions)
-    return _Plan(image, functions, given + callees, slots, work)
+    return _Plan(image, functions, given + callees, slots, work, tables)
 
 
 def _pad(count: int) -> int:
     return count + -count % FUNCTION_LANES
-
-
-@cache
-def _link_kernel(kernel: Kernel) -> tuple[int, np.ndarray]:
-    return find_entry(kernel.load(kernel.name)), np.array(kernel.sizes, np.int64)
 
 
 @cache

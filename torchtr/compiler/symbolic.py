@@ -266,6 +266,11 @@ class Symbolic(_Tensor):
         _require(is_plain and index[0] == slice(None), "picks members, or indexes by other than slices")
         return self._rearrange(lambda places: places[index[1:]])
 
+    def index_select(self, dim: int, index: torch.Tensor) -> Symbolic:
+        """Take entries at fixed places, which are built into the program."""
+        _require(not isinstance(index, Symbolic), "indexes by its own tensors")
+        return self._rearrange(lambda places: places.take(index.numpy(), self._axis(dim))).freeze()
+
     @property
     def mT(self) -> Symbolic:  # noqa: N802
         _require(len(self._read()) == 2, "transposes what is not a batch of matrices")

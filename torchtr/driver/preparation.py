@@ -17,6 +17,7 @@ from ..methods.compiled import Kind, find_kind
 from ..methods.start import read_warm_start, start_cold
 from ..methods.whole import Solved, compare_values, find_whole_solve
 from ..options import Options
+from ..planning.evaluator import MAX_CHECKED_OPERATIONS
 from ..planning.facts import Basis, Origin
 from ..planning.place import allows_one_launch
 from ..planning.planner import Planner
@@ -117,7 +118,7 @@ class _Shortcut:
             return None
         solved: Solved = found[0]
         x = variables.unflatten(solved.x)
-        if not self._trace.is_trusted:
+        if not self._trace.is_trusted and self._trace.operations <= MAX_CHECKED_OPERATIONS:
             called = self._call(x, args)
             with enforce(launch.deadline):  # Nor may this rule stop for machine code.
                 values, agree = compare_values(solved.values, called, self._trace.agreement)

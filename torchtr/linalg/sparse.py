@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..compiler.control import call, is_recording
+from ..compiler.program import Kernel
 from .operator import Operator
 
 if TYPE_CHECKING:
@@ -18,13 +20,20 @@ if TYPE_CHECKING:
 class Pattern:
     """The places of the entries, row by row and then by column. It lives on the host."""
 
-    is_fusable = False  # A routine would hold the indices of one pattern.
+    is_fusable = False  # A program holds the indices of one pattern, and so cannot take it as an argument.
 
     def __init__(self, structure: csr_array) -> None:
         """Take the places of a matrix whose indices are sorted."""
         self.structure, self.shape = structure, structure.shape
         self.rows, self.columns = (torch.from_numpy(part).long() for part in structure.tocoo().coords)
         self._extended: dict[int, Pattern] = {}
+
+    @classmethod
+    def of(cls, places: np.ndarray, shape: tuple[int, int]) -> Pattern:
+        """Make the pattern whose rows and columns are the two lines of `places`."""
+        from scipy.sparse import csr_array
+
+        return cls(csr_array((np.ones(places.shape[1], bool), tuple(places)), shape=shape))
 
     def add_full_rows(self, count: int) -> Pattern:
         """Add rows that have an entry in every column, and one in a further column of their own."""
@@ -52,6 +61,22 @@ class Pattern:
         return (self.rows == self.columns).nonzero()[:, 0]
 
     @cached_property
+    def diagonal_owners(self) -> Tensor:
+        """For each entry its row if it is on the diagonal, and else the number of rows."""
+        return self.rows.where(self.rows == self.columns, self.shape[0])
+
+    def describe_kernel(self, by_columns: bool, takes_maxima: bool) -> Kernel:
+        """Describe `reduce_entries` for this pattern. The description keeps the pattern alive."""
+        sides = (self.columns, self.rows) if by_columns else (self.rows, self.columns)
+        sizes = len(self.rows), self.shape[by_columns], *map(Tensor.data_ptr, sides), takes_maxima
+        return Kernel("reduce_entries", self._load, sizes, 0)
+
+    def _load(self, name: str) -> Any:
+        from .sparse_kernel import reduce_entries
+
+        return reduce_entries
+
+    @cached_property
     def least_sharing(self) -> Tensor:
         """For each row, the fewest rows that any of its columns has. Zero for an empty row."""
         counts = self.columns.bincount(minlength=self.shape[1])[self.columns]
@@ -75,18 +100,27 @@ class Sparse(NamedTuple):
     pattern: Pattern
 
     def times(self, vector: Tensor) -> Tensor:
-        return self.sum_rows(self.values * vector[:, self.pattern.columns])
+        return self._reduce(vector, by_columns=False)
 
     def transposed_times(self, weights: Tensor) -> Tensor:
-        rows, columns = (part.to(weights.device) for part in (self.pattern.rows, self.pattern.columns))
-        terms = self.values * weights[:, rows]
-        total = terms.new_zeros(len(terms), self.pattern.shape[1])
-        return total.scatter_add_(1, columns.expand_as(terms), terms)
+        return self._reduce(weights, by_columns=True)
 
-    def sum_rows(self, terms: Tensor) -> Tensor:
-        """Add up `terms`, one for each entry, along each row."""
-        total = terms.new_zeros(len(terms), self.pattern.shape[0])
-        return total.scatter_add_(1, self.pattern.rows.expand_as(terms), terms)
+    def _reduce(self, vector: Tensor, by_columns: bool, takes_maxima: bool = False) -> Tensor:
+        """Sum the entries times the vector's along each row or column, or take the largest of those and zero."""
+        values, pattern = self
+        if is_recording():
+            kernel = pattern.describe_kernel(by_columns, takes_maxima)
+            return cast(Tensor, call(kernel, [values, vector], [(pattern.shape[by_columns],)])[0])
+        own, other = (
+            part.to(vector.device) for part in (pattern.rows, pattern.columns)[:: -1 if by_columns else 1]
+        )
+        terms = values * vector[:, other]
+        total, own = terms.new_zeros(len(terms), pattern.shape[by_columns]), own.expand_as(terms)
+        return (
+            total.scatter_reduce_(1, own, terms, "amax")
+            if takes_maxima
+            else total.scatter_add_(1, own, terms)
+        )
 
     def abs(self) -> Sparse:
         return Sparse(self.values.abs(), self.pattern)
@@ -95,8 +129,8 @@ class Sparse(NamedTuple):
         return Sparse(diagonal, self.pattern.identity)
 
     def add_diagonal(self, diagonal: Tensor) -> Sparse:
-        places = self.pattern.diagonal.expand_as(diagonal)
-        return Sparse(self.values.scatter_add(1, places, diagonal), self.pattern)
+        spread = torch.nn.functional.pad(diagonal, (0, 1)).index_select(1, self.pattern.diagonal_owners)
+        return Sparse(self.values + spread, self.pattern)
 
     def to_dense(self) -> Tensor:
         entries = self.values.new_zeros(len(self.values), *self.pattern.shape)
@@ -104,26 +138,23 @@ class Sparse(NamedTuple):
         return entries
 
     def measure_rows(self) -> Tensor:
-        return self.sum_rows(self.values.square()).sqrt_()
+        ones = self.values.new_ones((self.values.shape[0], self.pattern.shape[1]))
+        return Sparse(self.values.square(), self.pattern).times(ones).sqrt()
 
     def get_diagonal(self) -> Tensor:
-        return self.values[:, self.pattern.diagonal]
+        return self.values.index_select(1, self.pattern.diagonal)
 
     def find_row_maxima(self, weights: Tensor) -> Tensor:
-        terms = self.values.abs() * weights[:, self.pattern.columns]
-        maxima = terms.new_zeros(len(terms), self.pattern.shape[0])
-        return maxima.scatter_reduce_(1, self.pattern.rows.expand_as(terms), terms, "amax")
+        return self.abs()._reduce(weights, by_columns=False, takes_maxima=True)
 
     def find_column_maxima(self, weights: Tensor) -> Tensor:
-        terms = self.values.abs() * weights[:, self.pattern.rows]
-        maxima = terms.new_zeros(len(terms), self.pattern.shape[1])
-        return maxima.scatter_reduce_(1, self.pattern.columns.expand_as(terms), terms, "amax")
+        return self.abs()._reduce(weights, by_columns=True, takes_maxima=True)
 
     def divide_rows(self, scale: Tensor) -> Sparse:
-        return Sparse(self.values / scale[:, self.pattern.rows], self.pattern)
+        return Sparse(self.values / scale.index_select(1, self.pattern.rows), self.pattern)
 
     def scale_columns(self, units: Tensor) -> Sparse:
-        return Sparse(self.values * units[:, self.pattern.columns], self.pattern)
+        return Sparse(self.values * units.index_select(1, self.pattern.columns), self.pattern)
 
     def keep_members(self, mask: Tensor) -> Sparse:
         return Sparse(self.values.where(mask.unsqueeze(1), 0.0), self.pattern)
@@ -135,7 +166,9 @@ class Sparse(NamedTuple):
         return self.abs().transposed_times(vector.abs())
 
     def change_units(self, units: Tensor) -> Sparse:
-        return Sparse(self.scale_columns(units).values * units[:, self.pattern.rows], self.pattern)
+        return Sparse(
+            self.scale_columns(units).values * units.index_select(1, self.pattern.rows), self.pattern
+        )
 
     def find_finite(self) -> Tensor:
         return self.values.isfinite().all(1)

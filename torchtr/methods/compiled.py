@@ -18,6 +18,7 @@ from ..compiler.control import keep_visible
 from ..compiler.executable import Launch
 from ..compiler.fusion import Programs
 from ..compiler.journal import Journal
+from ..plan import SPARSE_RULES
 from ..planning.planner import Planner
 from ..problem.calls import is_domain_error
 from ..qp import has_qpth
@@ -25,7 +26,7 @@ from ..qp.native import RecordedSolver
 from ..tracing import Traced
 from ..tracing.graph import Untraceable
 from ..tracing.recorded import MemberData, Outline, RecordedProblem
-from ..tracing.trace import FIRST_ORDER, MISFIT, SECOND_ORDER
+from ..tracing.trace import MISFIT, name_order
 from .replay import make_writer
 
 MAX_TURNS = 2**52
@@ -60,7 +61,7 @@ def find_kind(planner: Planner, x: Tensor, members: Tensor) -> Kind | None:
     if (trace := planner.callable_trace) is None or not x.is_cpu:
         return None
     settings = planner.settings
-    order = SECOND_ORDER if settings.hessian.kind == "exact" else FIRST_ORDER
+    order = name_order(settings.hessian.kind == "exact", planner.plan.rules.name == SPARSE_RULES)
     with planner.problem.count_time():
         outline = trace.open(
             x, members, MISFIT if settings.build_model is build_gauss_newton_model else order

@@ -72,7 +72,8 @@ class Launcher:
         if not len(leaving):
             return []
         state = take(state, leaving)
-        if state.quasi_newton.memory.shape[1] or not bool(state.quasi_newton.in_use.any()):
+        has_bfgs = self._planner.settings.hessian.memory is None
+        if not has_bfgs or state.quasi_newton.memory.shape[1] or not bool(state.quasi_newton.in_use.any()):
             launched.left.append(state)
             return []
         # It may be only room for BFGS that they lack. A journal's turns must be the same for all its members.

@@ -73,7 +73,8 @@ class WholeSolve:
     def _start(self, x: Tensor, values: Values) -> State:
         members = torch.zeros_like(values.loss, dtype=torch.int64)
         state = State.start(x, members, values, self._kind.settings.hessian.kind, self._max_iter)
-        return state._replace(quasi_newton=state.quasi_newton.make_room())
+        has_bfgs = self._kind.settings.hessian.memory is None
+        return state._replace(quasi_newton=state.quasi_newton.make_room()) if has_bfgs else state
 
     def _end_late(self, problem: Problem, state: State) -> State:
         return end_untested(problem, state, Status.MAX_TIME, self._kind.settings.tolerances.feasibility)

@@ -21,21 +21,26 @@ from ..problem.squares.residuals import SumOfSquares
 from ..tracing import TraceLimits
 from .facts import Facts
 from .hessian import is_fit
-from .rules import MAX_JACOBIAN_ENTRIES
+from .rules import MAX_JACOBIAN_ENTRIES, MAX_UNSEARCHED_VARIABLES
 
 # From this many members on the trace gives the final values too. Below it, a call costs little.
 MIN_TRUSTED_MEMBERS = 256
-# Tracing pays for this many nodes for each member. The least number takes a few tenths of a second, once. A
-# larger graph than the last is mostly products of matrices, which torch does better.
-NODES_FOR_A_MEMBER, MIN_NODES, MAX_NODES = 64, 2**15, 300_000
-NODES_FOR_AN_ENTRY = 4  # of the functions' tensors. With derivatives there are seldom fewer.
+# A node takes about 20 µs to trace, once. In a solve autograd takes as long as so many nodes for each of torch's
+# operations, and as so many for each variable of each member.
+NODES_FOR_AN_OPERATION, NODES_FOR_A_VARIABLE, MIN_NODES_FOR_A_MEMBER = 64, 16, 64
+# Any problem may have the first number, which takes some tenths of a second, or the second if it is large enough
+# for sparse products to serve it well. A warm start is taken for one of many solves.
+MIN_NODES, MIN_NODES_BESIDE_PRODUCTS, WARM_NODES = 2**15, 2**12, 2**17
+MAX_NODES = 2**20  # A larger graph is mostly products of matrices, which torch does better.
+# A prepared solver checks each answer by a call of the functions, unless that takes more operations than this.
+MAX_CHECKED_OPERATIONS = 500
 # Conjugate gradients take some hundred products for a step. More backward passes than that must be quick:
 # about a second in all, at this many entries.
 MAX_ROW_PASSES, MAX_PASS_ENTRIES = 300, 2**31
 # A fit's trace takes about a millisecond for each residual. It pays for so many fits, or so few residuals.
 MIN_TRACED_FITS, MAX_TRACED_RESIDUALS = 16, 40
 SHORT_FIT = "a fit is over before a trace would pay; with compile=True, one trace serves repeated fits"
-DENSE_PROGRAMS = "a trace writes dense matrices, and the problem was found sparse"
+SPARSE_BY_PRODUCTS = "the problem was found sparse by products"
 
 
 def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
@@ -49,15 +54,22 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
     if facts.absent.for_tracing:
         return _name_absent(facts.absent.for_tracing)
     is_demanded = bool(options.compile)
-    # A power of two, so that batches of about one size share their traces.
-    earned = max(MIN_NODES, NODES_FOR_A_MEMBER << facts.members.bit_length() - 1)
-    nodes = MAX_NODES if is_demanded or facts.is_prepared else min(earned, MAX_NODES)
+    least = MIN_NODES if facts.variables <= MAX_UNSEARCHED_VARIABLES else MIN_NODES_BESIDE_PRODUCTS
+    earned = (
+        facts.members
+        * max(MIN_NODES_FOR_A_MEMBER, NODES_FOR_A_VARIABLE * facts.variables)
+        * (facts.members > 1)
+    )
+    nodes = MAX_NODES if is_demanded or facts.is_prepared else max(least, earned, WARM_NODES * facts.is_warm)
     is_trusted = is_demanded or facts.members >= MIN_TRUSTED_MEMBERS
     takes_residuals = partial(_takes_residuals, options, facts)
     minds_effects = not (is_trusted or facts.is_prepared)
-    return TraceLimits(
-        nodes, nodes // NODES_FOR_AN_ENTRY, is_trusted, is_demanded, minds_effects, takes_residuals
-    )
+    return TraceLimits(partial(_count_nodes, nodes), is_trusted, is_demanded, minds_effects, takes_residuals)
+
+
+def _count_nodes(least: int, operations: int) -> int:
+    """Count the nodes that a trace may have. It is a power of two, so that like solves share their traces."""
+    return min(MAX_NODES, 1 << (max(least, NODES_FOR_AN_OPERATION * operations) - 1).bit_length())
 
 
 def _takes_residuals(options: Options, facts: Facts, squares: SumOfSquares) -> bool:
@@ -101,10 +113,11 @@ def _name_absent(names: tuple[str, ...]) -> str:
 
 
 def _choose_source(options: Options, facts: Facts, rules: str, place: str) -> Choice:
-    if rules == SPARSE_RULES and facts.sparsity is not None:
-        count = facts.sparsity.colours
+    if rules == SPARSE_RULES and facts.sparsity is not None and not facts.sparsity.is_traced:
+        cause = limits if isinstance(limits := limit_trace(options, facts), str) else facts.trace_failure
         return Choice(
-            SPARSE_PRODUCTS, f"each point takes about {count + 1:,}; not traced, since a trace is dense"
+            SPARSE_PRODUCTS,
+            f"each point takes about {facts.sparsity.colours + 1:,}; not traced, since {cause}",
         )
     if uses_sample_factors(facts, rules):
         return Choice(

@@ -54,7 +54,12 @@ class Basis(NamedTuple):
 class SparseFacts(NamedTuple):
     has_hessian: bool  # False if only the Jacobian is sparse
     entries: int  # as first found
-    colours: int  # the products that give them
+    colours: int  # the products that give them; none if a trace does
+    operations: float = 0.0  # of a factorisation, if a trace has told the pattern
+
+    @property
+    def is_traced(self) -> bool:
+        return not self.colours
 
 
 class Facts(NamedTuple):
@@ -69,6 +74,7 @@ class Facts(NamedTuple):
     absent: Absent = Absent()
     is_shared: bool = False  # whether the problem is a mean over processes
     is_prepared: bool = False  # whether it is to be solved again and again
+    is_warm: bool = False  # whether it goes on from an earlier Result, and so is probably one of many
     in_solve: bool = True  # False in a loop over `step`
     evidence: Evidence = Evidence.FIXED
 

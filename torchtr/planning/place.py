@@ -16,6 +16,7 @@ FIRST_MEMBERS, FIRST_MEMBERS_ON_A_DEVICE = 1024, 32
 # Chunks with this many derivative entries, or members, spread the overhead and still fit the cache.
 CHUNK_ENTRIES, CHUNK_MEMBERS = 2**23, 2**14
 MAX_MEMBERS_IN_ONE_LAUNCH = 4096  # of a prepared solver. Beside more, the usual way costs next to nothing.
+MAX_UNWATCHED_OPERATIONS = 1e7  # of a sparse factorisation. A program reads the clock only after hundreds.
 DERIVATIVE_COPIES = 6  # that an iteration holds at once on the host, or with limited memory
 SPARSE_COPIES = 2  # A sparse entry counts for so many, since each product makes a copy.
 # The same for dense matrices on a device, as measured on the simulated one: with the interior-point method,
@@ -81,8 +82,14 @@ def choose_placement(options: Options, facts: Facts, rules: str) -> Placement:
 def runs_as_program(plan: Plan, facts: Facts) -> bool:
     """Tell whether a member's whole solve is one program. That needs a trace, and the kernel's QPs."""
     residuals = facts.squares.residuals if plan.hessian.name == GAUSS_NEWTON else 0
-    fits = facts.variables * max(facts.variables, facts.rows, residuals) <= MAX_FUSED_ENTRIES
     is_traced = plan.evaluator.name == TRACE and not facts.has_effects
+    if plan.rules.name == SPARSE_RULES and (sparsity := facts.sparsity) is not None:
+        return (
+            is_traced
+            and sparsity.entries + facts.rows <= MAX_FUSED_ENTRIES
+            and sparsity.operations <= MAX_UNWATCHED_OPERATIONS
+        )
+    fits = facts.variables * max(facts.variables, facts.rows, residuals) <= MAX_FUSED_ENTRIES
     return fits and is_traced and plan.qp.name == NATIVE_QP and plan.hessian.name != LBFGS
 
 

@@ -16,6 +16,7 @@ from ..plan import (
     MINIBATCH,
     SAMPLE_FACTORS,
     SPARSE_PRODUCTS,
+    SPARSE_RULES,
     STABILISED_RULES,
     UNDECIDED,
     Plan,
@@ -26,16 +27,17 @@ from ..problem.samples.evaluator import SampleFactors
 from ..problem.sparsity import Sparsity
 from ..problem.sparsity.evaluator import SparseProducts
 from ..qp import Solver
-from ..tracing import Traced
+from ..qp.sparse.structure import find_structure
+from ..tracing import SparseTrace, Traced
 from . import make_plan, measurement
-from .evaluator import DENSE_PROGRAMS, SHORT_FIT, limit_passes, limit_trace, repays_fit
+from .evaluator import SHORT_FIT, SPARSE_BY_PRODUCTS, limit_passes, limit_trace, repays_fit
 from .facts import Basis, Evidence, Facts, Origin, SparseFacts
 from .hessian import choose_hessian, solves_adjoint_by_products
 from .method import choose_method
 from .place import Placement, asks_for_products, choose_placement, runs_as_program
 from .qp import DenseBackends
 from .refusals import check_errors, check_minibatch_size, check_size
-from .rules import asks_for_dependence, choose_rules, plan_search
+from .rules import asks_for_dependence, asks_for_patterns, choose_rules, plan_search, prefers_sparse
 from .settings import make_settings
 
 
@@ -46,9 +48,13 @@ class Planner:
     settings: Settings
     placement: Placement
 
-    def __init__(self, options: Options, problem: Problem, is_prepared: bool = False) -> None:
+    def __init__(
+        self, options: Options, problem: Problem, is_prepared: bool = False, is_warm: bool = False
+    ) -> None:
         self.options, self.problem, self.plan = options, problem, UNDECIDED
-        self.facts = self._given = measurement.describe_variables(problem)._replace(is_prepared=is_prepared)
+        self.facts = self._given = measurement.describe_variables(problem)._replace(
+            is_prepared=is_prepared, is_warm=is_warm
+        )
         self.solver = Solver(DenseBackends(options.qp, self.facts.has_qpth))
         self._trace: Traced | None = None
         if not isinstance(limits := limit_trace(options, self.facts), str):
@@ -56,6 +62,7 @@ class Planner:
             problem.use(self._trace)
         self.dense_evaluator: Evaluator = problem.source
         self._sparse: SparseProducts | None = None
+        self._sparse_trace: SparseTrace | None = None
         self._deadline: float | None = None
         self._signs: tuple[object, ...] = ()  # from which the changing facts were last read
 
@@ -124,7 +131,7 @@ class Planner:
         problem, options = self.problem, self.options
         if self.sparsity is None:
             with problem.count_time():
-                facts = self._search(facts, x, members)
+                facts = self._read_patterns(facts, x, members) or self._search(facts, x, members)
         if (sparsity := self.sparsity) is not None:
             facts = facts._replace(sparsity=_describe_sparsity(sparsity))
         if asks_for_dependence(options, facts):
@@ -143,7 +150,7 @@ class Planner:
     def revise(self, running: Sequence[State]) -> bool:
         """Make a new plan if the facts have changed. Returns whether its rules or its Hessian are others."""
         problem, facts = self.problem, self.facts
-        if self._sparse is not None and running:
+        if (self._sparse or self._sparse_trace) is not None and running:
             facts = self._review_sparsity(facts, running)
         functions, failure = problem.functions, self._trace and (self._trace.failure, self._trace.has_effects)
         signs = problem.smoothing.profile, not problem.smoothing.kinks, failure, functions.has_loss_graph
@@ -173,6 +180,27 @@ class Planner:
             )
         return self.plan if facts == self.facts else make_plan(self.options, facts)
 
+    def _read_patterns(self, facts: Facts, x: Tensor, members: Tensor) -> Facts | None:
+        """Let the trace tell whether the problem is sparse. None leaves that to a search."""
+        trace, self._sparse_trace = self._trace, None
+        if trace is None or not asks_for_patterns(self.options, facts) or self._plans_fit(facts):
+            return None
+        if (patterns := trace.find_patterns(x, members)) is None:
+            return None
+        structure = find_structure(patterns.hessian, patterns.jacobian)
+        if not prefers_sparse(facts, structure.operations, structure.factor_entries):
+            return facts._replace(search_failure="the trace shows that sparse factors would be more work")
+        self._sparse_trace, entries = SparseTrace(trace, patterns), sum(len(part.rows) for part in patterns)
+        return facts._replace(sparsity=SparseFacts(True, entries, 0, structure.operations))
+
+    def find_sparse_products(self, x: Tensor, members: Tensor) -> Sparsity | None:
+        """Find what takes sparse derivatives from autograd's graph, if a sparse run is large enough for that."""
+        if self._sparse_trace is None or isinstance(search := plan_search(self.options, self.facts), str):
+            return self.sparsity
+        count = len(x) if self.problem.functions.evaluates_all else search.members
+        found = measurement.find_sparsity(self.problem, x[:count], members[:count], search)
+        return None if isinstance(found, str) or not found.has_hessian else found
+
     def _search(self, facts: Facts, x: Tensor, members: Tensor) -> Facts:
         """Look for sparse derivatives, if the facts make that worth while."""
         problem, self._sparse = self.problem, None
@@ -188,14 +216,20 @@ class Planner:
         if isinstance(found := measurement.find_sparsity(problem, x, members, search), str):
             return facts._replace(search_failure=found)
         if self._trace is not None:
-            self._trace.stop(DENSE_PROGRAMS)
+            self._trace.stop(SPARSE_BY_PRODUCTS)
         self._sparse = SparseProducts(problem.autograd, found)
         return facts._replace(takes_chunks=self._sparse.takes_chunks)
 
     def _review_sparsity(self, facts: Facts, running: Sequence[State]) -> Facts:
-        if (sparsity := self.sparsity) is None:
+        if self._sparse_trace is not None and self._trace is not None and self._trace.failure:
+            x, members, self._sparse_trace = running[0].iterate.x, running[0].members, None
+            facts = self._search(facts._replace(sparsity=None), x, members)
+            return self._measure_for_size(
+                facts._replace(sparsity=None if self.sparsity is None else _describe_sparsity(self.sparsity))
+            )
+        if (sparsity := self.sparsity) is None and self._sparse_trace is None:
             return facts._replace(has_lost_sparsity=True)
-        if facts.sparsity is not None and sparsity.has_hessian != facts.sparsity.has_hessian:
+        if sparsity and facts.sparsity is not None and sparsity.has_hessian != facts.sparsity.has_hessian:
             return facts._replace(sparsity=_describe_sparsity(sparsity))
         if not facts.has_setback and any(map(measurement.has_setback, running)):
             return facts._replace(has_setback=True)
@@ -227,6 +261,10 @@ class Planner:
             problem.use(self._sparse)
             return
         self._sparse = None
+        if plan.rules.name == SPARSE_RULES and self._sparse_trace is not None:
+            problem.use(self._sparse_trace)
+            return
+        self._sparse_trace = None
         is_factored = plan.evaluator.name == SAMPLE_FACTORS
         problem.use(
             SampleFactors(self.dense_evaluator, problem.autograd, limit_passes())

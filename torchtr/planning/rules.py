@@ -11,13 +11,18 @@ from .facts import Facts, Origin, SparseFacts
 MAX_PIVOTING_ROWS, MAX_PIVOTING_VARIABLES = 500, 400
 MAX_JACOBIAN_ENTRIES = 2**26  # A dense one of this size takes half a GiB.
 
-# Up to this many variables the dense kernels are quicker than any sparse algebra. A device takes a whole
-# batch of dense subproblems at once, and so keeps them longer.
+# The work of a dense iteration is n²(n + m). That of a sparse one is so much for each operation of a
+# factorisation, and for each entry of the factor.
+WORK_FOR_AN_OPERATION, WORK_FOR_A_FACTOR_ENTRY = 10, 200
+MIN_FACTOR_ENTRIES = 4  # for each variable and row, in any problem that is worth a solver
+# Without a trace, a search and the products of each member cost as much as dense work on so many variables. A device
+# takes a whole batch of dense subproblems at once, and so keeps them longer.
 MAX_UNSEARCHED_VARIABLES, MAX_UNSEARCHED_VARIABLES_ON_A_DEVICE = 200, 400
 # Beyond this, a problem with few rows is mostly a network, where even one Hessian product takes much room.
 MAX_SEARCHED_VARIABLES_WITH_FEW_ROWS = 250_000
 # Under fewer rows, limited memory on a whole batch at once beats sparse algebra on one member after another.
 MIN_SPARSE_BATCH_ROWS = 20
+SHARING_MEMBERS = 8  # Beyond so many, the products of each member outweigh what they share.
 SEARCHED_MEMBERS = 2  # The check at each point finds what the others add.
 # What an entry takes in all its copies, with their indices: of the derivatives, and of the factors.
 BYTES_FOR_AN_ENTRY, BYTES_FOR_A_FACTOR_ENTRY = 600, 64
@@ -61,9 +66,26 @@ def has_many_rows(facts: Facts) -> bool:
     return facts.variables > MAX_PIVOTING_VARIABLES and facts.rows > MAX_PIVOTING_ROWS
 
 
+def count_dense_work(facts: Facts) -> float:
+    return facts.variables**2 * (facts.variables + facts.rows)
+
+
+def asks_for_patterns(options: Options, facts: Facts) -> bool:
+    """Tell whether the rules hang on the patterns that a trace knows."""
+    least = WORK_FOR_A_FACTOR_ENTRY * MIN_FACTOR_ENTRIES * (facts.variables + facts.rows)
+    is_open = options.hessian in ("auto", "exact") and facts.is_on_host and facts.has_loss_graph
+    return is_open and count_dense_work(facts) > least and _rule_out_sparsity(options, facts) is None
+
+
+def prefers_sparse(facts: Facts, operations: float, factor_entries: int) -> bool:
+    """Tell whether a traced problem is less work with these sparse factors than with dense matrices."""
+    entries = factor_entries + MIN_FACTOR_ENTRIES * (facts.variables + facts.rows)
+    return WORK_FOR_AN_OPERATION * operations + WORK_FOR_A_FACTOR_ENTRY * entries < count_dense_work(facts)
+
+
 def plan_search(options: Options, facts: Facts) -> Search | str:
     """Plan the search for sparsity, or give the reason why there is to be none."""
-    if (reason := _rule_out_sparsity(options, facts)) is not None:
+    if (reason := _rule_out_search(options, facts) or _rule_out_sparsity(options, facts)) is not None:
         return reason
     n, m = facts.variables, facts.rows
     is_small = n <= MAX_SEARCHED_VARIABLES_WITH_FEW_ROWS or has_many_rows(facts)
@@ -100,11 +122,20 @@ def _explain_no_search(options: Options, facts: Facts) -> str:
     return search if isinstance(search, str) else "no sparsity was found"
 
 
-def _rule_out_sparsity(options: Options, facts: Facts) -> str | None:
+def _rule_out_search(options: Options, facts: Facts) -> str | None:
     n, is_device_batch = facts.variables, facts.members > 1 and not facts.is_on_host
     most = MAX_UNSEARCHED_VARIABLES_ON_A_DEVICE if is_device_batch else MAX_UNSEARCHED_VARIABLES
-    if n <= most:
-        return f"sparsity is sought only beyond {most} variables, and there are {n}"
+    # A batch on the host shares one search, and each pass of autograd.
+    work = count_dense_work(facts) * (min(facts.members, SHARING_MEMBERS) if facts.is_on_host else 1)
+    if n <= most and work <= 2 * most**3:
+        return f"{n} variables and {facts.rows} rows are less work as dense matrices"
+    is_large_batch = facts.members > 1 and n > MAX_PIVOTING_VARIABLES
+    if options.hessian == "auto" and is_large_batch and facts.rows < MIN_SPARSE_BATCH_ROWS:
+        return f"under fewer than {MIN_SPARSE_BATCH_ROWS} rows, a batch is quicker with limited memory"
+    return None
+
+
+def _rule_out_sparsity(options: Options, facts: Facts) -> str | None:
     if not facts.members:
         return "the batch is empty"
     if options.variant == "paper" or options.norm is not None or options.qp == "qpth":
@@ -118,9 +149,6 @@ def _rule_out_sparsity(options: Options, facts: Facts) -> str | None:
         return "the run goes on from one that was not sparse"
     if facts.has_custom_function and not facts.has_products:
         return "sparsity cannot be found through a custom autograd.Function with no second derivative"
-    is_large_batch = facts.members > 1 and n > MAX_PIVOTING_VARIABLES
-    if options.hessian == "auto" and is_large_batch and facts.rows < MIN_SPARSE_BATCH_ROWS:
-        return f"under fewer than {MIN_SPARSE_BATCH_ROWS} rows, a batch is quicker with limited memory"
     return None
 
 

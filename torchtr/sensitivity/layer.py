@@ -20,6 +20,7 @@ from ..planning.planner import Planner
 from ..problem.base import Problem
 from ..problem.derivatives import Derivatives, Differentiator, Tape
 from ..problem.plain import PlainFunctions
+from ..problem.sparsity import Sparsity
 from ..qp import Guess
 from ..result import Result
 from ..status import Status
@@ -47,10 +48,11 @@ def attach_gradients(
     solved = indices(warm["status"] == Status.OPTIMAL)
     whole = read_solution(result, problem)
     points, losses = [], []
+    sparsity = planner.find_sparse_products(whole.x[solved], solved) if len(solved) else None
     for members in solved.split(min(planner.placement.chunk, MAX_MATRICES)) if len(solved) else ():
         solution = take(whole, members)
         with record_on_kinks(problem, functions, solution) as (tape, kinks):
-            system = _System(planner, functions, tape, solution, kinks)
+            system = _System(planner, functions, tape, solution, kinks, sparsity)
         offsets = residuals(problem, system.tape, system.solution, live_bounds)
         losses.append(lagrangian(system.tape, system.solution, *offsets))
         points.append(_Implicit.apply(system, system.stationarity, *offsets, losses[-1]))
@@ -82,14 +84,20 @@ class _System:
     """The KKT system of some successful members. Its matrix is formed only in backward."""
 
     def __init__(
-        self, planner: Planner, functions: PlainFunctions, tape: Tape, solution: KktPoint, kinks: Tensor
+        self,
+        planner: Planner,
+        functions: PlainFunctions,
+        tape: Tape,
+        solution: KktPoint,
+        kinks: Tensor,
+        sparsity: Sparsity | None,
     ) -> None:
         problem, self.matrix_free = planner.problem, planner.solves_adjoint_by_products
         self.tape, self.solution = add_equalities(tape, solution, kinks)
         self.kinks = kinks.shape[1]
         self.bounds, self.epsilon = problem.bounds.select(solution.members), problem.epsilon
         self.differentiator: Differentiator = problem.functions.differentiator
-        self.sparsity = planner.sparsity
+        self.sparsity = sparsity
         # A fault is kept until backward, because nobody may ever ask for this gradient.
         self.stationarity, self.fault = check_stationarity(problem, functions, tape, solution)
 

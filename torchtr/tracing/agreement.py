@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import combine, largest
+from ..batch import largest
 from ..compiler import fused
 from ..linalg import times
 from ..problem.derivatives import Derivatives, WeightedDerivatives
@@ -31,7 +31,9 @@ def agree_in_values(
     left, right = (torch.cat([loss.unsqueeze(1), low, high], 1) for loss, low, high, _ in (wanted, found))
     scale = largest(left.nan_to_num(0, 0, 0))
     if derivatives is not None:
-        slope = largest(derivatives.gradient).maximum(largest(derivatives.jacobian.to_dense().flatten(1)))
+        slope = largest(derivatives.gradient).maximum(
+            largest(derivatives.jacobian.find_row_maxima(torch.ones_like(x)))
+        )
         scale = scale.fmax(slope * largest(x))
     return (_is_close(left, right, scale, tolerance) | ~(left.isfinite() | right.isfinite())).all(1)
 
@@ -44,7 +46,7 @@ def agree_in_derivatives(
     `sample` is what `Differentiator.sample` gave for these `weights` and this `direction`.
     """
     left = sample.gradient
-    right = combine(weights, torch.cat([found.gradient.unsqueeze(1), found.jacobian.to_dense()], 1))
+    right = weights[:, :1] * found.gradient + found.jacobian.transposed_times(weights[:, 1:])
     if sample.curvature is not None and found.hessian is not None:
         left = torch.cat([left, sample.curvature], 1)
         right = torch.cat([right, times(found.hessian, direction)], 1)

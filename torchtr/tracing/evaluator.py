@@ -11,7 +11,6 @@ from torch import Tensor
 from ..batch import indices, perturbation_direction, put, take
 from ..batch.devices import HOST, move
 from ..compiler.executable import Linked
-from ..linalg import Dense
 from ..problem.autograd import Autograd
 from ..problem.bounds import VariableBounds
 from ..problem.derivatives import Derivatives, Tape
@@ -24,11 +23,24 @@ from ..problem.variables import is_double
 from .agreement import DOUBLE_AGREEMENT, SINGLE_AGREEMENT, agree_in_derivatives, agree_in_values
 from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable
 from .guards import Guards
+from .matrices import restrict_to, view_matrices
 from .program import TracedProgram
 from .recorded import MemberData, Outline
 from .recorder import Recorder
 from .recording import gather_inputs, join_columns
-from .trace import FIRST_ORDER, MISFIT, RESIDUALS, SECOND_ORDER, VALUES, Trace, find_trace
+from .trace import (
+    DERIVATIVE_ORDERS,
+    MISFIT,
+    RESIDUALS,
+    SECOND_ORDER,
+    SECOND_ORDERS,
+    SPARSE_ORDERS,
+    VALUES,
+    Patterns,
+    Trace,
+    find_trace,
+    name_order,
+)
 
 CHECKED_MEMBERS = 3  # A wrong rule shows in any member.
 
@@ -36,8 +48,7 @@ CHECKED_MEMBERS = 3  # A wrong rule shows in any member.
 class TraceLimits(NamedTuple):
     """What the plan allows a trace."""
 
-    max_nodes: int
-    max_entries: int  # of the functions' tensors, for each member
+    count_nodes: Callable[[int], int]  # that it may have, for functions of so many of torch's operations
     is_trusted: bool  # whether it gives the values too, so that the functions need not be called
     is_demanded: bool  # whether a failure deserves a warning
     minds_effects: bool  # whether functions with side effects are to be called at every point
@@ -47,14 +58,14 @@ class TraceLimits(NamedTuple):
 class _Recording(Witness):
     """Records the last call of the user's code that it is told of."""
 
-    def __init__(self, max_entries: int) -> None:
-        self._max_entries = max_entries
+    def __init__(self, count_nodes: Callable[[int], int]) -> None:
+        self._count_nodes = count_nodes
         self.recorder: Recorder | None = None
 
     def watch_call(
         self, variables: Sequence[Tensor], data: Sequence[Tensor], members: int
     ) -> AbstractContextManager[Any]:
-        self.recorder = Recorder(variables, data, members, self._max_entries)
+        self.recorder = Recorder(variables, data, members, self._count_nodes)
         return self.watch_layout()
 
     def watch_layout(self) -> AbstractContextManager[Any]:
@@ -128,10 +139,13 @@ class Traced(Wrapper):
             return self.inner.values(x, members)
         return self._execute(x, members, None, VALUES)[0]
 
-    def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
+    def derivatives(
+        self, x: Tensor, members: Tensor, weights: Tensor | None, is_sparse: bool = False
+    ) -> tuple[Values, Derivatives]:
+        """Take the derivatives. If they are to be sparse, they are so only where the trace gives them."""
         if not x.is_cpu:
             return self.inner.derivatives(x, members, weights)
-        order = FIRST_ORDER if weights is None else SECOND_ORDER
+        order = name_order(weights is not None, is_sparse)
         if self._is_due(x):
             self._begin(x, members)
         if self._trace is not None and (order not in self._programs or not self._is_checked(order)):
@@ -151,6 +165,7 @@ class Traced(Wrapper):
         # Where a factor is infinite, only autograd knows what torch's conventions make of it.
         if len(again := indices(~finite & values.finite())):
             _, exact = self.inner.derivatives(*take((x, members, weights), again))
+            exact = restrict_to(exact, self._trace.find_patterns()) if is_sparse and self._trace else exact
             derivatives = put(derivatives, again, exact._replace(unused=take(derivatives.unused, again)))
         return values, derivatives
 
@@ -187,13 +202,29 @@ class Traced(Wrapper):
                     self.link(name, x, members)
         if self._trace is None:
             return None
-        return Outline.of(self._functions, self._programs[MISFIT][0].widths[0] if order == MISFIT else 0)
+        patterns = self._trace.find_patterns() if order in SPARSE_ORDERS else None
+        return Outline.of(
+            self._functions, self._programs[MISFIT][0].widths[0] if order == MISFIT else 0, patterns
+        )
+
+    def find_patterns(self, x: Tensor, members: Tensor) -> Patterns | None:
+        """Find where the derivatives may be other than zero, unless the functions cannot be traced."""
+        if self._is_due(x):
+            self._begin(x, members)
+        with self._attempt():
+            return None if self._trace is None else self._trace.find_patterns()
+        return None
+
+    @property
+    def operations(self) -> int:
+        """How many of torch's a call of the functions takes."""
+        return 0 if self._trace is None else self._trace.operations
 
     def link(self, order: str, x: Tensor, members: Tensor) -> Linked:
         """Give a program for another to call, or raise `Untraceable`. A new one is checked at `x`."""
         if self._trace is None:
             raise Untraceable(self.failure)
-        if order not in self._programs and order in (FIRST_ORDER, SECOND_ORDER):
+        if order not in self._programs and order in DERIVATIVE_ORDERS:
             self._prepare(order, x, members)
         return self._bind(order)[1]
 
@@ -205,18 +236,17 @@ class Traced(Wrapper):
 
     def confirm(self, x: Tensor, members: Tensor, m: int) -> Values | None:
         """Give the functions' own values where a program has ended, unless they refute the trace."""
-        for order in (FIRST_ORDER, SECOND_ORDER):
+        for order in DERIVATIVE_ORDERS:
             if order in self._programs:
-                values = self.derivatives(
-                    x, members, x.new_zeros(len(x), 1 + m) if order == SECOND_ORDER else None
-                )[0]
+                weights = x.new_zeros(len(x), 1 + m) if order in SECOND_ORDERS else None
+                values = self.derivatives(x, members, weights, order in SPARSE_ORDERS)[0]
         return None if self.failure else values
 
     def check_nearby(self, x: Tensor, members: Tensor) -> bool:
         """Make the checks that a solve would on its way from `x`, and tell whether the trace has passed."""
         nearby = self._bounds.probe(x, members)
         with self._attempt():
-            for order in (FIRST_ORDER, SECOND_ORDER):
+            for order in DERIVATIVE_ORDERS:
                 if order in self._programs and not self._is_checked(order):
                     self._prepare(order, nearby, members)
         return self.failure is None
@@ -257,7 +287,7 @@ class Traced(Wrapper):
 
     def _record(self, x: Tensor, members: Tensor) -> tuple[Tape, Recorder]:
         """Evaluate at `x`, and record a call: on one member if the code is written for one, else on all."""
-        functions, autograd, witness = self._functions, self._autograd, _Recording(self._limits.max_entries)
+        functions, autograd, witness = self._functions, self._autograd, _Recording(self._limits.count_nodes)
         is_mapped = functions.list_member_data() is not None
         if is_mapped:
             autograd.evaluate(x, members)  # The first call may find out that vmap does not work.
@@ -300,7 +330,7 @@ class Traced(Wrapper):
                 self._data = join_columns(data, variables.size)
             self._shared = gather_inputs(recording, recorder.values, SHARED)
             dtypes = frozenset([torch.float64, *variables.dtypes])
-            self._trace = find_trace(recording, self._limits.max_nodes, dtypes)
+            self._trace = find_trace(recording, self._limits.count_nodes(len(recording.operations)), dtypes)
             if self._limits.is_trusted:
                 self._prepare(VALUES, x, members)
                 self._is_unchanged = self._is_like_earlier()
@@ -335,13 +365,13 @@ class Traced(Wrapper):
         tape, called = self._evaluate_sample(x, members)
         weights = perturbation_direction(x.new_empty(len(tape.loss), 1 + tape.rows.shape[1]))
         values, traced, finite = self._execute(
-            x, members, weights[: len(x)] if order == SECOND_ORDER else None, order
+            x, members, weights[: len(x)] if order in SECOND_ORDERS else None, order
         )
         agree = agree_in_values(called, values, x, traced, self.agreement)
         if traced is not None and self._trace is not None:
             direction = perturbation_direction(x[:1].expand(len(weights), -1), 1)
             try:
-                seeds = self._autograd.send((weights, direction if order == SECOND_ORDER else None))
+                seeds = self._autograd.send((weights, direction if order in SECOND_ORDERS else None))
                 exact = self._autograd.fetch(self._functions.differentiator.sample(tape, *seeds), x)
             except RuntimeError:
                 raise Untraceable("autograd has no such derivatives for them") from None
@@ -382,12 +412,9 @@ class Traced(Wrapper):
         if order == VALUES:
             return values, None, None
         (total, gradient, jacobian, hessian), unused = rest, self._trace.unused
-        derivatives = Derivatives(
-            gradient,
-            Dense(jacobian.view(size, low.shape[1], n)),
-            None if weights is None else Dense(hessian.view(size, n, n)),
-            None if unused is None else unused.repeat(size, 1),
-        )
+        patterns = self._trace.find_patterns() if order in SPARSE_ORDERS else None
+        matrices = view_matrices(jacobian, None if weights is None else hessian, (low.shape[1], n), patterns)
+        derivatives = Derivatives(gradient, *matrices, None if unused is None else unused.repeat(size, 1))
         return values, derivatives, total.view(size) * 0 == 0
 
     def _run(self, x: Tensor, members: Tensor, weights: Tensor | None, order: str) -> list[Tensor]:

@@ -11,15 +11,15 @@ from torch import Tensor
 from ..batch import number_entries
 from ..compiler import needs_torch
 from ..compiler.control import keep_visible
-from ..linalg import Dense
 from ..problem.bounds import Bounds, VariableBounds
 from ..problem.derivatives import Derivatives
 from ..problem.functions import Functions
 from ..problem.squares.residuals import Misfit
 from ..problem.values import Values
 from ..problem.variables import Variables
+from .matrices import view_matrices
 from .program import call_function
-from .trace import FIRST_ORDER, MISFIT, RESIDUALS, SECOND_ORDER, VALUES
+from .trace import MISFIT, RESIDUALS, VALUES, Patterns, name_order
 
 
 class Outline(NamedTuple):
@@ -29,15 +29,16 @@ class Outline(NamedTuple):
     residuals: int  # in the trace
     is_affine: bool  # of those
     single: tuple[tuple[int, int], ...]  # the first and the last variable of each stretch in float32, from 1
+    patterns: Patterns | None  # if the derivatives are to be sparse
 
     @classmethod
-    def of(cls, functions: Functions, residuals: int) -> "Outline":
+    def of(cls, functions: Functions, residuals: int, patterns: Patterns | None) -> "Outline":
         single, end = [], 0
         for width, dtype in zip(functions.variables.widths, functions.variables.dtypes, strict=True):
             end += width
             if dtype not in (torch.float64, torch.complex128):
                 single.append((end - width + 1, end))
-        return cls(functions.rows.count, residuals, functions.squares.is_affine, tuple(single))
+        return cls(functions.rows.count, residuals, functions.squares.is_affine, tuple(single), patterns)
 
 
 class MemberData(NamedTuple):
@@ -49,9 +50,9 @@ class MemberData(NamedTuple):
 
 
 class RecordedProblem:
-    """Has those parts of a `Problem` that the dense rules use."""
+    """Has those parts of a `Problem` that the dense and the sparse rules use."""
 
-    domain_errors = ()
+    domain_errors, joins_members = (), True
 
     def __init__(self, outline: Outline, given: MemberData) -> None:
         self._outline, self._given = outline, keep_visible(given)
@@ -78,17 +79,19 @@ class RecordedProblem:
         return Values(loss.squeeze(1), *rows)
 
     def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
-        m, n, operands = max(self.count, 1), x.shape[1], [x, self._given.data]
-        widths = [*self._list_value_widths(), 1, n, m * n, 0 if weights is None else n * n]
-        name, operands = (FIRST_ORDER, operands) if weights is None else (SECOND_ORDER, [*operands, weights])
+        m, n, patterns = max(self.count, 1), x.shape[1], self._outline.patterns
+        first, second = (m * n, n * n) if patterns is None else (len(pattern.rows) for pattern in patterns)
+        widths = [*self._list_value_widths(), 1, n, first, 0 if weights is None else second]
+        name = name_order(weights is not None, patterns is not None)
+        operands = [x, self._given.data] + ([] if weights is None else [weights])
         loss, low, high, violations, total, gradient, jacobian, hessian = call_function(
             name, operands, widths
         )
         values = Values(loss.squeeze(1), low, high, violations)
         # Where a factor is infinite, only autograd knows what torch's conventions make of it.
         needs_torch(~total.squeeze(1).isfinite())
-        exact = None if weights is None else Dense(hessian.view(-1, n, n))
-        return values, Derivatives(gradient, Dense(jacobian.view(-1, m, n)), exact, self._given.unused, True)
+        matrices = view_matrices(jacobian, None if weights is None else hessian, (m, n), patterns)
+        return values, Derivatives(gradient, *matrices, self._given.unused, True)
 
     def misfit(self, x: Tensor, members: Tensor, with_jacobian: bool) -> Misfit:
         count, columns = self._outline.residuals, x.shape[1] * with_jacobian

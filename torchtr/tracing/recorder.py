@@ -1,6 +1,6 @@
 """Watches one call of the user's code, and makes a `Recording` of it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
@@ -28,6 +28,7 @@ ESCAPES = {
     "__complex__", "__reduce_ex__", "__deepcopy__", "data_ptr", "storage", "untyped_storage", "apply_",
     "map_", "register_hook", "grad", "__repr__", "__format__",
 }  # fmt: skip
+NODES_FOR_AN_ENTRY = 4  # of the functions' tensors. With derivatives there are seldom fewer.
 CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 VALUE_READS = {"_local_scalar_dense", "equal", "is_nonzero"}
 # A float among the operands of these is data, and not structure.
@@ -41,12 +42,18 @@ NUMBER_OPERATIONS = {
 class Recorder(LightDispatchMode):
     """Lists the operations of one call. After a failure it lets the code run on, which might catch one."""
 
-    def __init__(self, variables: Sequence[Tensor], data: Sequence[Tensor], members: int, limit: int) -> None:
-        """Begin with the inputs. The code may make and read `limit` entries for each of the `members`."""
+    def __init__(
+        self,
+        variables: Sequence[Tensor],
+        data: Sequence[Tensor],
+        members: int,
+        count_nodes: Callable[[int], int],
+    ) -> None:
+        """Begin with the inputs. `count_nodes` says how many a trace of so many operations may have."""
         super().__init__()
         self.failure: str | None = None
         self.values: list[Tensor] = []  # of the inputs, as they were when they were read
-        self._variables, self._members, self._limit, self._entries = variables, members, limit, 0
+        self._variables, self._members, self._count_nodes, self._entries = variables, members, count_nodes, 0
         self._inputs: list[Input] = []
         self._operations: list[Any] = []
         self._results: list[Tensor] = []
@@ -55,7 +62,7 @@ class Recorder(LightDispatchMode):
         self._captured: dict[int, int] = {}  # the places of other tensors
         self._fresh: set[int] = set()  # the storages made during the call
         self._kept: list[Tensor] = []  # so that no address is used twice
-        self._is_paused = False
+        self._is_paused, self._limit = False, 0  # of the entries, when that was last asked for
         with self._attempt():
             for source, tensors in ((VARIABLES, variables), (DATA, data)):
                 for tensor in tensors:
@@ -185,8 +192,7 @@ class Recorder(LightDispatchMode):
         if source == VARIABLES and tensor.is_inference():
             raise Untraceable("the variables were made in inference mode")
         self._entries += tensor.numel() // (1 if axis is None else self._members)
-        if self._entries > self._limit:
-            raise Untraceable(f"their tensors hold more than {self._limit:,} entries")
+        self._check_entries()
         value = tensor.detach()
         if axis is not None:  # The members come first, and a shared tensor keeps just one of them.
             value = value.unflatten(axis, (self._members, -1)).movedim(axis, 0)
@@ -201,7 +207,14 @@ class Recorder(LightDispatchMode):
         self._places[identify(tensor)] = place
         self._roots.setdefault(find_storage(tensor), (tensor, place))
         if self._entries > self._limit:
-            self.failure = f"their tensors hold more than {self._limit:,} entries"
+            with self._attempt():
+                self._check_entries()
+
+    def _check_entries(self) -> None:
+        """Give up early on tensors that have more entries, for each member, than the trace would have room for."""
+        self._limit = self._count_nodes(len(self._operations)) // NODES_FOR_AN_ENTRY
+        if self._entries > self._limit:
+            raise Untraceable(f"their tensors hold more than {self._limit:,} entries")
 
 
 class _Guard(FunctionMode):

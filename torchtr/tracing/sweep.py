@@ -13,6 +13,7 @@ from . import graph as op
 from .graph import MINUS_ONE, ONE, TWO, ZERO, Graph
 
 WEIGHTED = -1  # among the outputs: their weighted sum
+Entries = dict[tuple[int, int], int]  # the nodes of a matrix by row and column, without its zeros
 Partials = tuple[Sequence[int], Sequence[int]]
 # The operands that a node's second partial derivatives belong to.
 OPERAND_PAIRS = ((0, 0), (0, 1), (1, 1))
@@ -20,8 +21,8 @@ OPERAND_PAIRS = ((0, 0), (0, 1), (1, 1))
 
 def differentiate(
     graph: Graph, outputs: Sequence[int], variables: Sequence[int], weights: Sequence[int] | None
-) -> tuple[list[list[int]], list[list[int]]]:
-    """Give the gradient of each output, and with `weights` the Hessian of that sum of them."""
+) -> tuple[Entries, Entries]:
+    """Give the Jacobian of the outputs, and with `weights` the Hessian of that sum of them."""
     order = _reverse_order(graph, outputs)
     rank = {node: place for place, node in enumerate([*order, *variables])}
     adjoints: dict[int, dict[int, int]] = defaultdict(dict)  # by node, then by output
@@ -71,11 +72,12 @@ def differentiate(
                 if partial != ZERO and graph.live[a] and graph.live[b]:
                     connect(a, b, mul(mul(TWO, partial) if i != j and a == b else partial, adjoint[WEIGHTED]))
 
-    graph.spend(len(variables) * (len(outputs) + (0 if weights is None else len(variables))) // 4)
-    gradients = [[adjoints[x].get(place, ZERO) for x in variables] for place in range(len(outputs))]
-    if weights is None:
-        return gradients, []
-    return gradients, [[edges[min(x, y)].get(max(x, y), ZERO) for y in variables] for x in variables]
+    columns = {x: column for column, x in enumerate(variables)}
+    jacobian = {
+        (row, columns[x]): node for x in variables for row, node in adjoints[x].items() if row != WEIGHTED
+    }
+    upper = {(columns[x], columns[y]): node for x in variables for y, node in edges[x].items()}
+    return jacobian, upper | {(j, i): node for (i, j), node in upper.items()}
 
 
 def _reverse_order(graph: Graph, outputs: Sequence[int]) -> list[int]:

@@ -3,17 +3,18 @@
 import math
 from functools import lru_cache, reduce
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..internals.torch_names import disable_autocast, get_schema
+from ..linalg import Pattern
 from .graph import DATA, INPUT, MAXIMUM, SHARED, VARIABLES, WEIGHTS, ZERO, Graph, Untraceable
 from .program import TracedProgram
 from .recording import Input, Operand, Recording, counts_members, find_tensors
-from .sweep import differentiate
+from .sweep import Entries, differentiate
 from .symbols import Symbols
 from .tracer import Tracer
 
@@ -22,9 +23,22 @@ REPLAYED_MEMBERS = 2
 SIZES = {"size", "shape", "end", "length", "stride", "storage_offset", "input_sizes"}  # as arguments
 MAX_TRACES = 32
 # The programs of a trace. The last gives the residuals with their Jacobian.
-ORDERS = VALUES, FIRST_ORDER, SECOND_ORDER = "values", "first derivatives", "second derivatives"
-RESIDUALS, MISFIT = "residuals", "misfit"
+VALUES, RESIDUALS, MISFIT = "values", "residuals", "misfit"
+# Those of the derivatives write whole matrices, or only the entries of their patterns.
+FIRST_ORDER, SPARSE_FIRST_ORDER = "first derivatives", "sparse first derivatives"
+SECOND_ORDERS = SECOND_ORDER, SPARSE_SECOND_ORDER = "second derivatives", "sparse second derivatives"
+SPARSE_ORDERS = SPARSE_FIRST_ORDER, SPARSE_SECOND_ORDER
+DERIVATIVE_ORDERS = FIRST_ORDER, SECOND_ORDER, *SPARSE_ORDERS
 POINT = VARIABLES, DATA  # the sources that every program takes
+
+
+class Patterns(NamedTuple):
+    jacobian: Pattern
+    hessian: Pattern
+
+
+def name_order(with_hessian: bool, is_sparse: bool) -> str:
+    return DERIVATIVE_ORDERS[with_hessian + 2 * is_sparse]
 
 
 class Trace:
@@ -36,6 +50,9 @@ class Trace:
         self._failure: Untraceable | None = None
         self.agreements: set[tuple[str, bool]] = set()  # with autograd: the order, and whether at a start
         self.unused: Tensor | None = None  # (1, n): the variables that autograd does not reach
+        self.operations = len(recording.operations)  # of torch's, in a call of the functions
+        self._patterns: Patterns | None = None
+        self._second_order: tuple[Graph, Entries, Entries] | Untraceable | None = None
         self._waiting: tuple[Recording, frozenset[torch.dtype]] | None = recording, dtypes
 
     def _replay_once(self) -> None:
@@ -72,15 +89,60 @@ class Trace:
             return TracedProgram(self._graph, self._values, POINT)
         if order == RESIDUALS:
             return TracedProgram(self._graph, [self._residuals], POINT)
-        graph = self._graph.copy()
+        n, rows = len(self._variables), len(self._residuals if order == MISFIT else self._outputs)
+        if order in SECOND_ORDERS:
+            graph, first, second = self._differentiate_twice()
+        else:
+            graph = self._graph.copy()
+            first, second = differentiate(
+                graph, self._residuals if order == MISFIT else self._outputs, self._variables, None
+            )
         if order == MISFIT:
-            rows, _ = differentiate(graph, self._residuals, self._variables, None)
-            return TracedProgram(graph, [self._residuals, list(chain(*rows))], POINT)
-        weights = [graph.input(WEIGHTS) for _ in self._outputs] if order == SECOND_ORDER else None
-        gradients, hessian = differentiate(graph, self._outputs, self._variables, weights)
-        tables = [gradients[0], list(chain(*gradients[1:])), list(chain(*hessian))]
+            return TracedProgram(graph, [self._residuals, _write_out(graph, first, range(rows), n)], POINT)
+        if order in SPARSE_ORDERS:
+            jacobian, hessian = self.find_patterns()
+            matrices = (
+                _list_entries(first, jacobian, 1),
+                _list_entries(second, hessian, 0) if order in SECOND_ORDERS else [],
+            )
+        else:
+            matrices = (
+                _write_out(graph, first, range(1, rows), n),
+                _write_out(graph, second, range(n * (order == SECOND_ORDER)), n),
+            )
+        tables = [_write_out(graph, first, range(1), n), *matrices]
         total = reduce(graph.add, sorted(set(chain(*tables))), ZERO)
         return TracedProgram(graph, [*self._values, [total], *tables], (*POINT, WEIGHTS))
+
+    def find_patterns(self) -> Patterns:
+        """Find where the derivatives may be other than zero, or raise `Untraceable`."""
+        if self._patterns is None:
+            (_, first, second), n = self._differentiate_twice(), len(self._variables)
+            # A program has no tensor without entries, so the Jacobian gets one in any case.
+            rows = [(row - 1, column) for row, column in first if row] or [(0, 0)]
+            places = [*second, *zip(range(n), range(n), strict=True)]
+            shapes = (len(self._outputs) - 1, n), (n, n)
+            self._patterns = Patterns(
+                *(
+                    Pattern.of(np.transpose(part), shape)
+                    for part, shape in zip((rows, places), shapes, strict=True)
+                )
+            )
+        return self._patterns
+
+    def _differentiate_twice(self) -> tuple[Graph, Entries, Entries]:
+        self._replay_once()
+        if (found := self._failure or self._second_order) is None:
+            graph = self._graph.copy()
+            try:
+                weights = [graph.input(WEIGHTS) for _ in self._outputs]
+                found = graph, *differentiate(graph, self._outputs, self._variables, weights)
+            except Untraceable as reason:
+                found = reason.with_traceback(None)
+            self._second_order = found
+        if isinstance(found, Untraceable):
+            raise Untraceable(*found.args)
+        return found
 
     def _replay(self, recording: Recording, tracer: Tracer) -> None:
         graph, members = self._graph, recording.members
@@ -118,6 +180,16 @@ class Trace:
 
 
 find_trace = lru_cache(maxsize=MAX_TRACES)(Trace)
+
+
+def _write_out(graph: Graph, entries: Entries, rows: range, n: int) -> list[int]:
+    graph.spend(len(rows) * n // 4)
+    return [entries.get((row, column), ZERO) for row in rows for column in range(n)]
+
+
+def _list_entries(entries: Entries, pattern: Pattern, first_row: int) -> list[int]:
+    places = zip((pattern.rows + first_row).tolist(), pattern.columns.tolist(), strict=True)
+    return [entries.get(place, ZERO) for place in places]
 
 
 def _declare(tracer: Tracer, given: Input, members: int, other: int) -> Tensor:

@@ -23,6 +23,7 @@ MOVES = {
     "triu", "diag_embed", "constant_pad_nd", "index_put", "index_copy", "index_fill", "scatter",
     "slice_scatter", "select_scatter", "diagonal_scatter", "block_diag",
 }  # fmt: skip
+ACCUMULATIONS = {"index_add", "scatter_add"}  # These add them up, as `index_put` may.
 MOVED_ARGUMENTS = {"self", "tensors", "src", "source", "values", "value"}
 # These choose among their arguments, and round nothing unless they convert it.
 SELECTIONS: Rules = {
@@ -107,7 +108,7 @@ class Tracer:
                 return list(map(read, value))
             return self.read(value, differentiable[id(value)]) if isinstance(value, Tensor) else value
 
-        moved = name.removesuffix("_") in MOVES
+        moved = name.removesuffix("_") in MOVES | ACCUMULATIONS
         return given, {
             key: read(value) for key, value in given.items() if key in MOVED_ARGUMENTS or not moved
         }
@@ -118,6 +119,8 @@ class Tracer:
         arguments, is_exact = list(symbols.values()), dtype in self._dtypes
         if name in ("copy", "_to_copy") and dtype == torch.bool:
             return truth(SELECTIONS[name](*arguments))
+        if is_exact and (name in ACCUMULATIONS or given.get("accumulate")):
+            return self._accumulate(func, given, symbols)
         if name in MOVES or name in SELECTIONS:
             data = find_tensors([given[key] for key in symbols])
             if is_exact or (
@@ -138,13 +141,7 @@ class Tracer:
         raise Untraceable(f"they compute {func} in a coarser dtype than that of the variables")
 
     def _move(self, func: Any, given: dict[str, Any], symbols: dict[str, Any]) -> Symbols:
-        if any(
-            map(
-                self.follows,
-                find_tensors([value for key, value in given.items() if key not in MOVED_ARGUMENTS]),
-            )
-        ):
-            raise Untraceable("they index by a tensor that depends on `x` or `args`")
+        self._check_indices(given)
         if given.get("accumulate") or given.get("reduce"):
             raise Untraceable(f"they accumulate in {func}")
 
@@ -156,6 +153,33 @@ class Tracer:
             return self.graph.constant(float(value))
 
         return Symbols(self.graph, func(**given | {key: nodes(symbols[key]) for key in symbols}).numpy())
+
+    def _accumulate(self, func: Any, given: dict[str, Any], symbols: dict[str, Any]) -> Symbols:
+        """Add entries to a tensor's, at the places that the operation's indices name."""
+        self._check_indices(given)
+        base, terms = symbols.pop("self").nodes, next(iter(symbols.values())) * given.get("alpha", 1)
+        places, added = torch.arange(base.size, device="cpu").view(base.shape), terms.nodes
+        if "indices" in given:
+            places = torch.ops.aten.index(places, given["indices"])
+        elif func.overloadpacket.__name__.startswith("index_add"):
+            places = places.index_select(given["dim"], given["index"])
+        else:
+            places, added = (
+                places.gather(given["dim"], given["index"]),
+                added[tuple(map(slice, given["index"].shape))],
+            )
+        sums = base.ravel().tolist()
+        added = (
+            added.ravel() if added.size == places.numel() else np.broadcast_to(added, places.shape).ravel()
+        )
+        for place, node in zip(places.flatten().tolist(), added.tolist(), strict=True):
+            sums[place] = self.graph.add(sums[place], node)
+        return Symbols(self.graph, np.reshape(sums, base.shape))
+
+    def _check_indices(self, given: dict[str, Any]) -> None:
+        indices = find_tensors([value for key, value in given.items() if key not in MOVED_ARGUMENTS])
+        if any(map(self.follows, indices)):
+            raise Untraceable("they index by a tensor that depends on `x` or `args`")
 
     def _is_live(self, tensor: Tensor) -> bool:
         return self.follows(tensor) and any(self.graph.live[node] for node in self._view(tensor).flat)

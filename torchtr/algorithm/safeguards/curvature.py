@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...batch import UNDERFLOW, dot, largest, no_one
-from ...compiler import fused, when
+from ...compiler import fused, if_any, when
 from ...linalg import Hessian
 from ...problem.base import Problem
 from ...problem.values import Values
@@ -54,7 +54,9 @@ def fetch_exact_hessian(
     model = subproblem.model
     stale = _find_stale(model.quasi_newton, subproblem.guess.multipliers, multipliers)
     arguments = problem, model.x, model.members, multipliers, model.box.units, model.hessian
-    hessian, known = when(stale, _take_hessian, arguments, (model.hessian, ~stale), is_rare=True)
+    # A sparse pattern that may have grown by now must be the same for all members.
+    branch = when if problem.evaluator.joins_members else if_any
+    hessian, known = branch(stale, _take_hessian, arguments, (model.hessian, ~stale), is_rare=True)
     return model._replace(hessian=hessian), known
 
 

@@ -154,7 +154,7 @@ def is_gain_small(
     Under a mean of many terms every entry of ∇L is small.
     """
     size = residuals.point.loss.abs().maximum(scaling.loss.clamp_max(1.0))
-    tolerance = torch.where(settled, tolerances.acceptable, tolerances.target)
+    tolerance = pick(settled, tolerances.acceptable, tolerances.target)
     return dot(residuals.lagrangian_gradient, step.abs()) <= tolerance * size
 
 
