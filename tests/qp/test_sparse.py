@@ -114,11 +114,11 @@ def test_the_inertia_finds_the_least_curvature_along_the_rows(seed):
     least, quadratic = np.linalg.eigvalsh(null.T @ hessian @ null)[0], prepare(hessian, rows)
     held = NO_GUESS._replace(multipliers=row(np.ones(M)))
     shifts = [row(np.full(N, margin - least)) for margin in (-1e-3, 1e-3)]
-    assert [quadratic.is_convex(held, shift, row(0.0)) for shift in shifts] == [False, True]
+    assert [quadratic.is_convex(held, shift) for shift in shifts] == [False, True]
     direction = quadratic.find_flattest(held, row(np.ones(N)))[0].numpy()
     assert abs(rows @ direction).max() < 1e-5 * abs(direction).max()
     assert direction @ hessian @ direction < 0.5 * least * direction @ direction
-    assert quadratic.convexify(held, NO_GUESS).is_convex(held, 0 * shifts[0], row(0.0))
+    assert quadratic.convexify(held, NO_GUESS).is_convex(held, 0 * shifts[0])
 
 
 def test_the_fill_is_near_that_of_the_factorisation():

@@ -115,6 +115,5 @@ def count_dependent_rows(problem: Problem, x: Tensor, members: Tensor) -> int:
 
 
 def has_setback(state: State) -> bool:
-    """Tell whether a member has had to restart, or to restore feasibility before its last iterations."""
-    is_early = state.counters.iterations < state.counters.reserve
-    return bool((is_early & ((state.recovery.restarts > 0) | state.recovery.restoring)).any())
+    """Tell whether a member has had to restart, or to restore feasibility more than once."""
+    return bool(((state.recovery.restarts > 0) | (state.recovery.restorations > 1)).any())

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import HUGE, dot, largest
+from ...batch import HUGE, TINY, dot, largest
 from ...compiler import may_hold
 from ..notation.model import Model
 from ..notation.subproblem import Step
 from ..paper.penalty import Prediction
 
 PENALTY_GROWTH = 10.0  # The paper's factor of 2 takes too many iterations to reach a large μ.
+MAX_GROWTH = 1e4
 INTERIOR_STEP = 0.99  # A normal step below this share of its radius was stopped by B, not by the region.
 VANISHING_REDUCTION = 1e-2  # A step that removes less of the violation is close to a stationary point of it.
 # μ is raised to the first multiple of the least exact value. Beyond the last, it falls to the second.
@@ -80,15 +81,15 @@ def follow_euclidean_multipliers(
 ) -> tuple[Penalty, Tensor]:
     """Keep μ a little above its least exact value, for a normal step that does not depend on μ.
 
-    Where that part hardly reduces the violation, μ grows until restoration takes over.
+    Where that part hardly reduces the violation, μ grows until restoration takes over: by as many times as
+    such steps would be needed.
     """
     consistent = step.normal.consistent
     least = torch.maximum(prediction.least_penalty, dot(step.estimate, step.estimate).sqrt())
     raised, falls = _follow(penalty, raised, least, (least > 0) & consistent)
     vanishes = ~consistent & (prediction.reduction <= VANISHING_REDUCTION * model.violation)
-    raised = torch.maximum(raised, PENALTY_GROWTH * penalty.parameter).where(
-        vanishes & _is_stopped_short(step), raised
-    )
+    growth = (model.violation / prediction.reduction.clamp_min(TINY)).clamp(PENALTY_GROWTH, MAX_GROWTH)
+    raised = torch.maximum(raised, growth * penalty.parameter).where(vanishes & _is_stopped_short(step), raised)
     raised = penalty.parameter.where(model.restoring, raised.clamp_max(HUGE))
     return Penalty(raised, penalty.decreases + (falls & ~model.restoring)), step.estimate
 

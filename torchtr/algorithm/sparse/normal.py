@@ -13,7 +13,7 @@ from ...batch import TINY, dot, everyone, largest
 from ...compiler import repeat, when
 from ...linalg import Hessian
 from ...problem.values import row_violations
-from ...qp import Guess, Solution, SparseTask
+from ...qp import Guess, Quadratic, Solution, SparseTask
 from ..notation.model import Model, norm
 from ..notation.subproblem import NormalProgress, Subproblem
 from ..paper.normal import CONSISTENT, NORMAL_FRACTION, NormalStep
@@ -55,12 +55,11 @@ def measure_remaining(normal: NormalStep) -> Tensor:
 def _try_damping(attempt: _Attempt, subproblem: Subproblem) -> _Attempt:
     """Solve with the damping alone for B, or with the rows' curvature too.
 
-    In restoration B is the rows' own curvature. Near a least violation it is convex, and serves.
+    In restoration B is the rows' own curvature, without which a least violation is approached only slowly.
     """
     (_, damping, normal), model = attempt, subproblem.model
     is_curved = model.restoring & ~model.quasi_newton
-    is_curved = when(is_curved, _is_curvature_convex, (subproblem, damping), is_curved, is_rare=True)
-    normal = when(~is_curved, _solve_with, (subproblem, get_rows(model).make_diagonal(damping)), normal)
+    normal = when(~is_curved, _solve_with_damping, (subproblem, damping), normal)
     normal = when(is_curved, _solve_with_curvature, (subproblem, damping), normal, is_rare=True)
     length = normal.progress.length
     goes_on = (length <= SHORT_STEP) & (measure_remaining(normal) > POOR_STEP * model.violation)
@@ -71,18 +70,21 @@ def _measure_softness(subproblem: Subproblem) -> Tensor:
     return subproblem.model.violation.clamp_min(TINY) / subproblem.penalty
 
 
-def _is_curvature_convex(subproblem: Subproblem, damping: Tensor) -> Tensor:
-    model, fixed, softness = subproblem.model, find_fixed(subproblem.model), _measure_softness(subproblem)
-    held = fixed._replace(multipliers=fixed.multipliers | (_measure_residuals(model) != 0))
-    quadratic = prepare(subproblem, model.hessian.add_diagonal(damping), softness)
-    return quadratic.is_convex(held, torch.zeros_like(damping), softness)
+def _solve_with_damping(subproblem: Subproblem, damping: Tensor) -> NormalStep:
+    hessian = get_rows(subproblem.model).make_diagonal(damping)
+    return _solve(subproblem, hessian, prepare(subproblem, hessian, _measure_softness(subproblem)))
 
 
 def _solve_with_curvature(subproblem: Subproblem, damping: Tensor) -> NormalStep:
-    return _solve_with(subproblem, subproblem.model.hessian.add_diagonal(damping))
+    model, fixed, softness = subproblem.model, find_fixed(subproblem.model), _measure_softness(subproblem)
+    hessian, (rows, bounds) = model.hessian.add_diagonal(damping), subproblem.guess
+    held = fixed._replace(multipliers=fixed.multipliers | (_measure_residuals(model) != 0))
+    with subproblem.solver.count_time():
+        quadratic = prepare(subproblem, hessian, softness).convexify(held, Guess(torch.zeros_like(rows), bounds), softness)
+    return _solve(subproblem, hessian, quadratic)
 
 
-def _solve_with(subproblem: Subproblem, hessian: Hessian) -> NormalStep:
+def _solve(subproblem: Subproblem, hessian: Hessian, quadratic: Quadratic) -> NormalStep:
     model, penalty, radius = subproblem.model, subproblem.penalty, NORMAL_FRACTION * subproblem.radius
     program = subproblem.build_vectors(radius)._replace(gradient=torch.zeros_like(model.x))
     # Only in restoration do the last bounds' multipliers belong to a step like this.
@@ -90,7 +92,6 @@ def _solve_with(subproblem: Subproblem, hessian: Hessian) -> NormalStep:
     task = SparseTask(
         program, Guess(-_measure_residuals(model), bounds), _measure_softness(subproblem), everyone(radius)
     )
-    quadratic = prepare(subproblem, hessian, task.softness)
     solution = subproblem.solver.solve_sparse(quadratic, task)
     with subproblem.solver.count_time():  # A rough answer will do if it gets far enough.
         solution = quadratic.rescue(
@@ -101,7 +102,7 @@ def _solve_with(subproblem: Subproblem, hessian: Hessian) -> NormalStep:
         consistent=remaining <= CONSISTENT * model.violation + program.rounding,
         reduction=penalty * (model.violation - remaining) - 0.5 * dot(solution.step, curvature),
         length=largest(solution.step / model.box.shape) / radius,
-        slope=_measure_slope(model),
+        slope=_measure_slope(model, program.rounding),
     )
     return NormalStep(solution, change, violations, curvature, progress)
 
@@ -118,11 +119,11 @@ def _measure_residuals(model: Model) -> Tensor:
     return model.low.clamp_min(0.0) + model.high.clamp_max(0.0)
 
 
-def _measure_slope(model: Model) -> Tensor:
-    """Measure the slope of the violation, along the variables that no bound stops."""
-    box = model.box
-    descent = model.jacobian.transposed_times(_measure_residuals(model)) / model.violation.clamp_min(
-        TINY
-    ).unsqueeze(1)
+def _measure_slope(model: Model, rounding: Tensor) -> Tensor:
+    """Measure the slope of the violation beyond its rounding, along the variables that no bound stops."""
+    box, residuals = model.box, _measure_residuals(model)
+    descent = model.jacobian.transposed_times(residuals)
+    errors = rounding.unsqueeze(1) * (residuals != 0)
+    slopes = (descent.abs() - model.jacobian.abs().transposed_times(errors)).clamp_min(0.0)
     is_stopped = torch.where(descent > 0, box.upper, box.lower) == 0
-    return largest(descent.masked_fill(is_stopped, 0.0) * box.magnitude)
+    return largest(slopes.masked_fill(is_stopped, 0.0) * box.magnitude) / model.violation.clamp_min(TINY)

@@ -45,7 +45,7 @@ def examine_inertia(
         box.extent.square() * box.shape.shape[1]
     )
     flat = ~(
-        known & quadratic.is_convex(held, -enough.unsqueeze(1) / box.shape.square(), torch.zeros_like(enough))
+        known & quadratic.is_convex(held, -enough.unsqueeze(1) / box.shape.square())
     )
     none = _Probes(flat, torch.zeros_like(exact.x), torch.zeros_like(exact.members))
     arguments = none, problem, subproblem.model, site, quadratic, held

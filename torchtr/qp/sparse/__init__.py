@@ -57,16 +57,21 @@ class Quadratic(NamedTuple):
         shape = torch.nn.functional.pad(shape, (0, added), value=1.0)
         return cls(hessian, lifted, shape, cost, shape.new_zeros((shape.shape[0], n + m)), added)
 
-    def convexify(self, fixed: Guess, active: Guess) -> Quadratic:
-        """Make B convex along the `fixed` rows and variables, sparing the steps that keep the `active`."""
+    def convexify(self, fixed: Guess, active: Guess, softness: Tensor | None = None) -> Quadratic:
+        """Make B convex along the `fixed` rows and variables, sparing the steps that keep the `active`.
+
+        With a `softness`, the fixed rows only resist.
+        """
         if self.added:  # A low-rank B is convex by its making.
             return self
-        return self._replace(change=self._examine(layout.CONVEXIFIES, fixed, self._join(*active[::-1])))
+        diagonal = None
+        if softness is not None:
+            diagonal = self._join(torch.zeros_like(self.shape), -softness.unsqueeze(1) * fixed.multipliers)
+        return self._replace(change=self._examine(layout.CONVEXIFIES, fixed, self._join(*active[::-1]), diagonal))
 
-    def is_convex(self, held: Guess, diagonal: Tensor, softness: Tensor) -> Tensor:
-        """Tell whether B + diag(diagonal) is convex along the `held` limits. Soft rows only resist."""
-        resistance = -softness.unsqueeze(1) * torch.ones_like(held.multipliers, dtype=torch.float64)
-        return self._examine(layout.TESTS_INERTIA, held, self._join(diagonal, resistance))[:, 0] != 0
+    def is_convex(self, held: Guess, diagonal: Tensor) -> Tensor:
+        """Tell whether B + diag(diagonal) is convex along the `held` limits."""
+        return self._examine(layout.TESTS_INERTIA, held, self.change, self._join(diagonal))[:, 0] != 0
 
     def find_flattest(self, held: Guess, start: Tensor) -> Tensor:
         """Find a direction along the `held` variables and rows, with about the least curvature."""
@@ -101,9 +106,9 @@ class Quadratic(NamedTuple):
         quadratic, task = take((self, task), members := indices(failed))
         return put(solution, members, quadratic.solve(task, pivots=True))
 
-    def _examine(self, task: int, held: Guess, vector: Tensor) -> Tensor:
+    def _examine(self, task: int, held: Guess, vector: Tensor, diagonal: Tensor | None = None) -> Tensor:
         marks = self._join(held.bound_multipliers != 0, held.multipliers != 0, 0.0, 1.0)
-        return self._run(task, [marks, vector], [self.change.shape[1:]], False)[0]
+        return self._run(task, [marks, torch.zeros_like(marks) if diagonal is None else diagonal, vector], [self.change.shape[1:]], False)[0]
 
     def _run(
         self, task: int, operands: list[Tensor], shapes: list[tuple[int, ...]], pivots: bool

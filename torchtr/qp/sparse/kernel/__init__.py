@@ -21,7 +21,7 @@ from ...program import FAILED, SOLVED
 from .. import layout as at
 from ..layout import MULTIPLIERS, SIDES, VALUES
 from .active_set import choose_side, holds_at_its_prices, solve_on_active_set
-from .definite import EXPECTED, FIXED, find_change, find_flattest, is_convex
+from .definite import ADDED, EXPECTED, FIXED, find_change, find_flattest, is_convex
 from .interior import solve_interior
 from .kkt import FULL_REFINEMENT, System, equilibrate, get_diagonal_place, restrict, solve
 
@@ -79,7 +79,7 @@ def _solve(system: System, given: Any, member: int) -> None:
         is_near = solve_interior(system, first)
         is_exact = solve_on_active_set(system, first, second)
         found = second if is_exact else first
-        is_solved = (is_near or is_exact) and (system.pivots or holds_at_its_prices(system, found))
+        is_solved = (is_exact or is_near) and (system.pivots or holds_at_its_prices(system, found))
     for k in range(size):
         side, value = found[SIDES][k], found[VALUES][k]
         # The added curvature has carried ρ·aᵀd of each multiplier.
@@ -97,20 +97,23 @@ def _solve(system: System, given: Any, member: int) -> None:
 
 @inner
 def _examine(system: System, given: Any, member: int) -> None:
-    """Do any other task, from the held limits and one more vector to a vector. The inertia is its first entry."""
+    """Do any other task, from the held limits, a diagonal to add and one more vector to a vector.
+
+    The inertia is told in its first entry.
+    """
     v, size, task, second = system.vectors, system.size, given[1], system.vectors[at.UNKNOWNS]
     _load(system, _find_row(given, _OWN, member, size), v[FIXED])
-    _load(system, _find_row(given, _OWN + 1, member, size), second)
+    _load(system, _find_row(given, _OWN + 1, member, size), v[ADDED])
+    _load(system, _find_row(given, _OWN + 2, member, size), second)
     for k in range(size):
         v[at.KEPT][k], v[EXPECTED][k] = v[FIXED][k] == system.is_row[k], 0.0
-        v[at.DIAGONAL][k], v[at.SIDE][k] = 0.0, second[k] * v[at.SCALE][k]
+        v[at.DIAGONAL][k] = v[ADDED][k] = v[ADDED][k] * v[at.SCALE][k] ** 2
+        v[at.SIDE][k] = second[k] * v[at.SCALE][k]
     if task == at.CONVEXIFIES:
         for k in range(size):
             v[EXPECTED][k] = second[k] != 0 and not v[FIXED][k]
         find_change(system, second)
     elif task == at.TESTS_INERTIA:
-        for k in range(size):
-            v[at.DIAGONAL][k] = second[k] * v[at.SCALE][k] ** 2
         second[point(system.table[at.PLACES], np.int64)[0]] = is_convex(system)
     else:
         for k in range(size):
@@ -121,7 +124,7 @@ def _examine(system: System, given: Any, member: int) -> None:
             solve(system, second, FULL_REFINEMENT)
         for k in range(size):
             second[k] *= v[at.SCALE][k]
-    _unload(system, second, _find_row(given, _OWN + 2, member, size))
+    _unload(system, second, _find_row(given, _OWN + 3, member, size))
 
 
 def _work_on_all(given: Any, room: int, start: int, stop: int) -> None:

@@ -13,8 +13,8 @@ SPARSE_AUGMENTATIONS = (3.0, 1e2, 1e4)
 SPARSE_SHIFT_RATIO, SPARSE_SHIFT_MARGIN = 2.0, 1.2
 INVERSE_ITERATIONS = 6
 
-# The limits that are always held, and those that are expected to be.
-FIXED, EXPECTED, _RADII, _NEEDS = range(at.FOR_A_METHOD, at.FOR_A_METHOD + 4)
+# The limits that are always held, those that are expected to be, and a diagonal that makes held rows soft.
+FIXED, EXPECTED, ADDED, _RADII, _NEEDS = range(at.FOR_A_METHOD, at.FOR_A_METHOD + 5)
 
 
 @inner
@@ -30,7 +30,7 @@ def _is_convex_with(system: System, metric: Vector, weight: float, shift: float)
     for k in range(system.size):
         across = weight * v[EXPECTED][k]
         if system.is_row[k]:
-            v[at.KEPT][k], v[at.DIAGONAL][k] = v[FIXED][k] + across > 0, -1 / across if across else 0.0
+            v[at.KEPT][k], v[at.DIAGONAL][k] = v[FIXED][k] + across > 0, -1 / across if across else v[ADDED][k]
         else:
             v[at.KEPT][k], v[at.DIAGONAL][k] = 1 - v[FIXED][k], across + shift * metric[k]
     return is_convex(system)

@@ -13,9 +13,10 @@ from ..layout import MULTIPLIERS, SIDES, VALUES
 from .active_set import choose_side
 from .kkt import FULL_REFINEMENT, System, multiply, restrict, solve
 
-MAX_INTERIOR_ITERATIONS, MAX_IDLE_ITERATIONS = 80, 15
+MAX_INTERIOR_ITERATIONS, MAX_IDLE_ITERATIONS = 80, 12
+CLEAR_PROGRESS = 0.5  # An iteration that leaves more of the least error so far is idle.
 # The first shows the active set. Where the aim is not reached, the best point still serves within the last.
-INTERIOR_ACCURACY, PIVOTED_ACCURACY, INTERIOR_ACCEPTABLE = 1e-10, 1e-11, 1e-6
+INTERIOR_ACCURACY, PIVOTED_ACCURACY, INTERIOR_ACCEPTABLE = 1e-9, 1e-11, 1e-6
 NEWTON_ACCURACY = 1e-4  # The next iteration makes up for what a step leaves of its residuals.
 # The first product of a gap and its multiplier. Rows that need pivots have huge multipliers, and from a start
 # below those the steps are tiny.
@@ -119,7 +120,7 @@ def solve_interior(system: System, found: Matrix) -> bool:
         error, gap = _measure(system)
         error, idle = max(error, gap / max(count, 1)) + 0 * gap, idle + 1
         if error < best or not iteration:
-            best, idle = error, 0
+            best, idle = error, 0 if error < CLEAR_PROGRESS * best else idle
             _keep_point(system, found)
         aim = PIVOTED_ACCURACY if system.pivots else INTERIOR_ACCURACY
         if not error > aim or (idle > MAX_IDLE_ITERATIONS and not system.pivots) or restrict(system) < 0:
