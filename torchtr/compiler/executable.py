@@ -19,7 +19,7 @@ from ..batch.threads import find_entry, run_in_threads
 from .assembly import Assembler
 from .backend import layout
 from .backend.layout import CALLEE_FIELDS, CALLEES, FUNCTION_LANES, INSTRUCTION_BYTES
-from .image import Encoder, Image
+from .image import Encoder, Image, narrow_to_one_lane
 from .program import Kernel, Program
 from .recording import TooLarge
 from .tiers import Outlook, Tiered
@@ -86,6 +86,16 @@ class Function(Tiered):
             (tuple(map(len, program.parameters)), tuple(program.tables)),
         )
 
+        self._interpreted = self.image
+        self._scalar: Image | None = None
+
+    def choose_image(self, is_alone: bool) -> Image:
+        """Give the image to run. For a member that `is_alone` the interpreter works on the first lane only."""
+        if not is_alone or self.image is not self._interpreted:
+            return self.image
+        self._scalar = self._scalar or narrow_to_one_lane(self.image)
+        return self._scalar
+
     def bind(self, shared: np.ndarray | Sequence[float]) -> Linked:
         """Give the function with these values of its shared numbers."""
         pool = self.image.pool.copy()
@@ -127,7 +137,7 @@ class Executable(Tiered):
                 if launch
                 else Outlook(left + self._members)
             )
-            plan = self._make_plan(launch, outlook)
+            plan = self._make_plan(launch, outlook, size == 1)
             halt, turns = self._launch(plan, size, done.buffer_info()[0], addresses, launch)
             earlier, left, is_first = left, done.count(0) if halt else 0, False
             self.note_turns(turns[0] * (earlier - left), earlier - left)
@@ -155,7 +165,7 @@ class Executable(Tiered):
                 encoder.fill_gap(place)
             self.image = encoder.finish()
 
-    def _make_plan(self, launch: Launch | None, outlook: Outlook) -> _Plan:
+    def _make_plan(self, launch: Launch | None, outlook: Outlook, is_alone: bool) -> _Plan:
         self.review(outlook)
         image, plan, functions = self.image, self._plan, []
         for callee in image.callees:
@@ -163,7 +173,7 @@ class Executable(Tiered):
                 assert launch is not None
                 linked = launch.link(callee)
                 linked.function.review(outlook)
-                functions.append((linked, linked.function.image))
+                functions.append((linked, linked.function.choose_image(is_alone)))
         if (
             plan is None
             or plan.image is not image

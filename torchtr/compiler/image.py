@@ -55,6 +55,17 @@ def _load_handlers() -> dict[tuple[Any, ...], int]:
     return find_handlers()
 
 
+def narrow_to_one_lane(image: Image) -> Image:
+    """Give a function's image with the handlers for single numbers, which compute the same."""
+    handlers, code = _load_handlers(), image.code.copy()
+    single = {
+        address: handlers[(form[0], *[True] * len(form[1:]))] if form[0] in op.ENTRYWISE else address
+        for form, address in handlers.items()
+    }
+    code.view(np.int64)[:, 0] = list(map(single.__getitem__, code.view(np.int64)[:, 0].tolist()))
+    return image._replace(code=code)
+
+
 class Encoder:
     """Makes a new image from an old one and further blocks."""
 

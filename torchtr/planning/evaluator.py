@@ -39,6 +39,7 @@ MAX_CHECKED_OPERATIONS = 500
 MAX_ROW_PASSES, MAX_PASS_ENTRIES = 300, 2**31
 # A fit's trace takes about a millisecond for each residual. It pays for so many fits, or so few residuals.
 MIN_TRACED_FITS, MAX_TRACED_RESIDUALS = 16, 40
+OPERATIONS_FOR_A_RESIDUAL = 8  # With more of torch's, as in a loop, autograd takes longer than that.
 SHORT_FIT = "a fit is over before a trace would pay; with compile=True, one trace serves repeated fits"
 SPARSE_BY_PRODUCTS = "the problem was found sparse by products"
 
@@ -72,11 +73,11 @@ def _count_nodes(least: int, operations: int) -> int:
     return min(MAX_NODES, 1 << (max(least, NODES_FOR_AN_OPERATION * operations) - 1).bit_length())
 
 
-def _takes_residuals(options: Options, facts: Facts, squares: SumOfSquares) -> bool:
+def _takes_residuals(options: Options, facts: Facts, squares: SumOfSquares, operations: int) -> bool:
     is_asked = options.hessian == "auto" and options.variant == "robust"
     # Whether affine residuals are ill-conditioned is measured later. For many solves the trace is ready.
     is_repeated = bool(options.compile) or facts.is_prepared or facts.members >= MIN_TRACED_FITS
-    facts = facts._replace(squares=squares, is_ill_conditioned=is_repeated)
+    facts = facts._replace(squares=squares, operations=operations, is_ill_conditioned=is_repeated)
     return is_asked and is_fit(facts) and repays_fit(options, facts)
 
 
@@ -86,7 +87,7 @@ def repays_fit(options: Options, facts: Facts) -> bool:
         bool(options.compile)
         or facts.is_prepared
         or facts.members >= MIN_TRACED_FITS
-        or facts.squares.residuals <= MAX_TRACED_RESIDUALS
+        or facts.squares.residuals <= max(MAX_TRACED_RESIDUALS, facts.operations / OPERATIONS_FOR_A_RESIDUAL)
     )
 
 

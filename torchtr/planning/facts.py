@@ -83,6 +83,7 @@ class Facts(NamedTuple):
     epsilon: float = sys.float_info.epsilon
     shows_single: bool = False  # whether the user can see that the problem is not in float64
     graph_entries: int = 1  # of autograd's graph, for each member
+    operations: int = 0  # of torch's in a call, if that was recorded
     has_custom_function: bool = False
     has_loss_graph: bool = True
     has_loss_gradient: bool = True

@@ -115,6 +115,7 @@ class Planner:
         """Plan a run of the trust-region method. These members have just been evaluated at `x`."""
         problem = self.problem
         facts = measurement.describe_functions(problem, self._given)._replace(origin=origin)
+        facts = facts._replace(operations=0 if self._trace is None else self._trace.operations)
         problem.use(self.dense_evaluator)
         check_errors(self.options, facts, lambda: measurement.has_hessian(problem, x, members))
         try:

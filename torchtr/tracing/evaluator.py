@@ -52,7 +52,7 @@ class TraceLimits(NamedTuple):
     is_trusted: bool  # whether it gives the values too, so that the functions need not be called
     is_demanded: bool  # whether a failure deserves a warning
     minds_effects: bool  # whether functions with side effects are to be called at every point
-    takes_residuals: Callable[[SumOfSquares], bool]  # whether they will be asked for
+    takes_residuals: Callable[[SumOfSquares, int], bool]  # whether they will be asked for, by the operations
 
 
 class _Recording(Witness):
@@ -93,6 +93,7 @@ class Traced(Wrapper):
         )
         self.failure: str | None = None  # why the functions are not traced
         self.has_effects = False  # whether they have been seen to keep a record of their calls, or the like
+        self.operations = 0  # of torch's, in a call of the functions
         self._is_unchanged = self._has_moved = self._has_residuals = False
         self._trace: Trace | None = None
         self._data = self._shared = torch.empty(0, device="cpu")  # its inputs
@@ -215,11 +216,6 @@ class Traced(Wrapper):
             return None if self._trace is None else self._trace.find_patterns()
         return None
 
-    @property
-    def operations(self) -> int:
-        """How many of torch's a call of the functions takes."""
-        return 0 if self._trace is None else self._trace.operations
-
     def link(self, order: str, x: Tensor, members: Tensor) -> Linked:
         """Give a program for another to call, or raise `Untraceable`. A new one is checked at `x`."""
         if self._trace is None:
@@ -309,10 +305,11 @@ class Traced(Wrapper):
         guards = Guards(self._functions.list_code(), with_data=False) if self._limits.minds_effects else None
         tape, recorder = self._record(x, members)
         self.has_effects |= guards is not None and (guards.reaches_outside or guards.show_change())
+        self.operations = len(recorder.operations)
         variables, data = self._functions.variables, self._functions.list_member_data()
         with self._attempt():
             residuals = None
-            if self._limits.takes_residuals(self._functions.squares) and recorder.failure is None:
+            if self._limits.takes_residuals(self._functions.squares, self.operations) and recorder.failure is None:
                 with recorder:  # Its guard would take our own backward pass for the user's.
                     residuals = read_residuals(tape)
             self._has_residuals, outputs = (

@@ -55,7 +55,7 @@ class Recorder(LightDispatchMode):
         self.values: list[Tensor] = []  # of the inputs, as they were when they were read
         self._variables, self._members, self._count_nodes, self._entries = variables, members, count_nodes, 0
         self._inputs: list[Input] = []
-        self._operations: list[Any] = []
+        self.operations: list[Any] = []
         self._results: list[Tensor] = []
         self._places: dict[int, int] = {}  # of the tensors that depend on the variables or the data
         self._roots: dict[int, tuple[Tensor, int]] = {}  # the first of those in each storage, and its place
@@ -88,7 +88,7 @@ class Recorder(LightDispatchMode):
             raise Untraceable("they make a new leaf of autograd from the variables")
         with torch.enable_grad():
             operands = tuple(map(self._encode, outputs))
-        return Recording(self._members, tuple(self._inputs), tuple(self._operations), operands)
+        return Recording(self._members, tuple(self._inputs), tuple(self.operations), operands)
 
     def follows(self, tensor: Tensor) -> bool:
         return find_storage(tensor) in self._roots
@@ -140,7 +140,7 @@ class Recorder(LightDispatchMode):
             number = torch.scalar_tensor(args[1], dtype=args[0].dtype, device="cpu")
             func, args = func.overloadpacket.Tensor, (args[0], number, *args[2:])
         named = tuple((key, self._encode(value)) for key, value in kwargs.items())
-        self._operations.append((func, tuple(map(self._encode, args)), named))
+        self.operations.append((func, tuple(map(self._encode, args)), named))
         return True
 
     def _encode(self, value: Any) -> Any:
@@ -162,7 +162,7 @@ class Recorder(LightDispatchMode):
         ):
             raise Untraceable("they reach the variables through another tensor")
         layout = tuple(view.shape), view.stride(), view.storage_offset()
-        self._operations.append((torch.ops.aten.as_strided.default, (Operand(place, False), *layout), ()))
+        self.operations.append((torch.ops.aten.as_strided.default, (Operand(place, False), *layout), ()))
         self._results.append(root.detach())
         return len(self._results) - 1
 
@@ -212,7 +212,7 @@ class Recorder(LightDispatchMode):
 
     def _check_entries(self) -> None:
         """Give up early on tensors that have more entries, for each member, than the trace would have room for."""
-        self._limit = self._count_nodes(len(self._operations)) // NODES_FOR_AN_ENTRY
+        self._limit = self._count_nodes(len(self.operations)) // NODES_FOR_AN_ENTRY
         if self._entries > self._limit:
             raise Untraceable(f"their tensors hold more than {self._limit:,} entries")
 

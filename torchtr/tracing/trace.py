@@ -50,7 +50,6 @@ class Trace:
         self._failure: Untraceable | None = None
         self.agreements: set[tuple[str, bool]] = set()  # with autograd: the order, and whether at a start
         self.unused: Tensor | None = None  # (1, n): the variables that autograd does not reach
-        self.operations = len(recording.operations)  # of torch's, in a call of the functions
         self._patterns: Patterns | None = None
         self._second_order: tuple[Graph, Entries, Entries] | Untraceable | None = None
         self._waiting: tuple[Recording, frozenset[torch.dtype]] | None = recording, dtypes
