@@ -24,7 +24,8 @@ MODULES = {
 LAYERS = """optimizer prepared functional solving sensitivity report driver methods uncertainty
     distributed planning stochastic algorithm.least_squares algorithm
     algorithm.termination algorithm.sparse algorithm.stabilised algorithm.dense algorithm.safeguards
-    algorithm.hessian algorithm.trial algorithm.paper algorithm.notation tracing problem options result qp
+    algorithm.hessian algorithm.trial algorithm.paper algorithm.notation tracing problem options result
+    horizon qp
     text plan storage constraints status linalg compiler batch internals""".split()  # noqa: SIM905
 
 

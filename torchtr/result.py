@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from .internals.torch_names import tree_map_only
+from .horizon import Part, find_sources, move_along, move_warm_start
+from .internals.torch_names import tree_leaves, tree_map_only
 from .plan import Plan, load_plan, store_plan
 from .status import Status
 from .storage import add_version, migrate, schema, store
@@ -158,6 +159,82 @@ class Result(Generic[X]):
         for name in ("_violations", "_named_multipliers", "_causes", "_warm"):
             changes[name] = tree_map_only(Tensor, lambda tensor: tensor[member, None], getattr(self, name))
         return replace(self, status=Status.OPTIMAL, _layout={**self._layout, "batch size": None}, **changes)
+
+    def shift(self, steps: int = 1, *, keep: Collection[str] = ()) -> Result[X]:
+        """Give the warm start for the next period of a control loop: this plan, moved on along its horizon.
+
+        Each variable and each constraint's multipliers lose their first entry, and repeat their last. The
+        horizon is their first dimension, after that of a batch. The loss and the residuals remain those of
+        this Result.
+
+        Args:
+            steps: How many entries to drop.
+            keep: The variables and constraints that have no horizon, by their keys. Scalars need not be
+            named.
+        """
+        if type(steps) is not int or steps < 0:
+            raise ValueError(
+                f"`steps` must be a whole number that is not negative, but got {steps!r}; leave it out for one"
+            )
+        keep = {keep} if isinstance(keep, str) else set(keep)
+        trail, tensors = (
+            vars(self).get("_trail"),
+            self.x if isinstance(self.x, Mapping) else dict(enumerate(tree_leaves(self.x))),
+        )
+        layout = self._layout if trail is None else trail.layout
+        if unknown := keep - {*tensors, *(name for name, _ in layout["constraints"])}:
+            names = [
+                *(key for key in tensors if isinstance(key, str)),
+                *(name for name, _ in layout["constraints"]),
+            ]
+            raise ValueError(f"`keep` names {sorted(unknown)}, which this Result lacks; choose among {names}")
+        by_name, dim = (
+            {name: steps * (name not in keep) for name in (*tensors, *dict(layout["constraints"]))},
+            int(self._batched),
+        )
+        variables = find_sources(
+            tuple(
+                Part(
+                    (*tensor.shape[dim:], *[2] * tensor.is_complex()), 1, by_name[key] * (tensor.dim() > dim)
+                )
+                for key, tensor in tensors.items()
+            )
+        )
+        doubled = layout.get("doubled constraints", ())
+        rows = find_sources(
+            tuple(
+                Part(tuple(shape), 1 + (name in doubled), by_name[name])
+                for name, shape in layout["constraints"]
+            )
+        )
+
+        def move(given: Any) -> Any:
+            if isinstance(given, Mapping):
+                return {key: move_along(tensor, dim, by_name[key]) for key, tensor in given.items()}
+            return tree_map_only(Tensor, lambda tensor: move_along(tensor, dim, steps), given)
+
+        def build() -> Result[X]:
+            if len(rows) != self._warm["multipliers"].shape[1]:
+                raise ValueError(
+                    "this Result does not tell how its rows lie, as an earlier release made it; solve once more"
+                )
+            moved = iter([by_name[name] for name in self._named_multipliers])
+            return replace(
+                self,
+                x=x,
+                multipliers=tree_map_only(
+                    Tensor, lambda tensor: move_along(tensor, dim, next(moved)), self.multipliers
+                ),
+                bound_multipliers=move(self.bound_multipliers),
+                _named_multipliers={
+                    name: move_along(tensor, 1, by_name[name])
+                    for name, tensor in self._named_multipliers.items()
+                },
+                _warm=move_warm_start(self._warm, variables, rows),
+            )
+
+        x, trail = move(self.x), trail and trail.shift(variables, rows)
+        return build() if trail is None else Result._defer(build, x=x, status=self.status, _trail=trail)
 
     @property
     def _batched(self) -> bool:

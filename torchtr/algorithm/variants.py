@@ -32,7 +32,7 @@ from .safeguards.probes import Site
 from .safeguards.scaling import Scaling, Sizes
 from .safeguards.steering import Penalty
 from .safeguards.units import KEEP_UNITS, LEARN_UNITS, UnitRule
-from .sparse.projection import PROJECTION
+from .sparse.jumps import review_sparse_trial
 from .sparse.quadratics import sum_gradient, weigh_shared_rows
 from .sparse.saddles import examine_inertia
 from .sparse.step import build_sparse_subproblem, compute_sparse_step
@@ -172,7 +172,7 @@ SPARSE = DENSE._replace(
     build_subproblem=build_sparse_subproblem,
     compute_step=compute_sparse_step,
     steer_penalty=steering.follow_euclidean_multipliers,
-    review_trial=partial(correct_trial, PROJECTION),
+    review_trial=review_sparse_trial,
     confirm_kkt=is_gain_small,
     measure_force=sum_gradient,
     examine_curvature=examine_inertia,

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain
 from typing import Any, NamedTuple, cast
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..batch.clock import enforce, read_clock
 from ..batch.packing import pack
 from ..compiler.executable import Launch, Linked
+from ..horizon import MAX_KEPT_SHIFTS
 from ..methods.base import Account
 from ..methods.compiled import Kind, find_kind
 from ..methods.start import read_warm_start, start_cold
@@ -82,6 +83,15 @@ class _Trail(NamedTuple):
     warm: Tensor
     steps: int  # of the log, so far
 
+    @property
+    def layout(self) -> dict[str, Any]:
+        return self.maker.row_layout
+
+    def shift(self, variables: Tensor, rows: Tensor) -> "_Trail | None":
+        """Move the warm start as `move_warm_start` does, or give None where that takes more than new places."""
+        sources = self.maker.find_packed_sources(variables, rows)
+        return None if sources is None else self._replace(warm=self.warm.index_select(1, sources))
+
 
 class _Shortcut:
     def __init__(self, planner: Planner, given: Arguments, trace: Traced, kind: Kind, x: Tensor) -> None:
@@ -94,6 +104,8 @@ class _Shortcut:
         self._whole = find_whole_solve(kind, int(planner.options.max_iter), x.shape[1])
         self._place, self._links = (x, torch.arange(len(x), device=x.device)), dict[str, Linked]()
         self._unused, self._bounds = trace.select_data(*self._place).unused, self._read_bounds()
+        self.row_layout = given.functions.rows.layout | given.functions.rows.describe_doubled()
+        self.find_packed_sources = lru_cache(MAX_KEPT_SHIFTS)(self._whole.find_packed_sources)
         self._sentinel = Sentinel(given.functions, x)
         self._whole.programs.find_executable(
             (x, self._read_data(self._functions.list_data(self._functions.args)), None)

@@ -92,7 +92,13 @@ def build_result(account: Account, problem: Problem, costs: Costs) -> Result:
         _named_multipliers=multipliers,
         _causes=_list_causes(diagnosis, rows, problem),
         _warm=store(warm, schema.WARM_START) | {"envelopes": problem.smoothing.save()},
-        _layout={**variables.layout, **rows.layout, **basis.save(), "estimated": account.is_estimated},
+        _layout={
+            **variables.layout,
+            **rows.layout,
+            **rows.describe_doubled(),
+            **basis.save(),
+            "estimated": account.is_estimated,
+        },
     )
 
 

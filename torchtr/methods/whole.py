@@ -8,18 +8,20 @@ from torch import Tensor
 
 from ..algorithm.loop import Course, run_members
 from ..algorithm.state import State
-from ..batch import largest
+from ..batch import each, largest
 from ..batch.packing import pack, unpack
 from ..compiler import fused, when
 from ..compiler.fusion import Programs
+from ..horizon import move_warm_start
 from ..problem.base import Problem
 from ..problem.values import Values
 from ..status import Status
+from ..storage import load, schema, store
 from ..tracing.agreement import Tolerance
 from ..tracing.recorded import MemberData
 from .compiled import MAX_KEPT_LOOPS, MAX_TURNS, Kind
 from .revision import end_untested
-from .snapshot import Snapshot
+from .snapshot import Snapshot, WarmStart
 
 
 class Solved(NamedTuple):
@@ -69,6 +71,19 @@ class WholeSolve:
         loss, violations = unpack(solved.values, (point.loss, point.violations))
         point = point._replace(loss=loss, violations=violations, violation=violations.amax(1))
         return Snapshot(point, counts, diagnosis, unpack(solved.warm, self._like.warm), is_approximated)
+
+    def find_packed_sources(self, variables: Tensor, rows: Tensor) -> Tensor | None:
+        """Give the columns of a packed warm start that move into each place, if those of x and the rows do."""
+        if self._has_memory:
+            return None
+        like = each(Tensor.double, self._like.warm)
+        places = unpack(
+            torch.arange(pack(like).shape[1], dtype=torch.float64, device="cpu").unsqueeze(0), like
+        )
+        moved = move_warm_start(stored := store(places, schema.WARM_START), variables, rows) | {
+            "updates": stored["updates"]
+        }
+        return pack(load(WarmStart, schema.WARM_START, moved, None))[0].long()
 
     def _start(self, x: Tensor, values: Values) -> State:
         members = torch.zeros_like(values.loss, dtype=torch.int64)

@@ -21,18 +21,21 @@ from ..problem.squares.residuals import SumOfSquares
 from ..tracing import TraceLimits
 from .facts import Facts
 from .hessian import is_fit
-from .rules import MAX_JACOBIAN_ENTRIES, MAX_UNSEARCHED_VARIABLES
+from .rules import MAX_JACOBIAN_ENTRIES, MAX_UNSEARCHED_VARIABLES, SHARING_MEMBERS
 
 # From this many members on the trace gives the final values too. Below it, a call costs little.
 MIN_TRUSTED_MEMBERS = 256
-# A node takes about 20 µs to trace, once. In a solve autograd takes as long as so many nodes for each of torch's
-# operations, and as so many for each variable of each member.
+# A node takes about 20 µs to trace, once. In a solve autograd takes as long as so many nodes for each of
+# torch's operations, and as so many for each variable of each member.
 NODES_FOR_AN_OPERATION, NODES_FOR_A_VARIABLE, MIN_NODES_FOR_A_MEMBER = 64, 16, 64
-# Any problem may have the first number, which takes some tenths of a second, or the second if it is large enough
-# for sparse products to serve it well. A warm start is taken for one of many solves.
-MIN_NODES, MIN_NODES_BESIDE_PRODUCTS, WARM_NODES = 2**15, 2**12, 2**17
+# Any problem may have the first number, which takes some tenths of a second, or the second if it is large
+# enough for sparse products to serve it well. A warm start is taken for one of many solves, and so is a batch
+# of problems of middle size.
+MIN_NODES, MIN_NODES_BESIDE_PRODUCTS, REPEATED_NODES = 2**15, 2**12, 2**17
+MIN_MIDDLE_VARIABLES = 32
 MAX_NODES = 2**20  # A larger graph is mostly products of matrices, which torch does better.
-# A prepared solver checks each answer by a call of the functions, unless that takes more operations than this.
+# A prepared solver checks each answer by a call of the functions, unless that takes more operations than
+# this.
 MAX_CHECKED_OPERATIONS = 500
 # Conjugate gradients take some hundred products for a step. More backward passes than that must be quick:
 # about a second in all, at this many entries.
@@ -61,7 +64,12 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
         * max(MIN_NODES_FOR_A_MEMBER, NODES_FOR_A_VARIABLE * facts.variables)
         * (facts.members > 1)
     )
-    nodes = MAX_NODES if is_demanded or facts.is_prepared else max(least, earned, WARM_NODES * facts.is_warm)
+    is_repeated = facts.is_warm or (
+        facts.members >= SHARING_MEMBERS and facts.variables >= MIN_MIDDLE_VARIABLES
+    )
+    nodes = (
+        MAX_NODES if is_demanded or facts.is_prepared else max(least, earned, REPEATED_NODES * is_repeated)
+    )
     is_trusted = is_demanded or facts.members >= MIN_TRUSTED_MEMBERS
     takes_residuals = partial(_takes_residuals, options, facts)
     minds_effects = not (is_trusted or facts.is_prepared)

@@ -15,8 +15,8 @@ MAX_JACOBIAN_ENTRIES = 2**26  # A dense one of this size takes half a GiB.
 # factorisation, and for each entry of the factor.
 WORK_FOR_AN_OPERATION, WORK_FOR_A_FACTOR_ENTRY = 10, 200
 MIN_FACTOR_ENTRIES = 4  # for each variable and row, in any problem that is worth a solver
-# Without a trace, a search and the products of each member cost as much as dense work on so many variables. A device
-# takes a whole batch of dense subproblems at once, and so keeps them longer.
+# Without a trace, a search and the products of each member cost as much as dense work on so many variables. A
+# device takes a whole batch of dense subproblems at once, and so keeps them longer.
 MAX_UNSEARCHED_VARIABLES, MAX_UNSEARCHED_VARIABLES_ON_A_DEVICE = 200, 400
 # Beyond this, a problem with few rows is mostly a network, where even one Hessian product takes much room.
 MAX_SEARCHED_VARIABLES_WITH_FEW_ROWS = 250_000

@@ -19,6 +19,7 @@ from .graph import depends_on, list_leaves
 from .modes import ShareTies
 from .rows import concatenate, gather
 from .variables import Variables
+from .whole_batch import call_on_one, takes_whole_batch
 
 MIXED_DTYPES = (
     "x has the dtype of `x0`, and a list or an array counts as float64; give `x0` as a tensor of your "
@@ -45,6 +46,7 @@ class PlainFunctions(Functions):
         self._has_data = has_data or variables.batched
         self.loss, self.constraints = loss, constraints
         self.is_mappable = True
+        self._takes_batch = False  # whether they are written for a whole batch
         self._members: Tensor | None = None  # of the present call
         self._adopt(self._move_args(args) if variables.batched else args)
 
@@ -89,7 +91,11 @@ class PlainFunctions(Functions):
 
     def list_data(self, args: Args) -> list[Tensor]:
         """List the tensors that a trace takes as data. One problem's indices and masks shape its trace."""
-        return [arg for arg in _list_tensors(args) if self.variables.batched or arg.is_floating_point()]
+        return [
+            arg
+            for arg in _list_tensors(args)
+            if self.variables.batched or arg.is_floating_point() or arg.is_complex()
+        ]
 
     def call_plainly(self, tensors: Sequence[Tensor], args: Args) -> tuple[Any, Any, Named]:
         """Call the functions for one problem, and give the loss, the nesting and the constraints by name."""
@@ -110,15 +116,20 @@ class PlainFunctions(Functions):
     def _call_at(self, inputs: list[Tensor], args: Args) -> Output:
         if not self.variables.batched:
             return Output(inputs, *self._call_functions(inputs, args))
+        if self._takes_batch and not (self.smoothing.is_applied and len(inputs[0])):
+            return Output(inputs, *self.call_plainly(inputs, args))
         if not len(inputs[0]):
             return self._call_empty(inputs, args)
         if not self.is_mappable:
             return self._call_in_turn(inputs, args)
         try:
             return self._call_mapped(inputs, args)
-        except (RuntimeError, TypeError, ValueError) as error:
+        except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
             if is_domain_error(error) or isinstance(error, torch.OutOfMemoryError):
                 raise
+            if not self._inspected and takes_whole_batch(self.call_plainly, inputs, args):
+                self.is_mappable, self._takes_batch = False, True
+                return self._call_at(inputs, args)
             output = self._call_in_turn(inputs, args)  # Raises the fault if vmap is not its cause.
             self.is_mappable = False
             warnings.warn(
@@ -153,7 +164,11 @@ class PlainFunctions(Functions):
         self, tensors: Sequence[Tensor], args: Args, place: int | None = None
     ) -> tuple[Any, Any, Named]:
         with self.smoothing.apply(self._members, place):
-            return self.call_plainly(tensors, args)
+            return (
+                call_on_one(self.call_plainly, tensors, args)
+                if self._takes_batch
+                else self.call_plainly(tensors, args)
+            )
 
     def _call_member(
         self, tensors: Sequence[Tensor], args: Args, place: int | None = None
@@ -165,7 +180,8 @@ class PlainFunctions(Functions):
         if loss.numel() != 1:
             raise ValueError(
                 f"the loss must be a scalar, but has shape {tuple(loss.shape)}; with batched=True the "
-                "functions are still written for one problem, so reduce it with .sum() or .mean()"
+                "functions are still written for one problem, so reduce it with .sum() or .mean(); or write "
+                "them all for the whole batch, with the members first in the loss and in each constraint"
             )
         listed = [loss]
         for constraint in found.values():

@@ -120,6 +120,10 @@ class Rows:
             blocks.append(Block(name, tuple(constraint.value.shape[batched:]), doubled))
         return cls(nesting, blocks, batched)
 
+    def describe_doubled(self) -> dict[str, Any]:
+        """Give what `layout` leaves out of where each row lies."""
+        return {"doubled constraints": [block.name for block in self.blocks if block.doubled]}
+
     def save(self) -> dict[str, Any]:
         return {"nesting": self.nesting, "blocks": [tuple(block) for block in self.blocks]}
 

@@ -309,7 +309,10 @@ class Traced(Wrapper):
         variables, data = self._functions.variables, self._functions.list_member_data()
         with self._attempt():
             residuals = None
-            if self._limits.takes_residuals(self._functions.squares, self.operations) and recorder.failure is None:
+            if (
+                self._limits.takes_residuals(self._functions.squares, self.operations)
+                and recorder.failure is None
+            ):
                 with recorder:  # Its guard would take our own backward pass for the user's.
                     residuals = read_residuals(tape)
             self._has_residuals, outputs = (

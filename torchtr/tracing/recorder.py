@@ -29,6 +29,9 @@ ESCAPES = {
     "map_", "register_hook", "grad", "__repr__", "__format__",
 }  # fmt: skip
 NODES_FOR_AN_ENTRY = 4  # of the functions' tensors. With derivatives there are seldom fewer.
+# A captured matrix within these sizes, with at most this share of nonzeros, is traced for its pattern of
+# zeros.
+MIN_SEARCHED_ENTRIES, MAX_SEARCHED_ENTRIES, MAX_NONZERO_SHARE = 128, 2**22, 0.3
 CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 VALUE_READS = {"_local_scalar_dense", "equal", "is_nonzero"}
 # A float among the operands of these is data, and not structure.
@@ -60,6 +63,7 @@ class Recorder(LightDispatchMode):
         self._places: dict[int, int] = {}  # of the tensors that depend on the variables or the data
         self._roots: dict[int, tuple[Tensor, int]] = {}  # the first of those in each storage, and its place
         self._captured: dict[int, int] = {}  # the places of other tensors
+        self._resolved: set[int] = set()  # the copies that `_resolves_sign` has marked
         self._fresh: set[int] = set()  # the storages made during the call
         self._kept: list[Tensor] = []  # so that no address is used twice
         self._is_paused, self._limit = False, 0  # of the entries, when that was last asked for
@@ -104,6 +108,8 @@ class Recorder(LightDispatchMode):
             self._kept.append(output)
             if _describe(func).is_fresh:
                 self._fresh.add(find_storage(output))
+            if is_listed and _resolves_sign(func, args):
+                self._resolved.add(identify(output))
             if is_listed:
                 self._follow(output, len(self._results))
                 self._results.append(output)
@@ -150,7 +156,9 @@ class Recorder(LightDispatchMode):
             return HOST if isinstance(value, torch.device) else value  # The recording is replayed there.
         if (place := self._places.get(identify(value))) is None:
             place = self._find_view(value) if self.follows(value) else self._capture(value)
-        return Operand(place, value.requires_grad and torch.is_grad_enabled())
+        return Operand(
+            place, (value.requires_grad or identify(value) in self._resolved) and torch.is_grad_enabled()
+        )
 
     def _find_view(self, view: Tensor) -> int:
         """Place a view that was taken before its storage came to depend on the variables."""
@@ -168,6 +176,9 @@ class Recorder(LightDispatchMode):
 
     def _capture(self, tensor: Tensor) -> int:
         if identify(tensor) not in self._captured:
+            key, is_small = identify(tensor), tensor.numel() <= MAX_SEARCHED_ENTRIES
+            self._kept.append(tensor)
+            tensor = tensor.to_dense() if tensor.layout != torch.strided and is_small else tensor
             check_kind(tensor)
             if tensor.grad_fn is not None and depends_on(tensor, self._variables):
                 raise Untraceable("they use a tensor that was computed from the variables elsewhere")
@@ -175,8 +186,11 @@ class Recorder(LightDispatchMode):
             if axis is not None and tensor.stride(axis):
                 place = self._add_input(tensor, DATA, axis)
             else:
-                place = self._add_input(tensor, SHARED if tensor.is_floating_point() else None, axis)
-            self._captured[identify(tensor)] = place
+                place = self._add_input(
+                    tensor, SHARED if tensor.is_floating_point() or tensor.is_complex() else None, axis
+                )
+            self._captured[key] = place
+            return place
         return self._captured[identify(tensor)]
 
     def _find_axis(self, tensor: Tensor) -> int | None:
@@ -191,13 +205,18 @@ class Recorder(LightDispatchMode):
         check_kind(tensor)
         if source == VARIABLES and tensor.is_inference():
             raise Untraceable("the variables were made in inference mode")
-        self._entries += tensor.numel() // (1 if axis is None else self._members)
+        value, places = (
+            tensor.detach(),
+            _find_few_nonzeros(tensor) if source == SHARED and axis is None else None,
+        )
+        value = value if places is None else value.flatten()[places]
+        self._entries += value.numel() // (1 if axis is None else self._members)
         self._check_entries()
-        value = tensor.detach()
         if axis is not None:  # The members come first, and a shared tensor keeps just one of them.
             value = value.unflatten(axis, (self._members, -1)).movedim(axis, 0)
             value = value if source in (VARIABLES, DATA) else value[:1]
-        content = tuple(value.flatten().tolist()) if source is None else None
+        content: Any = tuple(value.flatten().tolist()) if source is None else None
+        content = content if places is None else places.cpu().numpy().tobytes()
         self._inputs.append(Input(source, tuple(tensor.shape), tensor.dtype, axis, content))
         self.values.append(value.clone())
         self._kept.append(tensor)
@@ -215,6 +234,24 @@ class Recorder(LightDispatchMode):
         self._limit = self._count_nodes(len(self.operations)) // NODES_FOR_AN_ENTRY
         if self._entries > self._limit:
             raise Untraceable(f"their tensors hold more than {self._limit:,} entries")
+
+
+def _resolves_sign(func: Any, args: Any) -> bool:
+    """Tell whether this is how torch applies a lazy `conj`. Autograd follows that copy, but does not mark it."""
+    return (
+        func is torch.ops.aten.clone.default
+        and args[0].requires_grad
+        and (args[0].is_conj() or args[0].is_neg())
+    )
+
+
+def _find_few_nonzeros(tensor: Tensor) -> Tensor | None:
+    """Give the places of a matrix's nonzero entries, if they are so few that the zeros are its structure."""
+    is_matrix = sum(length > 1 for length in tensor.shape) > 1
+    if not is_matrix or not MIN_SEARCHED_ENTRIES <= tensor.numel() <= MAX_SEARCHED_ENTRIES:
+        return None
+    kept = tensor.detach().flatten() != 0
+    return kept.nonzero()[:, 0] if int(kept.sum()) <= MAX_NONZERO_SHARE * len(kept) else None
 
 
 class _Guard(FunctionMode):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..batch.devices import HOST, move
+from ..problem.variables import to_real
 from .graph import SHARED, Untraceable
 
 # From this many members on, a size that is a multiple of theirs is seldom so by chance.
@@ -22,7 +23,9 @@ class Input(NamedTuple):
     shape: tuple[int, ...]
     dtype: torch.dtype
     axis: int | None  # the one that runs over the members, if the call was about several
-    content: Any  # with no source: the entries
+    content: (
+        Any  # with no source, the entries; of a matrix that is mostly zero, the places of the others as bytes
+    )
 
 
 class Operand(NamedTuple):
@@ -50,7 +53,10 @@ def gather_inputs(recording: Recording, values: Sequence[Tensor], source: int) -
 
 def join_columns(tensors: Sequence[Tensor], size: int) -> Tensor:
     """Join tensors as the columns of a row for each member, on the host, where the programs run."""
-    columns = [tensor.detach().reshape(size, tensor.numel() // size).double() for tensor in tensors]
+    columns = [
+        part.reshape(size, part.numel() // size).double()
+        for part in map(to_real, map(Tensor.detach, tensors))
+    ]
     if len(columns) == 1:
         return columns[0].cpu()
     return torch.cat(
@@ -68,5 +74,5 @@ def find_tensors(value: Any) -> Iterator[Tensor]:
 
 def check_kind(tensor: Tensor) -> None:
     plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.layout == torch.strided
-    if not plain or tensor.is_meta or tensor.is_complex() or tensor.is_neg():
-        raise Untraceable("they use a tensor that is not a real, dense one")
+    if not plain or tensor.is_meta:
+        raise Untraceable("they use a tensor that is not a plain, dense one")

@@ -6,14 +6,14 @@ A rule may ignore `keepdim`, since the tracer gives its result the shape of the 
 import math
 from collections.abc import Callable
 from functools import reduce
-from itertools import accumulate
+from itertools import accumulate, islice
 from typing import Any
 
 import numpy as np
 
 from .elementwise import Rules, exp, log, maximum, truth
 from .graph import ONE, OPERATION_WORK, ZERO, Untraceable
-from .symbols import Symbols
+from .symbols import ZEROS_FOR_AN_OPERATION, Symbols
 
 
 def _axes(a: Symbols, dim: Any) -> list[int]:
@@ -127,13 +127,21 @@ def _matmul(a: Symbols, b: Symbols) -> Symbols:
 
 
 def _mv(a: Symbols, b: Symbols) -> Symbols:
-    """Multiply a matrix and a vector. Each product is added at once, so that few slots are in use."""
+    """Multiply a matrix and a vector. Each product is added at once, so that few slots are in use.
+
+    Those with a constant zero are left out, which keeps the pattern of a sparse matrix that is stored
+    densely.
+    """
     graph, (left, right) = a.graph, np.broadcast_arrays(a.nodes, b.nodes)
-    graph.spend(left.size)
-    shape = left.shape[:-1]
-    lines = (side.reshape(math.prod(shape), left.shape[-1]).tolist() for side in (left, right))
-    sums = [reduce(graph.add, map(graph.mul, *pair), ZERO) for pair in zip(*lines, strict=True)]
-    return Symbols(graph, np.reshape(sums, shape))
+    graph.spend(left.size // ZEROS_FOR_AN_OPERATION)
+    kept = (left != ZERO) & (right != ZERO)
+    graph.spend(int(kept.sum()))
+    products, counts = (
+        map(graph.mul, left[kept].tolist(), right[kept].tolist()),
+        np.ravel(kept.sum(-1)).tolist(),
+    )
+    sums = [reduce(graph.add, islice(products, count), ZERO) for count in counts]
+    return Symbols(graph, np.reshape(sums, left.shape[:-1]))
 
 
 def _add_bias(product: Callable[[Symbols, Symbols], Symbols]) -> Callable[..., Symbols]:

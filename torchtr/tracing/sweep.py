@@ -1,12 +1,14 @@
-"""Sparse first and second derivatives of a graph, as more of its nodes, from one reverse sweep.
+"""Sparse first and second derivatives of a graph, as more of its nodes, from one sweep.
 
-The Hessian comes from edge pushing (Gower and Mello, 2012): the sweep carries the second derivatives
+The Hessian comes from edge pushing (Gower and Mello, 2012): a reverse sweep carries the second derivatives
 between the nodes that it has not yet passed, each pair once, and hands them down to their operands.
 """
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from functools import partial, reduce
+from operator import or_
 
 from ..batch.clock import check_clock
 from . import graph as op
@@ -24,16 +26,12 @@ def differentiate(
 ) -> tuple[Entries, Entries]:
     """Give the Jacobian of the outputs, and with `weights` the Hessian of that sum of them."""
     order = _reverse_order(graph, outputs)
+    if weights is None and _prefers_forward(graph, outputs, variables, order):
+        return _sweep_forward(graph, outputs, variables, order), {}
     rank = {node: place for place, node in enumerate([*order, *variables])}
     adjoints: dict[int, dict[int, int]] = defaultdict(dict)  # by node, then by output
     edges: dict[int, dict[int, int]] = defaultdict(dict)  # by the node that is passed first, then the other
-    add, mul = graph.add, graph.mul
-
-    def chain(partial: int, value: int) -> int:
-        # As in autograd, a branch that was not taken gets zero, even from an infinite derivative.
-        if graph.nodes[partial][0] in op.PREDICATES:
-            return graph.where(partial, value, ZERO)
-        return mul(partial, value)
+    add, mul, chain = graph.add, graph.mul, partial(_chain, graph)
 
     def connect(a: int, b: int, value: int) -> None:
         row, other = (edges[a], b) if rank[a] < rank[b] else (edges[b], a)
@@ -47,10 +45,7 @@ def differentiate(
     for node in order:
         check_clock()
         operands, (first, second) = graph.nodes[node][1:], _partials(graph, node)
-        slopes: dict[int, int] = {}
-        for operand, partial in zip(operands, first, strict=True):
-            if graph.live[operand] and partial != ZERO:
-                slopes[operand] = add(slopes.get(operand, ZERO), partial)
+        slopes = _gather_slopes(graph, operands, first)
         adjoint, row = adjoints.pop(node, {}), edges.pop(node, {})
         graph.spend((len(adjoint) + len(row)) * len(slopes))
         diagonal = row.pop(node, None)
@@ -67,10 +62,10 @@ def differentiate(
                     if other <= operand:
                         connect(operand, other, chain(other_slope, chain(slope, diagonal)))
         if WEIGHTED in adjoint:
-            for (i, j), partial in zip(OPERAND_PAIRS, second, strict=False):
+            for (i, j), bend in zip(OPERAND_PAIRS, second, strict=False):
                 a, b = operands[i], operands[j]
-                if partial != ZERO and graph.live[a] and graph.live[b]:
-                    connect(a, b, mul(mul(TWO, partial) if i != j and a == b else partial, adjoint[WEIGHTED]))
+                if bend != ZERO and graph.live[a] and graph.live[b]:
+                    connect(a, b, mul(mul(TWO, bend) if i != j and a == b else bend, adjoint[WEIGHTED]))
 
     columns = {x: column for column, x in enumerate(variables)}
     jacobian = {
@@ -78,6 +73,61 @@ def differentiate(
     }
     upper = {(columns[x], columns[y]): node for x in variables for y, node in edges[x].items()}
     return jacobian, upper | {(j, i): node for (i, j), node in upper.items()}
+
+
+def _chain(graph: Graph, slope: int, value: int) -> int:
+    # As in autograd, a branch that was not taken gets zero, even from an infinite derivative.
+    if graph.nodes[slope][0] in op.PREDICATES:
+        return graph.where(slope, value, ZERO)
+    return graph.mul(slope, value)
+
+
+def _gather_slopes(graph: Graph, operands: Sequence[int], partials: Sequence[int]) -> dict[int, int]:
+    slopes: dict[int, int] = {}
+    for operand, slope in zip(operands, partials, strict=True):
+        if graph.live[operand] and slope != ZERO:
+            slopes[operand] = graph.add(slopes.get(operand, ZERO), slope)
+    return slopes
+
+
+def _prefers_forward(
+    graph: Graph, outputs: Sequence[int], variables: Sequence[int], order: list[int]
+) -> bool:
+    """Tell whether the nodes depend on clearly fewer variables than they reach outputs, as in a long rollout."""
+    if len(outputs) <= len(variables):
+        return False
+    reached, felt = (
+        defaultdict[int, int](int),
+        {x: 1 << column for column, x in enumerate(variables)},
+    )  # as bits
+    for row, node in enumerate(outputs):
+        reached[node] |= 1 << row
+    for node in order:
+        for operand in graph.nodes[node][1:]:
+            reached[operand] |= reached[node]
+    for node in reversed(order):
+        felt[node] = reduce(or_, [felt.get(operand, 0) for operand in graph.nodes[node][1:]])
+    return 2 * sum(felt[node].bit_count() for node in order) < sum(
+        reached[node].bit_count() for node in order
+    )
+
+
+def _sweep_forward(
+    graph: Graph, outputs: Sequence[int], variables: Sequence[int], order: list[int]
+) -> Entries:
+    tangents = {x: {column: ONE} for column, x in enumerate(variables)}
+    for node in reversed(order):
+        check_clock()
+        own = tangents[node] = {}
+        for operand, slope in _gather_slopes(graph, graph.nodes[node][1:], _partials(graph, node)[0]).items():
+            graph.spend(len(tangents[operand]))
+            for column, value in tangents[operand].items():
+                own[column] = graph.add(own.get(column, ZERO), _chain(graph, slope, value))
+    return {
+        (row, column): value
+        for row, node in enumerate(outputs)
+        for column, value in tangents.get(node, {}).items()
+    }
 
 
 def _reverse_order(graph: Graph, outputs: Sequence[int]) -> list[int]:

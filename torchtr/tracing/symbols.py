@@ -12,6 +12,12 @@ import numpy as np
 from . import graph as op
 from .graph import Graph
 
+ZEROS_FOR_AN_OPERATION = 100  # NumPy passes over so many in the time that a node takes.
+
+
+def count_work(nodes: np.ndarray) -> int:
+    return np.count_nonzero(nodes) + nodes.size // ZEROS_FOR_AN_OPERATION
+
 
 class Symbols:
     """What the rules see in the place of a tensor. Numbers may take part in any operation."""
@@ -45,7 +51,13 @@ class Symbols:
         return self.apply(op.EQUAL, other)
 
     def detach(self) -> Symbols:
-        return self.each(self.graph.stop)
+        return self.map_nonzeros(self.graph.stop)
+
+    def map_nonzeros(self, build: Callable[[int], int]) -> Symbols:
+        """Apply `build` to each node but the constant zero."""
+        nodes, kept = self.nodes.copy(), self.nodes != op.ZERO
+        nodes[kept] = Symbols(self.graph, nodes[kept]).each(build).nodes
+        return Symbols(self.graph, nodes)
 
     def __getitem__(self, index: Any) -> Symbols:
         return Symbols(self.graph, self.nodes[index])
@@ -74,7 +86,7 @@ class Symbols:
         return self.each(self.graph.power, other)
 
     def __neg__(self) -> Symbols:
-        return self * -1
+        return self.map_nonzeros(partial(self.graph.mul, op.MINUS_ONE))
 
     def __abs__(self) -> Symbols:
         return self.apply(op.ABS)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..internals.torch_names import disable_autocast, get_schema
 from ..linalg import Pattern
+from .complex_numbers import Complex
 from .graph import DATA, INPUT, MAXIMUM, SHARED, VARIABLES, WEIGHTS, ZERO, Graph, Untraceable
 from .program import TracedProgram
 from .recording import Input, Operand, Recording, counts_members, find_tensors
@@ -199,15 +200,20 @@ def _declare(tracer: Tracer, given: Input, members: int, other: int) -> Tensor:
     if source is None:
         entries = np.reshape(content, shape)
     else:
-        graph.spend(math.prod(shape))
-        entries = np.reshape([graph.input(source) for _ in range(math.prod(shape))], shape)
+        places = range(math.prod(shape)) if content is None else np.frombuffer(content, np.int64)
+        graph.spend(len(places))
+        entries = np.full((math.prod(shape), 1 + dtype.is_complex), ZERO)
+        nodes = [graph.input(source) for _ in range(len(places) * entries.shape[1])]
+        entries[places] = np.reshape(nodes, (len(places), entries.shape[1]))
+        entries = entries.reshape(*shape, entries.shape[1])
     if axis is not None:
         rest = entries if source in (SHARED, None) else np.full_like(entries, other)
         entries = np.concatenate([entries] + [rest] * (REPLAYED_MEMBERS - 1), axis)
     if source is None:
         return torch.tensor(entries, dtype=dtype, device="cpu")
-    tensor = torch.ones(entries.shape, dtype=dtype, device="cpu")
-    tracer.write(tensor, Symbols(graph, entries).nodes)
+    tensor, parts = torch.ones(entries.shape[:-1], dtype=dtype, device="cpu"), np.moveaxis(entries, -1, 0)
+    symbols = [Symbols(graph, part) for part in parts]
+    tracer.write(tensor, Complex(*symbols) if dtype.is_complex else symbols[0])
     return tensor
 
 

@@ -1,9 +1,11 @@
 """Turns torch's operations, as they are replayed on real tensors, into a graph of scalars.
 
 Each storage that depends on the inputs has a shadow, which holds a node for each of its entries. A tensor
-reads the shadow through its own strides, so views and writes through views need no rules.
+reads the shadow through its own strides, so views and writes through views need no rules. A complex entry has
+two nodes.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,13 @@ import torch
 from torch import Tensor
 
 from ..internals.torch_names import find_storage, get_schema
+from .complex_numbers import BY_PARTS, COMPLEX_RULES, Complex
 from .elementwise import ARITHMETIC, COMPARISONS, LOGIC, Rules, truth
-from .graph import OPERATION_WORK, Graph, Untraceable
+from .factorisations import FACTORISATIONS
+from .graph import MINUS_ONE, OPERATION_WORK, Graph, Untraceable
 from .recording import check_kind, find_tensors
 from .reductions import QUANTIFIERS, REDUCTIONS
-from .symbols import Symbols
+from .symbols import Symbols, count_work
 
 # These only move the entries of their MOVED_ARGUMENTS arguments, so they can move nodes just as well.
 MOVES = {
@@ -45,7 +49,7 @@ class Tracer:
     """Replays operations into a graph, which is float64. They may compute in any of the `dtypes`."""
 
     def __init__(self, graph: Graph, dtypes: frozenset[torch.dtype]) -> None:
-        self.graph, self._dtypes = graph, dtypes
+        self.graph, self._dtypes = graph, dtypes | {dtype.to_real() for dtype in dtypes}
         self._shadows: dict[int, tuple[np.ndarray, torch.dtype]] = {}
         self._kept: list[Tensor] = []  # so that no storage's address is used twice
 
@@ -53,31 +57,43 @@ class Tracer:
         """Tell whether a tensor may depend on the inputs."""
         return find_storage(tensor) in self._shadows
 
-    def read(self, tensor: Tensor, differentiable: bool) -> Symbols:
+    def read(self, tensor: Tensor, differentiable: bool) -> Any:
+        """Give a tensor as Symbols, or as a `Complex` of those."""
         check_kind(tensor)
-        self.graph.spend(tensor.numel())
+        if tensor.is_complex():
+            return Complex(self.read(tensor.real, differentiable), self.read(tensor.imag, differentiable))
         if not self.follows(tensor):
+            self.graph.spend(tensor.numel())
             numbers = tensor.reshape(-1).double().tolist()
             return Symbols(self.graph, np.reshape(list(map(self.graph.constant, numbers)), tensor.shape))
         symbols = Symbols(self.graph, self._view(tensor).copy())
+        self.graph.spend(count_work(symbols.nodes))
+        symbols = symbols.map_nonzeros(partial(self.graph.mul, MINUS_ONE)) if tensor.is_neg() else symbols
         return symbols if differentiable else symbols.detach()
 
     def apply(
         self, func: Any, args: list[Any], kwargs: dict[str, Any], differentiable: dict[int, bool]
     ) -> Any:
         """Run an operation. `differentiable` says, by id, which of its tensors autograd would follow."""
+        if (
+            func.overloadpacket.__name__ == "_linalg_check_errors"
+        ):  # Where it would raise, the graph gives NaN.
+            return None
         try:
             found = self._read_arguments(func, args, kwargs, differentiable)
             result = func(*args, **kwargs)
             self._kept += (outputs := list(find_tensors(result)))
             if found is not None:
-                symbols = self._result(func, *found, outputs[0].dtype)
+                is_complex = any(
+                    part.is_complex() for part in find_tensors([outputs, list(found[0].values())])
+                )
+                rule = self._compute_complex if is_complex else self._result
+                symbols = rule(func, *found, outputs[0].dtype)
                 for output, part in zip(
-                    outputs, symbols if isinstance(symbols, tuple) else [symbols], strict=True
+                    outputs, symbols if type(symbols) is tuple else [symbols], strict=True
                 ):
                     if part is not None:
-                        fits = part.nodes.size == output.numel()
-                        self.write(output, part.nodes.reshape(output.shape) if fits else part.nodes)
+                        self.write(output, part)
         except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError):
             raise Untraceable(f"they use {func} in a form that has no rule") from None
         return result
@@ -113,6 +129,32 @@ class Tracer:
             key: read(value) for key, value in given.items() if key in MOVED_ARGUMENTS or not moved
         }
 
+    def _compute_complex(
+        self, func: Any, given: dict[str, Any], symbols: dict[str, Any], dtype: torch.dtype
+    ) -> Any:
+        name = func.overloadpacket.__name__.removesuffix("_")
+        if name in COMPLEX_RULES and dtype.to_real() in self._dtypes:
+            return COMPLEX_RULES[name](*symbols.values())
+        is_linear = name in BY_PARTS | MOVES | ACCUMULATIONS or name in SELECTIONS
+        if (
+            not is_linear
+            or isinstance(given.get("alpha"), complex)
+            or not (dtype.is_complex or dtype.is_floating_point)
+        ):
+            raise Untraceable(f"they use {func} on complex numbers, which has no rule")
+
+        def pick(value: Any, side: int) -> Any:
+            return (
+                [pick(item, side) for item in value] if isinstance(value, list) else Complex.of(value)[side]
+            )
+
+        keys = symbols.keys() & {*MOVED_ARGUMENTS, "other"}
+        parts = (
+            symbols | {key: pick(symbols[key], side) for key in keys} for side in range(1 + dtype.is_complex)
+        )
+        found = [self._result(func, given, part, dtype.to_real()) for part in parts]
+        return Complex(*found) if dtype.is_complex else found[0]
+
     def _result(self, func: Any, given: dict[str, Any], symbols: dict[str, Any], dtype: torch.dtype) -> Any:
         """Give an operation's result as Symbols."""
         name = func.overloadpacket.__name__.removesuffix("_")
@@ -133,7 +175,7 @@ class Tracer:
                 return COMPARISONS[name](*arguments)
         elif dtype == torch.bool and (rule := LOGIC.get(name) or QUANTIFIERS.get(name)):
             return rule(*arguments)
-        elif not (rule := ARITHMETIC.get(name) or REDUCTIONS.get(name)):
+        elif not (rule := ARITHMETIC.get(name) or REDUCTIONS.get(name) or FACTORISATIONS.get(name)):
             raise Untraceable(f"they use {func}, which has no rule")
         elif is_exact or (name == "sum" and given["self"].dtype == torch.bool):
             first = next(argument for argument in arguments if isinstance(argument, Symbols))
@@ -182,7 +224,10 @@ class Tracer:
             raise Untraceable("they index by a tensor that depends on `x` or `args`")
 
     def _is_live(self, tensor: Tensor) -> bool:
-        return self.follows(tensor) and any(self.graph.live[node] for node in self._view(tensor).flat)
+        parts = (tensor.real, tensor.imag) if tensor.is_complex() else (tensor,)
+        return self.follows(tensor) and any(
+            self.graph.live[node] for part in parts for node in self._view(part).flat
+        )
 
     def _view(self, tensor: Tensor) -> np.ndarray:
         shadow, dtype = self._shadows[find_storage(tensor)]
@@ -194,8 +239,23 @@ class Tracer:
         offset = shadow.itemsize * int(tensor.storage_offset())
         return np.ndarray(tensor.shape, np.int64, shadow, offset, strides)
 
-    def write(self, tensor: Tensor, nodes: np.ndarray) -> None:
+    def write(self, tensor: Tensor, symbols: Symbols | Complex) -> None:
         check_kind(tensor)
+        if tensor.is_complex():
+            parts = Complex.of(symbols)
+            like = next(part for part in parts if isinstance(part, Symbols))
+            is_whole = tensor.nbytes == tensor.untyped_storage().nbytes()
+            if is_whole and not self.follows(tensor):  # Neither part fills the storage, but both together do.
+                self._shadows[find_storage(tensor)] = (
+                    np.zeros(2 * tensor.numel(), np.int64),
+                    tensor.real.dtype,
+                )
+                self._kept.append(tensor)
+            for side, part in zip((tensor.real, tensor.imag), parts, strict=True):
+                self.write(side, like.like(part))
+            return
+        assert isinstance(symbols, Symbols)
+        nodes = (-symbols if tensor.is_neg() else symbols).nodes
         if not self.follows(tensor):
             count = tensor.untyped_storage().nbytes() // tensor.element_size()
             if count == tensor.numel():
@@ -204,4 +264,4 @@ class Tracer:
                 shadow = self.read(tensor.as_strided((count,), (1,), 0), False).nodes
             self._shadows[find_storage(tensor)] = shadow, tensor.dtype
             self._kept.append(tensor)
-        self._view(tensor)[...] = nodes
+        self._view(tensor)[...] = nodes.reshape(tensor.shape) if nodes.size == tensor.numel() else nodes

@@ -89,7 +89,9 @@ def follow_euclidean_multipliers(
     raised, falls = _follow(penalty, raised, least, (least > 0) & consistent)
     vanishes = ~consistent & (prediction.reduction <= VANISHING_REDUCTION * model.violation)
     growth = (model.violation / prediction.reduction.clamp_min(TINY)).clamp(PENALTY_GROWTH, MAX_GROWTH)
-    raised = torch.maximum(raised, growth * penalty.parameter).where(vanishes & _is_stopped_short(step), raised)
+    raised = torch.maximum(raised, growth * penalty.parameter).where(
+        vanishes & _is_stopped_short(step), raised
+    )
     raised = penalty.parameter.where(model.restoring, raised.clamp_max(HUGE))
     return Penalty(raised, penalty.decreases + (falls & ~model.restoring)), step.estimate
 

@@ -36,7 +36,10 @@ def compute_least_squares_step(subproblem: Subproblem) -> NormalStep:
     The first damping keeps the step's root mean square within the radius, so that the box seldom binds. It
     vanishes with the violation, and so keeps Newton's rate (Yamashita and Fukushima, 2001).
     """
-    model, half_width = subproblem.model, NORMAL_FRACTION * subproblem.radius.unsqueeze(1) * subproblem.model.box.shape
+    model, half_width = (
+        subproblem.model,
+        NORMAL_FRACTION * subproblem.radius.unsqueeze(1) * subproblem.model.box.shape,
+    )
     pull = subproblem.penalty * model.violation.clamp_min(TINY)
     damping, zero = pull.unsqueeze(1) / (half_width.square() * half_width.shape[1]), torch.zeros_like(pull)
     none = make_no_solution(model)
@@ -80,7 +83,9 @@ def _solve_with_curvature(subproblem: Subproblem, damping: Tensor) -> NormalStep
     hessian, (rows, bounds) = model.hessian.add_diagonal(damping), subproblem.guess
     held = fixed._replace(multipliers=fixed.multipliers | (_measure_residuals(model) != 0))
     with subproblem.solver.count_time():
-        quadratic = prepare(subproblem, hessian, softness).convexify(held, Guess(torch.zeros_like(rows), bounds), softness)
+        quadratic = prepare(subproblem, hessian, softness).convexify(
+            held, Guess(torch.zeros_like(rows), bounds), softness
+        )
     return _solve(subproblem, hessian, quadratic)
 
 

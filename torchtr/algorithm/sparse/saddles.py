@@ -44,9 +44,7 @@ def examine_inertia(
     enough = measure_flatness(box, test.loss_scale, test.tolerance).in_all / (
         box.extent.square() * box.shape.shape[1]
     )
-    flat = ~(
-        known & quadratic.is_convex(held, -enough.unsqueeze(1) / box.shape.square())
-    )
+    flat = ~(known & quadratic.is_convex(held, -enough.unsqueeze(1) / box.shape.square()))
     none = _Probes(flat, torch.zeros_like(exact.x), torch.zeros_like(exact.members))
     arguments = none, problem, subproblem.model, site, quadratic, held
     _, downhill, spent = when(flat & known, _find_downhill, arguments, none, is_rare=True)

@@ -43,6 +43,10 @@ class Smoothing:
             None  # of a detection, by the member that each was for
         )
 
+    @property
+    def is_applied(self) -> bool:
+        return self._calls is not None or (bool(self.kinks) and not self._is_suspended)
+
     def apply(
         self, members: Tensor | None, place: int | None = None, leaves: Sequence[Tensor] = ()
     ) -> AbstractContextManager[Any]:
@@ -52,7 +56,7 @@ class Smoothing:
         """
         if self._faces is not None and members is not None:
             members = torch.arange(len(members), device=members.device)
-        if self._calls is None and (self._is_suspended or not self.kinks):
+        if not self.is_applied:
             return nullcontext()
         if members is None:
             members = torch.arange(self._variables.size, device=self._variables.device)

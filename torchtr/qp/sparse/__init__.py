@@ -1,7 +1,8 @@
 """Sparse programs, on the host.
 
-`structure` orders and analyses the KKT matrix once. The `kernel` factorises it, reads its inertia to make B convex,
-and solves by active sets from a guess or from an interior point. `fill` tells beforehand what the factors cost.
+`structure` orders and analyses the KKT matrix once. The `kernel` factorises it, reads its inertia to make B
+convex, and solves by active sets from a guess or from an interior point. `fill` tells beforehand what the
+factors cost.
 """
 
 from __future__ import annotations
@@ -67,7 +68,9 @@ class Quadratic(NamedTuple):
         diagonal = None
         if softness is not None:
             diagonal = self._join(torch.zeros_like(self.shape), -softness.unsqueeze(1) * fixed.multipliers)
-        return self._replace(change=self._examine(layout.CONVEXIFIES, fixed, self._join(*active[::-1]), diagonal))
+        return self._replace(
+            change=self._examine(layout.CONVEXIFIES, fixed, self._join(*active[::-1]), diagonal)
+        )
 
     def is_convex(self, held: Guess, diagonal: Tensor) -> Tensor:
         """Tell whether B + diag(diagonal) is convex along the `held` limits."""
@@ -97,8 +100,8 @@ class Quadratic(NamedTuple):
     def rescue(self, task: SparseTask, solution: Solution, mask: Tensor) -> Solution:
         """Solve again on pivoted factors, for the members in `mask` that have no solution yet.
 
-        Regularised ones cannot resolve singular values of the rows below about 1e-6. A second difference over a
-        thousand points has such. This takes several times as long, and no program can call it.
+        Regularised ones cannot resolve singular values of the rows below about 1e-6. A second difference over
+        a thousand points has such. This takes several times as long, and no program can call it.
         """
         failed = mask & (solution.outcome != SOLVED)
         if not needs_torch(failed):
@@ -108,7 +111,12 @@ class Quadratic(NamedTuple):
 
     def _examine(self, task: int, held: Guess, vector: Tensor, diagonal: Tensor | None = None) -> Tensor:
         marks = self._join(held.bound_multipliers != 0, held.multipliers != 0, 0.0, 1.0)
-        return self._run(task, [marks, torch.zeros_like(marks) if diagonal is None else diagonal, vector], [self.change.shape[1:]], False)[0]
+        return self._run(
+            task,
+            [marks, torch.zeros_like(marks) if diagonal is None else diagonal, vector],
+            [self.change.shape[1:]],
+            False,
+        )[0]
 
     def _run(
         self, task: int, operands: list[Tensor], shapes: list[tuple[int, ...]], pivots: bool

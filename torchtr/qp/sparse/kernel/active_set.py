@@ -1,8 +1,8 @@
 """The primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002).
 
 It minimises gᵀd + ½dᵀBd + ½Σρ·(Ad)² within the limits, where a soft row may be violated by v at a cost of
-½v²/softness. From a good guess it takes one factorisation or a few, and its multipliers are exact. From a poor
-one it may wander, so it stops once its changes no longer dwindle.
+½v²/softness. From a good guess it takes one factorisation or a few, and its multipliers are exact. From a
+poor one it may wander, so it stops once its changes no longer dwindle.
 """
 
 import math
