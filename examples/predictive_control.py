@@ -1,4 +1,4 @@
-"""Model-predictive control: a cart steers round an obstacle, each plan warm-started from the last.
+"""Model-predictive control: a cart steers round an obstacle, with each plan begun from the last.
 
 python examples/predictive_control.py [--small]
 """
@@ -11,47 +11,53 @@ import matplotlib.pyplot as plt
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
-from torchtr import ge, minimize
+from torchtr import eq, ge, prepare
 
-HORIZON, PLAN_STEP, CONTROL_STEP = 10, 0.3, 0.1  # it plans three seconds ahead, ten times a second
+HORIZON, STEP = 30, 0.1  # It plans three seconds ahead, ten times a second.
 GOAL, OBSTACLE = torch.tensor([[4.0, 1.0], [2.0, 0.3]], dtype=torch.float64)
 CLEARANCE = 0.7
 run = Path("runs", "predictive_control", time.strftime("%m%d-%H%M%S"))
 
 
-def drive(plan, state, seconds=PLAN_STEP):
-    """The states (x, y, heading) that follow from a plan of (speed, turn rate) pairs."""
-    heading = state[2] + seconds * plan[:, 1].cumsum(0)
-    strides = seconds * plan[:, :1] * torch.stack([heading.cos(), heading.sin()], dim=1)
-    return torch.cat([state[:2] + strides.cumsum(0), heading[:, None]], dim=1)
+def rates(state, control):
+    """Of the state (x, y, heading), under a speed and a turn rate."""
+    return torch.stack([control[0] * state[2].cos(), control[0] * state[2].sin(), control[1]])
+
+
+def drive(state, control):
+    """One step by the midpoint rule."""
+    return state + STEP * rates(state + STEP / 2 * rates(state, control), control)
 
 
 def cost(plan, state):
-    return (drive(plan, state)[:, :2] - GOAL).square().sum(1).mean() + 0.1 * plan.square().sum()
+    return (plan["states"][:, :2] - GOAL).square().sum(1).mean() + 0.03 * plan["controls"].square().sum()
 
 
 def constraints(plan, state):
-    return {"clearance": ge((drive(plan, state)[:, :2] - OBSTACLE).square().sum(1), CLEARANCE**2)}
-
-
-def replan(state, **options):
-    start, lower = state.new_full((HORIZON, 2), 0.2), state.new_tensor([0, -1])
-    return minimize(cost, start, constraints, args=(state,), lower=lower, upper=1, **options)
+    # The loop runs only while the solver is prepared, so it costs nothing afterwards.
+    reached = [drive(*pair) for pair in zip([state, *plan["states"][:-1]], plan["controls"], strict=True)]
+    return {
+        "motion": eq(plan["states"], torch.stack(reached)),
+        "clearance": ge((plan["states"][:, :2] - OBSTACLE).square().sum(1), CLEARANCE**2),
+    }
 
 
 state, result = torch.zeros(3, dtype=torch.float64), None
+start = {"states": state.new_zeros(HORIZON, 3), "controls": state.new_full((HORIZON, 2), 0.2)}
+replan = prepare(cost, start, constraints, args=(state,), lower={"controls": [0, -1]}, upper={"controls": 1})
+
 path, plans, iterations = [state], [], {"warm": [], "cold": []}
 with SummaryWriter(run) as writer:
-    for tick in range(4 if "--small" in sys.argv else 70):
-        result = replan(state, warm_start=result)
+    for tick in range(6 if "--small" in sys.argv else 70):
+        result = replan(start, args=(state,), warm_start=result and result.shift())
         if not result.success:
             raise SystemExit(f"No safe plan: {result.message}")
         # The cold start is here only for comparison.
-        for name, outcome in {"warm": result, "cold": replan(state)}.items():
+        for name, outcome in {"warm": result, "cold": replan(start, args=(state,))}.items():
             iterations[name].append(int(outcome.iterations))
             writer.add_scalar(f"iterations/{name}", iterations[name][-1], tick)
-        plans.append(drive(result.x, state))
-        state = drive(result.x[:1], state, CONTROL_STEP)[0]
+        plans.append(result.x["states"])
+        state = drive(state, result.x["controls"][0])
         path.append(state)
 
 figure, (top, bottom) = plt.subplots(2, figsize=(7, 6.5), layout="constrained")

@@ -123,6 +123,15 @@ def test_predictive_control(run):
     assert sum(example.iterations["warm"]) < sum(example.iterations["cold"])
 
 
+def test_power_flow(run):
+    example = run("power_flow", "prices.png")
+    assert example.result.plan.rules.name == "sparse" and example.result.plan.evaluator.name == "trace"
+    assert example.served[:5].all() and example.overloaded[-1]
+    # With no line at its limit, a bus's price is near the generators' marginal cost.
+    marginal = 2 * example.price[:, 4] * example.base * example.result.x["active"][0] + example.price[:, 5]
+    assert example.prices[0, example.site[:2]] == pytest.approx(marginal[:2], rel=1e-6)
+
+
 def test_constrained_layer(run):
     example = run("constrained_layer", "learning.png")
     assert example.losses[-1] < 0.6 * example.losses[0]

@@ -173,9 +173,7 @@ class Result(Generic[X]):
             named.
         """
         if type(steps) is not int or steps < 0:
-            raise ValueError(
-                f"`steps` must be a whole number that is not negative, but got {steps!r}; leave it out for one"
-            )
+            raise ValueError(f"`steps` must be an integer from 0 up, but got {steps!r}; leave it out for one")
         keep = {keep} if isinstance(keep, str) else set(keep)
         trail, tensors = (
             vars(self).get("_trail"),
@@ -215,9 +213,7 @@ class Result(Generic[X]):
 
         def build() -> Result[X]:
             if len(rows) != self._warm["multipliers"].shape[1]:
-                raise ValueError(
-                    "this Result does not tell how its rows lie, as an earlier release made it; solve once more"
-                )
+                raise ValueError("an earlier release made this Result, which hides its rows; solve once more")
             moved = iter([by_name[name] for name in self._named_multipliers])
             return replace(
                 self,

@@ -90,7 +90,7 @@ class Function(Tiered):
         self._scalar: Image | None = None
 
     def choose_image(self, is_alone: bool) -> Image:
-        """Give the image to run. For a member that `is_alone` the interpreter works on the first lane only."""
+        """Give the image to run. For a member that `is_alone` the interpreter takes one lane only."""
         if not is_alone or self.image is not self._interpreted:
             return self.image
         self._scalar = self._scalar or narrow_to_one_lane(self.image)

@@ -88,7 +88,7 @@ class _Trail(NamedTuple):
         return self.maker.row_layout
 
     def shift(self, variables: Tensor, rows: Tensor) -> "_Trail | None":
-        """Move the warm start as `move_warm_start` does, or give None where that takes more than new places."""
+        """Move the warm start as `move_warm_start` does, or give None if new places are not enough."""
         sources = self.maker.find_packed_sources(variables, rows)
         return None if sources is None else self._replace(warm=self.warm.index_select(1, sources))
 

@@ -106,7 +106,7 @@ class Sparse(NamedTuple):
         return self._reduce(weights, by_columns=True)
 
     def _reduce(self, vector: Tensor, by_columns: bool, takes_maxima: bool = False) -> Tensor:
-        """Sum the entries times the vector's along each row or column, or take the largest of those and zero."""
+        """Sum the entries times the vector's along each row or column, or take the largest of those."""
         values, pattern = self
         if is_recording():
             kernel = pattern.describe_kernel(by_columns, takes_maxima)

@@ -73,7 +73,7 @@ class WholeSolve:
         return Snapshot(point, counts, diagnosis, unpack(solved.warm, self._like.warm), is_approximated)
 
     def find_packed_sources(self, variables: Tensor, rows: Tensor) -> Tensor | None:
-        """Give the columns of a packed warm start that move into each place, if those of x and the rows do."""
+        """Give the columns of a packed warm start that move into each place, as those of x and the rows."""
         if self._has_memory:
             return None
         like = each(Tensor.double, self._like.warm)

@@ -195,7 +195,7 @@ class Planner:
         return facts._replace(sparsity=SparseFacts(True, entries, 0, structure.operations))
 
     def find_sparse_products(self, x: Tensor, members: Tensor) -> Sparsity | None:
-        """Find what takes sparse derivatives from autograd's graph, if a sparse run is large enough for that."""
+        """Find what takes sparse derivatives from autograd's graph, if a sparse run is large enough."""
         if self._sparse_trace is None or isinstance(search := plan_search(self.options, self.facts), str):
             return self.sparsity
         count = len(x) if self.problem.functions.evaluates_all else search.members

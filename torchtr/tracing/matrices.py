@@ -21,7 +21,7 @@ def view_matrices(
 
 
 def restrict_to(derivatives: Derivatives, patterns: Patterns) -> Derivatives:
-    """Take the entries of these patterns from dense derivatives. Curvature that is not finite counts as none."""
+    """Take these patterns' entries from dense derivatives. Curvature that is not finite counts as none."""
 
     def pick(matrix: Matrix, pattern: Pattern) -> Tensor:
         return matrix.to_dense()[:, pattern.rows, pattern.columns]

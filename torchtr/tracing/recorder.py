@@ -230,14 +230,14 @@ class Recorder(LightDispatchMode):
                 self._check_entries()
 
     def _check_entries(self) -> None:
-        """Give up early on tensors that have more entries, for each member, than the trace would have room for."""
+        """Give up early on tensors with more entries, for each member, than the trace has room for."""
         self._limit = self._count_nodes(len(self.operations)) // NODES_FOR_AN_ENTRY
         if self._entries > self._limit:
             raise Untraceable(f"their tensors hold more than {self._limit:,} entries")
 
 
 def _resolves_sign(func: Any, args: Any) -> bool:
-    """Tell whether this is how torch applies a lazy `conj`. Autograd follows that copy, but does not mark it."""
+    """Tell whether this is how torch applies a lazy `conj`. Autograd follows that copy unmarked."""
     return (
         func is torch.ops.aten.clone.default
         and args[0].requires_grad

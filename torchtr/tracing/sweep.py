@@ -93,7 +93,7 @@ def _gather_slopes(graph: Graph, operands: Sequence[int], partials: Sequence[int
 def _prefers_forward(
     graph: Graph, outputs: Sequence[int], variables: Sequence[int], order: list[int]
 ) -> bool:
-    """Tell whether the nodes depend on clearly fewer variables than they reach outputs, as in a long rollout."""
+    """Tell whether the nodes depend on clearly fewer variables than they reach outputs, as in a rollout."""
     if len(outputs) <= len(variables):
         return False
     reached, felt = (

@@ -1,4 +1,4 @@
-"""What all KKT matrices of two patterns share: the ordering, the places of the entries, and the factor's shape."""
+"""What all KKT matrices of two patterns share: the ordering, the entries' places and the factor's shape."""
 
 import ctypes
 from functools import cache

@@ -49,7 +49,7 @@ def _unload(system: System, source: Vector, target: Vector) -> None:
 
 @inner
 def _solve(system: System, given: Any, member: int) -> None:
-    """Solve, from the gradient, the limits, the guess and three numbers to the step, multipliers and outcome."""
+    """Solve, from the gradient, limits, guess and three numbers to the step, multipliers and outcome."""
     v, size, numbers = system.vectors, system.size, _find_row(given, _OWN + 4, member, 3)
     first, second, units = select_rows(v, at.FIRST_POINT), select_rows(v, at.SECOND_POINT), v[at.UNITS]
     rounding, softness, is_thorough, scale = numbers[0], numbers[1], numbers[2], TINY

@@ -81,7 +81,7 @@ def get_diagonal_place(system: System, k: int) -> int:
 
 @inner
 def equilibrate(system: System, hessian: Vector, jacobian: Vector, shape: Vector, cost: float) -> None:
-    """Load the matrix, scaled by Ruiz's method from variables of this `shape` and an objective of this size."""
+    """Load the matrix, scaled by Ruiz's method from variables of this `shape` and this objective's size."""
     table, size, entries, v = system.table, system.size, system.entries, system.vectors
     sources, places = point(table[at.ENTRY_SOURCES], np.int64), point(table[at.PLACES], np.int64)
     starts, rows = point(table[at.COLUMN_STARTS], np.int64), point(table[at.ENTRY_ROWS], np.int64)
@@ -170,7 +170,7 @@ def substitute(system: System, vector: Vector) -> None:
 
 @inner
 def solve(system: System, answer: Vector, accuracy: float) -> None:
-    """Solve for SIDE by generalised conjugate residuals from `answer`, with the factor as the preconditioner."""
+    """Solve for SIDE by generalised conjugate residuals from `answer`, preconditioned by the factor."""
     v, size, restricted = system.vectors, system.size, advance(system.entries, system.table[at.ENTRY_COUNT])
     weights, residual = v[at.WEIGHTS], v[at.RESIDUAL]
     for k in range(size):
