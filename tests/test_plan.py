@@ -34,8 +34,8 @@ def solve_chain(n, **options):
     return minimize(loss, torch.full((n,), 0.5).double(), lambda x: le(x[::7], 0.9), **options)
 
 
-def test_one_more_variable_shows_in_the_plan_and_in_the_summary():
-    dense, sparse = solve_chain(200), solve_chain(201)
+def test_the_size_shows_in_the_plan_and_in_the_summary():
+    dense, sparse = solve_chain(20), solve_chain(2000)
     assert list_names(dense.plan) == ["trust region", "dense", "exact", "trace", "none", "native", "cpu"]
     assert list_names(sparse.plan) == [
         "trust region",
@@ -46,6 +46,7 @@ def test_one_more_variable_shows_in_the_plan_and_in_the_summary():
         "sparse",
         "cpu",
     ]
+    assert list_names(solve_chain(200).plan)[1:4] == ["sparse", "exact", "trace"]
     assert "plan: trust region, dense rules, exact Hessian, trace" in str(dense)
     assert "plan: trust region, sparse rules" in str(sparse)
     lines = str(sparse.plan).splitlines()

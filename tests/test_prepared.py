@@ -224,7 +224,7 @@ def test_threads_share_one_solver():
     "loss",
     [
         lambda x, point: (x - point).abs().sum(),
-        lambda x, point: torch.linalg.solve(torch.eye(2).double() + x.diag() ** 2, x - point).square().sum(),
+        lambda x, point: (torch.matrix_exp(x.diag() ** 2) @ (x - point)).square().sum(),
         lambda x, point: distance(x, point) if point[0] > 0 else x.sum(),
     ],
     ids=["kinks", "no trace", "a branch on the data"],

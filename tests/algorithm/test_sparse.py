@@ -13,6 +13,7 @@ from tests.common import assert_near
 from torchtr import TRNLP, Result, Status, eq, ge, le, minimize
 from torchtr.batch.limits import Room
 from torchtr.qp import Solver
+from torchtr.qp.native import RecordedSolver
 
 N = 300
 DOUBLE = torch.float64
@@ -21,10 +22,9 @@ DOUBLE = torch.float64
 @pytest.fixture(autouse=True)
 def sparse_solves(monkeypatch):
     """Every test here is about the sparse path."""
-    calls, solve = [], Solver.solve_sparse
-    monkeypatch.setattr(
-        Solver, "solve_sparse", lambda *given, **named: calls.append(0) or solve(*given, **named)
-    )
+    calls, solve, record = [], Solver.solve_sparse, RecordedSolver.solve_sparse
+    monkeypatch.setattr(Solver, "solve_sparse", lambda *given: calls.append(0) or solve(*given))
+    monkeypatch.setattr(RecordedSolver, "solve_sparse", lambda *given: calls.append(0) or record(*given))
     yield calls
     assert calls
 

@@ -98,7 +98,7 @@ CHOICES = [
     ("method", "minibatch", "bring minibatches", {"evidence": Evidence.MINIBATCHES}),
     ("method", "trust region", "minibatch=False", {"evidence": Evidence.MINIBATCHES, "minibatch": False}),
     ("rules", "paper", "variant", {"variables": 500, "rows": 600, "variant": "paper"}),
-    ("rules", "dense", "beyond 200", {"variables": 200}),
+    ("rules", "dense", "less work as dense", {"variables": 200}),
     ("rules", "dense", "`norm`", {"variables": 500, "rows": 600, "norm": "inf"}),
     ("rules", "dense", "not taken", {"variables": 500, "rows": 600, "hessian": "bfgs"}),
     ("rules", "dense", "so we say", {"variables": 300, "search_failure": "so we say"}),
@@ -174,8 +174,10 @@ def test_costly_facts_are_asked_for_only_where_they_decide():
 def test_a_trace_grows_with_the_batch_and_is_trusted_from_256_members():
     limits = [limit_trace(*read(members=count)) for count in (1, 255, 256, 1023, 1024, 10**5)]
     assert [one.is_trusted for one in limits] == [False, False, True, True, True, True]
-    assert [one.max_nodes for one in limits] == [32_768] * 4 + [65_536, 300_000]
-    assert limit_trace(*read(compile=True))[:4] == (300_000, 75_000, True, True)
+    assert [one.count_nodes(10) for one in limits] == [2**15] * 3 + [2**18] * 2 + [2**20]
+    assert limits[0].count_nodes(3000) == 2**18  # A loop of many operations repays a long trace.
+    demanded = limit_trace(*read(compile=True))
+    assert (demanded.count_nodes(10), demanded.is_trusted, demanded.is_demanded) == (2**20, True, True)
     assert limit_passes() == (300, 2**31, 2**26)
 
 

@@ -39,7 +39,7 @@ ROWS = {
     "index_add, columns": lambda x: torch.zeros(2, 3, dtype=x.dtype).index_add_(
         1, PLACES[:3], x.view(2, 3) ** 2
     ),
-    "scatter_add": lambda x: x[:3].scatter_add(0, PLACES[:4], x.exp()),
+    "scatter_add": lambda x: x[:3].scatter_add(0, PLACES, x.exp()),
     "index_put": lambda x: x[:3].index_put((PLACES,), x * x, accumulate=True),
     "power flow": lambda x: wave(x) * (WAVES @ wave(x)).conj(),
     "mostly zeros": lambda x: FEW @ wave(x) + FEW.real @ x.square(),

@@ -15,7 +15,7 @@ from torchtr import between, ge, le, minimize
 from torchtr.planning.evaluator import MIN_TRUSTED_MEMBERS
 from torchtr.tracing import graph
 from torchtr.tracing.program import TracedProgram
-from torchtr.tracing.trace import ORDERS
+from torchtr.tracing.trace import FIRST_ORDER, SECOND_ORDER, VALUES
 
 pytestmark = pytest.mark.filterwarnings(
     "error:compile=True", "ignore:torch.func.vmap", "ignore:There is a perf"
@@ -145,7 +145,7 @@ def assert_like_autograd(rows, x, p, mapped):
             assert own.is_contiguous()
             known = exact[sound].isfinite()
             torch.testing.assert_close(own[sound][known], exact[sound][known], rtol=1e-9, atol=1e-9)
-    assert set(traced.evaluator._programs) == set(ORDERS)
+    assert set(traced.evaluator._programs) == {VALUES, FIRST_ORDER, SECOND_ORDER}
 
 
 @pytest.mark.filterwarnings("ignore:constraint .* has no gradient")

@@ -58,7 +58,8 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
     if facts.absent.for_tracing:
         return _name_absent(facts.absent.for_tracing)
     is_demanded = bool(options.compile)
-    least = MIN_NODES if facts.variables <= MAX_UNSEARCHED_VARIABLES else MIN_NODES_BESIDE_PRODUCTS
+    has_products = facts.variables > MAX_UNSEARCHED_VARIABLES and options.hessian in ("auto", "exact")
+    least = MIN_NODES_BESIDE_PRODUCTS if has_products else MIN_NODES
     earned = (
         facts.members
         * max(MIN_NODES_FOR_A_MEMBER, NODES_FOR_A_VARIABLE * facts.variables)

@@ -19,7 +19,7 @@ from .graph import depends_on, list_leaves
 from .modes import ShareTies
 from .rows import concatenate, gather
 from .variables import Variables
-from .whole_batch import call_on_one, takes_whole_batch
+from .whole_batch import CALL_ERRORS, call_on_one, takes_whole_batch
 
 MIXED_DTYPES = (
     "x has the dtype of `x0`, and a list or an array counts as float64; give `x0` as a tensor of your "
@@ -98,9 +98,16 @@ class PlainFunctions(Functions):
         ]
 
     def call_plainly(self, tensors: Sequence[Tensor], args: Args) -> tuple[Any, Any, Named]:
-        """Call the functions for one problem, and give the loss, the nesting and the constraints by name."""
+        """Call the functions as they are written, and give the loss, the nesting and the constraints by name."""
         x = self.variables.arrange(tensors)
         return gather(call_function("loss", self.loss, (x, *args)), call_closures(self.constraints, x, *args))
+
+    def call_for_one(self, tensors: Sequence[Tensor], args: Args) -> tuple[Any, Any, Named]:
+        return (
+            call_on_one(self.call_plainly, tensors, args)
+            if self._takes_batch
+            else self.call_plainly(tensors, args)
+        )
 
     def evaluate_plainly(self, tensors: list[Tensor], args: Args) -> tuple[Tensor, ...]:
         """Give all members' loss, rows and limits in float64, with other `args`."""
@@ -124,7 +131,7 @@ class PlainFunctions(Functions):
             return self._call_in_turn(inputs, args)
         try:
             return self._call_mapped(inputs, args)
-        except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
+        except CALL_ERRORS as error:
             if is_domain_error(error) or isinstance(error, torch.OutOfMemoryError):
                 raise
             if not self._inspected and takes_whole_batch(self.call_plainly, inputs, args):
@@ -164,11 +171,7 @@ class PlainFunctions(Functions):
         self, tensors: Sequence[Tensor], args: Args, place: int | None = None
     ) -> tuple[Any, Any, Named]:
         with self.smoothing.apply(self._members, place):
-            return (
-                call_on_one(self.call_plainly, tensors, args)
-                if self._takes_batch
-                else self.call_plainly(tensors, args)
-            )
+            return self.call_for_one(tensors, args)
 
     def _call_member(
         self, tensors: Sequence[Tensor], args: Args, place: int | None = None

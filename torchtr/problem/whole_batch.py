@@ -1,6 +1,7 @@
 """Recognises functions for `minimize` that are written for a whole batch, and not for one member."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from operator import itemgetter
 from typing import Any
 
@@ -11,18 +12,27 @@ from ..constraints import Constraint
 from ..internals.torch_names import tree_map_only
 
 Call = Callable[[Sequence[Tensor], Any], tuple[Any, Any, dict[str, Constraint]]]
+CALL_ERRORS = RuntimeError, TypeError, ValueError, IndexError, AssertionError  # of a call with other shapes
 BATCH_AGREEMENT = (
     1e-4  # of the largest value. Batches of different sizes may round differently, in float32 too.
 )
 
 
 def takes_whole_batch(call: Call, tensors: Sequence[Tensor], args: Any) -> bool:
-    """Tell whether a `call` on the batch gives each member its own values, as a batch of it alone would."""
+    """Tell whether a `call` on the batch gives each member its own values, as a batch of it alone would.
+
+    Functions that serve a single member just as well are taken as written for that. They may branch on its
+    values, and so treat a batch wrongly at other points.
+    """
     size = len(tensors[0])
     try:
         whole = _list_values(*call(tensors, args))
         if whole[0].numel() != size or any(part.shape[:1] != (size,) for part in whole):
             return False
+        with suppress(*CALL_ERRORS):
+            first = _list_values(*call(*tree_map_only(Tensor, itemgetter(0), (list(tensors), args))))
+            if [part.shape for part in first] == [part.shape[1:] for part in whole]:
+                return False
         for place in {0, size - 1}:
             own = tree_map_only(Tensor, itemgetter(slice(place, place + 1)), (list(tensors), args))
             for alone, among in zip(_list_values(*call(*own)), whole, strict=True):
@@ -30,7 +40,7 @@ def takes_whole_batch(call: Call, tensors: Sequence[Tensor], args: Any) -> bool:
                 most = BATCH_AGREEMENT * float(among.nan_to_num(0.0, 0.0, 0.0).abs().sum() + BATCH_AGREEMENT)
                 if alone.shape != among.shape or not alone.allclose(among, 0.0, most, equal_nan=True):
                     return False
-    except (RuntimeError, TypeError, ValueError, IndexError, AssertionError):
+    except CALL_ERRORS:
         return False  # The call on one member will tell what is wrong.
     return True
 

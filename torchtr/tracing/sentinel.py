@@ -60,7 +60,7 @@ class Sentinel:
         else:  # Each must be an object of its own, even if the functions also capture it.
             args = tree_map_only(Tensor, Tensor.detach, args)
         with torch.no_grad(), Fingerprint([*tensors, *functions.list_data(args)]) as marks:
-            output = functions.call_plainly(tensors, args)
+            output = functions.call_for_one(tensors, args)
         try:
             return marks.finish(output), marks.needs_gradient
         except (TypeError, RuntimeError):  # NumPy cannot hold one of the tensors.

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..linalg import ExactHessian, Jacobian, Matrix, Pattern, Sparse
+from ..linalg import ExactHessian, Jacobian, Matrix, Pattern
 from ..problem.derivatives import Derivatives
 from ..problem.evaluator import Wrapper
 from ..problem.values import Values
@@ -25,9 +25,8 @@ class SparseTrace(Wrapper):
 
     def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
         values, found = self._trace.derivatives(x, members, weights, is_sparse=True)
-        if isinstance(found.jacobian, Sparse):  # A closure that has changed may have brought other patterns.
-            hessian = found.hessian.pattern if isinstance(found.hessian, Sparse) else self._patterns.hessian
-            self._patterns = Patterns(found.jacobian.pattern, hessian)
+        if (patterns := self._trace.find_patterns(x, members)) is not None:
+            self._patterns = patterns  # A closure that has changed may have brought others.
             return values, found
         self._patterns = Patterns(*map(_widen, self._patterns, (found.jacobian, found.hessian)))
         return values, restrict_to(found, self._patterns)

@@ -19,7 +19,7 @@ from ...kernel import algebra
 from ...kernel.algebra import QP_FLAGS, Vector, inner
 from ...program import FAILED, SOLVED
 from .. import layout as at
-from ..layout import MULTIPLIERS, SIDES, VALUES
+from ..layout import HELD_SIDES, MULTIPLIERS, POINT_VALUES
 from .active_set import choose_side, holds_at_its_prices, solve_on_active_set
 from .definite import ADDED, EXPECTED, FIXED, find_change, find_flattest, is_convex
 from .interior import solve_interior
@@ -67,7 +67,7 @@ def _solve(system: System, given: Any, member: int) -> None:
         v[at.UPPER][k] *= by_value
         v[at.ROUNDING][k] = system.is_row[k] * rounding * by_value
         v[at.SOFTNESS][k] = system.is_row[k] * softness / units[k] ** 2
-        first[VALUES][k], first[SIDES][k] = 0.0, choose_side(system, k, guess)
+        first[POINT_VALUES][k], first[HELD_SIDES][k] = 0.0, choose_side(system, k, guess)
         first[MULTIPLIERS][k] = 0.0 if softness else guess * by_force
     found = second
     is_solved = (
@@ -81,7 +81,7 @@ def _solve(system: System, given: Any, member: int) -> None:
         found = second if is_exact else first
         is_solved = (is_exact or is_near) and (system.pivots or holds_at_its_prices(system, found))
     for k in range(size):
-        side, value = found[SIDES][k], found[VALUES][k]
+        side, value = found[HELD_SIDES][k], found[POINT_VALUES][k]
         # The added curvature has carried ρ·aᵀd of each multiplier.
         whole = found[MULTIPLIERS][k] + v[at.AUGMENTATION][k] * value
         v[at.SIDE][k] = (
@@ -107,7 +107,7 @@ def _examine(system: System, given: Any, member: int) -> None:
     _load(system, _find_row(given, _OWN + 2, member, size), second)
     for k in range(size):
         v[at.KEPT][k], v[EXPECTED][k] = v[FIXED][k] == system.is_row[k], 0.0
-        v[at.DIAGONAL][k] = v[ADDED][k] = v[ADDED][k] * v[at.SCALE][k] ** 2
+        v[at.ADDED_DIAGONAL][k] = v[ADDED][k] = v[ADDED][k] * v[at.SCALE][k] ** 2
         v[at.SIDE][k] = second[k] * v[at.SCALE][k]
     if task == at.CONVEXIFIES:
         for k in range(size):
@@ -129,7 +129,7 @@ def _examine(system: System, given: Any, member: int) -> None:
 
 def _work_on_all(given: Any, room: int, start: int, stop: int) -> None:
     table = point(given[0], np.int64)
-    size = table[at.SIZE]
+    size = table[at.MATRIX_SIZE]
     v = as_matrix(point(room, np.float64), size + 1)
     is_row, is_late = point(table[at.IS_ROW], np.float64), advance(given, -1)
     system = System(size, table, is_row, v, v[at.VECTOR_COUNT], given[2], given[3] != 0, is_late)

@@ -9,7 +9,7 @@ import math
 
 from ...kernel.algebra import Matrix, inner, largest
 from .. import layout as at
-from ..layout import MULTIPLIERS, SIDES, VALUES
+from ..layout import HELD_SIDES, MULTIPLIERS, POINT_VALUES
 from .kkt import FULL_REFINEMENT, System, get_diagonal_place, multiply, restrict, solve
 
 MAX_ACTIVE_SET_PASSES = 10
@@ -30,7 +30,7 @@ def choose_side(system: System, k: int, multiplier: float) -> float:
 @inner
 def _solve_equalities(system: System, start: Matrix, found: Matrix) -> bool:
     """Find the stationary point on the sides of `found`. Among many, `start` decides."""
-    v, is_row, sides = system.vectors, system.is_row, found[SIDES]
+    v, is_row, sides = system.vectors, system.is_row, found[HELD_SIDES]
     unknowns, image, known, target = v[at.UNKNOWNS], v[at.IMAGE], v[at.FOR_A_METHOD], v[at.FOR_A_METHOD + 1]
     # The unknowns are d and the rows' whole force, y + ρ·Ad. Some of them are known.
     for k in range(system.size):
@@ -38,8 +38,10 @@ def _solve_equalities(system: System, start: Matrix, found: Matrix) -> bool:
         limit = 0.0 if not held else v[at.UPPER][k] if sides[k] > 0 else v[at.LOWER][k]
         known[k], target[k] = 0.0 if is_row[k] else limit, limit if is_row[k] else -v[at.GRADIENT][k]
         v[at.KEPT][k] = (held or weight > 0) if is_row[k] else not held
-        v[at.DIAGONAL][k] = -v[at.SOFTNESS][k] if held else -1 / weight if weight > 0 else 0.0
-        unknowns[k] = start[MULTIPLIERS][k] + weight * start[VALUES][k] if is_row[k] else start[VALUES][k]
+        v[at.ADDED_DIAGONAL][k] = -v[at.SOFTNESS][k] if held else -1 / weight if weight > 0 else 0.0
+        unknowns[k] = (
+            start[MULTIPLIERS][k] + weight * start[POINT_VALUES][k] if is_row[k] else start[POINT_VALUES][k]
+        )
     multiply(system, system.entries, known, image)
     for k in range(system.size):
         v[at.SIDE][k] = target[k] - image[k]
@@ -51,21 +53,23 @@ def _solve_equalities(system: System, start: Matrix, found: Matrix) -> bool:
     multiply(system, system.entries, unknowns, image)
     for k in range(system.size):
         force = unknowns[k] - v[at.AUGMENTATION][k] * image[k] if is_row[k] else target[k] - image[k]
-        found[VALUES][k], found[MULTIPLIERS][k] = (
+        found[POINT_VALUES][k], found[MULTIPLIERS][k] = (
             image[k] if is_row[k] else unknowns[k],
             force if sides[k] else 0.0,
         )
-        target[k] = abs(image[k] + v[at.DIAGONAL][k] * unknowns[k] - target[k]) * v[at.KEPT][k]  # the error
+        target[k] = (
+            abs(image[k] + v[at.ADDED_DIAGONAL][k] * unknowns[k] - target[k]) * v[at.KEPT][k]
+        )  # the error
     return has_factor
 
 
 @inner
 def solve_on_active_set(system: System, start: Matrix, found: Matrix) -> bool:
     v, size, most_changes = system.vectors, system.size, math.inf
-    values, multipliers, sides = found[VALUES], found[MULTIPLIERS], found[SIDES]
+    values, multipliers, sides = found[POINT_VALUES], found[MULTIPLIERS], found[HELD_SIDES]
     errors, revised = v[at.FOR_A_METHOD + 1], v[at.FOR_A_METHOD + 2]
     for k in range(size):
-        revised[k] = start[SIDES][k]
+        revised[k] = start[HELD_SIDES][k]
     for _ in range(MAX_ACTIVE_SET_PASSES):
         for k in range(size):
             sides[k] = revised[k]
@@ -102,7 +106,7 @@ def holds_at_its_prices(system: System, found: Matrix) -> bool:
     """
     v, price, terms = system.vectors, 0.0, 0.0
     for k in range(system.size):
-        value, multiplier, side = found[VALUES][k], found[MULTIPLIERS][k], found[SIDES][k]
+        value, multiplier, side = found[POINT_VALUES][k], found[MULTIPLIERS][k], found[HELD_SIDES][k]
         if side:
             error = value - v[at.SOFTNESS][k] * multiplier - (v[at.UPPER][k] if side > 0 else v[at.LOWER][k])
             price += abs(multiplier) * max(abs(error) - v[at.ROUNDING][k], 0.0)

@@ -30,12 +30,12 @@ def _is_convex_with(system: System, metric: Vector, weight: float, shift: float)
     for k in range(system.size):
         across = weight * v[EXPECTED][k]
         if system.is_row[k]:
-            v[at.KEPT][k], v[at.DIAGONAL][k] = (
+            v[at.KEPT][k], v[at.ADDED_DIAGONAL][k] = (
                 v[FIXED][k] + across > 0,
                 -1 / across if across else v[ADDED][k],
             )
         else:
-            v[at.KEPT][k], v[at.DIAGONAL][k] = 1 - v[FIXED][k], across + shift * metric[k]
+            v[at.KEPT][k], v[at.ADDED_DIAGONAL][k] = 1 - v[FIXED][k], across + shift * metric[k]
     return is_convex(system)
 
 

@@ -6,10 +6,11 @@ strictly within their limits. What each limit has stands in two vectors: the low
 
 import math
 
+from ....batch import TINY
 from ...interior import TO_BOUNDARY
 from ...kernel.algebra import Matrix, inner, largest
 from .. import layout as at
-from ..layout import MULTIPLIERS, SIDES, VALUES
+from ..layout import HELD_SIDES, MULTIPLIERS, POINT_VALUES
 from .active_set import choose_side
 from .kkt import FULL_REFINEMENT, System, multiply, restrict, solve
 
@@ -48,8 +49,8 @@ def _begin(system: System) -> int:
 
 @inner
 def _measure(system: System) -> tuple[float, float]:
-    """Set the residuals and the DIAGONAL. Gives the largest residual, and the sum of the products."""
-    v, error, gap = system.vectors, 0.0, 0.0
+    """Set the residuals and the ADDED_DIAGONAL. Gives the largest residual, and the sum of the products."""
+    v, error, violation, length, gap = system.vectors, 0.0, 0.0, 0.0, 0.0
     unknowns, image = v[at.UNKNOWNS], v[at.IMAGE]
     multiply(system, system.entries, unknowns, image)
     for k in range(system.size):
@@ -62,15 +63,19 @@ def _measure(system: System) -> tuple[float, float]:
             if weight + stiffness > 0 and v[at.LOWER][k] != v[at.UPPER][k]:
                 slack_residual = unknowns[k] - weight * v[_SLACKS][k] - upper + lower
                 compliance = 1 / (weight + stiffness)
-        v[at.DIAGONAL][k] = -v[at.SOFTNESS][k] - compliance if system.is_row[k] else stiffness
+        v[at.ADDED_DIAGONAL][k] = -v[at.SOFTNESS][k] - compliance if system.is_row[k] else stiffness
         v[_RESIDUALS][k], v[_SLACK_RESIDUALS][k], v[_COMPLIANCE][k] = (
             residual * v[at.KEPT][k],
             slack_residual,
             compliance,
         )
         error = max(error, abs(v[_RESIDUALS][k]) + abs(slack_residual))
+        violation = max(violation, abs(v[_RESIDUALS][k]) * system.is_row[k] - v[at.ROUNDING][k])
+        length = max(length, abs(unknowns[k]) * (1 - system.is_row[k]))
         v[_TARGETS][k] = v[_TARGETS + 1][k] = 0.0
-    return error / max(1.0, largest(unknowns, system.size)), gap
+    # Without pivots, a row that is missed by a share of the step may be one that the factors cannot resolve.
+    violation = 0.0 if system.pivots else violation / max(length, TINY)
+    return max(error / max(1.0, largest(unknowns, system.size)), violation), gap
 
 
 @inner
@@ -108,8 +113,8 @@ def _keep_point(system: System, found: Matrix) -> None:
         lower, upper, image, unknown = v[_DUALS][k], v[_DUALS + 1][k], v[at.IMAGE][k], v[at.UNKNOWNS][k]
         side = choose_side(system, k, upper * (upper > v[_GAPS + 1][k]) - lower * (lower > v[_GAPS][k]))
         force = unknown - v[at.AUGMENTATION][k] * image if system.is_row[k] else -image - v[at.GRADIENT][k]
-        found[VALUES][k] = image if system.is_row[k] else unknown
-        found[MULTIPLIERS][k], found[SIDES][k] = force if side else 0.0, side
+        found[POINT_VALUES][k] = image if system.is_row[k] else unknown
+        found[MULTIPLIERS][k], found[HELD_SIDES][k] = force if side else 0.0, side
 
 
 @inner

@@ -134,12 +134,12 @@ def _run_qdldl(system: System, is_factorisation: bool, numbers: Vector) -> int:
 
 @inner
 def restrict(system: System) -> int:
-    """Factorise the matrix with DIAGONAL added, and only the KEPT variables and rows.
+    """Factorise the matrix with ADDED_DIAGONAL added, and only the KEPT variables and rows.
 
     Returns the number of positive pivots, or −1 if there is no factor to `solve` with.
     """
     v, restricted = system.vectors, advance(system.entries, system.table[at.ENTRY_COUNT])
-    kept, weights, saved, positive = v[at.KEPT], v[at.WEIGHTS], v[at.SAVED], -1
+    kept, weights, saved, positive = v[at.KEPT], v[at.RESTRICTION], v[at.SAVED], -1
     for attempt in range(0 if system.pivots else 1, 2):
         for k in range(system.size):
             weights[k] = kept[k] * (
@@ -151,7 +151,7 @@ def restrict(system: System) -> int:
                 get_diagonal_place(system, k),
                 REGULARISATION if attempt else PIVOTED_REGULARISATION,
             )
-            saved[k] = restricted[place] + v[at.DIAGONAL][k] * weights[k] ** 2 if kept[k] else 0.0
+            saved[k] = restricted[place] + v[at.ADDED_DIAGONAL][k] * weights[k] ** 2 if kept[k] else 0.0
             restricted[place] = saved[k] + (1 - 2 * system.is_row[k]) * (extra if kept[k] else 1.0)
         if not system.is_late[0]:
             positive = _run_qdldl(system, system.size > 0, restricted)
@@ -172,7 +172,7 @@ def substitute(system: System, vector: Vector) -> None:
 def solve(system: System, answer: Vector, accuracy: float) -> None:
     """Solve for SIDE by generalised conjugate residuals from `answer`, preconditioned by the factor."""
     v, size, restricted = system.vectors, system.size, advance(system.entries, system.table[at.ENTRY_COUNT])
-    weights, residual = v[at.WEIGHTS], v[at.RESIDUAL]
+    weights, residual = v[at.RESTRICTION], v[at.RESIDUAL]
     for k in range(size):
         answer[k], residual[k] = answer[k] / weights[k] if weights[k] else 0.0, 0.0
     if largest(answer, size):
