@@ -174,7 +174,7 @@ def test_costly_facts_are_asked_for_only_where_they_decide():
 def test_a_trace_grows_with_the_batch_and_is_trusted_from_256_members():
     limits = [limit_trace(*read(members=count)) for count in (1, 255, 256, 1023, 1024, 10**5)]
     assert [one.is_trusted for one in limits] == [False, False, True, True, True, True]
-    assert [one.count_nodes(10) for one in limits] == [2**15] * 3 + [2**18] * 2 + [2**20]
+    assert [one.count_nodes(10) for one in limits] == [2**15] * 3 + [2**16] * 2 + [2**20]
     assert limits[0].count_nodes(3000) == 2**18  # A loop of many operations repays a long trace.
     demanded = limit_trace(*read(compile=True))
     assert (demanded.count_nodes(10), demanded.is_trusted, demanded.is_demanded) == (2**20, True, True)

@@ -223,14 +223,16 @@ UNTRACEABLE = {
     "did not make": lambda x: x + 0 * COUNTER.add_(1),
     "index by": lambda x: x + 0 * x[x > 1e6].sum(),
     "dtype": lambda x: x + 0 * x.float().double(),
-    "real, dense": lambda x: x + 0 * (x * IMAGINARY).imag,
+    "on complex numbers": lambda x: x + 0 * (x * IMAGINARY).tanh().imag,
     "new leaf": lambda x: x + 0 * x.detach().requires_grad_(),
     "more than": lambda x: x + 0 * (x.new_ones(400, 400) @ x[0].expand(400, 2)).mean(),
 }
 
 
 @pytest.mark.parametrize("reason", UNTRACEABLE)
-def test_what_cannot_be_traced_stays_with_autograd(reason):
+def test_what_cannot_be_traced_stays_with_autograd(reason, monkeypatch):
+    monkeypatch.setattr("torchtr.planning.evaluator.MAX_NODES", 2**18)
+
     def solve(compile):
         return minimize(lambda x: (UNTRACEABLE[reason](x) - 2).square().sum(), x0, compile=compile)
 
@@ -329,8 +331,9 @@ def test_bad_uses_of_the_option():
         minimize(torch.square, [1.0], compile="yes")
 
 
-def test_a_trace_is_limited_by_its_work():
+def test_a_trace_is_limited_by_its_work(monkeypatch):
     """Each pass of the loop repeats the same nodes."""
+    monkeypatch.setattr("torchtr.planning.evaluator.MAX_NODES", 2**18)
 
     def loss(x):
         with torch.no_grad():

@@ -127,7 +127,7 @@ def _choose_source(options: Options, facts: Facts, rules: str, place: str) -> Ch
         cause = limits if isinstance(limits := limit_trace(options, facts), str) else facts.trace_failure
         return Choice(
             SPARSE_PRODUCTS,
-            f"each point takes about {facts.sparsity.colours + 1:,}; not traced, since {cause}",
+            f"about {facts.sparsity.colours + 1:,} a point; not traced, since {cause}",
         )
     if uses_sample_factors(facts, rules):
         return Choice(

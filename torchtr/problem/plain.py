@@ -98,7 +98,7 @@ class PlainFunctions(Functions):
         ]
 
     def call_plainly(self, tensors: Sequence[Tensor], args: Args) -> tuple[Any, Any, Named]:
-        """Call the functions as they are written, and give the loss, the nesting and the constraints by name."""
+        """Call the functions as they are, and give the loss, the nesting and the constraints by name."""
         x = self.variables.arrange(tensors)
         return gather(call_function("loss", self.loss, (x, *args)), call_closures(self.constraints, x, *args))
 

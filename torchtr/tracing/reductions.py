@@ -15,6 +15,8 @@ from .elementwise import Rules, exp, log, maximum, truth
 from .graph import ONE, OPERATION_WORK, ZERO, Untraceable
 from .symbols import ZEROS_FOR_AN_OPERATION, Symbols
 
+MIN_SKIPPING_PRODUCTS = 128
+
 
 def _axes(a: Symbols, dim: Any) -> list[int]:
     if dim is None or dim == [] or not a.nodes.ndim:
@@ -129,19 +131,25 @@ def _matmul(a: Symbols, b: Symbols) -> Symbols:
 def _mv(a: Symbols, b: Symbols) -> Symbols:
     """Multiply a matrix and a vector. Each product is added at once, so that few slots are in use.
 
-    Those with a constant zero are left out, which keeps the pattern of a sparse matrix that is stored
-    densely.
+    Among many, those with a constant zero are left out. That keeps the pattern of a sparse matrix which is
+    stored densely.
     """
     graph, (left, right) = a.graph, np.broadcast_arrays(a.nodes, b.nodes)
     graph.spend(left.size // ZEROS_FOR_AN_OPERATION)
-    kept = (left != ZERO) & (right != ZERO)
+    kept = ((left != ZERO) & (right != ZERO)) | (left.size < MIN_SKIPPING_PRODUCTS)
     graph.spend(int(kept.sum()))
     products, counts = (
         map(graph.mul, left[kept].tolist(), right[kept].tolist()),
         np.ravel(kept.sum(-1)).tolist(),
     )
-    sums = [reduce(graph.add, islice(products, count), ZERO) for count in counts]
-    return Symbols(graph, np.reshape(sums, left.shape[:-1]))
+    sums = Symbols(
+        graph,
+        np.reshape([reduce(graph.add, islice(products, count), ZERO) for count in counts], left.shape[:-1]),
+    )
+    for own, other in () if kept.all() else ((a, b), (b, a)):
+        if own.nodes.any() and not other.nodes.all():  # Zero times what is not finite must still give NaN.
+            sums = sums + 0 * _sum(own.detach(), -1)[..., 0]
+    return sums
 
 
 def _add_bias(product: Callable[[Symbols, Symbols], Symbols]) -> Callable[..., Symbols]:

@@ -113,4 +113,5 @@ def holds_at_its_prices(system: System, found: Matrix) -> bool:
         terms += (
             abs(v[at.GRADIENT][k] * value) + abs(system.entries[get_diagonal_place(system, k)]) * value**2
         )
+        terms += v[at.SOFTNESS][k] * multiplier**2
     return price <= MAX_PRICED_ERROR * terms

@@ -6,7 +6,6 @@ strictly within their limits. What each limit has stands in two vectors: the low
 
 import math
 
-from ....batch import TINY
 from ...interior import TO_BOUNDARY
 from ...kernel.algebra import Matrix, inner, largest
 from .. import layout as at
@@ -18,6 +17,7 @@ MAX_INTERIOR_ITERATIONS, MAX_IDLE_ITERATIONS = 80, 12
 CLEAR_PROGRESS = 0.5  # An iteration that leaves more of the least error so far is idle.
 # The first shows the active set. Where the aim is not reached, the best point still serves within the last.
 INTERIOR_ACCURACY, PIVOTED_ACCURACY, INTERIOR_ACCEPTABLE = 1e-9, 1e-11, 1e-6
+MIN_STEP_SHARE = 1e-6  # of the multipliers, whose rounding hides the errors of a shorter step
 NEWTON_ACCURACY = 1e-4  # The next iteration makes up for what a step leaves of its residuals.
 # The first product of a gap and its multiplier. Rows that need pivots have huge multipliers, and from a start
 # below those the steps are tiny.
@@ -48,8 +48,8 @@ def _begin(system: System) -> int:
 
 
 @inner
-def _measure(system: System) -> tuple[float, float]:
-    """Set the residuals and the ADDED_DIAGONAL. Gives the largest residual, and the sum of the products."""
+def _measure(system: System) -> tuple[float, float, float]:
+    """Set the residuals and the ADDED_DIAGONAL. Gives the largest, that of the rows, and the gap."""
     v, error, violation, length, gap = system.vectors, 0.0, 0.0, 0.0, 0.0
     unknowns, image = v[at.UNKNOWNS], v[at.IMAGE]
     multiply(system, system.entries, unknowns, image)
@@ -71,15 +71,16 @@ def _measure(system: System) -> tuple[float, float]:
         )
         error = max(error, abs(v[_RESIDUALS][k]) + abs(slack_residual))
         violation = max(violation, abs(v[_RESIDUALS][k]) * system.is_row[k] - v[at.ROUNDING][k])
-        length = max(length, abs(unknowns[k]) * (1 - system.is_row[k]))
+        length = max(length, abs(unknowns[k]) * (v[at.SOFTNESS][k] if system.is_row[k] else 1.0))
         v[_TARGETS][k] = v[_TARGETS + 1][k] = 0.0
     # Without pivots, a row that is missed by a share of the step may be one that the factors cannot resolve.
-    violation = 0.0 if system.pivots else violation / max(length, TINY)
-    return max(error / max(1.0, largest(unknowns, system.size)), violation), gap
+    size = max(1.0, largest(unknowns, system.size))
+    violation = 0.0 if system.pivots else violation / max(length, MIN_STEP_SHARE * size)
+    return error / size, violation, gap
 
 
 @inner
-def _find_step(system: System) -> float:
+def _find_step(system: System, accuracy: float) -> float:
     """Find Newton's step towards the targets of the products, and its length."""
     v, step, change, shrinkage = system.vectors, system.vectors[_STEP], system.vectors[at.IMAGE], 0.0
     for k in range(system.size):
@@ -87,7 +88,7 @@ def _find_step(system: System) -> float:
         change[k] += v[_DUALS][k] - v[_DUALS + 1][k]
         own = v[_COMPLIANCE][k] * (change[k] - v[_SLACK_RESIDUALS][k]) if system.is_row[k] else change[k]
         v[at.SIDE][k], step[k] = -v[_RESIDUALS][k] - own, 0.0
-    solve(system, step, FULL_REFINEMENT if system.pivots else NEWTON_ACCURACY)
+    solve(system, step, accuracy)
     for k in range(system.size):  # The change gives way to the move of the value.
         own = v[_COMPLIANCE][k] * (step[k] - change[k] + v[_SLACK_RESIDUALS][k])
         change[k] = own if system.is_row[k] else step[k]
@@ -122,15 +123,19 @@ def solve_interior(system: System, found: Matrix) -> bool:
     """Put the best point into `found`, and tell whether that is a solution."""
     v, count, best, idle = system.vectors, _begin(system), math.inf, 0
     for iteration in range(MAX_INTERIOR_ITERATIONS):
-        error, gap = _measure(system)
+        error, violation, gap = _measure(system)
         error, idle = max(error, gap / max(count, 1)) + 0 * gap, idle + 1
+        accuracy = (
+            FULL_REFINEMENT if system.pivots or violation > max(error, INTERIOR_ACCURACY) else NEWTON_ACCURACY
+        )
+        error = max(error, violation)
         if error < best or not iteration:
             best, idle = error, 0 if error < CLEAR_PROGRESS * best else idle
             _keep_point(system, found)
         aim = PIVOTED_ACCURACY if system.pivots else INTERIOR_ACCURACY
         if not error > aim or (idle > MAX_IDLE_ITERATIONS and not system.pivots) or restrict(system) < 0:
             break
-        length = _find_step(system)
+        length = _find_step(system, accuracy)
         if count:
             left = 0.0
             for side in range(2):
@@ -143,7 +148,7 @@ def solve_interior(system: System, found: Matrix) -> bool:
                     v[_TARGETS + side][k] = ((left / gap) ** 3 * gap / count - second_order) * v[
                         _LIMITED + side
                     ][k]
-            length = _find_step(system)
+            length = _find_step(system, accuracy)
         for k in range(system.size):
             v[at.UNKNOWNS][k] += length * v[_STEP][k]
             v[_SLACKS][k] += length * v[at.IMAGE][k]
