@@ -45,17 +45,11 @@ def _compute_step_with_loss(subproblem: Subproblem) -> Step:
     quadratic, program = _convexify(subproblem), subproblem.build_vectors(subproblem.radius)
     is_feasible = subproblem.model.violation <= NEGLIGIBLE_VIOLATION * subproblem.radius
     task = SparseTask(program, _scale_guess(subproblem), torch.zeros_like(subproblem.radius), is_feasible)
-    step = _take_whole(subproblem, _solve_or_rescue(subproblem.solver, quadratic, task))
+    step = _take_whole(subproblem, subproblem.solver.solve_sparse(quadratic, task))
     arguments = subproblem, quadratic, program
     return _choose_multipliers(
         subproblem, when(~step.normal.consistent, _compose_step, arguments, step, is_rare=True)
     )
-
-
-def _solve_or_rescue(solver: Solver, quadratic: Quadratic, task: SparseTask) -> Solution:
-    solution = solver.solve_sparse(quadratic, task)
-    with solver.count_time():
-        return quadratic.rescue(task, solution, task.is_thorough)
 
 
 def _take_whole(subproblem: Subproblem, solution: Solution) -> Step:
@@ -109,7 +103,9 @@ def _solve_tangential(
     task = SparseTask(
         program, _scale_guess(subproblem), SOFT_RELAXATION * gain / subproblem.penalty, everyone(gain)
     )
-    return _solve_or_rescue(subproblem.solver, quadratic, task)
+    solution = subproblem.solver.solve_sparse(quadratic, task)
+    with subproblem.solver.count_time():  # Where the rows cannot be met, the normal step alone will do.
+        return quadratic.rescue(task, solution, normal.progress.consistent | (gain == remaining))
 
 
 def _choose_multipliers(subproblem: Subproblem, step: Step) -> Step:

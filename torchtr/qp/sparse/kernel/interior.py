@@ -13,24 +13,26 @@ from ..layout import HELD_SIDES, MULTIPLIERS, POINT_VALUES
 from .active_set import choose_side
 from .kkt import FULL_REFINEMENT, System, multiply, restrict, solve
 
-MAX_INTERIOR_ITERATIONS, MAX_IDLE_ITERATIONS = 80, 12
+MAX_INTERIOR_ITERATIONS, MAX_IDLE_ITERATIONS, MAX_EARLY_IDLE_ITERATIONS = 100, 12, 4
 CLEAR_PROGRESS = 0.5  # An iteration that leaves more of the least error so far is idle.
 # The first shows the active set. Where the aim is not reached, the best point still serves within the last.
 INTERIOR_ACCURACY, PIVOTED_ACCURACY, INTERIOR_ACCEPTABLE = 1e-9, 1e-11, 1e-6
 MIN_STEP_SHARE = 1e-6  # of the multipliers, whose rounding hides the errors of a shorter step
 NEWTON_ACCURACY = 1e-4  # The next iteration makes up for what a step leaves of its residuals.
-# The first product of a gap and its multiplier. Rows that need pivots have huge multipliers, and from a start
-# below those the steps are tiny.
-FIRST_GAP, FIRST_PIVOTED_GAP = 1e1, 1e8
+# The first product of a gap and its multiplier. From a start below the solution's multipliers the steps are
+# tiny, so a run that is idle early on begins again from the larger one, and so do rows that need
+# pivots.
+FIRST_GAP, LARGE_FIRST_GAP = 1e1, 1e8
+MIN_EARLY_GAP = 0.05  # of the first
 
 _GAPS, _DUALS, _LIMITED, _TARGETS, _GAP_STEPS, _DUAL_STEPS = range(at.FOR_A_METHOD, at.FOR_A_METHOD + 12, 2)
 _SLACKS, _RESIDUALS, _SLACK_RESIDUALS, _COMPLIANCE, _STEP = range(at.FOR_A_METHOD + 12, at.DIRECTIONS)
 
 
 @inner
-def _begin(system: System) -> int:
+def _begin(system: System, first: float) -> int:
     """Choose a start on the central path, and count the limits."""
-    v, count, first = system.vectors, 0, FIRST_PIVOTED_GAP if system.pivots else FIRST_GAP
+    v, count = system.vectors, 0
     for k in range(system.size):
         lower, upper = v[at.LOWER][k], v[at.UPPER][k]
         margin = min((upper - lower) / 4, 1.0)
@@ -73,7 +75,7 @@ def _measure(system: System) -> tuple[float, float, float]:
         violation = max(violation, abs(v[_RESIDUALS][k]) * system.is_row[k] - v[at.ROUNDING][k])
         length = max(length, abs(unknowns[k]) * (v[at.SOFTNESS][k] if system.is_row[k] else 1.0))
         v[_TARGETS][k] = v[_TARGETS + 1][k] = 0.0
-    # Without pivots, a row that is missed by a share of the step may be one that the factors cannot resolve.
+    # Without pivots, large multipliers excuse no row, since it may be one that the factors cannot resolve.
     size = max(1.0, largest(unknowns, system.size))
     violation = 0.0 if system.pivots else violation / max(length, MIN_STEP_SHARE * size)
     return error / size, violation, gap
@@ -121,17 +123,26 @@ def _keep_point(system: System, found: Matrix) -> None:
 @inner
 def solve_interior(system: System, found: Matrix) -> bool:
     """Put the best point into `found`, and tell whether that is a solution."""
-    v, count, best, idle = system.vectors, _begin(system), math.inf, 0
+    first = LARGE_FIRST_GAP if system.pivots else FIRST_GAP
+    v, count, best, idle = system.vectors, _begin(system, first), math.inf, 0
     for iteration in range(MAX_INTERIOR_ITERATIONS):
         error, violation, gap = _measure(system)
         error, idle = max(error, gap / max(count, 1)) + 0 * gap, idle + 1
-        accuracy = (
-            FULL_REFINEMENT if system.pivots or violation > max(error, INTERIOR_ACCURACY) else NEWTON_ACCURACY
-        )
+        # Rows that lag behind would be lost in the rest of the residual.
+        rows_lag = violation > max(error, INTERIOR_ACCURACY)
+        accuracy = FULL_REFINEMENT if system.pivots or rows_lag else NEWTON_ACCURACY
         error = max(error, violation)
         if error < best or not iteration:
             best, idle = error, 0 if error < CLEAR_PROGRESS * best else idle
             _keep_point(system, found)
+        if (
+            idle > MAX_EARLY_IDLE_ITERATIONS
+            and first < LARGE_FIRST_GAP
+            and gap > MIN_EARLY_GAP * first * count
+        ):
+            first, best, idle = LARGE_FIRST_GAP, math.inf, 0
+            _begin(system, first)
+            continue
         aim = PIVOTED_ACCURACY if system.pivots else INTERIOR_ACCURACY
         if not error > aim or (idle > MAX_IDLE_ITERATIONS and not system.pivots) or restrict(system) < 0:
             break
