@@ -58,6 +58,8 @@ def _take_turn(course: Course, loop: _Loop) -> Course:
     state, report = iterate_and_conclude(loop.problem, loop.solver, course.state, loop.settings)
     if loop.settings.tests_for_kinks:
         needs_torch(is_suspect(state, report))
+    if loop.settings.yields_at_a_restart:
+        needs_torch(state.has_setback(loop.settings.yields_at_restoration))
     turns = course.turns - 1
     goes_on = state.running & (state.recovery.l1 == loop.l1) & (turns > 0) & ~is_interrupted(turns)
     if loop.watch is not None:

@@ -64,6 +64,11 @@ class State(NamedTuple):
             Outcome(zero, point, point, Diagnosis(zero, zero)).forget_best(~no),
         )
 
+    def has_setback(self, counts_restoration: bool) -> Tensor:
+        """Mark the members that have had to restart, or to restore feasibility, with iterations to spare."""
+        is_early = self.counters.iterations < self.counters.reserve
+        return is_early & ((self.recovery.restarts > 0) | (self.recovery.restoring & counts_restoration))
+
     @property
     def running(self) -> Tensor:
         return self.outcome.status == Status.RUNNING

@@ -113,7 +113,7 @@ class Facts(NamedTuple):
     second_order_error: str | None = None
     is_short_of_memory: bool = False  # whether that is the error
     has_lost_sparsity: bool = False
-    has_setback: bool = False  # whether a member has had to restart, or to restore feasibility more than once
+    has_setback: bool = False  # whether a member has had to restart, or a small one to restore feasibility
     approximated_members: int = 0  # that use a quasi-Newton B
 
     @property

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..algorithm.least_squares.refinement import WEAK_CURVATURE
-from ..algorithm.state import State
 from ..batch import TINY
 from ..batch.devices import HOST, measure_memory
 from ..internals.torch_names import find_absent
@@ -112,8 +111,3 @@ def count_dependent_rows(problem: Problem, x: Tensor, members: Tensor) -> int:
         rows / lengths.clamp_min(TINY).unsqueeze(2), lengths, lengths > 0, DEPENDENT_ANGLE
     )
     return int(found.is_dependent.sum())
-
-
-def has_setback(state: State) -> bool:
-    """Tell whether a member has had to restart, or to restore feasibility more than once."""
-    return bool(((state.recovery.restarts > 0) | (state.recovery.restorations > 1)).any())

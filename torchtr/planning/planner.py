@@ -232,7 +232,8 @@ class Planner:
             return facts._replace(has_lost_sparsity=True)
         if sparsity and facts.sparsity is not None and sparsity.has_hessian != facts.sparsity.has_hessian:
             return facts._replace(sparsity=_describe_sparsity(sparsity))
-        if not facts.has_setback and any(map(measurement.has_setback, running)):
+        setbacks = (state.has_setback(self.settings.yields_at_restoration).any() for state in running)
+        if not facts.has_setback and any(setbacks):
             return facts._replace(has_setback=True)
         return facts
 

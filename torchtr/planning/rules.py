@@ -22,6 +22,7 @@ MAX_UNSEARCHED_VARIABLES, MAX_UNSEARCHED_VARIABLES_ON_A_DEVICE = 200, 400
 MAX_SEARCHED_VARIABLES_WITH_FEW_ROWS = 250_000
 # Under fewer rows, limited memory on a whole batch at once beats sparse algebra on one member after another.
 MIN_SPARSE_BATCH_ROWS = 20
+MAX_QUICK_DENSE_WORK = 2 * MAX_UNSEARCHED_VARIABLES**3
 SHARING_MEMBERS = 8  # Beyond so many, the products of each member outweigh what they share.
 SEARCHED_MEMBERS = 2  # The check at each point finds what the others add.
 # What an entry takes in all its copies, with their indices: of the derivatives, and of the factors.
@@ -152,6 +153,16 @@ def _rule_out_sparsity(options: Options, facts: Facts) -> str | None:
     return None
 
 
+def may_turn_dense(options: Options, facts: Facts) -> bool:
+    """Tell whether the dense rules are to take over from sparse ones that fail. They try L1 too."""
+    # The members of a batch share their rules, so one member's trouble must not change them.
+    return not has_many_rows(facts) and options.hessian == "auto" and facts.members == 1
+
+
+def is_quick_when_dense(facts: Facts) -> bool:
+    return count_dense_work(facts) <= MAX_QUICK_DENSE_WORK
+
+
 def _review_sparsity(options: Options, facts: Facts, sparsity: SparseFacts) -> Choice:
     """Keep the sparse rules, unless they have lost their derivatives or, under few rows, their way."""
     if facts.has_lost_sparsity:
@@ -159,8 +170,7 @@ def _review_sparsity(options: Options, facts: Facts, sparsity: SparseFacts) -> C
         return Choice(name, "the problem was found sparse, but products no longer give its Jacobian")
     if not has_many_rows(facts) and not sparsity.has_hessian:
         return Choice(DENSE_RULES, "the problem was found sparse, but its Hessian has since become dense")
-    # The members of a batch share their rules, so one member's trouble must not change them.
-    if not has_many_rows(facts) and facts.has_setback and options.hessian == "auto" and facts.members == 1:
+    if facts.has_setback and may_turn_dense(options, facts):
         return Choice(
             DENSE_RULES, "the problem was found sparse, but the sparse rules stalled or lost feasibility"
         )

@@ -27,6 +27,7 @@ from ..plan import (
 from ..problem.variables import is_double
 from .facts import Facts
 from .hessian import choose_hessian, make_hessian_model
+from .rules import is_quick_when_dense, may_turn_dense
 
 # Each set of rules, with the norm of its penalty function unless the user fixes one.
 RULE_SETS: dict[str, tuple[Variant, Norm]] = {
@@ -64,6 +65,7 @@ def make_settings(plan: Plan, options: Options, facts: Facts) -> Settings:
     is_watched = plan.kinks.name == WATCHED_KINKS
     hessian = make_hessian_model(options, facts, plan.rules.name, rules.self_scaling_bfgs)
     is_fit = choose_hessian(options, facts, plan.rules.name).name == GAUSS_NEWTON
+    yields = plan.rules.name == SPARSE_RULES and may_turn_dense(options, facts)
     return Settings(
         build_model=build_gauss_newton_model if is_fit else build_model,
         rules=_adapt_rules(adapt_to_least_squares(rules) if is_fit else rules, plan, options, facts, hessian),
@@ -72,6 +74,8 @@ def make_settings(plan: Plan, options: Options, facts: Facts) -> Settings:
         norm=cast(Norm, options.norm or norm),
         tests_for_kinks=is_watched and facts.kinks.has_kinks,
         tests_stalls_for_kinks=is_watched,
+        yields_at_a_restart=yields,
+        yields_at_restoration=yields and is_quick_when_dense(facts),
     )
 
 
