@@ -10,6 +10,7 @@ from ..notation.model import norm
 from ..paper.penalty import ROUNDING_ERRORS
 from ..state import State
 from ..variants import Settings
+from .opening import measure_scale
 from .record import RoundState, RoundStates
 
 # The damping follows the ratio as a Levenberg-Marquardt parameter does, within limits after a poor step.
@@ -19,6 +20,9 @@ DAMPING_GROWTH, MIN_DAMPING, MAX_DAMPING = 4.0, 0.1, 100.0
 # of the last error. The last rounds, below the least error, are solved to the end.
 STATIONARITY_SHARE, VIOLATION_SHARE, MIN_ERROR = 0.2, 1e-2, 100.0
 QUASI_NEWTON_SHARE = 0.02  # Its next step does not finish the work, as Newton's does.
+# Its last step must also have gained no more than this share of that error. Along a flat valley the gradient
+# is small at once, and envelopes that narrow there leave the rest of the way to ever shorter steps.
+GAIN_SHARE = 1e-3
 ROUND_ITERATIONS = 60
 MAX_TERMS = 30.0  # times the largest loss so far. The steepest variable is seldom the largest too.
 
@@ -60,5 +64,8 @@ def review_round(
     share = torch.where(state.quasi_newton.in_use, QUASI_NEWTON_SHARE, STATIONARITY_SHARE)
     is_solved = (stationarity <= share * own.stationarity) & (report.ratio >= DAMPING_FALL_RATIO)
     is_solved &= violation <= VIOLATION_SHARE * own.least_error.clamp_max(1.0)
+    loss = state.iterate.values.loss
+    gain = (state.outcome.latest.loss - loss) / measure_scale(state, loss, settings.tolerances)
+    is_solved &= gain <= GAIN_SHARE * own.least_error.clamp_max(1.0)
     is_solved &= own.least_error > MIN_ERROR * settings.tolerances.target
     return own, is_solved, counters.iterations >= own.began + ROUND_ITERATIONS
