@@ -89,8 +89,8 @@ def test_kinks_that_are_met_make_a_new_plan():
 
     result = minimize(loss, target.flip(0), callback=lambda result: plans.append(result.plan))
     assert (plans[0].kinks.name, plans[0].evaluator.name) == ("watched", "trace")
-    assert (result.plan.kinks.name, result.plan.evaluator.name) == ("smoothed", "autograd")
-    assert "smoothed" in result.plan.evaluator.reason
+    assert (result.plan.kinks.name, result.plan.evaluator.name) == ("smoothed", "trace")
+    assert "seldom called" in result.plan.evaluator.reason
 
 
 def test_a_limit_that_moves_is_not_taken_for_a_kink():

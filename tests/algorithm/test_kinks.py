@@ -387,15 +387,21 @@ def test_a_solve_inside_a_kinked_loss_is_left_alone():
     assert_near(result.x, [3, 0], 1e-5)
 
 
-def test_harmless_kinks_cost_one_call(monkeypatch):
+@pytest.mark.parametrize(("traces", "calls"), [(False, 1), (None, 0)])
+def test_harmless_kinks_cost_one_call_or_none_with_a_trace(monkeypatch, traces, calls):
     def solve():
-        return minimize(lambda x: rosenbrock(x) + (x - 3).relu().sum(), [-1.2, 4], lambda x: le(x.norm(1), 9))
+        return minimize(
+            lambda x: rosenbrock(x) + (x - 3).relu().sum(),
+            [-1.2, 4],
+            lambda x: le(x.norm(1), 9),
+            compile=traces,
+        )
 
     result = solve()
     monkeypatch.setattr(Rounds, "_applies", lambda *_: False)
     plain = solve()
     assert result.success and result.x.equal(plain.x)
-    assert result.evaluations == plain.evaluations + 1
+    assert result.evaluations == plain.evaluations + calls
 
 
 def test_a_relu_network_is_left_sharp(monkeypatch):

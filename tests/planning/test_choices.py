@@ -204,13 +204,10 @@ def test_the_iteration_is_one_program_while_it_is_traced_and_its_matrices_are_sm
 
 def test_a_prepared_solver_takes_one_launch_up_to_4096_members():
     def allows(**given):
-        options, facts = read(**given)
-        return allows_one_launch(options, facts, make_plan(options, facts))
+        return allows_one_launch(*read(**given))
 
-    assert allows(members=4096) and allows(max_time=1.0)
-    assert not (
-        allows(members=4097) or allows(kinks=KINKS) or allows(progress=True) or allows(errors="likelihood")
-    )
+    assert allows(members=4096) and allows(max_time=1.0) and allows(kinks=KINKS)
+    assert not (allows(members=4097) or allows(progress=True) or allows(errors="likelihood"))
 
 
 def test_the_hessian_model():

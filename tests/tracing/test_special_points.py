@@ -37,6 +37,7 @@ OPERATIONS = {
     "powers": lambda x: x[0] ** torch.arange(3.0, dtype=x.dtype),
     "xlogy of constants": lambda x: torch.xlogy(0, x[0]) + torch.xlogy(x[1], 2),
     "ternary": lambda x: torch.stack([x[0].addcmul(x[1], x[2]), x[0].lerp(x[1], x[2])]),
+    "nan_to_num": lambda x: (x[0] / x[1].detach()).nan_to_num(3, 4, -5),
     "addcdiv": lambda x: x[0].addcdiv(x[1], x[2]),
     "clamp": lambda x: torch.stack([x[0].clamp(-1, 1), x[0].clamp(x[1], x[2]), x[0].clamp(1, 1)]),
     "extremes along": lambda x: torch.stack([x.max(0).values, x.min(0).values]),

@@ -80,7 +80,9 @@ def iterate_and_conclude(problem: Problem, solver: Solver, state: State, setting
     state, subproblem, step, status = _find_step(problem, solver, state, settings)
     stops = status != 0
     if settings.tests_stalls_for_kinks:
-        needs_torch(stops if settings.tests_for_kinks else status == Status.STALLED)
+        needs_torch(
+            stops & (status != Status.OPTIMAL) if settings.tests_for_kinks else status == Status.STALLED
+        )
     stayed = state, StepReport.of_no_step(state, subproblem.radius)
     moved = when(~stops, _try_step, (problem, subproblem, state, step, ~stops, settings), stayed)
     # Those that stop have stayed as they were.

@@ -1,7 +1,7 @@
 """All iterations of a member, up to its status, as one rule. This is what runs as one program."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torch import Tensor
 
@@ -12,6 +12,8 @@ from .iteration import StepReport, iterate_and_conclude
 from .kinks.rounds import is_suspect
 from .state import State
 from .variants import Settings
+
+CLEARANCE_POWER = 0.25  # of the precision. That is wider than the test for ridges looks.
 
 
 class Course(NamedTuple):
@@ -57,7 +59,8 @@ def _run_in_norm(course: Course, loop: _Loop) -> Course:
 def _take_turn(course: Course, loop: _Loop) -> Course:
     state, report = iterate_and_conclude(loop.problem, loop.solver, course.state, loop.settings)
     if loop.settings.tests_for_kinks:
-        needs_torch(is_suspect(state, report))
+        is_due = is_suspect(state, report)
+        needs_torch(when(~state.running, _may_be_on_a_kink, (loop, state), is_due))
     if loop.settings.yields_at_a_restart:
         needs_torch(state.has_setback(loop.settings.yields_at_restoration))
     turns = course.turns - 1
@@ -65,3 +68,9 @@ def _take_turn(course: Course, loop: _Loop) -> Course:
     if loop.watch is not None:
         loop.watch(Course(goes_on, turns, state, report))
     return Course(goes_on, turns, state, None if course.report is None else report)
+
+
+def _may_be_on_a_kink(loop: _Loop, state: State) -> Tensor:
+    """Tell whether an ending needs the test for ridges, which calls the user's functions."""
+    clearance = cast(Any, loop.problem).measure_clearance(state.outcome.best.x)
+    return clearance <= loop.settings.tolerances.epsilon**CLEARANCE_POWER

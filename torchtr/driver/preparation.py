@@ -52,12 +52,7 @@ class Preparation:
         start_cold(planner, x, members, Origin.COLD)
         kind, trace = find_kind(planner, x, members), planner.callable_trace
         self.is_traced, self._domain_errors, self._shortcut = kind is not None, options.domain_errors, None
-        if (
-            kind
-            and trace
-            and allows_one_launch(options, planner.facts, planner.plan)
-            and trace.check_nearby(x, members)
-        ):
+        if kind and trace and allows_one_launch(options, planner.facts) and trace.check_nearby(x, members):
             self._shortcut = _Shortcut(planner, given, trace, kind, x)
 
     def solve(self, starts: list[Tensor], args: Args, warm_start: Result | None) -> Result | None:

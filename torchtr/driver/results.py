@@ -68,6 +68,8 @@ def build_result(account: Account, problem: Problem, costs: Costs) -> Result:
     def count(tensor: Tensor) -> Any:
         return tensor.clone() if batched else tensor.item()
 
+    # A warm start from a point that is clear of the kinks is far quicker without their envelopes.
+    envelopes = problem.smoothing.save() if problem.smoothing.holds_a_kink else None
     multipliers = rows.split(point.multipliers.rows)
     covariance = account.covariance
     errors = None if covariance is None else covariance.diagonal(dim1=1, dim2=2).clamp_min(0.0).sqrt()
@@ -91,7 +93,7 @@ def build_result(account: Account, problem: Problem, costs: Costs) -> Result:
         _violations=rows.split(point.violations),
         _named_multipliers=multipliers,
         _causes=_list_causes(diagnosis, rows, problem),
-        _warm=store(warm, schema.WARM_START) | {"envelopes": problem.smoothing.save()},
+        _warm=store(warm, schema.WARM_START) | {"envelopes": envelopes},
         _layout={
             **variables.layout,
             **rows.layout,

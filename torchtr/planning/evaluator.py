@@ -140,7 +140,7 @@ def _choose_source(options: Options, facts: Facts, rules: str, place: str) -> Ch
         return Choice(AUTOGRAD, f"the functions are not traced, since {facts.trace_failure}")
     if place != "cpu":
         return Choice(AUTOGRAD, "not traced, since a trace runs only on the CPU")
-    if limits.is_trusted:
+    if limits.is_trusted or (facts.is_smoothed and not facts.has_effects):
         return Choice(TRACE, "it gives the values and the derivatives, so the functions are seldom called")
     if facts.has_effects:
         calls = "the functions have side effects, so they are called at every point unless compile=True"

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..compiler.rearrangement import MAX_FUSED_ENTRIES
 from ..options import Options
-from ..plan import GAUSS_NEWTON, LBFGS, NATIVE_QP, QPTH_QP, SPARSE_RULES, TRACE, WATCHED_KINKS, Choice, Plan
+from ..plan import GAUSS_NEWTON, LBFGS, NATIVE_QP, QPTH_QP, SPARSE_RULES, TRACE, Choice, Plan
 from .evaluator import uses_sample_factors
 from .facts import Facts
 from .hessian import choose_smooth_hessian, count_pairs
@@ -82,7 +82,7 @@ def choose_placement(options: Options, facts: Facts, rules: str) -> Placement:
 def runs_as_program(plan: Plan, facts: Facts) -> bool:
     """Tell whether a member's whole solve is one program. That needs a trace, and the kernel's QPs."""
     residuals = facts.squares.residuals if plan.hessian.name == GAUSS_NEWTON else 0
-    is_traced = plan.evaluator.name == TRACE and not facts.has_effects
+    is_traced = plan.evaluator.name == TRACE and not (facts.has_effects or facts.is_smoothed)
     if plan.rules.name == SPARSE_RULES and (sparsity := facts.sparsity) is not None:
         return (
             is_traced
@@ -93,10 +93,10 @@ def runs_as_program(plan: Plan, facts: Facts) -> bool:
     return fits and is_traced and plan.qp.name == NATIVE_QP and plan.hessian.name != LBFGS
 
 
-def allows_one_launch(options: Options, facts: Facts, plan: Plan) -> bool:
+def allows_one_launch(options: Options, facts: Facts) -> bool:
     """Tell whether a prepared solver may go from its arguments to its Result in one launch of its program."""
     is_followed = options.reports or options.callback is not None or options.process_group is not None
-    needs_torch = options.errors is not None or (plan.kinks.name == WATCHED_KINKS and facts.kinks.has_kinks)
+    needs_torch = options.errors is not None
     return (
         facts.is_on_host and facts.members <= MAX_MEMBERS_IN_ONE_LAUNCH and not (is_followed or needs_torch)
     )

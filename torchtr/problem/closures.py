@@ -186,7 +186,9 @@ class Closures(Functions):
         return self._run()
 
     def _run(self) -> Output:
-        with self.witness.watch_call(self.parameters, [], self.variables.size):
+        with self.witness.watch_call(
+            self.parameters, self.smoothing.select(None).list_data(), self.variables.size
+        ):
             output, kept = self._call_closures(self._calls_backward, clears=True, copies=True)
         if output.gradient is None or kept is None or _has_graph(output.loss):
             return output
@@ -206,7 +208,7 @@ class Closures(Functions):
         def run() -> tuple[Output, KeepGraph | None]:
             if clears:
                 self._set_grads([None] * len(stale))
-            with self.smoothing.apply(None, leaves=self.parameters):
+            with self.smoothing.apply(self.smoothing.select(None), leaves=self.parameters):
                 with KeepGraph(self.parameters if copies else ()) if keeps_graph else nullcontext() as kept:
                     returned = call_function("closure", closure)
                 gradient = [parameter.grad for parameter in self.parameters]

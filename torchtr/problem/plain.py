@@ -47,14 +47,15 @@ class PlainFunctions(Functions):
         self.loss, self.constraints = loss, constraints
         self.is_mappable = True
         self._takes_batch = False  # whether they are written for a whole batch
-        self._members: Tensor | None = None  # of the present call
+        self._envelopes = self.smoothing.select(None)  # of the present call
         self._adopt(self._move_args(args) if variables.batched else args)
 
     def call(self, x: Tensor, members: Tensor) -> Output:
-        self._members = members
+        self._envelopes = self.smoothing.select(members)
         try:
             inputs, args = self._make_arguments(x, members)
-            with self.witness.watch_call(inputs, self.list_data(args) if self._has_data else [], 1):
+            data = self._envelopes.list_data() + (self.list_data(args) if self._has_data else [])
+            with self.witness.watch_call(inputs, data, 1):
                 return self._call_at(inputs, args)
         except RuntimeError as error:
             if not self._inspected and {"double", "float"} <= set(re.findall(r"\w+", str(error).lower())):
@@ -170,7 +171,7 @@ class PlainFunctions(Functions):
     def _call_functions(
         self, tensors: Sequence[Tensor], args: Args, place: int | None = None
     ) -> tuple[Any, Any, Named]:
-        with self.smoothing.apply(self._members, place):
+        with self.smoothing.apply(self._envelopes, place):
             return self.call_for_one(tensors, args)
 
     def _call_member(

@@ -108,6 +108,12 @@ def _xlogy(a: Symbols, b: Any) -> Symbols:
     return a * log((zero * (b <= 0)).where(1, b)) + both.where(both.where(b, 1) ** 0.5, 0)
 
 
+def _nan_to_num(a: Symbols, nan: float | None, most: float | None, least: float | None) -> Symbols:
+    if most is None or least is None:
+        raise Untraceable("they use nan_to_num without posinf and neginf")
+    return a.equals(a).where(a.equals(math.inf).where(most, a.equals(-math.inf).where(least, a)), nan or 0)
+
+
 def _sinh(a: Symbols) -> Symbols:
     return 0.5 * (a.apply(op.EXPM1) - (-a).apply(op.EXPM1))
 
@@ -141,6 +147,7 @@ ARITHMETIC: Rules = {
     "log2": lambda a: log(a) / math.log(2),
     "log10": lambda a: log(a) / math.log(10),
     "xlogy": _xlogy,
+    "nan_to_num": _nan_to_num,
     "logaddexp": _logaddexp,
     "tan": lambda a: a.apply(op.SIN) / a.apply(op.COS),
     "atan": lambda a: a.apply(op.ATAN2, 1),

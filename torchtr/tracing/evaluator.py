@@ -88,6 +88,7 @@ class Traced(Wrapper):
             bounds,
             limits,
         )
+        self._smoothing, self._envelopes = self._functions.smoothing, self._functions.smoothing.outline
         self.agreement = (
             DOUBLE_AGREEMENT if is_double(self._functions.variables.epsilon) else SINGLE_AGREEMENT
         )
@@ -111,7 +112,7 @@ class Traced(Wrapper):
 
     def forget(self) -> None:
         # A trusted trace makes no new graphs, and the gradient of a solution is cheap only with one at hand.
-        if self._functions.evaluates_all or not (self._limits.is_trusted and self._programs):
+        if self._functions.evaluates_all or self._envelopes or not (self.is_trusted and self._programs):
             self.inner.forget()
 
     def refresh(self) -> None:
@@ -120,7 +121,11 @@ class Traced(Wrapper):
         self._trace, self._programs, self._is_unchanged = None, {}, False
 
     def note_smoothing(self) -> None:
-        self.stop("a trace knows only the sharp kinks, and these have been smoothed")
+        if self._smoothing.sorts:
+            self.stop("the envelope of a largest entry or of a sort has no trace")
+        elif self._smoothing.outline != self._envelopes:
+            self._trace, self._programs = None, {}
+        self._envelopes, self._is_unchanged = self._smoothing.outline, False
         self.inner.note_smoothing()
 
     def stop(self, reason: str) -> None:
@@ -129,14 +134,15 @@ class Traced(Wrapper):
         self._trace, self._programs, self._is_unchanged = None, {}, False
 
     def values(self, x: Tensor, members: Tensor) -> Values:
-        is_trusted = self._limits.is_trusted
+        if self._smoothing.is_suspended:
+            return self.inner.values(x, members)
         if not x.is_cpu:
-            if self._is_due(x) and is_trusted and self._functions.evaluates_all:
+            if self._is_due(x) and self._limits.is_trusted and self._functions.evaluates_all:
                 self._begin(*move((x, members), HOST))  # Only its trace shows that a closure is unchanged.
             return self.inner.values(x, members)
         if self._is_due(x):
             self._begin(x, members)
-        if not (is_trusted and self._programs):
+        if not (self.is_trusted and self._programs):
             return self.inner.values(x, members)
         return self._execute(x, members, None, VALUES)[0]
 
@@ -154,7 +160,7 @@ class Traced(Wrapper):
                 self._prepare(order, x, members)
         if order not in self._programs:
             return self.inner.derivatives(x, members, weights)
-        called = None if self._limits.is_trusted else self.inner.values(x, members)
+        called = None if self.is_trusted else self.inner.values(x, members)
         values, derivatives, finite = self._execute(x, members, weights, order)
         if called is not None:
             if not bool(agree_in_values(called, values, x, derivatives, self.agreement).all()):
@@ -249,10 +255,16 @@ class Traced(Wrapper):
 
     @property
     def is_trusted(self) -> bool:
-        return self._limits.is_trusted
+        """Whether it gives the values too. Those of envelopes are never shown, and each round tests them."""
+        return self._limits.is_trusted or (bool(self._envelopes) and not self.has_effects)
 
     def _select_data(self, members: Tensor) -> Tensor:
-        return self._data if len(self._data) == len(members) == 1 else take(self._data, members)
+        own = self._data if len(self._data) == len(members) == 1 else take(self._data, members)
+        if not self._envelopes:
+            return own
+        return join_columns(
+            [*self._smoothing.select(self._autograd.send(members)).list_data(), own], len(own)
+        )
 
     def _bind(self, order: str) -> tuple[TracedProgram, Linked]:
         if order not in self._programs:
@@ -273,7 +285,7 @@ class Traced(Wrapper):
             self.give_up(reason)
 
     def give_up(self, reason: Untraceable) -> None:
-        if self._limits.is_demanded and self.failure is None:
+        if self._limits.is_demanded and self.failure is None and not self._envelopes:
             warnings.warn(
                 "compile=True cannot trace the loss and the constraints, so autograd evaluates them. "
                 f"The reason: {reason}",
@@ -325,15 +337,16 @@ class Traced(Wrapper):
             if profile_graph([tape.loss, tape.rows]).custom:
                 raise Untraceable("they use a custom autograd.Function")
             if data is None:
-                self._data = gather_inputs(recording, recorder.values, DATA)
+                first = sum(part[0].numel() for part in self._smoothing.select(None).list_data())
+                self._data = gather_inputs(recording, recorder.values, DATA)[:, first:]
             else:
                 self._data = join_columns(data, variables.size)
             self._shared = gather_inputs(recording, recorder.values, SHARED)
             dtypes = frozenset([torch.float64, *variables.dtypes])
             self._trace = find_trace(recording, self._limits.count_nodes(len(recording.operations)), dtypes)
-            if self._limits.is_trusted:
+            if self.is_trusted:
                 self._prepare(VALUES, x, members)
-                self._is_unchanged = self._is_like_earlier()
+                self._is_unchanged = not self._envelopes and self._is_like_earlier()
 
     def _is_like_earlier(self) -> bool:
         if self._earlier is None:
@@ -352,7 +365,7 @@ class Traced(Wrapper):
         if order == VALUES:
             # The values are compared in each solve, for functions that change from call to call.
             self._samples = [(x, members, True), (self._bounds.probe(x, members), members, False)]
-        if self._limits.is_trusted:  # The latest evaluation comes first, since it is still at hand.
+        if self.is_trusted:  # The latest evaluation comes first, since it is still at hand.
             samples = self._samples[:: 1 if order == VALUES else -1]
         else:
             samples, self._has_moved = [(x, members, not self._has_moved)], True
@@ -420,6 +433,6 @@ class Traced(Wrapper):
     def _run(self, x: Tensor, members: Tensor, weights: Tensor | None, order: str) -> list[Tensor]:
         program, linked = self._programs[order]
         inputs = {VARIABLES: x} if weights is None else {VARIABLES: x, WEIGHTS: weights}
-        if self._data.shape[1]:
+        if self._data.shape[1] or self._envelopes:
             inputs[DATA] = self._select_data(members)
         return program(linked, inputs)

@@ -107,12 +107,13 @@ class Graph:
         """Give a node that stands for any input of another member."""
         return self._place((INPUT, len(SOURCES), 0), False)
 
-    def depends_on(self, outputs: list[int], node: int) -> bool:
+    def find_needed(self, outputs: list[int]) -> set[int]:
+        """Find the outputs and all nodes that they are computed from."""
         needed = set(outputs)
-        for place in range(max(outputs), node, -1):
+        for place in range(max(outputs), 0, -1):
             if place in needed and self.nodes[place][0] not in (CONSTANT, INPUT):
                 needed.update(self.nodes[place][1:])
-        return node in needed
+        return needed
 
     def add(self, a: int, b: int) -> int:
         if a > b:

@@ -19,7 +19,7 @@ from ..problem.values import Values
 from ..problem.variables import Variables
 from .matrices import view_matrices
 from .program import call_function
-from .trace import MISFIT, RESIDUALS, VALUES, Patterns, name_order
+from .trace import CLEARANCE, MISFIT, RESIDUALS, VALUES, Patterns, name_order
 
 
 class Outline(NamedTuple):
@@ -98,6 +98,9 @@ class RecordedProblem:
         name, widths = MISFIT if with_jacobian else RESIDUALS, [count, count * columns]
         residuals, jacobian = call_function(name, [x, self._given.data], widths)
         return Misfit(residuals, jacobian.view(-1, count, columns))
+
+    def measure_clearance(self, x: Tensor) -> Tensor:
+        return call_function(CLEARANCE, [x, self._given.data], [1])[0].squeeze(1)
 
     def _list_value_widths(self) -> list[int]:
         return [1, *[max(self.count, 1)] * 3]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..internals.torch_names import disable_autocast, get_schema
 from ..linalg import Pattern
+from .clearance import measure_clearance
 from .complex_numbers import Complex
 from .graph import DATA, INPUT, MAXIMUM, SHARED, VARIABLES, WEIGHTS, ZERO, Graph, Untraceable
 from .program import TracedProgram
@@ -25,6 +26,7 @@ SIZES = {"size", "shape", "end", "length", "stride", "storage_offset", "input_si
 MAX_TRACES = 32
 # The programs of a trace. The last gives the residuals with their Jacobian.
 VALUES, RESIDUALS, MISFIT = "values", "residuals", "misfit"
+CLEARANCE = "clearance"  # from the nearest kink
 # Those of the derivatives write whole matrices, or only the entries of their patterns.
 FIRST_ORDER, SPARSE_FIRST_ORDER = "first derivatives", "sparse first derivatives"
 SECOND_ORDERS = SECOND_ORDER, SPARSE_SECOND_ORDER = "second derivatives", "sparse second derivatives"
@@ -89,6 +91,9 @@ class Trace:
             return TracedProgram(self._graph, self._values, POINT)
         if order == RESIDUALS:
             return TracedProgram(self._graph, [self._residuals], POINT)
+        if order == CLEARANCE:
+            graph = self._graph.copy()
+            return TracedProgram(graph, [[measure_clearance(graph, self._outputs)]], POINT)
         n, rows = len(self._variables), len(self._residuals if order == MISFIT else self._outputs)
         if order in SECOND_ORDERS:
             graph, first, second = self._differentiate_twice()
@@ -175,7 +180,7 @@ class Trace:
         self._outputs = self._values[0] + rows.nodes.ravel().tolist()
         self._residuals = [node for part in residuals for node in part.nodes.ravel().tolist()]
         self._variables = [place for place, node in enumerate(graph.nodes) if node[:2] == (INPUT, VARIABLES)]
-        if members > 1 and graph.depends_on(list(chain(*self._values)), other):
+        if members > 1 and other in graph.find_needed(list(chain(*self._values))):
             raise Untraceable("one member's loss or constraints depend on another's variables or data")
 
 

@@ -6,12 +6,13 @@ the `sets`, and `mode` puts them into the user's code.
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...batch import each, perturbation_direction
+from ...batch import each, perturbation_direction, take
 from ...batch.devices import move
 from ...internals.torch_names import get_transform_level
 from ...storage import load, schema, store
@@ -23,10 +24,32 @@ from .envelopes import DetectedKink, Envelopes, Kink
 from .faces import KinkFace, KinkFaces
 from .graph import KinkProfile
 from .mode import Smoother
+from .sets import SIMPLEX, get_set
 
 DAMPING_DECAY, NEGLIGIBLE_DAMPING = 0.5, 1e-3  # The damping falls by the first, and below the second to zero.
 
 DetectedKinks = dict[str, DetectedKink]
+
+
+class Selection(NamedTuple):
+    """The envelopes, or the faces, of the members that one call is about."""
+
+    damping: Tensor
+    kinks: Mapping[str, Any]
+
+    def take(self, members: Tensor) -> "Selection":
+        return Selection(
+            self.damping[members], {name: take(kink, members) for name, kink in self.kinks.items()}
+        )
+
+    def list_data(self) -> list[Tensor]:
+        """List what changes from round to round. A trace takes it as it does the members' own data."""
+        parts = [
+            (kink.centre, kink.width, kink.is_convex)
+            for kink in self.kinks.values()
+            if isinstance(kink, Kink)
+        ]
+        return [self.damping, *chain(*parts)] if parts else []
 
 
 class Smoothing:
@@ -37,7 +60,7 @@ class Smoothing:
         self.kinks: dict[str, Kink] = {}
         self._damping = torch.zeros(variables.size, dtype=torch.float64, device=variables.device)
         self.profile = KinkProfile()
-        self._is_suspended = False
+        self.is_suspended = False
         self._faces: dict[str, Any] | None = None
         self._calls: dict[int | None, Envelopes] | None = (
             None  # of a detection, by the member that each was for
@@ -45,22 +68,47 @@ class Smoothing:
 
     @property
     def is_applied(self) -> bool:
-        return self._calls is not None or (bool(self.kinks) and not self._is_suspended)
+        return self._calls is not None or (bool(self.kinks) and not self.is_suspended)
+
+    @property
+    def outline(self) -> tuple[tuple[str, torch.Size], ...]:
+        """All of the envelopes that is not data to a trace."""
+        return tuple((name, kink.centre.shape) for name, kink in self.kinks.items())
+
+    @property
+    def sorts(self) -> bool:
+        """Whether an envelope does, which no trace can follow."""
+        return SIMPLEX in map(get_set, self.kinks)
+
+    @property
+    def holds_a_kink(self) -> bool:
+        """Whether a centre lies inside its set, as it does where a solution is on that kink."""
+        return any(
+            bool((get_set(name).find_free(kink.centre) & (kink.width > 0).unsqueeze(-1)).any())
+            for name, kink in self.kinks.items()
+        )
+
+    def select(self, members: Tensor | None) -> Selection:
+        """Select what a call for these members (None: all) is to apply."""
+        if self._faces is not None:
+            return Selection(self._damping[: None if members is None else len(members)], self._faces)
+        if not self.is_applied:
+            return Selection(self._damping, {})
+        whole = Selection(self._damping, self.kinks)
+        return whole if members is None else whole.take(members)
 
     def apply(
-        self, members: Tensor | None, place: int | None = None, leaves: Sequence[Tensor] = ()
+        self, selection: Selection, place: int | None = None, leaves: Sequence[Tensor] = ()
     ) -> AbstractContextManager[Any]:
-        """Apply the envelopes in a call for `members` (None: all), or for the one at this `place`.
+        """Apply the envelopes in a call for the selected members, or for the one at this `place`.
 
         In a batch it lies right inside a vmap over them, unless the `leaves` hold them all.
         """
-        if self._faces is not None and members is not None:
-            members = torch.arange(len(members), device=members.device)
         if not self.is_applied:
             return nullcontext()
-        if members is None:
-            members = torch.arange(self._variables.size, device=self._variables.device)
-        own = members if place is None else members[place, None]
+        own = (
+            selection if place is None else selection.take(torch.tensor([place], device=self._damping.device))
+        )
         level = get_transform_level()
 
         def locate(name: str, z: Tensor, outermost: int) -> int | None:
@@ -72,8 +120,8 @@ class Smoothing:
                 self._axes[name] = _find_axis(z, leaves)
             return self._axes[name]
 
-        kind, kinks = (Envelopes, self.kinks) if self._faces is None else (KinkFaces, self._faces)
-        envelopes = kind(kinks, own, self._damping, locate, kind is Envelopes and self._calls is not None)
+        kind = Envelopes if self._faces is None else KinkFaces
+        envelopes = kind(own.kinks, own.damping, locate, kind is Envelopes and self._calls is not None)
         if self._calls is not None:
             self._calls[place] = envelopes
         return Smoother(envelopes)
@@ -81,11 +129,11 @@ class Smoothing:
     @contextmanager
     def suspend(self) -> Iterator[None]:
         """Leave the functions as the user wrote them, inside."""
-        self._is_suspended = True
+        self.is_suspended = True
         try:
             yield
         finally:
-            self._is_suspended = False
+            self.is_suspended = False
 
     @contextmanager
     def watch(self) -> Iterator[dict[int | None, Envelopes]]:

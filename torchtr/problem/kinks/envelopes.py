@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import TINY, dot, take
+from ...batch import TINY, dot
 from ...internals.torch_names import is_transformed, peel_vmap, wrap_in_vmap
 from .sets import BALL, INTERVAL, SIMPLEX, Set
 from .spellings import Number
@@ -50,11 +50,9 @@ Locate = Callable[[str, Tensor, int], int | None]
 class Envelopes:
     """The smooth primitives for one call. An operation is known by its set, its shape and its turn."""
 
-    def __init__(
-        self, kinks: Mapping[str, Kink], members: Tensor, damping: Tensor, locate: Locate, detects: bool
-    ) -> None:
-        self._damping = damping[members].view(-1, 1, 1, 1)
-        self._kinks, self._members, self._locate, self._detects = kinks, members, locate, detects
+    def __init__(self, kinks: Mapping[str, Kink], damping: Tensor, locate: Locate, detects: bool) -> None:
+        self._damping = damping.view(-1, 1, 1, 1)
+        self._kinks, self._locate, self._detects = kinks, locate, detects
         self._turns = Counter[str]()
         self.detected: dict[str, DetectedKink] = {}
         self.vanishing: list[int] = []  # for the latest primitives: the entries, or 0 unless zero on the kink
@@ -132,12 +130,12 @@ class Envelopes:
         if (axis := self._locate(name, plain, levels[0] if levels else 0)) is None:
             return None
         moved = plain.unsqueeze(0) if axis < 0 else plain.movedim(axis, 0)
-        given = moved.reshape(len(self._members), -1, 1, z.shape[-1]).double()
+        given = moved.reshape(len(self._damping), -1, 1, z.shape[-1]).double()
         kink = self._kinks.get(name := f"{name}, {given.shape[1]} entries")
         if kink is None and not self._detects:
             return None
         finite = given.nan_to_num(0.0, FAR, -FAR)
-        found = evaluate(finite, kink and take(kink, self._members))
+        found = evaluate(finite, kink)
         if self._detects:
             zero = torch.zeros(found.shape, dtype=found.dtype, device=found.device, requires_grad=True)
             self.detected[name], found = DetectedKink(shape, finite.detach(), zero), found + zero

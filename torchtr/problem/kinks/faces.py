@@ -42,6 +42,6 @@ class KinkFaces(Envelopes):
     def gather_rows(self) -> Tensor:
         """Gather the held entries of each member, filled up with zeros to the most of any."""
         if not self._rows:
-            return self._members.new_zeros(len(self._members), 0, dtype=torch.float64)
+            return self._damping.new_zeros(len(self._damping), 0)
         rows, is_held = (torch.cat(parts, 1) for parts in zip(*self._rows, strict=True))
         return (rows * is_held).gather(1, list_marked(is_held))

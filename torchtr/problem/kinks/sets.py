@@ -154,6 +154,11 @@ class Simplex(Set):
 INTERVAL, BALL, SIMPLEX = Interval(), Ball(), Simplex()
 
 
+def get_set(operation: str) -> Set:
+    """Get the set that an operation's name begins with."""
+    return next(shape for shape in (INTERVAL, BALL, SIMPLEX) if operation.startswith(shape.name))
+
+
 def _weigh_limits(point: Tensor, damping: Tensor) -> Tensor:
     """Give the derivative of the clamp to [0, 1], but with some curvature beyond the limits too.
 
