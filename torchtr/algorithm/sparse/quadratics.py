@@ -45,7 +45,10 @@ def prepare(subproblem: Subproblem, hessian: Hessian, softness: Tensor | None = 
         cost = (cost / softness).sqrt()
     else:
         slopes = model.gradient * box.shape / box.extent.unsqueeze(1)
-        effects = curvatures.maximum(slopes.abs()).where(model.hessian.get_diagonal() > 0, torch.inf)
+        # A variable that the rows pull on is not light, however little it does to the loss itself.
+        pulls = model.jacobian.abs().transposed_times(subproblem.guess.multipliers.abs() * model.row_scale)
+        forces = slopes.abs() + pulls * box.shape / box.extent.unsqueeze(1)
+        effects = curvatures.maximum(forces).where(model.hessian.get_diagonal() > 0, torch.inf)
         cost = cost.maximum(dot(slopes, slopes).sqrt()).minimum(MAX_COST * effects.amin(1))
     return Quadratic.of(hessian, get_rows(model), box.shape, cost.where(cost > TINY, subproblem.penalty))
 

@@ -1,7 +1,6 @@
 """Step 1: the SQP step where the trust region holds one, and else the composite step (2.14).
 
-An interior-point method takes long to prove that a QP is infeasible. So unless the last active set leads
-straight to the SQP step, the composite step is taken, whose two QPs are always feasible.
+The composite step's two QPs are always feasible, but its normal part is damped, and so it is the slower way.
 """
 
 import torch
@@ -17,9 +16,9 @@ from ..paper.step import combine_steps
 from .normal import compute_least_squares_step, measure_remaining
 from .quadratics import find_fixed, make_no_solution, prepare
 
-NEGLIGIBLE_VIOLATION = 1e-9  # of the radius
 # Of the Lagrangian's slope over the radius. It keeps a step along flat directions out of the box's corners.
 FLAT_DAMPING = 0.1
+MIN_SLOPE_SHARE = 1e-6  # of the gradient. A damping from less would be lost in the factors' regularisation.
 SOFT_RELAXATION = 1e-2  # The tangential step may give back about this share of the normal step's gain.
 
 
@@ -43,8 +42,8 @@ def _compute_restoring_step(subproblem: Subproblem) -> Step:
 
 def _compute_step_with_loss(subproblem: Subproblem) -> Step:
     quadratic, program = _convexify(subproblem), subproblem.build_vectors(subproblem.radius)
-    is_feasible = subproblem.model.violation <= NEGLIGIBLE_VIOLATION * subproblem.radius
-    task = SparseTask(program, _scale_guess(subproblem), torch.zeros_like(subproblem.radius), is_feasible)
+    zero = torch.zeros_like(subproblem.radius)
+    task = SparseTask(program, _scale_guess(subproblem), zero, everyone(zero))
     step = _take_whole(subproblem, subproblem.solver.solve_sparse(quadratic, task))
     arguments = subproblem, quadratic, program
     return _choose_multipliers(
@@ -64,13 +63,14 @@ def _scale_guess(subproblem: Subproblem) -> Guess:
 
 
 def _convexify(subproblem: Subproblem) -> Quadratic:
-    """Prepare a damped, convex B. The damping vanishes with ∇L, and so keeps Newton's rate."""
+    """Prepare a damped, convex B. The damping falls with ∇L, and so keeps Newton's rate."""
     model, shape, (rows, bounds) = subproblem.model, subproblem.model.box.shape, subproblem.guess
     first, second = (
         model.gradient * shape,
         model.box.to_user(model.lagrangian_gradient(rows) + bounds) * shape,
     )
-    slope = (dot(first, first).minimum(dot(second, second)) / shape.shape[1]).sqrt()
+    whole = dot(first, first)
+    slope = (dot(second, second).clamp(MIN_SLOPE_SHARE**2 * whole, whole) / shape.shape[1]).sqrt()
     damping = (FLAT_DAMPING * slope / subproblem.radius).unsqueeze(1) / shape.square()
     quadratic = prepare(subproblem, model.hessian.add_diagonal(choose_least_curvature(subproblem) + damping))
     with subproblem.solver.count_time():

@@ -17,12 +17,12 @@ from ... import interior as dense_interior
 from ... import program
 from ...kernel import algebra
 from ...kernel.algebra import QP_FLAGS, Vector, inner
-from ...program import FAILED, SOLVED
+from ...program import FAILED, INFEASIBLE, SOLVED
 from .. import layout as at
 from ..layout import HELD_SIDES, MULTIPLIERS, POINT_VALUES
 from .active_set import choose_side, holds_at_its_prices, solve_on_active_set
 from .definite import ADDED, EXPECTED, FIXED, find_change, find_flattest, is_convex
-from .interior import solve_interior
+from .interior import is_refuted, solve_interior
 from .kkt import FULL_REFINEMENT, System, equilibrate, get_diagonal_place, restrict, solve
 
 _OWN = 9  # the place of a task's first tensor
@@ -69,17 +69,19 @@ def _solve(system: System, given: Any, member: int) -> None:
         v[at.SOFTNESS][k] = system.is_row[k] * softness / units[k] ** 2
         first[POINT_VALUES][k], first[HELD_SIDES][k] = 0.0, choose_side(system, k, guess)
         first[MULTIPLIERS][k] = 0.0 if softness else guess * by_force
-    found = second
-    is_solved = (
-        not system.pivots
-        and solve_on_active_set(system, first, second)
-        and holds_at_its_prices(system, second)
-    )
-    if is_thorough and not is_solved:
-        is_near = solve_interior(system, first)
+        v[at.UNKNOWNS][k] = max(-v[at.UPPER][k], 0.0) - max(v[at.LOWER][k], 0.0)
+    found, outcome = first, FAILED
+    if not softness and is_refuted(system, v[at.UNKNOWNS]):  # The violation is too large for the bounds.
+        outcome = INFEASIBLE
+    elif not system.pivots:
         is_exact = solve_on_active_set(system, first, second)
-        found = second if is_exact else first
-        is_solved = (is_exact or is_near) and (system.pivots or holds_at_its_prices(system, found))
+        found, outcome = second, SOLVED if is_exact and holds_at_its_prices(system, second) else FAILED
+    if is_thorough and outcome == FAILED:
+        found, outcome = first, solve_interior(system, first, not softness)
+        if outcome != INFEASIBLE and solve_on_active_set(system, first, second):
+            found, outcome = second, SOLVED
+        if outcome == SOLVED and not (system.pivots or holds_at_its_prices(system, found)):
+            outcome = FAILED
     for k in range(size):
         side, value = found[HELD_SIDES][k], found[POINT_VALUES][k]
         # The added curvature has carried ρ·aᵀd of each multiplier.
@@ -92,7 +94,7 @@ def _solve(system: System, given: Any, member: int) -> None:
         )  # to be clamped
     _unload(system, v[at.UNKNOWNS], _find_row(given, _OWN + 5, member, size))
     _unload(system, v[at.SIDE], _find_row(given, _OWN + 6, member, size))
-    point(given[_OWN + 7], np.float64)[member] = SOLVED if is_solved else FAILED
+    point(given[_OWN + 7], np.float64)[member] = outcome
 
 
 @inner

@@ -7,7 +7,8 @@ strictly within their limits. What each limit has stands in two vectors: the low
 import math
 
 from ...interior import TO_BOUNDARY
-from ...kernel.algebra import Matrix, inner, largest
+from ...kernel.algebra import Matrix, Vector, inner, largest
+from ...program import FAILED, INFEASIBLE, SOLVED
 from .. import layout as at
 from ..layout import HELD_SIDES, MULTIPLIERS, POINT_VALUES
 from .active_set import choose_side
@@ -121,13 +122,31 @@ def _keep_point(system: System, found: Matrix) -> None:
 
 
 @inner
-def solve_interior(system: System, found: Matrix) -> bool:
-    """Put the best point into `found`, and tell whether that is a solution."""
+def is_refuted(system: System, weights: Vector) -> bool:
+    """Tell whether no step within its bounds meets this weighted sum of the hard rows (Farkas's lemma)."""
+    v, excess, terms = system.vectors, 0.0, 0.0
+    for k in range(system.size):
+        limit = v[at.UPPER][k] if weights[k] > 0 else v[at.LOWER][k]
+        counts = system.is_row[k] and abs(limit) < math.inf and not v[at.SOFTNESS][k]
+        v[at.SIDE][k] = weights[k] if counts else 0.0
+    multiply(system, system.entries, v[at.SIDE], v[_STEP])
+    for k in range(system.size):
+        force = v[at.SIDE][k] if system.is_row[k] else -v[_STEP][k]
+        term = force * (v[at.UPPER][k] if force > 0 else v[at.LOWER][k]) if force else 0.0
+        excess, terms = excess - term - abs(force) * v[at.ROUNDING][k], terms + abs(term)
+    return excess > INTERIOR_ACCEPTABLE * terms
+
+
+@inner
+def solve_interior(system: System, found: Matrix, is_hard: bool) -> int:
+    """Put the best point into `found`, and give the outcome. Hard rows may prove to be infeasible."""
     first = LARGE_FIRST_GAP if system.pivots else FIRST_GAP
     v, count, best, idle = system.vectors, _begin(system, first), math.inf, 0
     for iteration in range(MAX_INTERIOR_ITERATIONS):
         error, violation, gap = _measure(system)
         error, idle = max(error, gap / max(count, 1)) + 0 * gap, idle + 1
+        if is_hard and iteration and violation > INTERIOR_ACCURACY and is_refuted(system, v[at.UNKNOWNS]):
+            return INFEASIBLE
         # Rows that lag behind would be lost in the rest of the residual.
         rows_lag = violation > max(error, INTERIOR_ACCURACY)
         accuracy = FULL_REFINEMENT if system.pivots or rows_lag else NEWTON_ACCURACY
@@ -167,4 +186,4 @@ def solve_interior(system: System, found: Matrix) -> bool:
             for k in range(system.size):
                 v[_GAPS + side][k] += length * v[_GAP_STEPS + side][k]
                 v[_DUALS + side][k] += length * v[_DUAL_STEPS + side][k]
-    return best <= INTERIOR_ACCEPTABLE
+    return SOLVED if best <= INTERIOR_ACCEPTABLE else FAILED
