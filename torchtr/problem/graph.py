@@ -81,10 +81,15 @@ def profile_graph(outputs: Sequence[Tensor]) -> GraphProfile:
     entries, custom, dtypes = 0, False, {torch.float64}
     for node in nodes(outputs):
         custom = custom or name_custom_function(node) is not None
-        entries += sum(math.prod(slot.shape) for slot in describe_outputs(node) if not slot.is_nested_tensor)
-        dtypes.update(slot.dtype for slot in describe_outputs(node))
+        for slot in describe_outputs(node):
+            entries += 0 if slot.is_nested_tensor else math.prod(slot.shape)
+            dtypes.add(slot.dtype)
     epsilon = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point or dtype.is_complex)
     return GraphProfile(max(entries, 1), custom, epsilon)
+
+
+def has_custom_function(outputs: Sequence[Tensor]) -> bool:
+    return any(map(name_custom_function, nodes(outputs)))
 
 
 def refuse_reentrant_checkpoints(outputs: Sequence[Tensor]) -> None:

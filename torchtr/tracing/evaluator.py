@@ -16,7 +16,7 @@ from ..problem.bounds import VariableBounds
 from ..problem.derivatives import Derivatives, Tape
 from ..problem.evaluator import Wrapper
 from ..problem.functions import Witness
-from ..problem.graph import profile_graph
+from ..problem.graph import has_custom_function
 from ..problem.squares.residuals import Misfit, SumOfSquares, read_residuals
 from ..problem.values import Values
 from ..problem.variables import is_double
@@ -334,7 +334,7 @@ class Traced(Wrapper):
             recording = recorder.finish(outputs if residuals is None else [*outputs, residuals])
             if tape.gradient is not None:
                 raise Untraceable("the loss has no graph")
-            if profile_graph([tape.loss, tape.rows]).custom:
+            if has_custom_function([tape.loss, tape.rows]):
                 raise Untraceable("they use a custom autograd.Function")
             if data is None:
                 first = sum(part[0].numel() for part in self._smoothing.select(None).list_data())

@@ -101,10 +101,12 @@ class Recorder(LightDispatchMode):
         kwargs, is_listed = kwargs or {}, False
         if self.failure or self._is_paused:
             return func(*args, **kwargs)
-        with self._attempt():
+        try:  # A context manager would take as long as a small operation.
             is_listed = self._list(func, args, kwargs)
+        except Untraceable as reason:
+            self.failure = str(reason)
         result = func(*args, **kwargs)
-        for output in find_tensors(result):
+        for output in (result,) if isinstance(result, Tensor) else find_tensors(result):
             self._kept.append(output)
             if _describe(func).is_fresh:
                 self._fresh.add(find_storage(output))
@@ -128,12 +130,13 @@ class Recorder(LightDispatchMode):
         name, is_random, _, written = _describe(func)
         if is_random:
             raise Untraceable(f"they draw random numbers, in {func}")
-        targets = [
-            *find_tensors([args[place] if place < len(args) else kwargs.get(key) for place, key in written])
-        ]
-        if any(find_storage(target) not in self._fresh for target in targets):
-            raise Untraceable("they write into a tensor that they did not make")
-        if not any(map(self.follows, find_tensors([*args, *kwargs.values()]))):
+        targets: list[Tensor] = []
+        if written:
+            targets += find_tensors([args[place] if place < len(args) else kwargs.get(key) for place, key in written])
+            if any(find_storage(target) not in self._fresh for target in targets):
+                raise Untraceable("they write into a tensor that they did not make")
+        is_followed = args and isinstance(args[0], Tensor) and self.follows(args[0])  # the usual case
+        if not (is_followed or any(map(self.follows, find_tensors([*args, *kwargs.values()])))):
             self._captured = {} if targets else self._captured
             return False
         if name in VALUE_READS:
@@ -143,11 +146,18 @@ class Recorder(LightDispatchMode):
                 whole = get_base(target)
                 self._follow(whole, self._capture(whole))
         if func in NUMBER_OPERATIONS and isinstance(args[1], float) and args[0].is_floating_point():
-            number = torch.scalar_tensor(args[1], dtype=args[0].dtype, device="cpu")
-            func, args = func.overloadpacket.Tensor, (args[0], number, *args[2:])
-        named = tuple((key, self._encode(value)) for key, value in kwargs.items())
-        self.operations.append((func, tuple(map(self._encode, args)), named))
+            first = self._encode(args[0])
+            func, listed = func.overloadpacket.Tensor, (first, self._add_number(args[1], args[0].dtype), *args[2:])
+        else:
+            listed = tuple(map(self._encode, args))
+        named = tuple((key, self._encode(value)) for key, value in kwargs.items()) if kwargs else ()
+        self.operations.append((func, listed, named))
         return True
+
+    def _add_number(self, number: float, dtype: torch.dtype) -> Operand:
+        self._inputs.append(Input(SHARED, (), dtype, None, None))
+        self.values.append(torch.scalar_tensor(number, dtype=dtype, device="cpu"))
+        return Operand(-len(self._inputs), False)
 
     def _encode(self, value: Any) -> Any:
         if isinstance(value, list | tuple):
