@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..batch import number_entries
-from ..compiler import needs_torch
+from ..compiler import needs_torch, when
 from ..compiler.control import keep_visible
 from ..problem.bounds import Bounds, VariableBounds
 from ..problem.derivatives import Derivatives
@@ -20,6 +20,8 @@ from ..problem.variables import Variables
 from .matrices import view_matrices
 from .program import call_function
 from .trace import CLEARANCE, MISFIT, RESIDUALS, VALUES, Patterns, name_order
+
+MIN_SPARING_VARIABLES = 10  # The Hessian of fewer costs too little to repay a branch and a second program.
 
 
 class Outline(NamedTuple):
@@ -81,12 +83,25 @@ class RecordedProblem:
     def derivatives(self, x: Tensor, members: Tensor, weights: Tensor | None) -> tuple[Values, Derivatives]:
         m, n, patterns = max(self.count, 1), x.shape[1], self._outline.patterns
         first, second = (m * n, n * n) if patterns is None else (len(pattern.rows) for pattern in patterns)
-        widths = [*self._list_value_widths(), 1, n, first, 0 if weights is None else second]
-        name = name_order(weights is not None, patterns is not None)
-        operands = [x, self._given.data] + ([] if weights is None else [weights])
-        loss, low, high, violations, total, gradient, jacobian, hessian = call_function(
-            name, operands, widths
-        )
+        operands, widths = [x, self._given.data], [*self._list_value_widths(), 1, n, first]
+
+        def without_hessian() -> tuple[Tensor, ...]:
+            found = call_function(name_order(False, patterns is not None), operands, [*widths, 0])
+            return found if weights is None else (*found[:-1], x.new_zeros((x.shape[0], second)))
+
+        def with_hessian() -> tuple[Tensor, ...]:
+            return call_function(
+                name_order(True, patterns is not None), [*operands, weights], [*widths, second]
+            )
+
+        if weights is None:
+            found = without_hessian()
+        elif not self._outline.residuals or n < MIN_SPARING_VARIABLES:
+            found = with_hessian()
+        else:  # A fit gives all terms the weight zero for as long as Gauss-Newton's method does well.
+            none = tuple(x.new_zeros((x.shape[0], width)) for width in (*widths, second))
+            found = when(weights.any(1), with_hessian, (), when(~weights.any(1), without_hessian, (), none))
+        loss, low, high, violations, total, gradient, jacobian, hessian = found
         values = Values(loss.squeeze(1), low, high, violations)
         # Where a factor is infinite, only autograd knows what torch's conventions make of it.
         needs_torch(~total.squeeze(1).isfinite())

@@ -132,7 +132,9 @@ class Recorder(LightDispatchMode):
             raise Untraceable(f"they draw random numbers, in {func}")
         targets: list[Tensor] = []
         if written:
-            targets += find_tensors([args[place] if place < len(args) else kwargs.get(key) for place, key in written])
+            targets += find_tensors(
+                [args[place] if place < len(args) else kwargs.get(key) for place, key in written]
+            )
             if any(find_storage(target) not in self._fresh for target in targets):
                 raise Untraceable("they write into a tensor that they did not make")
         is_followed = args and isinstance(args[0], Tensor) and self.follows(args[0])  # the usual case
@@ -147,7 +149,10 @@ class Recorder(LightDispatchMode):
                 self._follow(whole, self._capture(whole))
         if func in NUMBER_OPERATIONS and isinstance(args[1], float) and args[0].is_floating_point():
             first = self._encode(args[0])
-            func, listed = func.overloadpacket.Tensor, (first, self._add_number(args[1], args[0].dtype), *args[2:])
+            func, listed = (
+                func.overloadpacket.Tensor,
+                (first, self._add_number(args[1], args[0].dtype), *args[2:]),
+            )
         else:
             listed = tuple(map(self._encode, args))
         named = tuple((key, self._encode(value)) for key, value in kwargs.items()) if kwargs else ()
