@@ -6,10 +6,10 @@ from typing import Any, TypeVar, Unpack, overload
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .chains import solve_in_chain
 from .options import KeywordOptions, Options, describe_options
 from .problem.entry import run_with_autograd
 from .result import Result
-from .solving import solve_functions
 
 Key = TypeVar("Key")
 
@@ -66,5 +66,5 @@ def minimize(
         warm_start: An earlier Result, whose point, multipliers and curvature replace the cold start.
     """
     return run_with_autograd(
-        lambda: solve_functions(loss, x0, constraints, args, warm_start, Options.of(options))
+        lambda: solve_in_chain(loss, x0, constraints, args, warm_start, Options.of(options))
     )

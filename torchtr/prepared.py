@@ -5,12 +5,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Unpack
 
-from torch import Tensor
-
 from .batch.waiting import explain_waits
-from .driver.arguments import check_warm_start, read_args, read_start
+from .driver.arguments import check_warm_start, read_form
 from .driver.preparation import Preparation
-from .internals.torch_names import tree_leaves
 from .options import KeywordOptions, Options, describe_options
 from .problem.entry import is_plain_eager, run_with_autograd
 from .result import Result
@@ -63,7 +60,7 @@ class Prepared:
 
     def _solve(self, x0: Any, args: Any, warm_start: Result | None) -> Result:
         check_warm_start(warm_start)
-        form, starts, read = self._read(x0, args)
+        form, starts, read = read_form(x0, args, self._options.batched)
         preparation = self._preparations.get(form) or self._prepare(x0, args)
         try:
             result = preparation.solve(starts, read, warm_start)
@@ -72,17 +69,7 @@ class Prepared:
             with suppress(Outdated):  # They may change at every call.
                 result = preparation.solve(starts, read, warm_start)
         problem = self._loss, x0, self._constraints, args, warm_start, self._options
-        return result or run_with_autograd(partial(solve_functions, *problem, preparation.is_traced))
-
-    def _read(self, x0: Any, args: Any) -> tuple[Any, list[Tensor], tuple[Any, ...]]:
-        """Give what picks a preparation, the tensors of `x0`, and `args` as the functions get them."""
-        keys, _, starts = read_start(x0)
-        read = read_args(args, starts[0], self._options.batched) if starts else ()
-        leaves = read if all(type(arg) is Tensor for arg in read) else tree_leaves(read)
-        tensors = [
-            (part.shape, part.dtype, part.device) for part in (*starts, *leaves) if isinstance(part, Tensor)
-        ]
-        return (keys and tuple(keys), *tensors), starts, read
+        return result or run_with_autograd(partial(solve_functions, *problem, preparation.is_traced))[0]
 
     def _prepare(self, x0: Any, args: Any) -> Preparation:
         with explain_waits(self._options.progress):
@@ -90,5 +77,5 @@ class Prepared:
                 partial(Preparation, self._loss, x0, self._constraints, args, self._options)
             )
         kept = list(self._preparations.items())[1 - MAX_PREPARED_SHAPES :]
-        self._preparations = dict(kept) | {self._read(x0, args)[0]: preparation}
+        self._preparations = dict(kept) | {read_form(x0, args, self._options.batched)[0]: preparation}
         return preparation

@@ -230,7 +230,9 @@ class Result(Generic[X]):
             )
 
         x, trail = move(self.x), trail and trail.shift(variables, rows)
-        return build() if trail is None else Result._defer(build, x=x, status=self.status, _trail=trail)
+        shifted = build() if trail is None else Result._defer(build, x=x, status=self.status, _trail=trail)
+        vars(shifted)["_chain"] = vars(self).get("_chain")
+        return shifted
 
     @property
     def _batched(self) -> bool:

@@ -34,16 +34,19 @@ def solve_functions(
     warm_start: Result | None,
     options: Options,
     is_prepared: bool = False,
-) -> Result:
-    """Do what `minimize` does. A solver that `is_prepared` has a trace that takes `args` as its data."""
+) -> tuple[Result, bool]:
+    """Give the Result, and whether a program could run the solve.
+
+    A solver that `is_prepared` has a trace that takes `args` as its data.
+    """
     with open_partition(options, x0) as partition, reuse_memory(), explain_waits(options.progress):
         check_warm_start(warm_start)
         given = read_arguments(loss, x0, constraints, args, options, is_prepared)
         planner = Planner(options, given.problem, is_prepared, warm_start is not None)
         result = _solve(planner, given, warm_start, partition)
-    if not torch.is_grad_enabled():
-        return result
-    return attach_gradients(result, planner, given.functions, given.bounds)
+    if torch.is_grad_enabled():
+        result = attach_gradients(result, planner, given.functions, given.bounds)
+    return result, planner.callable_trace is not None
 
 
 def _solve(planner: Planner, given: Arguments, warm_start: Result | None, partition: Partition) -> Result:

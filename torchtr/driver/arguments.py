@@ -70,6 +70,17 @@ def read_args(args: Any, start: Tensor, batched: bool) -> tuple[Any, ...]:
     return tuple(args)
 
 
+def read_form(x0: Any, args: Any, batched: bool) -> tuple[Any, list[Tensor], tuple[Any, ...]]:
+    """Give what one preparation serves, the tensors of `x0`, and `args` as the functions get them."""
+    keys, _, starts = read_start(x0)
+    read = read_args(args, starts[0], batched) if starts else ()
+    leaves = read if all(type(arg) is Tensor for arg in read) else tree_leaves(read)
+    tensors = [
+        (part.shape, part.dtype, part.device) for part in (*starts, *leaves) if isinstance(part, Tensor)
+    ]
+    return (keys and tuple(keys), *tensors), starts, read
+
+
 def check_warm_start(warm_start: Any) -> None:
     if not isinstance(warm_start, Result | None):
         raise TypeError(

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from copy import copy
 from functools import lru_cache, partial
 from itertools import chain
 from typing import Any, NamedTuple, cast
@@ -25,7 +26,7 @@ from ..planning.planner import Planner
 from ..problem.bounds import Bounds, BoundsReader
 from ..problem.calls import is_domain_error
 from ..problem.entry import run_with_autograd
-from ..problem.plain import Args
+from ..problem.plain import Args, PlainFunctions
 from ..result import Result
 from ..status import Status
 from ..storage import check_layout
@@ -37,6 +38,14 @@ from ..tracing.recording import join_columns
 from ..tracing.sentinel import Sentinel
 from .arguments import Arguments, read_arguments, split_bounds
 from .results import Costs, build_result
+
+
+class Substitute(NamedTuple):
+    """Functions and bounds that are to do what the prepared ones did, as in another call of `minimize`."""
+
+    loss: Any
+    constraints: Any
+    options: Options
 
 
 class Preparation:
@@ -55,10 +64,20 @@ class Preparation:
         if kind and trace and allows_one_launch(options, planner.facts) and trace.check_nearby(x, members):
             self._shortcut = _Shortcut(planner, given, trace, kind, x)
 
-    def solve(self, starts: list[Tensor], args: Args, warm_start: Result | None) -> Result | None:
+    def solve(
+        self,
+        starts: list[Tensor],
+        args: Args,
+        warm_start: Result | None,
+        substitute: Substitute | None = None,
+    ) -> Result | None:
         """Solve in one launch, or give None if this call must take the usual way. May raise `Outdated`."""
         try:
-            return None if (shortcut := self._shortcut) is None else shortcut.solve(starts, args, warm_start)
+            return (
+                None
+                if (shortcut := self._shortcut) is None
+                else shortcut.solve(starts, args, warm_start, substitute)
+            )
         except (Untraceable, _TooLong):
             self._shortcut = None
         except Exception as error:
@@ -98,18 +117,30 @@ class _Shortcut:
         )
         self._whole = find_whole_solve(kind, int(planner.options.max_iter), x.shape[1])
         self._place, self._links = (x, torch.arange(len(x), device=x.device)), dict[str, Linked]()
-        self._unused, self._bounds = trace.select_data(*self._place).unused, self._read_bounds()
+        self._unused, self._bounds = (
+            trace.select_data(*self._place).unused,
+            self._read_bounds(planner.options),
+        )
         self.row_layout = given.functions.rows.layout | given.functions.rows.describe_doubled()
         self.find_packed_sources = lru_cache(MAX_KEPT_SHIFTS)(self._whole.find_packed_sources)
         self._sentinel = Sentinel(given.functions, x)
         self._whole.programs.find_executable(
-            (x, self._read_data(self._functions.list_data(self._functions.args)), None)
+            (x, self._read_data(self._bounds[1], self._functions.list_data(self._functions.args)), None)
         )
 
-    def solve(self, starts: list[Tensor], args: Args, earlier: Result | None) -> Result | None:
+    def solve(
+        self, starts: list[Tensor], args: Args, earlier: Result | None, substitute: Substitute | None
+    ) -> Result | None:
         began, variables, tensors = read_clock(), self._variables, self._functions.list_data(args)
-        needs_gradient, data = self._sentinel.check(args), self._read_data(tensors)
-        needs_gradient |= self._bounds[2] or any(tensor.requires_grad for tensor in tensors)
+        functions, (guards, bounds, needs_gradient) = self._functions, self._bounds
+        if substitute is not None:
+            functions, (_, bounds, needs_gradient) = copy(functions), self._read_bounds(substitute.options)
+            functions.loss, functions.constraints, _ = substitute
+        elif not guards.hold():
+            self._bounds = _, bounds, needs_gradient = self._read_bounds(self._planner.options)
+        needs_gradient |= self._sentinel.check(functions, args, bounds)
+        needs_gradient |= any(tensor.requires_grad for tensor in tensors)
+        data = self._read_data(bounds, tensors)
         trail = earlier and self._read_trail(earlier)
         if (earlier and not trail) or (needs_gradient and torch.is_grad_enabled()):
             return None
@@ -125,8 +156,8 @@ class _Shortcut:
             return None
         solved: Solved = found[0]
         x = variables.unflatten(solved.x)
-        if not self._trace.is_trusted and self._trace.operations <= MAX_CHECKED_OPERATIONS:
-            called = self._call(x, args)
+        if not self._trace.is_trusted and (substitute or self._trace.operations <= MAX_CHECKED_OPERATIONS):
+            called = self._call(functions, x, args)
             with enforce(launch.deadline):  # Nor may this rule stop for machine code.
                 values, agree = compare_values(solved.values, called, self._trace.agreement)
             if not all(agree.tolist()):
@@ -146,18 +177,16 @@ class _Shortcut:
                 self._links[order] = run_with_autograd(lambda: self._trace.link(order, *self._place))
         return self._links[order]
 
-    def _read_bounds(self) -> tuple[Guards, Bounds, bool]:
+    def _read_bounds(self, options: Options) -> tuple[Guards, Bounds, bool]:
         """Give the bounds, with guards on what they were read from, and whether they need a gradient."""
-        options, variables = self._planner.options, self._variables
+        variables = self._variables
         guards, given = Guards([options.lower, options.upper]), split_bounds(options, variables.keys)
         lower, upper = BoundsReader(variables).read(*given)
         needs_gradient = any(getattr(bound, "requires_grad", False) for bound in chain(*given))
         return guards, (lower.contiguous(), upper.contiguous()), needs_gradient
 
-    def _read_data(self, tensors: list[Tensor]) -> MemberData:
-        if not (bounds := self._bounds)[0].hold():
-            self._bounds = bounds = self._read_bounds()
-        return MemberData(bounds[1], join_columns(tensors, self._variables.size), self._unused)
+    def _read_data(self, bounds: Bounds, tensors: list[Tensor]) -> MemberData:
+        return MemberData(bounds, join_columns(tensors, self._variables.size), self._unused)
 
     def _read_trail(self, earlier: Result) -> _Trail | None:
         """Give what an earlier Result has learnt, unless it was made under another plan."""
@@ -173,11 +202,12 @@ class _Shortcut:
             else None
         )
 
-    def _call(self, x: list[Tensor], args: Args) -> tuple[Tensor, ...]:
+    def _call(self, functions: PlainFunctions, x: list[Tensor], args: Args) -> tuple[Tensor, ...]:
         """Call the user's own functions, and give the loss, the rows and their limits."""
-        call = partial(self._functions.evaluate_plainly, x, args)
+        call = partial(functions.evaluate_plainly, x, args)
         # vmap sets modes of torch's, which Ctrl-C must not leave behind.
-        return call() if self._sentinel.is_plain and not self._variables.batched else run_with_autograd(call)
+        is_plain = functions is self._functions and self._sentinel.is_plain and not self._variables.batched
+        return call() if is_plain else run_with_autograd(call)
 
     def _build_result(self, solved: Solved, launch: Launch, total: float, steps: int) -> Result:
         with torch.inference_mode(False):

@@ -37,6 +37,7 @@ MAX_NODES = 2**20  # A larger graph is mostly products of matrices, which torch 
 # A prepared solver checks each answer by a call of the functions, unless that takes more operations than
 # this.
 MAX_CHECKED_OPERATIONS = 500
+MIN_CHAINED_SOLVES = 16  # Preparing takes some tenths of a second, which as many more solves begin to repay.
 # Conjugate gradients take some hundred products for a step. More backward passes than that must be quick:
 # about a second in all, at this many entries.
 MAX_ROW_PASSES, MAX_PASS_ENTRIES = 300, 2**31
@@ -75,6 +76,12 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
     takes_residuals = partial(_takes_residuals, options, facts)
     minds_effects = not (is_trusted or facts.is_prepared)
     return TraceLimits(partial(_count_nodes, nodes), is_trusted, is_demanded, minds_effects, takes_residuals)
+
+
+def is_due_for_preparation(options: Options, solves: int) -> bool:
+    """Tell whether to prepare a chain of so many warm starts. After a failure it waits twice as long."""
+    is_followed = options.reports or options.callback is not None or options.process_group is not None
+    return solves >= MIN_CHAINED_SOLVES and solves.bit_count() == 1 and not is_followed
 
 
 def _count_nodes(least: int, operations: int) -> int:

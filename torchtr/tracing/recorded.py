@@ -90,6 +90,7 @@ class RecordedProblem:
             return found if weights is None else (*found[:-1], x.new_zeros((x.shape[0], second)))
 
         def with_hessian() -> tuple[Tensor, ...]:
+            assert weights is not None
             return call_function(
                 name_order(True, patterns is not None), [*operands, weights], [*widths, second]
             )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..internals.torch_names import tree_leaves, tree_map_only
+from ..problem.bounds import Bounds
 from ..problem.entry import run_with_autograd
 from ..problem.plain import Args, PlainFunctions
 from .fingerprint import Fingerprint
@@ -23,7 +24,7 @@ class Sentinel:
 
     def __init__(self, functions: PlainFunctions, x: Tensor) -> None:
         self._functions, self._x = functions, x[:1].clone()
-        self._fingerprint, self._needs_gradient = self._take_fingerprint(functions.args)
+        self._fingerprint, self._needs_gradient = _take_fingerprint(functions, self._x, functions.args)
         self._has_only_data = self._is_all_data(functions.args)
         objects = [leaf for leaf in tree_leaves(functions.live_args) if not isinstance(leaf, Tensor)]
         self._guards = Guards([functions.loss, functions.constraints, *objects])
@@ -34,12 +35,13 @@ class Sentinel:
         """Whether the functions are known to be eager torch code, and to keep no state."""
         return self._guards.is_complete
 
-    def check(self, args: Args) -> bool:
+    def check(self, functions: PlainFunctions, args: Args, bounds: Bounds) -> bool:
         """Raise `Outdated` unless all but the data is as it was. Tell whether that needs a gradient."""
         is_alike = self._is_all_data(args) if self._has_only_data else self._mark_others(args) == self._others
-        if is_alike and self._guards.hold():
+        if functions is self._functions and is_alike and self._guards.hold():
             return self._needs_gradient
-        fingerprint, needs_gradient = run_with_autograd(partial(self._take_fingerprint, args))
+        x = self._x.clamp(bounds[0][:1], bounds[1][:1])
+        fingerprint, needs_gradient = run_with_autograd(partial(_take_fingerprint, functions, x, args))
         if fingerprint is None or fingerprint != self._fingerprint:
             raise Outdated
         return needs_gradient
@@ -52,16 +54,17 @@ class Sentinel:
         """Mark the form of `args`, and all in them that is not data."""
         return Fingerprint(self._functions.list_data(args)).mark(args)
 
-    def _take_fingerprint(self, args: Args) -> tuple[list[Any] | None, bool]:
-        """Call for the first member, and give the fingerprint, if it can be had, and `needs_gradient`."""
-        functions, tensors = self._functions, self._functions.variables.unflatten(self._x.clone())
-        if functions.variables.batched:
-            tensors, args = [tensor[0] for tensor in tensors], tree_map_only(Tensor, itemgetter(0), args)
-        else:  # Each must be an object of its own, even if the functions also capture it.
-            args = tree_map_only(Tensor, Tensor.detach, args)
-        with torch.no_grad(), Fingerprint([*tensors, *functions.list_data(args)]) as marks:
-            output = functions.call_for_one(tensors, args)
-        try:
-            return marks.finish(output), marks.needs_gradient
-        except (TypeError, RuntimeError):  # NumPy cannot hold one of the tensors.
-            return None, False
+
+def _take_fingerprint(functions: PlainFunctions, x: Tensor, args: Args) -> tuple[list[Any] | None, bool]:
+    """Call for the first member, and give the fingerprint, if it can be had, and `needs_gradient`."""
+    tensors = functions.variables.unflatten(x.clone())
+    if functions.variables.batched:
+        tensors, args = [tensor[0] for tensor in tensors], tree_map_only(Tensor, itemgetter(0), args)
+    else:  # Each must be an object of its own, even if the functions also capture it.
+        args = tree_map_only(Tensor, Tensor.detach, args)
+    with torch.no_grad(), Fingerprint([*tensors, *functions.list_data(args)]) as marks:
+        output = functions.call_for_one(tensors, args)
+    try:
+        return marks.finish(output), marks.needs_gradient
+    except (TypeError, RuntimeError):  # NumPy cannot hold one of the tensors.
+        return None, False

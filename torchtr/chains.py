@@ -1,0 +1,47 @@
+"""Prepares the problem of a loop of warm starts through `minimize`, once that has gone on for a while.
+
+The functions of each call may be new objects. They count as the same if their fingerprint is.
+"""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from .driver.arguments import check_warm_start, read_form
+from .driver.preparation import Preparation, Substitute
+from .options import Options
+from .planning.evaluator import is_due_for_preparation
+from .result import Result
+from .solving import solve_functions
+from .tracing.sentinel import Outdated
+
+
+class _Chain(NamedTuple):
+    """What a Result hands on to the call that it is the warm start of. It is not saved."""
+
+    solves: int = 0  # in a row, that have run as one program
+    preparation: Preparation | None = None
+    form: Any = None  # of the arguments and the options that it serves
+
+
+def solve_in_chain(
+    loss: Any, x0: Any, constraints: Any, args: Any, warm_start: Result | None, options: Options
+) -> Result:
+    """Do what `minimize` does, in one launch if the chain's preparation serves this call."""
+    check_warm_start(warm_start)
+    chain, result = getattr(warm_start, "_chain", None) or _Chain(), None
+    if (
+        is_due := chain.preparation is None and is_due_for_preparation(options, chain.solves)
+    ) or chain.preparation:
+        shapes, starts, read = read_form(x0, args, options.batched)
+        form = shapes, vars(options) | {"lower": None, "upper": None}
+        preparation = Preparation(loss, x0, constraints, args, options) if is_due else chain.preparation
+        is_served, chain = is_due or form == chain.form, _Chain(chain.solves)
+        if preparation is not None and is_served:
+            with suppress(Outdated):
+                result = preparation.solve(starts, read, warm_start, Substitute(loss, constraints, options))
+                chain = _Chain(chain.solves, preparation, form)
+    if result is None:
+        result, has_program = solve_functions(loss, x0, constraints, args, warm_start, options)
+        chain = chain if has_program else _Chain(-1)
+    vars(result)["_chain"] = chain._replace(solves=chain.solves + 1)
+    return result
