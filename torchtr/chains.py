@@ -18,7 +18,7 @@ from .tracing.sentinel import Outdated
 class _Chain(NamedTuple):
     """What a Result hands on to the call that it is the warm start of. It is not saved."""
 
-    solves: int = 0  # in a row, that have run as one program
+    solves: int = 0  # in a row, of functions with no side effects
     preparation: Preparation | None = None
     form: Any = None  # of the arguments and the options that it serves
 
@@ -41,7 +41,7 @@ def solve_in_chain(
                 result = preparation.solve(starts, read, warm_start, Substitute(loss, constraints, options))
                 chain = _Chain(chain.solves, preparation, form)
     if result is None:
-        result, has_program = solve_functions(loss, x0, constraints, args, warm_start, options)
-        chain = chain if has_program else _Chain(-1)
+        result, has_effects = solve_functions(loss, x0, constraints, args, warm_start, options)
+        chain = _Chain(-1) if has_effects else chain
     vars(result)["_chain"] = chain._replace(solves=chain.solves + 1)
     return result

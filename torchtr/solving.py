@@ -35,7 +35,7 @@ def solve_functions(
     options: Options,
     is_prepared: bool = False,
 ) -> tuple[Result, bool]:
-    """Give the Result, and whether a program could run the solve.
+    """Give the Result, and whether the functions have shown side effects.
 
     A solver that `is_prepared` has a trace that takes `args` as its data.
     """
@@ -46,7 +46,7 @@ def solve_functions(
         result = _solve(planner, given, warm_start, partition)
     if torch.is_grad_enabled():
         result = attach_gradients(result, planner, given.functions, given.bounds)
-    return result, planner.callable_trace is not None
+    return result, planner.facts.has_effects
 
 
 def _solve(planner: Planner, given: Arguments, warm_start: Result | None, partition: Partition) -> Result:

@@ -66,6 +66,14 @@ def test_a_prepared_solver_leaves_its_program_only_on_a_kink(monkeypatch):
     assert len(detours) == 2
 
 
+def test_a_limit_that_is_zero_is_no_kink(monkeypatch):
+    solve = prepare(lambda x: (x[2] + 3).abs() + x @ x, [1.0] * 3, lambda x: eq(x[1], x[0].sin()))
+    monkeypatch.setattr(
+        torchtr.prepared, "solve_functions", lambda *_: pytest.fail("it has left the program")
+    )
+    assert_near(solve([1.0] * 3).x, [0, 0, -0.5])
+
+
 def test_a_ridge_is_still_crossed_in_one_launch():
     assert_near(prepare(lambda x: x @ x - x.abs().sum(), [0.0])([0.0]).x.abs(), [0.5], 1e-6)
 

@@ -40,6 +40,16 @@ def solve_by_scipy(first):
     return optimize.minimize(loss, np.zeros(STEPS), bounds=[(-1, 1)] * STEPS, tol=1e-13).fun
 
 
+def test_a_car_whose_plan_begins_at_one_place_is_not_braked_to_a_halt():
+    def problem(x):
+        place, speed = torch.cat([torch.tensor([[0.0, 6.0]]), x["z"][:-1]]).T
+        later = torch.stack([place + 0.1 * speed, speed + 0.1 * (x["u"] - 1 / speed)], 1)
+        return (x["z"][:, 1] - 6).square().sum() + x["u"].square().sum(), eq(x["z"], later)
+
+    result = minimize(problem, {"z": [[0.0, 6.0]] * 200, "u": [0.0] * 200})
+    assert result.success and result.iterations <= 5 and result.x["z"][:, 1].min() > 5.5
+
+
 def test_a_batch_runs_as_one_program_and_makes_the_iterates_of_torch(monkeypatch):
     programs, launch = [], executable.Executable.run
     with monkeypatch.context() as patch:

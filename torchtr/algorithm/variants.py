@@ -166,7 +166,8 @@ STABILISED = DENSE._replace(
 
 # What it becomes for a large sparse problem.
 SPARSE = DENSE._replace(
-    choose_radius_of_large_model=scaling.choose_radius,
+    choose_radius=scaling.choose_wide_radius,
+    choose_radius_of_large_model=scaling.choose_wide_radius,
     weigh_rows=weigh_shared_rows,
     select_rows=PAPER.select_rows,
     build_subproblem=build_sparse_subproblem,

@@ -37,7 +37,7 @@ MAX_NODES = 2**20  # A larger graph is mostly products of matrices, which torch 
 # A prepared solver checks each answer by a call of the functions, unless that takes more operations than
 # this.
 MAX_CHECKED_OPERATIONS = 500
-MIN_CHAINED_SOLVES = 16  # Preparing takes some tenths of a second, which as many more solves begin to repay.
+MIN_CHAINED_SOLVES = 16  # Preparing takes as long as some dozens of solves through `minimize`.
 # Conjugate gradients take some hundred products for a step. More backward passes than that must be quick:
 # about a second in all, at this many entries.
 MAX_ROW_PASSES, MAX_PASS_ENTRIES = 300, 2**31

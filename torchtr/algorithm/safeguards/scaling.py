@@ -17,6 +17,7 @@ DRIFT = 10.0  # A row is rescaled only once it is off by this factor, since that
 # Of a row's slack. With a shorter gradient only curvature can take it to its limit, so the slack scales it.
 FLAT_ROW = 1e-3
 FIRST_RADIUS = 0.7  # of the largest variable, so that a first step stops short of a pole at zero
+WIDE_RADIUS = 30.0
 # A box's corners lie √n further out than its sides. Large models keep them as near as this many variables do.
 FIRST_RADIUS_VARIABLES = 20
 FIRST_STEP = 0.25  # of the radius: B₀ keeps the first step short, since it knows no curvature
@@ -132,6 +133,14 @@ def choose_narrow_radius(sizes: Sizes) -> Tensor:
 def choose_radius(sizes: Sizes) -> Tensor:
     """Choose Δ₀ where each function has few variables, so that the box's corners are near its sides."""
     return FIRST_RADIUS * sizes.extent
+
+
+def choose_wide_radius(sizes: Sizes) -> Tensor:
+    """Choose Δ₀ for chains of rows, whose far ends must move by the sum of all their links.
+
+    A narrow region would have the first steps meet the rows in the wrong way, as by braking a car to a halt.
+    """
+    return WIDE_RADIUS * sizes.extent
 
 
 def choose_penalty(sizes: Sizes) -> Tensor:
