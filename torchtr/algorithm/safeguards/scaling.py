@@ -17,7 +17,9 @@ DRIFT = 10.0  # A row is rescaled only once it is off by this factor, since that
 # Of a row's slack. With a shorter gradient only curvature can take it to its limit, so the slack scales it.
 FLAT_ROW = 1e-3
 FIRST_RADIUS = 0.7  # of the largest variable, so that a first step stops short of a pole at zero
-WIDE_RADIUS = 30.0
+WIDE_RADIUS = (
+    1e3  # so wide that the first step is mostly the whole SQP step, and its rejection sets the radius
+)
 # A box's corners lie √n further out than its sides. Large models keep them as near as this many variables do.
 FIRST_RADIUS_VARIABLES = 20
 FIRST_STEP = 0.25  # of the radius: B₀ keeps the first step short, since it knows no curvature
