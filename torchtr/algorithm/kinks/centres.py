@@ -13,7 +13,6 @@ from ...problem.kinks.sets import BALL
 from .detection import KinkDetection, Marks, measure_distances
 
 PROBE = 0.01  # of the variables: the step that shows how fast each z moves
-FIRST_WIDTH = 4.0  # times the size, so that most entries begin where the envelope is curved
 MIN_KINK_SIZE = 0.1  # of what z would move by, if the variables did by their own size
 MAX_KINK_SIZE = 1e20  # A larger one comes from infinite limits.
 MAX_CENTRE_ENTRIES = (
@@ -28,7 +27,7 @@ OVERSHOOT = 8.0  # takes a generic direction to a corner of any set
 
 
 def open_kinks(here: KinkDetection, probed: KinkDetection, near: Marks, mask: Tensor) -> None:
-    """Smooth what is still sharp, somewhat wider than z is large.
+    """Smooth what is still sharp, as wide as z is large.
 
     An operation with a kink `near` begins in the middle of its set, where |z| is a square. Any other begins
     at its subgradient, and so stays as it is until it is crossed. Only a 2-norm would change at once, so it
@@ -48,7 +47,7 @@ def open_kinks(here: KinkDetection, probed: KinkDetection, near: Marks, mask: Te
             is_near.view(-1, 1, 1, 1), shape.find_subgradient(z, ranks)
         )
         centre = centre.where(is_sharp.unsqueeze(-1), kink.centre)
-        width = (FIRST_WIDTH * size).view(-1, 1, 1).where(is_sharp, kink.width)
+        width = size.view(-1, 1, 1).where(is_sharp, kink.width)
         _store(here, name, Kink(kink.ranks, centre, width, weight[..., ranks - 1] >= 0, size), chosen)
 
 

@@ -19,6 +19,9 @@ from .record import RoundState, RoundStates, change_some, count_calls
 # A step's model errs by crossed kinks alone if they hold the run back. So much may be the smooth curvature's.
 OTHER_SHARE = 0.3
 FIRST_DAMPING = 1.0
+# Times the size, so that most entries begin where the envelope is curved. That takes one more round, which
+# only Newton's method can afford.
+FIRST_WIDTH = 4.0
 # An envelope lies below its kink, perhaps outside the domain of what follows. Narrower ones lie closer.
 RESCUES, RESCUE_NARROWING = 5, 0.03
 STALE_WIDTH = 0.04  # of the size. The old centres are a good start, but other data has other kinks active.
@@ -38,7 +41,7 @@ def smooth_at_step(rounds: RoundStates, state: State, trial: Tensor, settings: S
         return count_calls(state, 2)
     centres.open_kinks(detect_in_all_rows(rounds, state, x), detect_nearby(rounds, state, x), crossed, starts)
     return change_some(
-        count_calls(state, 2 + 2 * starts), starts, lambda part: _begin(rounds, part, settings)
+        count_calls(state, 2 + 2 * starts), starts, lambda part: _begin_wide(rounds, part, settings)
     )
 
 
@@ -51,7 +54,7 @@ def smooth_at_failure(rounds: RoundStates, state: State, settings: Settings) -> 
     near = here.find_near(probed, rounds.problem.epsilon**0.25)
     starts = here.find_members(near)
     centres.open_kinks(here, probed, near, starts)
-    return change_some(count_calls(state, 2), starts, lambda part: _begin(rounds, part, settings))
+    return change_some(count_calls(state, 2), starts, lambda part: _begin_wide(rounds, part, settings))
 
 
 def smooth_at_success(rounds: RoundStates, state: State, settings: Settings) -> State:
@@ -154,6 +157,12 @@ def begin_round(rounds: RoundStates, state: State, damping: Tensor) -> State:
         quasi_newton=state.quasi_newton.drop_pair(all_members),
         penalty=state.penalty.allow_decreases(all_members),
     )
+
+
+def _begin_wide(rounds: RoundStates, state: State, settings: Settings) -> State:
+    if settings.hessian.kind == "exact":
+        centres.change_widths(rounds.problem, state.members, lambda width, _: FIRST_WIDTH * width)
+    return _begin(rounds, state, settings)
 
 
 def _begin(rounds: RoundStates, state: State, settings: Settings) -> State:

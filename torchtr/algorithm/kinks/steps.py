@@ -20,7 +20,7 @@ DAMPING_GROWTH, MIN_DAMPING, MAX_DAMPING = 4.0, 0.1, 100.0
 # of the last error. The last rounds, below the least error, are solved to the end.
 STATIONARITY_SHARE, VIOLATION_SHARE, MIN_ERROR = 0.2, 1e-2, 100.0
 QUASI_NEWTON_SHARE = 0.02  # Its next step does not finish the work, as Newton's does.
-# Its last step must also have gained no more than this share of that error. Along a flat valley the gradient
+# Newton's last step must also have gained no more than this share of that error. Along a flat valley the gradient
 # is small at once, and envelopes that narrow there leave the rest of the way to ever shorter steps.
 GAIN_SHARE = 1e-3
 ROUND_ITERATIONS = 60
@@ -66,6 +66,6 @@ def review_round(
     is_solved &= violation <= VIOLATION_SHARE * own.least_error.clamp_max(1.0)
     loss = state.iterate.values.loss
     gain = (state.outcome.latest.loss - loss) / measure_scale(state, loss, settings.tolerances)
-    is_solved &= gain <= GAIN_SHARE * own.least_error.clamp_max(1.0)
+    is_solved &= (gain <= GAIN_SHARE * own.least_error.clamp_max(1.0)) | state.quasi_newton.in_use
     is_solved &= own.least_error > MIN_ERROR * settings.tolerances.target
     return own, is_solved, counters.iterations >= own.began + ROUND_ITERATIONS

@@ -45,7 +45,11 @@ def compute_least_squares_step(subproblem: Subproblem) -> NormalStep:
     damping, zero = pull.unsqueeze(1) / (half_width.square() * half_width.shape[1]), torch.zeros_like(pull)
     none = make_no_solution(model)
     normal = NormalStep(
-        none, none.multipliers, none.multipliers, none.step, NormalProgress(zero > 0, zero, zero, zero)
+        none,
+        none.multipliers,
+        none.multipliers,
+        none.step,
+        NormalProgress(zero > 0, zero - torch.inf, zero, zero),
     )
     return repeat(
         1 + MAX_RETRIES, _try_damping, _Attempt(everyone(zero), damping, normal), (subproblem,)
