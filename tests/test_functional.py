@@ -224,3 +224,44 @@ def test_a_result_of_a_newer_format_is_refused():
     stored = project().__getstate__() | {"format_version": 1000}
     with pytest.raises(ValueError, match="format version 1000"):
         Result.__new__(Result).__setstate__(stored)
+
+
+def test_members_of_a_batch_are_results_of_their_own(tmp_path):
+    def solve(radius, **options):
+        start = {"u": torch.ones(*radius.shape, 2, dtype=torch.float64)}
+        return minimize(
+            lambda x, _: (x["u"] - 3).square().sum(),
+            start,
+            lambda x, r: {"disc": le(x["u"] @ x["u"], r)},
+            args=radius,
+            batched=radius.dim() > 0,
+            **options,
+        )
+
+    radii = torch.tensor([2.0, -1, 8, 50], dtype=torch.float64, requires_grad=True)
+    result = solve(radii)
+    assert [member.status for member in result] == [
+        Status.OPTIMAL,
+        Status.INFEASIBLE,
+        Status.OPTIMAL,
+        Status.OPTIMAL,
+    ]
+    assert result[1].message == result.message[1] and result[-2].iterations == int(result.iterations[2])
+    assert float(result[torch.tensor(2)].multipliers["disc"]) == pytest.approx(0.5)
+    assert torch.autograd.grad(result[0].x["u"][0], radii)[0].tolist() == pytest.approx([0.25, 0, 0, 0])
+    for index, places in (
+        (slice(None, None, -2), [3, 1]),
+        (result.success, [0, 2, 3]),
+        ([2], [2]),
+        (slice(0), []),
+    ):
+        assert result[index].x["u"].equal(result.x["u"][places])
+        assert result[index].message == [result.message[place] for place in places]
+    assert solve(radii[0].detach(), warm_start=result[0]).iterations == 0
+    torch.save(result[2:], tmp_path / "part")
+    assert not solve(radii[2:].detach(), warm_start=torch.load(tmp_path / "part")).iterations.any()
+    for index, error in ((4, IndexError), (result.success[:2], IndexError), ("x", TypeError)):
+        with pytest.raises(error, match="members"):
+            result[index]
+    with pytest.raises(TypeError, match="one problem"):
+        result[0][0]

@@ -21,8 +21,8 @@ MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")
 }
-LAYERS = """optimizer prepared functional chains solving sensitivity report driver methods uncertainty
-    distributed planning stochastic algorithm.least_squares algorithm
+LAYERS = """optimizer prepared functional chains transforms solving report driver sensitivity methods
+    uncertainty distributed planning stochastic algorithm.least_squares algorithm
     algorithm.termination algorithm.sparse algorithm.stabilised algorithm.dense algorithm.safeguards
     algorithm.hessian algorithm.trial algorithm.paper algorithm.notation tracing problem options result
     horizon qp

@@ -7,9 +7,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .chains import solve_in_chain
+from .internals.torch_names import is_in_transform
 from .options import KeywordOptions, Options, describe_options
 from .problem.entry import run_with_autograd
 from .result import Result
+from .transforms import solve_transformed
 
 Key = TypeVar("Key")
 
@@ -53,7 +55,7 @@ def minimize(
         result = minimize(lambda x: x @ x, [1.0, 2.0], lambda x: eq(x.sum(), 1), lower=0)
 
     The Result's `x` and `loss` carry gradients to whatever requires grad in `args`, in `lower` and
-    `upper`, or among the tensors that the functions capture.
+    `upper`, or among the tensors that the functions capture. The transforms of `torch.func` work too.
 
     Args:
         loss: A function of x that returns a scalar tensor, or (loss, constraints).
@@ -65,6 +67,5 @@ def minimize(
             one problem, while `x0` and each tensor in `args` have a leading batch dimension.
         warm_start: An earlier Result, whose point, multipliers and curvature replace the cold start.
     """
-    return run_with_autograd(
-        lambda: solve_in_chain(loss, x0, constraints, args, warm_start, Options.of(options))
-    )
+    solve = solve_transformed if is_in_transform() else solve_in_chain
+    return run_with_autograd(lambda: solve(loss, x0, constraints, args, warm_start, Options.of(options)))

@@ -55,6 +55,10 @@ class TRNLP(torch.optim.Optimizer):
 
     def __init__(self, params: ParamsT, constraints: Any = None, **options: Unpack[KeywordOptions]) -> None:
         self._options = Options.of(options)
+        if self._options.multiplier_grad:
+            raise ValueError(
+                "TRNLP got multiplier_grad=True, but its Result has no gradients; use minimize or prepare"
+            )
         check_closures(constraints)
         self._constraints = constraints
         self._reset()

@@ -51,6 +51,7 @@ class KeywordOptions(TypedDict, total=False):
         Without `lr` the step size is found. The weight decay is zero by default.
     errors: Give the Result `standard_errors` and a `covariance`. "least_squares" estimates the noise from the
         residuals of a sum of squares, and "likelihood" takes the loss as a negative log-likelihood.
+    multiplier_grad: Give the Result's `multipliers` and `bound_multipliers` gradients too. Default False.
     hessian: "auto" (the default) chooses by size among "exact", "bfgs" and "lbfgs", and fits a sum of squares
         by Gauss-Newton's method.
     qp: The subproblems' back end: "auto" is "native" (a compiled kernel) on a CPU, and "qpth" elsewhere.
@@ -78,6 +79,7 @@ class KeywordOptions(TypedDict, total=False):
     betas: tuple[float, float]
     eps: float
     errors: ErrorsOption | None
+    multiplier_grad: bool
     hessian: HessianOption
     qp: QpOption
     variant: VariantOption
@@ -135,6 +137,7 @@ class Options:
     betas: tuple[float, float] | None = None
     eps: float | None = None
     errors: str | None = None
+    multiplier_grad: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -169,7 +172,7 @@ class Options:
             check_positive(name, getattr(self, name))
         check_count("max_iter", self.max_iter, 0)
         check_count("log_every", self.log_every, 1)
-        for name in ("batched", "progress"):
+        for name in ("batched", "progress", "multiplier_grad"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"`{name}` must be True or False, but got {getattr(self, name)!r}")
         for name in ("compile", "minibatch"):

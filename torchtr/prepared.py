@@ -8,11 +8,13 @@ from typing import Any, Unpack
 from .batch.waiting import explain_waits
 from .driver.arguments import check_warm_start, read_form
 from .driver.preparation import Preparation
+from .internals.torch_names import is_in_transform
 from .options import KeywordOptions, Options, describe_options
 from .problem.entry import is_plain_eager, run_with_autograd
 from .result import Result
 from .solving import solve_functions
 from .tracing.sentinel import Outdated
+from .transforms import solve_transformed
 
 MAX_PREPARED_SHAPES = 16  # that one solver keeps
 
@@ -51,11 +53,17 @@ class Prepared:
     def __init__(self, loss: Any, x0: Any, constraints: Any, args: Any, options: Options) -> None:
         self._loss, self._constraints, self._args, self._options = loss, constraints, args, options
         self._preparations: dict[Any, Preparation] = {}
-        self._prepare(x0, args)
+        if not is_in_transform():
+            self._prepare(x0, args)
 
     def __call__(self, x0: Any, *, args: Any = None, warm_start: Result[Any] | None = None) -> Result[Any]:
         """Solve from `x0`, or from an earlier Result. The `args` are by default those of `prepare`."""
-        solve = partial(self._solve, x0, self._args if args is None else args, warm_start)
+        args = self._args if args is None else args
+        if is_in_transform():
+            return run_with_autograd(
+                partial(solve_transformed, self._loss, x0, self._constraints, args, warm_start, self._options)
+            )
+        solve = partial(self._solve, x0, args, warm_start)
         return solve() if is_plain_eager() else run_with_autograd(solve)
 
     def _solve(self, x0: Any, args: Any, warm_start: Result | None) -> Result:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from operator import itemgetter
+from types import NoneType
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
@@ -20,6 +22,12 @@ from .text.names import name_variable
 from .text.summary import summarise
 
 X = TypeVar("X")
+COUNTS = "iterations", "evaluations", "gradient_evaluations"
+# The public fields that have an entry for each member of a batch.
+MEMBER_FIELDS = (
+    "x", "loss", "status", "violation", "stationarity", "multipliers", "bound_multipliers", "standard_errors",
+    "covariance", *COUNTS,
+)  # fmt: skip
 
 if TYPE_CHECKING:
 
@@ -38,7 +46,8 @@ else:
 class Result(Generic[X]):
     """A point, its residuals in your units, and how the run stands. Print it for a summary.
 
-    In a batch every attribute down to `gradient_evaluations` has one entry for each member.
+    In a batch every attribute down to `gradient_evaluations` has one entry for each member, and
+    `result[i]` is the Result of member `i`.
     `torch.save` and `torch.load` store a Result, without its graph.
 
     Attributes:
@@ -113,6 +122,8 @@ class Result(Generic[X]):
     @cached_property
     def message(self) -> str | list[str]:
         """What happened, which constraints are at fault, and what to try. In a batch, a list."""
+        if (plain := vars(self).get("_plain")) is not None:  # Under torch.func the fields cannot be read.
+            return plain.message
         columns = [self.loss, self.violation, self.stationarity]
         numbers = zip(*(column.detach().reshape(-1).tolist() for column in columns), strict=True)
         tolerance, name = choose_tolerance(self.loss), partial(name_variable, self.x, self._batched)
@@ -140,25 +151,31 @@ class Result(Generic[X]):
             raise ValueError("no member of this Result succeeded, so there is no best; see its `message`")
         if not isinstance(self.status, Tensor):
             return self
-        member = int(self.loss.detach().masked_fill(self.status != Status.OPTIMAL, torch.inf).argmin())
-        changes = {
-            name: tree_map_only(Tensor, lambda tensor: tensor[member], getattr(self, name))
-            for name in (
-                "x",
-                "loss",
-                "violation",
-                "stationarity",
-                "multipliers",
-                "bound_multipliers",
-                "standard_errors",
-                "covariance",
+        return self[int(self.loss.detach().masked_fill(self.status != Status.OPTIMAL, torch.inf).argmin())]
+
+    def __getitem__(self, members: Any) -> Result[X]:
+        """Give one member of a batch as the Result of one problem, or several as a smaller batch.
+
+        `members` is an integer, a slice, a mask, or a list of integers. Graphs are kept. `qp_solves`,
+        `qp_rescues` and `seconds` remain those of the whole batch.
+        """
+        if not isinstance(self.status, Tensor):
+            raise TypeError(
+                "this Result is of one problem, and has no members; read its fields, as in result.x"
             )
+        chosen = _choose_members(members, self.status)
+        changes = {
+            name: tree_map_only(Tensor, itemgetter(chosen), getattr(self, name)) for name in MEMBER_FIELDS
         }
-        for name in ("iterations", "evaluations", "gradient_evaluations"):
-            changes[name] = int(getattr(self, name)[member])
         for name in ("_violations", "_named_multipliers", "_causes", "_warm"):
-            changes[name] = tree_map_only(Tensor, lambda tensor: tensor[member, None], getattr(self, name))
-        return replace(self, status=Status.OPTIMAL, _layout={**self._layout, "batch size": None}, **changes)
+            changes[name] = tree_map_only(Tensor, itemgetter(chosen.view(-1)), getattr(self, name))
+        if not chosen.dim():
+            changes |= {name: int(changes[name]) for name in COUNTS} | {
+                "status": Status(int(changes["status"]))
+            }
+        return replace(
+            self, _layout={**self._layout, "batch size": len(chosen) if chosen.dim() else None}, **changes
+        )
 
     def shift(self, steps: int = 1, *, keep: Collection[str] = ()) -> Result[X]:
         """Give the warm start for the next period of a control loop: this plan, moved on along its horizon.
@@ -239,7 +256,7 @@ class Result(Generic[X]):
         return isinstance(self.status, Tensor)
 
     def __repr__(self) -> str:
-        return summarise(self)
+        return summarise(vars(self).get("_plain") or self)
 
     def __getstate__(self) -> dict[str, Any]:
         content = store(self, schema.RESULT) | {"status": self.status if self._batched else int(self.status)}
@@ -251,6 +268,25 @@ class Result(Generic[X]):
         vars(self).update({name: content[key] for name, key in schema.RESULT.items()})
         self.status = self.status if isinstance(self.status, Tensor) else Status(self.status)
         self.plan = load_plan(content["plan"])
+
+
+def _choose_members(members: Any, status: Tensor) -> Tensor:
+    """Give the places of the members that an index picks: one number, or a vector of them."""
+    places, size = torch.arange(len(status), device=status.device), len(status)
+    if isinstance(members, slice):
+        return places[list(range(size)[members])]
+    mend = "give an integer, a slice, a mask or a list of integers, and read fields as in result.x"
+    if isinstance(members, bool | str | tuple | float | NoneType):
+        raise TypeError(f"a Result is indexed by its members, but got {members!r}; {mend}")
+    try:
+        chosen = places[members]
+    except IndexError as error:
+        raise IndexError(
+            f"this Result has {size} members, which the index does not fit ({error}); {mend}"
+        ) from None
+    if chosen.dim() > 1:
+        raise IndexError(f"the index of a Result has {chosen.dim()} dimensions; {mend}")
+    return chosen
 
 
 # So that torch.load opens a Result with its default weights_only=True.

@@ -13,6 +13,8 @@ from torch.testing import assert_close
 from tests.common import pass_once
 from torchtr import Status, between, eq, ge, le, minimize
 
+pytestmark = pytest.mark.filterwarnings("error:the gradient of")
+
 
 def tensor(*entries, dtype=torch.float64):
     return torch.tensor(entries, dtype=dtype)
@@ -185,11 +187,12 @@ def test_a_solve_inside_the_loss_is_differentiated_and_leaves_no_graph():
     assert_close(result.x, tensor(0, 2), atol=1e-6, rtol=0)
 
 
-def test_second_order_raises():
+@pytest.mark.parametrize("field", ["x", "loss"])
+def test_second_order_raises(field):
     target = live(3, 4)
-    for field in ("x", "loss"):
-        with pytest.raises(RuntimeError, match="first derivatives only"):
-            grad(getattr(onto_ball(target), field).sum(), target, create_graph=True)
+    (gradient,) = grad(getattr(onto_ball(target), field).sum(), target, create_graph=True)
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        grad(gradient[0], target)
 
 
 class Product(torch.autograd.Function):
@@ -271,7 +274,8 @@ def test_a_repeated_inequality_counts_once():
 def test_a_limit_that_is_only_touched_is_let_go():
     target = live(0, 1)
     result = minimize(distance, tensor(1, 0), lambda x, _: le(x[1], 1), args=(target,), lower=tensor(0, -5))
-    assert_close(grad(result.x.sum(), target)[0], tensor(1, 1))
+    with pytest.warns(UserWarning, match="one side only"):
+        assert_close(grad(result.x.sum(), target)[0], tensor(1, 1))
 
 
 @pytest.mark.parametrize(("size", "hessian"), [(2, "auto"), (500, "lbfgs")])
@@ -280,7 +284,9 @@ def test_a_flat_direction_does_not_move(size, hessian):
     result = minimize(
         lambda x, t: distance(x.sum(), t), torch.zeros(size).double(), args=total, hessian=hessian
     )
-    assert_close(grad(result.x[0], total)[0], tensor(1 / size))
+    assert_close(grad(result.x.sum(), total, retain_graph=True)[0], tensor(1))
+    with pytest.warns(UserWarning, match="flat along a direction"):
+        assert_close(grad(result.x[0], total)[0], tensor(1 / size))
 
 
 def test_a_vertex_of_a_linear_program_follows_its_limits():
@@ -338,16 +344,8 @@ def test_a_hessian_that_is_not_finite_gives_zero_and_a_warning():
     result = minimize(
         lambda x, s: (x.abs() ** 1.5 - s * x).sum(), tensor([0], [1]), args=slopes, batched=True
     )
-    with pytest.warns(UserWarning, match="NaN or infinite at 1 solution"):
+    with pytest.warns(UserWarning, match=r"member 0 \(1 of 2.*NaN or infinite"):
         assert_close(grad(result.x.sum(), slopes)[0], tensor([0], [8 / 3]), atol=1e-6, rtol=0)
-
-
-def test_too_few_products_give_a_warning(monkeypatch):
-    monkeypatch.setattr("torchtr.sensitivity.matrix_free.MAX_HESSIAN_PRODUCTS", 2)
-    target, weights = random(500).requires_grad_(), 1 + random(500, seed=1).square()
-    result = minimize(lambda x, t: weights @ (x - t).square(), target.detach(), args=target, hessian="lbfgs")
-    with pytest.warns(UserWarning, match="inexact"):
-        result.x.sum().backward()
 
 
 def test_float32():

@@ -30,10 +30,7 @@ def read_arguments(
     loss: Any, x0: Any, constraints: Any, args: Any, options: Options, has_data: bool = False
 ) -> Arguments:
     """Check the arguments of `minimize`, and make a problem of them. `PlainFunctions` explains `has_data`."""
-    check_closures(constraints)
-    check_fixed_problem(options)
-    if not callable(loss):
-        raise TypeError(f"`loss` must be a function of x, but got {type(loss).__name__}; pass lambda x: ...")
+    check_functions(loss, constraints, options)
     keys, names, starts = read_start(x0)
     variables = Variables(starts, names, options.batched, keys)
     bounds = split_bounds(options, keys)
@@ -41,6 +38,13 @@ def read_arguments(
     functions = PlainFunctions(variables, loss, constraints, args, options.domain_errors, has_data)
     problem = Problem(functions, BoundsReader(variables).read(*bounds))
     return Arguments(problem, functions, variables.read(), bounds)
+
+
+def check_functions(loss: Any, constraints: Any, options: Options) -> None:
+    check_closures(constraints)
+    check_fixed_problem(options)
+    if not callable(loss):
+        raise TypeError(f"`loss` must be a function of x, but got {type(loss).__name__}; pass lambda x: ...")
 
 
 def read_start(x0: Any) -> tuple[list[Any] | None, list[str], list[Tensor]]:

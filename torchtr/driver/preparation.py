@@ -28,6 +28,7 @@ from ..problem.calls import is_domain_error
 from ..problem.entry import run_with_autograd
 from ..problem.plain import Args, PlainFunctions
 from ..result import Result
+from ..sensitivity.prepared import PreparedGradients
 from ..status import Status
 from ..storage import check_layout
 from ..tracing import Traced
@@ -123,7 +124,10 @@ class _Shortcut:
         )
         self.row_layout = given.functions.rows.layout | given.functions.rows.describe_doubled()
         self.find_packed_sources = lru_cache(MAX_KEPT_SHIFTS)(self._whole.find_packed_sources)
-        self._sentinel = Sentinel(given.functions, x)
+        self._sentinel, self._gradients = (
+            Sentinel(given.functions, x),
+            PreparedGradients(planner, trace, *self._place),
+        )
         self._whole.programs.find_executable(
             (x, self._read_data(self._bounds[1], self._functions.list_data(self._functions.args)), None)
         )
@@ -138,11 +142,16 @@ class _Shortcut:
             functions.loss, functions.constraints, _ = substitute
         elif not guards.hold():
             self._bounds = _, bounds, needs_gradient = self._read_bounds(self._planner.options)
-        needs_gradient |= self._sentinel.check(functions, args, bounds)
-        needs_gradient |= any(tensor.requires_grad for tensor in tensors)
+        captures_gradient, live = (
+            self._sentinel.check(functions, args, bounds),
+            [part.requires_grad for part in tensors],
+        )
+        needs_gradient = (needs_gradient or captures_gradient or any(live)) and torch.is_grad_enabled()
         data = self._read_data(bounds, tensors)
         trail = earlier and self._read_trail(earlier)
-        if (earlier and not trail) or (needs_gradient and torch.is_grad_enabled()):
+        if (earlier and not trail) or (
+            needs_gradient and (captures_gradient or self._gradients.is_refused(live))
+        ):
             return None
         seconds = self._planner.options.max_time or math.inf
         launch = Launch(self._link, seconds, is_first=True, time_left=seconds)
@@ -164,12 +173,20 @@ class _Shortcut:
                 return None
             solved = solved._replace(values=values)
         steps = (trail.steps if trail else 0) + 1 + max(solved.iterations.tolist())
-        return Result._defer(
-            partial(self._build_result, solved, launch, read_clock() - began, steps),
-            x=variables.arrange(x),
-            status=solved.status if variables.batched else Status(statuses[0]),
-            _trail=_Trail(self, solved.warm, steps),
-        )
+        fields = {
+            "x": variables.arrange(x),
+            "status": solved.status if variables.batched else Status(statuses[0]),
+        }
+        if needs_gradient:
+            given = split_bounds((substitute or self._planner).options, variables.keys)
+            attach = partial(
+                self._gradients.attach, functions, args, self._whole.describe(solved), data, given
+            )
+            if (attached := run_with_autograd(attach)) is None:
+                return None
+            fields |= attached
+        build = partial(self._build_result, solved, launch, read_clock() - began, steps)
+        return Result._defer(build, **fields, _trail=_Trail(self, solved.warm, steps))
 
     def _link(self, order: str) -> Linked:
         if order not in self._links:

@@ -44,6 +44,7 @@ _VMAP_NAMES = (
     "maybe_current_level", "is_functorch_wrapped_tensor", "is_batchedtensor", "maybe_get_level",
     "_unwrap_batched", "_add_batch_dim",
 )  # fmt: skip
+_LEGACY_LEVELS = 8  # of nested `is_grads_batched`
 _PAUSE_HARD = 2  # OpenMP's omp_pause_hard
 
 
@@ -125,6 +126,39 @@ def is_zero_without_memory(tensor: Tensor) -> bool:
 def get_transform_level() -> int | None:
     """Get the level of the innermost transform that is running, if any."""
     return _C._functorch.maybe_current_level()
+
+
+def is_in_transform() -> bool:
+    """Tell whether a transform is running, or forward-mode autograd."""
+    is_running = getattr(_C, "_are_functorch_transforms_active", bool)()
+    return is_running or getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
+
+
+def may_have_derivatives(tensor: Tensor) -> bool:
+    """Tell whether autograd, in either mode, or a transform other than vmap may be following the tensor."""
+    while is_transformed(tensor) and _C._functorch.is_batchedtensor(tensor):
+        tensor = _C._functorch.get_unwrapped(tensor)
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        return False
+    is_recorded = tensor.requires_grad and torch.is_grad_enabled()
+    return (
+        is_transformed(tensor)
+        or is_recorded
+        or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    )
+
+
+def peel_legacy_vmap(tensor: Tensor) -> tuple[Tensor, int] | None:
+    """Take off a vmap of `is_grads_batched`, if any: the tensor with that dimension first, and the level."""
+    if not getattr(_C._functorch, "is_legacy_batchedtensor", lambda _: False)(tensor):
+        return None
+    # A level that the tensor lacks gives a dimension of the size that is asked for.
+    found = ((torch._remove_batch_dim(tensor, level, 0, 0), level) for level in range(_LEGACY_LEVELS, 0, -1))
+    return next(pair for pair in found if len(pair[0]))
+
+
+def wrap_in_legacy_vmap(tensor: Tensor, level: int) -> Tensor:
+    return torch._add_batch_dim(tensor, 0, level)
 
 
 def is_transformed(tensor: Tensor) -> bool:

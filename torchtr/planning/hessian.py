@@ -33,6 +33,7 @@ MAX_DENSE_VARIABLES = 10_000  # A dense subproblem costs n³: at this size, minu
 BFGS_FROM, BFGS_UNTIL = 300, 700
 PAIRS = 10  # The usual memory. A QP's cost grows with its square.
 MAX_PAIRS, MAX_PAIR_ENTRIES = 60, 2**22  # A network's. More pairs would cost what they save.
+MAX_ADJOINT_ENTRIES = 2**24  # Their pseudo-inverse takes up to some ten seconds.
 
 
 def choose_hessian(options: Options, facts: Facts, rules: str) -> Choice:
@@ -116,6 +117,11 @@ def has_low_rank(facts: Facts, rules: str, hessian: str) -> bool:
 def solves_adjoint_by_products(facts: Facts, hessian: str) -> bool:
     """Tell whether the gradient of a solution does without the entries of the Hessian."""
     return hessian == LBFGS and facts.variables > MAX_QUICK_DENSE_VARIABLES
+
+
+def affords_adjoint_matrix(members: int, size: int) -> bool:
+    """Tell whether a gradient that quicker ways have failed on may take dense matrices of this size."""
+    return members * size**2 <= MAX_ADJOINT_ENTRIES
 
 
 def count_pairs(facts: Facts, rules: str) -> int:

@@ -18,6 +18,7 @@ from ..plan import (
     SPARSE_PRODUCTS,
     SPARSE_RULES,
     STABILISED_RULES,
+    TRACE,
     UNDECIDED,
     Plan,
 )
@@ -29,6 +30,7 @@ from ..problem.sparsity.evaluator import SparseProducts
 from ..qp import Solver
 from ..qp.sparse.structure import find_structure
 from ..tracing import SparseTrace, Traced
+from ..tracing.frozen import Frozen
 from . import make_plan, measurement
 from .evaluator import SHORT_FIT, SPARSE_BY_PRODUCTS, limit_passes, limit_trace, repays_fit
 from .facts import Basis, Evidence, Facts, Origin, SparseFacts
@@ -193,6 +195,12 @@ class Planner:
             return facts._replace(search_failure="the trace shows that sparse factors would be more work")
         self._sparse_trace, entries = SparseTrace(trace, patterns), sum(len(part.rows) for part in patterns)
         return facts._replace(sparsity=SparseFacts(True, entries, 0, structure.operations))
+
+    def freeze_trace(self, x: Tensor, members: Tensor, is_demanded: bool = False) -> Frozen | None:
+        """Give what takes these members' second derivatives later on, if the run's trace has done so."""
+        if self._trace is None or self.plan.evaluator.name != TRACE or not x.is_cpu:
+            return None
+        return self._trace.freeze(x, members, self._sparse_trace is not None, is_demanded)
 
     def find_sparse_products(self, x: Tensor, members: Tensor) -> Sparsity | None:
         """Find what takes sparse derivatives from autograd's graph, if a sparse run is large enough."""

@@ -1,22 +1,18 @@
-"""The KKT conditions at a solution, with their graph, and which limits take part in them."""
+"""The KKT conditions at a solution: ∇ₓL = 0, row − limit = 0 and x − bound = 0, for the limits that hold."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from ..batch import dot, indices
 from ..internals.torch_names import tree_leaves
+from ..linalg import Jacobian
 from ..problem.base import Problem
-from ..problem.derivatives import Tape
-from ..problem.plain import PlainFunctions, outside_leaves
+from ..problem.variables import Variables
 from ..result import Result
-
-# A force below this share of the loss's scale is rounding.
-MIN_FORCE = 1e-10
-BESIDE = 1e-6  # a relative distance at which the functions seldom take another branch
+from .faults import Fault
 
 
 class KktPoint(NamedTuple):
@@ -26,7 +22,69 @@ class KktPoint(NamedTuple):
     x: Tensor
     multipliers: Tensor  # (members, m); the sign tells which limit holds
     bound_multipliers: Tensor  # (members, n)
-    loss_scale: Tensor
+    lower: Tensor  # the bounds
+    upper: Tensor
+    loss_scale: Tensor  # This and the variables' units are the solver's own.
+    units: Tensor
+
+    @property
+    def weights(self) -> Tensor:
+        """Those of the loss and the rows in the Lagrangian."""
+        return torch.nn.functional.pad(self.multipliers, (1, 0), value=1.0)
+
+
+class Triple(NamedTuple):
+    """Something for each variable, row and bound. Each part is (members, seeds, entries)."""
+
+    variables: Tensor
+    rows: Tensor
+    bounds: Tensor
+
+
+class Curvature(Protocol):
+    """The Lagrangian's Hessian H, or what products tell of it."""
+
+    def times(self, vector: Tensor) -> Tensor: ...
+
+    def get_diagonal(self) -> Tensor: ...
+
+    def abs(self) -> "Curvature": ...
+
+
+class Linearisation(NamedTuple):
+    """The derivatives of the conditions. All lie where `gradient` does."""
+
+    gradient: Tensor  # of the loss
+    jacobian: Jacobian
+    hessian: Curvature
+    low: Tensor  # limit − row
+    high: Tensor
+    unused: Tensor | None
+    epsilon: float  # the precision of the functions
+    hessian_epsilon: float  # and that of the Hessian's entries
+    # Given u, w and a step in x and y: how Hu + Jᵀw changes along that step.
+    measure_change: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+    draw_noise: Callable[[Tensor], Tensor] | None = None  # an error in Hu, beside that of the entries
+    # A dearer way to the derivatives, and the fault that it may mend.
+    fallback: tuple[Callable[[], "Linearisation"], Fault] | None = None
+
+
+class Conditions(Protocol):
+    """Those of some members that have succeeded, as functions of the data."""
+
+    point: KktPoint  # Kinks may have added rows to it.
+    inputs: list[Tensor]  # with their graphs, and the members first
+
+    def linearise(self) -> Linearisation: ...
+
+    def has_moving_limits(self) -> bool:
+        """Tell whether the rows depend on data that have derivatives."""
+
+    def pull(self, stationarity: Tensor | None, rows: Tensor, loss: Tensor | None) -> Sequence[Tensor | None]:
+        """Give the gradients of the inputs, from those of ∇ₓL, row − limit and the loss."""
+
+    def push(self, tangents: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Give the tangents of those three, from the inputs'."""
 
 
 def read_solution(result: Result, problem: Problem) -> KktPoint:
@@ -37,75 +95,38 @@ def read_solution(result: Result, problem: Problem) -> KktPoint:
         part = result._named_multipliers[block.name].reshape(len(x), math.prod(block.shape))
         parts += [part.clamp_max(0.0), part.clamp_min(0.0)] if block.doubled else [part]
     return KktPoint(
-        members=torch.arange(len(x), device=x.device),
-        x=x,
-        multipliers=torch.cat(parts, 1),
-        bound_multipliers=variables.flatten(tree_leaves(result.bound_multipliers), (len(x),)),
-        loss_scale=result._warm["loss_scale"],
+        torch.arange(len(x), device=x.device),
+        x,
+        torch.cat(parts, 1),
+        variables.flatten(tree_leaves(result.bound_multipliers), (len(x),)),
+        *problem.bounds.whole,
+        result._warm["loss_scale"],
+        result._warm["variable_scale"],
     )
 
 
-def residuals(
-    problem: Problem, tape: Tape, solution: KktPoint, bounds: Sequence[Tensor] | None
-) -> tuple[Tensor, Tensor]:
-    """Give row − limit and x − bound, on the side that each multiplier names, as functions of the data.
-
-    Only their graphs matter. `bounds` are those of all members, if any requires grad.
-    """
-    limit = torch.where(solution.multipliers > 0, tape.upper, tape.lower)
-    rows = tape.rows.double() - limit.where(limit.isfinite(), 0.0)
-    if bounds is None:
-        return rows, torch.zeros_like(solution.x)
-    lower, upper = (side.index_select(0, solution.members) for side in bounds)
-    bound = torch.where(solution.bound_multipliers > 0, upper, lower)
-    return rows, -bound.where(bound.isfinite(), 0.0)
+def subtract_limits(values: Tensor | float, multipliers: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Subtract the limit on the side that each multiplier names. Only the graph of this matters."""
+    limit = torch.where(multipliers > 0, upper, lower)
+    return values - limit.where(limit.isfinite(), 0.0)
 
 
-def lagrangian(tape: Tape, solution: KktPoint, rows: Tensor, bounds: Tensor) -> Tensor:
-    """Give the Lagrangian. By the envelope theorem, its gradient in the data is the optimal loss's."""
-    return tape.loss + dot(solution.multipliers, rows) + dot(solution.bound_multipliers, bounds)
+def requires_grad(bound: Any) -> bool:
+    return isinstance(bound, Tensor) and bound.requires_grad
 
 
-def active_set(
-    tape: Tape, solution: KktPoint, lengths: Tensor, unused: Tensor | None, bounds: tuple[Tensor, Tensor]
-) -> tuple[Tensor, Tensor]:
-    """Give the rows that stay at their limit as the data moves, and the variables that stay on their bound.
+def offset_bounds(bounds: Sequence[Sequence[Any]], variables: Variables, point: KktPoint) -> Tensor | None:
+    """Give x − bound with its graph, if a bound has one. `bounds` are each tensor's, as they were given."""
+    if not any(requires_grad(bound) for side in bounds for bound in side):
+        return None
+    size, device = variables.size, variables.device
 
-    These are the equalities, and the limits that push back. One that is only touched is let go. `lengths` are
-    those of the rows' gradients.
-    """
-    x, rows = solution.x, tape.rows.detach().double()
-    unit = solution.loss_scale.clamp_max(1.0).unsqueeze(1)
-    extent = x.abs().amax(1, keepdim=True).clamp_min(1.0)
+    def spread(bound: Any, shape: tuple[int, ...], width: int) -> Tensor:
+        if not requires_grad(bound):
+            return torch.zeros(size, width, dtype=torch.float64, device=device)
+        return bound.to(device, torch.float64).expand(size, *shape).reshape(size, width)
 
-    def holds(multipliers: Tensor, low: Tensor, high: Tensor, lengths: Tensor | float) -> Tensor:
-        distance = torch.where(multipliers > 0, high, -low) / (lengths * extent)
-        return (multipliers.abs() * lengths > unit * distance.clamp_min(MIN_FORCE)) | (low == high)
-
-    fixed = holds(solution.bound_multipliers, bounds[0] - x, bounds[1] - x, 1.0)
-    active = holds(solution.multipliers, tape.lower.detach() - rows, tape.upper.detach() - rows, lengths)
-    return active & (lengths > 0), fixed if unused is None else fixed | unused
-
-
-def find_sources(problem: Problem, functions: PlainFunctions, x: Tensor, is_finite: Tensor) -> list[Tensor]:
-    """Find the tensors that require grad and shape the problem at `x`: in `args`, or else captured."""
-    live = [arg for arg in tree_leaves(functions.live_args) if isinstance(arg, Tensor) and arg.requires_grad]
-    if live:
-        return live
-    autograd, latest = problem.autograd, problem.autograd.latest
-    # What vmap accepts has no branches, so any one member shows all that the functions read.
-    mapped = functions.variables.batched and functions.is_mappable
-    # Otherwise the solution will do, or the probe right beside it.
-    if latest is not None and (
-        mapped or (len(x) == 1 and torch.allclose(latest.place.x.to(x.device), x, BESIDE, BESIDE))
-    ):
-        (x, members), tape = autograd.send((latest.place.x[:1], latest.place.members[:1])), latest.tape
-    else:
-        members = indices(is_finite | ~is_finite.any())
-        x = x[members]
-        tape = autograd.evaluate(x, members).tape
-    if not (found := outside_leaves(tape)):
-        return []
-    # A leaf that the functions make for themselves, as for an input derivative, is new at each call.
-    lasting = set(map(id, outside_leaves(functions.record(x, members))))
-    return [leaf for leaf in found if id(leaf) in lasting]
+    lower, upper = (
+        torch.cat(list(map(spread, side, variables.shapes, variables.widths)), 1) for side in bounds
+    )
+    return subtract_limits(0.0, point.bound_multipliers, lower, upper)

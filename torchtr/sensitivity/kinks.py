@@ -48,13 +48,10 @@ def add_equalities(tape: Tape, solution: KktPoint, rows: Tensor) -> tuple[Tape, 
     return tape._replace(rows=joined, lower=lower, upper=upper), solution._replace(multipliers=multipliers)
 
 
-def drop_cancelled(active: Tensor, lengths: Tensor, count: int, epsilon: float) -> Tensor:
-    """Drop the kinks' rows whose gradients are mostly rounding.
+def find_cancelled(lengths: Tensor, count: int, epsilon: float) -> Tensor:
+    """Mark the kinks' rows whose gradients are mostly rounding.
 
     The last `count` rows are the kinks'. One that is built on a held |z| may have next to no gradient.
     """
-    if not count:
-        return active
-    lengths = lengths[:, -count:]
-    is_sound = lengths > epsilon**CANCELLED_POWER * lengths.amax(1, keepdim=True)
-    return torch.cat([active[:, :-count], active[:, -count:] & is_sound], 1)
+    own = lengths[:, -count:]
+    return pad(own <= epsilon**CANCELLED_POWER * own.amax(1, keepdim=True), (lengths.shape[1] - count, 0))

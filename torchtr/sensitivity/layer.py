@@ -1,208 +1,170 @@
 """Joins a Result to the graph of whatever its problem depends on.
 
-The KKT conditions R(x, λ, θ) = 0 are evaluated once more at the solution, with their graph. Backward
-turns the gradient of x into one of R, and autograd carries that on to θ, wherever the functions found it.
+With the conditions R(x, y, z; θ) = 0 and their symmetric matrix K, the solution moves by −K⁻¹·dR. By the
+envelope theorem, the loss moves as the Lagrangian does.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..batch import indices, list_marked, take
-from ..batch.devices import move
-from ..batch.limits import raise_if_out_of_memory
+from ..batch import dot, indices, take
 from ..linalg.factorisations import MAX_MATRICES
 from ..planning.planner import Planner
-from ..problem.base import Problem
-from ..problem.derivatives import Derivatives, Differentiator, Tape
+from ..problem.functions import Functions
 from ..problem.plain import PlainFunctions
-from ..problem.sparsity import Sparsity
-from ..qp import Guess
+from ..problem.rows import map_nesting
 from ..result import Result
 from ..status import Status
-from .adjoint import solve_dense
-from .conditions import KktPoint, active_set, find_sources, lagrangian, read_solution, residuals
-from .kinks import add_equalities, drop_cancelled, record_on_kinks
-from .matrix_free import solve_matrix_free
-from .second_order import check_stationarity, refusal
-from .sparse import solve_sparse
+from .conditions import Conditions, KktPoint, Triple, offset_bounds, read_solution, requires_grad
+from .faults import Fault, Reporter
+from .implicit import Parts, apply_operation
+from .system import solve_conditions
+from .tape import TapeConditions, find_sources
 
-MAX_KINKS = 2000  # without a dense Hessian. Their Gram matrix then takes some seconds.
+Bounds = Sequence[Sequence[Any]]  # the lower and the upper one of each tensor, as they were given
 
 
-def attach_gradients(
-    result: Result, planner: Planner, functions: PlainFunctions, bounds: Sequence[Sequence[Any]]
-) -> Result:
-    """Put graphs on the Result's x and loss, if need be. `bounds` are each tensor's, as they were given."""
-    problem, warm, variables = planner.problem, result._warm, functions.variables
-    sources = [bound for side in bounds for bound in side if _requires_grad(bound)]
-    live_bounds = [_live_bound(side, problem) for side in bounds] if sources else None
-    sources = sources or find_sources(problem, functions, warm["x"], warm["status"] != Status.NON_FINITE)
-    if not sources:
+def attach_gradients(result: Result, planner: Planner, functions: PlainFunctions, bounds: Bounds) -> Result:
+    """Put graphs on the Result, if its problem depends on anything that requires grad."""
+    problem, (x, status) = planner.problem, (result._warm[key] for key in ("x", "status"))
+    sources = [bound for side in bounds for bound in side if requires_grad(bound)]
+    if not (sources := sources or find_sources(problem, functions, x, status != Status.NON_FINITE)):
         return result
-
-    solved = indices(warm["status"] == Status.OPTIMAL)
     whole = read_solution(result, problem)
-    points, losses = [], []
-    sparsity = planner.find_sparse_products(whole.x[solved], solved) if len(solved) else None
-    for members in solved.split(min(planner.placement.chunk, MAX_MATRICES)) if len(solved) else ():
-        solution = take(whole, members)
-        with record_on_kinks(problem, functions, solution) as (tape, kinks):
-            system = _System(planner, functions, tape, solution, kinks, sparsity)
-        offsets = residuals(problem, system.tape, system.solution, live_bounds)
-        losses.append(lagrangian(system.tape, system.solution, *offsets))
-        points.append(_Implicit.apply(system, system.stationarity, *offsets, losses[-1]))
-
-    warning = _FailureWarning(variables.size - len(solved), variables.size)
-    x = _Attach.apply(warning, warm["x"], solved, len(points), *(points or sources))
-    loss = _Attach.apply(warning, result.loss.reshape(-1), solved, len(losses), *(losses or sources))
-    return replace(result, x=variables.arrange(variables.unflatten(x)), loss=loss.view_as(result.loss))
+    chunks = [TapeConditions(planner, functions, point) for point in split_solved(planner, whole, status)]
+    layer = Layer(functions, whole, result.loss.reshape(-1), chunks, bounds)
+    return replace(result, **layer.attach(sources, planner.options.multiplier_grad))
 
 
-def _requires_grad(bound: Any) -> bool:
-    return isinstance(bound, Tensor) and bound.requires_grad
+def split_solved(planner: Planner, whole: KktPoint, status: Tensor) -> list[KktPoint]:
+    """Split the members that have succeeded into chunks."""
+    solved, most = indices(status == Status.OPTIMAL), min(planner.placement.chunk, MAX_MATRICES)
+    if 0 < len(solved) == len(status) <= most:
+        return [whole]
+    return [take(whole, members) for members in solved.split(most) if len(members)]
 
 
-def _live_bound(given: Sequence[Any], problem: Problem) -> Tensor:
-    """Give one side's bounds as (members, n), with their graph. Those without one stand as zeros."""
-    variables = problem.variables
-    size, device = variables.size, variables.device
-    parts = [
-        bound.to(device, torch.float64).expand(size, *shape).reshape(size, width)
-        if _requires_grad(bound)
-        else torch.zeros(size, width, dtype=torch.float64, device=device)
-        for bound, shape, width in zip(given, variables.shapes, variables.widths, strict=True)
-    ]
-    return torch.cat(parts, 1)
-
-
-class _System:
-    """The KKT system of some successful members. Its matrix is formed only in backward."""
+class Layer:
+    """The `Operation` from the inputs of the chunks' conditions, and x − bound, to x, y, z and the loss."""
 
     def __init__(
         self,
-        planner: Planner,
-        functions: PlainFunctions,
-        tape: Tape,
-        solution: KktPoint,
-        kinks: Tensor,
-        sparsity: Sparsity | None,
+        functions: Functions,
+        whole: KktPoint,
+        loss: Tensor,
+        chunks: Sequence[Conditions],
+        bounds: Bounds,
     ) -> None:
-        problem, self.matrix_free = planner.problem, planner.solves_adjoint_by_products
-        self.tape, self.solution = add_equalities(tape, solution, kinks)
-        self.kinks = kinks.shape[1]
-        self.bounds, self.epsilon = problem.bounds.select(solution.members), problem.epsilon
-        self.differentiator: Differentiator = problem.functions.differentiator
-        self.sparsity = sparsity
-        # A fault is kept until backward, because nobody may ever ask for this gradient.
-        self.stationarity, self.fault = check_stationarity(problem, functions, tape, solution)
-
-    def adjoint(self, seed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Give the gradients of ∇ₓL, of row − limit and of x − bound, given that of x."""
-        if self.fault is not None:
-            raise refusal(self.fault)
-        tape, solution = self.tape, self.solution
-        derivatives = self._differentiate(
-            torch.cat([torch.ones_like(solution.x[:, :1]), solution.multipliers], 1)
+        self._variables, self._rows, self._chunks = functions.variables, functions.rows, chunks
+        self._outputs = whole.x, whole.multipliers, whole.bound_multipliers, loss.double()
+        self._offsets, self._reporter = (
+            offset_bounds(bounds, self._variables, whole),
+            Reporter(self._variables.batched),
         )
-        lengths, unused = move((derivatives.jacobian.measure_rows(), derivatives.unused), seed.device)
-        rows, fixed = active_set(tape, solution, lengths, unused, self.bounds)
-        rows = drop_cancelled(rows, lengths, self.kinks, self.epsilon)
-        if self.sparsity is not None:
-            found = solve_sparse(derivatives, self._times_hessian, Guess(rows, fixed), seed, self.epsilon)
-            return -found.variables, -found.rows, -found.bounds
-        # Only the active rows take part, and they may be few among thousands.
-        order = list_marked(rows)
-        jacobian = derivatives.jacobian.to_dense().masked_fill(~rows.unsqueeze(2), 0.0)
-        jacobian = jacobian.take_along_dim(order.unsqueeze(2), 1)
-        if self.matrix_free:
-            found = solve_matrix_free(self._times_hessian, jacobian, fixed, seed, self.epsilon)
-        elif derivatives.hessian is None:
-            raise_if_out_of_memory(self.differentiator.second_order_error)
-            raise refusal(str(self.differentiator.second_order_error))
-        else:
-            found = solve_dense(derivatives.hessian.to_dense(), jacobian, fixed, seed, self.epsilon)
-        by_row = seed.new_zeros(rows.shape).scatter(1, order, found.rows)
-        return -found.variables, -by_row, -found.bounds
+        self._inputs = [
+            *(part for chunk in chunks for part in chunk.inputs),
+            *([] if self._offsets is None else [self._offsets]),
+        ]
 
-    def _differentiate(self, weights: Tensor) -> Derivatives:
-        if self.sparsity is not None:
-            sparsity = self.sparsity.fit_rows(self.tape) if self.kinks else self.sparsity
-            return sparsity(self.tape, weights)
-        if self.matrix_free and self.kinks > MAX_KINKS:
-            raise RuntimeError(
-                f"this solution lies on {self.kinks:,} kinks, and its gradient takes a dense row for each, "
-                f"{MAX_KINKS:,} at most; detach result.x. The gradient of result.loss needs none"
-            )
-        return self.differentiator(self.tape, None if self.matrix_free else weights)
-
-    def _times_hessian(self, vector: Tensor) -> Tensor:
-        if not self.stationarity.requires_grad:
-            return torch.zeros_like(vector)
-        found = torch.autograd.grad(
-            self.stationarity, self.tape.inputs, vector, retain_graph=True, materialize_grads=True
+    def attach(self, sources: Sequence[Tensor], with_multipliers: bool) -> dict[str, Any]:
+        """Give the Result's fields that have graphs. If no member has succeeded, the `sources` get zeros."""
+        self._inputs = self._inputs if self._chunks else list(sources)
+        (x, multipliers, bound_multipliers, loss), variables = (
+            apply_operation(self, self._inputs),
+            self._variables,
         )
-        return self.differentiator.variables.flatten(found, (len(vector),))
 
+        def convert(tensor: Tensor) -> Tensor:
+            return (tensor if variables.batched else tensor[0]).to(variables.real_dtype)
 
-class _Implicit(torch.autograd.Function):
-    """x as a function of the residuals.
+        fields = {"x": variables.arrange(variables.unflatten(x)), "loss": convert(loss)}
+        if with_multipliers:
+            named = self._rows.split(multipliers)
+            fields["multipliers"] = map_nesting(self._rows.nesting, lambda name: convert(named[name]))
+            fields["bound_multipliers"] = variables.arrange(variables.unflatten(bound_multipliers))
+        return fields
 
-    The Lagrangian is an input only so that autograd frees no part of the tape before this backward.
-    """
+    def evaluate(self, inputs: Sequence[Tensor], is_mapped: bool) -> Sequence[Tensor]:
+        return [output.unsqueeze(0).clone() for output in self._outputs]
 
-    @staticmethod
-    def forward(ctx: Any, system: _System, *residuals: Tensor) -> Tensor:
-        ctx.system = system
-        return system.solution.x.clone()
+    def is_differentiable(self, place: int) -> bool:
+        return True
 
-    @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *ctx.system.adjoint(seed), None
+    def pull(self, seeds: Parts) -> Parts:
+        count = next(len(seed) for seed in seeds if seed is not None)
+        needs_system, loss = any(seed is not None for seed in seeds[:3]), seeds[3]
+        *sides, _ = _bring_members_first(seeds, self._outputs, count)
+        faults, found, offsets = self._make_faults(), list[Tensor | None](), torch.zeros_like(sides[0])
+        for chunk in self._chunks:
+            point, m = chunk.point, chunk.point.multipliers.shape[1]
+            variables, rows, bounds = (self._select(side, point) for side in sides)
+            rows, stationarity, weight = pad(rows, (0, m - rows.shape[2])), None, None
+            if needs_system:  # Otherwise all three are zero.
+                stationarity, rows, bounds = self._solve(chunk, Triple(variables, rows, bounds), faults)
+            if loss is not None:
+                weight = self._select(loss[:, 0].T, point)
+                rows = rows + weight.unsqueeze(2) * point.multipliers.unsqueeze(1)
+                bounds = bounds + weight.unsqueeze(2) * point.bound_multipliers.unsqueeze(1)
+            found += chunk.pull(stationarity, rows, weight)
+            if self._offsets is not None:
+                offsets.index_copy_(0, point.members, bounds)
+        self._reporter.report(faults)
+        if not self._chunks:
+            return [source.new_zeros(count, 1, *source.shape) for source in self._inputs]
+        found += [] if self._offsets is None else [offsets]
+        return [None if part is None else part.transpose(0, 1).unsqueeze(1) for part in found]
 
-
-class _FailureWarning:
-    """Warns of the members that did not succeed, once for a Result."""
-
-    def __init__(self, failed: int, size: int) -> None:
-        self.failed, self.size = failed, size
-
-    def warn(self) -> None:
-        failed, self.failed = self.failed, 0
-        if failed:
-            warnings.warn(
-                f"{failed} of {self.size} problem(s) did not succeed, so their solutions give a zero "
-                "gradient; see the Result's `success` and `message`",
-                stacklevel=2,
+    def push(self, tangents: Parts) -> Parts:
+        count = next(len(part) for part in tangents if part is not None)
+        outputs, faults = _bring_members_first([None] * 4, self._outputs, count), self._make_faults()
+        given = _bring_members_first(tangents, self._inputs, count) if self._chunks else []
+        offsets = torch.zeros_like(outputs[0]) if self._offsets is None or not given else given.pop()
+        for chunk in self._chunks:
+            own, given, point = given[: len(chunk.inputs)], given[len(chunk.inputs) :], chunk.point
+            (stationarity, rows, loss), bounds = chunk.push(own), self._select(offsets, point)
+            loss = (
+                loss
+                + dot(rows, point.multipliers.unsqueeze(1))
+                + dot(bounds, point.bound_multipliers.unsqueeze(1))
             )
+            x, rows, bounds = self._solve(chunk, Triple(stationarity, rows, bounds), faults)
+            for output, part in zip(
+                outputs, (x, rows[..., : outputs[1].shape[2]], bounds, loss), strict=True
+            ):
+                output.index_copy_(0, point.members, part)
+        self._reporter.report(faults)
+        return [output.transpose(0, 1).unsqueeze(1) for output in outputs]
+
+    def _make_faults(self) -> Tensor:
+        """Give each member the fault of having failed, unless it is in a chunk."""
+        faults = torch.full_like(self._outputs[3], Fault.FAILED, dtype=torch.int64)
+        for chunk in self._chunks:
+            faults.index_fill_(0, chunk.point.members, Fault.NONE)
+        return faults
+
+    def _solve(self, chunk: Conditions, sides: Triple, faults: Tensor) -> Triple:
+        """Multiply by −K⁻¹, and note the chunk's faults."""
+        found, own = solve_conditions(
+            chunk.linearise(),
+            chunk.point,
+            sides,
+            lambda: self._offsets is not None or chunk.has_moving_limits(),
+        )
+        faults.index_copy_(0, chunk.point.members, own)
+        return Triple(*map(torch.neg, found))
+
+    def _select(self, part: Tensor, point: KktPoint) -> Tensor:
+        return part if len(part) == len(point.members) else part.index_select(0, point.members)
 
 
-class _Attach(torch.autograd.Function):
-    """A field of the Result, whose gradient goes to the chunks of `solved` members.
-
-    With no chunk, the `parts` are the problem's own tensors, which get zeros.
-    """
-
-    @staticmethod
-    def forward(
-        ctx: Any, warning: _FailureWarning, field: Tensor, solved: Tensor, chunks: int, *parts: Tensor
-    ) -> Tensor:
-        ctx.warning, ctx.solved = warning, solved
-        ctx.sizes = [len(part) for part in parts[:chunks]]
-        ctx.sources = [part.detach() for part in parts[chunks:]]
-        return field.clone()
-
-    @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "a solution of minimize has first derivatives only, but backward was called with "
-                "create_graph=True; drop it, or take differences of the first derivatives"
-            )
-        ctx.warning.warn()
-        chunks = seed.index_select(0, ctx.solved).double().split(ctx.sizes) if ctx.sizes else ()
-        return None, None, None, None, *chunks, *map(torch.zeros_like, ctx.sources)
+def _bring_members_first(parts: Parts, likes: Sequence[Tensor], count: int) -> list[Tensor]:
+    """Turn (seeds, one call, members, …) into (members, seeds, …), with the zeros written out."""
+    return [
+        like.new_zeros(len(like), count, *like.shape[1:]) if part is None else part[:, 0].transpose(0, 1)
+        for part, like in zip(parts, likes, strict=True)
+    ]

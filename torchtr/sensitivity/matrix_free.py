@@ -1,54 +1,101 @@
-"""The system of `adjoint` for a Hessian that is too large to form."""
+"""Solves the scaled system by products, for a Hessian that is too large to form."""
 
-import warnings
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..batch import apply, combine, dot, largest
-from .adjoint import GRAM_RESOLUTION, ITERATIVE_RESOLUTION, ZERO_ROUNDINGS, Adjoint, add_bounds, replace_zeros
+from ..batch import apply, combine, dot, largest, perturbation_direction
+from .dense import ZERO_ROUNDINGS, gather_rows, serve
+from .scaled import Inverse, Scaled
 
 MAX_HESSIAN_PRODUCTS = 5000  # enough for a condition number of about a million
+# The least relative curvature that methods which work with squares can resolve: of the rows, and of H.
+GRAM_RESOLUTION, ITERATIVE_RESOLUTION = 1e-13, 1e-7
+PROBES = (2, 3, 8)  # of each sweep. For a diagonal H the first is exact.
 
 
-def solve_matrix_free(
-    times_hessian: Callable[[Tensor], Tensor], jacobian: Tensor, fixed: Tensor, seed: Tensor, epsilon: float
-) -> Adjoint:
-    """Solve the system from products with H alone."""
-    rows = jacobian * ~fixed.unsqueeze(1)
-    lengths = replace_zeros(torch.linalg.vector_norm(rows, dim=2))
-    rows /= lengths.unsqueeze(2)
-    tolerance = max(GRAM_RESOLUTION, (ZERO_ROUNDINGS * epsilon) ** 2)
-    gram = torch.linalg.pinv(rows @ rows.mT, atol=tolerance, hermitian=True)
+class Products(NamedTuple):
+    """A Hessian that is known by its products."""
 
-    def project(vector: Tensor) -> tuple[Tensor, Tensor]:
-        vector = vector.masked_fill(fixed, 0.0)
-        across = apply(gram, apply(rows, vector))
-        return vector - combine(across, rows), across
+    times: Callable[[Tensor], Tensor]
+    diagonal: Tensor  # stands for the size of each row
+    infinite: "Products | None" = None  # marks the rows that are not finite
 
-    variables, by_row, curvature = solve_in_null_space(times_hessian, project, seed, epsilon)
-    return add_bounds(variables, by_row / lengths, curvature, jacobian, fixed, seed)
+    @classmethod
+    def probe(cls, multiply: Callable[[Tensor], Tensor], lengths: Tensor) -> "Products":
+        """Balance the rows by products with random signs (Bradley and Murray, 2011), from these `lengths`.
+
+        A variable of length zero is left out.
+        """
+        is_infinite, attempt = torch.zeros_like(lengths, dtype=torch.bool), 0
+        for count in PROBES:
+            squares = torch.zeros_like(lengths)
+            for _ in range(count):
+                signs = perturbation_direction(lengths, attempt := attempt + 1).sign()
+                squares += (lengths * multiply(lengths * signs)).square() / count
+            is_infinite |= ~squares.isfinite() & (lengths > 0)
+            squares = squares.nan_to_num(0.0, 0.0)
+            lengths = lengths * squares.where(squares > 0, 1.0) ** -0.25
+        diagonal, marks = (lengths**-2).where(squares > 0, 0.0), is_infinite.double()
+        return cls(lambda vector: multiply(vector).nan_to_num(0.0, 0.0, 0.0), diagonal, cls(marks.mul, marks))
+
+    def get_diagonal(self) -> Tensor:
+        return self.diagonal
+
+    def abs(self) -> "Products":
+        return Products(self.diagonal.mul, self.diagonal)
+
+
+def iterate(scaled: Scaled, mask: Tensor) -> Inverse:
+    """Solve with the Gram matrix of the held rows."""
+    rows, places = gather_rows(scaled)
+    tolerance = max(GRAM_RESOLUTION, (ZERO_ROUNDINGS * scaled.parts.epsilon) ** 2)
+    gram = torch.linalg.pinv(rows @ rows.mT, rtol=tolerance, hermitian=True)
+
+    def split(forces: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
+        across = apply(gram, apply(rows, forces) - sides)
+        return forces - combine(across, rows), across
+
+    return Inverse(
+        serve(partial(solve_in_null_space, scaled, split, mask), places, rows.shape[2], None), True
+    )
 
 
 def solve_in_null_space(
-    times_hessian: Callable[[Tensor], Tensor],
-    project: Callable[[Tensor], tuple[Tensor, Tensor]],
-    seed: Tensor,
-    epsilon: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Find u, w and H·u. `project` splits a vector into its part along the limits, and the rows' weights."""
+    scaled: Scaled,
+    split: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    mask: Tensor,
+    sides: Tensor,
+    accuracy: float,
+) -> Tensor:
+    """Solve by conjugate residuals along the rows. `split` solves the system with the identity for H."""
+    scale, epsilon = scaled.scales[0], scaled.parts.epsilon
+    n, flat = scale.shape[1], max(ITERATIVE_RESOLUTION, ZERO_ROUNDINGS * epsilon)
 
-    def reduced(vector: Tensor) -> Tensor:
-        return project(times_hessian(project(vector)[0]))[0]
+    def times(vector: Tensor) -> Tensor:
+        return scale * scaled.parts.hessian.times(scale * vector)
 
-    force = project(seed)[0]
-    target = 0.1 * epsilon * dot(force, force).maximum(epsilon * dot(seed, seed))
-    variables = project(
-        _conjugate_residuals(reduced, force, target, max(ITERATIVE_RESOLUTION, ZERO_ROUNDINGS * epsilon))
-    )[0]
-    curvature = times_hessian(variables).nan_to_num(0.0, 0.0, 0.0)
-    return variables, project(seed - curvature)[1], curvature
+    def solve(side: Tensor) -> Tensor:
+        forces, limits = side[:, :n], side[:, n:]
+        zero, across = torch.zeros_like(limits), torch.zeros_like(forces)
+
+        def project(vector: Tensor) -> Tensor:
+            return split(vector, zero)[0]
+
+        if bool(limits.any()):
+            across = split(across, limits)[0]
+            forces = forces - times(across)
+        force = project(forces) * mask.unsqueeze(1)
+        target = max(0.1 * epsilon, accuracy**2) * dot(force, force).maximum(epsilon * dot(forces, forces))
+        along = project(
+            _conjugate_residuals(lambda vector: project(times(project(vector))), force, target, flat)
+        )
+        return torch.cat([across + along, split(forces - times(along), zero)[1]], 1)
+
+    return torch.stack(list(map(solve, sides.unbind(1))), 1)
 
 
 def _conjugate_residuals(
@@ -60,7 +107,7 @@ def _conjugate_residuals(
     for _ in range(MAX_HESSIAN_PRODUCTS):
         product = times(residual)
         left = dot(residual, residual)
-        slope = dot(product, product) / replace_zeros(left)
+        slope = dot(product, product) / left.where(left > 0, 1.0)
         steepest = steepest.maximum(slope)
         unsolved = left > target
         going = (unsolved & (slope > flat**2 * steepest)).unsqueeze(1)
@@ -73,13 +120,6 @@ def _conjugate_residuals(
         length = (energy / dot(image, image)).unsqueeze(1).where(going, 0.0)
         answer, residual = answer + length * direction, residual - length * image
     finite = (slope + largest(answer)).isfinite()
-    if bool((going[:, 0] | ~finite).any()):
-        warnings.warn(
-            "the gradient of a solution is inexact, or zero: its Hessian is too ill-conditioned for "
-            f"{MAX_HESSIAN_PRODUCTS} products, or not finite; rescale the variables, or add a small "
-            "quadratic term",
-            stacklevel=2,
-        )
     # A residual that no step reduces is the flat direction that the answer has picked up on its way.
     drift = (dot(residual, answer) / left).where(unsolved & ~going[:, 0], 0.0)
     return (answer - drift.unsqueeze(1) * residual).where(finite.unsqueeze(1), 0.0)

@@ -16,8 +16,8 @@ from ..problem.base import Problem
 from ..problem.derivatives import Tape
 from ..problem.graph import find_after, map_users, nodes, select_leaves
 from ..problem.plain import PlainFunctions, outside_leaves
-from .adjoint import ZERO_ROUNDINGS
 from .conditions import KktPoint
+from .dense import ZERO_ROUNDINGS
 
 DIFFERENCE_TOLERANCE = 1e-4  # above the error of a finite difference, and far below a missing term
 

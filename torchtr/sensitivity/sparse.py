@@ -1,4 +1,4 @@
-"""The system of `adjoint` for sparse derivatives, which lie on the host."""
+"""Solves the scaled system for sparse derivatives, which lie on the host."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,43 +7,39 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..batch import TINY, largest
-from ..batch.devices import HOST, move
 from ..linalg import Sparse
-from ..problem.derivatives import Derivatives
 from ..qp import Guess, Quadratic
-from .adjoint import ITERATIVE_RESOLUTION, Adjoint
 from .matrix_free import solve_in_null_space
+from .scaled import Inverse, Scaled
 
 
-def solve_sparse(
-    derivatives: Derivatives,
-    times_hessian: Callable[[Tensor], Tensor],
-    held: Guess,
-    seed: Tensor,
-    epsilon: float,
-) -> Adjoint:
-    """Solve the system by one factorisation. If it is singular, or H is not sparse, by products with H."""
-    held, force = move((held, seed), HOST)
-    jacobian, hessian = cast(Sparse, derivatives.jacobian), cast(Sparse | None, derivatives.hessian)
-    lengths = jacobian.measure_rows().clamp_min(TINY)
-    rows, ones = jacobian.divide_rows(lengths), torch.ones_like(force)
+def _prepare(
+    scaled: Scaled, hessian: Sparse, pivots: bool = False
+) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
+    """Give the solve with this scaled Hessian, from the sides of the variables and the rows to u and w."""
+    variables, rows = scaled.scales
+    jacobian = cast(Sparse, scaled.parts.jacobian).scale_columns(variables).divide_rows(rows.reciprocal())
+    quadratic = Quadratic.of(hessian, jacobian, torch.ones_like(variables), torch.ones_like(variables[:, 0]))
+    return partial(quadratic.solve_equations, Guess(rows > 0, variables == 0), pivots=pivots)
 
-    def prepare(hessian: Sparse) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        costs = hessian.abs().times(ones).mean(1)
-        return partial(Quadratic.of(hessian, rows, ones, costs.where(costs > 0, 1.0)).solve_equations, held)
 
-    is_solved = False
-    if hessian is not None:
-        variables, by_row = prepare(hessian)(force)
-        left = force - hessian.times(variables) - rows.transposed_times(by_row)
-        is_solved = bool(
-            (largest(left * ~held.bound_multipliers) <= ITERATIVE_RESOLUTION * largest(force)).all()
-        )
-    if not is_solved:
-        project = prepare(Sparse(ones, rows.pattern.identity))
-        variables, by_row, curvature = solve_in_null_space(
-            lambda vector: times_hessian(vector.to(seed.device)).cpu(), project, force, epsilon
-        )
-        left = force - curvature - rows.transposed_times(by_row)
-    return move(Adjoint(variables, by_row / lengths, left.where(held.bound_multipliers, 0.0)), seed.device)
+def factorise(scaled: Scaled, mask: Tensor, pivots: bool = False) -> Inverse:
+    """Solve on the factors of the sparse kernel."""
+    variables, rows = scaled.scales
+    solve = _prepare(scaled, cast(Sparse, scaled.parts.hessian).change_units(variables), pivots)
+
+    def apply(sides: Tensor, _: float) -> Tensor:
+        pairs = (solve(*side.split([variables.shape[1], rows.shape[1]], 1)) for side in sides.unbind(1))
+        return torch.stack([torch.cat(pair, 1) for pair in pairs], 1)
+
+    return Inverse(apply)
+
+
+def factorise_with_pivots(scaled: Scaled, mask: Tensor) -> Inverse:
+    return factorise(scaled, mask, pivots=True)
+
+
+def iterate(scaled: Scaled, mask: Tensor) -> Inverse:
+    """Solve by products with H, and sparse factors for the rows alone."""
+    identity = cast(Sparse, scaled.parts.jacobian).make_diagonal(torch.ones_like(scaled.lengths))
+    return Inverse(partial(solve_in_null_space, scaled, _prepare(scaled, identity), mask), is_iterative=True)

@@ -1,8 +1,8 @@
 """The evaluator that turns to traced programs, once they have agreed with autograd."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -15,18 +15,18 @@ from ..problem.autograd import Autograd
 from ..problem.bounds import VariableBounds
 from ..problem.derivatives import Derivatives, Tape
 from ..problem.evaluator import Wrapper
-from ..problem.functions import Witness
 from ..problem.graph import has_custom_function
 from ..problem.squares.residuals import Misfit, SumOfSquares, read_residuals
 from ..problem.values import Values
 from ..problem.variables import is_double
 from .agreement import DOUBLE_AGREEMENT, SINGLE_AGREEMENT, agree_in_derivatives, agree_in_values
-from .graph import DATA, SHARED, VARIABLES, WEIGHTS, Untraceable
+from .frozen import Frozen
+from .graph import DATA, SHARED, Untraceable
 from .guards import Guards
-from .matrices import restrict_to, view_matrices
+from .matrices import restrict_to
 from .program import TracedProgram
 from .recorded import MemberData, Outline
-from .recorder import Recorder
+from .recorder import Recorder, RecordingWitness
 from .recording import gather_inputs, join_columns
 from .trace import (
     DERIVATIVE_ORDERS,
@@ -55,23 +55,6 @@ class TraceLimits(NamedTuple):
     takes_residuals: Callable[[SumOfSquares, int], bool]  # whether they will be asked for, by the operations
 
 
-class _Recording(Witness):
-    """Records the last call of the user's code that it is told of."""
-
-    def __init__(self, count_nodes: Callable[[int], int]) -> None:
-        self._count_nodes = count_nodes
-        self.recorder: Recorder | None = None
-
-    def watch_call(
-        self, variables: Sequence[Tensor], data: Sequence[Tensor], members: int
-    ) -> AbstractContextManager[Any]:
-        self.recorder = Recorder(variables, data, members, self._count_nodes)
-        return self.watch_layout()
-
-    def watch_layout(self) -> AbstractContextManager[Any]:
-        return nullcontext() if self.recorder is None or self.recorder.failure else self.recorder.watch()
-
-
 class Traced(Wrapper):
     """Evaluates by traced programs, and by autograd where they cannot serve.
 
@@ -89,6 +72,7 @@ class Traced(Wrapper):
             limits,
         )
         self._smoothing, self._envelopes = self._functions.smoothing, self._functions.smoothing.outline
+        self.count_nodes = limits.count_nodes
         self.agreement = (
             DOUBLE_AGREEMENT if is_double(self._functions.variables.epsilon) else SINGLE_AGREEMENT
         )
@@ -185,7 +169,7 @@ class Traced(Wrapper):
                 self._bind(order)
         if not x.is_cpu or order not in self._programs:
             return self.inner.misfit(x, members, with_jacobian)
-        residuals, *entries = self._run(x, members, None, order)
+        residuals, *entries = self._freeze(members, order).run(x, None)
         if not with_jacobian:
             return Misfit(residuals, residuals.new_empty(*residuals.shape, 0))
         found = Misfit(residuals, entries[0].view(*residuals.shape, x.shape[1]))
@@ -229,6 +213,17 @@ class Traced(Wrapper):
         if order not in self._programs and order in DERIVATIVE_ORDERS:
             self._prepare(order, x, members)
         return self._bind(order)[1]
+
+    def freeze(self, x: Tensor, members: Tensor, is_sparse: bool, is_demanded: bool) -> Frozen | None:
+        """Give the program of the second derivatives, if it is in use or `is_demanded`."""
+        order = name_order(True, is_sparse)
+        if is_demanded:
+            with self._attempt():
+                self.link(order, x, members)
+        if order not in self._programs or self._envelopes:
+            return None
+        frozen = self._freeze(members, order)
+        return frozen._replace(data=frozen.data.clone())  # It may be the user's own tensor.
 
     def select_data(self, x: Tensor, members: Tensor) -> MemberData:
         assert self._trace is not None
@@ -295,7 +290,11 @@ class Traced(Wrapper):
 
     def _record(self, x: Tensor, members: Tensor) -> tuple[Tape, Recorder]:
         """Evaluate at `x`, and record a call: on one member if the code is written for one, else on all."""
-        functions, autograd, witness = self._functions, self._autograd, _Recording(self._limits.count_nodes)
+        functions, autograd, witness = (
+            self._functions,
+            self._autograd,
+            RecordingWitness(self._limits.count_nodes),
+        )
         is_mapped = functions.list_member_data() is not None
         if is_mapped:
             autograd.evaluate(x, members)  # The first call may find out that vmap does not work.
@@ -419,20 +418,11 @@ class Traced(Wrapper):
         self, x: Tensor, members: Tensor, weights: Tensor | None, order: str
     ) -> tuple[Values, Any, Any]:
         """Run a program for the values, the derivatives of this `order`, and where those are finite."""
-        assert self._trace is not None
-        (size, n), (loss, low, high, violations, *rest) = x.shape, self._run(x, members, weights, order)
-        values = Values(loss.view(size), low, high, violations)
-        if order == VALUES:
-            return values, None, None
-        (total, gradient, jacobian, hessian), unused = rest, self._trace.unused
-        patterns = self._trace.find_patterns() if order in SPARSE_ORDERS else None
-        matrices = view_matrices(jacobian, None if weights is None else hessian, (low.shape[1], n), patterns)
-        derivatives = Derivatives(gradient, *matrices, None if unused is None else unused.repeat(size, 1))
-        return values, derivatives, total.view(size) * 0 == 0
+        frozen = self._freeze(members, order)
+        return frozen.unpack(frozen.run(x, weights), weights is not None)
 
-    def _run(self, x: Tensor, members: Tensor, weights: Tensor | None, order: str) -> list[Tensor]:
-        program, linked = self._programs[order]
-        inputs = {VARIABLES: x} if weights is None else {VARIABLES: x, WEIGHTS: weights}
-        if self._data.shape[1] or self._envelopes:
-            inputs[DATA] = self._select_data(members)
-        return program(linked, inputs)
+    def _freeze(self, members: Tensor, order: str) -> Frozen:
+        assert self._trace is not None
+        data = self._select_data(members) if self._data.shape[1] or self._envelopes else self._data
+        patterns = self._trace.find_patterns() if order in SPARSE_ORDERS else None
+        return Frozen(*self._programs[order], data, patterns, self._trace.unused)

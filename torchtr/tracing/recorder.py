@@ -1,7 +1,7 @@
 """Watches one call of the user's code, and makes a `Recording` of it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from ..internals.torch_names import (
     get_schema,
     identify,
 )
+from ..problem.functions import Witness
 from ..problem.graph import depends_on
 from .graph import DATA, SHARED, VARIABLES, Untraceable
 from .recording import Input, Operand, Recording, check_kind, counts_members, find_tensors
@@ -249,6 +250,23 @@ class Recorder(LightDispatchMode):
         self._limit = self._count_nodes(len(self.operations)) // NODES_FOR_AN_ENTRY
         if self._entries > self._limit:
             raise Untraceable(f"their tensors hold more than {self._limit:,} entries")
+
+
+class RecordingWitness(Witness):
+    """Records the last call of the user's code that it is told of."""
+
+    def __init__(self, count_nodes: Callable[[int], int]) -> None:
+        self._count_nodes = count_nodes
+        self.recorder: Recorder | None = None
+
+    def watch_call(
+        self, variables: Sequence[Tensor], data: Sequence[Tensor], members: int
+    ) -> AbstractContextManager[Any]:
+        self.recorder = Recorder(variables, data, members, self._count_nodes)
+        return self.watch_layout()
+
+    def watch_layout(self) -> AbstractContextManager[Any]:
+        return nullcontext() if self.recorder is None or self.recorder.failure else self.recorder.watch()
 
 
 def _resolves_sign(func: Any, args: Any) -> bool:

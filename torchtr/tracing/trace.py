@@ -1,6 +1,7 @@
 """One member's evaluation as a graph, from a recording, and the programs for its values and derivatives."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache, reduce
 from itertools import chain
 from typing import Any, NamedTuple
@@ -119,6 +120,26 @@ class Trace:
         total = reduce(graph.add, sorted(set(chain(*tables))), ZERO)
         return TracedProgram(graph, [*self._values, [total], *tables], (*POINT, WEIGHTS))
 
+    def build_pullback(self, n: int) -> TracedProgram:
+        """Build the program of a `Pullback`. The variables after the first `n` are the data."""
+        self._replay_once()
+        if self._failure is not None:
+            raise Untraceable(*self._failure.args)
+        graph = self._graph.copy()
+
+        def weigh(nodes: Sequence[int]) -> int:
+            return reduce(graph.add, [graph.mul(graph.input(WEIGHTS), node) for node in nodes], ZERO)
+
+        lagrangian = graph.add(self._outputs[0], weigh(self._outputs[1:]))
+        slopes, _ = differentiate(graph, [lagrangian], self._variables, None)
+        total = graph.add(
+            weigh(_write_out(graph, slopes, range(1), n)), weigh([*self._outputs, *self._limits])
+        )
+        gradient, _ = differentiate(graph, [total], self._variables, None)
+        return TracedProgram(
+            graph, [_write_out(graph, gradient, range(1), len(self._variables))[n:]], (*POINT, WEIGHTS)
+        )
+
     def find_patterns(self) -> Patterns:
         """Find where the derivatives may be other than zero, or raise `Untraceable`."""
         if self._patterns is None:
@@ -178,6 +199,7 @@ class Trace:
         violations = abs(low.apply(MAXIMUM, -high).apply(MAXIMUM, 0))
         self._values = [part.nodes.ravel().tolist() for part in (loss, low, high, violations)]
         self._outputs = self._values[0] + rows.nodes.ravel().tolist()
+        self._limits = lower.nodes.ravel().tolist() + upper.nodes.ravel().tolist()
         self._residuals = [node for part in residuals for node in part.nodes.ravel().tolist()]
         self._variables = [place for place, node in enumerate(graph.nodes) if node[:2] == (INPUT, VARIABLES)]
         if members > 1 and other in graph.find_needed(list(chain(*self._values))):

@@ -20,8 +20,8 @@ DAMPING_GROWTH, MIN_DAMPING, MAX_DAMPING = 4.0, 0.1, 100.0
 # of the last error. The last rounds, below the least error, are solved to the end.
 STATIONARITY_SHARE, VIOLATION_SHARE, MIN_ERROR = 0.2, 1e-2, 100.0
 QUASI_NEWTON_SHARE = 0.02  # Its next step does not finish the work, as Newton's does.
-# Newton's last step must also have gained no more than this share of that error. Along a flat valley the gradient
-# is small at once, and envelopes that narrow there leave the rest of the way to ever shorter steps.
+# Newton's last step must also have gained no more than this share of that error. Along a flat valley the
+# gradient is small at once, and envelopes that narrow there leave the rest of the way to ever shorter steps.
 GAIN_SHARE = 1e-3
 ROUND_ITERATIONS = 60
 MAX_TERMS = 30.0  # times the largest loss so far. The steepest variable is seldom the largest too.

@@ -80,9 +80,13 @@ class Quadratic(NamedTuple):
         """Find a direction along the `held` variables and rows, with about the least curvature."""
         return self._split(self._examine(layout.FINDS_FLATTEST, held, self._join(start)))[0]
 
-    def solve_equations(self, held: Guess, force: Tensor) -> tuple[Tensor, Tensor]:
-        """Solve Bu + Aᵀw = `force` for w and a u that moves no `held` variable or row."""
-        return self._split(self._examine(layout.SOLVES_EQUATIONS, held, self._join(force)))
+    def solve_equations(
+        self, held: Guess, force: Tensor, moves: Tensor, pivots: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Solve Bu + Aᵀw = `force` for w and a u that keeps the `held` variables and `moves` such rows."""
+        return self._split(
+            self._examine(layout.SOLVES_EQUATIONS, held, self._join(force, moves), pivots=pivots)
+        )
 
     def solve(self, task: SparseTask, pivots: bool = False) -> Solution:
         (program, guess, softness, is_thorough), width = task, self.change.shape[1:]
@@ -109,13 +113,15 @@ class Quadratic(NamedTuple):
         quadratic, task = take((self, task), members := indices(failed))
         return put(solution, members, quadratic.solve(task, pivots=True))
 
-    def _examine(self, task: int, held: Guess, vector: Tensor, diagonal: Tensor | None = None) -> Tensor:
+    def _examine(
+        self, task: int, held: Guess, vector: Tensor, diagonal: Tensor | None = None, pivots: bool = False
+    ) -> Tensor:
         marks = self._join(held.bound_multipliers != 0, held.multipliers != 0, 0.0, 1.0)
         return self._run(
             task,
             [marks, torch.zeros_like(marks) if diagonal is None else diagonal, vector],
             [self.change.shape[1:]],
-            False,
+            pivots,
         )[0]
 
     def _run(
