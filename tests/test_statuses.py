@@ -330,3 +330,10 @@ def test_saturated_sigmoids_do_not_make_a_floor_on_precision_infeasible(seed):
         return 1e-4 * w[1:] @ w[1:] - recall, ge(precision, 0.9)
 
     assert minimize(problem, [0.0] * 3).status is not Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_a_start_at_an_exact_fit_in_float32_is_optimal(degree):
+    powers = torch.linspace(1, 2, 60).unsqueeze(1) ** torch.arange(degree + 1)
+    result = minimize(lambda c: (powers @ c - powers.sum(1)).square().sum(), torch.ones(degree + 1))
+    assert result.success and result.iterations <= 2

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..compiler import fused, if_any, may_hold
+from ..compiler import fused, if_any, may_hold, when
 from .notation.model import Model
 from .notation.subproblem import NormalProgress, Step
 from .state import State
@@ -16,6 +16,7 @@ from .termination.optimality import (
     is_feasible_here,
     is_kkt,
     is_near_kkt,
+    measure_first_slope,
 )
 from .termination.outcome import Residuals, measure_residuals
 from .termination.progress import ERROR_DECREASE
@@ -69,7 +70,9 @@ def _record_point(
     counters, penalty = state.counters, state.penalty.parameter
     residuals = measure_residuals(model, state.iterate.values, step)
     point = residuals.point
-    scaling = state.scaling.note_gradient(residuals.steepest, model.box.to_model(model.loss_gradient).abs())
+    is_first = (counters.iterations == 0) & ~model.quasi_newton
+    steepest = when(is_first, measure_first_slope, (model, residuals.steepest), residuals.steepest)
+    scaling = state.scaling.note_gradient(steepest, model.box.to_model(model.loss_gradient).abs())
     recovery, best = state.recovery, state.outcome.best
     better = rules.is_better(point, best, tolerances.feasibility, model, penalty)
     if may_hold(recovery.escapes):

@@ -64,6 +64,13 @@ def _is_within_terms(violations: Tensor, model: Model, tolerances: Tolerances) -
     return (violations <= (X_ROUNDINGS * tolerances.epsilon * terms).clamp_min(tolerances.feasibility)).all(1)
 
 
+def measure_first_slope(model: Model, steepest: Tensor) -> Tensor:
+    """Measure the slopes by the curvature at a start whose whole gradient is rounding, and so no scale."""
+    slopes = model.hessian.times_magnitudes(model.box.to_model(model.x))
+    is_rounding = (model.gradient.abs() <= X_ROUNDINGS * model.epsilon * slopes).all(1)
+    return largest(slopes).where(is_rounding, steepest)
+
+
 def is_near_kkt(residuals: Residuals, scaling: Scaling, tolerances: Tolerances) -> Tensor:
     """Mark the members near a KKT point, cheaply, which spares most iterations the full test."""
     near = residuals.stationarity <= tolerances.acceptable * torch.add(
