@@ -73,6 +73,19 @@ def _weigh_rows(rows: Tensor, values: Tensor, is_tested: Tensor, error: float) -
     return [torch.zeros_like(values).index_copy_(1, places, part) for part in found]
 
 
+def factorise_saddle_point(hessian: Tensor, rows: Tensor, scale: Tensor) -> list[Tensor]:
+    """Record the LU of [H, Aᵀ; A, 0], with this `scale` on both sides. Its zeros leave lines out."""
+    _, m, n = rows.shape
+    kernel = Kernel("factorise_saddle_point", _load, (n, m), 0)
+    return call(kernel, [hessian, rows, scale], [((n + m) ** 2,), (2 * (n + m) + 1,)])
+
+
+def solve_factorised(factors: list[Tensor], side: Tensor) -> Tensor:
+    """Record a solve with those factors."""
+    size = side.shape[1]
+    return call(Kernel("solve_factorised", _load, (size,), size), [*factors, side], [(size,)])[0]
+
+
 def _load(name: str) -> Any:
     from . import kernel
 

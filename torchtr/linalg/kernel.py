@@ -213,6 +213,59 @@ def _weigh_dependence(given: Any, room: int, start: int, stop: int) -> None:
         sizes[k], rests[k] = math.sqrt(_dot(own, own, count)), _dot(own, tested, count)
 
 
-decompose, decompose_singular, weigh_dependence = (
-    compile_kernel(entry, _FLAGS) for entry in (_decompose, _decompose_singular, _weigh_dependence)
+def _factorise_saddle_point(given: Any, room: int, start: int, stop: int) -> None:
+    """From H, A and the scale to the factors by partial pivoting, and their size with each line's place.
+
+    Those of the columns come first, and those of the rows after room for all.
+    """
+    n, size = given[0], given[0] + given[1]
+    hessian, rows, scale = _view(given[2], n), _view(given[3], n), point(given[4], np.float64)
+    places, count = advance(point(given[6], np.float64), 1), n - n
+    for k in range(size):
+        places[count] = places[size + count] = k
+        count += scale[k] != 0
+    point(given[6], np.float64)[0], factors = count, _view(given[5], count)
+    for i in range(count):
+        for j in range(i + 1):
+            row, column = np.int64(places[i]), np.int64(places[j])
+            entry = hessian[row][column] if row < n else rows[row - n][column] if column < n else 0.0
+            factors[i][j] = factors[j][i] = entry * scale[row] * scale[column]
+    for k in range(count):
+        best = k
+        for i in range(k + 1, count):
+            best = i if abs(factors[i][k]) > abs(factors[best][k]) else best
+        places[size + k], places[size + best] = places[size + best], places[size + k]
+        for j in range(count if best != k else 0):
+            factors[k][j], factors[best][j] = factors[best][j], factors[k][j]
+        factors[k][k] = inverse = 1 / factors[k][k]
+        for i in range(k + 1, count):
+            factors[i][k] = factor = factors[i][k] * inverse
+            if factor:
+                _add(advance(factors[i], k + 1), -factor, advance(factors[k], k + 1), count - k - 1)
+
+
+def _solve_factorised(given: Any, room: int, start: int, stop: int) -> None:
+    size, count, work = given[0], np.int64(point(given[2], np.float64)[0]), point(room, np.float64)
+    factors, places = _view(given[1], count), advance(point(given[2], np.float64), 1)
+    side, answer = point(given[3], np.float64), point(given[4], np.float64)
+    for i in range(count):
+        work[i] = side[np.int64(places[size + i])] - _dot(factors[i], work, i)
+    for k in range(size):
+        answer[k] = 0.0
+    for i in range(count - 1, -1, -1):
+        work[i] = (work[i] - _dot(advance(factors[i], i + 1), advance(work, i + 1), count - i - 1)) * factors[
+            i
+        ][i]
+        answer[np.int64(places[i])] = work[i]
+
+
+decompose, decompose_singular, weigh_dependence, factorise_saddle_point, solve_factorised = (
+    compile_kernel(entry, _FLAGS)
+    for entry in (
+        _decompose,
+        _decompose_singular,
+        _weigh_dependence,
+        _factorise_saddle_point,
+        _solve_factorised,
+    )
 )

@@ -173,6 +173,12 @@ class Sparse(NamedTuple):
     def find_finite(self) -> Tensor:
         return self.values.isfinite().all(1)
 
+    def split_finite(self) -> tuple[Sparse, Sparse | None]:
+        if bool(self.find_finite().all()):
+            return self, None
+        finite, marks = self.values.nan_to_num(0.0, 0.0, 0.0), (~self.values.isfinite()).double()
+        return Sparse(finite, self.pattern), Sparse(marks, self.pattern)
+
     def lift(self, rows: Sparse, shape: Tensor) -> tuple[Sparse, Sparse]:
         """Give B and the `rows` as sparse matrices, which unlike a `LowRank` B they already are."""
         return self, rows

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -12,6 +13,7 @@ from ..linalg import Jacobian
 from ..problem.base import Problem
 from ..problem.variables import Variables
 from ..result import Result
+from ..tracing.frozen import Frozen
 from .faults import Fault
 
 
@@ -50,10 +52,23 @@ class Curvature(Protocol):
 
     def abs(self) -> "Curvature": ...
 
+    def split_finite(self) -> tuple["Curvature", "Curvature | None"]:
+        """Make zero what is not finite. If there was any, also give a matrix that marks it."""
+
+
+class Form(Enum):
+    """How H and the Jacobian are given."""
+
+    DENSE = auto()
+    SPARSE = auto()
+    PRODUCTS = auto()  # for H
+    PRODUCTS_AND_SPARSE_ROWS = auto()
+
 
 class Linearisation(NamedTuple):
     """The derivatives of the conditions. All lie where `gradient` does."""
 
+    form: Form
     gradient: Tensor  # of the loss
     jacobian: Jacobian
     hessian: Curvature
@@ -74,6 +89,11 @@ class Conditions(Protocol):
 
     point: KktPoint  # Kinks may have added rows to it.
     inputs: list[Tensor]  # with their graphs, and the members first
+    epsilon: float
+
+    @property
+    def trace(self) -> Frozen | None:
+        """What gives their derivatives, unless autograd must."""
 
     def linearise(self) -> Linearisation: ...
 

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ..batch import indices, list_marked, take
 from ..linalg import Dense
+from ..linalg.factorisations import factorise_saddle_point, solve_factorised
 from ..qp.newton import safe_lu
 from .scaled import Inverse, Scaled
 
 ZERO_ROUNDINGS = 100  # A quantity within this many rounding errors of zero counts as zero.
 MIN_ROW_ERROR = 1e-10  # Rows that depend on each other do so only to the accuracy of the solution.
-FLAT_ROUNDINGS = 4  # of the entries, or of the sums over them: the curvature that counts as none
+NULL_ROUNDINGS = 4  # of the entries, or of the sums over them: the curvature that counts as none
 
 
 def gather_rows(scaled: Scaled) -> tuple[Tensor, Tensor]:
@@ -63,13 +64,20 @@ def factorise(scaled: Scaled, mask: Tensor) -> Inverse:
     return Inverse(spread(lambda sides, _: torch.linalg.lu_solve(factors, pivots, sides.mT).mT))
 
 
+def factorise_in_kernel(scaled: Scaled, mask: Tensor) -> Inverse:
+    """Do the same while a program is recorded."""
+    hessian, jacobian = cast(Dense, scaled.parts.hessian), scaled.parts.jacobian
+    factors = factorise_saddle_point(hessian.entries, jacobian.to_dense(), scaled.scale)
+    return Inverse(lambda sides, _: solve_factorised(factors, sides[:, 0]).unsqueeze(1))
+
+
 def invert_in_null_space(scaled: Scaled, mask: Tensor) -> Inverse:
     """Solve by the null-space method and pseudo-inverses, which tells dependent rows from flat directions."""
     (hessian, rows, spread), parts = _write_out(scaled, mask), scaled.parts
     n = hessian.shape[1]
     inverse = torch.linalg.pinv(rows, atol=max(MIN_ROW_ERROR, ZERO_ROUNDINGS * parts.epsilon))
     along = torch.eye(n, dtype=rows.dtype, device=rows.device) - inverse @ rows
-    flat = FLAT_ROUNDINGS * max(parts.hessian_epsilon, n**0.5 * torch.finfo(torch.float64).eps)
+    flat = NULL_ROUNDINGS * max(parts.hessian_epsilon, n**0.5 * torch.finfo(torch.float64).eps)
     reduced = torch.linalg.pinv(along @ hessian @ along, atol=flat, hermitian=True)
 
     def solve(sides: Tensor, _: float) -> Tensor:

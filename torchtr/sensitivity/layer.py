@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..batch import dot, indices, take
+from ..batch import choose, dot, indices, take
 from ..linalg.factorisations import MAX_MATRICES
 from ..planning.planner import Planner
 from ..problem.functions import Functions
@@ -23,7 +23,7 @@ from ..status import Status
 from .conditions import Conditions, KktPoint, Triple, offset_bounds, read_solution, requires_grad
 from .faults import Fault, Reporter
 from .implicit import Parts, apply_operation
-from .system import solve_conditions
+from .system import solve_conditions, solve_in_program
 from .tape import TapeConditions, find_sources
 
 Bounds = Sequence[Sequence[Any]]  # the lower and the upper one of each tensor, as they were given
@@ -149,13 +149,16 @@ class Layer:
 
     def _solve(self, chunk: Conditions, sides: Triple, faults: Tensor) -> Triple:
         """Multiply by −K⁻¹, and note the chunk's faults."""
-        found, own = solve_conditions(
-            chunk.linearise(),
-            chunk.point,
-            sides,
-            lambda: self._offsets is not None or chunk.has_moving_limits(),
-        )
+
+        def moves() -> bool:
+            return self._offsets is not None or chunk.has_moving_limits()
+
+        quick = chunk.trace and solve_in_program(chunk.trace, chunk.point, sides, chunk.epsilon)
+        if quick and not bool(quick[1].any()):
+            return Triple(*map(torch.neg, quick[0]))
+        found, own = solve_conditions(chunk.linearise(), chunk.point, sides, moves)
         faults.index_copy_(0, chunk.point.members, own)
+        found = choose(quick[1], found, quick[0]) if quick else found
         return Triple(*map(torch.neg, found))
 
     def _select(self, part: Tensor, point: KktPoint) -> Tensor:

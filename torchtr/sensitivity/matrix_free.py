@@ -14,7 +14,7 @@ from .scaled import Inverse, Scaled
 MAX_HESSIAN_PRODUCTS = 5000  # enough for a condition number of about a million
 # The least relative curvature that methods which work with squares can resolve: of the rows, and of H.
 GRAM_RESOLUTION, ITERATIVE_RESOLUTION = 1e-13, 1e-7
-PROBES = (2, 3, 8)  # of each sweep. For a diagonal H the first is exact.
+SWEEP_PROBES = (2, 3, 8)  # of each sweep. For a diagonal H the first is exact.
 
 
 class Products(NamedTuple):
@@ -31,7 +31,7 @@ class Products(NamedTuple):
         A variable of length zero is left out.
         """
         is_infinite, attempt = torch.zeros_like(lengths, dtype=torch.bool), 0
-        for count in PROBES:
+        for count in SWEEP_PROBES:
             squares = torch.zeros_like(lengths)
             for _ in range(count):
                 signs = perturbation_direction(lengths, attempt := attempt + 1).sign()
@@ -47,6 +47,9 @@ class Products(NamedTuple):
 
     def abs(self) -> "Products":
         return Products(self.diagonal.mul, self.diagonal)
+
+    def split_finite(self) -> tuple["Products", "Products | None"]:
+        return self, self.infinite
 
 
 def iterate(scaled: Scaled, mask: Tensor) -> Inverse:

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg import Dense
-from .conditions import KktPoint, Linearisation
+from .conditions import Form, KktPoint, Linearisation
 
 BALANCING_SWEEPS = 3
 MIN_CURVATURE_SHARE = 1e-12  # of a variable's forces over its length. A smaller curvature may be rounding.
@@ -33,14 +32,21 @@ class Scaled(NamedTuple):
         """Measure the terms that `times` sums, with these factors on those of H and of J."""
         return self._multiply(*self.magnitudes, vectors.abs(), by_hessian, by_rows)
 
+    def multiply_each(self, matrix: Any, vectors: Tensor, is_transposed: bool = False) -> Tensor:
+        """Multiply H or J, as they are given, by each seed's vector."""
+        if self.parts.form is Form.DENSE:
+            return vectors @ (matrix.to_dense() if is_transposed else matrix.to_dense().mT)
+        multiply = matrix.transposed_times if is_transposed else matrix.times
+        return torch.stack(list(map(multiply, list_seeds(vectors))), 1)
+
     def _multiply(
         self, hessian: Any, jacobian: Any, vectors: Tensor, by_hessian: float, by_rows: float
     ) -> Tensor:
         scale, n = self.scale.unsqueeze(1), self.lengths.shape[1]
         vectors = vectors * scale
-        forces = by_hessian * multiply_each(hessian, vectors[..., :n])
-        forces = forces.add(multiply_each(jacobian, vectors[..., n:], True), alpha=by_rows)
-        return torch.cat([forces, by_rows * multiply_each(jacobian, vectors[..., :n])], 2) * scale
+        forces = by_hessian * self.multiply_each(hessian, vectors[:, :, :n])
+        forces = forces.add(self.multiply_each(jacobian, vectors[:, :, n:], True), alpha=by_rows)
+        return torch.cat([forces, by_rows * self.multiply_each(jacobian, vectors[:, :, :n])], 2) * scale
 
 
 class Inverse(NamedTuple):
@@ -51,13 +57,8 @@ class Inverse(NamedTuple):
 Method = Callable[[Scaled, Tensor], Inverse]  # It need only serve the members in the mask.
 
 
-def multiply_each(matrix: Any, vectors: Tensor, is_transposed: bool = False) -> Tensor:
-    """Multiply by each seed's vector."""
-    if isinstance(matrix, Dense):
-        return vectors @ (matrix.entries if is_transposed else matrix.entries.mT)
-    return torch.stack(
-        list(map(matrix.transposed_times if is_transposed else matrix.times, vectors.unbind(1))), 1
-    )
+def list_seeds(vectors: Tensor) -> list[Tensor]:
+    return [vectors[:, seed] for seed in range(vectors.shape[1])]
 
 
 def measure_lengths(point: KktPoint) -> Tensor:

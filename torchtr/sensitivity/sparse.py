@@ -10,7 +10,7 @@ from torch import Tensor
 from ..linalg import Sparse
 from ..qp import Guess, Quadratic
 from .matrix_free import solve_in_null_space
-from .scaled import Inverse, Scaled
+from .scaled import Inverse, Scaled, list_seeds
 
 
 def _prepare(
@@ -25,11 +25,11 @@ def _prepare(
 
 def factorise(scaled: Scaled, mask: Tensor, pivots: bool = False) -> Inverse:
     """Solve on the factors of the sparse kernel."""
-    variables, rows = scaled.scales
+    variables, n = scaled.scales[0], scaled.lengths.shape[1]
     solve = _prepare(scaled, cast(Sparse, scaled.parts.hessian).change_units(variables), pivots)
 
     def apply(sides: Tensor, _: float) -> Tensor:
-        pairs = (solve(*side.split([variables.shape[1], rows.shape[1]], 1)) for side in sides.unbind(1))
+        pairs = (solve(side[:, :n], side[:, n:]) for side in list_seeds(sides))
         return torch.stack([torch.cat(pair, 1) for pair in pairs], 1)
 
     return Inverse(apply)

@@ -7,20 +7,27 @@ least-squares one of least norm: dependent rows share their part, and a flat dir
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from ..batch import choose, largest, perturbation_direction
 from ..batch.devices import move
-from ..linalg import Dense, Sparse
+from ..compiler import if_any, may_hold
+from ..compiler.control import is_recording
+from ..compiler.executable import Launch
+from ..compiler.fusion import Programs
+from ..tracing.frozen import Frozen, RecordedTrace
+from ..tracing.trace import Patterns
 from . import dense, matrix_free, sparse
-from .conditions import KktPoint, Linearisation, Triple
+from .conditions import Form, KktPoint, Linearisation, Triple
 from .faults import Fault
 from .limits import find_limits
-from .scaled import Inverse, Method, equilibrate, multiply_each
+from .scaled import Inverse, Method, equilibrate
+from .traced import linearise_trace
 
+MAX_KEPT_SYSTEMS = 64  # programs, for other shapes
 MAX_SOLVES = 4  # of one system by one method: the first, and refinements
 # An entry of the residual may be this share of its own terms, or so many roundings of them.
 RESIDUAL_SHARE, RESIDUAL_ROUNDINGS = 1e-8, 100.0
@@ -35,6 +42,18 @@ NEGLIGIBLE_STEP = 1e-10  # of a variable
 MIN_EFFECT = 1e-3  # of the answer: an undecided limit with less makes no difference to this gradient
 ESTIMATE_ACCURACY = 1e-3
 
+# The ways to solve, from the quickest to the most careful, and those that a program has.
+SOLVING_METHODS: dict[Form, tuple[Method, ...]] = {
+    Form.DENSE: (dense.factorise, dense.invert_in_null_space),
+    Form.SPARSE: (sparse.factorise, sparse.factorise_with_pivots, sparse.iterate),
+    Form.PRODUCTS: (matrix_free.iterate,),
+    Form.PRODUCTS_AND_SPARSE_ROWS: (sparse.iterate,),
+}
+RECORDED_METHODS: dict[Form, tuple[Method, ...]] = {
+    Form.DENSE: (dense.factorise_in_kernel,),
+    Form.SPARSE: (sparse.factorise,),
+}
+
 
 def solve_conditions(
     parts: Linearisation, point: KktPoint, sides: Triple, limits_move: Callable[[], bool]
@@ -47,9 +66,43 @@ def solve_conditions(
     return choose(is_due, solve_conditions(parts.fallback[0](), point, sides, limits_move), (found, faults))
 
 
+def solve_in_program(
+    trace: Frozen, point: KktPoint, sides: Triple, epsilon: float
+) -> tuple[Triple, Tensor] | None:
+    """Solve one seed's system in a compiled program, from the trace's derivatives to the checks.
+
+    Also marks the members that have failed any of those, and so need `solve_conditions`.
+    """
+    if sides.variables.shape[1] > 1 or not point.x.is_cpu:
+        return None
+    unused = None if trace.unused is None else trace.unused.expand_as(point.x)
+    data = trace.data if trace.data.shape[1] else point.x[:, :0]
+    found = _find_programs(tuple(trace.program.widths), trace.patterns, epsilon).run(
+        (point, sides, data, unused), Launch(lambda _: trace.linked)
+    )
+    return found and found[0]
+
+
+@lru_cache(MAX_KEPT_SYSTEMS)
+def _find_programs(widths: tuple[int, ...], patterns: Patterns | None, epsilon: float) -> Programs:
+    def solve_adjoint(
+        point: KktPoint, sides: Triple, data: Tensor, unused: Tensor | None
+    ) -> tuple[Triple, Tensor]:
+        parts = linearise_trace(RecordedTrace(widths, patterns, data, unused), point, epsilon)
+        system = _System(parts, point)
+        found, faults = system.solve(sides, lambda: True)
+        is_finite = largest(parts.hessian.times(torch.ones_like(point.x))).isfinite()
+        return found, system.is_due | (faults != Fault.NONE) | ~is_finite
+
+    return Programs(solve_adjoint)
+
+
 class _System:
+    """Its methods run both under torch and in a program. That has only the first method, and no loops."""
+
     def __init__(self, parts: Linearisation, point: KktPoint) -> None:
-        parts, infinite = _drop_infinite_entries(parts)
+        hessian, infinite = (parts.hessian, None) if is_recording() else parts.hessian.split_finite()
+        parts = parts._replace(hessian=hessian)
         self._parts, self._point, self._n = parts, point, point.x.shape[1]
         terms = parts.gradient.abs() + parts.jacobian.abs().transposed_times(point.multipliers.abs())
         self._rows, self._bounds = find_limits(parts, point, terms)
@@ -64,18 +117,18 @@ class _System:
     def solve(self, sides: Triple, limits_move: Callable[[], bool]) -> tuple[Triple, Tensor]:
         parts, scaled, is_free, n = self._parts, self._scaled, self._is_free.unsqueeze(1), self._n
         given, forces = sides.bounds * ~is_free, torch.cat(sides[:2], 2)
-        if bool(given.any()):
+        if may_hold(given):
             forces = forces - torch.cat(
-                [multiply_each(matrix, given) for matrix in (parts.hessian, parts.jacobian)], 2
+                [scaled.multiply_each(matrix, given) for matrix in (parts.hessian, parts.jacobian)], 2
             )
         scale = scaled.scale.unsqueeze(1)
         answer, faults = self._solve_scaled(forces * scale)
-        variables, rows = (answer * scale).split([n, forces.shape[2] - n], 2)
-        variables = variables + given
+        answer = answer * scale
+        variables, rows = answer[:, :, :n] + given, answer[:, :, n:]
         rest = (
             sides.variables
-            - multiply_each(parts.hessian, variables)
-            - multiply_each(parts.jacobian, rows, True)
+            - scaled.multiply_each(parts.hessian, variables)
+            - scaled.multiply_each(parts.jacobian, rows, True)
         )
         found = Triple(variables, rows, rest.masked_fill(is_free, 0.0))
         # A held row on fixed variables alone is no part of the system, and cannot follow its side.
@@ -83,7 +136,7 @@ class _System:
         for mask, fault in (
             (self._is_on_an_edge(found, sides, limits_move), Fault.TOUCHED),
             (
-                (is_idle & (forces[..., n:].abs() > RESIDUAL_SHARE * sides.rows.abs())).flatten(1).any(1),
+                (is_idle & (forces[:, :, n:].abs() > RESIDUAL_SHARE * sides.rows.abs())).flatten(1).any(1),
                 Fault.DEPENDENT,
             ),
         ):
@@ -94,31 +147,24 @@ class _System:
         )
         return Triple(*(part.masked_fill(self._is_broken.view(-1, 1, 1), 0.0) for part in found)), faults
 
-    def _list_methods(self) -> tuple[Method, ...]:
-        """List the ways to solve, from the quickest to the most careful."""
-        if isinstance(self._parts.hessian, Dense):
-            return dense.factorise, dense.invert_in_null_space
-        if isinstance(self._parts.hessian, Sparse):
-            return sparse.factorise, sparse.factorise_with_pivots, sparse.iterate
-        return (sparse.iterate if isinstance(self._parts.jacobian, Sparse) else matrix_free.iterate,)
-
     def _solve_scaled(self, forces: Tensor) -> tuple[Tensor, Tensor]:
         """Give each member the answer of the first method that it can trust, or else that of the last."""
         is_due = ~self._is_broken & largest(forces.flatten(1)).isfinite()
         answer, faults = forces * 0, torch.zeros_like(self._point.members)
         suspect = min(MAX_ERROR, SUSPECT_ROUNDINGS * self._parts.hessian_epsilon)
-        for method in self._list_methods():
-            if not bool(is_due.any()):
+        for method in (RECORDED_METHODS if is_recording() else SOLVING_METHODS)[self._parts.form]:
+            if not may_hold(is_due):
                 break
             inverse = method(self._scaled, is_due)
             found, residual, is_wrong = self._refine(inverse, forces, is_due)
             error = self._estimate_error(inverse, found, residual * ~is_wrong, forces)
             own = torch.zeros_like(faults).masked_fill(~(error <= MAX_ERROR), Fault.ILL_CONDITIONED)
-            own = own.masked_fill(is_wrong[..., self._n :].flatten(1).any(1), Fault.DEPENDENT)
-            own = own.masked_fill(is_wrong[..., : self._n].flatten(1).any(1), Fault.FLAT)
+            own = own.masked_fill(is_wrong[:, :, self._n :].flatten(1).any(1), Fault.DEPENDENT)
+            own = own.masked_fill(is_wrong[:, :, : self._n].flatten(1).any(1), Fault.FLAT)
             answer, faults = choose(is_due, (found.nan_to_num(0.0, 0.0, 0.0), own), (answer, faults))
             self._inverses.append((is_due, inverse))
             is_due = is_due & ((own != 0) | (error > suspect))
+        self.is_due = is_due  # for a further method
         is_degenerate = self._measure_change(answer, forces) > MAX_CHANGE
         return answer, faults.masked_fill(is_degenerate & (faults == 0), Fault.DEGENERATE)
 
@@ -131,18 +177,20 @@ class _System:
         for turn in range(MAX_SOLVES):
             answer, earlier = answer + inverse.apply(residual, 0.0), residual
             residual = forces - scaled.times(answer)
-            if (
-                turn == 0 and not inverse.is_iterative
-            ):  # A refinement on factors costs little, and mends their pivots.
+            # A refinement on factors costs little, and mends their pivots.
+            if turn == 0 and not inverse.is_iterative:
                 continue
             terms, size = scaled.measure_terms(answer), _measure(answer, forces)
             rounding = ANSWER_ROUNDINGS * self._parts.hessian_epsilon * (terms + size)
             # A huge answer along one weak direction must not excuse the force along a weaker one.
-            terms[..., :n] = terms[..., :n].minimum(side) + floor * side
-            terms[..., n:] += floor * size
+            terms = torch.cat(
+                [terms[:, :, :n].minimum(side) + floor * side, terms[:, :, n:] + floor * size], 2
+            )
             allowed = share * (terms + forces.abs()) + rounding
             is_wrong = ~(residual.abs() <= allowed) & is_due.view(-1, 1, 1)
-            if not bool((is_wrong.any(2) & (largest(residual) < largest(earlier) / 2)).any()):
+            if is_recording() or not bool(
+                (is_wrong.any(2) & (largest(residual) < largest(earlier) / 2)).any()
+            ):
                 break
         return answer, residual, is_wrong
 
@@ -164,8 +212,11 @@ class _System:
             point.multipliers * self._rows.is_held
         )
         step = scale * self._invert(scale * torch.cat([-stationarity, self._rows.gaps], 1))
-        if not bool((step[:, :n].abs() > NEGLIGIBLE_STEP * point.x.abs()).any()):
-            return torch.zeros_like(point.loss_scale)
+        is_long = (step[:, :n].abs() > NEGLIGIBLE_STEP * point.x.abs()).any(1)
+        return if_any(is_long, self._follow_step, (answer, forces, step), torch.zeros_like(point.loss_scale))
+
+    def _follow_step(self, answer: Tensor, forces: Tensor, step: Tensor) -> Tensor:
+        parts, scale, n = self._parts, self._scaled.scale, self._n
         mixed = scale * _mix(answer, answer, forces)[:, 0]
         change = parts.measure_change(mixed[:, :n], mixed[:, n:], step[:, :n], step[:, n:])
         change = torch.nn.functional.pad(change.nan_to_num(0.0, 0.0, 0.0), (0, scale.shape[1] - n))
@@ -181,15 +232,17 @@ class _System:
         """Mark the members whose answer would be another on the far side of an undecided limit."""
         is_undecided = torch.cat([self._bounds.is_undecided, self._rows.is_undecided], 1).unsqueeze(1)
         has_any = is_undecided.flatten(1).any(1)
-        if not bool(has_any.any()) or limits_move():
+        if not may_hold(has_any) or limits_move():
             return has_any
         jacobian, lengths = self._parts.jacobian, self._scaled.lengths
         lengths = torch.cat([lengths, jacobian.abs().times(lengths)], 1).unsqueeze(1)
         is_held = torch.cat([self._bounds.is_held, self._rows.is_held], 1).unsqueeze(1)
-        moves = torch.cat([found.variables, multiply_each(jacobian, found.variables)], 2) / lengths
+        moves = (
+            torch.cat([found.variables, self._scaled.multiply_each(jacobian, found.variables)], 2) / lengths
+        )
         pushes = torch.cat([found.bounds, found.rows], 2) * lengths
         effects = pushes.where(is_held, moves).nan_to_num(0.0, 0.0, 0.0).abs()
-        size = _measure(effects, sides.variables * lengths[..., : self._n])
+        size = _measure(effects, sides.variables * lengths[:, :, : self._n])
         is_asked = torch.cat([sides.bounds, sides.rows], 2) != 0  # for its multiplier
         return (is_undecided & (is_asked | (effects > MIN_EFFECT * size))).flatten(1).any(1)
 
@@ -200,18 +253,5 @@ def _measure(answer: Tensor, forces: Tensor) -> Tensor:
 
 def _mix(vectors: Tensor, answer: Tensor, forces: Tensor) -> Tensor:
     """Sum one vector for each seed, each relative to that seed's answer, so that one estimate serves all."""
-    weights = 1 if vectors.shape[1] == 1 else perturbation_direction(vectors[..., 0]).unsqueeze(2)
-    return (weights * vectors / _measure(answer, forces)).nan_to_num(0.0).sum(1, keepdim=True)
-
-
-def _drop_infinite_entries(parts: Linearisation) -> tuple[Linearisation, Any]:
-    """Make the Hessian's entries zero where they are not finite, and give a matrix that marks those."""
-    hessian = parts.hessian
-    if not isinstance(hessian, Dense | Sparse) or bool(hessian.find_finite().all()):
-        return parts, getattr(hessian, "infinite", None)
-    entries, *pattern = cast(Any, hessian)
-    finite, marks = (
-        type(hessian)(part, *pattern)
-        for part in (entries.nan_to_num(0.0, 0.0, 0.0), (~entries.isfinite()).double())
-    )
-    return parts._replace(hessian=finite), marks
+    weights = 1 if vectors.shape[1] == 1 else perturbation_direction(vectors[:, :, 0]).unsqueeze(2)
+    return (weights * vectors / _measure(answer, forces)).nan_to_num(0.0).sum(1, True)

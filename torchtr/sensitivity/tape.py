@@ -26,7 +26,7 @@ from ..problem.modes import enable_passes
 from ..problem.plain import PlainFunctions, outside_leaves
 from ..problem.squares.residuals import differentiate_residuals, read_residuals
 from ..problem.variables import is_double
-from .conditions import Curvature, KktPoint, Linearisation, subtract_limits
+from .conditions import Curvature, Form, KktPoint, Linearisation, subtract_limits
 from .faults import Fault
 from .kinks import add_equalities, find_cancelled, record_on_kinks
 from .matrix_free import Products
@@ -43,7 +43,7 @@ class TapeConditions:
 
     def __init__(self, planner: Planner, functions: PlainFunctions, point: KktPoint) -> None:
         problem, self._by_products = planner.problem, planner.solves_adjoint_by_products
-        self._differentiator, self._epsilon, self._squares = (
+        self._differentiator, self.epsilon, self._squares = (
             functions.differentiator,
             problem.epsilon,
             functions.squares,
@@ -53,8 +53,8 @@ class TapeConditions:
             self._stationarity, self._fault = check_stationarity(problem, functions, tape, point)
         self._plain, self._kinks = tape, kinks.shape[1]
         self._tape, self.point = add_equalities(tape, point, kinks)
-        self._trace = None if self._kinks else planner.freeze_trace(point.x, point.members)
-        self._sparsity = None if self._trace else planner.find_sparse_products(point.x, point.members)
+        self.trace = None if self._kinks or self._fault else planner.freeze_trace(point.x, point.members)
+        self._sparsity = None if self.trace else planner.find_sparse_products(point.x, point.members)
         rows = subtract_limits(
             self._tape.rows.double(), self.point.multipliers, self._tape.lower, self._tape.upper
         )
@@ -76,9 +76,9 @@ class TapeConditions:
     def linearise(self) -> Linearisation:
         if self._fault is not None:
             raise refusal(self._fault)
-        if self._trace is None:
+        if self.trace is None:
             return self._differentiate(self._by_products)
-        parts = linearise_trace(self._trace, self.point, self._epsilon)
+        parts = linearise_trace(self.trace, self.point, self.epsilon)
         if not affords_adjoint_matrix(*self.point.x.shape):
             return parts
         # Where a factor is infinite, only autograd knows what torch's conventions make of it.
@@ -98,12 +98,15 @@ class TapeConditions:
         else:
             found = self._differentiator(tape, None if by_products else point.weights)
         if found.hessian is not None:
-            return self._describe(found, cast(Curvature, found.hessian))
+            form = Form.DENSE if sparsity is None else Form.SPARSE
+            return self._describe(form, found, cast(Curvature, found.hessian))
         if sparsity is None and not by_products:
             raise_if_out_of_memory(self._differentiator.second_order_error)
             raise refusal(str(self._differentiator.second_order_error))
         lengths = measure_lengths(point) * (point.bound_multipliers == 0)
-        parts = self._describe(found, Products.probe(self._times_hessian, lengths.to(found.gradient.device)))
+        form = Form.PRODUCTS if sparsity is None else Form.PRODUCTS_AND_SPARSE_ROWS
+        hessian = Products.probe(self._times_hessian, lengths.to(found.gradient.device))
+        parts = self._describe(form, found, hessian)
         is_small = affords_adjoint_matrix(len(point.x), point.x.shape[1] + tape.rows.shape[1])
         return (
             parts._replace(fallback=(partial(self._differentiate, False, True), Fault.FLAT))
@@ -111,14 +114,15 @@ class TapeConditions:
             else parts
         )
 
-    def _describe(self, found: Derivatives, hessian: Curvature) -> Linearisation:
-        tape, epsilon = self._tape, self._epsilon
+    def _describe(self, form: Form, found: Derivatives, hessian: Curvature) -> Linearisation:
+        tape, epsilon = self._tape, self.epsilon
         rows = tape.rows.detach().double()
         low, high = move((tape.lower.detach() - rows, tape.upper.detach() - rows), found.gradient.device)
         if self._kinks:
             is_cancelled = find_cancelled(found.jacobian.measure_rows(), self._kinks, epsilon)
             low, high = low.masked_fill(is_cancelled, -torch.inf), high.masked_fill(is_cancelled, torch.inf)
         return Linearisation(
+            form,
             found.gradient,
             found.jacobian,
             hessian,
@@ -134,7 +138,7 @@ class TapeConditions:
         """Form 2AᵀA of a sum of squares in float64, since float32 cannot bear A's condition squared."""
         tape, (size, n), count = self._tape, self.point.x.shape, self._squares.residuals
         if (
-            is_double(self._epsilon)
+            is_double(self.epsilon)
             or self._kinks
             or not count
             or not affords_adjoint_matrix(size, int((n * count) ** 0.5))
@@ -156,14 +160,14 @@ class TapeConditions:
         def draw_noise(vector: Tensor) -> Tensor:
             inner = apply(slopes.abs(), vector.abs())
             outer = 2 * combine(apply(slopes, vector).abs(), slopes.abs()) + bends.times_magnitudes(vector)
-            return self._epsilon * (
+            return self.epsilon * (
                 2 * combine(inner * perturbation_direction(inner), slopes)
                 + outer * perturbation_direction(outer)
             )
 
-        parts = self._describe(rest, Dense(bends.to_dense() + 2 * slopes.mT @ slopes))
+        parts = self._describe(Form.DENSE, rest, Dense(bends.to_dense() + 2 * slopes.mT @ slopes))
         return parts._replace(
-            hessian_epsilon=max(self._epsilon**2, sys.float_info.epsilon), draw_noise=draw_noise
+            hessian_epsilon=max(self.epsilon**2, sys.float_info.epsilon), draw_noise=draw_noise
         )
 
     def _differentiate_product(

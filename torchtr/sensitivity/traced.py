@@ -6,17 +6,15 @@ from typing import cast
 
 from torch import Tensor
 
-from ..batch.devices import HOST, move
-from ..tracing.frozen import Frozen
+from ..tracing.frozen import Frozen, RecordedTrace
 from ..tracing.pullback import Pullback
-from .conditions import Curvature, KktPoint, Linearisation
+from .conditions import Curvature, Form, KktPoint, Linearisation
 
 DIFFERENCE_SHARE = 1e-2  # of Newton's step, which in full might leave the functions' domain
 
 
-def linearise_trace(trace: Frozen, point: KktPoint, epsilon: float) -> Linearisation:
+def linearise_trace(trace: Frozen | RecordedTrace, point: KktPoint, epsilon: float) -> Linearisation:
     """Take the derivatives from a trace, which computes in float64 whatever the functions' `epsilon` is."""
-    point = move(point, HOST)
     values, (gradient, jacobian, hessian, unused, _) = trace.differentiate(point.x, point.weights)
     assert hessian is not None
 
@@ -31,6 +29,7 @@ def linearise_trace(trace: Frozen, point: KktPoint, epsilon: float) -> Linearisa
         ) / DIFFERENCE_SHARE
 
     return Linearisation(
+        Form.DENSE if trace.patterns is None else Form.SPARSE,
         gradient,
         jacobian,
         cast(Curvature, hessian),
@@ -50,11 +49,11 @@ class TracedConditions:
         self, trace: Frozen, pullback: Pullback, point: KktPoint, data: Sequence[Tensor], epsilon: float
     ) -> None:
         """`data` are the rows with a graph, and the others."""
-        self._trace, self._pullback, self._epsilon = trace, pullback, epsilon
+        self.trace, self._pullback, self.epsilon = trace, pullback, epsilon
         self.point, self.inputs, self._data = point, [data[0]], [part.detach().clone() for part in data]
 
     def linearise(self) -> Linearisation:
-        return linearise_trace(self._trace, self.point, self._epsilon)
+        return linearise_trace(self.trace, self.point, self.epsilon)
 
     def has_moving_limits(self) -> bool:
         return self._pullback.has_moving_limits

@@ -9,7 +9,7 @@ from ..problem.derivatives import Derivatives
 from ..problem.values import Values
 from .graph import DATA, VARIABLES, WEIGHTS
 from .matrices import view_matrices
-from .program import TracedProgram
+from .program import TracedProgram, call_function
 from .trace import Patterns
 
 
@@ -39,3 +39,19 @@ class Frozen(NamedTuple):
         )
         unused = None if self.unused is None else self.unused.repeat(len(loss), 1)
         return values, Derivatives(gradient, *matrices, unused), total.view(len(loss)) * 0 == 0
+
+
+class RecordedTrace(NamedTuple):
+    """Stands for a `Frozen` with second derivatives while a rule is recorded."""
+
+    widths: tuple[int, ...]  # of its tables
+    patterns: Patterns | None
+    data: Tensor
+    unused: Tensor | None
+
+    def differentiate(self, x: Tensor, weights: Tensor) -> tuple[Values, Derivatives]:
+        loss, *rows, _, gradient, jacobian, hessian = call_function(
+            "trace", [x, self.data, weights], self.widths
+        )
+        matrices = view_matrices(jacobian, hessian, (rows[0].shape[1], x.shape[1]), self.patterns)
+        return Values(loss.squeeze(1), *rows), Derivatives(gradient, *matrices, self.unused)
