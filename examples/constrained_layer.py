@@ -15,7 +15,7 @@ import torch
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
-from torchtr import eq, le, minimize
+from torchtr import eq, le, prepare
 
 ASSETS, SIGNALS = 6, 4
 run = Path("runs", "constrained_layer", time.strftime("%m%d-%H%M%S"))
@@ -33,10 +33,13 @@ def constraints(weights, returns):
     return {"budget": eq(weights.sum(), 1), "risk": le(variances @ weights.square(), 0.3)}
 
 
+even = torch.full((samples, ASSETS), 1 / ASSETS, dtype=torch.float64)
+solve = prepare(regret, even, constraints, args=(torch.zeros_like(even),), lower=0, batched=True)
+
+
 def portfolios(returns):
     """The layer. Its output is differentiable by whatever goes into `args`."""
-    even = torch.full_like(returns, 1 / ASSETS)
-    return minimize(regret, even, constraints, args=(returns,), lower=0, batched=True).x
+    return solve(even, args=(returns,)).x
 
 
 signals, held_out = torch.randn(2, samples, SIGNALS, dtype=torch.float64)

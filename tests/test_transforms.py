@@ -7,6 +7,7 @@ import torch
 from torch import func, nn
 from torch.autograd.functional import jacobian
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torchtr.transforms
 from tests.common import tensor
@@ -164,3 +165,18 @@ def test_no_call_leaves_the_bounds():
         ),
         tensor(0.0),
     )
+
+
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="torch does not tell its hooks for saved tensors")
+@pytest.mark.parametrize("is_prepared", [False, True])
+def test_a_layer_inside_nested_checkpoints(is_prepared):
+    solve = PREPARED if is_prepared else partial(minimize, distance, constraints=in_ball)
+    nested = partial(checkpoint, use_reentrant=False)
+
+    def block(point):
+        return solve(x0=torch.zeros_like(point), args=(point.sinh(),)).x.sin()
+
+    point = random(3).requires_grad_()
+    found = torch.autograd.grad(nested(lambda point: nested(block, point).exp(), point).sum(), point)
+    assert_near(found, torch.autograd.grad(by_formula(point.sinh())[:3].sin().exp().sum(), point))
+    assert func.grad(torch.sin)(tensor(0.0)) == 1  # It refuses to run under hooks that were left behind.

@@ -105,6 +105,21 @@ def test_args_from_another_device_are_moved_with_their_gradients(accelerator, ba
     assert_near(given.grad, expected.grad)
 
 
+@pytest.mark.parametrize("differentiate", [torch.func.jacrev, torch.func.jacfwd])
+def test_jacobians_of_solutions_under_vmap(accelerator, differentiate):
+    points, x0 = 3 * draw_points(5), torch.zeros_like(draw_points(1)[0], device=accelerator)
+    layer = differentiate(lambda point: project(point, 1.0, x0, tol=1e-9).x)
+    found = torch.func.vmap(layer)(points.to(accelerator))
+    assert found.device == accelerator
+    assert_near(found.cpu(), torch.func.vmap(differentiate(nearest_in_unit_ball))(points))
+
+
+def test_multipliers_have_their_gradients(accelerator):
+    point = torch.tensor([3.0, 4.0], dtype=torch.float64, device=accelerator, requires_grad=True)
+    project(point, 1.0, torch.zeros_like(point), multiplier_grad=True).multipliers.backward()
+    assert_near(point.grad.cpu(), [0.6, 0.8])  # The multiplier is |point| - 1.
+
+
 def test_args_that_belong_on_the_host_stay_there(accelerator):
     x0 = torch.zeros(2, dtype=torch.float64, device=accelerator)
     result = minimize(lambda x, shift: (x - shift.numpy().sum()).square().sum(), x0, args=(torch.ones(3),))

@@ -67,6 +67,46 @@ def test_top_saved_tensors_default_hooks_show_a_checkpoint():
     assert not names.identify_checkpoint() and seen[0]
 
 
+def test_the_hooks_of_a_checkpoint_come_off_and_go_back():
+    def block(x):
+        hooks, seen = names.identify_checkpoint(), [names.is_in_checkpoint()]
+        names.pop_saving_hooks()
+        seen.append(names.is_in_checkpoint())
+        names.push_saving_hooks(hooks)
+        assert [*seen, names.is_in_checkpoint()] == [True, False, True]
+
+    if hasattr(torch._C._autograd, "_top_saved_tensors_default_hooks"):
+        checkpoint(block, torch.ones(1), use_reentrant=False)
+    with torch.autograd.graph.save_on_cpu():
+        assert not names.is_in_checkpoint()
+
+
+def test_transforms_and_forward_mode_show_which_tensors_they_follow():
+    seen, one = [], torch.ones(2)
+
+    def look(x):
+        seen.append((names.is_in_transform(), names.may_have_derivatives(x)))
+        return x.sum()
+
+    look(one), torch.func.vmap(look)(one), torch.func.grad(look)(one)
+    with torch.autograd.forward_ad.dual_level():
+        look(torch.autograd.forward_ad.make_dual(one, one))
+    assert seen == [(False, False), (True, False), (True, True), (True, True)]
+
+
+def test_the_batch_of_is_grads_batched_comes_off_and_goes_back():
+    x, seeds = torch.ones(2, requires_grad=True), torch.arange(6.0).view(3, 2)
+
+    def triple(seed):
+        inner, level = names.peel_legacy_vmap(seed)
+        assert inner.equal(seeds)
+        return names.wrap_in_legacy_vmap(3 * inner, level)
+
+    (y := x.clone()).register_hook(triple)
+    assert torch.autograd.grad(y, x, seeds, is_grads_batched=True)[0].equal(3 * seeds)
+    assert names.peel_legacy_vmap(x) is None
+
+
 def test_should_skip_dynamo_keeps_dynamo_unloaded():
     code = """
 import torch

@@ -204,6 +204,20 @@ def identify_checkpoint() -> Any:
     return sum(frame.f_globals.get("__name__") == "torch.utils.checkpoint" for frame, _ in walk_stack(None))
 
 
+def is_in_checkpoint() -> bool:
+    """Tell whether the innermost hooks for saved tensors are a checkpoint's, which torch tells from 2.8."""
+    hooks = identify_checkpoint()
+    return isinstance(hooks, tuple) and getattr(hooks[0], "__module__", "") == "torch.utils.checkpoint"
+
+
+def pop_saving_hooks() -> None:
+    _C._autograd._pop_saved_tensors_default_hooks()
+
+
+def push_saving_hooks(hooks: Any) -> None:
+    _C._autograd._push_saved_tensors_default_hooks(*hooks)
+
+
 def is_dynamo_loaded() -> bool:
     """Tell whether anything may have been compiled, without the import, which takes seconds."""
     return "torch._dynamo" in sys.modules

@@ -14,7 +14,13 @@ import torch
 from ..batch.clock import DEADLINE
 from ..batch.limits import is_out_of_memory, measure_host_room
 from ..batch.threads import may_have_lost_threads
-from ..internals.torch_names import is_dynamo_loaded
+from ..internals.torch_names import (
+    identify_checkpoint,
+    is_dynamo_loaded,
+    is_in_checkpoint,
+    pop_saving_hooks,
+    push_saving_hooks,
+)
 from ..internals.torch_state import EAGER_STANCE, FULL_PRECISION, MODES, Setting, Switch
 
 Returned = TypeVar("Returned")
@@ -24,7 +30,7 @@ DEPTH = contextvars.ContextVar("DEPTH", default=0)  # of solves, since a user's 
 
 def run_with_autograd(solve: Callable[[], Returned], is_exact: bool = True) -> Returned:
     """Call `solve` as eager code in which autograd works, and in full precision if it `is_exact`."""
-    run = partial(_enter, solve)
+    run = partial(_leave_checkpoints, partial(_enter, solve))
     if is_exact or may_have_lost_threads():
         run = partial(_ARITHMETIC.hold, run)
     # A compiled backward pass can neither run twice nor be differentiated.
@@ -33,7 +39,8 @@ def run_with_autograd(solve: Callable[[], Returned], is_exact: bool = True) -> R
 
 def is_plain_eager() -> bool:
     """Tell whether work that needs no autograd can do without `run_with_autograd`."""
-    return not (torch.compiler.is_compiling() or torch.is_inference_mode_enabled() or may_have_lost_threads())
+    is_special = torch.compiler.is_compiling() or torch.is_inference_mode_enabled()
+    return not (is_special or may_have_lost_threads() or is_in_checkpoint())
 
 
 @cache
@@ -78,6 +85,19 @@ def _release_managers(error: BaseException | None) -> bool:
             elif isinstance(manager, torch.inference_mode):
                 vars(manager).clear()
     return bool(frames)
+
+
+def _leave_checkpoints(solve: Callable[[], Returned]) -> Returned:
+    """Solve outside the user's checkpoints, each of which would begin again at our own backward passes."""
+    if not is_in_checkpoint():
+        return solve()
+    hooks = identify_checkpoint()
+
+    def begin() -> Returned:
+        pop_saving_hooks()
+        return _leave_checkpoints(solve)
+
+    return run_then(begin, lambda: None if identify_checkpoint() == hooks else push_saving_hooks(hooks))
 
 
 def _enter(solve: Callable[[], Returned]) -> Returned:
