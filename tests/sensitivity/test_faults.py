@@ -135,3 +135,27 @@ def test_multipliers_have_gradients_only_on_request():
     assert torch.autograd.gradcheck(lambda *data: prices(*data, multiplier_grad=True), given)
     with pytest.raises(ValueError, match="multiplier_grad"):
         TRNLP(given[:1], multiplier_grad=True)
+
+
+@pytest.mark.parametrize(
+    "kink, point",
+    [(lambda x: x.abs().sum(), [1, 0.3, 3]), (torch.max, [2, 1, 0]), (torch.norm, [0.6, 0.8, 0])],
+)
+def test_a_solution_that_is_about_to_leave_its_kink_has_no_derivative(kink, point):
+    point = tensor(point).requires_grad_()
+    x = minimize(lambda x: (x - point).square().sum() + 2 * kink(x), torch.full_like(point, 1.7)).x
+    with pytest.warns(UserWarning, match="one side only"):
+        grad(x[0], point)
+
+
+def test_a_flat_patch_of_an_image_moves_with_its_mean_and_no_warning():
+    """Its kinks depend on each other, so many of their subgradients may be at their limits."""
+    image = torch.rand(6, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).requires_grad_()
+
+    def loss(x):
+        return (x - image).square().sum() + 0.3 * (x.diff(dim=0).abs().sum() + x.diff(dim=1).abs().sum())
+
+    x = minimize(loss, torch.zeros_like(image)).x
+    patch = ((x - x[2, 2]).abs() < 1e-6).double()
+    assert patch.sum() > 4
+    assert_close(grad(x[2, 2], image)[0], patch / patch.sum(), atol=1e-6, rtol=0)

@@ -32,8 +32,8 @@ _TEXTS = {
     "float64, or add a small quadratic term",
     Fault.DEGENERATE: "is inexact, since the curvature changes within the solution's own error, as at the "
     "minimum of x⁴; add a small quadratic term, or tighten `tol`",
-    Fault.TOUCHED: "holds on one side only, since a constraint or a bound is just becoming active there, so "
-    "that the solution has no derivative",
+    Fault.TOUCHED: "holds on one side only, since a constraint, a bound or a kink is just becoming active "
+    "there, so that the solution has no derivative",
 }
 
 

@@ -20,21 +20,26 @@ CANCELLED_POWER = 0.6  # of the precision: a row that is so much shorter than th
 @contextmanager
 def record_on_kinks(
     problem: Problem, functions: PlainFunctions, solution: KktPoint
-) -> Iterator[tuple[Tape, Tensor]]:
+) -> Iterator[tuple[Tape, Tensor, Tensor]]:
     """Give the live tape, with each kink as the linear piece of its subgradient, as it stays inside.
 
-    Also gives (members, k) rows that must stay zero, filled up with zeros.
+    Also gives (members, k) rows that must stay zero, filled up with zeros, and marks for those of them
+    whose subgradient is at its limit.
     """
     x, members, smoothing = solution.x, solution.members, problem.smoothing
     is_seen = smoothing.kinks or (smoothing.profile.has_kinks and not smoothing.profile.has_activations)
     if not is_seen or not (faces := find_faces(KinkDetection(problem, x, members, solution.multipliers))):
-        yield functions.record_live(x, members), x[:, :0]
+        yield functions.record_live(x, members), x[:, :0], x[:, :0] > 0
         return
     with smoothing.hold(faces) as calls:
         tape = functions.record_live(x, members)
         parts = [call.gather_rows() for call in calls.values()]
-        width = max(part.shape[1] for part in parts)
-        yield tape, torch.cat([pad(part, (0, width - part.shape[1])) for part in parts])
+        width = max(rows.shape[1] for rows, _ in parts)
+        rows, is_leaving = (
+            torch.cat([pad(part, (0, width - part.shape[1])) for part in own])
+            for own in zip(*parts, strict=True)
+        )
+        yield tape, rows, is_leaving
 
 
 def add_equalities(tape: Tape, solution: KktPoint, rows: Tensor) -> tuple[Tape, KktPoint]:

@@ -60,10 +60,28 @@ def solve_conditions(
 ) -> tuple[Triple, Tensor]:
     """Solve for each of the right-hand `sides`, and give each member's `Fault`."""
     device, own = sides.variables.device, parts.gradient.device
-    found, faults = move(_System(parts, move(point, own)).solve(move(sides, own), limits_move), device)
+    found, faults = move(_solve_beside_kinks(parts, *move((point, sides), own), limits_move), device)
     if parts.fallback is None or not bool((is_due := faults == parts.fallback[1]).any()):
         return found, faults
     return choose(is_due, solve_conditions(parts.fallback[0](), point, sides, limits_move), (found, faults))
+
+
+def _solve_beside_kinks(
+    parts: Linearisation, point: KktPoint, sides: Triple, limits_move: Callable[[], bool]
+) -> tuple[Triple, Tensor]:
+    """Solve, and see whether the answer would be another without the kinks that x may be about to leave.
+
+    A subgradient at its limit does not show that alone, since other kinks may hold x where it is.
+    """
+    system = _System(parts, point)
+    found, faults = system.solve(sides, limits_move)
+    if (is_leaving := parts.is_leaving) is None:
+        return found, faults
+    low, high = parts.low.masked_fill(is_leaving, -torch.inf), parts.high.masked_fill(is_leaving, torch.inf)
+    other, lengths = _System(parts._replace(low=low, high=high), point).solve(sides, bool)[0], system.lengths
+    size = _measure(found.variables / lengths, sides.variables * lengths)
+    differs = (((other.variables - found.variables) / lengths).abs() > MIN_EFFECT * size).flatten(1).any(1)
+    return found, faults.masked_fill(differs & (faults == 0), Fault.TOUCHED)
 
 
 def solve_in_program(
@@ -112,6 +130,7 @@ class _System:
         if infinite is not None:
             self._is_broken |= (infinite.times(self._is_free.double()) * self._is_free).any(1)
         self._scaled = equilibrate(parts, point, terms, self._is_free, self._rows.is_held)
+        self.lengths = self._scaled.lengths.unsqueeze(1)
         self._inverses: list[tuple[Tensor, Inverse]] = []  # each with the members that it has come to serve
 
     def solve(self, sides: Triple, limits_move: Callable[[], bool]) -> tuple[Triple, Tensor]:

@@ -12,6 +12,7 @@ from typing import cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..batch import apply, combine, indices, perturbation_direction
 from ..batch.devices import move
@@ -48,7 +49,7 @@ class TapeConditions:
             problem.epsilon,
             functions.squares,
         )
-        with record_on_kinks(problem, functions, point) as (tape, kinks):
+        with record_on_kinks(problem, functions, point) as (tape, kinks, self._is_leaving):
             # A fault is kept until backward, because nobody may ever ask for this gradient.
             self._stationarity, self._fault = check_stationarity(problem, functions, tape, point)
         self._plain, self._kinks = tape, kinks.shape[1]
@@ -118,6 +119,7 @@ class TapeConditions:
         tape, epsilon = self._tape, self.epsilon
         rows = tape.rows.detach().double()
         low, high = move((tape.lower.detach() - rows, tape.upper.detach() - rows), found.gradient.device)
+        leaving = self._is_leaving.to(low.device)
         if self._kinks:
             is_cancelled = find_cancelled(found.jacobian.measure_rows(), self._kinks, epsilon)
             low, high = low.masked_fill(is_cancelled, -torch.inf), high.masked_fill(is_cancelled, torch.inf)
@@ -132,6 +134,7 @@ class TapeConditions:
             epsilon,
             epsilon,
             self._measure_change,
+            pad(leaving, (low.shape[1] - self._kinks, 0)) if self._kinks and bool(leaving.any()) else None,
         )
 
     def _differentiate_fit(self) -> Linearisation | None:

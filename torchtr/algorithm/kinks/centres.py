@@ -102,7 +102,9 @@ def find_faces(here: KinkDetection) -> dict[str, KinkFace]:
         tolerance = here.measure_size(name) * here.problem.epsilon**HELD_POWER
         is_tied = shape.shift(z, ranks).abs() <= tolerance.unsqueeze(-1)
         is_held = shape.find_free(u) | (is_tied & (distances <= tolerance)[..., ranks - 1, None])
-        faces[name] = KinkFace(kink.ranks, u, is_held & (weight[..., ranks - 1, None] != 0))
+        is_held = is_held & (weight[..., ranks - 1, None] != 0)
+        is_leaving = is_held & ~shape.find_free(u, here.problem.epsilon**HELD_POWER)
+        faces[name] = KinkFace(kink.ranks, u, is_held, is_leaving)
     return faces
 
 

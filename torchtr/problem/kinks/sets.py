@@ -29,9 +29,9 @@ class Set(ABC):
         """Project a point that `move` has given."""
         return point.clamp(0.0, 1.0)
 
-    def find_free(self, u: Tensor) -> Tensor:
+    def find_free(self, u: Tensor, margin: float = PROJECTION_ROUNDING) -> Tensor:
         """Find the entries that are inside their limits."""
-        return (u > PROJECTION_ROUNDING) & (u < 1 - PROJECTION_ROUNDING)
+        return (u > margin) & (u < 1 - margin)
 
     @abstractmethod
     def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
@@ -89,8 +89,8 @@ class Ball(Set):
     def project(self, point: Tensor) -> Tensor:
         return point / torch.linalg.vector_norm(point, dim=-1, keepdim=True).clamp_min_(1.0)
 
-    def find_free(self, u: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(u, dim=-1, keepdim=True) < 1 - PROJECTION_ROUNDING
+    def find_free(self, u: Tensor, margin: float = PROJECTION_ROUNDING) -> Tensor:
+        return torch.linalg.vector_norm(u, dim=-1, keepdim=True) < 1 - margin
 
     def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
         length = torch.linalg.vector_norm(point, dim=-1)
