@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from tests.common import HESSIANS, assert_near, rosenbrock, tensor, variable
 from torchtr import TRNLP, Status, eq, le, minimize
 from torchtr.algorithm.kinks import Rounds
-from torchtr.sensitivity import layer
+from torchtr.sensitivity import tape
 
 RANDOM = np.random.default_rng(0)
 FEATURES, TARGETS = RANDOM.normal(size=(40, 4)), RANDOM.standard_t(3, 40)
@@ -320,7 +320,7 @@ def test_limited_memory_has_the_gradient_on_kinks_unless_they_are_too_many(monke
     point = torch.arange(500).double().sin().requires_grad_()
     result = minimize(shrinkage, torch.ones(500).double(), args=(point,), hessian="lbfgs")
     assert_near(torch.autograd.grad(result.x.sum(), point, retain_graph=True)[0], point.abs() > 0.5)
-    monkeypatch.setattr(layer, "MAX_KINKS", 100)
+    monkeypatch.setattr(tape, "MAX_KINKS", 100)
     with pytest.raises(RuntimeError, match="lies on 1.. kinks"):
         result.x.sum().backward(retain_graph=True)
     assert_near(torch.autograd.grad(result.loss, point)[0], 2 * (point - softshrink(point)).detach(), 1e-5)

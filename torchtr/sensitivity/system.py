@@ -6,6 +6,7 @@ It is symmetric, and so serves both modes of differentiation. Where it is singul
 least-squares one of least norm: dependent rows share their part, and a flat direction gets none.
 """
 
+import sys
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -216,13 +217,15 @@ class _System:
     def _estimate_error(self, inverse: Inverse, answer: Tensor, residual: Tensor, forces: Tensor) -> Tensor:
         """Estimate the relative error, as the answer to the residual and to one rounding of each term."""
         parts, scaled, n = self._parts, self._scaled, self._n
+        # The answer's own size shows the condition too, which regularised factors may hide from a probe.
+        least = sys.float_info.epsilon * largest((largest(answer) / largest(forces)).nan_to_num(0.0))
         answer, residual = (_mix(part, answer, forces) for part in (answer, residual))
         noise = scaled.measure_terms(answer, parts.hessian_epsilon, parts.epsilon)
         noise = noise * perturbation_direction(noise[:, 0]).unsqueeze(1) + residual
         if parts.draw_noise is not None:
             scale = scaled.scale[:, :n]
             noise[:, 0, :n] += scale * parts.draw_noise(scale * answer[:, 0, :n])
-        return largest(inverse.apply(noise, ESTIMATE_ACCURACY)[:, 0])
+        return largest(inverse.apply(noise, ESTIMATE_ACCURACY)[:, 0]).maximum(least)
 
     def _measure_change(self, answer: Tensor, forces: Tensor) -> Tensor:
         """Estimate by what share the answer would differ after Newton's step from the solution."""
