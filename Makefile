@@ -27,10 +27,11 @@ test: .venv/has-test
 	$(PYTEST)
 	$(PYTEST) --device sim -k "$(QUICK)"
 
-# For the owner of a GPU: the tests that take a device, and then the benchmark of batches.
+# For the owner of a GPU: the tests that take a device, and then the benchmark of batches by both paths.
 gpu: .venv/has-test .venv/has-benchmarks
 	$(BIN)/pytest -q --device $(DEVICE)
 	$(BIN)/python -m benchmarks.batches --device $(DEVICE)
+	$(BIN)/python -m benchmarks.batches --device $(DEVICE) --options device_kernel=True
 
 # qpth declares numpy<2, so NumPy 2 goes into a folder of its own, ahead of the environment's.
 test-numpy2: .venv/has-test .venv/numpy2

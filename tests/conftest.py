@@ -18,9 +18,11 @@ def pytest_configure(config):
 
 
 def pytest_ignore_collect(collection_path, config):
-    needs = {"test_simulated.py": ["sim"], "test_devices.py": ["sim", "cuda", "xpu"]}.get(
-        collection_path.name
-    )
+    needs = {
+        **dict.fromkeys(["test_simulated.py", "test_driver.py"], ("sim",)),
+        "test_devices.py": ("sim", "cuda", "xpu"),
+        "test_kernel.py": ("sim", "cuda"),
+    }.get(collection_path.name if collection_path.parent.name == "devices" else None)
     return True if needs and config.getoption("--device").partition(":")[0] not in needs else None
 
 

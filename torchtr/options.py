@@ -52,6 +52,7 @@ class KeywordOptions(TypedDict, total=False):
     errors: Give the Result `standard_errors` and a `covariance`. "least_squares" estimates the noise from the
         residuals of a sum of squares, and "likelihood" takes the loss as a negative log-likelihood.
     multiplier_grad: Give the Result's `multipliers` and `bound_multipliers` gradients too. Default False.
+    device_kernel: Solve on an NVIDIA GPU in one kernel, with a thread for each member. Default False.
     hessian: "auto" (the default) chooses by size among "exact", "bfgs" and "lbfgs", and fits a sum of squares
         by Gauss-Newton's method.
     qp: The subproblems' back end: "auto" is "native" (a compiled kernel) on a CPU, and "qpth" elsewhere.
@@ -80,6 +81,7 @@ class KeywordOptions(TypedDict, total=False):
     eps: float
     errors: ErrorsOption | None
     multiplier_grad: bool
+    device_kernel: bool
     hessian: HessianOption
     qp: QpOption
     variant: VariantOption
@@ -138,6 +140,7 @@ class Options:
     eps: float | None = None
     errors: str | None = None
     multiplier_grad: bool = False
+    device_kernel: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -172,7 +175,7 @@ class Options:
             check_positive(name, getattr(self, name))
         check_count("max_iter", self.max_iter, 0)
         check_count("log_every", self.log_every, 1)
-        for name in ("batched", "progress", "multiplier_grad"):
+        for name in ("batched", "progress", "multiplier_grad", "device_kernel"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"`{name}` must be True or False, but got {getattr(self, name)!r}")
         for name in ("compile", "minibatch"):

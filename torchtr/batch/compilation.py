@@ -43,6 +43,7 @@ def compile_kernel(
 
     draw_slices.__qualname__ = f"{function.__module__}.{function.__name__}"  # Its symbol must be its own.
     kernel = compile_announced(draw_slices, flags, announce_compilation)
+    kernel.for_a_slice = work  # A device's thread calls this for its one member.
     shared = [memory, threads, numba_names, sys.modules[__name__]]
     attach_cache(kernel, function, _digest_sources(function, [*modules, *shared]))
     return kernel

@@ -72,7 +72,12 @@ class Assembler:
         for value in (value for operand in program.parameters for value in operand):
             self._buffers[value] = self._allocate(self._lanes)
         results = self._assemble_lines(program.block)
-        spread = {buffer: buffer if buffer.width > 1 else self._allocate(self._lanes) for buffer in results}
+        spread = {
+            buffer: buffer
+            if buffer in self._sizes and buffer.width == self._lanes
+            else self._allocate(self._lanes)
+            for buffer in results
+        }
         for source, target in spread.items():
             if source is not target:
                 self._emit(layout.FILL, target, (source,), self._lanes)

@@ -19,6 +19,7 @@ from ..batch.threads import find_entry, run_in_threads
 from .assembly import Assembler
 from .backend import layout
 from .backend.layout import CALLEE_FIELDS, CALLEES, FUNCTION_LANES, INSTRUCTION_BYTES
+from .device.blocks import Blocks
 from .image import Encoder, Image, narrow_to_one_lane
 from .program import Kernel, Program
 from .recording import TooLarge
@@ -66,6 +67,8 @@ class Launch:
         """
         self.link, self.deadline = link, read_clock() + seconds
         self.to_come, self.is_first, self.time_left = to_come, is_first, time_left
+        # Runs members elsewhere, and sets the flags of those that it has finished. The host runs the others.
+        self.offload: Callable[[Executable, list[int], array[int]], None] | None = None
         # Each is by the callee's name. Times are means over the threads.
         self.calls: dict[str, int] = {}
         self.function_seconds: dict[str, float] = {}
@@ -102,6 +105,10 @@ class Function(Tiered):
         pool[self._places] = shared
         return Linked(self, pool)
 
+    def read_shared(self, pool: np.ndarray) -> np.ndarray:
+        """Read the numbers that `bind` was given."""
+        return pool[self._places]
+
 
 class _Plan(NamedTuple):
     """What the scheduler is given for an image and its callees, apart from the members."""
@@ -124,12 +131,17 @@ class Executable(Tiered):
         encoder.add_block(assembler)
         self.image, self._tensors = encoder.finish(), len(program.loads) + len(dtypes)
         self._plan: _Plan | None = None
+        self.dtypes = dtypes
 
     def run(self, addresses: list[int], size: int, launch: Launch | None = None) -> bool:
         """Run `size` members, on tensors that must fit the program. False means that torch must do it."""
         if len(addresses) != self._tensors:
             raise ValueError(f"{self.program.name} takes {self._tensors} tensors, but got {len(addresses)}")
         done, left, is_first = array("b", bytes(size)), size, launch is not None and launch.is_first
+        if launch is not None and launch.offload is not None:
+            launch.offload(self, addresses, done)
+            if not (left := done.count(0)):
+                return True
         while True:
             # A rule that Python calls is expected to do as much again as it has done.
             outlook = (
@@ -149,6 +161,10 @@ class Executable(Tiered):
                 return False
             if halt != layout.HALT_FOR_PYTHON:
                 self._fill_gap((halt - plan.image.code.ctypes.data) // INSTRUCTION_BYTES)
+
+    def assemble_all(self) -> Blocks:
+        with self._lock:
+            return Blocks(self.program, self.dtypes)
 
     def _fill_gap(self, place: int) -> None:
         """Record a rare branch. The members that have come to it then begin again."""

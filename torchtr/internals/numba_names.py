@@ -46,6 +46,13 @@ def find_entry(kernel: Any) -> int:
     return int(types.CompileResultWAP(kernel.overloads[kernel.signatures[0]]).address)
 
 
+def write_unoptimised(function: Any) -> tuple[str, str]:
+    """Give the symbol and the module of a kernel's inner function, before they are fitted to the host."""
+    function.compile(signature := (types.CPointer(types.int64), *[types.int64] * 3))
+    compiled = function.overloads[signature]
+    return compiled.fndesc.mangled_name, str(compiled.library._get_module_for_linking())
+
+
 class _InnerCompiler(Compiler):
     def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
         library = _InnerLibrary(target.codegen(), "inner")

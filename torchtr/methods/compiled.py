@@ -12,7 +12,7 @@ from ..algorithm.least_squares import build_gauss_newton_model
 from ..algorithm.loop import Course, run_members
 from ..algorithm.state import State
 from ..algorithm.variants import Settings
-from ..batch import choose
+from ..batch import choose, take
 from ..batch.clock import GRACE, measure_time_left
 from ..compiler.control import keep_visible
 from ..compiler.executable import Launch
@@ -27,6 +27,7 @@ from ..tracing import Traced
 from ..tracing.graph import Untraceable
 from ..tracing.recorded import MemberData, Outline, RecordedProblem
 from ..tracing.trace import MISFIT, name_order
+from .offloading import TRIAL_MEMBERS, TRIAL_TURNS, offload
 from .replay import make_writer
 
 MAX_TURNS = 2**52
@@ -110,9 +111,16 @@ def _launch(planner: Planner, trace: Traced, state: State, stretch: Stretch) -> 
         torch.full_like(members, stretch.turns),
         stretch.journal and stretch.journal.make_places(members),
     )
-    found = find_loop(kind).run(
-        (state, trace.select_data(x, members), turns, stretch.with_report, places), launch
-    )
+    data = trace.select_data(x, members)
+
+    def run_trial(own: Launch) -> Course | None:
+        few = torch.arange(0, len(x), -(-len(x) // TRIAL_MEMBERS), device="cpu")
+        given = *take((state, data), few), torch.full_like(few, TRIAL_TURNS), stretch.with_report, None
+        return (found := find_loop(kind).run(given, own)) and found[0]
+
+    if planner.uses_kernel:
+        offload(planner, launch, run_trial)
+    found = find_loop(kind).run((state, data, turns, stretch.with_report, places), launch)
     planner.solver.solves += launch.calls.get("solve_all", 0)
     planner.solver.seconds += sum(launch.kernel_seconds.values())
     planner.problem.seconds += sum(launch.function_seconds.values())

@@ -36,6 +36,7 @@ class Launcher:
             return Launched([], running, [], None)
         # A small batch shows its functions' own values, which takes a call of those after each iteration.
         keeps_pace |= options.reports and not trace.is_trusted
+        keeps_pace |= options.logs and self._planner.uses_kernel  # A journal lies on the host.
         replay = Replay(self._planner, running, finished) if options.logs and not keeps_pace else None
         if keeps_pace:
             stretch = Stretch(1, with_report=True)

@@ -36,6 +36,8 @@ class Run:
         self._rounds, self._observe, self._device = rounds, observe, state.members.device
         self.settings, self._chunk = planner.settings, planner.placement.chunk
         began = read_clock()
+        if planner.uses_kernel:  # The states are kept on the host, and sorting them here would take waits.
+            state, self._chunk = move(state, HOST), planner.placement.host_chunk
         self.running, self.finished = self._sort([state])
         self._copying = read_clock() - began  # Gathering a large batch in the end takes about as long.
         self._launcher = Launcher(planner)

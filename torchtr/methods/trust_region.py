@@ -64,6 +64,7 @@ class TrustRegionMethod:
         self._skipped = 0  # closures in a row
         self._culprits = self._members  # the first of the loss and the rows to differ from the last step's
         self._covariance: Tensor | None = None
+        self._judged: tuple[Tensor | None, bool] = None, False  # the statuses, and whether all have ended
         self._posed_at = 0.0  # the seconds that had been spent when the problem last changed
 
     @property
@@ -72,7 +73,11 @@ class TrustRegionMethod:
 
     @property
     def done(self) -> bool:
-        return self.state is not None and bool(self.state.outcome.status.all())
+        if self.state is None:
+            return False
+        if self._judged[0] is not (status := self.state.outcome.status):  # A device waits at each look.
+            self._judged = status, bool(status.all())
+        return self._judged[1]
 
     @property
     def evidence(self) -> Evidence | None:

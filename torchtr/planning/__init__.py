@@ -22,7 +22,7 @@ from .evaluator import choose_evaluator, choose_kinks
 from .facts import Facts
 from .hessian import choose_hessian, report_stand_in
 from .method import choose_method, keeps_jacobian
-from .place import choose_place, choose_placement, runs_as_program
+from .place import choose_place, choose_placement, find_kernel_obstacle, runs_as_program
 from .qp import choose_qp
 from .rules import choose_rules
 
@@ -44,11 +44,13 @@ def make_plan(options: Options, facts: Facts) -> Plan:
         qp=choose_qp(options, facts, rules.name, hessian.name, place.name),
         place=place,
     )
-    if not runs_as_program(plan, facts):
-        return plan
-    return replace(
-        plan, place=place._replace(reason=f"{place.reason}; the iteration is one compiled program")
-    )
+    reasons = [place.reason, *["the iteration is one compiled program"] * runs_as_program(plan, facts)]
+    if options.device_kernel:
+        if (obstacle := find_kernel_obstacle(plan, facts)) is None:
+            reason = "the iteration is one kernel, with a thread for each member; the CPU keeps their states"
+            return replace(plan, place=Choice(facts.device, reason))
+        reasons.append(f"there is no device kernel, since {obstacle}")
+    return replace(plan, place=place._replace(reason="; ".join(reasons)))
 
 
 def _plan_minibatches(method: Choice, options: Options, facts: Facts) -> Plan:

@@ -7,6 +7,7 @@ from ..plan import (
     AUTOGRAD,
     IGNORED_KINKS,
     NO_KINKS,
+    QPTH_QP,
     SAMPLE_FACTORS,
     SMOOTHED_KINKS,
     SPARSE_PRODUCTS,
@@ -75,7 +76,9 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
     is_trusted = is_demanded or facts.members >= MIN_TRUSTED_MEMBERS
     takes_residuals = partial(_takes_residuals, options, facts)
     minds_effects = not (is_trusted or facts.is_prepared)
-    return TraceLimits(partial(_count_nodes, nodes), is_trusted, is_demanded, minds_effects, takes_residuals)
+    serves_device = options.device_kernel and options.qp != QPTH_QP and not facts.kernel_failure
+    count_nodes = partial(_count_nodes, nodes)
+    return TraceLimits(count_nodes, is_trusted, is_demanded, minds_effects, takes_residuals, serves_device)
 
 
 def is_due_for_preparation(options: Options, solves: int) -> bool:

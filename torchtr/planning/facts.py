@@ -109,6 +109,7 @@ class Facts(NamedTuple):
     kinks: KinkProfile = KinkProfile()
     is_smoothed: bool = False
     trace_failure: str | None = None
+    kernel_failure: str | None = None  # why the device cannot run a kernel of ours, if one is asked for
     has_effects: bool = False  # whether the functions keep a record of their calls, read a clock, or the like
     second_order_error: str | None = None
     is_short_of_memory: bool = False  # whether that is the error

@@ -31,6 +31,10 @@ LAST_SHARE = 0.2  # of a larger batch: no more than this finishes on the host
 # A device's iteration costs some thousands of launches, however few members it has. The host takes over at
 # one running member for this many QPs solved so far, which leaves it under a tenth of the work.
 SOLVES_FOR_A_LAST_MEMBER = 160
+KERNEL_CHUNK_MEMBERS = 2**17  # enough to fill any device
+# n(n + m)². A thread looks at the clock only between its QPs, and a larger one might outlast a display's
+# watchdog.
+MAX_THREAD_WORK = 2**20
 
 
 class Placement(NamedTuple):
@@ -62,13 +66,17 @@ def choose_placement(options: Options, facts: Facts, rules: str) -> Placement:
     hessian, size = choose_smooth_hessian(options, facts, rules).name, facts.members
     entries = _count_entries(facts, rules, hessian)
     host_chunk, needed = max(1, min(CHUNK_MEMBERS, CHUNK_ENTRIES // entries)), DERIVATIVE_COPIES * entries
+    if options.device_kernel and _find_size_obstacle(facts) is None:
+        host_chunk = KERNEL_CHUNK_MEMBERS
     # Half of the memory is left to the members that wait.
     host_chunk = max(1, min(host_chunk, facts.host_memory // 2 // (8 * needed)))
     if rules == SPARSE_RULES or facts.is_on_host:
         return Placement(host_chunk, host_chunk, 8 * needed, small=size)
     small = last = 0
     if not facts.is_shared and options.qp != QPTH_QP:
-        needs_kernel = hessian != LBFGS and (options.qp == NATIVE_QP or not facts.has_qpth)
+        needs_kernel = hessian != LBFGS and (
+            options.qp == NATIVE_QP or options.device_kernel or not facts.has_qpth
+        )
         small = size if needs_kernel or size <= min(MAX_HOST_MEMBERS, MAX_HOST_ENTRIES // entries) else 0
         last = min(int(LAST_SHARE * size), host_chunk)
     needed = needed if small else _count_device_entries(facts, entries, hessian)
@@ -91,6 +99,20 @@ def runs_as_program(plan: Plan, facts: Facts) -> bool:
         )
     fits = facts.variables * max(facts.variables, facts.rows, residuals) <= MAX_FUSED_ENTRIES
     return fits and is_traced and plan.qp.name == NATIVE_QP and plan.hessian.name != LBFGS
+
+
+def find_kernel_obstacle(plan: Plan, facts: Facts) -> str | None:
+    """Say why the program of a plan for the host cannot be a device's kernel."""
+    if obstacle := _find_size_obstacle(facts):
+        return obstacle
+    if plan.rules.name == SPARSE_RULES:
+        return "the problem is sparse"
+    return None if runs_as_program(plan, facts) else "the iteration is not one program; see the other parts"
+
+
+def _find_size_obstacle(facts: Facts) -> str | None:
+    is_large = facts.variables * (facts.variables + facts.rows) ** 2 > MAX_THREAD_WORK
+    return facts.kernel_failure or ("a member is too large for one thread" if is_large else None)
 
 
 def allows_one_launch(options: Options, facts: Facts) -> bool:

@@ -9,6 +9,7 @@ from ..algorithm.state import State
 from ..algorithm.variants import Settings
 from ..batch.clock import OutOfTime, enforce
 from ..batch.limits import is_out_of_memory
+from ..compiler.device.driver import find_obstacle
 from ..options import Options, check_errors_on_minibatches
 from ..plan import (
     EXACT,
@@ -36,7 +37,7 @@ from .evaluator import SHORT_FIT, SPARSE_BY_PRODUCTS, limit_passes, limit_trace,
 from .facts import Basis, Evidence, Facts, Origin, SparseFacts
 from .hessian import choose_hessian, solves_adjoint_by_products
 from .method import choose_method
-from .place import Placement, asks_for_products, choose_placement, runs_as_program
+from .place import Placement, asks_for_products, choose_placement, find_kernel_obstacle, runs_as_program
 from .qp import DenseBackends
 from .refusals import check_errors, check_minibatch_size, check_size
 from .rules import asks_for_dependence, asks_for_patterns, choose_rules, plan_search, prefers_sparse
@@ -57,6 +58,9 @@ class Planner:
         self.facts = self._given = measurement.describe_variables(problem)._replace(
             is_prepared=is_prepared, is_warm=is_warm
         )
+        if options.device_kernel:
+            obstacle = find_obstacle(problem.variables.device)
+            self.facts = self._given = self._given._replace(kernel_failure=obstacle)
         self.solver = Solver(DenseBackends(options.qp, self.facts.has_qpth))
         self._trace: Traced | None = None
         if not isinstance(limits := limit_trace(options, self.facts), str):
@@ -92,6 +96,15 @@ class Planner:
             if runs_as_program(self.plan, self.facts) and self._trace and not self._trace.failure
             else None
         )
+
+    @property
+    def uses_kernel(self) -> bool:
+        """Whether that program is to run on the variables' device."""
+        return self.options.device_kernel and find_kernel_obstacle(self.plan, self.facts) is None
+
+    def give_up_kernel(self, reason: str) -> None:
+        self._given = self._given._replace(kernel_failure=reason)
+        self._adopt(self.facts._replace(kernel_failure=reason))
 
     @property
     def solves_adjoint_by_products(self) -> bool:

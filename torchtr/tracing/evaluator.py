@@ -53,6 +53,7 @@ class TraceLimits(NamedTuple):
     is_demanded: bool  # whether a failure deserves a warning
     minds_effects: bool  # whether functions with side effects are to be called at every point
     takes_residuals: Callable[[SumOfSquares, int], bool]  # whether they will be asked for, by the operations
+    serves_device: bool = False  # whether it gives the values of points on a device too, by way of the host
 
 
 class Traced(Wrapper):
@@ -60,7 +61,7 @@ class Traced(Wrapper):
 
     Autograd serves the first call, so bad input meets the usual errors, and all calls after a `failure`.
     Unless the trace is trusted, the functions must give its values wherever Python sees a point. The
-    programs run on the host, so a point on a device is always left to autograd.
+    programs run on the host, so the derivatives at a point on a device are always left to autograd.
     """
 
     def __init__(self, autograd: Autograd, bounds: VariableBounds, limits: TraceLimits) -> None:
@@ -120,6 +121,8 @@ class Traced(Wrapper):
     def values(self, x: Tensor, members: Tensor) -> Values:
         if self._smoothing.is_suspended:
             return self.inner.values(x, members)
+        if not x.is_cpu and self._limits.serves_device and self.failure is None:
+            return move(self.values(*move((x, members), HOST)), x.device)
         if not x.is_cpu:
             if self._is_due(x) and self._limits.is_trusted and self._functions.evaluates_all:
                 self._begin(*move((x, members), HOST))  # Only its trace shows that a closure is unchanged.

@@ -14,13 +14,12 @@ from numba.extending import intrinsic
 from ...batch.compilation import compile_function
 from .. import operations as op
 from . import layout
-from .entries import BYTE, DOUBLE, LONG, WORD, Entries
-from .instructions import Index, Memory, Writer, write_entrywise, write_rows
+from .entries import DOUBLE, LONG, WORD, Entries
+from .instructions import TRANSFERRED, Index, Memory, Writer, write_entrywise, write_rows, write_transfer
 from .series import write_transcendental
 
 # It takes the frame and its instruction. In the end one returns its instruction's address, or 0 on an error.
 HANDLER = ir.FunctionType(LONG, [DOUBLE.as_pointer(), WORD.as_pointer()])
-MAX_WHOLE = 2.0**53  # From here on float64 lacks some integers.
 
 
 def begin_handler(module: Any, name: str) -> Any:
@@ -101,31 +100,14 @@ class _Handler:
         write_rows(self._writer, operation, self._locate(layout.TARGET_FIELD), operands, sizes)
 
     def _write_transfer(self, operation: str) -> None:
-        """Copy between the frame and the member's row of a tensor, whose end must not be overrun."""
+        """Find the member's row of a tensor, and copy between it and the frame."""
         code, count, is_load = self.code, self._read(layout.COUNT_FIELD), operation in layout.LOADING
-        kind = (BYTE, LONG, DOUBLE)[(layout.LOADING if is_load else layout.STORING).index(operation)]
-        table = self._frame.read(layout.TENSOR_TABLE, kind.as_pointer().as_pointer()).value
+        table = self._frame.read(layout.TENSOR_TABLE, TRANSFERRED[operation].as_pointer().as_pointer()).value
         tensor = code.load(code.gep(table, [self._read(layout.INNER_FIELD).value]))
         row = code.gep(tensor, [(self._frame.read(layout.MEMBER_ROW, LONG) * count).value])
         own = self._locate(layout.TARGET_FIELD if is_load else layout.FIRST_FIELD)
 
-        def check(number: Entries) -> Entries:
-            if kind is LONG:
-                with code.if_then((number.abs() >= MAX_WHOLE).value, likely=False):
-                    code.ret(LONG(0))
-            return number
-
-        def load(at: Entries, _: None) -> None:
-            entry = Entries(code, code.load(code.gep(row, [at.value])))
-            own.put_entry(at, entry if kind is DOUBLE else check(entry.convert("sitofp", DOUBLE)))
-
-        def store(at: Entries, _: None) -> None:
-            entry = check(own.get_entry(at))
-            code.store(
-                (entry if kind is DOUBLE else entry.convert("fptosi", kind)).value, code.gep(row, [at.value])
-            )
-
-        self._writer.loop(count, 1, load if is_load else store)
+        write_transfer(self._writer, operation, own, row, count, LONG(0))
 
 
 @intrinsic

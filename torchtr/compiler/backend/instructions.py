@@ -10,10 +10,12 @@ from llvmlite import ir
 
 from .. import operations as op
 from . import layout
-from .entries import BIT, DOUBLE, LONG, SINGLE, Entries
+from .entries import BIT, BYTE, DOUBLE, LONG, SINGLE, Entries
 from .layout import VECTOR_WIDTH
 
 Index = Any  # an integer, or Entries of one
+MAX_WHOLE = 2.0**53  # From here on float64 lacks some integers.
+TRANSFERRED = dict(zip(layout.LOADING + layout.STORING, (BYTE, LONG, DOUBLE) * 2, strict=True))  # the types
 
 
 class Operand(Protocol):
@@ -153,23 +155,25 @@ JOINS: dict[str, tuple[Callable[[Entries, Entries], Entries], float]] = {
 }
 
 
+def apply_formula(operation: str, values: list[Entries]) -> Entries:
+    if operation not in (op.WHERE, layout.COPY, layout.FILL):
+        values = [value.to_mask() if operation in op.LOGICAL else value.to_real() for value in values]
+    return FORMULAS[operation](*values)
+
+
 def write_entrywise(
     writer: Writer, operation: str, target: Operand, operands: Sequence[Operand], count: Index | None
 ) -> None:
     """Compute `count` entries, or for None a single number."""
-
-    def compute(values: list[Entries]) -> Entries:
-        if operation not in (op.WHERE, layout.COPY, layout.FILL):
-            values = [value.to_mask() if operation in op.LOGICAL else value.to_real() for value in values]
-        return FORMULAS[operation](*values)
-
     if count is None:
-        target.put_entry(0, compute([operand.get_entry(0) for operand in operands]))
+        target.put_entry(0, apply_formula(operation, [operand.get_entry(0) for operand in operands]))
         return
     writer.loop(
         count,
         writer.width,
-        lambda at, _: target.put_vector(at, compute([part.get_vector(at) for part in operands])),
+        lambda at, _: target.put_vector(
+            at, apply_formula(operation, [part.get_vector(at) for part in operands])
+        ),
     )
 
 
@@ -209,6 +213,31 @@ def write_rows(
             1,
             lambda row, _: target.put_entry(row, _reduce(writer, operation, operands, row * inner, inner)),
         )
+
+
+def write_transfer(
+    writer: Writer, operation: str, own: Operand, row: Any, count: Index, refusal: Any
+) -> None:
+    """Copy from or to a tensor's `row`, and not beyond its end. Too large an integer returns `refusal`."""
+    code, kind = writer.code, TRANSFERRED[operation]
+
+    def check(number: Entries) -> Entries:
+        if kind is LONG:
+            with code.if_then((number.abs() >= MAX_WHOLE).value, likely=False):
+                code.ret(refusal)
+        return number
+
+    def load(at: Entries, _: None) -> None:
+        entry = Entries(code, code.load(code.gep(row, [at.value])))
+        own.put_entry(at, entry if kind is DOUBLE else check(entry.convert("sitofp", DOUBLE)))
+
+    def store(at: Entries, _: None) -> None:
+        entry = check(own.get_entry(at))
+        code.store(
+            (entry if kind is DOUBLE else entry.convert("fptosi", kind)).value, code.gep(row, [at.value])
+        )
+
+    writer.loop(count, 1, load if operation in layout.LOADING else store)
 
 
 def _gather(

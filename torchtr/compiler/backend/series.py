@@ -24,7 +24,7 @@ LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
 MAX_EXPONENT, MAX_ANGLE, MIN_NORMAL = 700.0, 1e5, 2.0**-1022
 
 
-def _series(coefficients: tuple[float, ...], x: Entries) -> Entries:
+def sum_series(coefficients: tuple[float, ...], x: Entries) -> Entries:
     total = x.like(coefficients[0])
     for coefficient in coefficients[1:]:
         total = total.call("fmuladd", x, x.like(coefficient))
@@ -35,15 +35,15 @@ def _raise_two(whole: Entries) -> Entries:
     return ((whole.convert("fptosi", WORD).convert("sext", LONG) + 1023) << 52).convert("bitcast", DOUBLE)
 
 
-def _split_exponential(x: Entries) -> tuple[Entries, Entries]:
+def split_exponential(x: Entries) -> tuple[Entries, Entries]:
     """Give a power of two and a small rest, with exp(x) = power · (1 + rest)."""
     k = (x * (1 / math.log(2)) + 0.5).floor()
     r = x - k * LN2[0] - k * LN2[1]
-    return _raise_two(k), r + r * r * _series(EXP_SERIES, r)
+    return _raise_two(k), r + r * r * sum_series(EXP_SERIES, r)
 
 
 def _exponentiate(x: Entries) -> Entries:
-    power, rest = _split_exponential(x)
+    power, rest = split_exponential(x)
     return power * (1 + rest)
 
 
@@ -54,7 +54,7 @@ def _exponentiate_two(x: Entries) -> Entries:
 
 
 def _take_tanh(x: Entries) -> Entries:
-    power, rest = _split_exponential(2 * x)
+    power, rest = split_exponential(2 * x)
     grown = power * rest + (power - 1)
     return grown / (grown + 2)
 
@@ -64,7 +64,10 @@ def _take_sine(x: Entries, quarters: float) -> Entries:
     k = (x * (2 / math.pi) + 0.5).floor()
     r = x - k * HALF_PI[0] - k * HALF_PI[1] - k * HALF_PI[2]
     square, quadrant = r * r, k + quarters - 4 * ((k + quarters) * 0.25).floor()
-    sine, cosine = r + r * square * _series(SIN_SERIES, square), 1 + square * _series(COS_SERIES, square)
+    sine, cosine = (
+        r + r * square * sum_series(SIN_SERIES, square),
+        1 + square * sum_series(COS_SERIES, square),
+    )
     value = cosine.where((quadrant - 2).abs().equals(1), sine)
     return (-value).where(quadrant >= 2, value)
 
@@ -75,7 +78,7 @@ def _take_logarithm(x: Entries) -> Entries:
     k = (bits - 0x3FE6A09E667F3BCD) >> 52  # the bits of √½
     mantissa = (bits - (k << 52)).convert("bitcast", DOUBLE)
     s, exponent = (mantissa - 1) / (mantissa + 1), k.convert("trunc", WORD).convert("sitofp", DOUBLE)
-    return exponent * LN2[0] + (2 * s + (s * s * s * _series(LOG_SERIES, s * s) + exponent * LN2[1]))
+    return exponent * LN2[0] + (2 * s + (s * s * s * sum_series(LOG_SERIES, s * s) + exponent * LN2[1]))
 
 
 # Each series, with the arguments between which it holds.

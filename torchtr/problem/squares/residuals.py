@@ -44,7 +44,9 @@ def profile_squares(tape: Tape) -> SumOfSquares:
     if tape.gradient is not None or (squares := find_squares(tape.loss, tape.inputs)) is None:
         return SumOfSquares()
     with enable_passes():
-        if (residuals := _gather(tape, squares, is_strict=True)) is None:
+        pairs = _split(tape, squares)
+        is_negative = bool(torch.stack([(weight < 0).any() for _, weight in pairs]).any())
+        if is_negative or (residuals := _gather(tape, squares, pairs)) is None:
             return SumOfSquares()
         # Only a product can be a square in appearance alone.
         if any(len(set(term.next_functions) - {(None, 0)}) > 1 for term in squares.terms):
@@ -53,11 +55,13 @@ def profile_squares(tape: Tape) -> SumOfSquares:
                 true.any()
             ):
                 return SumOfSquares()
-        curved, nonlinear = select_nonlinear(squares), residuals
-        if len(curved.terms) < len(squares.terms):
-            part = _gather(tape, curved, is_strict=False) if curved.terms else None
-            nonlinear = residuals[:, :0] if part is None else part
-    return SumOfSquares(residuals.shape[1], nonlinear.shape[1])
+    curved = select_nonlinear(squares).terms
+    nonlinear = sum(
+        math.prod(torch.broadcast_shapes(entries.shape, weight.shape)) * (1 + entries.is_complex())
+        for term, (entries, weight) in zip(squares.terms, pairs, strict=True)
+        if term in curved
+    )
+    return SumOfSquares(residuals.shape[1], nonlinear // len(residuals))
 
 
 def read_residuals(tape: Tape) -> Tensor | None:
@@ -65,7 +69,7 @@ def read_residuals(tape: Tape) -> Tensor | None:
     if tape.gradient is not None or (squares := find_squares(tape.loss, tape.inputs)) is None:
         return None
     with enable_passes():
-        return _gather(tape, squares, is_strict=False)
+        return _gather(tape, squares, _split(tape, squares))
 
 
 def differentiate_residuals(differentiator: Differentiator, tape: Tape, residuals: Tensor) -> Tensor | None:
@@ -92,16 +96,16 @@ def _find_gradient(total: Tensor, tape: Tape) -> Tensor:
     return torch.cat([to_real(part.to_dense()).flatten() for part in found]).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _gather(tape: Tape, squares: Squares, is_strict: bool) -> Tensor | None:
-    """Lay out √w·r for each member. If it `is_strict`, a negative weight rules the loss out."""
-    loss, edges, size = tape.loss, [GradientEdge(term, 0) for term in squares.terms], len(tape.loss)
+def _split(tape: Tape, squares: Squares, seed: Tensor | None = None) -> list[tuple[Tensor, Tensor]]:
+    """Give the r and the w of each term, where the members' losses are weighted by `seed`."""
+    loss, edges = tape.loss, [GradientEdge(term, 0) for term in squares.terms]
+    seed = torch.ones(len(loss), dtype=loss.dtype, device=loss.device) if seed is None else seed
+    return list(map(split_square, squares.terms, torch.autograd.grad(loss, edges, seed, retain_graph=True)))
 
-    def split(seed: Tensor) -> list[tuple[Tensor, Tensor]]:
-        weights = torch.autograd.grad(loss, edges, seed, retain_graph=True)
-        return list(map(split_square, squares.terms, weights))
 
-    pairs = split(torch.ones(size, dtype=loss.dtype, device=loss.device))
-    if not size or (is_strict and any(bool((weight < 0).any()) for _, weight in pairs)):
+def _gather(tape: Tape, squares: Squares, pairs: list[tuple[Tensor, Tensor]]) -> Tensor | None:
+    """Lay out √w·r for each member."""
+    if not (size := len(loss := tape.loss)):
         return None
     parts = [entries * weight.clamp_min(0.0).sqrt() for entries, weight in pairs]
     if size == 1:
@@ -110,7 +114,7 @@ def _gather(tape: Tape, squares: Squares, is_strict: bool) -> Tensor | None:
     numbers = torch.arange(1, size + 1, dtype=loss.dtype, device=loss.device)
     owners = [
         (marked / weight).round().expand(part.shape)
-        for part, (_, weight), (_, marked) in zip(parts, pairs, split(numbers), strict=True)
+        for part, (_, weight), (_, marked) in zip(parts, pairs, _split(tape, squares, numbers), strict=True)
     ]
     return _sort_by_member(parts, owners, numbers)
 
