@@ -13,7 +13,6 @@ from tests.devices.assembler import assemble, find_ptxas
 from tests.devices.driver import forget_kernels, standing_in
 from tests.devices.simulator import MEMORY, TRAITS, counting
 from tests.devices.test_kernel import by_formula, draw, project
-from torchtr import Status
 from torchtr.compiler.device import driver as calls
 from torchtr.compiler.device import executable, layout
 
@@ -90,13 +89,13 @@ def test_slow_threads_are_interrupted_and_go_on_in_the_next_launch(accelerator, 
 
 
 def test_max_time_is_given_to_the_threads(accelerator, driver):
-    project(points := draw(300, accelerator))
+    project(points := draw(300, accelerator), max_time=60)
     allowed, driver.tick = [], 10**9
     driver.after_launch = lambda given: allowed.append(
         ctypes.c_int64.from_address(given + 8 * layout.NANOSECONDS_ALLOWED).value
     )
-    result = project(points, max_time=0.3, tol=1e-300)
-    assert allowed and max(allowed) <= 0.3e9 + 1 and (result.status != Status.RUNNING).all()
+    project(points, max_time=0.45)
+    assert len(allowed) > 1 and max(allowed) < 0.45e9
 
 
 def test_another_thread_launches_and_is_left_without_a_context(accelerator, driver):

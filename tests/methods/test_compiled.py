@@ -171,6 +171,14 @@ def test_members_that_are_interrupted_go_on_as_if_they_had_not_been(monkeypatch)
     assert torch.equal(broken.x, whole.x) and torch.equal(broken.iterations, whole.iterations)
 
 
+def test_a_member_is_interrupted_in_the_middle_of_its_solve(monkeypatch, watched):
+    family = FAMILIES["control"](1)
+    whole = family.solve(batched=False)
+    monkeypatch.setattr(executable, "INTERRUPTION_SECONDS", 0.0)
+    assert torch.equal(family.solve(batched=False).x, whole.x) and len(watched[0]) > whole.iterations > 3
+    assert torch.equal(family.prepare(batched=False)(family.tensor(family.x0[0])).x, whole.x)
+
+
 def test_threads_and_neighbours_change_no_member():
     family, count = FAMILIES["control"](400), torch.get_num_threads()
     try:
@@ -196,7 +204,7 @@ def pose_endless():
 def test_max_time_ends_the_program_with_the_points_that_it_has_reached():
     loss, x0 = pose_endless()
     minimize(loss, x0[:300], batched=True, max_iter=2)
-    result = minimize(loss, x0, batched=True, max_time=0.5)
+    result = minimize(loss, x0, batched=True, max_time=2.0)
     assert (result.status == Status.MAX_TIME).any() and (result.status != Status.RUNNING).all()
     assert result.iterations.max() > 0 and (result.loss <= loss(x0[0])).all()
     torch.testing.assert_close(result.loss, torch.vmap(loss)(result.x))

@@ -95,7 +95,10 @@ def needs_torch(mask: Tensor) -> bool:
 
 def is_interrupted(like: Tensor) -> Tensor:
     """Mark all members if their program is to return to Python soon. `like` has an entry for each."""
-    return cast(Tensor, Symbolic.of(RECORDING.program.interrupted, ())) if RECORDING.is_on else no_one(like)
+    if not RECORDING.is_on:
+        return no_one(like)
+    # Each look is a value of its own, or a loop would take the answer from before its first turn.
+    return cast(Tensor, Symbolic.of(Value(op.INTERRUPTED, (), BOOLEAN, 1), ()))
 
 
 def state_constant(like: Tensor, numbers: Tensor) -> Tensor:

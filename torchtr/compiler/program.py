@@ -110,7 +110,6 @@ class Program:
         self.parameters: list[list[Value]] = []  # of a function: the numbers in each operand of its call
         self.shared: list[Value] = []
         self.tables: list[int] = []  # of a function: how many of its results go into each output
-        self.interrupted = Value(op.INTERRUPTED, (), BOOLEAN, 1)
         self._constants: dict[tuple[Any, ...], Value] = {}
 
     def constant(self, numbers: Sequence[float], dtype: torch.dtype = REAL) -> Value:
