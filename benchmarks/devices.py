@@ -54,7 +54,7 @@ def upload(name, size, dtype=torch.float64):
 
 def count_kernel(name, size, folder, architectures):
     """Solve by the kernel's module, linked for the host, and write its PTX into the `folder`."""
-    family, expected, row = upload(name, size), FAMILIES[name](size).solve(), {"Family": name}
+    family, row = upload(name, size), {"Family": name}
     with standing_in(writes_ptx=True) as driver:
         for way in ("minimize", "TRNLP"):
             with counting() as first:
@@ -66,6 +66,7 @@ def count_kernel(name, size, folder, architectures):
             row[f"{way}: synchronisations"] = f"{later.syncs.total()} ({first.syncs.total()})"
             if way == "minimize":
                 found, ptx = result, driver.latest
+    expected = FAMILIES[name](size).solve()  # Only now, or it would spare the first solve its checks.
     distances = (found.x.cpu() - expected.x).abs().amax(1)
     row["Same status"] = f"{(found.status.cpu() == expected.status).double().mean():.2%}"
     row["x within 1e-9, 1e-5"] = ", ".join(
