@@ -221,3 +221,4 @@ def standing_in(writes_ptx=False):
 
 def forget_kernels():
     offloading._KEPT.clear()
+    executable.load_kernel.cache_clear()

@@ -2,6 +2,8 @@
 
 import ctypes
 import gc
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -71,6 +73,26 @@ def test_ptxas_takes_it(accelerator, architecture, tmp_path):
         project(draw(300, accelerator))
     (path := tmp_path / "kernel.ptx").write_text(driver.latest)
     assert assemble(path, architecture, "-O1").stack <= 16 * 1024
+
+
+def test_each_process_writes_the_same_code(accelerator):
+    """Only then does the driver find the assembled kernel in its cache."""
+    script = """
+import hashlib, sys, torch
+from benchmarks.devices import upload, standing_in
+from torchtr.compiler.device import executable
+
+def note(module, *_):
+    sys.exit(print(hashlib.sha256(module.encode()).hexdigest()))
+
+executable.load_kernel = note
+upload("arm", int(sys.argv[1])).solve(max_iter=int(sys.argv[2]), qp="native")
+with standing_in():
+    upload("arm", int(sys.argv[1])).solve(device_kernel=True)
+"""
+    runs = ("300", "0"), ("900", "50")  # The second has recorded rare branches on the host.
+    first, second = (subprocess.check_output([sys.executable, "-c", script, *run]) for run in runs)
+    assert first == second and len(first) > 64
 
 
 def test_a_batch_that_does_not_fit_goes_in_parts(accelerator, driver, monkeypatch):

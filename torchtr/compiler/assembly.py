@@ -107,7 +107,8 @@ class Assembler:
             last_reads.pop(value, None)
         results = set(block.results)
         for line in block.lines:
-            ending = {value for value in line.list_reads() if last_reads.get(value) is line}
+            # Not a set, whose order would vary. A driver finds a kernel in its cache by the very text.
+            ending = {value: None for value in line.list_reads() if last_reads.get(value) is line}
             if line.operation in op.ENTRYWISE:
                 sources = list(
                     map(self._find, line.operands)
@@ -129,7 +130,7 @@ class Assembler:
                     self._free[self._sizes.pop(buffer)].append(buffer.offset)
         return list(map(self._find, block.results))
 
-    def _assemble_branch(self, line: Value, ending: set[Value]) -> None:
+    def _assemble_branch(self, line: Value, ending: dict[Value, None]) -> None:
         """Put what holds otherwise into the outputs. One that nothing else needs is in its place already."""
         is_loop, body = line.operation == op.LOOP, line.detail
         captures, mask = {value: self._find(value) for value in body.captures}, self._find(line.operands[0])
@@ -138,7 +139,7 @@ class Assembler:
             buffer = self._find(value)
             # A loop writes its outputs between its turns, when it may still read what it has captured.
             if value in ending and buffer in self._sizes and not (is_loop and value in captures):
-                ending.remove(value)
+                del ending[value]
                 outputs.append(buffer)
             else:
                 outputs.append(self._copy(buffer))

@@ -5,7 +5,9 @@ from __future__ import annotations
 import ctypes
 from array import array
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,7 +25,15 @@ from .library import write_library
 from .linking import link, use_own_library, write_ptx
 
 MAX_THREADS = 2**17  # in a launch. No device runs more at once.
+MAX_LOADED_KERNELS = 8
 MEMORY_SHARE = 0.5  # of what is free
+
+
+@lru_cache(MAX_LOADED_KERNELS)
+def load_kernel(module: str, kernels: tuple[tuple[str, Any], ...], device: torch.device) -> LoadedKernel:
+    """Link a thread's module and have it assembled. Functions that are traced anew often give the same."""
+    texts = [use_own_library(write_kernel(kernel, name)) for name, kernel in kernels]
+    return LoadedKernel(write_ptx(link([module, str(write_library()), *texts])), device)
 
 
 class DeviceExecutable:
@@ -34,8 +44,7 @@ class DeviceExecutable:
     ) -> None:
         code = ThreadCode(blocks, {name: linked.function.program for name, linked in functions.items()})
         kernels = {name_kernel(kernel): kernel.load(kernel.name) for kernel in blocks.kernels}
-        texts = [use_own_library(write_kernel(kernel, name)) for name, kernel in kernels.items()]
-        self._kernel = LoadedKernel(write_ptx(link([str(code.module), str(write_library()), *texts])), device)
+        self._kernel = load_kernel(str(code.module), tuple(kernels.items()), device)
         self.workspace, self._device, self._inputs = code.workspace, device, len(executable.program.loads)
         values = [*executable.program.loads, *executable.program.block.results]
         dtypes = [*(value.dtype for value in values[: self._inputs]), *executable.dtypes]
