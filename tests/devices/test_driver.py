@@ -163,6 +163,11 @@ def test_a_kernel_whose_answers_differ_is_not_used(accelerator, first_use):
     assert first_use.launches == [32]
 
 
+def test_a_kernel_that_is_interrupted_in_its_trial_passes_it(accelerator, first_use):
+    first_use.tick = 10**9
+    assert project(draw(300, accelerator)).plan.place.name == "sim"
+
+
 def test_a_module_is_unloaded_with_its_kernel(accelerator, first_use):
     project(draw(300, accelerator))
     gc.collect()

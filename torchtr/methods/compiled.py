@@ -27,7 +27,7 @@ from ..tracing import Traced
 from ..tracing.graph import Untraceable
 from ..tracing.recorded import MemberData, Outline, RecordedProblem
 from ..tracing.trace import MISFIT, name_order
-from .offloading import TRIAL_MEMBERS, TRIAL_TURNS, offload
+from .offloading import TRIAL_MEMBERS, offload
 from .replay import make_writer
 
 MAX_TURNS = 2**52
@@ -113,9 +113,9 @@ def _launch(planner: Planner, trace: Traced, state: State, stretch: Stretch) -> 
     )
     data = trace.select_data(x, members)
 
-    def run_trial(own: Launch) -> Course | None:
+    def run_trial(own: Launch, turns: Tensor | int) -> Course | None:
         few = torch.arange(0, len(x), -(-len(x) // TRIAL_MEMBERS), device="cpu")
-        given = *take((state, data), few), torch.full_like(few, TRIAL_TURNS), stretch.with_report, None
+        given = *take((state, data), few), torch.zeros_like(few) + turns, stretch.with_report, None
         return (found := find_loop(kind).run(given, own)) and found[0]
 
     if planner.uses_kernel:

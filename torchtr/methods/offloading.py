@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import torch
+from torch import Tensor
 
 from ..algorithm.loop import Course
 from ..batch import largest
@@ -26,14 +27,15 @@ TRIAL_MEMBERS, TRIAL_TURNS = 32, 3
 # Rounding differs between the two, and takes a few members another way.
 TRIAL_TOLERANCE, MIN_AGREEING_SHARE = 1e-6, 0.75
 MAX_KEPT_KERNELS = 8  # for each program of the iteration
+Trial = Callable[[Launch, Tensor | int], Course | None]  # advances a few members by so many iterations
 
 # A program's blocks, and its kernel for each device and functions, or else why there is none.
 _KEPT: WeakKeyDictionary[Executable, tuple[Blocks, dict[Any, DeviceExecutable | str]]] = WeakKeyDictionary()
 _KEPT_LOCK = threading.Lock()
 
 
-def offload(planner: Planner, launch: Launch, run_trial: Callable[[Launch], Course | None]) -> None:
-    """Send a launch to the device. `run_trial` advances a few of its members by some iterations."""
+def offload(planner: Planner, launch: Launch, run_trial: Trial) -> None:
+    """Send a launch to the device."""
 
     def run(executable: Executable, addresses: list[int], done: array[int]) -> None:
         try:
@@ -47,7 +49,7 @@ def offload(planner: Planner, launch: Launch, run_trial: Callable[[Launch], Cour
 
 
 def _find_kernel(
-    executable: Executable, device: torch.device, launch: Launch, run_trial: Callable[[Launch], Course | None]
+    executable: Executable, device: torch.device, launch: Launch, run_trial: Trial
 ) -> tuple[DeviceExecutable, dict[str, Linked]]:
     from ..compiler.device.executable import DeviceExecutable
 
@@ -80,7 +82,7 @@ def _compare(
     kernel: DeviceExecutable,
     functions: dict[str, Linked],
     launch: Launch,
-    run_trial: Callable[[Launch], Course | None],
+    run_trial: Trial,
 ) -> None:
     """Raise `Unavailable` unless the kernel takes the trial's members where the host does."""
     trial, finished = Launch(launch.link), list[int]()
@@ -90,10 +92,14 @@ def _compare(
         finished.extend(done)
 
     trial.offload = run
-    if (expected := run_trial(Launch(launch.link))) is None:
+    found, share = run_trial(trial, TRIAL_TURNS), 0.0
+    # A slow device may be interrupted, so the host makes as many iterations as each thread has begun.
+    turns = (
+        TRIAL_TURNS if found is None else (TRIAL_TURNS - found.turns + found.goes_on).clamp(1, TRIAL_TURNS)
+    )
+    if (expected := run_trial(Launch(launch.link), turns)) is None:
         raise Unavailable("the members of its trial need torch", may_pass=True)
-    share = 0.0
-    if (found := run_trial(trial)) is not None:
+    if found is not None:
         (x, _, values, _), own = expected.state.iterate, found.state.iterate
         near = TRIAL_TOLERANCE * largest(x).unsqueeze(1)
         agrees = (((own.x - x).abs() <= near) | (own.x.isnan() & x.isnan())).all(1)
