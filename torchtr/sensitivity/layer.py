@@ -20,10 +20,11 @@ from ..problem.plain import PlainFunctions
 from ..problem.rows import map_nesting
 from ..result import Result
 from ..status import Status
+from .compiled import solve_in_program
 from .conditions import Conditions, KktPoint, Triple, offset_bounds, read_solution, requires_grad
 from .faults import Fault, Reporter
 from .implicit import Parts, apply_operation
-from .system import solve_conditions, solve_in_program
+from .system import solve_conditions
 from .tape import TapeConditions, find_sources
 
 Bounds = Sequence[Sequence[Any]]  # the lower and the upper one of each tensor, as they were given

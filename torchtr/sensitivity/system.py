@@ -8,7 +8,6 @@ least-squares one of least norm: dependent rows share their part, and a flat dir
 
 import sys
 from collections.abc import Callable
-from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -17,18 +16,12 @@ from ..batch import choose, largest, perturbation_direction
 from ..batch.devices import move
 from ..compiler import if_any, may_hold
 from ..compiler.control import is_recording
-from ..compiler.executable import Launch
-from ..compiler.fusion import Programs
-from ..tracing.frozen import Frozen, RecordedTrace
-from ..tracing.trace import Patterns
 from . import dense, matrix_free, sparse
 from .conditions import Form, KktPoint, Linearisation, Triple
 from .faults import Fault
 from .limits import find_limits
 from .scaled import Inverse, Method, equilibrate
-from .traced import linearise_trace
 
-MAX_KEPT_SYSTEMS = 64  # programs, for other shapes
 MAX_SOLVES = 4  # of one system by one method: the first, and refinements
 # An entry of the residual may be this share of its own terms, or so many roundings of them.
 RESIDUAL_SHARE, RESIDUAL_ROUNDINGS = 1e-8, 100.0
@@ -74,49 +67,18 @@ def _solve_beside_kinks(
 
     A subgradient at its limit does not show that alone, since other kinks may hold x where it is.
     """
-    system = _System(parts, point)
+    system = System(parts, point)
     found, faults = system.solve(sides, limits_move)
     if (is_leaving := parts.is_leaving) is None:
         return found, faults
     low, high = parts.low.masked_fill(is_leaving, -torch.inf), parts.high.masked_fill(is_leaving, torch.inf)
-    other, lengths = _System(parts._replace(low=low, high=high), point).solve(sides, bool)[0], system.lengths
+    other, lengths = System(parts._replace(low=low, high=high), point).solve(sides, bool)[0], system.lengths
     size = _measure(found.variables / lengths, sides.variables * lengths)
     differs = (((other.variables - found.variables) / lengths).abs() > MIN_EFFECT * size).flatten(1).any(1)
     return found, faults.masked_fill(differs & (faults == 0), Fault.TOUCHED)
 
 
-def solve_in_program(
-    trace: Frozen, point: KktPoint, sides: Triple, epsilon: float
-) -> tuple[Triple, Tensor] | None:
-    """Solve one seed's system in a compiled program, from the trace's derivatives to the checks.
-
-    Also marks the members that have failed any of those, and so need `solve_conditions`.
-    """
-    if sides.variables.shape[1] > 1 or not point.x.is_cpu:
-        return None
-    unused = None if trace.unused is None else trace.unused.expand_as(point.x)
-    data = trace.data if trace.data.shape[1] else point.x[:, :0]
-    found = _find_programs(tuple(trace.program.widths), trace.patterns, epsilon).run(
-        (point, sides, data, unused), Launch(lambda _: trace.linked)
-    )
-    return found and found[0]
-
-
-@lru_cache(MAX_KEPT_SYSTEMS)
-def _find_programs(widths: tuple[int, ...], patterns: Patterns | None, epsilon: float) -> Programs:
-    def solve_adjoint(
-        point: KktPoint, sides: Triple, data: Tensor, unused: Tensor | None
-    ) -> tuple[Triple, Tensor]:
-        parts = linearise_trace(RecordedTrace(widths, patterns, data, unused), point, epsilon)
-        system = _System(parts, point)
-        found, faults = system.solve(sides, lambda: True)
-        is_finite = largest(parts.hessian.times(torch.ones_like(point.x))).isfinite()
-        return found, system.is_due | (faults != Fault.NONE) | ~is_finite
-
-    return Programs(solve_adjoint)
-
-
-class _System:
+class System:
     """Its methods run both under torch and in a program. That has only the first method, and no loops."""
 
     def __init__(self, parts: Linearisation, point: KktPoint) -> None:
