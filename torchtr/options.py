@@ -159,6 +159,11 @@ class Options:
         return self.progress or self.logs
 
     @property
+    def is_followed(self) -> bool:
+        """Whether anything must see the iterations: a report, a callback or another process."""
+        return self.reports or self.callback is not None or self.process_group is not None
+
+    @property
     def logs(self) -> bool:
         return self.log_dir is not None or self.writer is not None
 

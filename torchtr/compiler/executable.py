@@ -22,9 +22,8 @@ from .backend.layout import CALLEE_FIELDS, CALLEES, FUNCTION_LANES, INSTRUCTION_
 from .device.blocks import Blocks
 from .image import Encoder, Image, narrow_to_one_lane
 from .program import Kernel, Program
-from .recording import TooLarge
 from .tiers import Outlook, Tiered
-from .validation import InvalidProgram, validate_body
+from .validation import InvalidProgram, open_body
 
 # Below this many numbers computed in all, a thread costs more than it saves. A call counts as many.
 NUMBERS_FOR_A_THREAD, NUMBERS_FOR_A_CALL = 20_000, 2_000
@@ -172,13 +171,10 @@ class Executable(Tiered):
             if (gap := self.image.gaps.get(place)) is None:  # Another thread has.
                 return
             encoder = Encoder(self.image, self._pool)
-            try:
-                gap.site.line.detail.open()
-            except TooLarge:
-                encoder.leave_at_gap(place)
-            else:
-                validate_body(gap.site.line)
+            if open_body(gap.site.line):
                 encoder.fill_gap(place)
+            else:
+                encoder.leave_at_gap(place)
             self.image = encoder.finish()
 
     def _make_plan(self, launch: Launch | None, outlook: Outlook, is_alone: bool) -> _Plan:

@@ -5,6 +5,7 @@ from itertools import chain
 
 from . import operations as op
 from .program import BOOLEAN, PROMOTION_ORDER, REAL, Block, Program, Value
+from .recording import TooLarge
 
 _RANKS = {dtype: rank for rank, dtype in enumerate(PROMOTION_ORDER)}
 
@@ -110,3 +111,13 @@ def _has_fitting_widths(line: Value, first: int, *others: int) -> bool:
     if operation in (op.REPEAT, op.TILE):
         return width % first == 0
     return operation in op.ROW_REDUCTIONS and first % width == 0
+
+
+def open_body(line: Value) -> bool:
+    """Record and check the body of a rare branch. False means that it is too large."""
+    try:
+        line.detail.open()
+    except TooLarge:
+        return False
+    validate_body(line)
+    return True

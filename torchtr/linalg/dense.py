@@ -69,12 +69,12 @@ class Dense(NamedTuple):
     def find_finite(self) -> Tensor:
         return self.entries.flatten(1).sum(1).abs() < math.inf
 
-    # A quadratic program asks these of its B, as it does of a `LowRank` one.
-
     def split_finite(self) -> tuple[Dense, Dense | None]:
         if bool(self.find_finite().all()):
             return self, None
         return Dense(self.entries.nan_to_num(0.0, 0.0, 0.0)), Dense((~self.entries.isfinite()).double())
+
+    # A quadratic program asks these of its B, as it does of a `LowRank` one.
 
     def get_diagonal(self) -> Tensor:
         return self.entries.diagonal(dim1=1, dim2=2)

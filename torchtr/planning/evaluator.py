@@ -83,8 +83,7 @@ def limit_trace(options: Options, facts: Facts) -> TraceLimits | str:
 
 def is_due_for_preparation(options: Options, solves: int) -> bool:
     """Tell whether to prepare a chain of so many warm starts. After a failure it waits twice as long."""
-    is_followed = options.reports or options.callback is not None or options.process_group is not None
-    return solves >= MIN_CHAINED_SOLVES and solves.bit_count() == 1 and not is_followed
+    return solves >= MIN_CHAINED_SOLVES and solves.bit_count() == 1 and not options.is_followed
 
 
 def _count_nodes(least: int, operations: int) -> int:

@@ -117,10 +117,11 @@ def _find_size_obstacle(facts: Facts) -> str | None:
 
 def allows_one_launch(options: Options, facts: Facts) -> bool:
     """Tell whether a prepared solver may go from its arguments to its Result in one launch of its program."""
-    is_followed = options.reports or options.callback is not None or options.process_group is not None
     needs_torch = options.errors is not None
     return (
-        facts.is_on_host and facts.members <= MAX_MEMBERS_IN_ONE_LAUNCH and not (is_followed or needs_torch)
+        facts.is_on_host
+        and facts.members <= MAX_MEMBERS_IN_ONE_LAUNCH
+        and not (options.is_followed or needs_torch)
     )
 
 

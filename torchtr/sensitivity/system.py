@@ -72,7 +72,8 @@ def _solve_beside_kinks(
     if (is_leaving := parts.is_leaving) is None:
         return found, faults
     low, high = parts.low.masked_fill(is_leaving, -torch.inf), parts.high.masked_fill(is_leaving, torch.inf)
-    other, lengths = System(parts._replace(low=low, high=high), point).solve(sides, bool)[0], system.lengths
+    other, _ = System(parts._replace(low=low, high=high), point).solve(sides, lambda: False)
+    lengths = system.lengths
     size = _measure(found.variables / lengths, sides.variables * lengths)
     differs = (((other.variables - found.variables) / lengths).abs() > MIN_EFFECT * size).flatten(1).any(1)
     return found, faults.masked_fill(differs & (faults == 0), Fault.TOUCHED)

@@ -156,10 +156,10 @@ class Entries:
         return ir.Constant(kind, [number] * kind.count if isinstance(kind, ir.VectorType) else number)
 
 
-def declare(code: Any, name: str, kind: Any, count: int) -> Any:
-    """Declare a function that takes so many of this `kind`, and gives one."""
-    module = code.module
-    return module.globals.get(name) or ir.Function(module, ir.FunctionType(kind, [kind] * count), name)
+def declare(code: Any, name: str, kind: Any, count: int, is_void: bool = False) -> Any:
+    """Declare a function that takes so many of this `kind`, and gives one unless it `is_void`."""
+    module, result = code.module, ir.VoidType() if is_void else kind
+    return module.globals.get(name) or ir.Function(module, ir.FunctionType(result, [kind] * count), name)
 
 
 def compile_module(module: Any) -> Any:

@@ -8,13 +8,12 @@ from .. import operations as op
 from ..assembly import Assembler, Pool
 from ..backend.layout import Instruction
 from ..program import Kernel, Program, Value
-from ..recording import TooLarge
-from ..validation import validate_body
+from ..validation import open_body
 
 
 class Blocks:
     def __init__(self, program: Program, dtypes: Sequence[torch.dtype]) -> None:
-        self.bodies: dict[Value, list[Instruction] | None] = {}  # by line; None for one that is too large
+        self.bodies: dict[Value, list[Instruction]] = {}  # by line, unless it is too large
         self.top, pool, callees = 0, Pool(), dict[Kernel | str, None]()
         assemblers = [Assembler(pool)]
         assemblers[0].assemble_rule(program, dtypes)
@@ -23,7 +22,9 @@ class Blocks:
             for operation, *_, detail in assembler.instructions:
                 if operation == op.CALL:
                     callees[detail] = None
-                elif operation in (op.BRANCH, op.LOOP) and self._open(detail.line):
+                elif operation in (op.BRANCH, op.LOOP) and (
+                    detail.line.detail.block or open_body(detail.line)
+                ):
                     assemblers.append(inner := Assembler(pool, detail.top))
                     inner.assemble_body(detail)
                     self.bodies[detail.line] = inner.instructions
@@ -34,13 +35,3 @@ class Blocks:
         }
         self.outermost, self.pool = assemblers[0].instructions, pool.numbers or [0.0]
         self.functions = [callee for callee in callees if isinstance(callee, str)]
-
-    def _open(self, line: Value) -> bool:
-        self.bodies[line] = None
-        if line.detail.block is None:
-            try:
-                line.detail.open()
-            except TooLarge:
-                return False
-            validate_body(line)
-        return True

@@ -14,7 +14,7 @@ from llvmlite import ir
 from .. import operations as op
 from ..assembly import Assembler, Pool
 from ..backend import layout
-from ..backend.entries import BIT, BYTE, DOUBLE, LONG, WORD, Entries
+from ..backend.entries import BIT, BYTE, DOUBLE, LONG, WORD, Entries, declare
 from ..backend.instructions import (
     TRANSFERRED,
     Writer,
@@ -40,9 +40,8 @@ class ThreadCode:
         self.module, self._blocks, self._routines = ir.Module(), blocks, dict[Any, Any]()
         self._room = blocks.top + VECTOR_WIDTH  # An instruction may read a vector beyond its operand.
         self._first_tensor = at.ADDRESSES + len(functions)
-        self._functions: dict[
-            str, tuple[int, list[Any], list[int]]
-        ] = {}  # its address's place, parts, results
+        # For each: the place of its shared numbers' address, its parts, and the places of its results.
+        self._functions: dict[str, tuple[int, list[Any], list[int]]] = {}
         sizes = [TASK_PLACES + kernel.room for kernel in blocks.kernels]
         for place, (name, program) in enumerate(functions.items(), at.ADDRESSES):
             pool = Pool()
@@ -153,7 +152,7 @@ class ThreadCode:
         def leave() -> None:
             code.branch(after) if site is not None and site.line.detail.may_leave else code.ret(BIT(1))
 
-        if site is None or (instructions := self._blocks.bodies[site.line]) is None:
+        if site is None or (instructions := self._blocks.bodies.get(site.line)) is None:
             leave()
         else:
             _call_parts(code, self._write_parts(instructions), frame, given, leave)
@@ -247,11 +246,10 @@ def _call_kernel(code: Any, instruction: Instruction, room: int, counter: int) -
     frame.put_entry(counter, frame.get_entry(counter) + 1)
     start = 8 * Entries(code, code.udiv(code.ptrtoint(frame.start, LONG), LONG(8 * WARP)))
     addresses = [(start + 8 * buffer.offset).value for buffer in instruction.sources]
-    for place, number in enumerate(
-        [LONG(0), *map(LONG, kernel.sizes), *addresses], room
-    ):  # 0: it is not late
+    task = [LONG(0), *map(LONG, kernel.sizes), *addresses]  # The first says that it is not late.
+    for place, number in enumerate(task, room):
         code.store(number, frame.locate(place, LONG))
-    function = _declare(code, name_kernel(kernel), ir.FunctionType(ir.VoidType(), [LONG, LONG]))
+    function = declare(code, name_kernel(kernel), LONG, 2, is_void=True)
     code.call(function, [(start + 8 * (room + more)).value for more in (1, TASK_PLACES)])
 
 
@@ -262,15 +260,9 @@ def _call_parts(code: Any, parts: Sequence[Any], frame: Any, given: Any, leave: 
 
 
 def _read_register(code: Any, name: str, kind: Any) -> Entries:
-    return Entries(
-        code, code.call(_declare(code, f"llvm.nvvm.read.ptx.sreg.{name}", ir.FunctionType(kind, [])), [])
-    )
+    return Entries(code, code.call(declare(code, f"llvm.nvvm.read.ptx.sreg.{name}", kind, 0), []))
 
 
 def _read_clock(code: Any) -> Entries:
     """Read the device's time in nanoseconds."""
     return _read_register(code, "globaltimer", LONG)
-
-
-def _declare(code: Any, name: str, kind: Any) -> Any:
-    return code.module.globals.get(name) or ir.Function(code.module, kind, name)

@@ -5,6 +5,7 @@ one length share a loop, and only what is read elsewhere is stored.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 from .. import operations as op
@@ -34,7 +35,8 @@ def split_stretches(part: Sequence[Instruction]) -> Iterator[list[Instruction]]:
     for instruction in part:
         # One number of a vector must wait for the whole loop.
         is_alone = not is_entrywise(instruction) or instruction.detail is not None
-        if stretch and (is_alone or 1 < length != instruction.count > 1):
+        has_other_length = length > 1 and instruction.count not in (1, length)
+        if stretch and (is_alone or has_other_length):
             yield stretch
             stretch, length = [], 1
         if is_alone:
@@ -83,20 +85,18 @@ class Registers:
                 )
                 continue
             target_shift, source_shift = instruction.detail or (0, 0)
-            self._compute(
-                instruction, lambda part, at=source_shift: self._read(part, at), target_shift, self._known
-            )
+            self._compute(instruction, partial(self._read, shift=source_shift), target_shift, self._known)
 
         def write_entry(place: Entries, _: None) -> None:
             known: dict[Buffer, Entries] = {}
 
-            def read(part: Buffer) -> Entries:
+            def read(singles: dict[Buffer, Entries], part: Buffer) -> Entries:
                 if part.width == 1:
                     return singles[part]
                 return known[part] if part in known else self._frame.get_entry(place + part.offset)
 
-            for instruction, singles in looped:  # noqa: B007
-                self._compute(instruction, read, place, known)
+            for instruction, singles in looped:
+                self._compute(instruction, partial(read, singles), place, known)
 
         if looped:
             Writer(self._code).loop(looped[0][0].count, 1, write_entry)
