@@ -1,6 +1,7 @@
 """A member's whole solve as one program, against the same rules under torch."""
 
 import ctypes
+import gc
 import math
 import sys
 
@@ -203,8 +204,10 @@ def pose_endless():
 
 def test_max_time_ends_the_program_with_the_points_that_it_has_reached():
     loss, x0 = pose_endless()
-    minimize(loss, x0[:300], batched=True, max_iter=2)
-    result = minimize(loss, x0, batched=True, max_time=2.0)
+    # Neither a first trace of this size nor the earlier tests' garbage is to use up the time.
+    minimize(loss, x0, batched=True, max_iter=2)
+    gc.collect()
+    result = minimize(loss, x0, batched=True, max_time=0.5)
     assert (result.status == Status.MAX_TIME).any() and (result.status != Status.RUNNING).all()
     assert result.iterations.max() > 0 and (result.loss <= loss(x0[0])).all()
     torch.testing.assert_close(result.loss, torch.vmap(loss)(result.x))
