@@ -22,7 +22,9 @@ KINKS = ACTIVATIONS | {
     "MultiMarginLoss", "MultilabelMarginLoss",
 }  # fmt: skip
 BRANCHES = {"Where", "Sign", "Sgn", "MaskedFill", "Copysign"}
-SPECTRA = {"LinalgEigh", "LinalgEig", "LinalgSvd"}
+# For each, the place of the values among its outputs, and the name under which it saves them.
+SPECTRA = {"LinalgEigh": (0, "eigenvalues"), "LinalgSvd": (1, "S")}
+GENERAL_EIGENVALUES = "LinalgEig"
 SUMS = {"Sum", "Mean", "Add", "View", "UnsafeView", "Squeeze"}
 SQUARES = {"Pow", "Mul", "Div", "Dot", "Bmm", "MseLoss"}
 OFFSETS = {"Add", "Sub"}

@@ -213,6 +213,7 @@ class Closures(Functions):
                     returned = call_function("closure", closure)
                 gradient = [parameter.grad for parameter in self.parameters]
                 output = Output(self.parameters, *gather(returned, call_closures(self.constraints)))
+                self.smoothing.note_constraints(output.constraints)
             has_called = any(part is not None for part in gradient) and (clears or bool(kept and kept.losses))
             return output._replace(gradient=gradient if has_called else None), kept
 

@@ -89,7 +89,12 @@ class Functions(ABC):
 
     def record(self, x: Tensor, members: Tensor) -> Tape:
         """Evaluate at `x`, keeping the graph."""
-        return self._build_tape(self._call_with_autograd(lambda: self.call(x, members)), len(members))
+        tape = self._build_tape(self._call_with_autograd(lambda: self.call(x, members)), len(members))
+        if not self.smoothing.kinks:
+            return tape
+        called = torch.arange(len(tape.loss), device=members.device) if self.evaluates_all else members
+        lower, upper = self.smoothing.drop_implied(self.rows, tape.lower, tape.upper, called)
+        return tape._replace(lower=lower, upper=upper)
 
     def read_kinks(self, tape: Tape) -> None:
         """Learn from a graph what kinks the functions have."""

@@ -101,7 +101,11 @@ class PlainFunctions(Functions):
     def call_plainly(self, tensors: Sequence[Tensor], args: Args) -> tuple[Any, Any, Named]:
         """Call the functions as they are, and give the loss, the nesting and the constraints by name."""
         x = self.variables.arrange(tensors)
-        return gather(call_function("loss", self.loss, (x, *args)), call_closures(self.constraints, x, *args))
+        found = gather(
+            call_function("loss", self.loss, (x, *args)), call_closures(self.constraints, x, *args)
+        )
+        self.smoothing.note_constraints(found[2])
+        return found
 
     def call_for_one(self, tensors: Sequence[Tensor], args: Args) -> tuple[Any, Any, Named]:
         return (

@@ -106,7 +106,7 @@ class Traced(Wrapper):
         self._trace, self._programs, self._is_unchanged = None, {}, False
 
     def note_smoothing(self) -> None:
-        if self._smoothing.sorts:
+        if not self._smoothing.is_traceable:
             self.stop("the envelope of a largest entry or of a sort has no trace")
         elif self._smoothing.outline != self._envelopes:
             self._trace, self._programs = None, {}

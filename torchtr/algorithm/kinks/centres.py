@@ -77,9 +77,10 @@ def cross_ridges(here: KinkDetection, ridges: Marks, mask: Tensor, attempts: Ten
         generic = perturbation_direction(z.flatten(1)).reshape(z.shape)
         middle = shape.find_middle(z, ranks)
         ahead, behind = (
-            shape.move(z + push * width * generic, middle, width, ranks) for push in (OVERSHOOT, -OVERSHOOT)
+            shape.project(shape.move(z + push * width * generic, middle, width, ranks))
+            for push in (OVERSHOOT, -OVERSHOOT)
         )
-        centre = shape.project(ahead.where(is_ahead, behind))
+        centre = ahead.where(is_ahead, behind)
         crossed = kink._replace(
             centre=centre.where(is_ridge.unsqueeze(-1), kink.centre),
             width=kink.size.view(-1, 1, 1).where(is_ridge, kink.width),

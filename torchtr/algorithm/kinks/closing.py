@@ -47,7 +47,7 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
     agrees &= ~optimal | is_feasible(true.violations, x, state.scaling, tolerances)
     # Whether the rows can hold is no matter of the loss, nor of an error far below their violation.
     smooth, rows = state.iterate.values.violations, state.scaling.rows
-    is_infeasible = largest((true.violations - smooth) / rows) <= CLEAR_VIOLATION * largest(smooth / rows)
+    is_infeasible = _compare_rows(state, true) <= CLEAR_VIOLATION * largest(smooth / rows)
     is_infeasible &= status == Status.INFEASIBLE
     agrees |= is_infeasible
 
@@ -129,9 +129,16 @@ def _measure_error(
         measure_scale(state, true.loss, tolerances),
         largest(state.scaling.to_model(x)).clamp_min(1.0),
     )
-    rows = largest((true.violations - smooth.violations) / state.scaling.rows) / extent
+    rows = _compare_rows(state, true) / extent
     errors = torch.stack([gap / scale, distance, (true.loss - smooth.loss).abs() / scale, rows])
     return errors.amax(0).nan_to_num(math.inf, math.inf), change
+
+
+def _compare_rows(state: State, true: Values) -> Tensor:
+    """Measure how far the violations are from the true ones, in the rows that have kept a limit."""
+    _, low, high, violations = state.iterate.values
+    differences = (true.violations - violations) / state.scaling.rows
+    return largest(differences.where((low > -math.inf) | (high < math.inf), 0.0))
 
 
 def _note_round(

@@ -19,13 +19,20 @@ Marks = dict[str, Tensor]  # for each operation: flags with the members first, o
 class KinkDetection:
     """The kinks that one call of the functions meets. An answer by member lies where `x` does."""
 
-    def __init__(self, problem: Problem, x: Tensor, members: Tensor, multipliers: Tensor) -> None:
-        """Call the functions, and weigh each kink in the Lagrangian with these `multipliers`."""
+    def __init__(
+        self, problem: Problem, x: Tensor, members: Tensor, multipliers: Tensor, drops_implied: bool = False
+    ) -> None:
+        """Call the functions, and weigh each kink in the Lagrangian with these `multipliers`.
+
+        If it `drops_implied` rows, it weighs them as it will once the members are smoothed.
+        """
         self.problem, self._device = problem, x.device
         x, self.members, multipliers = (
             part.to(problem.variables.device) for part in (x, members, multipliers)
         )
-        self.detected, self._lagrangian, self._gradient = _detect(problem, x, self.members, multipliers)
+        self.detected, self._lagrangian, self._gradient = _detect(
+            problem, x, self.members, multipliers, drops_implied
+        )
         self._x, self._zeros = x, x.new_zeros(len(x))
 
     def get_kink(self, name: str) -> Kink | None:
@@ -145,7 +152,7 @@ def measure_distances(found_kink: DetectedKink) -> Tensor:
 
 
 def _detect(
-    problem: Problem, x: Tensor, members: Tensor, multipliers: Tensor
+    problem: Problem, x: Tensor, members: Tensor, multipliers: Tensor, drops_implied: bool
 ) -> tuple[DetectedKinks, Tensor, Tensor]:
     """Call the functions and weigh their kinks. Returns those, the Lagrangian and its gradient."""
     if problem.functions.evaluates_all:
@@ -153,12 +160,16 @@ def _detect(
     try:
         with problem.smoothing.watch() as calls:
             tape = problem.functions.record(x, members)
+            lower, upper = problem.smoothing.drop_implied(problem.rows, tape.lower, tape.upper, None)
     except Exception as error:
         if not is_domain_error(error, problem.functions.domain_errors):
             raise
         return {}, x[:, 0] * torch.nan, x * torch.nan
     if has_all := len(tape.loss) != len(members):
         multipliers = put(multipliers.new_zeros(tape.rows.shape), members, multipliers)
+    if drops_implied:
+        signs = upper.isfinite().double() - lower.isfinite().double()
+        multipliers = multipliers.where(lower.isfinite() & upper.isfinite(), signs * multipliers.abs())
     with enable_passes():
         lagrangian = tape.loss + dot(multipliers, tape.rows)
         total = lagrangian.sum() + sum(part.sum() for part in tape.losses)

@@ -63,7 +63,7 @@ def smooth_at_success(rounds: RoundStates, state: State, settings: Settings) -> 
     Autograd's derivative at a kink is a subgradient, so the point stands unless it lies on a ridge.
     """
     point, state = state.outcome.best, count_calls(state, 1)
-    here = KinkDetection(rounds.problem, point.x, state.members, point.multipliers.rows)
+    here = KinkDetection(rounds.problem, point.x, state.members, point.multipliers.rows, True)
     if bool((is_weightless := here.find_members(here.find_weightless())).any()):
         # A product of kinks weighs nothing where they meet, though it may be a ridge on every side.
         here.adopt_weights(detect_nearby(rounds, state, point.x, point.multipliers.rows))
@@ -112,7 +112,7 @@ def detect_in_all_rows(rounds: RoundStates, state: State, x: Tensor) -> KinkDete
     """Detect the kinks with a weight on every row, of the sign that its multiplier has or would have."""
     multipliers, high = state.multipliers.rows, state.iterate.values.high
     signs = multipliers.sign().where(multipliers.abs() > 0, 2.0 * (high < math.inf) - 1)
-    return KinkDetection(rounds.problem, x, state.members, signs * perturbation_direction(high).abs())
+    return KinkDetection(rounds.problem, x, state.members, signs * perturbation_direction(high).abs(), True)
 
 
 def detect_nearby(
@@ -125,7 +125,7 @@ def detect_nearby(
     x = rounds.problem.bounds.perturb(x, state.members, shift)
     if multipliers is None:
         return detect_in_all_rows(rounds, state, x)
-    return KinkDetection(rounds.problem, x, state.members, multipliers)
+    return KinkDetection(rounds.problem, x, state.members, multipliers, True)
 
 
 def widen(rounds: RoundStates, state: State) -> State:

@@ -1,7 +1,7 @@
 """Smooths the kinks of the user's functions, member by member. algorithm/kinks decides when and how much.
 
-`spellings` and `layers` reduce torch's kinked functions to three primitives, `envelopes` smooths those over
-the `sets`, and `mode` puts them into the user's code.
+`spellings`, `layers` and `matrices` reduce torch's kinked functions to a few primitives, `envelopes` smooths
+those over the `sets` and `spectra`, and `mode` puts them into the user's code.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,17 +14,19 @@ from torch import Tensor
 
 from ...batch import each, perturbation_direction, take
 from ...batch.devices import move
+from ...constraints import Constraint
 from ...internals.torch_names import get_transform_level
 from ...storage import load, schema, store
 from ..derivatives import Derivatives
 from ..evaluator import Evaluator, Wrapper
+from ..rows import Rows
 from ..values import Values
 from ..variables import Variables
-from .envelopes import DetectedKink, Envelopes, Kink
+from .envelopes import DetectedKink, Envelopes, Kink, get_set
 from .faces import KinkFace, KinkFaces
 from .graph import KinkProfile
 from .mode import Smoother
-from .sets import SIMPLEX, get_set
+from .order import Orders
 
 DAMPING_DECAY, NEGLIGIBLE_DAMPING = 0.5, 1e-3  # The damping falls by the first, and below the second to zero.
 
@@ -61,6 +63,8 @@ class Smoothing:
         self._damping = torch.zeros(variables.size, dtype=torch.float64, device=variables.device)
         self.profile = KinkProfile()
         self.is_suspended = False
+        self._orders = Orders()  # of the present call
+        self._needed: dict[str, tuple[Tensor | None, Tensor | None]] = {}  # by constraint, for each side
         self._faces: dict[str, Any] | None = None
         self._calls: dict[int | None, Envelopes] | None = (
             None  # of a detection, by the member that each was for
@@ -76,9 +80,8 @@ class Smoothing:
         return tuple((name, kink.centre.shape) for name, kink in self.kinks.items())
 
     @property
-    def sorts(self) -> bool:
-        """Whether an envelope does, which no trace can follow."""
-        return SIMPLEX in map(get_set, self.kinks)
+    def is_traceable(self) -> bool:
+        return all(get_set(name).is_traceable for name in self.kinks)
 
     @property
     def holds_a_kink(self) -> bool:
@@ -124,7 +127,30 @@ class Smoothing:
         envelopes = kind(own.kinks, own.damping, locate, kind is Envelopes and self._calls is not None)
         if self._calls is not None:
             self._calls[place] = envelopes
-        return Smoother(envelopes)
+        self._orders = Orders()
+        return Smoother(envelopes, self._orders)
+
+    def note_constraints(self, found: Mapping[str, Constraint]) -> None:
+        """End a call, and learn which rows of its constraints are implied by others."""
+        if self.is_applied:
+            orders, self._orders = self._orders, Orders()
+            self._needed = {
+                name: (orders.find_needed(constraint, False), orders.find_needed(constraint, True))
+                for name, constraint in found.items()
+            }
+
+    def drop_implied(
+        self, rows: Rows, lower: Tensor, upper: Tensor, members: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Drop the limits of the latest call that others imply: for all members, or the smoothed `members`."""
+        if not self.is_applied or all(side is None for sides in self._needed.values() for side in sides):
+            return lower, upper
+        is_sharp = False if members is None else ~self.find_members()[members].unsqueeze(1)
+        needed = (
+            rows.join_marks({name: sides[side] for name, sides in self._needed.items()}) for side in (0, 1)
+        )
+        lower_kept, upper_kept = (marks | is_sharp for marks in needed)
+        return lower.where(lower_kept, -torch.inf), upper.where(upper_kept, torch.inf)
 
     @contextmanager
     def suspend(self) -> Iterator[None]:

@@ -1,15 +1,18 @@
-"""The three primitives, as envelopes with the centres and the widths that each member has for them."""
+"""The primitives, as envelopes with the centres and the widths that each member has for them."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...batch import TINY, dot
 from ...internals.torch_names import is_transformed, peel_vmap, wrap_in_vmap
 from .sets import BALL, INTERVAL, SIMPLEX, Set
+from .spectra import Eigenvalues, SingularValues, Spectrum, flatten_matrix
 from .spellings import Number
 
 FAR = 1e30  # stands for an infinite z, as beside a mask or a missing limit
@@ -25,7 +28,11 @@ class Kink(NamedTuple):
     is_convex: Tensor  # like the width: unless its weight was last seen negative, which damping would worsen
     size: Tensor  # (members,): of z when smoothing began. On the kink, z no longer shows it.
 
-    def move(self, shape: Set, z: Tensor) -> Tensor:
+    @property
+    def is_smooth(self) -> Tensor:
+        return self.width > 0
+
+    def move(self, shape: Set, z: Tensor) -> Any:
         """Give the point whose projection is the envelope's gradient."""
         return shape.move(z, self.centre, self.width.clamp_min(TINY).unsqueeze(-1), self.ranks[0])
 
@@ -114,6 +121,30 @@ class Envelopes:
         found = self._smooth(SIMPLEX, z, count, evaluate) if z.shape[-1] > 1 else None
         return z.topk(count).values if found is None else found
 
+    def eigenvalues(self, matrix: Tensor) -> Tensor | None:
+        """Smooth those of the symmetric part, whose gradient torch gives them too."""
+        return self._smooth_spectrum(Eigenvalues, (matrix + matrix.mH) / 2)
+
+    def singular_values(self, matrix: Tensor) -> Tensor | None:
+        return self._smooth_spectrum(
+            SingularValues, matrix.mT if matrix.shape[-2] < matrix.shape[-1] else matrix
+        )
+
+    def _smooth_spectrum(self, kind: type[Spectrum], matrix: Tensor) -> Tensor | None:
+        """Smooth the values as differences of their running sums, as `topk` does."""
+        shape = kind(matrix.shape[-2], matrix.shape[-1], matrix.is_complex())
+
+        def evaluate(z: Tensor, kink: Kink | None) -> Tensor:
+            values, sums = (part.squeeze(-2) for part in shape.expand(z))
+            if kink is not None:
+                places = kink.ranks[0] - 1
+                smooth = self._evaluate(shape, z, 0.0, kink) - values.cumsum(-1)[..., places]
+                sums = sums.index_copy(2, places, smooth.where(kink.is_smooth, sums[..., places]))
+            return values + pad(sums, (1, 0)).diff()
+
+        self.vanishing.append(0)
+        return self._smooth(shape, flatten_matrix(matrix), shape.columns, evaluate)
+
     def _smooth(
         self, shape: Set, z: Tensor, count: int, evaluate: Callable[[Tensor, Kink | None], Tensor]
     ) -> Tensor | None:
@@ -162,6 +193,14 @@ class Envelopes:
         value = dot(u - exact, shape.shift(z, kink.ranks[0]))
         value = value + (curvature - width * (u - kink.centre).square().sum(-1)) / 2
         return value if shape is BALL else value * (width > 0)
+
+
+def get_set(operation: str) -> Set:
+    """Get the set that an operation's name begins with."""
+    for kind in (Eigenvalues, SingularValues):
+        if found := re.match(rf"{kind.kind} of (\w+) (\d+) by (\d+)", operation):
+            return kind(int(found[2]), int(found[3]), found[1] == "complex")
+    return next(shape for shape in (INTERVAL, BALL, SIMPLEX) if operation.startswith(shape.name))
 
 
 def is_variable(value: Any) -> bool:

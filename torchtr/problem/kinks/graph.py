@@ -42,7 +42,7 @@ def profile_kinks(outputs: Sequence[Tensor], variables: Sequence[Tensor]) -> Kin
     named = {node: _name(node) for node in nodes(outputs)}
     names = set(named.values())
     roots = [_list_terms(node) for node, name in named.items() if name == ROOT or _is_root(node)]
-    has_kinks = not names.isdisjoint(KINKS) or any(terms <= SQUARES for terms in roots)
+    has_kinks = not names.isdisjoint({*KINKS, *SPECTRA}) or any(terms <= SQUARES for terms in roots)
     signs = [] if has_kinks else _ask_for_signs()
     has_kinks |= any(len(sign) > 1 and sign <= names for sign in signs)
     return KinkProfile(

@@ -2,6 +2,7 @@
 
 from functools import cache
 from inspect import signature
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -9,8 +10,9 @@ from torch import Tensor
 
 from ...internals.torch_names import FunctionMode, complete_keywords, identify_checkpoint
 from ..entry import DEPTH
-from . import layers  # noqa: F401  It registers its rules.
+from . import layers, matrices  # noqa: F401  They register their rules.
 from .envelopes import Envelopes, is_variable
+from .order import Orders
 from .origins import Origin, Origins
 from .spellings import RULES
 
@@ -21,9 +23,9 @@ _get_signature = cache(signature)
 class Smoother(FunctionMode):
     """Replaces the kinked functions in one call of the user's code."""
 
-    def __init__(self, envelopes: Envelopes) -> None:
+    def __init__(self, envelopes: Envelopes, orders: Orders) -> None:
         super().__init__()
-        self._envelopes, self._origins = envelopes, Origins()
+        self._envelopes, self._origins, self._orders = envelopes, Origins(), orders
         self._depth, self._checkpoint = DEPTH.get(), identify_checkpoint()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -39,8 +41,10 @@ class Smoother(FunctionMode):
         in_place = (spelled.endswith("_") and not spelled.endswith("__")) or kwargs.get("inplace", False)
         if name in RULES and torch.is_grad_enabled() and any(map(is_variable, [*args, *kwargs.values()])):
             result = self._apply_rule(func, name, args, kwargs, in_place)
-        elif in_place or not args or not isinstance(args[0], Tensor):
+        elif in_place or not args:
             return func(*args, **kwargs)
+        elif not isinstance(args[0], Tensor):
+            result = func(*args, **kwargs)
         else:
             args = self._origins.restore_exact(name, args)
             result = func(*args, **kwargs)
@@ -48,8 +52,10 @@ class Smoother(FunctionMode):
                 return self._origins.note(
                     self._envelopes.norm(roots).to(result.dtype), Origin(result, True, True)
                 )
-        if args and not in_place:
-            self._origins.follow_guards(func, name, args, kwargs, result)
+        if not in_place:
+            self._orders.follow(func, name, args, kwargs, result)
+            if args:
+                self._origins.follow_guards(func, name, args, kwargs, result)
         return result
 
     def _apply_rule(self, func: Any, name: str, args: Any, kwargs: Any, in_place: bool) -> Any:
@@ -67,14 +73,22 @@ class Smoother(FunctionMode):
         args = (args[0].clone(), *args[1:]) if in_place else args
         given = exact if isinstance(exact, tuple) else (exact,)
         envelopes.vanishing.clear()
-        if not given[0].numel() or (found := RULES[name](envelopes, *args, **named)) is None:
+        if not given[0].numel() or (found := self._call_rule(name, args, named)) is None:
             return exact if target is None else target.copy_(exact)
         parts = found if isinstance(found, tuple) else (found,)
-        results = [part.reshape(like.shape).to(like.dtype) for part, like in zip(parts, given, strict=False)]
+        results = [
+            like if part is None else part.reshape(like.shape).to(like.dtype)
+            for part, like in zip_longest(parts, given)
+        ]
         results[0] = results[0] if target is None else target.copy_(results[0])
         vanishes = envelopes.vanishing == [given[0].numel()]
         self._origins.note(results[0], Origin(given[0], vanishes, vanishes))
-        return type(exact)((*results, *given[len(results) :])) if isinstance(exact, tuple) else results[0]
+        return type(exact)(results) if isinstance(exact, tuple) else results[0]
+
+    def _call_rule(self, name: str, args: Any, named: Any) -> Any:
+        if (ordered := self._orders.slice(name, args, named)) is not None:
+            return ordered
+        return RULES[name](self._envelopes, *self._orders.narrow(name, args, named), **named)
 
 
 def _accepts(name: str, args: Any, named: Any) -> bool:

@@ -1,6 +1,6 @@
 """Follows tensors through one call, since what is done with a kink's value decides how to treat it."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -27,19 +27,38 @@ class Origin(NamedTuple):
     roots: Tensor | None = None  # if it is a sum of squares: their roots, along a further dimension
 
 
-class Origins:
-    """Remembers what each tensor was made from, until it is changed in place."""
+Note = TypeVar("Note")
+
+
+class Notes(Generic[Note]):
+    """Keeps a note on each tensor, until it is changed in place."""
 
     def __init__(self) -> None:
-        self._known: dict[int, tuple[Tensor, int, Origin]] = {}
+        self._known: dict[int, tuple[Tensor, int, Note]] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._known)
+
+    def put(self, tensor: Tensor, note: Note) -> None:
+        self._known[id(tensor)] = tensor, count_writes(tensor), note
+
+    def get(self, tensor: Any) -> Note | None:
+        known = self._known.get(id(tensor))
+        return known[2] if known is not None and known[1] == count_writes(tensor) else None
+
+
+class Origins:
+    """Remembers what each tensor was made from."""
+
+    def __init__(self) -> None:
+        self._notes = Notes[Origin]()
 
     def note(self, tensor: Tensor, origin: Origin) -> Tensor:
-        self._known[id(tensor)] = tensor, count_writes(tensor), origin
+        self._notes.put(tensor, origin)
         return tensor
 
     def look_up(self, tensor: Any) -> Origin:
-        known = self._known.get(id(tensor))
-        return known[2] if known is not None and known[1] == count_writes(tensor) else Origin()
+        return self._notes.get(tensor) or Origin()
 
     def restore_exact(self, name: str, args: Any) -> list[Any]:
         """Give the arguments, with exact values where an envelope would only do harm."""

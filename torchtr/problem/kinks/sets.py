@@ -3,11 +3,12 @@
 Its smooth envelope is max ⟨u, z⟩ − ½w‖u − c‖², for a centre c and a width w (Bertsekas, 1982, section 3.3).
 The maximiser is then the projection of c + z/w onto U.
 
-z is (members, entries, 1, length), and u is (members, entries, ranks, length). Only the simplex has more
-than one rank: rank j stands for the sum of the j largest. Widths end in a dimension of 1, and are positive.
+z is (members, entries, 1, length), and u is (members, entries, ranks, length). The simplex and the `spectra`
+have more than one rank: rank j stands for the sum of the j largest. Widths end in a dimension of 1, and are positive.
 """
 
 from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,23 +19,27 @@ from ...batch import TINY, dot
 PROJECTION_ROUNDING = 1e-12  # of a projection
 
 
-class Set(ABC):
+Point = TypeVar("Point")
+
+
+class Set(ABC, Generic[Point]):
     name: str
+    is_traceable = True  # whether a trace can follow its projection
 
-    def move(self, z: Tensor, centre: Tensor, width: Tensor, ranks: Tensor) -> Tensor:
+    @abstractmethod
+    def move(self, z: Tensor, centre: Tensor, width: Tensor, ranks: Tensor) -> Point:
         """Give c + z/w, or another point with the same projection that lies as far beyond each limit of U."""
-        return centre + z / width
 
-    def project(self, point: Tensor) -> Tensor:
+    @abstractmethod
+    def project(self, point: Point) -> Tensor:
         """Project a point that `move` has given."""
-        return point.clamp(0.0, 1.0)
 
     def find_free(self, u: Tensor, margin: float = PROJECTION_ROUNDING) -> Tensor:
         """Find the entries that are inside their limits."""
         return (u > margin) & (u < 1 - margin)
 
     @abstractmethod
-    def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
+    def measure_curvature(self, change: Tensor, point: Point, damping: Tensor) -> Tensor:
         """Measure w·changeᵀ·H·change, with the envelope's Hessian H. `_weigh_limits` has the `damping`."""
 
     def measure_distance(self, z: Tensor, count: int) -> Tensor:
@@ -69,7 +74,15 @@ class Set(ABC):
         return self.measure_distance(z, 1).flatten(1).median(1).values
 
 
-class Interval(Set):
+class VectorSet(Set[Tensor]):
+    def move(self, z: Tensor, centre: Tensor, width: Tensor, ranks: Tensor) -> Tensor:
+        return centre + z / width
+
+    def project(self, point: Tensor) -> Tensor:
+        return point.clamp(0.0, 1.0)
+
+
+class Interval(VectorSet):
     """[0, 1], for max(z, 0)."""
 
     name = "interval"
@@ -81,7 +94,7 @@ class Interval(Set):
         return torch.full_like(z, 0.5)
 
 
-class Ball(Set):
+class Ball(VectorSet):
     """‖u‖ ≤ 1, for the 2-norm."""
 
     name = "ball"
@@ -102,23 +115,13 @@ class Ball(Set):
         return torch.zeros_like(z)
 
 
-class Simplex(Set):
+class Simplex(VectorSet):
     """0 ≤ u ≤ 1 with Σu = j, for the sum of the j largest entries."""
 
-    name = "simplex"
+    name, is_traceable = "simplex", False
 
     def move(self, z: Tensor, centre: Tensor, width: Tensor, ranks: Tensor) -> Tensor:
-        """Give v − τ, for the τ at which Σ clamp(v − τ, 0, 1) = j. That sum has corners at v and v − 1."""
-        point = centre + self.shift(z, ranks) / width
-        # τ is within 1 of the j-th entry. Lower ones need no sorting, and large numbers would cost digits.
-        near = point.topk(int((point > -2).sum(-1).max()), sorted=False).values.clamp_(-2.0, 3.0)
-        corners, places = torch.cat([near, near - 1], -1).sort(descending=True)
-        signs = 1 - 2 * (places >= near.shape[-1]).double()
-        slopes = signs.cumsum(-1)
-        missing = ranks.unsqueeze(-1) - ((signs * corners).cumsum(-1) - slopes * corners)
-        last = (missing > 0).sum(-1, keepdim=True).sub_(1).clamp_min_(0)
-        corner, missing, slope = (part.gather(-1, last) for part in (corners, missing, slopes))
-        return point - corner + missing / slope.clamp_min_(1.0)
+        return shift_onto_simplex(centre + self.shift(z, ranks) / width, ranks)
 
     def measure_curvature(self, change: Tensor, point: Tensor, damping: Tensor) -> Tensor:
         weights = _weigh_limits(point, damping)
@@ -154,9 +157,20 @@ class Simplex(Set):
 INTERVAL, BALL, SIMPLEX = Interval(), Ball(), Simplex()
 
 
-def get_set(operation: str) -> Set:
-    """Get the set that an operation's name begins with."""
-    return next(shape for shape in (INTERVAL, BALL, SIMPLEX) if operation.startswith(shape.name))
+def shift_onto_simplex(point: Tensor, ranks: Tensor) -> Tensor:
+    """Give v − τ, for the τ at which Σ clamp(v − τ, 0, 1) = j. That sum has corners at v and v − 1.
+
+    The j-th largest entry of v must lie in [0, 1].
+    """
+    # τ is within 1 of the j-th entry. Lower ones need no sorting, and large numbers would cost digits.
+    near = point.topk(int((point > -2).sum(-1).max()), sorted=False).values.clamp_(-2.0, 3.0)
+    corners, places = torch.cat([near, near - 1], -1).sort(descending=True)
+    signs = 1 - 2 * (places >= near.shape[-1]).double()
+    slopes = signs.cumsum(-1)
+    missing = ranks.unsqueeze(-1) - ((signs * corners).cumsum(-1) - slopes * corners)
+    last = (missing > 0).sum(-1, keepdim=True).sub_(1).clamp_min_(0)
+    corner, missing, slope = (part.gather(-1, last) for part in (corners, missing, slopes))
+    return point - corner + missing / slope.clamp_min_(1.0)
 
 
 def _weigh_limits(point: Tensor, damping: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""torch's kinked functions in terms of three: `maximum`, `norm` and `topk` of the `Primitives`.
+"""torch's kinked functions in terms of a few `Primitives`.
 
 A rule has the name and the arguments of its function, after the primitives. It gives the values in any
 shape, or None if these arguments make no kink. Indices, shapes and dtypes come from the function itself.
@@ -7,7 +7,7 @@ shape, or None if these arguments make no kink. Indices, shapes and dtypes come 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -28,6 +28,12 @@ class Primitives(Protocol):
 
     def topk(self, z: Tensor, count: int) -> Tensor:
         """Give the largest entries of the last dimension, in descending order."""
+
+    def eigenvalues(self, matrix: Tensor) -> Tensor | None:
+        """Give those of a symmetric matrix, in descending order, or None if they are left as they are."""
+
+    def singular_values(self, matrix: Tensor) -> Tensor | None:
+        """Likewise for the singular values."""
 
 
 RULES: dict[str, Callable[..., Any]] = {}
@@ -200,6 +206,8 @@ def vector_norm(
 def norm(
     use: Primitives, input: Tensor, p: Any = "fro", dim: Dimensions = None, *_: Any, **__: Any
 ) -> Tensor | None:
+    if p == "nuc":
+        return matrix_norm(use, input, p, cast(Sequence[int], dim or (-2, -1)))
     return vector_norm(use, input, p, dim)
 
 
@@ -209,9 +217,12 @@ def matrix_norm(
 ) -> Tensor | None:
     if ord in ("fro", None):
         return vector_norm(use, input, 2, dim)
-    if ord not in (1, -1, math.inf, -math.inf):
-        return None
-    sums = absolute(use, input.movedim(tuple(dim), (-2, -1))).sum(-2 if abs(ord) == 1 else -1)
+    matrices = input.movedim(tuple(dim), (-2, -1))
+    if ord in (2, -2, "nuc"):
+        if (values := use.singular_values(matrices)) is None:
+            return None
+        return values.sum(-1) if ord == "nuc" else values[..., 0 if ord == 2 else -1]
+    sums = absolute(use, matrices).sum(-2 if abs(ord) == 1 else -1)
     return (largest if ord > 0 else least)(use, sums, -1)
 
 
