@@ -16,6 +16,7 @@ from ..plan import UNDECIDED
 from ..planning.facts import Basis
 from ..planning.planner import Planner
 from ..problem.base import Problem
+from ..problem.kinks import Smoothing
 from ..problem.kinks.graph import KinkProfile
 from ..problem.rows import Rows, map_nesting
 from ..result import Result
@@ -23,12 +24,27 @@ from ..status import Status
 from ..storage import schema, store
 from ..text.messages import Cause
 
+VAGUE_CAUSES = Cause.UNKNOWN, Cause.KINK, Cause.SPECTRUM, Cause.WRONG_DERIVATIVE
+
 
 def _find_likely_kink(profile: KinkProfile) -> Cause:
     """Name the likeliest kind of a kink that the values have shown, among those that are not smoothed."""
     if profile.has_activations:
         return Cause.ACTIVATIONS
-    return Cause.SPECTRUM if profile.has_spectra else Cause.BRANCH if profile.has_branches else Cause.KINK
+    return Cause.BRANCH if profile.has_branches else Cause.SPECTRUM if profile.has_spectra else Cause.KINK
+
+
+def _blame_matrices(cause: Tensor, smoothing: Smoothing) -> Tensor:
+    """Name the uses of a decomposition that are not smoothed. To the probes they look like much else."""
+    profile = smoothing.profile
+    if not (profile.has_spectra or profile.has_general_eigenvalues):
+        return cause
+    is_open = torch.isin(cause, cause.new_tensor(VAGUE_CAUSES))
+    if profile.has_general_eigenvalues or profile.has_vectors:
+        cause = cause.masked_fill(
+            is_open, Cause.GENERAL_EIGENVALUES if profile.has_general_eigenvalues else Cause.VECTORS
+        )
+    return cause.masked_fill(is_open & smoothing.is_asymmetric.to(cause.device), Cause.ASYMMETRY)
 
 
 def describe_start(planner: Planner) -> Account:
@@ -111,6 +127,7 @@ def _list_causes(diagnosis: Diagnosis, rows: Rows, problem: Problem) -> Tensor:
         cause = cause.masked_fill((cause == Cause.UNKNOWN) | (cause == Cause.KINK), Cause.HALF_PRECISION)
     elif (kind := _find_likely_kink(problem.smoothing.profile)) != Cause.KINK:
         cause = cause.masked_fill(cause == Cause.KINK, kind)
+    cause = _blame_matrices(cause, problem.smoothing)
     # bucketize would start torch's threads however small its input, and with an old OpenMP a forked child
     # then hangs.
     ends = culprit.new_tensor([0, *(block.width for block in rows.blocks)]).cumsum(0)

@@ -22,8 +22,7 @@ KINKS = ACTIVATIONS | {
     "MultiMarginLoss", "MultilabelMarginLoss",
 }  # fmt: skip
 BRANCHES = {"Where", "Sign", "Sgn", "MaskedFill", "Copysign"}
-# For each, the place of the values among its outputs, and the name under which it saves them.
-SPECTRA = {"LinalgEigh": (0, "eigenvalues"), "LinalgSvd": (1, "S")}
+SPECTRA = {"LinalgEigh": 0, "LinalgSvd": 1}  # with the place of the values among their outputs
 GENERAL_EIGENVALUES = "LinalgEig"
 SUMS = {"Sum", "Mean", "Add", "View", "UnsafeView", "Squeeze"}
 SQUARES = {"Pow", "Mul", "Div", "Dot", "Bmm", "MseLoss"}

@@ -161,10 +161,13 @@ def choose_kinks(facts: Facts, rules: str) -> Choice:
     """Choose what is done about the kinks that the graph shows."""
     profile = facts.kinks
     if facts.is_smoothed:
-        return Choice(SMOOTHED_KINKS, "kinks were met, so rounds of smooth problems close in on them")
-    if not (profile.has_kinks or profile.may_hide_kinks):
-        if profile.has_spectra or profile.has_branches:
-            written = "eigenvalues or singular values" if profile.has_spectra else "`where`, `sign` or a mask"
+        met = (
+            "kinks were met" + ", and the functions use eigenvalues or singular values" * profile.has_spectra
+        )
+        return Choice(SMOOTHED_KINKS, f"{met}, so rounds of smooth problems close in on them")
+    if not (profile.has_kinks or profile.has_spectra or profile.may_hide_kinks):
+        if profile.has_general_eigenvalues or profile.has_branches:
+            written = "`eig` or `eigvals`" if profile.has_general_eigenvalues else "`where`, `sign` or a mask"
             return Choice(
                 IGNORED_KINKS, f"the functions use {written}, whose kinks, if any, cannot be smoothed"
             )
@@ -178,6 +181,10 @@ def choose_kinks(facts: Facts, rules: str) -> Choice:
     if profile.has_activations or (rules == STABILISED_RULES and facts.has_network_rows):
         return Choice(
             IGNORED_KINKS, "a network's are too many to settle, and smoothing leads to another minimum"
+        )
+    if profile.has_spectra:
+        return Choice(
+            WATCHED_KINKS, "eigenvalues or singular values have some where they meet, which are then smoothed"
         )
     if profile.has_kinks:
         return Choice(

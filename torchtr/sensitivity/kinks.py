@@ -27,7 +27,8 @@ def record_on_kinks(
     whose subgradient is at its limit.
     """
     x, members, smoothing = solution.x, solution.members, problem.smoothing
-    is_seen = smoothing.kinks or (smoothing.profile.has_kinks and not smoothing.profile.has_activations)
+    profile = smoothing.profile
+    is_seen = smoothing.kinks or ((profile.has_kinks or profile.has_spectra) and not profile.has_activations)
     if not is_seen or not (faces := find_faces(KinkDetection(problem, x, members, solution.multipliers))):
         yield functions.record_live(x, members), x[:, :0], x[:, :0] > 0
         return

@@ -30,6 +30,9 @@ class Cause(IntEnum):
     UNMET_ROW = 10
     DIVERGENCE = 11
     LEVEL_FIT = 12
+    VECTORS = 13
+    GENERAL_EIGENVALUES = 14
+    ASYMMETRY = 15
 
 
 ADVICE = {
@@ -42,6 +45,13 @@ ADVICE = {
     Cause.SPECTRUM: "The likely cause is a kink inside eigvalsh, eigh or svd, where two values meet or a "
     "singular value is zero. Write it with a factor L, such as eq(t * I - A, L @ L.T) for eigenvalues of at "
     "most t, or take a logsumexp of all the values.",
+    Cause.VECTORS: "The likely cause is the eigenvectors of eigh, or the singular vectors of svd, which jump "
+    "where two values meet. Use the values alone, or make the vectors variables with eq(Q.T @ Q, I).",
+    Cause.GENERAL_EIGENVALUES: "The likely cause is the eigenvalues of eig or eigvals, whose slopes jump or "
+    "are infinite where two meet. For a symmetric matrix use eigvalsh. For stability, ask for a matrix P "
+    "with ge(eigvalsh(P), 1) and le(eigvalsh(A.T @ P + P @ A), 0).",
+    Cause.ASYMMETRY: "eigvalsh or eigh was given a matrix that is not symmetric. torch then takes its values "
+    "from one triangle, and its gradient from both; give it (A + A.mT) / 2.",
     Cause.ACTIVATIONS: "The likely cause is the kinks of a network's activations, such as ReLU, which are "
     "not smoothed. The fit may still be good; for a proved solution, use tanh or softplus.",
     Cause.WRONG_DERIVATIVE: "The gradient of {culprit} disagrees with its values. Part of it is cut from the "

@@ -8,8 +8,8 @@ from torch import Tensor
 from ...batch import indices, no_one, perturbation_direction, put, take
 from ...problem.base import Problem
 from ...problem.kinks.envelopes import Kink
-from ...problem.kinks.faces import KinkFace
-from ...problem.kinks.sets import BALL
+from ...problem.kinks.faces import Face, find_matrix_face, find_vector_face
+from ...problem.kinks.spectra import Spectrum
 from .detection import KinkDetection, Marks, measure_distances
 
 PROBE = 0.01  # of the variables: the step that shows how fast each z moves
@@ -30,13 +30,13 @@ def open_kinks(here: KinkDetection, probed: KinkDetection, near: Marks, mask: Te
     """Smooth what is still sharp, as wide as z is large.
 
     An operation with a kink `near` begins in the middle of its set, where |z| is a square. Any other begins
-    at its subgradient, and so stays as it is until it is crossed. Only a 2-norm would change at once, so it
-    waits until it is near.
+    at its subgradient, and so stays as it is until it is crossed. A 2-norm or a spectrum would change at
+    once, so it waits until it is near.
     """
     mask = mask.to(here.members.device)
     for name, (shape, z, weight) in here.detected.items():
         is_near = near[name].flatten(1).any(1) if name in near else no_one(mask)
-        chosen = mask & is_near if shape is BALL else mask
+        chosen = mask & is_near if shape.is_curved else mask
         if not bool(chosen.any()) or (kink := _add_ranks(here, name)) is None:
             continue
         speed = here.measure_movement(name, probed).flatten(1).mean(1) / PROBE
@@ -49,6 +49,14 @@ def open_kinks(here: KinkDetection, probed: KinkDetection, near: Marks, mask: Te
         centre = centre.where(is_sharp.unsqueeze(-1), kink.centre)
         width = size.view(-1, 1, 1).where(is_sharp, kink.width)
         _store(here, name, Kink(kink.ranks, centre, width, weight[..., ranks - 1] >= 0, size), chosen)
+
+
+def symmetrise(here: KinkDetection, asymmetric: Marks, mask: Tensor) -> None:
+    """Give the `asymmetric` operations a kink, if only a sharp one, so that they take the symmetric part."""
+    for name, marks in asymmetric.items():
+        chosen = mask.to(marks.device) & marks[:, 0]
+        if name in here.detected and bool(chosen.any()) and (kink := _add_ranks(here, name, True)):
+            _store(here, name, kink._replace(size=here.measure_size(name).flatten()), chosen)
 
 
 def move_centres(here: KinkDetection, mask: Tensor) -> None:
@@ -88,24 +96,19 @@ def cross_ridges(here: KinkDetection, ridges: Marks, mask: Tensor, attempts: Ten
         _store(here, name, crossed, mask)
 
 
-def find_faces(here: KinkDetection) -> dict[str, KinkFace]:
+def find_faces(here: KinkDetection) -> dict[str, Face]:
     """Find the faces that solutions lie on, in the operations that are smoothed or exactly at a kink.
 
-    Subgradients are seldom unique. One at its limit does not show that z could leave the kink, so z decides.
+    A spectrum has one at any tie, where torch has no second derivatives even for the other values.
     """
-    faces, sharp = {}, here.find_sharp()
-    for name, (shape, z, weight) in here.detected.items():
-        distances = measure_distances(here.detected[name])
-        kink = _add_ranks(here, name) if bool((sharp[name] & (distances == 0)).any()) else here.get_kink(name)
-        if kink is None:
-            continue
-        ranks, u = kink.ranks[0], kink.find_gradient(shape, z)
-        tolerance = here.measure_size(name) * here.problem.epsilon**HELD_POWER
-        is_tied = shape.shift(z, ranks).abs() <= tolerance.unsqueeze(-1)
-        is_held = shape.find_free(u) | (is_tied & (distances <= tolerance)[..., ranks - 1, None])
-        is_held = is_held & (weight[..., ranks - 1, None] != 0)
-        is_leaving = is_held & ~shape.find_free(u, here.problem.epsilon**HELD_POWER)
-        faces[name] = KinkFace(kink.ranks, u, is_held, is_leaving)
+    faces, sharp, margin = dict[str, Face](), here.find_sharp(), here.problem.epsilon**HELD_POWER
+    for name, found_kink in here.detected.items():
+        distances, tolerance = measure_distances(found_kink), here.measure_size(name) * margin
+        is_matrix = isinstance(found_kink.shape, Spectrum)
+        is_met = distances <= tolerance if is_matrix else sharp[name] & (distances == 0)
+        if kink := _add_ranks(here, name, is_matrix) if bool(is_met.any()) else here.get_kink(name):
+            find = find_matrix_face if is_matrix else find_vector_face
+            faces[name] = find(found_kink, kink, distances <= tolerance, tolerance, margin)
     return faces
 
 
@@ -129,8 +132,11 @@ def change_widths(
         problem.note_smoothing()
 
 
-def _add_ranks(here: KinkDetection, name: str) -> Kink | None:
-    """Give the members' kink, after making room in all members' for the ranks that have a weight."""
+def _add_ranks(here: KinkDetection, name: str, takes_one: bool = False) -> Kink | None:
+    """Give the members' kink, after making room in all members' for the ranks that have a weight.
+
+    If it `takes_one`, it makes a kink even where none has.
+    """
     (shape, z, weight), kinks = here.detected[name], here.problem.smoothing.kinks
     (_, entries, _, length), known, size = z.shape, kinks.get(name), here.problem.variables.size
     if known is None:
@@ -138,7 +144,7 @@ def _add_ranks(here: KinkDetection, name: str) -> Kink | None:
         known = Kink(none[:, 0, :, 0].long(), none, none[..., 0], none[..., 0] > 0, z.new_zeros(size))
     # A single rank is taken even without a weight, which may yet come.
     weights = (weight.abs() * measure_distances(here.detected[name]).isfinite()).sum((0, 1))
-    weights += weight.shape[2] == 1
+    weights[0] += weight.shape[2] == 1 or (takes_one and not known.ranks.shape[1] and not bool(weights.any()))
     weights = (weights * (weights > MIN_WEIGHT * weights.max())).index_fill(0, known.ranks[0] - 1, 0.0)
     room = max(MAX_CENTRE_ENTRIES // (entries * length), 1) - known.ranks.shape[1]
     if len(ranks := 1 + weights.topk(min(room, int(weights.count_nonzero()))).indices):

@@ -40,6 +40,7 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
     has_ended, optimal, has_time = status != Status.RUNNING, status == Status.OPTIMAL, state.counters.has_time
     state, true = rounds.evaluate(count_calls(state, 1), x)
     here, before = KinkDetection(problem, x, state.members, latest.multipliers.rows), rounds.read(state)
+    here.note_asymmetry()
     error, change = _measure_error(here, state, true, tolerances)
     own = _note_round(before, latest._replace(x=x).with_values(true), error, has_ended, tolerances)
     # As for the KKT conditions, a looser tolerance counts once progress has ended.
@@ -60,6 +61,8 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
     if bool((opens | crosses).any()):
         probed, state = detect_nearby(rounds, state, x), count_calls(state, opens | crosses)
         opens &= here.find_members(near := here.find_near(probed, NEAR))
+        # The errors so far were those of other envelopes.
+        own = own._replace(least_error=own.least_error.masked_fill(opens, math.inf))
     is_noisy = (status == Status.STALLED) & ~opens & (error <= tolerances.acceptable**NOISY_POWER)
     is_damped = optimal & (problem.smoothing.get_damping(state.members) > 0)
     is_open = (~agrees | opens | is_noisy | is_damped) & (own.idle < IDLE_ROUNDS) & ~is_infeasible

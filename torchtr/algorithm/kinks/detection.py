@@ -12,6 +12,7 @@ from ...problem.modes import enable_passes
 
 # Within this power of the precision, a point is too near a kink for its side to be known.
 ON_KINK_POWER = 0.4
+ASYMMETRY_POWER = 0.6  # Beyond this power of the precision, an asymmetry is no rounding.
 
 Marks = dict[str, Tensor]  # for each operation: flags with the members first, on the functions' device
 
@@ -26,7 +27,7 @@ class KinkDetection:
 
         If it `drops_implied` rows, it weighs them as it will once the members are smoothed.
         """
-        self.problem, self._device = problem, x.device
+        self.problem, self.x, self._device = problem, x, x.device
         x, self.members, multipliers = (
             part.to(problem.variables.device) for part in (x, members, multipliers)
         )
@@ -138,6 +139,19 @@ class KinkDetection:
         """Measure by how much the distances from an operation's kinks differ at the `other` points."""
         here, there = self.detected[name], other.detected.get(name, self.detected[name])
         return (measure_distances(there) - measure_distances(here)).abs_().nan_to_num_(0.0, 0.0)
+
+    def find_asymmetric(self) -> Marks:
+        """Find the operations that assume a symmetric matrix, and have got another."""
+        tolerance = self.problem.epsilon**ASYMMETRY_POWER
+        return {
+            name: (shape.measure_asymmetry(z) > tolerance).unsqueeze(1)
+            for name, (shape, z, _) in self.detected.items()
+        }
+
+    def note_asymmetry(self) -> None:
+        smoothing = self.problem.smoothing
+        found = self.find_members(self.find_asymmetric()).to(self.members.device)
+        smoothing.is_asymmetric = smoothing.is_asymmetric.index_copy(0, self.members, found)
 
     def find_members(self, marks: Marks) -> Tensor:
         """Find the members that have any of these marks."""

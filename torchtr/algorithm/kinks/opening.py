@@ -39,7 +39,9 @@ def smooth_at_step(rounds: RoundStates, state: State, trial: Tensor, settings: S
     starts = (here.measure_share(crossed, there) - 1).abs() <= OTHER_SHARE
     if not bool(starts.any()):
         return count_calls(state, 2)
-    centres.open_kinks(detect_in_all_rows(rounds, state, x), detect_nearby(rounds, state, x), crossed, starts)
+    state = forget_spoilt_units(rounds, state, starts)
+    found = detect_in_all_rows(rounds, state, x), detect_nearby(rounds, state, x)
+    state = open_all(rounds, state, found, crossed, starts)
     return change_some(
         count_calls(state, 2 + 2 * starts), starts, lambda part: _begin_wide(rounds, part, settings)
     )
@@ -47,14 +49,47 @@ def smooth_at_step(rounds: RoundStates, state: State, trial: Tensor, settings: S
 
 def smooth_at_failure(rounds: RoundStates, state: State, settings: Settings) -> State:
     """Begin where a run has ended on a kink."""
+    state = forget_spoilt_units(rounds, state, everyone(state.members))
     here, probed = (
         detect_in_all_rows(rounds, state, state.iterate.x),
         detect_nearby(rounds, state, state.iterate.x),
     )
     near = here.find_near(probed, rounds.problem.epsilon**0.25)
-    starts = here.find_members(near)
-    centres.open_kinks(here, probed, near, starts)
+    # A probe that breaks a matrix's symmetry contradicts torch's gradient, even at a solution.
+    asymmetric = probed.find_asymmetric()
+    starts = here.find_members(near) | here.find_members(asymmetric)
+    here.note_asymmetry()
+    state = open_all(rounds, state, (here, probed), near, here.find_members(near))
+    centres.symmetrise(here, asymmetric, starts)
     return change_some(count_calls(state, 2), starts, lambda part: _begin_wide(rounds, part, settings))
+
+
+def forget_spoilt_units(rounds: RoundStates, state: State, mask: Tensor) -> State:
+    """Forget units learnt where values met, as at a start of low rank. Its curvature is no guide."""
+    mask = mask & (state.scaling.units != 1).any(1)
+    if not (rounds.problem.smoothing.profile.has_spectra and bool(mask.any())):
+        return state
+    first = detect_in_all_rows(rounds, state, state.recovery.origin)
+    touched = {
+        name: first.find_touched(name) for name, found in first.detected.items() if found.shape.is_curved
+    }
+    return count_calls(state, mask).forget_units(mask & first.find_members(touched))
+
+
+def open_all(
+    rounds: RoundStates, state: State, found: tuple[KinkDetection, KinkDetection], near: Marks, mask: Tensor
+) -> State:
+    """Open the kinks that were `found` at the point and nearby.
+
+    The envelope of a later operation spreads its weight over the values of a spectrum, so a second look
+    finds more of its ranks.
+    """
+    here, probed = found
+    centres.open_kinks(here, probed, near, mask)
+    if len(here.detected) == 1 or not rounds.problem.smoothing.profile.has_spectra or not bool(mask.any()):
+        return state
+    centres.open_kinks(detect_in_all_rows(rounds, state, here.x), probed, near, mask)
+    return count_calls(state, mask)
 
 
 def smooth_at_success(rounds: RoundStates, state: State, settings: Settings) -> State:

@@ -99,11 +99,20 @@ class Rounds:
     def _conclude_last_round(self, stopped: Stopped, settings: Settings) -> Advanced:
         (state, report), rounds = conclude(self.problem, stopped, settings), self._states
         is_smoothed, optimal = rounds.find_smoothed(state), state.outcome.status == Status.OPTIMAL
-        state = change_some(
-            self.finish(state, settings),
-            optimal & ~is_smoothed,
-            lambda part: opening.smooth_at_success(rounds, part, settings),
-        )
+        profile, was_optimal = self.problem.smoothing.profile, stopped.state.outcome.status == Status.OPTIMAL
+        state = self.finish(state, settings)
+        if profile.has_spectra:
+            is_refuted = was_optimal & (state.outcome.status == Status.STALLED) & ~is_smoothed
+            state = change_some(
+                state,
+                is_refuted & state.counters.has_time,
+                lambda part: opening.smooth_at_failure(rounds, part, settings),
+            )
+        # A ridge of a spectrum alone needs no test: it falls away on all sides, as any probe has seen.
+        if profile.has_kinks or not profile.has_spectra:
+            state = change_some(
+                state, optimal & ~is_smoothed, lambda part: opening.smooth_at_success(rounds, part, settings)
+            )
         return state, report
 
     def finish(self, state: State, settings: Settings) -> State:

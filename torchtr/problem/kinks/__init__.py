@@ -23,7 +23,7 @@ from ..rows import Rows
 from ..values import Values
 from ..variables import Variables
 from .envelopes import DetectedKink, Envelopes, Kink, get_set
-from .faces import KinkFace, KinkFaces
+from .faces import Face, KinkFaces
 from .graph import KinkProfile
 from .mode import Smoother
 from .order import Orders
@@ -62,6 +62,7 @@ class Smoothing:
         self.kinks: dict[str, Kink] = {}
         self._damping = torch.zeros(variables.size, dtype=torch.float64, device=variables.device)
         self.profile = KinkProfile()
+        self.is_asymmetric = self._damping > 0  # whether a member has last failed at such a matrix
         self.is_suspended = False
         self._orders = Orders()  # of the present call
         self._needed: dict[str, tuple[Tensor | None, Tensor | None]] = {}  # by constraint, for each side
@@ -142,7 +143,7 @@ class Smoothing:
     def drop_implied(
         self, rows: Rows, lower: Tensor, upper: Tensor, members: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """Drop the limits of the latest call that others imply: for all members, or the smoothed `members`."""
+        """Drop the limits of the latest call that others imply: in the smoothed `members`, or in all."""
         if not self.is_applied or all(side is None for sides in self._needed.values() for side in sides):
             return lower, upper
         is_sharp = False if members is None else ~self.find_members()[members].unsqueeze(1)
@@ -171,7 +172,7 @@ class Smoothing:
             self._calls = None
 
     @contextmanager
-    def hold(self, faces: dict[str, KinkFace]) -> Iterator[dict[int | None, Any]]:
+    def hold(self, faces: dict[str, Face]) -> Iterator[dict[int | None, Any]]:
         """Hold the calls inside to these `faces`, whose members they are for, and collect each."""
         self._faces = faces
         try:

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ...batch import TINY, dot
 from ...internals.torch_names import is_transformed, peel_vmap, wrap_in_vmap
 from .sets import BALL, INTERVAL, SIMPLEX, Set
-from .spectra import Eigenvalues, SingularValues, Spectrum, flatten_matrix
+from .spectra import Eigenvalues, SingularValues, Spectrum
 from .spellings import Number
 
 FAR = 1e30  # stands for an infinite z, as beside a mask or a missing limit
@@ -27,10 +27,6 @@ class Kink(NamedTuple):
     width: Tensor  # (members, entries, ranks); zero leaves a kink sharp
     is_convex: Tensor  # like the width: unless its weight was last seen negative, which damping would worsen
     size: Tensor  # (members,): of z when smoothing began. On the kink, z no longer shows it.
-
-    @property
-    def is_smooth(self) -> Tensor:
-        return self.width > 0
 
     def move(self, shape: Set, z: Tensor) -> Any:
         """Give the point whose projection is the envelope's gradient."""
@@ -122,28 +118,32 @@ class Envelopes:
         return z.topk(count).values if found is None else found
 
     def eigenvalues(self, matrix: Tensor) -> Tensor | None:
-        """Smooth those of the symmetric part, whose gradient torch gives them too."""
-        return self._smooth_spectrum(Eigenvalues, (matrix + matrix.mH) / 2)
+        return self._smooth_spectrum(Eigenvalues, matrix)
 
     def singular_values(self, matrix: Tensor) -> Tensor | None:
-        return self._smooth_spectrum(
-            SingularValues, matrix.mT if matrix.shape[-2] < matrix.shape[-1] else matrix
-        )
+        return self._smooth_spectrum(SingularValues, matrix)
+
+    def find_sharp_values(self, kind: type[Spectrum], matrix: Tensor) -> Tensor:
+        """Give a matrix's values as they are, but with second derivatives that are finite at a tie."""
+        shape, z = kind.of(matrix)
+        return self._expand(shape, z.double(), None, torch.finfo(z.dtype).eps).to(z.dtype)
 
     def _smooth_spectrum(self, kind: type[Spectrum], matrix: Tensor) -> Tensor | None:
-        """Smooth the values as differences of their running sums, as `topk` does."""
-        shape = kind(matrix.shape[-2], matrix.shape[-1], matrix.is_complex())
-
-        def evaluate(z: Tensor, kink: Kink | None) -> Tensor:
-            values, sums = (part.squeeze(-2) for part in shape.expand(z))
-            if kink is not None:
-                places = kink.ranks[0] - 1
-                smooth = self._evaluate(shape, z, 0.0, kink) - values.cumsum(-1)[..., places]
-                sums = sums.index_copy(2, places, smooth.where(kink.is_smooth, sums[..., places]))
-            return values + pad(sums, (1, 0)).diff()
-
+        shape, z = kind.of(matrix)
+        epsilon = torch.finfo(z.dtype).eps
         self.vanishing.append(0)
-        return self._smooth(shape, flatten_matrix(matrix), shape.columns, evaluate)
+        return self._smooth(
+            shape, z, shape.columns, lambda z, kink: self._expand(shape, z[:, :, 0], kink, epsilon)
+        )
+
+    def _expand(self, shape: Spectrum, z: Tensor, kink: Any, epsilon: float) -> Tensor:
+        """Give the values as differences of their running sums, some of them smoothed, as `topk` does."""
+        values, sums = shape.expand(z)
+        if kink is not None:
+            places = kink.ranks[0] - 1
+            smooth = self._evaluate(shape, z.unsqueeze(2), 0.0, kink) - values.cumsum(-1)[..., places]
+            sums = sums.index_copy(2, places, smooth.where(kink.width > 0, sums[..., places]))
+        return values + pad(sums, (1, 0)).diff()
 
     def _smooth(
         self, shape: Set, z: Tensor, count: int, evaluate: Callable[[Tensor, Kink | None], Tensor]

@@ -12,6 +12,7 @@ from ...internals.nodes import (
     AFFINE,
     BRANCHES,
     ELU,
+    GENERAL_EIGENVALUES,
     IN_PLACE_ON_A_VIEW,
     KINKS,
     MOVING,
@@ -35,14 +36,16 @@ class KinkProfile(NamedTuple):
     may_hide_kinks: bool = False  # that can be smoothed too, if they are there
     has_activations: bool = False  # between two trained layers
     has_branches: bool = False
-    has_spectra: bool = False
+    has_spectra: bool = False  # eigenvalues or singular values, whose kinks can be smoothed
+    has_vectors: bool = False  # eigenvectors or singular vectors, which jump where their values meet
+    has_general_eigenvalues: bool = False  # of a matrix that need not be symmetric
 
 
 def profile_kinks(outputs: Sequence[Tensor], variables: Sequence[Tensor]) -> KinkProfile:
     named = {node: _name(node) for node in nodes(outputs)}
     names = set(named.values())
     roots = [_list_terms(node) for node, name in named.items() if name == ROOT or _is_root(node)]
-    has_kinks = not names.isdisjoint({*KINKS, *SPECTRA}) or any(terms <= SQUARES for terms in roots)
+    has_kinks = not names.isdisjoint(KINKS) or any(terms <= SQUARES for terms in roots)
     signs = [] if has_kinks else _ask_for_signs()
     has_kinks |= any(len(sign) > 1 and sign <= names for sign in signs)
     return KinkProfile(
@@ -54,6 +57,8 @@ def profile_kinks(outputs: Sequence[Tensor], variables: Sequence[Tensor]) -> Kin
         has_kinks and _has_activations(named, variables),
         any(name in BRANCHES and not is_own(node) for node, name in named.items()),
         not names.isdisjoint(SPECTRA),
+        not names.isdisjoint(SPECTRA) and _has_vectors(named),
+        GENERAL_EIGENVALUES in names,
     )
 
 
@@ -95,6 +100,12 @@ def _list_terms(node: Any) -> set[str]:
             seen.add(term)
             waiting += list_inputs(term)
     return terms
+
+
+def _has_vectors(named: dict[Any, str]) -> bool:
+    """Tell whether anything but the values of a decomposition is used."""
+    edges = (edge for node in named for edge in node.next_functions)
+    return any(SPECTRA.get(named.get(source, ""), place) != place for source, place in edges)
 
 
 def _has_activations(named: dict[Any, str], variables: Sequence[Tensor]) -> bool:

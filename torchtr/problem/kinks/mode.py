@@ -15,6 +15,7 @@ from .envelopes import Envelopes, is_variable
 from .order import Orders
 from .origins import Origin, Origins
 from .spellings import RULES
+from .totals import Totals
 
 RENAMED = {"axis": "dim", "keepdims": "keepdim", "A": "input"}
 _get_signature = cache(signature)
@@ -26,6 +27,7 @@ class Smoother(FunctionMode):
     def __init__(self, envelopes: Envelopes, orders: Orders) -> None:
         super().__init__()
         self._envelopes, self._origins, self._orders = envelopes, Origins(), orders
+        self._totals = Totals(envelopes)
         self._depth, self._checkpoint = DEPTH.get(), identify_checkpoint()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -47,13 +49,14 @@ class Smoother(FunctionMode):
             result = func(*args, **kwargs)
         else:
             args = self._origins.restore_exact(name, args)
-            result = func(*args, **kwargs)
+            result = func(*self._replace_spectrum(name, args, kwargs), **kwargs)
             if (roots := self._origins.follow_squares(name, args, kwargs, result)) is not None:
                 return self._origins.note(
                     self._envelopes.norm(roots).to(result.dtype), Origin(result, True, True)
                 )
         if not in_place:
             self._orders.follow(func, name, args, kwargs, result)
+            self._totals.follow(func, name, args, kwargs, result)
             if args:
                 self._origins.follow_guards(func, name, args, kwargs, result)
         return result
@@ -86,9 +89,18 @@ class Smoother(FunctionMode):
         return type(exact)(results) if isinstance(exact, tuple) else results[0]
 
     def _call_rule(self, name: str, args: Any, named: Any) -> Any:
+        args = self._replace_spectrum(name, args, named)
         if (ordered := self._orders.slice(name, args, named)) is not None:
             return ordered
         return RULES[name](self._envelopes, *self._orders.narrow(name, args, named), **named)
+
+    def _replace_spectrum(self, name: str, args: Any, kwargs: Any) -> Any:
+        """Give the arguments, with a matrix's values in the form that suits what is done with all of them."""
+        if (values := self._totals.find_singular_values(name, args, kwargs)) is not None:
+            self._orders.begin(values, are_singular=True)
+        elif not args or (values := self._totals.find_sharp(name, args, kwargs)) is None:
+            return args
+        return values, *args[1:]
 
 
 def _accepts(name: str, args: Any, named: Any) -> bool:

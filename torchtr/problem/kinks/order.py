@@ -47,13 +47,16 @@ class Orders:
     def __init__(self) -> None:
         self._notes = Notes[Order]()
 
+    def begin(self, values: Tensor, are_singular: bool) -> None:
+        """Note eigenvalues, which ascend, or singular values, which descend."""
+        first = (torch.arange(values.shape[-1], device=values.device) == 0).expand(values.shape).contiguous()
+        order = Order(first, first.flip(-1), True, 1)
+        self._notes.put(values, order.reverse()._replace(is_positive=True) if are_singular else order)
+
     def follow(self, func: Any, name: str, args: Any, kwargs: Any, result: Any) -> None:
         """Note the order of a function's `result`."""
         if name in ASCENDING | DESCENDING:
-            values = result if isinstance(result, Tensor) else result[name in DESCENDING]
-            self._notes.put(
-                values, _sort(values, 1 if name in ASCENDING else -1)._replace(is_positive=name in DESCENDING)
-            )
+            self.begin(get_values(name, result), name in DESCENDING)
         elif self._notes and args and isinstance(result, Tensor):
             is_moved = name in JOINS | REARRANGEMENTS
             order = self._move(func, name, args, kwargs) if is_moved else self._map(name, args, kwargs)
@@ -96,7 +99,7 @@ class Orders:
             return args
         values, dim = args[0], named.get("other", named.get("dim", args[1] if len(args) > 1 else None))
         marks = order.largest if EXTREMES[name] else order.least
-        if order.is_aligned and not isinstance(dim, Tensor) and _reduces_last(dim, values):
+        if order.is_aligned and reduces_last(dim, values):
             return values[..., marks.reshape(-1, marks.shape[-1])[0].nonzero()[:, 0]], *args[1:]
         return (values.flatten()[marks.flatten().nonzero()[:, 0]], *args[1:]) if dim is None else args
 
@@ -106,7 +109,7 @@ class Orders:
             return None
         keys = ("k", "dim", "largest", "sorted") if name == "topk" else ("dim", "descending")
         given = dict(zip(keys, args[1:], strict=False)) | named
-        if not order.direction or not _reduces_last(given.get("dim", -1), args[0]):
+        if not order.direction or not reduces_last(given.get("dim", -1), args[0]):
             return None
         descends = given.get("largest", True) if name == "topk" else given.get("descending", False)
         ordered = args[0].flip(-1) if descends == (order.direction > 0) else args[0]
@@ -122,10 +125,9 @@ class Orders:
         return order.largest if is_upper else order.least
 
 
-def _sort(values: Tensor, direction: int) -> Order:
-    first = (torch.arange(values.shape[-1], device=values.device) == 0).expand(values.shape).contiguous()
-    ascending = Order(first, first.flip(-1), True, 1)
-    return ascending if direction > 0 else ascending.reverse()
+def get_values(name: str, result: Any) -> Tensor:
+    """Get the values from the result of a decomposition."""
+    return result if isinstance(result, Tensor) else result[name in DESCENDING]
 
 
 def _know_nothing(tensor: Tensor) -> Order:
@@ -133,9 +135,9 @@ def _know_nothing(tensor: Tensor) -> Order:
     return Order(everywhere, everywhere)
 
 
-def _reduces_last(dim: Any, values: Tensor) -> bool:
+def reduces_last(dim: Any, values: Tensor) -> bool:
     dims = dim if isinstance(dim, Sequence) else [dim]
-    return dim is None or -1 in dims or values.dim() - 1 in dims
+    return dim is None or not isinstance(dim, Tensor) and (-1 in dims or values.dim() - 1 in dims)
 
 
 def _is_uniform(operand: Any, order: Order) -> bool:

@@ -4,7 +4,8 @@ Its smooth envelope is max ⟨u, z⟩ − ½w‖u − c‖², for a centre c and
 The maximiser is then the projection of c + z/w onto U.
 
 z is (members, entries, 1, length), and u is (members, entries, ranks, length). The simplex and the `spectra`
-have more than one rank: rank j stands for the sum of the j largest. Widths end in a dimension of 1, and are positive.
+have more than one rank: rank j stands for the sum of the j largest. Widths end in a dimension of 1, and
+are positive.
 """
 
 from abc import ABC, abstractmethod
@@ -25,6 +26,7 @@ Point = TypeVar("Point")
 class Set(ABC, Generic[Point]):
     name: str
     is_traceable = True  # whether a trace can follow its projection
+    is_curved = False  # whether φ is so beside its kinks too, where any envelope then changes it
 
     @abstractmethod
     def move(self, z: Tensor, centre: Tensor, width: Tensor, ranks: Tensor) -> Point:
@@ -54,6 +56,10 @@ class Set(ABC, Generic[Point]):
         """Measure how far φ at the `other` lies above its tangent at z."""
         one = z.new_ones(1, dtype=torch.int64)
         return dot(self.find_subgradient(other, one) - self.find_subgradient(z, one), other)
+
+    def measure_asymmetry(self, z: Tensor) -> Tensor:
+        """Measure for each member the share of z that breaks a symmetry which the operation assumes."""
+        return z.new_zeros(len(z))
 
     def shift(self, z: Tensor, ranks: Tensor) -> Tensor:
         """Take from z what changes no maximiser, so that the digits that matter are kept."""
@@ -97,7 +103,7 @@ class Interval(VectorSet):
 class Ball(VectorSet):
     """‖u‖ ≤ 1, for the 2-norm."""
 
-    name = "ball"
+    name, is_curved = "ball", True
 
     def project(self, point: Tensor) -> Tensor:
         return point / torch.linalg.vector_norm(point, dim=-1, keepdim=True).clamp_min_(1.0)

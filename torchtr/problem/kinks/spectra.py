@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...batch import TINY, dot
+from ...batch import TINY, dot, largest
 from .sets import PROJECTION_ROUNDING, Set, shift_onto_simplex
 
 TIED = 1e-12  # of the largest value. A smaller gap is mostly rounding.
+NARROW_GAP = 0.05  # of the spread
 BEYOND = 2.0  # lies outside the limits of the simplex, on either side
 
 
@@ -40,12 +41,18 @@ class MatrixPoint(NamedTuple):
 class Spectrum(Set[MatrixPoint]):
     """What both sets share, for matrices of one shape. Singular values have no fewer rows than columns."""
 
-    is_traceable = False
+    is_traceable, is_curved = False, True
     kind: str
 
     def __init__(self, rows: int, columns: int, is_complex: bool) -> None:
         self.rows, self.columns, self.is_complex = rows, columns, is_complex
         self.name = f"{self.kind} of {'complex' if is_complex else 'real'} {rows} by {columns}"
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> tuple["Spectrum", Tensor]:
+        """Give the set for these matrices, and their z."""
+        tall = matrix.mT if matrix.shape[-2] < matrix.shape[-1] else matrix
+        return cls(tall.shape[-2], tall.shape[-1], tall.is_complex()), flatten_matrix(tall)
 
     @abstractmethod
     def decompose(self, z: Tensor) -> Decomposition: ...
@@ -93,18 +100,25 @@ class Spectrum(Set[MatrixPoint]):
         slopes = (self.pair(u, u) / gaps).where(gaps != 0, is_free.unsqueeze(-1))
         # The damping is a barrier's curvature, as for a vector. Between free values the slope is exact.
         nearness, copies = 1 / (1 + (shifted - u).abs()), gaps.shape[-1] // self.columns
-        damped = damping.unsqueeze(-1) * _multiply_pairs(nearness) * ~_multiply_pairs(is_free)
+        damped = damping.unsqueeze(-1) * multiply_pairs(nearness) * ~multiply_pairs(is_free)
         slopes = slopes.maximum(damped.tile(copies))
         (moves, squares), own = self.couple(change, parts), slopes.diagonal(dim1=-2, dim2=-1)
         common = dot(own, moves).square() * (is_capped[..., 0] / own.sum(-1).clamp_min(TINY))
         return (slopes * squares).sum((-2, -1)) - common
 
-    def expand(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Give the values, and a zero that has the first two derivatives of their running sums."""
+    def expand(self, z: Tensor, least_gap: float = 0.0) -> tuple[Tensor, Tensor]:
+        """Give the values, and a zero that has the first two derivatives of their running sums.
+
+        Values are raised until their gaps are at least that share of the largest.
+        """
         parts = self.decompose(z.detach())
+        values = parts.values
+        if least_gap:
+            places = torch.arange(self.columns, device=z.device)
+            steps = (places - places.unsqueeze(-1)) * (least_gap * values.abs().amax(-1)[..., None, None])
+            values = (values.unsqueeze(-2) + steps).where(places >= places.unsqueeze(-1), -torch.inf).amax(-1)
         moves, squares = self.couple(z - z.detach(), parts)
-        bends = (squares * self.invert_gaps(parts.values)).sum(-1)
-        return parts.values, (moves + bends).cumsum(-1)
+        return values, (moves + (squares * self.invert_gaps(values)).sum(-1)).cumsum(-1)
 
     def invert_gaps(self, values: Tensor) -> Tensor:
         """Give the reciprocals of the gaps, and zero at a tie."""
@@ -112,11 +126,17 @@ class Spectrum(Set[MatrixPoint]):
         return gaps.reciprocal().where(gaps.abs() > TIED * values.abs().amax(-1)[..., None, None], 0.0)
 
     def is_crossed(self, z: Tensor, other: Tensor, count: int) -> Tensor:
-        """Tell whether half a vector has left the first j. Values seldom cross, but their vectors turn."""
+        """Tell whether half a vector has left the first j, or the gap is narrow.
+
+        Values seldom cross. As they come near, their vectors turn, and the steps shrink with the gap.
+        """
         here, there = self.decompose(z), self.decompose(other)
         overlaps = ((here.left.mH @ there.left) * (here.right.mH @ there.right).conj()).real
         kept = overlaps.cumsum(-1).cumsum(-2).diagonal(dim1=-2, dim2=-1)
-        return (kept <= torch.arange(count, device=z.device) + 0.5).squeeze(-2)
+        has_turned = (kept <= torch.arange(count, device=z.device) + 0.5).squeeze(-2)
+        return has_turned | (
+            self.measure_distance(z, count) <= NARROW_GAP * self.measure_spread(z).view(-1, 1, 1)
+        )
 
     def measure_gap(self, z: Tensor, other: Tensor, count: int) -> Tensor:
         along, _ = self.couple(other, self.decompose(z))
@@ -136,6 +156,15 @@ class Eigenvalues(Spectrum):
     """0 ⪯ U ⪯ I with trace j."""
 
     kind = "eigenvalues"
+
+    def arrange(self, z: Tensor) -> Tensor:
+        """Give the symmetric part. torch's gradient is that of it, though its values are a triangle's."""
+        matrix = super().arrange(z)
+        return (matrix + matrix.mH) / 2
+
+    def measure_asymmetry(self, z: Tensor) -> Tensor:
+        skew = z - flatten_matrix(self.arrange(z))
+        return largest(largest(skew).flatten(1) / largest(z).flatten(1).clamp_min(TINY))
 
     def decompose(self, z: Tensor) -> Decomposition:
         values, vectors = (part.flip(-1) for part in torch.linalg.eigh(self.arrange(z)))
@@ -208,5 +237,5 @@ def _square(entries: Tensor) -> Tensor:
     return entries.real.square() + entries.imag.square() if entries.is_complex() else entries.square()
 
 
-def _multiply_pairs(values: Tensor) -> Tensor:
+def multiply_pairs(values: Tensor) -> Tensor:
     return values.unsqueeze(-1) * values.unsqueeze(-2)
