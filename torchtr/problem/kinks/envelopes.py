@@ -140,8 +140,10 @@ class Envelopes:
         """Give the values as differences of their running sums, some of them smoothed, as `topk` does."""
         values, sums = shape.expand(z)
         if kink is not None:
-            places = kink.ranks[0] - 1
-            smooth = self._evaluate(shape, z.unsqueeze(2), 0.0, kink) - values.cumsum(-1)[..., places]
+            places, whole = kink.ranks[0] - 1, z.unsqueeze(2)
+            point = kink.move(shape, whole.detach())
+            linear = shape.measure_deviation(whole, point, kink.ranks[0], values, sums[..., -1:])
+            smooth = linear + self._bend(shape, whole, point, shape.project(point), kink)
             sums = sums.index_copy(2, places, smooth.where(kink.width > 0, sums[..., places]))
         return values + pad(sums, (1, 0)).diff()
 
@@ -181,18 +183,20 @@ class Envelopes:
     def _evaluate(self, shape: Set, z: Tensor, exact: Tensor | float, kink: Kink) -> Tensor:
         """Give the envelope less ⟨`exact`, z⟩, with its first two derivatives.
 
-        The maximiser is held fixed, which by Danskin's theorem gives the gradient. A term that is zero here
-        brings the Hessian.
+        The maximiser is held fixed, which by Danskin's theorem gives the gradient.
         """
+        u = shape.project(point := kink.move(shape, z.detach()))
+        value = dot(u - exact, shape.shift(z, kink.ranks[0])) + self._bend(shape, z, point, u, kink)
+        return value if shape is BALL else value * (kink.width > 0)
+
+    def _bend(self, shape: Set, z: Tensor, point: Any, u: Tensor, kink: Kink) -> Tensor:
+        """Give the envelope less ⟨u, z⟩, for the maximiser u. A term that is zero here brings the Hessian."""
         fixed, width = z.detach(), kink.width
-        point = kink.move(shape, fixed)
-        u, damping = shape.project(point), self._damping * (kink.is_convex & (width > 0)).unsqueeze(-1)
+        damping = self._damping * (kink.is_convex & (width > 0)).unsqueeze(-1)
         # A sharp norm keeps its own curvature, but on its kink it has none.
         is_curved = (width > 0) | fixed.any(-1) if shape is BALL else width > 0
         curvature = shape.measure_curvature(z - fixed, point, damping) * (is_curved / width.clamp_min(TINY))
-        value = dot(u - exact, shape.shift(z, kink.ranks[0]))
-        value = value + (curvature - width * (u - kink.centre).square().sum(-1)) / 2
-        return value if shape is BALL else value * (width > 0)
+        return (curvature - width * (u - kink.centre).square().sum(-1)) / 2
 
 
 def get_set(operation: str) -> Set:

@@ -43,6 +43,7 @@ class Spectrum(Set[MatrixPoint]):
 
     is_traceable, is_curved = False, True
     kind: str
+    has_trace: bool  # whether the sum of all values is linear
 
     def __init__(self, rows: int, columns: int, is_complex: bool) -> None:
         self.rows, self.columns, self.is_complex = rows, columns, is_complex
@@ -120,6 +121,18 @@ class Spectrum(Set[MatrixPoint]):
         moves, squares = self.couple(z - z.detach(), parts)
         return values, (moves + (squares * self.invert_gaps(values)).sum(-1)).cumsum(-1)
 
+    def measure_deviation(
+        self, z: Tensor, point: MatrixPoint, ranks: Tensor, values: Tensor, total: Tensor
+    ) -> Tensor:
+        """Give ⟨u, z⟩ less the sum of the j largest `values`. `total` has the derivatives of the sum of all.
+
+        The sum of most eigenvalues is taken as the trace less the rest. The least ones then keep their digits
+        beside large ones, as in a covariance of mixed units.
+        """
+        base = (2 * ranks > self.columns).double() * self.has_trace
+        linear = dot(self.compose(point.parts, point.shifted.clamp(0.0, 1.0) - base.unsqueeze(-1)), z)
+        return linear - dot(self._choose(ranks) - base.unsqueeze(-1), values.unsqueeze(-2)) + base * total
+
     def invert_gaps(self, values: Tensor) -> Tensor:
         """Give the reciprocals of the gaps, and zero at a tie."""
         gaps = self.pair(values, values)
@@ -155,7 +168,7 @@ class Spectrum(Set[MatrixPoint]):
 class Eigenvalues(Spectrum):
     """0 ⪯ U ⪯ I with trace j."""
 
-    kind = "eigenvalues"
+    kind, has_trace = "eigenvalues", True
 
     def arrange(self, z: Tensor) -> Tensor:
         """Give the symmetric part. torch's gradient is that of it, though its values are a triangle's."""
@@ -195,7 +208,7 @@ class SingularValues(Spectrum):
     The values and their negatives are the eigenvalues of [[0, A], [Aᴴ, 0]], so each is coupled to both.
     """
 
-    kind = "singular values"
+    kind, has_trace = "singular values", False
 
     def decompose(self, z: Tensor) -> Decomposition:
         left, values, right = torch.linalg.svd(self.arrange(z), full_matrices=False)
