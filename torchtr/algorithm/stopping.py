@@ -35,8 +35,9 @@ class _Screening(NamedTuple):
 def check_termination(state: State, model: Model, step: Step, settings: Settings) -> tuple[State, Tensor]:
     """Record the present point's residuals, and give each member's status."""
     tolerances, previous_violation = settings.tolerances, state.outcome.latest.violation
-    may_change_norm = settings.rules.changes_norm and settings.norm == "inf"
-    state, screening = _record_point(state, model, step, tolerances, settings.rules, may_change_norm)
+    # Giving up early is for a try in the other norm. Rounds lose their best point, and have their own end.
+    may_give_up = settings.rules.changes_norm and settings.norm == "inf" and not settings.has_rounds
+    state, screening = _record_point(state, model, step, tolerances, settings.rules, may_give_up)
     arguments = state, model, step, screening, previous_violation, settings
     return if_any(screening.may_stop, _test_in_full, arguments, (state, state.outcome.status))
 
@@ -64,7 +65,7 @@ def _test_in_full(
 
 @fused
 def _record_point(
-    state: State, model: Model, step: Step, tolerances: Tolerances, rules: Variant, may_change_norm: bool
+    state: State, model: Model, step: Step, tolerances: Tolerances, rules: Variant, may_give_up: bool
 ) -> tuple[State, _Screening]:
     """Measure the KKT residuals at x, and update the best point and the stall counters."""
     counters, penalty = state.counters, state.penalty.parameter
@@ -83,7 +84,7 @@ def _record_point(
     progress = state.progress.update(model, residuals, penalty)
     state = state._replace(outcome=outcome, progress=progress, scaling=scaling)
 
-    hopeless = may_change_norm and outcomes.find_hopeless(counters, outcome, tolerances)
+    hopeless = may_give_up and outcomes.find_hopeless(counters, outcome, tolerances)
     spent = ~counters.has_time
     limits = outcomes.find_limits(
         residuals, model, state.region.radius, progress.idle, spent, hopeless, recovery.origin

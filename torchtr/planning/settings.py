@@ -74,6 +74,7 @@ def make_settings(plan: Plan, options: Options, facts: Facts) -> Settings:
         norm=cast(Norm, options.norm or norm),
         tests_for_kinks=is_watched and (facts.kinks.has_kinks or facts.kinks.has_spectra),
         tests_stalls_for_kinks=is_watched,
+        has_rounds=facts.is_smoothed,
         yields_at_a_restart=yields,
         yields_at_restoration=yields and is_quick_when_dense(facts),
     )

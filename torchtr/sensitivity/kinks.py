@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..algorithm.kinks.centres import find_faces
-from ..algorithm.kinks.detection import KinkDetection
+from ..algorithm.kinks.solution import find_faces
 from ..problem.base import Problem
 from ..problem.derivatives import Tape
 from ..problem.plain import PlainFunctions
@@ -29,7 +28,7 @@ def record_on_kinks(
     x, members, smoothing = solution.x, solution.members, problem.smoothing
     profile = smoothing.profile
     is_seen = smoothing.kinks or ((profile.has_kinks or profile.has_spectra) and not profile.has_activations)
-    if not is_seen or not (faces := find_faces(KinkDetection(problem, x, members, solution.multipliers))):
+    if not is_seen or not (faces := find_faces(problem, x, members, solution.multipliers)):
         yield functions.record_live(x, members), x[:, :0], x[:, :0] > 0
         return
     with smoothing.hold(faces) as calls:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...batch import indices, no_one, perturbation_direction, put, take
 from ...problem.base import Problem
 from ...problem.kinks.envelopes import Kink
-from ...problem.kinks.faces import Face, find_matrix_face, find_vector_face
+from ...problem.kinks.sets import BALL
 from ...problem.kinks.spectra import Spectrum
 from .detection import KinkDetection, Marks, measure_distances
 
@@ -22,7 +22,6 @@ MIN_WEIGHT = 1e-9  # of a rank, beside the largest. A smaller one is the roundin
 # Each ridge in turn takes one of these, and its side is the parity of the attempt's bits there. So 2, 4 or 8
 # attempts try all sides of up to three ridges, and of any two among seven.
 SIDE_BITS = 1, 2, 4, 3, 5, 6, 7
-HELD_POWER = 0.6  # Within this power of the precision, a solution is on its kink.
 OVERSHOOT = 8.0  # takes a generic direction to a corner of any set
 
 
@@ -30,14 +29,18 @@ def open_kinks(here: KinkDetection, probed: KinkDetection, near: Marks, mask: Te
     """Smooth what is still sharp, as wide as z is large.
 
     An operation with a kink `near` begins in the middle of its set, where |z| is a square. Any other begins
-    at its subgradient, and so stays as it is until it is crossed. A 2-norm or a spectrum would change at
-    once, so it waits until it is near.
+    at its subgradient, and so stays as it is until it is crossed. A 2-norm would change at once, so it waits
+    until it is near. Spectra wait too, but open together: where the values of one meet, the others' follow.
     """
     mask = mask.to(here.members.device)
+    none = no_one(mask)
+    nearness = {name: near[name].flatten(1).any(1) if name in near else none for name in here.detected}
     for name, (shape, z, weight) in here.detected.items():
-        is_near = near[name].flatten(1).any(1) if name in near else no_one(mask)
-        chosen = mask & is_near if shape.is_curved else mask
-        if not bool(chosen.any()) or (kink := _add_ranks(here, name)) is None:
+        is_near = nearness[name]
+        chosen = mask & is_near if shape is BALL else mask
+        if isinstance(shape, Spectrum):
+            chosen = mask & _is_any_spectrum_near(here, nearness)
+        if not bool(chosen.any()) or (kink := add_ranks(here, name)) is None:
             continue
         speed = here.measure_movement(name, probed).flatten(1).mean(1) / PROBE
         size = shape.measure_spread(z).maximum(MIN_KINK_SIZE * speed)
@@ -51,11 +54,21 @@ def open_kinks(here: KinkDetection, probed: KinkDetection, near: Marks, mask: Te
         _store(here, name, Kink(kink.ranks, centre, width, weight[..., ranks - 1] >= 0, size), chosen)
 
 
+def _is_any_spectrum_near(here: KinkDetection, nearness: Marks) -> Tensor:
+    found = [
+        nearness[name]
+        | (kink.shape.is_crossed(kink.z, kink.z, kink.weight.shape[2]) & (kink.weight != 0)).flatten(1).any(1)
+        for name, kink in here.detected.items()
+        if isinstance(kink.shape, Spectrum)
+    ]
+    return torch.stack(found).any(0)
+
+
 def symmetrise(here: KinkDetection, asymmetric: Marks, mask: Tensor) -> None:
     """Give the `asymmetric` operations a kink, if only a sharp one, so that they take the symmetric part."""
     for name, marks in asymmetric.items():
         chosen = mask.to(marks.device) & marks[:, 0]
-        if name in here.detected and bool(chosen.any()) and (kink := _add_ranks(here, name, True)):
+        if name in here.detected and bool(chosen.any()) and (kink := add_ranks(here, name, True)):
             _store(here, name, kink._replace(size=here.measure_size(name).flatten()), chosen)
 
 
@@ -96,22 +109,6 @@ def cross_ridges(here: KinkDetection, ridges: Marks, mask: Tensor, attempts: Ten
         _store(here, name, crossed, mask)
 
 
-def find_faces(here: KinkDetection) -> dict[str, Face]:
-    """Find the faces that solutions lie on, in the operations that are smoothed or exactly at a kink.
-
-    A spectrum has one at any tie, where torch has no second derivatives even for the other values.
-    """
-    faces, sharp, margin = dict[str, Face](), here.find_sharp(), here.problem.epsilon**HELD_POWER
-    for name, found_kink in here.detected.items():
-        distances, tolerance = measure_distances(found_kink), here.measure_size(name) * margin
-        is_matrix = isinstance(found_kink.shape, Spectrum)
-        is_met = distances <= tolerance if is_matrix else sharp[name] & (distances == 0)
-        if kink := _add_ranks(here, name, is_matrix) if bool(is_met.any()) else here.get_kink(name):
-            find = find_matrix_face if is_matrix else find_vector_face
-            faces[name] = find(found_kink, kink, distances <= tolerance, tolerance, margin)
-    return faces
-
-
 def change_widths(
     problem: Problem,
     members: Tensor,
@@ -132,7 +129,7 @@ def change_widths(
         problem.note_smoothing()
 
 
-def _add_ranks(here: KinkDetection, name: str, takes_one: bool = False) -> Kink | None:
+def add_ranks(here: KinkDetection, name: str, takes_one: bool = False) -> Kink | None:
     """Give the members' kink, after making room in all members' for the ranks that have a weight.
 
     If it `takes_one`, it makes a kink even where none has.

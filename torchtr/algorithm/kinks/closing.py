@@ -17,7 +17,15 @@ from ..termination.outcome import Point, rank_by_violation
 from ..termination.progress import ERROR_DECREASE
 from . import centres
 from .detection import KinkDetection
-from .opening import FIRST_DAMPING, begin_round, detect_nearby, measure_scale, plan_crossing
+from .opening import (
+    FIRST_DAMPING,
+    begin_round,
+    detect_in_all_rows,
+    detect_nearby,
+    measure_scale,
+    open_all,
+    plan_crossing,
+)
 from .record import RoundState, RoundStates, change_some, count_calls
 
 # Narrower envelopes bring the centres to their limits sooner, but make the smooth problem harder. So they
@@ -57,10 +65,13 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
     tried, ridges, crosses = plan_crossing(own, here, state, true.loss, tolerances)
     crosses &= optimal & agrees
     own = choose(crosses, tried, own)
-    opens, probed, near = has_time & ~(optimal | is_solved) & here.find_members(here.find_sharp()), here, {}
+    opens, weighed = has_time & ~(optimal | is_solved), here
+    if bool(opens.any()) and problem.rows.count:  # A run that is held up may have lost its multipliers.
+        weighed, state = detect_in_all_rows(rounds, state, x), count_calls(state, opens)
+    opens, probed, near = opens & weighed.find_members(weighed.find_sharp()), here, {}
     if bool((opens | crosses).any()):
         probed, state = detect_nearby(rounds, state, x), count_calls(state, opens | crosses)
-        opens &= here.find_members(near := here.find_near(probed, NEAR))
+        opens &= here.find_members(near := weighed.find_near(probed, NEAR))
         # The errors so far were those of other envelopes.
         own = own._replace(least_error=own.least_error.masked_fill(opens, math.inf))
     is_noisy = (status == Status.STALLED) & ~opens & (error <= tolerances.acceptable**NOISY_POWER)
@@ -75,7 +86,8 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
     factor = factor * shrinking
     _scale_widths(problem, state.members[goes_on], factor[goes_on], shrinking[goes_on], tolerances)
     if probed is not here:
-        centres.open_kinks(here, probed, near | ridges, goes_on & (opens | crosses))
+        state = open_all(rounds, state, (weighed, probed), near, goes_on & opens)
+        centres.open_kinks(here, probed, ridges, goes_on & crosses)
         centres.cross_ridges(here, ridges, goes_on & crosses, own.crossings)
     rounds.write(state, own)
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...batch import TINY, everyone, indices, largest, perturbation_direction
 from ...problem.domain import try_values
+from ...problem.kinks.spectra import Spectrum
 from ...status import Status
 from ..recovery import reopen
 from ..state import State
@@ -71,7 +72,9 @@ def forget_spoilt_units(rounds: RoundStates, state: State, mask: Tensor) -> Stat
         return state
     first = detect_in_all_rows(rounds, state, state.recovery.origin)
     touched = {
-        name: first.find_touched(name) for name, found in first.detected.items() if found.shape.is_curved
+        name: first.find_touched(name)
+        for name, found in first.detected.items()
+        if isinstance(found.shape, Spectrum)
     }
     return count_calls(state, mask).forget_units(mask & first.find_members(touched))
 

@@ -46,8 +46,9 @@ def find_vector_face(
 
 
 def find_matrix_face(
-    found: DetectedKink, kink: Kink, is_met: Tensor, tolerance: Tensor, margin: float
+    found: DetectedKink, kink: Kink, is_met: Tensor, tolerance: Tensor, margin: float, has_row: Tensor
 ) -> Face:
+    """Likewise for a spectrum. Whether a value that `has_row` of its own is leaving, that row tells."""
     (shape, z, weight), ranks = found, kink.ranks[0]
     spectrum, (parts, shifted, is_capped) = cast(Spectrum, shape), kink.move(shape, z)
     values, _ = spectrum.couple(z, parts)
@@ -55,6 +56,7 @@ def find_matrix_face(
     is_tied = ((values - last).abs() <= tolerance.unsqueeze(-1)) & is_met[..., ranks - 1, None]
     u = shifted.clamp(0.0, 1.0)
     is_held, is_leaving = _find_held(SIMPLEX, u, is_tied, weight[..., ranks - 1], margin)
+    is_leaving &= ~(has_row.unsqueeze(2) & (kink.width == 0).unsqueeze(-1))
     is_zero = is_held & (~is_capped | (last <= tolerance.unsqueeze(-1))) & isinstance(shape, SingularValues)
     return MatrixFace(kink.ranks, u, is_held, is_leaving, parts._replace(values=values), is_zero)
 

@@ -26,7 +26,6 @@ Point = TypeVar("Point")
 class Set(ABC, Generic[Point]):
     name: str
     is_traceable = True  # whether a trace can follow its projection
-    is_curved = False  # whether φ is so beside its kinks too, where any envelope then changes it
 
     @abstractmethod
     def move(self, z: Tensor, centre: Tensor, width: Tensor, ranks: Tensor) -> Point:
@@ -103,7 +102,7 @@ class Interval(VectorSet):
 class Ball(VectorSet):
     """‖u‖ ≤ 1, for the 2-norm."""
 
-    name, is_curved = "ball", True
+    name = "ball"
 
     def project(self, point: Tensor) -> Tensor:
         return point / torch.linalg.vector_norm(point, dim=-1, keepdim=True).clamp_min_(1.0)

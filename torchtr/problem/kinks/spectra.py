@@ -41,7 +41,7 @@ class MatrixPoint(NamedTuple):
 class Spectrum(Set[MatrixPoint]):
     """What both sets share, for matrices of one shape. Singular values have no fewer rows than columns."""
 
-    is_traceable, is_curved = False, True
+    is_traceable = False
     kind: str
     has_trace: bool  # whether the sum of all values is linear
 
