@@ -195,5 +195,6 @@ class Settings(NamedTuple):
     tests_for_kinks: bool  # whether a poor step, a failure or a success may begin their smoothing
     tests_stalls_for_kinks: bool  # the same for a stall, which also tells of kinks that the graph hides
     has_rounds: bool = False  # whether kinks are smoothed
+    is_network: bool = False  # whether the variables feed a hidden layer
     yields_at_a_restart: bool = False  # whether that brings other rules,
     yields_at_restoration: bool = False  # and whether this does too

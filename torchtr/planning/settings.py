@@ -75,6 +75,7 @@ def make_settings(plan: Plan, options: Options, facts: Facts) -> Settings:
         tests_for_kinks=is_watched and (facts.kinks.has_kinks or facts.kinks.has_spectra),
         tests_stalls_for_kinks=is_watched,
         has_rounds=facts.is_smoothed,
+        is_network=facts.has_hidden_layer,
         yields_at_a_restart=yields,
         yields_at_restoration=yields and is_quick_when_dense(facts),
     )

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...batch import indices, no_one, perturbation_direction, put, take
 from ...problem.base import Problem
-from ...problem.kinks.envelopes import Kink
-from ...problem.kinks.sets import BALL
+from ...problem.kinks.envelopes import Kink, get_set
+from ...problem.kinks.sets import BALL, Set
 from ...problem.kinks.spectra import Spectrum
 from .detection import KinkDetection, Marks, measure_distances
 
@@ -112,17 +112,17 @@ def cross_ridges(here: KinkDetection, ridges: Marks, mask: Tensor, attempts: Ten
 def change_widths(
     problem: Problem,
     members: Tensor,
-    change: Callable[[Tensor, Tensor], Tensor],
+    change: Callable[[Set, Tensor, Tensor], Tensor],
     shrinking: Tensor | float = 1.0,
 ) -> None:
     """Change the widths of these members' envelopes.
 
-    `change` takes the widths of these members, and their sizes after `shrinking`. Sharp kinks stay so.
+    `change` takes the set, these members' widths, and their sizes after `shrinking`. Sharp kinks stay so.
     """
     kinks, members = problem.smoothing.kinks, members.to(problem.variables.device)
     for name, kink in kinks.items() if len(members) else ():
         width, size = kink.width[members], kink.size[members] * shrinking
-        width = change(width, size.view(-1, 1, 1)).where(width > 0, 0.0)
+        width = change(get_set(name), width, size.view(-1, 1, 1)).where(width > 0, 0.0)
         kinks[name] = kink._replace(
             width=kink.width.index_copy(0, members, width), size=kink.size.index_copy(0, members, size)
         )

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...batch import choose, largest, no_one
 from ...batch.devices import move
 from ...problem.base import Problem
+from ...problem.kinks.sets import Set
 from ...problem.values import Values
 from ...status import Status
 from ..recovery import reopen
@@ -120,7 +121,7 @@ def _scale_widths(
     least = MIN_WIDTH * tolerances.epsilon / max(tolerances.acceptable, tolerances.epsilon**0.5)
     factor, shrinking = move((factor.view(-1, 1, 1), shrinking), problem.variables.device)
 
-    def change(width: Tensor, size: Tensor) -> Tensor:
+    def change(_: Set, width: Tensor, size: Tensor) -> Tensor:
         return (factor * width).maximum(width.minimum(least * size))
 
     centres.change_widths(problem, members, change, shrinking)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...batch import TINY, everyone, indices, largest, perturbation_direction
 from ...problem.domain import try_values
+from ...problem.kinks.sets import Set
 from ...problem.kinks.spectra import Spectrum
 from ...status import Status
 from ..recovery import reopen
@@ -20,9 +21,6 @@ from .record import RoundState, RoundStates, change_some, count_calls
 # A step's model errs by crossed kinks alone if they hold the run back. So much may be the smooth curvature's.
 OTHER_SHARE = 0.3
 FIRST_DAMPING = 1.0
-# Times the size, so that most entries begin where the envelope is curved. That takes one more round, which
-# only Newton's method can afford.
-FIRST_WIDTH = 4.0
 # An envelope lies below its kink, perhaps outside the domain of what follows. Narrower ones lie closer.
 RESCUES, RESCUE_NARROWING = 5, 0.03
 STALE_WIDTH = 0.04  # of the size. The old centres are a good start, but other data has other kinks active.
@@ -169,7 +167,7 @@ def detect_nearby(
 def widen(rounds: RoundStates, state: State) -> State:
     """Begin anew on another problem."""
     centres.change_widths(
-        rounds.problem, state.members, lambda width, size: width.maximum(STALE_WIDTH * size)
+        rounds.problem, state.members, lambda _, width, size: width.maximum(STALE_WIDTH * size)
     )
     state = state._replace(region=state.region.reset(everyone(state.members)))
     return begin_round(rounds, state, torch.full_like(state.region.radius, FIRST_DAMPING))
@@ -184,7 +182,7 @@ def begin_round(rounds: RoundStates, state: State, damping: Tensor) -> State:
         values, state = try_values(problem, x, state.members), count_calls(state, 1)
         if not len(lost := indices(~values.finite())):
             break
-        centres.change_widths(problem, state.members[lost], lambda width, _: RESCUE_NARROWING * width)
+        centres.change_widths(problem, state.members[lost], lambda _, width, __: RESCUE_NARROWING * width)
     own = rounds.read(state)._replace(began=state.counters.iterations)
     rounds.write(state, own._replace(stationarity=0 * damping, is_stale=~all_members))
     state = state.forget_progress(all_members).with_status(torch.zeros_like(state.members))
@@ -198,8 +196,10 @@ def begin_round(rounds: RoundStates, state: State, damping: Tensor) -> State:
 
 
 def _begin_wide(rounds: RoundStates, state: State, settings: Settings) -> State:
-    if settings.hessian.kind == "exact":
-        centres.change_widths(rounds.problem, state.members, lambda width, _: FIRST_WIDTH * width)
+    def change(shape: Set, width: Tensor, _: Tensor) -> Tensor:
+        return shape.choose_first_width(settings.hessian.kind == "exact", settings.is_network) * width
+
+    centres.change_widths(rounds.problem, state.members, change)
     return _begin(rounds, state, settings)
 
 

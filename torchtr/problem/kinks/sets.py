@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 from ...batch import TINY, dot
 
 PROJECTION_ROUNDING = 1e-12  # of a projection
+FIRST_WIDTH = 4.0
 
 
 Point = TypeVar("Point")
@@ -34,6 +35,14 @@ class Set(ABC, Generic[Point]):
     @abstractmethod
     def project(self, point: Point) -> Tensor:
         """Project a point that `move` has given."""
+
+    def choose_first_width(self, is_newton: bool, is_network: bool) -> float:
+        """Choose the width of the first round, over the size of z.
+
+        With a large one most entries begin where the envelope is curved. That takes one more round, which
+        only Newton's method can afford.
+        """
+        return FIRST_WIDTH if is_newton else 1.0
 
     def find_free(self, u: Tensor, margin: float = PROJECTION_ROUNDING) -> Tensor:
         """Find the entries that are inside their limits."""

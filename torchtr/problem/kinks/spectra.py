@@ -19,6 +19,7 @@ from .sets import PROJECTION_ROUNDING, Set, shift_onto_simplex
 
 TIED = 1e-12  # of the largest value. A smaller gap is mostly rounding.
 NARROW_GAP = 0.05  # of the spread
+NEWTON_WIDTH, NETWORK_WIDTH = 0.4, 0.1  # of the size of z
 BEYOND = 2.0  # lies outside the limits of the simplex, on either side
 
 
@@ -69,6 +70,14 @@ class Spectrum(Set[MatrixPoint]):
     @abstractmethod
     def _cap(self, values: Tensor, shifted: Tensor, ranks: Tensor) -> tuple[Tensor, Tensor]:
         """Give the values as they are shifted for this set, and whether their sum is capped."""
+
+    def choose_first_width(self, is_newton: bool, is_network: bool) -> float:
+        """Choose it as narrow as the method can bear.
+
+        A wide envelope lets the vectors turn almost freely, and a nonconvex problem then wanders far off. A
+        network's run would spend its budget there.
+        """
+        return NEWTON_WIDTH if is_newton else NETWORK_WIDTH if is_network else 1.0
 
     def arrange(self, z: Tensor) -> Tensor:
         entries = torch.complex(z[..., ::2], z[..., 1::2]) if self.is_complex else z
