@@ -116,6 +116,12 @@ def test_portfolio(run):
     assert (example.result.loss.diff() < 0).all()
 
 
+def test_stable_dynamics(run):
+    example = run("stable_dynamics", "stability.png")
+    assert example.result.success
+    assert example.radii["stable"] <= example.RADIUS + 1e-6 < 1 < example.radii["least squares"]
+
+
 def test_predictive_control(run):
     example = run("predictive_control", "path.png")
     distances = (torch.cat(example.plans)[:, :2] - example.OBSTACLE).norm(dim=1)

@@ -429,20 +429,21 @@ def test_a_frozen_relu_network_is_smoothed():
     assert_near(result.x, [1, -2])
 
 
-@pytest.mark.parametrize(
-    ("loss", "cause"),
-    [
-        (lambda x: torch.where(x > 0.3, x - 0.3, 0.6 - 2 * x).sum(), "`where`"),
-        (lambda x: torch.linalg.eigvalsh(reflection(x))[1] + 0.1 * (x - 1).square().sum(), "eigvalsh"),
-    ],
-)
-def test_an_unseen_kink_is_named(loss, cause):
-    result = minimize(loss, [1.0, math.e])
+def test_an_unseen_kink_is_named():
+    result = minimize(lambda x: torch.where(x > 0.3, x - 0.3, 0.6 - 2 * x).sum(), [1.0, math.e])
     assert result.status == Status.STALLED
-    assert cause in result.message
+    assert "`where`" in result.message
 
 
-def test_the_advice_for_eigenvalues_works():
+def test_a_tie_of_eigenvalues_is_a_kink():
+    result = minimize(
+        lambda x: torch.linalg.eigvalsh(reflection(x))[1] + 0.1 * (x - 1).square().sum(), [1.0, math.e]
+    )
+    assert result.success
+    assert_near(result.loss, 0.2)
+
+
+def test_a_factor_can_stand_for_eigenvalues():
     def constraints(x):
         return eq(x["t"] * torch.eye(2) - reflection(x["a"]), x["L"] @ x["L"].T)
 

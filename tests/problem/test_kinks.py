@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from torch import nn
+from torch import linalg, nn
 from torch.nn import functional
 
 from tests.common import build_problem, skip_aminmax_without_derivative
@@ -14,6 +14,7 @@ from torchtr.problem.kinks.sets import SIMPLEX
 
 SIGNS = torch.tensor([1.0, -1, 1, -1]).double()
 OTHER = torch.arange(24).double().sin().view(4, 6)
+SPREAD = torch.arange(6).double().diag()
 LABELS = torch.tensor([0, 5, 2, 2])
 
 
@@ -86,6 +87,17 @@ SPELLINGS = {
     "with a distance": lambda x: nn.TripletMarginWithDistanceLoss(
         distance_function=lambda a, b: (a - b).abs().amax(1))(x, OTHER, x.flip(0)),
     "the user's vmap": lambda x: torch.vmap(lambda row: row.abs().max(), in_dims=1)(x),
+    "eigvalsh": lambda x: linalg.eigvalsh(x @ x.T), "eigh": lambda x: linalg.eigh(x.T @ x / 4 + SPREAD)[0],
+    "least eigenvalue": lambda x: linalg.eigvalsh(x @ x.T).min(), "svdvals": linalg.svdvals,
+    "top eigenvalues": lambda x: linalg.eigvalsh(x @ x.T, UPLO="U").topk(2).values.sum(),
+    "spectral radius": lambda x: linalg.eigvalsh(x[:, :4] + x[:, :4].T).abs().max(),
+    "Hermitian": lambda x: linalg.eigvalsh((z := torch.complex(x[:, :3], x[:, 3:])) @ z.mH),
+    "svd": lambda x: linalg.svd(x.T).S, "torch.svd": lambda x: torch.svd(x)[1][:2],
+    "complex svdvals": lambda x: linalg.svdvals(torch.complex(x[:, :3], x[:, 3:])),
+    "spectral norms": lambda x: linalg.matrix_norm(x.view(2, 4, 3), 2), "nuclear": lambda x: x.norm("nuc"),
+    "least singular value": lambda x: linalg.norm(x.view(3, 2, 4), -2, (0, 2)),
+    "nuclear matrix_norm": lambda x: linalg.matrix_norm(x, "nuc"), "cond": lambda x: linalg.cond(x) / 4,
+    "nuclear cond": lambda x: linalg.cond(x[:2, :2] + 2 * OTHER[:2, :2], "nuc").log(),
 }
 # fmt: on
 
@@ -107,7 +119,7 @@ def smooth(problem, x, members, share):
     problem.values(x, members)
     detection = KinkDetection(problem, x, members, torch.zeros(len(x), 1).double())
     centres.open_kinks(detection, detection, detection.find_sharp(), members >= 0)
-    centres.change_widths(problem, members, lambda width, size: share * width)
+    centres.change_widths(problem, members, lambda shape, width, size: share * width)
 
 
 @pytest.mark.parametrize("batched", [False, True])
@@ -117,7 +129,8 @@ def test_a_narrow_envelope_is_the_function(name, batched):
     skip_aminmax_without_derivative(name)
     problem, x, members = build(SPELLINGS[name], batched)
     exact = problem.derivatives(x, members, None)
-    assert problem.smoothing.profile.has_kinks or problem.smoothing.profile.may_hide_kinks
+    profile = problem.smoothing.profile
+    assert profile.has_kinks or profile.may_hide_kinks or profile.has_spectra
     smooth(problem, x, members, 1e-10)
     assert problem.smoothing.find_members().all()
     values, derivatives = problem.derivatives(x, members, None)
@@ -129,7 +142,8 @@ def test_a_narrow_envelope_is_the_function(name, batched):
 def test_a_wide_envelope_has_the_derivatives_of_its_values(name):
     problem, x, members = build(SPELLINGS[name])
     sharp = problem.values(x, members).loss
-    smooth(problem, x, members, 3.0)
+    # The nuclear norm's envelope touches it where it was made.
+    smooth(problem, x.flip(1) if "nuclear" in name else x, members, 3.0)
     step, weights = 1e-6 * torch.arange(24).double().sin().view(1, 24), torch.ones(1, 2).double()
     values, here = problem.derivatives(x, members, weights)
     (above, ahead), (below, behind) = (problem.derivatives(x + side, members, None) for side in (step, -step))

@@ -24,7 +24,7 @@ from ..status import Status
 from ..storage import schema, store
 from ..text.messages import Cause
 
-VAGUE_CAUSES = Cause.UNKNOWN, Cause.KINK, Cause.SPECTRUM, Cause.WRONG_DERIVATIVE
+VAGUE_CAUSES = Cause.KINK, Cause.SPECTRUM, Cause.WRONG_DERIVATIVE
 
 
 def _find_likely_kink(profile: KinkProfile) -> Cause:
@@ -34,17 +34,17 @@ def _find_likely_kink(profile: KinkProfile) -> Cause:
     return Cause.BRANCH if profile.has_branches else Cause.SPECTRUM if profile.has_spectra else Cause.KINK
 
 
-def _blame_matrices(cause: Tensor, smoothing: Smoothing) -> Tensor:
+def _blame_matrices(cause: Tensor, status: Tensor, smoothing: Smoothing) -> Tensor:
     """Name the uses of a decomposition that are not smoothed. To the probes they look like much else."""
     profile = smoothing.profile
     if not (profile.has_spectra or profile.has_general_eigenvalues):
         return cause
-    is_open = torch.isin(cause, cause.new_tensor(VAGUE_CAUSES))
+    is_unknown, is_vague = cause == Cause.UNKNOWN, torch.isin(cause, cause.new_tensor(VAGUE_CAUSES))
     if profile.has_general_eigenvalues or profile.has_vectors:
-        cause = cause.masked_fill(
-            is_open, Cause.GENERAL_EIGENVALUES if profile.has_general_eigenvalues else Cause.VECTORS
-        )
-    return cause.masked_fill(is_open & smoothing.is_asymmetric.to(cause.device), Cause.ASYMMETRY)
+        likely = Cause.GENERAL_EIGENVALUES if profile.has_general_eigenvalues else Cause.VECTORS
+        cause = cause.masked_fill(is_vague | (is_unknown & (status == Status.STALLED)), likely)
+    is_asymmetric = smoothing.is_asymmetric.to(cause.device)
+    return cause.masked_fill((is_vague | is_unknown) & is_asymmetric, Cause.ASYMMETRY)
 
 
 def describe_start(planner: Planner) -> Account:
@@ -108,7 +108,7 @@ def build_result(account: Account, problem: Problem, costs: Costs) -> Result:
         plan=account.plan,
         _violations=rows.split(point.violations),
         _named_multipliers=multipliers,
-        _causes=_list_causes(diagnosis, rows, problem),
+        _causes=_list_causes(diagnosis, warm.status, rows, problem),
         _warm=store(warm, schema.WARM_START) | {"envelopes": envelopes},
         _layout={
             **variables.layout,
@@ -120,14 +120,14 @@ def build_result(account: Account, problem: Problem, costs: Costs) -> Result:
     )
 
 
-def _list_causes(diagnosis: Diagnosis, rows: Rows, problem: Problem) -> Tensor:
+def _list_causes(diagnosis: Diagnosis, status: Tensor, rows: Rows, problem: Problem) -> Tensor:
     """Give each Cause, with the place of the constraint or the variable at fault. The loss has −1."""
     cause, culprit = diagnosis
     if problem.functions.precision.is_half:
         cause = cause.masked_fill((cause == Cause.UNKNOWN) | (cause == Cause.KINK), Cause.HALF_PRECISION)
     elif (kind := _find_likely_kink(problem.smoothing.profile)) != Cause.KINK:
         cause = cause.masked_fill(cause == Cause.KINK, kind)
-    cause = _blame_matrices(cause, problem.smoothing)
+    cause = _blame_matrices(cause, status, problem.smoothing)
     # bucketize would start torch's threads however small its input, and with an old OpenMP a forked child
     # then hangs.
     ends = culprit.new_tensor([0, *(block.width for block in rows.blocks)]).cumsum(0)

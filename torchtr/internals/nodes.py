@@ -21,6 +21,7 @@ KINKS = ACTIVATIONS | {
     "Cummin", "LinalgVectorNorm", "Norm", "Hypot", "Std", "Dist", "Cdist", "EuclideanDist", "Pdist",
     "MultiMarginLoss", "MultilabelMarginLoss",
 }  # fmt: skip
+EXTREME_NODES = {"Max", "Min", "Amax", "Amin"}
 BRANCHES = {"Where", "Sign", "Sgn", "MaskedFill", "Copysign"}
 SPECTRA = {"LinalgEigh": 0, "LinalgSvd": 1}  # with the place of the values among their outputs
 GENERAL_EIGENVALUES = "LinalgEig"

@@ -171,18 +171,19 @@ class Rows:
             )
         return parts
 
-    def join_marks(self, marks: Mapping[str, Tensor | None]) -> Tensor:
+    def join_marks(self, marks: Mapping[str, Tensor | None], device: torch.device) -> Tensor:
         """Join marks on the entries of some constraints, and mark all rows of the others.
 
         The result broadcasts to (members, m).
         """
-        given = [part for part in marks.values() if part is not None]
         parts = {
             block: part.reshape(-1, math.prod(block.shape)).tile(1 + block.doubled)
             for block in self.blocks
             if (part := marks[block.name]) is not None and block.width
         }
-        joined = given[0].new_ones(max(map(len, parts.values()), default=1), self.count)
+        joined = torch.ones(
+            max(map(len, parts.values()), default=1), max(self.count, 1), dtype=torch.bool, device=device
+        )
         for block, part in parts.items():
             joined[:, self.starts[block] : self.starts[block] + block.width] = part
         return joined

@@ -43,8 +43,8 @@ ADVICE = {
     Cause.BRANCH: "The likely cause is a kink that is written with `where`, `sign` or a mask, and so is not "
     "seen. Write it with abs, relu, clamp or maximum, such as x.abs() for torch.where(x > 0, x, -x).",
     Cause.SPECTRUM: "The likely cause is a kink inside eigvalsh, eigh or svd, where two values meet or a "
-    "singular value is zero. Write it with a factor L, such as eq(t * I - A, L @ L.T) for eigenvalues of at "
-    "most t, or take a logsumexp of all the values.",
+    "singular value is zero. Limit the least or the largest values, and not those between; for "
+    "eq(svdvals(Q), 1) write eq(Q.T @ Q, I). Scale the rows and columns to a like size.",
     Cause.VECTORS: "The likely cause is the eigenvectors of eigh, or the singular vectors of svd, which jump "
     "where two values meet. Use the values alone, or make the vectors variables with eq(Q.T @ Q, I).",
     Cause.GENERAL_EIGENVALUES: "The likely cause is the eigenvalues of eig or eigvals, whose slopes jump or "

@@ -148,7 +148,8 @@ class Smoothing:
             return lower, upper
         is_sharp = False if members is None else ~self.find_members()[members].unsqueeze(1)
         needed = (
-            rows.join_marks({name: sides[side] for name, sides in self._needed.items()}) for side in (0, 1)
+            rows.join_marks({name: sides[side] for name, sides in self._needed.items()}, lower.device)
+            for side in (0, 1)
         )
         lower_kept, upper_kept = (marks | is_sharp for marks in needed)
         return lower.where(lower_kept, -torch.inf), upper.where(upper_kept, torch.inf)

@@ -12,6 +12,7 @@ from ...internals.nodes import (
     AFFINE,
     BRANCHES,
     ELU,
+    EXTREME_NODES,
     GENERAL_EIGENVALUES,
     IN_PLACE_ON_A_VIEW,
     KINKS,
@@ -21,6 +22,7 @@ from ...internals.nodes import (
     SPECTRA,
     SQUARES,
     SUMS,
+    describe_outputs,
     find_saved,
     is_power_by_number,
     name_operation,
@@ -29,6 +31,7 @@ from ..graph import find_after, is_own, list_inputs, map_users, nodes, select_le
 
 # What stands for a constant, and for an ELU whose slope has no jump, among the names of operations.
 NUMBER, SMOOTH_ELU = "a constant", "a smooth ELU"
+END_OF_SPECTRUM = "the least or the largest value of a matrix"  # whose kinks are those of the spectrum
 
 
 class KinkProfile(NamedTuple):
@@ -83,7 +86,16 @@ def _ask_for_signs() -> list[set[str]]:
 
 def _name(node: Any) -> str:
     name = name_operation(node)
+    if name in EXTREME_NODES and _is_one_spectrum(node.next_functions[0]):
+        return END_OF_SPECTRUM
     return SMOOTH_ELU if name == ELU and find_saved(node, "alpha") == 1 else name
+
+
+def _is_one_spectrum(edge: tuple[Any, int]) -> bool:
+    source, place = edge
+    if source is None or name_operation(source) not in SPECTRA:
+        return False
+    return any(len(output.shape) == 1 for output in describe_outputs(source)[place : place + 1])
 
 
 def _is_root(node: Any) -> bool:

@@ -23,7 +23,7 @@ NEGATIONS, CONVEX = {"neg", "negative"}, {"abs", "absolute", "square"}
 # The sign that each gives its first operand, and its second.
 SIGNS_IN_A_SUM = {"add": (1, 1), "radd": (1, 1), "sub": (1, -1), "subtract": (1, -1), "rsub": (-1, 1)}
 # These keep every entry. Only the first take a list of tensors.
-JOINS = {"cat", "concat", "concatenate", "stack", "hstack", "vstack"}
+CONCATENATIONS = {"cat", "concat", "concatenate", "stack", "hstack", "vstack"}
 REARRANGEMENTS = {"view", "reshape", "flatten", "ravel", "squeeze", "unsqueeze", "flip", "transpose"}
 EXTREMES = {"max": True, "amax": True, "min": False, "amin": False}  # whether each takes the largest
 
@@ -58,19 +58,21 @@ class Orders:
         if name in ASCENDING | DESCENDING:
             self.begin(get_values(name, result), name in DESCENDING)
         elif self._notes and args and isinstance(result, Tensor):
-            is_moved = name in JOINS | REARRANGEMENTS
+            is_moved = name in CONCATENATIONS | REARRANGEMENTS
             order = self._move(func, name, args, kwargs) if is_moved else self._map(name, args, kwargs)
             if order is not None and order.least.shape == result.shape:
                 self._notes.put(result, order)
 
     def _move(self, func: Any, name: str, args: Any, kwargs: Any) -> Order | None:
-        tensors = args[0] if name in JOINS else args[:1]
+        tensors = args[0] if name in CONCATENATIONS else args[:1]
         orders = [self._notes.get(tensor) for tensor in tensors]
         if not any(orders) or any(isinstance(arg, torch.dtype) for arg in args):
             return None
         known = [order or _know_nothing(tensor) for order, tensor in zip(orders, tensors, strict=True)]
         sides = [order.least for order in known], [order.largest for order in known]
-        least, largest = (func(side if name in JOINS else side[0], *args[1:], **kwargs) for side in sides)
+        least, largest = (
+            func(side if name in CONCATENATIONS else side[0], *args[1:], **kwargs) for side in sides
+        )
         return Order(least, largest)
 
     def _map(self, name: str, args: Any, kwargs: Any) -> Order | None:

@@ -29,7 +29,7 @@ from .spectra import Eigenvalues, SingularValues
 
 SMOOTH_MAPS = COPIES | INCREASING - {"relu"} | NEGATIONS | MULTIPLICATIONS | DIVISIONS | POWERS | RECIPROCALS
 SMOOTH_MAPS |= {*SIGNS_IN_A_SUM, "xlogy", "special_xlogy", "special_entr"}
-TOTALS = {"sum", "mean", "prod", "logsumexp"}
+TOTALLING = {"sum", "mean", "prod", "logsumexp"}
 
 
 class Sharp(NamedTuple):
@@ -56,12 +56,12 @@ class Totals:
     def _begin(self, name: str, matrix: Any, values: Tensor) -> None:
         if not is_variable(matrix) or not values.numel():
             return
-        find = self._envelopes.find_sharp_values
+        find, matrix = self._envelopes.find_sharp_values, matrix.clone()  # It may yet be changed in place.
         if name in ASCENDING:
-            self._eigenvalues.put(values, symmetric := (matrix + matrix.mH) / 2)
-            self._sharp.put(values, Sharp(lambda: find(Eigenvalues, symmetric).flip(-1), False))
+            self._eigenvalues.put(values, matrix)
+            self._sharp.put(values, Sharp(lambda: find(Eigenvalues, matrix).flip(-1), False))
         else:
-            self._sharp.put(values, Sharp(partial(find, SingularValues, matrix.clone()), True))
+            self._sharp.put(values, Sharp(partial(find, SingularValues, matrix), True))
 
     def _map(
         self, func: Any, name: str, pairs: list[tuple[Sharp | None, Any]], kwargs: Any, result: Tensor
@@ -80,7 +80,7 @@ class Totals:
 
     def find_sharp(self, name: str, args: Any, kwargs: Any) -> Tensor | None:
         """Give the sharp values for a total of a smooth function."""
-        sharp = self._sharp.get(args[0]) if name in TOTALS else None
+        sharp = self._sharp.get(args[0]) if name in TOTALLING else None
         return sharp.compute() if sharp and not sharp.has_kink and _takes_all(args, kwargs) else None
 
     def find_singular_values(self, name: str, args: Any, kwargs: Any) -> Tensor | None:
@@ -89,7 +89,7 @@ class Totals:
             return None
         is_total = name in ("sum", "mean", *EXTREMES) and _takes_all(args, kwargs)
         is_sorted = name in ("topk", "sort") and _takes_all([args[0], *args[1 + (name == "topk") :]], kwargs)
-        return self._envelopes.singular_values(matrix) if is_total or is_sorted else None
+        return self._envelopes.singular_values((matrix + matrix.mH) / 2) if is_total or is_sorted else None
 
 
 def _takes_all(args: Any, kwargs: Any) -> bool:
