@@ -69,5 +69,7 @@ def review_round(
     is_solved &= (gain <= GAIN_SHARE * own.least_error.clamp_max(1.0)) | state.quasi_newton.in_use
     is_solved &= own.least_error > MIN_ERROR * settings.tolerances.target
     # The last iterations are for reaching a feasible point, which only narrow envelopes can show.
-    is_solved |= (counters.iterations > counters.reserve) & (violation <= VIOLATION_SHARE * own.least_error)
+    is_unmet = largest(own.true_values.violations) > settings.tolerances.feasibility
+    is_late = is_unmet & (counters.iterations > counters.reserve)
+    is_solved |= is_late & (violation <= VIOLATION_SHARE * own.least_error)
     return own, is_solved, counters.iterations >= own.began + ROUND_ITERATIONS
