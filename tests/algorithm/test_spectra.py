@@ -53,6 +53,7 @@ FLOORS = {
     "first": lambda x: ge(eigh(symmetric(x)).eigenvalues[0], 0.2),
     "min": lambda x: ge(spectrum(x).min(), 0.2),
     "on the right": lambda x: le(0.2, spectrum(x)),
+    "slice": lambda x: ge(spectrum(x)[:-1], 0.2),
     "mapped": lambda x: le((0.2 - spectrum(x)) / 3),
     "between": lambda x: between(spectrum(x), torch.full((5,), 0.2).double(), 50),
     "joined": lambda x: ge(torch.cat([spectrum(x), spectrum(x[:2, :2]) + 5]), 0.2),
@@ -105,6 +106,24 @@ def test_a_start_of_low_rank_does_not_spoil_the_scales():
     result = minimize(lambda x: matrix_norm(x, "nuc") + (x - data).abs().sum() / 8**0.5, data)
     assert result.success
     assert_near(result.loss, 8 + 5 / 8**0.5)
+
+
+def test_singular_values_that_are_always_zero():
+    """Orthonormal columns change no singular value, and add two that are zero."""
+    basis = tensor(np.linalg.qr(SQUARE)[0][:, :3])
+    result = minimize(lambda x: distance(x, TALL.T) / 2 + 2 * matrix_norm(basis @ x, "nuc"), SQUARE[:3])
+    assert result.success and result.iterations < 40
+    assert_near(result.x, map_singular_values(TALL.T, lambda values: (values - 2).clip(0)))
+
+
+@pytest.mark.parametrize("total", [lambda values: values.abs().sum(), lambda values: values.norm(1)])
+def test_other_spellings_of_the_nuclear_norm_take_the_same_steps(total):
+    plain, other = (
+        minimize(lambda x, total=total: distance(x, TALL) / 2 + 2 * total(svdvals(x)), TALL[::-1].copy())
+        for total in (torch.sum, total)
+    )
+    assert other.success and other.iterations == plain.iterations
+    assert_near(other.x, map_singular_values(TALL, lambda values: (values - 2).clip(0)))
 
 
 def test_the_sum_of_the_largest_eigenvalues():
@@ -249,6 +268,32 @@ LAYERS = {
         lambda x, target: (x - target).square().sum() / 2 + 2 * matrix_norm(x, "nuc"),
         TALL,
         lambda target: map_singular_values(target, lambda values: (values - 2).clip(0)),
+    ),
+    "cone twice": (
+        lambda x, target: ((x - symmetric(target)).square().sum(), [ge(spectrum(x)), ge(spectrum(x)[0])]),
+        SQUARE,
+        lambda target: floor(target, 0),
+    ),
+    "nuclear norm in the cone": (
+        lambda x, target: (
+            (x - symmetric(target)).square().sum() / 2 + 0.3 * matrix_norm(symmetric(x), "nuc"),
+            ge(spectrum(x)),
+        ),
+        SQUARE,
+        lambda target: map_eigenvalues(target, lambda values: (values - 0.3).clip(0)),
+    ),
+    "values that are always in pairs": (
+        lambda x, target: ((x - target).square().sum(), le(matrix_norm(x - x.T, 2), 2)),
+        SQUARE,
+        lambda target: (
+            symmetric(target)
+            + map_singular_values((target - target.T) / 2, lambda values: values.clip(max=1))
+        ),
+    ),
+    "squares at a low rank": (
+        lambda x, target: (x - target).square().sum() / 2 + svdvals(x).square().sum(),
+        TALL[:, :1] @ SQUARE[:1, :4],
+        lambda target: target / 3,
     ),
     "determinant": (capped_determinant, SQUARE, find_capped_roots),
     "determinant at a free tie": (capped_determinant, -np.eye(3), find_capped_roots),

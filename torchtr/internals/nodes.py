@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+from torch.nn.functional import pad
 
 # Operations, as `name_operation` gives them.
 ABSOLUTE, DIVISION, ELU, EMBEDDING, ROOT, TRANSPOSE = "Abs", "Div", "Elu", "Embedding", "Sqrt", "T"
@@ -124,6 +125,12 @@ def get_saved(node: Any, name: str) -> Any:
 def find_saved(node: Any, name: str) -> Any:
     """Do what `get_saved` does, but give None if torch does not tell."""
     return getattr(node, f"_saved_{name}", None)
+
+
+def find_spectrum(node: Any) -> Tensor | None:
+    """Give the eigenvalues that a node has saved, or its singular values followed by a zero."""
+    values = find_saved(node, "S")
+    return find_saved(node, "eigenvalues") if values is None else pad(values, (0, 1))
 
 
 def describe_outputs(node: Any) -> Sequence[Any]:

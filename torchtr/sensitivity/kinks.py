@@ -1,45 +1,65 @@
 """A solution stays on its active kinks as the data moves, so each is an equality for its gradient."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..algorithm.kinks.solution import find_faces
+from ..batch import perturbation_direction
 from ..problem.base import Problem
 from ..problem.derivatives import Tape
+from ..problem.modes import enable_passes
 from ..problem.plain import PlainFunctions
 from .conditions import KktPoint
 
 CANCELLED_POWER = 0.6  # of the precision: a row that is so much shorter than the longest is mostly rounding
 
 
-@contextmanager
-def record_on_kinks(
-    problem: Problem, functions: PlainFunctions, solution: KktPoint
-) -> Iterator[tuple[Tape, Tensor, Tensor]]:
-    """Give the live tape, with each kink as the linear piece of its subgradient, as it stays inside.
+class KinkedTape(NamedTuple):
+    tape: Tape
+    rows: Tensor  # (members, k), which must stay zero. They are filled up with zeros.
+    is_leaving: Tensor  # those of them whose subgradient is at its limit
+    is_expanded: bool = False  # whether a spectrum is right only up to its second derivatives
 
-    Also gives (members, k) rows that must stay zero, filled up with zeros, and marks for those of them
-    whose subgradient is at its limit.
-    """
+
+@contextmanager
+def record_on_kinks(problem: Problem, functions: PlainFunctions, solution: KktPoint) -> Iterator[KinkedTape]:
+    """Give the live tape, with each kink as the smooth piece of its subgradient, as it stays inside."""
     x, members, smoothing = solution.x, solution.members, problem.smoothing
     profile = smoothing.profile
     is_seen = smoothing.kinks or ((profile.has_kinks or profile.has_spectra) and not profile.has_activations)
     if not is_seen or not (faces := find_faces(problem, x, members, solution.multipliers)):
-        yield functions.record_live(x, members), x[:, :0], x[:, :0] > 0
+        yield KinkedTape(functions.record_live(x, members), x[:, :0], x[:, :0] > 0)
         return
     with smoothing.hold(faces) as calls:
         tape = functions.record_live(x, members)
         parts = [call.gather_rows() for call in calls.values()]
-        width = max(rows.shape[1] for rows, _ in parts)
-        rows, is_leaving = (
+        width = max(part.rows.shape[1] for part in parts)
+        rows, scales, is_leaving = (
             torch.cat([pad(part, (0, width - part.shape[1])) for part in own])
             for own in zip(*parts, strict=True)
         )
-        yield tape, rows, is_leaving
+        if profile.has_spectra and rows.requires_grad:
+            rows = rows * _find_moving(problem, tape, x, torch.stack([rows, scales]))
+        yield KinkedTape(tape, rows, is_leaving, profile.has_spectra)
+
+
+def _find_moving(problem: Problem, tape: Tape, x: Tensor, rows_and_scales: Tensor) -> Tensor | bool:
+    """Mark the rows that x can move. A tie that the matrix always has, as a skew one does, needs none."""
+    seed = torch.ones_like(rows_and_scales, requires_grad=True)
+    # Without second derivatives the gradient is refused later, by name.
+    with suppress(RuntimeError), enable_passes():
+        found = torch.autograd.grad(rows_and_scales, tape.inputs, seed, create_graph=True, allow_unused=True)
+        gradient = problem.functions.differentiator.flatten(tape.inputs, found, len(x))
+        rows, scales = torch.autograd.grad(gradient, seed, perturbation_direction(x), retain_graph=True)[
+            0
+        ].abs()
+        return rows >= problem.epsilon**CANCELLED_POWER * scales
+    return True
 
 
 def add_equalities(tape: Tape, solution: KktPoint, rows: Tensor) -> tuple[Tape, KktPoint]:

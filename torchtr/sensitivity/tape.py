@@ -49,7 +49,7 @@ class TapeConditions:
             problem.epsilon,
             functions.squares,
         )
-        with record_on_kinks(problem, functions, point) as (tape, kinks, self._is_leaving):
+        with record_on_kinks(problem, functions, point) as (tape, kinks, self._is_leaving, self._is_expanded):
             # A fault is kept until backward, because nobody may ever ask for this gradient.
             self._stationarity, self._fault = check_stationarity(problem, functions, tape, point)
         self._plain, self._kinks = tape, kinks.shape[1]
@@ -194,6 +194,8 @@ class TapeConditions:
         return self._differentiate_product([self._stationarity], [vector])
 
     def _measure_change(self, variables: Tensor, rows: Tensor, step: Tensor, _: Tensor) -> Tensor:
+        if self._is_expanded:
+            return torch.zeros_like(step)
         with suppress(RuntimeError):  # An operation may have no third derivative.
             forces = self._differentiate_product(
                 [self._stationarity, self._tape.rows], [variables, rows], True

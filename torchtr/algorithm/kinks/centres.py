@@ -22,6 +22,7 @@ MIN_WEIGHT = 1e-9  # of a rank, beside the largest. A smaller one is the roundin
 # Each ridge in turn takes one of these, and its side is the parity of the attempt's bits there. So 2, 4 or 8
 # attempts try all sides of up to three ridges, and of any two among seven.
 SIDE_BITS = 1, 2, 4, 3, 5, 6, 7
+MAX_MATRIX_GROWTH = 10.0
 OVERSHOOT = 8.0  # takes a generic direction to a corner of any set
 
 
@@ -78,7 +79,15 @@ def move_centres(here: KinkDetection, mask: Tensor) -> None:
         if (kink := here.get_kink(name)) is not None:
             centre = kink.find_gradient(shape, z).where(kink.width.unsqueeze(-1) > 0, kink.centre)
             is_convex = weight[..., kink.ranks[0] - 1] >= 0
-            _store(here, name, kink._replace(centre=centre, is_convex=is_convex), mask)
+            kink = kink._replace(centre=centre, is_convex=is_convex)
+            _store(here, name, _follow_growth(kink, shape, z) if isinstance(shape, Spectrum) else kink, mask)
+
+
+def _follow_growth(kink: Kink, shape: Spectrum, z: Tensor) -> Kink:
+    """Widen with a matrix that has outgrown its size. At a start from zero or the identity it showed none."""
+    growth = shape.measure_spread(z) / kink.size
+    growth = growth.where((growth > MAX_MATRIX_GROWTH) & (kink.size > 0), 1.0)
+    return kink._replace(width=growth.view(-1, 1, 1) * kink.width, size=growth * kink.size)
 
 
 def cross_ridges(here: KinkDetection, ridges: Marks, mask: Tensor, attempts: Tensor) -> None:

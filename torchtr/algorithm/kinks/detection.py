@@ -8,6 +8,7 @@ from ...problem.base import Problem
 from ...problem.calls import is_domain_error
 from ...problem.kinks import DetectedKinks, weigh
 from ...problem.kinks.envelopes import DetectedKink, Kink
+from ...problem.kinks.spectra import Spectrum
 from ...problem.modes import enable_passes
 
 # Within this power of the precision, a point is too near a kink for its side to be known.
@@ -129,16 +130,25 @@ class KinkDetection:
 
     def find_near(self, other: "KinkDetection", share: float) -> Marks:
         """Find the sharp kinks that are nearer than this `share` of a step to the `other` points."""
-        return {
+        near = {
             name: sharp
             & (measure_distances(self.detected[name]) < share * self.measure_movement(name, other))
             for name, sharp in self.find_sharp().items()
         }
+        return near | {name: near[name] | ties for name, ties in self.find_ties().items()}
 
     def measure_movement(self, name: str, other: "KinkDetection") -> Tensor:
         """Measure by how much the distances from an operation's kinks differ at the `other` points."""
         here, there = self.detected[name], other.detected.get(name, self.detected[name])
         return (measure_distances(there) - measure_distances(here)).abs_().nan_to_num_(0.0, 0.0)
+
+    def find_ties(self) -> Marks:
+        """Find the sharp kinks of spectra that the points lie on. torch's curvature is rounding there."""
+        return {
+            name: sharp & self.find_touched(name)
+            for name, sharp in self.find_sharp().items()
+            if isinstance(self.detected[name].shape, Spectrum)
+        }
 
     def find_asymmetric(self) -> Marks:
         """Find the operations that assume a symmetric matrix, and have got another."""

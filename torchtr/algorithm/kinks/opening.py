@@ -46,6 +46,17 @@ def smooth_at_step(rounds: RoundStates, state: State, trial: Tensor, settings: S
     )
 
 
+def smooth_at_tie(rounds: RoundStates, state: State, settings: Settings) -> State:
+    """Begin where values are tied both here and nearby, as in a matrix that always has a low rank."""
+    x = state.iterate.x
+    here, probed = detect_in_all_rows(rounds, state, x), detect_nearby(rounds, state, x)
+    nearby = probed.find_ties()
+    ties = {name: marks & nearby[name] for name, marks in here.find_ties().items() if name in nearby}
+    return change_some(
+        count_calls(state, 2), here.find_members(ties), lambda part: smooth_at_failure(rounds, part, settings)
+    )
+
+
 def smooth_at_failure(rounds: RoundStates, state: State, settings: Settings) -> State:
     """Begin where a run has ended on a kink."""
     state = forget_spoilt_units(rounds, state, everyone(state.members))

@@ -9,12 +9,14 @@ from torch import Tensor
 from ...batch import choose, each, indices, largest, no_one, take
 from ...compiler import may_hold
 from ...problem.base import Problem
+from ...problem.kinks.graph import has_ties
 from ...status import Status
 from ...storage import load, schema, store
 from ..iteration import Advanced, StepReport, Stopped, conclude
 from ..state import State
 from ..variants import Settings
 from . import closing, opening, steps
+from .detection import ON_KINK_POWER
 from .record import RoundState, RoundStates, change_some
 
 # Testing a step for crossed kinks costs two evaluations. Early steps cross kinks harmlessly, so the test
@@ -25,6 +27,7 @@ FIRST_KINK_TEST = 10
 SHORT_KINK_STEP = 0.01
 # B may grow so that the steps across a kink have good ratios. So from this age on, any short step counts.
 QUASI_NEWTON_KINK_TEST = 30
+TIE_TEST = 2  # the iteration at which a tie is no longer the start's
 KINK_TEST_SPACING = 1.5  # The run must be this many times as old as at the last test.
 
 
@@ -44,9 +47,9 @@ class Rounds:
         if not self._applies(settings):
             return advanced
         (state, report), rounds, counters = advanced, self._states, advanced[0].counters
-        tested = is_suspect(state, report)
+        state, tested = self._test_ties(state, settings), is_suspect(state, report)
         if not (self.problem.smoothing.kinks or bool(tested.any())):
-            return advanced
+            return state, report
         own, has_time = rounds.read(state), counters.has_time
         if bool(own.is_smoothed.any()):
             state = steps.adapt(rounds, state, report, own.is_smoothed, settings)
@@ -67,6 +70,17 @@ class Rounds:
             state, tested, lambda part: opening.smooth_at_step(rounds, part, report.x[tested], settings)
         )
         return state, report
+
+    def _test_ties(self, state: State, settings: Settings) -> State:
+        """Smooth the members whose values are still tied after their first steps."""
+        problem, counters = self.problem, state.counters
+        if not problem.smoothing.profile.has_spectra or (latest := problem.autograd.latest) is None:
+            return state
+        is_due, outputs = counters.age == TIE_TEST, [latest.tape.loss, latest.tape.rows, *latest.tape.losses]
+        if not (bool(is_due.any()) and has_ties(outputs, problem.epsilon**ON_KINK_POWER)):
+            return state
+        is_due &= counters.has_time & ~self._states.find_smoothed(state)
+        return change_some(state, is_due, lambda part: opening.smooth_at_tie(self._states, part, settings))
 
     def conclude(self, stopped: Stopped, settings: Settings) -> list[Advanced]:
         """Send stopped members to their next round, and leave the rest to the iteration's `conclude`."""

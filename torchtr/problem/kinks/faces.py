@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...batch import dot, list_marked
+from ...batch import dot, list_marked, perturbation_direction
 from .envelopes import DetectedKink, Envelopes, Kink
 from .sets import BALL, SIMPLEX, Set
-from .spectra import Decomposition, SingularValues, Spectrum, flatten_matrix, multiply_pairs
+from .spectra import Decomposition, Spectrum, flatten_matrix, multiply_pairs
 
 
 class VectorFace(NamedTuple):
@@ -35,6 +35,14 @@ class MatrixFace(NamedTuple):
 Face = VectorFace | MatrixFace
 
 
+class HeldRows(NamedTuple):
+    """What must stay zero for a solution to stay on its kinks, as (members, k)."""
+
+    rows: Tensor
+    scales: Tensor  # for a row of a matrix, a mixture of all its entries; otherwise zero
+    is_leaving: Tensor
+
+
 def find_vector_face(
     found: DetectedKink, kink: Kink, is_met: Tensor, tolerance: Tensor, margin: float
 ) -> Face:
@@ -50,15 +58,25 @@ def find_matrix_face(
 ) -> Face:
     """Likewise for a spectrum. Whether a value that `has_row` of its own is leaving, that row tells."""
     (shape, z, weight), ranks = found, kink.ranks[0]
-    spectrum, (parts, shifted, is_capped) = cast(Spectrum, shape), kink.move(shape, z)
-    values, _ = spectrum.couple(z, parts)
+    spectrum, (turned, shifted, is_capped) = cast(Spectrum, shape), kink.move(shape, z)
+    parts, u = spectrum.decompose(z), shifted.clamp(0.0, 1.0)
+    values = parts.values.expand_as(u)
     last = values.gather(-1, (ranks - 1).unsqueeze(-1).expand(*values.shape[:-1], 1))
     is_tied = ((values - last).abs() <= tolerance.unsqueeze(-1)) & is_met[..., ranks - 1, None]
-    u = shifted.clamp(0.0, 1.0)
+    # A smooth function of all values gives a tie a weight as small as its gap, and that holds nothing.
+    weight = weight * (weight > margin**0.5 * weight.sum(-1, keepdim=True))
     is_held, is_leaving = _find_held(SIMPLEX, u, is_tied, weight[..., ranks - 1], margin)
     is_leaving &= ~(has_row.unsqueeze(2) & (kink.width == 0).unsqueeze(-1))
-    is_zero = is_held & (~is_capped | (last <= tolerance.unsqueeze(-1))) & isinstance(shape, SingularValues)
-    return MatrixFace(kink.ranks, u, is_held, is_leaving, parts._replace(values=values), is_zero)
+    is_zero = is_held & (~is_capped | (last <= tolerance.unsqueeze(-1))) & (not spectrum.has_trace)
+    # The subgradient only turns the held vectors among themselves. Their span is z's own, so that rows which
+    # depend on each other, as those of two limits on one matrix do, do so to the last digit.
+    identity = torch.eye(spectrum.columns, dtype=parts.right.dtype, device=z.device)
+    turn = (parts.right.mH @ turned.right).where(multiply_pairs(is_held), identity)
+    # At zero the left vectors are not tied to the right ones.
+    others = parts.left * ~is_held.unsqueeze(-2)
+    left = (turned.left - others @ (others.mH @ turned.left)).where(is_zero.unsqueeze(-2), parts.left @ turn)
+    parts = Decomposition(left, values, parts.right @ turn)
+    return MatrixFace(kink.ranks, u, is_held, is_leaving, parts, is_zero)
 
 
 def _find_held(
@@ -77,14 +95,15 @@ class KinkFaces(Envelopes):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._rows: list[tuple[Tensor, Tensor, Tensor]] = []
+        self._rows: list[tuple[HeldRows, Tensor]] = []  # for all entries, with marks on those that are held
 
     def _evaluate(self, shape: Set, z: Tensor, exact: Tensor | float, kink: Any) -> Tensor:
         (_, subgradient, is_held, is_leaving), shifted = kink, shape.shift(z, kink.ranks[0])
         rows = shifted.expand_as(is_held)
         if shape is SIMPLEX:
             rows = rows - _average_staying(rows, kink)
-        self._rows.append((rows.flatten(1), is_held.flatten(1), is_leaving.flatten(1)))
+        rows = rows.flatten(1)
+        self._rows.append((HeldRows(rows, torch.zeros_like(rows), is_leaving.flatten(1)), is_held.flatten(1)))
         linear = dot(subgradient - exact, shifted)
         if shape is not BALL:
             return linear
@@ -108,7 +127,9 @@ class KinkFaces(Envelopes):
         is_fixed = torch.cat([is_fixed, multiply_pairs(kink.is_zero)], -1)[..., : squares.shape[-1]]
         bends = (squares * (shape.pair(u, u) * inverses).masked_fill(is_fixed, 0.0)).sum((-2, -1))
         self._hold_block(shape, change, kink)
-        return values + pad(sums.index_copy(2, kink.ranks[0] - 1, dot(u, moves) + bends / 2), (1, 0)).diff()
+        places = kink.ranks[0] - 1
+        held = (dot(u, moves) + bends / 2).where(kink.is_held.any(-1), sums[..., places])
+        return values + pad(sums.index_copy(2, places, held), (1, 0)).diff()
 
     def _hold_block(self, shape: Spectrum, change: Tensor, face: MatrixFace) -> None:
         """Keep the block of the held values a multiple of the identity. At zero, keep all of it zero."""
@@ -127,15 +148,19 @@ class KinkFaces(Envelopes):
             part.flatten(1).repeat_interleave(1 + shape.is_complex, 1)
             for part in (is_zero | is_tied.triu(), is_leaving)
         )
-        self._rows.append((rows.flatten(1), is_held, is_held & is_leaving))
+        mixed = dot(change, perturbation_direction(change.flatten(0, -2)[:1].detach())[0])
+        scales = mixed.unsqueeze(-1).expand_as(rows)
+        self._rows.append((HeldRows(rows.flatten(1), scales.flatten(1), is_held & is_leaving), is_held))
 
-    def gather_rows(self) -> tuple[Tensor, Tensor]:
-        """Gather each member's held entries, filled up with zeros to the most of any, and `is_leaving`."""
+    def gather_rows(self) -> HeldRows:
+        """Gather each member's held entries, filled up with zeros to the most of any."""
         if not self._rows:
-            return (none := self._damping.new_zeros(len(self._damping), 0)), none > 0
-        rows, is_held, is_leaving = (torch.cat(parts, 1) for parts in zip(*self._rows, strict=True))
-        places = list_marked(is_held)
-        return (rows * is_held).gather(1, places), is_leaving.gather(1, places)
+            return HeldRows(none := self._damping.new_zeros(len(self._damping), 0), none, none > 0)
+        found, marks = zip(*self._rows, strict=True)
+        places = list_marked(is_held := torch.cat(marks, 1))
+        return HeldRows(
+            *((torch.cat(parts, 1) * is_held).gather(1, places) for parts in zip(*found, strict=True))
+        )
 
 
 def _average_staying(entries: Tensor, face: Face) -> Tensor:

@@ -24,6 +24,7 @@ from ...internals.nodes import (
     SUMS,
     describe_outputs,
     find_saved,
+    find_spectrum,
     is_power_by_number,
     name_operation,
 )
@@ -62,6 +63,16 @@ def profile_kinks(outputs: Sequence[Tensor], variables: Sequence[Tensor]) -> Kin
         not names.isdisjoint(SPECTRA),
         not names.isdisjoint(SPECTRA) and _has_vectors(named),
         GENERAL_EIGENVALUES in names,
+    )
+
+
+def has_ties(outputs: Sequence[Tensor], tolerance: float) -> bool:
+    """Tell whether two values of a decomposition are within this share of its largest, with no new call."""
+    spectra = (find_spectrum(node) for node in nodes(outputs) if name_operation(node) in SPECTRA)
+    return any(
+        bool((values.diff().abs() <= tolerance * values.abs().amax(-1, keepdim=True)).any())
+        for values in spectra
+        if values is not None and values.numel()
     )
 
 

@@ -92,6 +92,8 @@ class Smoother(FunctionMode):
         args = self._replace_spectrum(name, args, named)
         if (ordered := self._orders.slice(name, args, named)) is not None:
             return ordered
+        if (norm := self._totals.take_norm(name, args, named)) is not None:
+            return norm
         return RULES[name](self._envelopes, *self._orders.narrow(name, args, named), **named)
 
     def _replace_spectrum(self, name: str, args: Any, kwargs: Any) -> Any:

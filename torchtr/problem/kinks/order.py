@@ -19,7 +19,8 @@ COPIES = {"clone", "contiguous", "to", "type", "double", "float", "real", "posit
 INCREASING = {
     "sqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "tanh", "sigmoid", "softplus", "relu",
 }  # fmt: skip
-NEGATIONS, CONVEX = {"neg", "negative"}, {"abs", "absolute", "square"}
+NEGATIONS, MAGNITUDES = {"neg", "negative"}, {"abs", "absolute"}
+CONVEX = MAGNITUDES | {"square"}
 # The sign that each gives its first operand, and its second.
 SIGNS_IN_A_SUM = {"add": (1, 1), "radd": (1, 1), "sub": (1, -1), "subtract": (1, -1), "rsub": (-1, 1)}
 # These keep every entry. Only the first take a list of tensors.
@@ -49,14 +50,15 @@ class Orders:
 
     def begin(self, values: Tensor, are_singular: bool) -> None:
         """Note eigenvalues, which ascend, or singular values, which descend."""
-        first = (torch.arange(values.shape[-1], device=values.device) == 0).expand(values.shape).contiguous()
-        order = Order(first, first.flip(-1), True, 1)
-        self._notes.put(values, order.reverse()._replace(is_positive=True) if are_singular else order)
+        self._notes.put(values, _mark_ends(values, -1 if are_singular else 1, are_singular))
 
     def follow(self, func: Any, name: str, args: Any, kwargs: Any, result: Any) -> None:
         """Note the order of a function's `result`."""
         if name in ASCENDING | DESCENDING:
             self.begin(get_values(name, result), name in DESCENDING)
+        elif name == "getitem" and (order := self._notes.get(args[0])) and order.direction:
+            if _keeps_last(args[1], args[0]):
+                self._notes.put(result, _mark_ends(result, order.direction, order.is_positive))
         elif self._notes and args and isinstance(result, Tensor):
             is_moved = name in CONCATENATIONS | REARRANGEMENTS
             order = self._move(func, name, args, kwargs) if is_moved else self._map(name, args, kwargs)
@@ -106,9 +108,11 @@ class Orders:
         return (values.flatten()[marks.flatten().nonzero()[:, 0]], *args[1:]) if dim is None else args
 
     def slice(self, name: str, args: Any, named: Any) -> Tensor | None:
-        """Give the values of a `topk` or a `sort` whose input is in order already."""
-        if name not in ("topk", "sort") or not args or not (order := self._notes.get(args[0])):
+        """Give the values of a `topk` or a `sort` that has nothing to sort, or of an `abs` with no sign."""
+        if name not in ("topk", "sort", *MAGNITUDES) or not args or not (order := self._notes.get(args[0])):
             return None
+        if name in MAGNITUDES:
+            return args[0] if order.is_positive else None
         keys = ("k", "dim", "largest", "sorted") if name == "topk" else ("dim", "descending")
         given = dict(zip(keys, args[1:], strict=False)) | named
         if not order.direction or not reduces_last(given.get("dim", -1), args[0]):
@@ -130,6 +134,21 @@ class Orders:
 def get_values(name: str, result: Any) -> Tensor:
     """Get the values from the result of a decomposition."""
     return result if isinstance(result, Tensor) else result[name in DESCENDING]
+
+
+def _mark_ends(values: Tensor, direction: int, is_positive: bool) -> Order:
+    first = (torch.arange(values.shape[-1], device=values.device) == 0).expand(values.shape).contiguous()
+    ascending = Order(first, first.flip(-1), True, 1)
+    return (ascending if direction > 0 else ascending.reverse())._replace(is_positive=is_positive)
+
+
+def _keeps_last(index: Any, values: Tensor) -> bool:
+    """Tell whether an index leaves the last dimension in its place, or a slice of it."""
+    parts = index if isinstance(index, tuple) else (index,)
+    if not all(part is Ellipsis or type(part) in (int, slice) for part in parts):
+        return False
+    reaches_last = any(part is Ellipsis for part in parts) or len(parts) == values.dim()
+    return not (reaches_last and isinstance(parts[-1], int))
 
 
 def _know_nothing(tensor: Tensor) -> Order:

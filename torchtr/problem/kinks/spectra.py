@@ -125,7 +125,10 @@ class Spectrum(Set[MatrixPoint]):
         values = parts.values
         if least_gap:
             places = torch.arange(self.columns, device=z.device)
-            steps = (places - places.unsqueeze(-1)) * (least_gap * values.abs().amax(-1)[..., None, None])
+            size = values.abs().amax(-1, keepdim=True)
+            gap = least_gap * size.where(size > 0, 1.0)
+            values = values if self.has_trace else values.maximum(gap)  # Zero is a tie with its own negative.
+            steps = (places - places.unsqueeze(-1)) * gap.unsqueeze(-1)
             values = (values.unsqueeze(-2) + steps).where(places >= places.unsqueeze(-1), -torch.inf).amax(-1)
         moves, squares = self.couple(z - z.detach(), parts)
         return values, (moves + (squares * self.invert_gaps(values)).sum(-1)).cumsum(-1)
