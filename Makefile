@@ -18,10 +18,14 @@ INSTALL = $(BIN)/pip install --quiet $(PIP_FLAGS)
 .venv/has-test .venv/numpy2 .venv/newest/has-test .venv/lowest/has-test: PIP_FLAGS := --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test gpu test-numpy2 test-newest test-newest-torch test-lowest lint benchmarks-environment
+.PHONY: demo docs test gpu test-numpy2 test-newest test-newest-torch test-lowest lint benchmarks-environment
 
 demo: .venv/has-examples
 	$(BIN)/python examples/demo.py
+
+# Any warning fails the build, and a broken link is one.
+docs: .venv/has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site --doctree-dir build/doctrees . site
 
 test: .venv/has-test
 	$(PYTEST)

@@ -9,7 +9,12 @@ import torch
 from tests.common import BLOCK, run_page
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [
+    ROOT / "CONTRIBUTING.md",
+    *(ROOT / folder / "README.md" for folder in ("", "examples", "runs")),
+    *MANUAL,
+]
 
 
 @pytest.mark.parametrize(
@@ -47,4 +52,11 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[2:] if f"(docs/{page.name})" not in readme] == []
+    assert [page.name for page in MANUAL if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_gallery_shows_every_example_with_its_picture():
+    gallery = (ROOT / "examples" / "README.md").read_text(encoding="utf-8")
+    for script in (ROOT / "examples").glob("*.py"):
+        assert f"({script.name})" in gallery
+        assert (f"images/{script.stem}.png" in gallery) == ("savefig" in script.read_text(encoding="utf-8"))

@@ -8,7 +8,7 @@ import torchtr
 from tests.common import HS71_LOSS, HS71_X, assert_near, hs71, hs71_constraints, hs71_loss, run_page
 from torchtr import Status, minimize
 
-MANUAL = Path(__file__).parent / "fixtures" / "manual_1"
+FIXTURES = Path(__file__).parent / "fixtures"
 # What docs/api.md offered at 97e1ea5, with each option at its default.
 EXPORTS = {"TRNLP", "Result", "Status", "between", "eq", "ge", "le", "minimize"}
 STATUSES = "RUNNING OPTIMAL INFEASIBLE FRITZ_JOHN UNBOUNDED STALLED MAX_ITER NON_FINITE STOPPED"
@@ -21,14 +21,16 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize("page", ["batches", "diagnostics", "migrating", "models", "results"])
-def test_a_page_of_the_first_manual(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "page", sorted(FIXTURES.glob("manual_*/*.md")), ids=lambda page: f"{page.parent.name}-{page.stem}"
+)
+def test_a_page_of_a_released_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_page(MANUAL / f"{page}.md")
+    run_page(page)
 
 
 def test_the_first_readme(capsys):
-    assert_near(run_page(MANUAL / "README.md")["x"], HS71_X)
+    assert_near(run_page(FIXTURES / "manual_1" / "README.md")["x"], HS71_X)
     assert "loss 17.014017" in capsys.readouterr().out
 
 

@@ -12,5 +12,5 @@ from .prepared import prepare
 from .result import Result
 from .status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["TRNLP", "Result", "Status", "between", "eq", "ge", "le", "minimize", "prepare"]

@@ -207,7 +207,7 @@ class TRNLP(torch.optim.Optimizer):
 
     @property
     def result(self) -> Result[Any]:
-        """The current Result. Its `x` holds the parameters that require grad: a list, or a dict by name."""
+        """The current Result. Its `x` holds the parameters that require grad, in a list or by name."""
         assert self._driver is not None
         return self._driver.result()
 
