@@ -62,6 +62,7 @@ def arms(count, run):
     print(f"\n{count:,} arms in one call: {seconds:.2f} s, {1e6 * seconds / count:.0f} µs each")
     for status, members in Counter(result.status.tolist()).most_common():
         print(f"  {Status(status).name:12}{members:6,}")
+    print("A few INFEASIBLE are expected: from this start, the solver finds no pose for them.")
     return result
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
 from types import SimpleNamespace
@@ -290,3 +291,27 @@ def test_a_result_is_whole_whenever_its_fields_are_first_read(tmp_path):
     )
     with pytest.raises(AttributeError, match="fun"):
         results[0].fun  # noqa: B018
+
+
+class Layer(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weight = torch.nn.Parameter(tensor([1.0, 2.0]))
+        self.solve = prepare(distance, [0.0, 0.0], in_plane, args=(2 * self.weight,))
+
+    def forward(self):
+        return self.solve([0.0, 0.0], args=(self.weight,)).x
+
+
+@pytest.mark.parametrize("way", ["deepcopy", "pickle"])
+def test_a_module_is_copied_with_its_solver(way):
+    layer = Layer()
+    layer()
+    twin = copy.deepcopy(layer) if way == "deepcopy" else pickle.loads(pickle.dumps(layer))
+    with torch.no_grad():
+        twin.weight *= 3
+    twin()[0].backward()
+    assert_near(twin(), project(tensor([3.0, 6.0])))
+    assert_near(layer(), project(tensor([1.0, 2.0])))
+    assert_near(twin.weight.grad, [0.5, -0.5])
+    assert layer.weight.grad is None

@@ -4,6 +4,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
 
@@ -110,3 +111,9 @@ def test_the_message_and_the_summary_agree_on_what_is_violated(dtype, is_named):
     result = minimize(distance, torch.tensor([2e-5], dtype=dtype), lambda x: {"cap": le(x)}, max_iter=0)
     assert result.status is Status.MAX_ITER
     assert ('"cap"' in result.message) == ("cap         violated" in str(result)) == is_named
+
+
+def test_numpy_on_the_variables_is_not_mended_by_detaching():
+    with pytest.raises(RuntimeError) as caught:
+        minimize(lambda x: np.sin(x).sum(), [1.0])
+    assert "torch.as_tensor" in caught.value.__notes__[0]

@@ -5,10 +5,12 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Unpack
 
+from torch import Tensor
+
 from .batch.waiting import explain_waits
 from .driver.arguments import check_warm_start, read_form
 from .driver.preparation import Preparation
-from .internals.torch_names import is_in_transform
+from .internals.torch_names import is_in_transform, tree_map_only
 from .options import KeywordOptions, Options, describe_options
 from .problem.entry import is_plain_eager, run_with_autograd
 from .result import Result
@@ -65,6 +67,11 @@ class Prepared:
             )
         solve = partial(self._solve, x0, args, warm_start)
         return solve() if is_plain_eager() else run_with_autograd(solve)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Give the problem for a copy or a pickle, which prepares it anew at its first call."""
+        args = tree_map_only(Tensor, lambda arg: arg if arg.is_leaf else arg.detach(), self._args)
+        return vars(self) | {"_args": args, "_preparations": {}}
 
     def _solve(self, x0: Any, args: Any, warm_start: Result | None) -> Result:
         check_warm_start(warm_start)

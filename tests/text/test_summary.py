@@ -39,3 +39,9 @@ def test_every_result_can_be_printed():
     assert str(minimize(lambda x: x @ x, torch.ones(0, 2), batched=True)) == "Result: a batch of 0"
     start = {"z": torch.ones(2, dtype=torch.complex64), "w": torch.ones(())}
     assert "OPTIMAL" in str(minimize(lambda x: (x["z"] - 2).abs().square().sum() + x["w"] ** 2, start))
+
+
+def test_a_value_has_the_digits_that_its_error_leaves():
+    readings = 9192631770 + torch.tensor([-2.0, 1.5, 0.25, -0.75], dtype=torch.float64)
+    result = minimize(lambda x: (x - readings).square().sum(), readings[:1], errors="least_squares")
+    assert " 9192631769.75 " in str(result)

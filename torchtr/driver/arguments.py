@@ -69,7 +69,8 @@ def read_args(args: Any, start: Tensor, batched: bool) -> tuple[Any, ...]:
             raise ValueError(
                 f"with batched=True each tensor in `args` needs the leading dimension {len(start)} "
                 f"of `x0`, but one has shape {tuple(arg.shape)}; give `x0` a row for each member, as in "
-                "x0.expand(members, -1), and let the functions capture data that all members share"
+                "x0.expand(members, -1); expand what all members share in the same way, or let the "
+                "functions capture it if it needs no gradient"
             )
     return tuple(args)
 

@@ -20,6 +20,10 @@ NO_GRADIENT = (
     "the loss changes with the parameters but has no gradient; return it with its graph (no .item(), "
     ".detach() or torch.no_grad()), or call backward() in the closure"
 )
+NUMPY_ON_A_VARIABLE = (
+    "NumPy was given a tensor that depends on the variables, and detaching that would cut its gradient; "
+    "convert your arrays with torch.as_tensor, and use torch's functions"
+)
 
 
 def check_closures(constraints: Any) -> None:
@@ -75,6 +79,10 @@ def call_function(name: str, function: Callable[..., Any], arguments: tuple[Any,
     except TypeError:
         if (signature := _find_mismatch(function, arguments)) is None:
             raise
+    except RuntimeError as error:
+        if "numpy()" in str(error):  # torch advises to detach, which would cut the gradient.
+            error.add_note(NUMPY_ON_A_VARIABLE)
+        raise
     if not arguments:
         raise TypeError(
             f"TRNLP calls `{name}` with no arguments, but it takes {signature}; pass a closure that reads "

@@ -1,6 +1,7 @@
 """The text that printing a Result gives."""
 
 import math
+import sys
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -76,10 +77,21 @@ def _describe_errors(result: Result) -> list[str]:
         [_array(torch.view_as_real(part) if part.is_complex() else part) for part in tree_leaves(result.x)]
     )
     table = [["variable", "value", "standard error"]] + [
-        [legible(name_variable(result.x, False, place)), f"{values[place]:.8g}", f"{variance**0.5:.3g}"]
+        [
+            legible(name_variable(result.x, False, place)),
+            _show_value(values[place], variance**0.5),
+            f"{variance**0.5:.3g}",
+        ]
         for place, variance in enumerate(np.abs(_array(result.covariance.diagonal()[:MAX_LISTED])))
     ]
     return _align(table) + [f"and {len(values) - MAX_LISTED:,} more"] * (len(values) > MAX_LISTED)
+
+
+def _show_value(value: float, error: float) -> str:
+    """Give eight digits, or as many as show two of the `error`."""
+    ratio = abs(value) / error if error > 0 else 0.0
+    digits = math.ceil(math.log10(ratio)) + 2 if 0 < ratio < math.inf else 0
+    return f"{value:.{min(max(digits, 8), sys.float_info.dig)}g}"
 
 
 def _describe_cost(result: Result) -> str:

@@ -304,7 +304,11 @@ class _Guard(FunctionMode):
                 arg for arg in (*args, *kwargs.values()) if name in ESCAPES or not isinstance(arg, Tensor)
             ]
             if any(map(recorder.follows, find_tensors(read))):
-                spelled = " (by `if`, `and` or `or`)" if name == "__bool__" else ""
+                spelled = (
+                    " (by `if`, `and`, `or` or a distribution's `validate_args`)"
+                    if name == "__bool__"
+                    else ""
+                )
                 recorder.failure = f"they call `{name}`{spelled} on a tensor that depends on `x` or `args`"
         return func(*args, **kwargs)
 
