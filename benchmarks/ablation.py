@@ -1,9 +1,10 @@
-"""Takes out one safeguard at a time, and shows which test misses it.
+"""Takes out safeguards, and shows which test misses each.
 
     python -m benchmarks.ablation "MAX_RESTARTS = 0" "DENSE = DENSE._replace(extrapolate=PAPER.extrapolate)"
 
 Each statement goes into a copy of the repository, right after the definition of the name that it assigns.
-The tests stop at their first failure. Where none fails, the CUTEst benchmark runs too.
+The tests run once with all of them, and those that fail run again with each alone. A safeguard that none
+misses may still save iterations, so see to the benchmarks before you delete it: `--keep` leaves the copy.
 """
 
 import argparse
@@ -18,10 +19,10 @@ from pathlib import Path
 
 from .harness import ROOT
 
-# Those that judge the iteration's answers, the quickest to fail first.
+# Those that judge the iteration's answers.
 TESTS = (
     "tests/test_table1.py tests/test_statuses.py tests/test_hard_problems.py tests/test_faults.py "
-    "tests/test_invariance.py tests/algorithm"
+    "tests/test_invariance.py tests/algorithm tests/uncertainty"
 )
 
 
@@ -33,30 +34,52 @@ def list_defined(statement):
 
 def find_definition(package, name):
     """Give the one file that defines this name, and the last line of the definition."""
-    found = [
-        (path, statement.end_lineno)
+    found = {
+        path: statement.end_lineno
         for path in package.rglob("*.py")
-        for statement in ast.parse(path.read_text("utf-8")).body
+        if name in (text := path.read_text("utf-8"))
+        for statement in ast.parse(text).body
         if name in list_defined(statement)
-    ]
+    }
     if len(found) != 1:
-        raise SystemExit(f"torchtr defines {name} {len(found)} times; name something that it defines once")
-    return found[0]
+        raise SystemExit(
+            f"torchtr defines {name} in {len(found)} files; name something that one file defines"
+        )
+    return found.popitem()
 
 
-def run(copy, *arguments):
+def apply(copy, statements):
+    """Make the copy's package that of the repository, with these statements."""
+    for path in (copy / "original").rglob("*.py"):
+        target = copy / "torchtr" / path.relative_to(copy / "original")
+        if target.read_bytes() != path.read_bytes():
+            shutil.copy(path, target)
+    for statement in statements:
+        path, line = find_definition(copy / "torchtr", list_defined(ast.parse(statement).body[0])[0])
+        lines = path.read_text("utf-8").splitlines(keepends=True)
+        path.write_text("".join([*lines[:line], f"{statement}\n", *lines[line:]]), "utf-8")
+
+
+def list_failures(copy, *arguments):
     settings = os.environ | {"PYTHONPATH": str(copy), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-m", *arguments]
-    return subprocess.run(command, cwd=copy, env=settings, capture_output=True, text=True)
+    command = [sys.executable, "-m", "pytest", "--quiet", "--tb=no", *arguments]
+    printed = subprocess.run(command, cwd=copy, env=settings, capture_output=True, text=True).stdout
+    return re.findall(r"^(?:FAILED|ERROR) (.*?)(?: - .*)?$", printed, re.MULTILINE)
 
 
-def judge(copy, tests):
-    tried = run(copy, "pytest", "--exitfirst", "--quiet", "--tb=no", *tests)
-    if tried.returncode:
-        failure = re.search(r"^(?:FAILED|ERROR) (.*)", tried.stdout, re.MULTILINE)
-        return f"missed by {failure[1] if failure else tried.stdout[-200:]}"
-    measured = run(copy, "benchmarks.cutest", "--solvers", "torchtr", "--seconds", "10", "--workers", "1")
-    return f"no test misses it\n{measured.stdout}{measured.stderr[-500:] * bool(measured.returncode)}"
+def ablate(copy, statements, tests):
+    """Print the test that misses each safeguard, and leave the copy without those that none does."""
+    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "build", "runs", "site"))
+    shutil.copytree(copy / "torchtr", copy / "original")
+    apply(copy, statements)
+    failures, unmissed = list_failures(copy, *tests), []
+    print(f"{len(failures)} tests fail without all of them", flush=True)
+    for statement in statements:
+        apply(copy, [statement])
+        own = failures and list_failures(copy, "--exitfirst", *failures)
+        print(f"{statement}: {f'missed by {own[0]}' if own else 'not missed'}", flush=True)
+        unmissed += [] if own else [statement]
+    apply(copy, unmissed)
 
 
 def main():
@@ -65,16 +88,10 @@ def main():
     )
     parser.add_argument("statements", nargs="+")
     parser.add_argument("--tests", nargs="+", default=TESTS.split())
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="a new folder for the copy")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "torchtr")
-        shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "build", "runs", "site"))
-        for statement in arguments.statements:
-            path, line = find_definition(copy / "torchtr", list_defined(ast.parse(statement).body[0])[0])
-            lines = (text := path.read_text("utf-8")).splitlines(keepends=True)
-            path.write_text("".join([*lines[:line], f"{statement}\n", *lines[line:]]), "utf-8")
-            print(f"{statement}: {judge(copy, arguments.tests)}", flush=True)
-            path.write_text(text, "utf-8")
+        ablate(arguments.keep or Path(folder, "copy"), arguments.statements, arguments.tests)
 
 
 if __name__ == "__main__":

@@ -29,14 +29,13 @@ def solve_in_chain(
     """Do what `minimize` does, in one launch if the chain's preparation serves this call."""
     check_warm_start(warm_start)
     chain, result = getattr(warm_start, "_chain", None) or _Chain(), None
-    if (
-        is_due := chain.preparation is None and is_due_for_preparation(options, chain.solves)
-    ) or chain.preparation:
+    if chain.preparation is not None or is_due_for_preparation(options, chain.solves):
         shapes, starts, read = read_form(x0, args, options.batched)
-        form = shapes, vars(options) | {"lower": None, "upper": None}
-        preparation = Preparation(loss, x0, constraints, args, options) if is_due else chain.preparation
-        is_served, chain = is_due or form == chain.form, _Chain(chain.solves)
-        if preparation is not None and is_served:
+        form = shapes, vars(options) | {"lower": None, "upper": None}  # The bounds are read at each call.
+        preparation = chain.preparation or Preparation(loss, x0, constraints, args, options)
+        has_changed = chain.preparation is not None and form != chain.form
+        chain = _Chain(chain.solves)  # A preparation that does not serve this call is dropped.
+        if not has_changed:
             with suppress(Outdated):
                 result = preparation.solve(starts, read, warm_start, Substitute(loss, constraints, options))
                 chain = _Chain(chain.solves, preparation, form)

@@ -29,12 +29,14 @@ def report_counts(results, solvers, solvable):
     for solver in solvers:
         own = [result[solver] for result in results]
         outcomes = [attempt.outcome for attempt in own]
+        gradients = [attempt.gradients for attempt in own if solved(attempt)]
         row = {
             "Solver": solver,
             "Solved": outcomes.count("solved"),
             "False successes": outcomes.count("false success"),
             "Errors": outcomes.count("error"),
             "Out of time": outcomes.count("out of time"),
+            "Gradients": f"{geometric_mean(gradients):.2f}" if gradients else "-",
             "Seconds": f"{sum(attempt.seconds for attempt in own):.1f}",
         }
         if "ipopt" in solvers:
@@ -46,6 +48,7 @@ def report_counts(results, solvers, solvable):
         rows.append(row)
     note = (
         f"Solved: {RULE}, or feasible and as low as the best known value.\n"
+        "Gradients: the geometric mean over the problems that a solver has solved.\n"
         "Ratios: geometric means over the problems that both solve.\n"
         "Seconds: IPOPT's include CasADi's building of the derivatives; the others evaluate through torch."
     )

@@ -221,11 +221,6 @@ def sum_lanes(_: Any, lanes: Any) -> Any:
     return types.float64(_LANES), _lower(lambda builder, value: _fold(builder, value, ir.IRBuilder.fadd))
 
 
-@intrinsic
-def most_lane(_: Any, lanes: Any) -> Any:
-    return types.float64(_LANES), _lower(lambda builder, value: _fold(builder, value, _choose_larger))
-
-
 def _choose_larger(builder: Any, a: Any, b: Any) -> Any:
     larger = builder.select(builder.fcmp_ordered(">", a, b), a, b)
     return builder.select(builder.fcmp_unordered("uno", a, a), a, larger)
