@@ -116,6 +116,13 @@ def test_singular_values_that_are_always_zero():
     assert_near(result.x, map_singular_values(TALL.T, lambda values: (values - 2).clip(0)))
 
 
+def test_eigenvalues_that_are_always_zero():
+    target, basis = symmetric(SQUARE[:3, :3]), tensor(TALL)
+    result = project(target, lambda x: ge(spectrum(basis @ x @ basis.T)))
+    assert result.success
+    assert_near(result.x, floor(target, 0))
+
+
 @pytest.mark.parametrize("total", [lambda values: values.abs().sum(), lambda values: values.norm(1)])
 def test_other_spellings_of_the_nuclear_norm_take_the_same_steps(total):
     plain, other = (

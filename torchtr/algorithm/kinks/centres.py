@@ -22,7 +22,7 @@ MIN_WEIGHT = 1e-9  # of a rank, beside the largest. A smaller one is the roundin
 # Each ridge in turn takes one of these, and its side is the parity of the attempt's bits there. So 2, 4 or 8
 # attempts try all sides of up to three ridges, and of any two among seven.
 SIDE_BITS = 1, 2, 4, 3, 5, 6, 7
-MAX_MATRIX_GROWTH = 10.0
+MAX_MATRIX_GROWTH = 10.0  # A wide envelope may itself let a matrix grow some times, which must not widen it.
 OVERSHOOT = 8.0  # takes a generic direction to a corner of any set
 
 
@@ -33,14 +33,21 @@ def open_kinks(here: KinkDetection, probed: KinkDetection, near: Marks, mask: Te
     at its subgradient, and so stays as it is until it is crossed. A 2-norm would change at once, so it waits
     until it is near. Spectra wait too, but open together: where the values of one meet, the others' follow.
     """
-    mask = mask.to(here.members.device)
-    none = no_one(mask)
-    nearness = {name: near[name].flatten(1).any(1) if name in near else none for name in here.detected}
+    if not bool((mask := mask.to(here.members.device)).any()):
+        return
+    nearness = {
+        name: near[name].flatten(1).any(1) if name in near else no_one(mask) for name in here.detected
+    }
+    has_near_spectrum = no_one(mask)
+    for name, (shape, z, weight) in here.detected.items():
+        if isinstance(shape, Spectrum):
+            is_narrow = (shape.is_narrow(z) & (weight != 0)).flatten(1).any(1)
+            has_near_spectrum = has_near_spectrum | nearness[name] | is_narrow
     for name, (shape, z, weight) in here.detected.items():
         is_near = nearness[name]
         chosen = mask & is_near if shape is BALL else mask
         if isinstance(shape, Spectrum):
-            chosen = mask & _is_any_spectrum_near(here, nearness)
+            chosen = mask & has_near_spectrum
         if not bool(chosen.any()) or (kink := add_ranks(here, name)) is None:
             continue
         speed = here.measure_movement(name, probed).flatten(1).mean(1) / PROBE
@@ -53,16 +60,6 @@ def open_kinks(here: KinkDetection, probed: KinkDetection, near: Marks, mask: Te
         centre = centre.where(is_sharp.unsqueeze(-1), kink.centre)
         width = size.view(-1, 1, 1).where(is_sharp, kink.width)
         _store(here, name, Kink(kink.ranks, centre, width, weight[..., ranks - 1] >= 0, size), chosen)
-
-
-def _is_any_spectrum_near(here: KinkDetection, nearness: Marks) -> Tensor:
-    found = [
-        nearness[name]
-        | (kink.shape.is_crossed(kink.z, kink.z, kink.weight.shape[2]) & (kink.weight != 0)).flatten(1).any(1)
-        for name, kink in here.detected.items()
-        if isinstance(kink.shape, Spectrum)
-    ]
-    return torch.stack(found).any(0)
 
 
 def symmetrise(here: KinkDetection, asymmetric: Marks, mask: Tensor) -> None:

@@ -62,7 +62,7 @@ class Smoothing:
         self.kinks: dict[str, Kink] = {}
         self._damping = torch.zeros(variables.size, dtype=torch.float64, device=variables.device)
         self.profile = KinkProfile()
-        self.is_asymmetric = self._damping > 0  # whether a member has last failed at such a matrix
+        self.is_asymmetric = self._damping > 0  # whether eigvalsh last got such a matrix from a member
         self.is_suspended = False
         self._orders = Orders()  # of the present call
         self._needed: dict[str, tuple[Tensor | None, Tensor | None]] = {}  # by constraint, for each side

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from ...constraints import Constraint
-from ...internals.torch_names import is_transformed
-from .origins import DIVISIONS, MULTIPLICATIONS, Notes
+from .origins import DIVISIONS, MULTIPLICATIONS, Notes, is_constant
 
 ASCENDING, DESCENDING = {"linalg_eigvalsh", "linalg_eigh"}, {"linalg_svdvals", "linalg_svd", "svd"}
 COPIES = {"clone", "contiguous", "to", "type", "double", "float", "real", "positive", "pos"}
@@ -169,15 +168,11 @@ def _is_uniform(operand: Any, order: Order) -> bool:
     if all(operand.shape[dim] == 1 or operand.stride(dim) == 0 for dim in dims):
         return True
     rows = operand if order.is_aligned else operand.flatten()
-    return _is_constant(operand) and bool((rows == rows[..., :1]).all())
+    return is_constant(operand) and bool((rows == rows[..., :1]).all())
 
 
 def _find_sign(factor: Any) -> int:
     """Find the sign of a factor, or 0 unless it is a constant with one sign."""
-    if isinstance(factor, Tensor) and not _is_constant(factor) or torch.as_tensor(factor).is_complex():
+    if isinstance(factor, Tensor) and not is_constant(factor) or torch.as_tensor(factor).is_complex():
         return 0
     return int(torch.as_tensor(factor > 0).all()) - int(torch.as_tensor(factor < 0).all())
-
-
-def _is_constant(tensor: Tensor) -> bool:
-    return not (tensor.requires_grad or is_transformed(tensor))

@@ -129,11 +129,15 @@ class Origins:
         return None
 
 
+def is_constant(tensor: Tensor) -> bool:
+    """Tell whether it is a constant whose entries can be read. Under vmap they cannot."""
+    return not (tensor.requires_grad or is_transformed(tensor))
+
+
 def _is_weight(value: Any) -> bool:
-    """Tell whether it is a constant with a real root. Under vmap that cannot be asked."""
+    """Tell whether it is a constant with a real root."""
     if isinstance(value, Tensor):
-        is_plain = not (value.requires_grad or is_transformed(value))
-        return is_plain and not value.is_complex() and bool((value >= 0).all())
+        return is_constant(value) and not value.is_complex() and bool((value >= 0).all())
     return isinstance(value, int | float) and value >= 0
 
 

@@ -18,7 +18,7 @@ from ...batch import TINY, dot, largest
 from .sets import PROJECTION_ROUNDING, Set, shift_onto_simplex
 
 TIED = 1e-12  # of the largest value. A smaller gap is mostly rounding.
-NARROW_GAP = 0.05  # of the spread
+NARROW_GAP = 0.05  # of the spread. Beside such a gap, a poor step is taken to be its doing.
 NEWTON_WIDTH, NETWORK_WIDTH = 0.4, 0.1  # of the size of z
 BEYOND = 2.0  # lies outside the limits of the simplex, on either side
 
@@ -159,9 +159,11 @@ class Spectrum(Set[MatrixPoint]):
         overlaps = ((here.left.mH @ there.left) * (here.right.mH @ there.right).conj()).real
         kept = overlaps.cumsum(-1).cumsum(-2).diagonal(dim1=-2, dim2=-1)
         has_turned = (kept <= torch.arange(count, device=z.device) + 0.5).squeeze(-2)
-        return has_turned | (
-            self.measure_distance(z, count) <= NARROW_GAP * self.measure_spread(z).view(-1, 1, 1)
-        )
+        return has_turned | self.is_narrow(z)
+
+    def is_narrow(self, z: Tensor) -> Tensor:
+        """Tell for each rank whether its gap is small beside the spread of the values."""
+        return self.measure_distance(z, self.columns) <= NARROW_GAP * self.measure_spread(z).view(-1, 1, 1)
 
     def measure_gap(self, z: Tensor, other: Tensor, count: int) -> Tensor:
         along, _ = self.couple(other, self.decompose(z))
