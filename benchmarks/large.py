@@ -48,7 +48,7 @@ def solve(make, size, options):
 
 
 def measure(make, size, options):
-    solve(make, 30, options)  # pays for the imports and the kernel
+    solve(make, 1000, options)  # pays for the imports and the kernels
     seconds, result, error, variables = solve(make, size, options)
     return seconds, {
         "Variables": f"{variables:,}",

@@ -100,7 +100,36 @@ def test_linear_rows_that_contradict_each_other_need_no_second_run():
     assert result.status is Status.INFEASIBLE and result.iterations <= 12
 
 
+@pytest.mark.parametrize("n", [6, 60])
+def test_rows_that_meet_only_by_the_rounding_of_float32_contradict_each_other(n):
+    pairs = draw(8, 2, 4) * tensor([[1, 1, 1, 0], [0, 1, 1, 1]])
+    matrices = torch.cat([pairs, -0.7 * pairs[:, :1] - 0.9 * pairs[:, 1:]], 1).float()
+    result = minimize(
+        lambda x, _: x @ x,
+        torch.ones(8, n),
+        lambda x, matrix: le(matrix @ x[:4], torch.tensor([0, 0, -0.5])),
+        args=(matrices,),
+        batched=True,
+    )
+    assert (result.status == Status.INFEASIBLE).all() and result.iterations.max() <= 12
+
+
+def test_restoration_takes_rows_of_any_width():
+    result = minimize(
+        lambda x: x.mean().exp(), torch.ones(9000, dtype=DOUBLE), lambda x: le(x.logsumexp(0).square(), -1)
+    )
+    assert result.status is Status.INFEASIBLE
+
+
 # OPTIMAL is about every variable
+
+
+def test_the_noise_in_an_estimated_curvature_does_not_pass_for_units():
+    matrix, data = draw(40, 20_000, seed=1), 100 * draw(40, seed=2)
+    result = minimize(lambda x: (matrix @ x - data).square().sum(), 0 * matrix[0], lambda x: le(x @ x, 1))
+    gram = matrix @ matrix.T + result.multipliers * torch.eye(40)
+    assert_solved(result, matrix.T @ torch.linalg.solve(gram, data))
+    assert abs(result.x @ result.x - 1) < 1e-6 and result.iterations <= 25
 
 
 @pytest.mark.parametrize("n", [20, 180, 260])

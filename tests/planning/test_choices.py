@@ -144,7 +144,8 @@ def test_a_choice_has_its_reason(part, name, words, given):
     [
         ("variables", 200, None, (True,), {}),
         ("variables", 400, None, (True,), {"device": "cuda", "members": 2, "rows": 20}),
-        ("variables", 250_000, (True,), None, {}),
+        ("variables", 250_000, (True,), None, {"has_hidden_layer": True}),
+        ("variables", 250_000, (True,), (True,), {}),
         ("variables", 400, (True,), None, {"members": 2, "rows": 19}),
         ("rows", 19, None, (True,), {"members": 2, "variables": 401}),
         ("rows", 500, (True,), (True, False), {"variables": 401}),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import choose, everyone, largest, no_one, perturbation_direction
+from ..batch import choose, dot, everyone, largest, no_one, perturbation_direction
 from ..compiler import repeat, when
 from ..problem.base import Problem
 from ..problem.domain import try_values
@@ -22,6 +22,7 @@ from .notation.subproblem import Subproblem
 from .safeguards.probes import NOISE_ROUNDINGS, subtract_values
 from .safeguards.spans import carry_spans
 from .state import State
+from .termination.optimality import X_ROUNDINGS
 from .variants import Variant
 
 # Stands for no trust region, and for a penalty that outweighs any step within it.
@@ -182,10 +183,12 @@ def _search_along(
     x, is_found, _, spent = found
     # At the far end of a chain, the step's own error may exceed the violation. The next step mends that.
     # But rows that contradict each other must not hide behind it.
-    errors = STEP_ERROR * model.jacobian.abs().times(step.abs())
-    errors = errors.minimum(model.violation.unsqueeze(1) / (MIN_STRETCH * weights))
+    terms = model.jacobian.abs().times(step.abs())
+    errors = (STEP_ERROR * terms).minimum(model.violation.unsqueeze(1) / (MIN_STRETCH * weights))
     predicted = row_violations(model.low - change, model.high - change)
     is_promising = norm((predicted - errors).relu(), model.norm) <= enough
+    # Rows that contradict each other but for their rounding do meet, where that is as large as the violation.
+    is_promising &= X_ROUNDINGS * model.epsilon * dot(weights, terms) < model.violation
     for share in LONG_SHARES:
         tries = is_promising & ~is_found
         arguments = problem, model, share * model.box.to_user(step), share * errors

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from ..internals.torch_names import find_openmp_entry, find_openmp_pause
+from .allocation import allocate
 from .clock import OutOfTime, measure_time_left
 
 SLICES_FOR_A_THREAD = 16  # so that a few slow members do not leave the other threads idle
@@ -52,8 +53,8 @@ def run_in_threads(
     threads = 1 if most < 2 else max(1, min(torch.get_num_threads(), size // unit, most))
     stride = size if threads == 1 else unit * max(1, size // (unit * threads * SLICES_FOR_A_THREAD))
     each = (8 * room // CACHE_LINE + 1) * CACHE_LINE
-    own = np.empty((threads * each + CACHE_LINE) // 8) if threads * each + CACHE_LINE > KEPT_ROOM else None
-    start = _ROOM.address if own is None else own.ctypes.data
+    own = allocate([(threads * each + CACHE_LINE) // 8]) if threads * each + CACHE_LINE > KEPT_ROOM else None
+    start = _ROOM.address if own is None else own.data_ptr()
     task = array("q", [0, 0, size, stride, start + -start % CACHE_LINE, each, 0, *given])
     if not is_long or (seconds := measure_time_left()) > threading.TIMEOUT_MAX:
         _launch(kernel, task.buffer_info()[0], threads)

@@ -81,12 +81,12 @@ class MatrixFree(NamedTuple):
         return self._replace(operator=replace(self.operator, **changes))
 
 
-def estimate_lengths(multiply: Callable[[Tensor], Tensor], weights: Tensor, probes: int = PROBES) -> Tensor:
+def estimate_lengths(multiply: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:
     """Estimate the lengths of the rows of A·diag(weights), from its products with random vectors.
 
     Their entries are near ±1, but differ so that none cancel. They are the same in each call.
     """
-    generator, shape = torch.Generator("cpu").manual_seed(0), (probes, weights.shape[1])
+    generator, shape = torch.Generator("cpu").manual_seed(0), (PROBES, weights.shape[1])
     draws = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu") - 0.5
     vectors = (draws + 0.75 * draws.sign()).to(weights.device)
     products = []

@@ -18,8 +18,8 @@ MIN_FACTOR_ENTRIES = 4  # for each variable and row, in any problem that is wort
 # Without a trace, a search and the products of each member cost as much as dense work on so many variables. A
 # device takes a whole batch of dense subproblems at once, and so keeps them longer.
 MAX_UNSEARCHED_VARIABLES, MAX_UNSEARCHED_VARIABLES_ON_A_DEVICE = 200, 400
-# Beyond this, a problem with few rows is mostly a network, where even one Hessian product takes much room.
-MAX_SEARCHED_VARIABLES_WITH_FEW_ROWS = 250_000
+# Beyond this, even one Hessian product of a network takes much room, and under few rows none is tried.
+MAX_SEARCHED_NETWORK_VARIABLES = 250_000
 # Under fewer rows, limited memory on a whole batch at once beats sparse algebra on one member after another.
 MIN_SPARSE_BATCH_ROWS = 20
 MAX_QUICK_DENSE_WORK = (
@@ -91,9 +91,9 @@ def plan_search(options: Options, facts: Facts) -> Search | str:
     if (reason := _rule_out_search(options, facts) or _rule_out_sparsity(options, facts)) is not None:
         return reason
     n, m = facts.variables, facts.rows
-    is_small = n <= MAX_SEARCHED_VARIABLES_WITH_FEW_ROWS or has_many_rows(facts)
+    is_affordable = n <= MAX_SEARCHED_NETWORK_VARIABLES or has_many_rows(facts) or not facts.has_hidden_layer
     is_wanted = options.hessian == "exact" or (options.hessian == "auto" and not facts.has_custom_function)
-    ways = [True] if is_wanted and is_small and facts.has_loss_graph else []
+    ways = [True] if is_wanted and is_affordable and facts.has_loss_graph else []
     if options.hessian in ("auto", "lbfgs") and has_many_rows(facts):
         ways.append(False)
     if not ways:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..batch import apply, combine, dot, largest
 from ..compiler import may_hold
+from ..compiler.control import is_recording
 from ..linalg import times
 from ..linalg.dense import BLOCK_COLUMNS, combine_sizes
 from .program import ACCURACY, Program, Solution
@@ -42,7 +43,7 @@ def lagrangian_gradient(program: Program, terms: Terms) -> Tensor:
 
 def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
     """Compute |A||v|."""
-    if rows.shape[-1] <= BLOCK_COLUMNS:
+    if rows.shape[-1] <= BLOCK_COLUMNS or is_recording():
         return apply(rows.abs(), vector.abs())
     blocks = zip(rows.split(BLOCK_COLUMNS, -1), vector.abs().split(BLOCK_COLUMNS, -1), strict=True)
     first, *others = (apply(block.abs(), part) for block, part in blocks)

@@ -24,7 +24,6 @@ from ...problem.values import Values
 
 # Each sweep halves the curvatures' error in decades. They end once no two corrections differ by this factor.
 MAX_SWEEPS, BALANCED = 8, 8.0
-CURVATURE_PROBES = 3
 CLEAR_GAP = 1.001  # times a row's terms, which a gap may equal within their rounding
 STANDS_FOR_ZERO = 1e2  # times its terms, by which a row must be violated
 MAX_LINKS = 512  # of a chain of rows. The rest of it gets its units as its variables begin to move.
@@ -192,7 +191,7 @@ def estimate_curvature(problem: Problem, x: Tensor, members: Tensor) -> Tensor |
     scale, curvature, is_open = torch.ones_like(x), torch.zeros_like(x), torch.ones_like(x[:, :1]) > 0
     try:
         for _ in range(MAX_SWEEPS):
-            lengths = scale * estimate_lengths(multiply, scale, CURVATURE_PROBES)
+            lengths = scale * estimate_lengths(multiply, scale)
             curvature = (lengths / scale.square()).where(is_open, curvature)
             scale = scale * lengths.rsqrt().where(lengths > 0, 1.0)
             least = lengths.where(lengths > 0, math.inf).amin(1, True)
