@@ -1,29 +1,26 @@
 """Takes out safeguards, and shows which test misses each.
 
-    python -m benchmarks.ablation "MAX_RESTARTS = 0" "DENSE = DENSE._replace(extrapolate=PAPER.extrapolate)"
+    python -m benchmarks.ablation "MAX_RESTARTS = 0" "algorithm/trial.py: value + noise => value"
 
-Each statement goes into a copy of the repository, right after the definition of the name that it assigns.
-The tests run once with all of them, and those that fail run again with each alone. A safeguard that none
-misses may still save iterations, so see to the benchmarks before you delete it: `--keep` leaves the copy.
+A statement runs right after the definition of the name that it assigns, and `file: old => new` replaces text.
+`@FILE` reads them, one on each line. The files stay as they are, so a test's own subprocess and a compiled
+kernel see no change. The tests run with all changes at once. When one fails, bisection finds the change that
+it misses, and that is put back. A safeguard that no test misses may still save iterations, so see to the
+benchmarks before you delete it.
 """
 
 import argparse
 import ast
+import faulthandler
+import importlib
+import multiprocessing
 import os
-import re
-import shutil
-import subprocess
-import sys
-import tempfile
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
-from .harness import ROOT
+import pytest
 
-# Those that judge the iteration's answers.
-TESTS = (
-    "tests/test_table1.py tests/test_statuses.py tests/test_hard_problems.py tests/test_faults.py "
-    "tests/test_invariance.py tests/algorithm tests/uncertainty"
-)
+PACKAGE = Path("torchtr").resolve()
 
 
 def list_defined(statement):
@@ -32,66 +29,119 @@ def list_defined(statement):
     return [getattr(statement, "name", None)]
 
 
-def find_definition(package, name):
-    """Give the one file that defines this name, and the last line of the definition."""
-    found = {
-        path: statement.end_lineno
-        for path in package.rglob("*.py")
-        if name in (text := path.read_text("utf-8"))
-        for statement in ast.parse(text).body
-        if name in list_defined(statement)
-    }
+def find_replacement(change):
+    """Give the file, and the old and the new text."""
+    if " =>" in change:
+        name, texts = change.split(": ", 1)
+        old, new = (text.strip().replace("\\n", "\n") for text in texts.split(" =>"))
+        found = [(PACKAGE / name, old, new)] * (PACKAGE / name).read_text("utf-8").count(old)
+    else:
+        name = list_defined(ast.parse(change).body[0])[0]
+        found = [
+            (path, (old := "\n" + ast.get_source_segment(text, statement)), f"{old}; {change}")
+            for path in PACKAGE.rglob("*.py")
+            if name in (text := path.read_text("utf-8"))
+            for statement in ast.parse(text).body
+            if name in list_defined(statement)
+        ]
     if len(found) != 1:
-        raise SystemExit(
-            f"torchtr defines {name} in {len(found)} files; name something that one file defines"
-        )
-    return found.popitem()
+        raise SystemExit(f"{change!r} matches {len(found)} places; it must match one")
+    return found[0]
 
 
-def apply(copy, statements):
-    """Make the copy's package that of the repository, with these statements."""
-    for path in (copy / "original").rglob("*.py"):
-        target = copy / "torchtr" / path.relative_to(copy / "original")
-        if target.read_bytes() != path.read_bytes():
-            shutil.copy(path, target)
-    for statement in statements:
-        path, line = find_definition(copy / "torchtr", list_defined(ast.parse(statement).body[0])[0])
-        lines = path.read_text("utf-8").splitlines(keepends=True)
-        path.write_text("".join([*lines[:line], f"{statement}\n", *lines[line:]]), "utf-8")
+def load_with(replacements):
+    """Have this process load the package with these replacements."""
+    load = SourceFileLoader.get_code
+
+    def get_code(loader, name):
+        if not (own := [texts for path, *texts in replacements if str(path) == loader.path]):
+            return load(loader, name)
+        text = Path(loader.path).read_text("utf-8")
+        for old, new in own:
+            text = text.replace(old, new)
+        return compile(text, loader.path, "exec")
+
+    SourceFileLoader.get_code = get_code
 
 
-def list_failures(copy, *arguments):
-    settings = os.environ | {"PYTHONPATH": str(copy), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-m", "pytest", "--quiet", "--tb=no", *arguments]
-    printed = subprocess.run(command, cwd=copy, env=settings, capture_output=True, text=True).stdout
-    return re.findall(r"^(?:FAILED|ERROR) (.*?)(?: - .*)?$", printed, re.MULTILINE)
+class Progress:
+    """A plugin that selects the tests from one on, tells which is running, and ends one that hangs."""
+
+    def __init__(self, pipe, wanted, seconds):
+        self.pipe, self.wanted, self.seconds = pipe, wanted, seconds
+
+    def pytest_collection_modifyitems(self, items):
+        items[:] = items[self.wanted]
+
+    def pytest_runtest_logstart(self, nodeid):
+        self.pipe.send(nodeid)
+        faulthandler.dump_traceback_later(self.seconds, exit=True)
 
 
-def ablate(copy, statements, tests):
-    """Print the test that misses each safeguard, and leave the copy without those that none does."""
-    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "build", "runs", "site"))
-    shutil.copytree(copy / "torchtr", copy / "original")
-    apply(copy, statements)
-    failures, unmissed = list_failures(copy, *tests), []
-    print(f"{len(failures)} tests fail without all of them", flush=True)
-    for statement in statements:
-        apply(copy, [statement])
-        own = failures and list_failures(copy, "--exitfirst", *failures)
-        print(f"{statement}: {f'missed by {own[0]}' if own else 'not missed'}", flush=True)
-        unmissed += [] if own else [statement]
-    apply(copy, unmissed)
+def run_tests(pipe, file, wanted, replacements, seconds):
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    load_with(replacements)
+    options = ["--exitfirst", "--tb=no", "-p", "no:cacheprovider", "-p", "no:xdist"]
+    os._exit(pytest.main([file, *options], plugins=[Progress(pipe, wanted, seconds)]) not in (0, 5))
+
+
+def find_failure(file, wanted, replacements, seconds):
+    """Give the place and the name of the first test that fails, among this slice of a file's."""
+    context, begun = multiprocessing.get_context("fork"), []
+    here, there = context.Pipe()
+    process = context.Process(target=run_tests, args=(there, file, wanted, replacements, seconds))
+    process.start()
+    while process.is_alive() or here.poll():
+        if here.poll(0.02):
+            begun.append(here.recv())
+    if process.exitcode and not begun:
+        begun = ["the import"]
+    return (wanted.start + len(begun) - 1, begun[-1]) if process.exitcode else None
+
+
+def ablate(changes, files, seconds):
+    left = {change: find_replacement(change) for change in changes}
+    for file in files:
+        start = 0
+        while left and (failure := find_failure(file, slice(start, None), [*left.values()], seconds)):
+            (start, test), passes, fails = failure, -1, len(left) + 1
+            while fails - passes > 1:  # Both count the first changes.
+                middle = (passes + fails) // 2
+                if find_failure(file, slice(start, start + 1), [*left.values()][:middle], seconds):
+                    fails = middle
+                else:
+                    passes = middle
+            if 0 < fails <= len(left):
+                del left[change := list(left)[fails - 1]]
+                print(f"missed by {test}: {change}", flush=True)
+            else:
+                print(f"{test} fails {'only after other tests' if fails else 'with no change'}", flush=True)
+                start += 1
+        print(f"# {file} done", flush=True)
+    for change in left:
+        print(f"not missed: {change}")
 
 
 def main():
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter, fromfile_prefix_chars="@"
     )
-    parser.add_argument("statements", nargs="+")
-    parser.add_argument("--tests", nargs="+", default=TESTS.split())
-    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="a new folder for the copy")
+    parser.add_argument("changes", nargs="+")
+    parser.add_argument("--tests", nargs="+", type=Path, default=[Path("tests")], help="files and folders")
+    parser.add_argument("--seconds", type=float, default=30, help="after which a test counts as failed")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        ablate(arguments.keep or Path(folder, "copy"), arguments.statements, arguments.tests)
+    for name in (
+        "torch",
+        "torch._dynamo",
+        "numba",
+        "scipy.optimize",
+        "scipy.sparse.linalg",
+        "qpth.solvers.pdipm.batch",
+    ):  # once for all runs
+        importlib.import_module(name)
+    files = [str(file) for path in arguments.tests for file in sorted(path.rglob("test_*.py")) or [path]]
+    ablate(arguments.changes, files, arguments.seconds)
 
 
 if __name__ == "__main__":
