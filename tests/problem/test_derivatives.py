@@ -108,3 +108,10 @@ def test_many_rows_take_a_pass_for_each_variable(hessian, qp):
 def test_complex_equality():
     result = minimize(lambda z: 0, torch.tensor(1 + 1j, dtype=torch.complex128), lambda z: eq(z * z, -4))
     assert_near(torch.view_as_real(result.x), [0, 2])
+
+
+def test_the_rounding_of_a_singular_hessian_in_float32_fails_no_subproblem():
+    weights, data = torch.tensor([1.1, 1.7, 2.3]), torch.tensor([1.5, -0.3, -2.2])
+    result = minimize(lambda x: (x @ weights - data).cosh().sum(), torch.zeros(3, 3), compile=False)
+    assert result.success and result.iterations <= 8 and not result.qp_rescues
+    assert_near(result.x @ weights, data, 1e-4)

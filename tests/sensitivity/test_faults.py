@@ -159,3 +159,76 @@ def test_a_flat_patch_of_an_image_moves_with_its_mean_and_no_warning():
     patch = ((x - x[2, 2]).abs() < 1e-6).double()
     assert patch.sum() > 4
     assert_close(grad(x[2, 2], image)[0], patch / patch.sum(), atol=1e-6, rtol=0)
+
+
+# The variables, and the options. The last is too large for a dense matrix to make up for its products.
+PATHS = {
+    "traced": (9, {}),
+    "autograd": (9, {"compile": False}),
+    "sparse": (240, {}),
+    "products": (4200, {"hessian": "lbfgs"}),
+}
+PRECISIONS = pytest.mark.parametrize(("dtype", "accuracy"), [(DOUBLE, 1e-5), (torch.float32, 1e-2)])
+
+
+@pytest.mark.parametrize("path", PATHS)
+@PRECISIONS
+def test_rows_that_depend_on_each_other_only_where_they_hold(path, dtype, accuracy):
+    def rows(x):
+        circle, plane = x[:2] @ x[:2] - 1, x[2] - 0.5
+        return eq(torch.stack([circle, plane, circle * (2 + x[3]) + plane]))
+
+    n, options = PATHS[path]
+    target, probe = random(n).to(dtype).requires_grad_(), random(n, seed=5).to(dtype)
+    found = minimize(lambda x: (x - target).square().sum(), target.detach() / 2, rows, **options).x
+    exact = torch.cat([target[:2] / target[:2].norm(), 0 * target[2:3], target[3:]])
+    assert_close(grad(found, target, probe), grad(exact, target, probe), atol=accuracy, rtol=0)
+
+
+def match_triples(data, options):
+    weights = 1 + random(3, seed=9).abs().to(data)
+    start = data.new_zeros(len(data), 3)
+    return minimize(lambda x: (x @ weights - data).cosh().sum(), start, **options).x, weights
+
+
+@pytest.mark.parametrize(("path", "dtype"), [("autograd", torch.float32), ("sparse", DOUBLE)])
+def test_flat_directions_are_told_only_where_they_matter(path, dtype):
+    n, options = PATHS[path]
+    data, probe = random(n // 3).to(dtype).requires_grad_(), random(n // 3, seed=5).to(dtype)
+    x, weights = match_triples(data, options)
+    assert_close(grad(x @ weights, data, probe, retain_graph=True)[0], probe, atol=1e-4, rtol=0)
+    with pytest.warns(UserWarning, match="flat along a direction|ill-conditioned"):
+        grad(x, data, random(n // 3, 3, seed=5).to(dtype))
+
+
+def test_a_row_that_is_touched_at_zero_is_told():
+    target = random(9, seed=1).index_fill(0, torch.arange(2), 0.0).requires_grad_()
+    result = minimize(
+        lambda x: (x - target).cosh().sum() + (x - target).diff().square().sum(),
+        random(9, seed=1) - 1,
+        lambda x: le(x[:2].sinh().sum()),
+    )
+    with pytest.warns(UserWarning, match="one side only"):
+        grad(result.x, target, random(9, seed=6))
+
+
+def test_the_logarithm_of_a_share_that_the_solver_has_left_undecided_is_told():
+    scores = tensor([1.0, 0.5, -60.0]).requires_grad_()
+    with pytest.warns(UserWarning, match="the gradient of"):
+        grad(share(scores, hessian="bfgs").x[2].log(), scores)
+
+
+def test_a_kink_beside_the_solution_is_no_fault_of_a_custom_function():
+    class SquaredHinge(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.save_for_backward(x)
+            return x.relu().square()
+
+        @staticmethod
+        def backward(ctx, seed):
+            return 2 * seed * ctx.saved_tensors[0].relu()
+
+    target = tensor([2e-6, -1e-6, -1e-6, 2e-6]).requires_grad_()
+    result = minimize(lambda x: ((x - target).square() + SquaredHinge.apply(x)).sum(), target.detach() + 1)
+    assert_close(grad(result.x.sum(), target)[0], tensor([0.5, 1, 1, 0.5]))

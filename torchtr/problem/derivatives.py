@@ -252,7 +252,8 @@ class Differentiator:
         # plain backward() does, and finds NaN in other places. That one is the reference.
         if columns is not None and not math.isfinite(columns.sum() + gradient.detach().sum()):
             columns = None
-        return None if weights is None else parts[0], columns
+        # Each triangle has its own rounding, and a QP that is factorised by one would fail its check by both.
+        return None if weights is None else (parts[0] + parts[0].mT).mul_(0.5), columns
 
     def for_each_unit(
         self, one: Callable[[Tensor], tuple[Tensor, ...]], output: Tensor, entries: int = 0

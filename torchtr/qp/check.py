@@ -6,15 +6,12 @@ import torch
 from torch import Tensor
 
 from ..batch import apply, combine, dot, largest
-from ..compiler import may_hold
-from ..compiler.control import is_recording
 from ..linalg import times
 from ..linalg.dense import BLOCK_COLUMNS, combine_sizes
 from .program import ACCURACY, Program, Solution
 
 # Terms that cancel excuse less than the others, or large multipliers on opposite rows would excuse all.
 CANCELLING_ACCURACY = ACCURACY / 1000
-SUM_ERROR = 8 * torch.finfo(torch.float64).eps
 
 
 class Terms(NamedTuple):
@@ -43,7 +40,7 @@ def lagrangian_gradient(program: Program, terms: Terms) -> Tensor:
 
 def _apply_sizes(rows: Tensor, vector: Tensor) -> Tensor:
     """Compute |A||v|."""
-    if rows.shape[-1] <= BLOCK_COLUMNS or is_recording():
+    if rows.shape[-1] <= BLOCK_COLUMNS:
         return apply(rows.abs(), vector.abs())
     blocks = zip(rows.split(BLOCK_COLUMNS, -1), vector.abs().split(BLOCK_COLUMNS, -1), strict=True)
     first, *others = (apply(block.abs(), part) for block, part in blocks)
@@ -93,8 +90,4 @@ def proves_infeasible(program: Program, multipliers: Tensor) -> Tensor:
     corner = torch.where(row_gradient > 0, program.lower, program.upper)
     sizes, tolerance = multipliers.abs(), program.rounding[:, None].add(limit.abs(), alpha=ACCURACY)
     gap = dot(row_gradient, corner) - torch.addcmul(multipliers * limit, sizes, tolerance).sum(-1)
-    proved = (gap > 0) & (gap < torch.inf)
-    if may_hold(proved):
-        reach = torch.maximum(program.lower.abs(), program.upper.abs())
-        proved &= gap > SUM_ERROR * dot(sizes, _apply_sizes(program.rows, reach))
-    return proved
+    return (gap > 0) & (gap < torch.inf)

@@ -23,7 +23,6 @@ from .qpth_routines import pre_factor, solve_kkt
 EXCHANGES_BY_ROUND = (1, 1, 2, 2, 2, 2, 3, 3, 4, 4, 6, 10)
 # Many limits join in one pass, but only from this share of the worst violation: the others tend to leave.
 JOINING = 0.2
-VALUE_ROUNDING = 1e-15  # of v, from which each value is a difference
 
 
 class Dual(NamedTuple):
@@ -64,7 +63,7 @@ def solve(program: Program, guess: Guess, spare: int) -> Solution:
     unlimited = apply(normals, torch.linalg.lu_solve(*factors, -program.gradient.unsqueeze(2)).squeeze(2))
     lower = torch.cat([program.lower, program.row_lower], 1).mul_(scales)
     upper = torch.cat([program.upper, program.row_upper], 1).mul_(scales)
-    tolerance = (scales * program.rounding.unsqueeze(1)).add_(unlimited.abs(), alpha=VALUE_ROUNDING)
+    tolerance = scales * program.rounding.unsqueeze(1)
     equal = lower == upper
     dual = Dual(matrix, unlimited, lower, upper, tolerance.add_(UNDERFLOW), equal.double().sub_(1))
 

@@ -60,9 +60,7 @@ def try_face(program: Program, face: Face, newton: type[Newton], guessed: bool) 
         terms = Terms(step, multipliers, step, step, multipliers, multipliers)
     else:
         terms = compute_terms(program, step, multipliers)
-    # Without this weight, noise in the gradient would carry a flat direction out of a small box.
-    damping = ROW_NOISE * largest(program.gradient)[:, None] / (most - least)
-    system = newton(program, damping.masked_fill_(pinned, torch.inf))
+    system = newton(program, torch.zeros_like(least).masked_fill_(pinned, torch.inf))
     if guessed:
         sides = system.choose_rows(terms, sides)
     terms = _minimise(program, system, terms, sides, pinned)

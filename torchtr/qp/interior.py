@@ -15,8 +15,6 @@ from .newton import Newton, least_regularisation, row_norms
 from .program import Program
 
 TO_BOUNDARY = 0.995  # the usual fraction-to-the-boundary rule
-# A start that is too wide costs an iteration or two; one that is too narrow costs dozens.
-START_MARGIN = 10.0
 
 
 class InteriorPoint(NamedTuple):
@@ -48,7 +46,7 @@ def start(program: Program) -> InteriorPoint:
     violation = (terms.values - terms.values.clamp(program.row_lower, program.row_upper)).abs()
     slope = (program.gradient + terms.curvature).abs()
     length = largest(slope)[:, None] / curvature + largest(violation / norms)[:, None]
-    length = torch.minimum(START_MARGIN * length, (program.upper - program.lower) / 2)
+    length = torch.minimum(length, (program.upper - program.lower) / 2)
     energy = largest(length * (slope + curvature * length))
 
     step = nearest.clamp(program.lower + length, program.upper - length)

@@ -14,8 +14,7 @@ from .qpth_routines import pre_factor, solve_kkt
 # qpth inverts Q, and the rows' Schur complement inherits all of its ill-conditioning. Adding the rows
 # to Q as a penalty, this many times larger than Q, shares that between the two factorisations.
 ROW_AUGMENTATION = 1e6
-# Added to the unit diagonal of a matrix, so that rounding cannot make it indefinite; and if it still does.
-FIRST_SHIFT, LAST_SHIFT = 2e-15, 1e-9
+DIAGONAL_SHIFT = 2e-15  # on the unit diagonal of a matrix, so that rounding cannot make it indefinite
 
 
 class QpthDirections(NamedTuple):
@@ -55,9 +54,9 @@ class _BlockFactors(Newton):
         matrix = hessian.baddbmm(rows.mT, self.penalties[..., None] * rows)
         self.scales = (matrix.diagonal(dim1=1, dim2=2) + self.weights).rsqrt()
         matrix *= self.scales[:, :, None] * self.scales[:, None]
-        matrix.diagonal(dim1=1, dim2=2).fill_(1 + FIRST_SHIFT * size**0.5)
+        matrix.diagonal(dim1=1, dim2=2).fill_(1 + DIAGONAL_SHIFT * size**0.5)
         # qpth raises for the whole batch if one Q is singular.
-        matrix = choose(_cholesky(matrix)[1], matrix, make_identity(matrix))
+        matrix = choose(_is_safely_definite(matrix), matrix, make_identity(matrix))
 
         # What the penalty leaves of a row has this regularisation. Of many rows only the tightest need it.
         remainder = torch.where(give > 0, regularisation * (regularisation + give) / give, torch.inf)
@@ -80,10 +79,10 @@ class _BlockFactors(Newton):
         return move, change.scatter_add(1, self.kept, self.row_scales * kept_change)
 
 
-def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Give the factors of matrices with a diagonal near one, and which of them are safely definite."""
+def _is_safely_definite(matrix: Tensor) -> Tensor:
+    """Tell which of these matrices with a diagonal near one are definite by more than rounding."""
     factor, failure = torch.linalg.cholesky_ex(matrix)
-    return factor, (failure == 0) & (factor.diagonal(dim1=1, dim2=2).square() > FIRST_SHIFT / 2).all(-1)
+    return (failure == 0) & (factor.diagonal(dim1=1, dim2=2).square() > DIAGONAL_SHIFT / 2).all(-1)
 
 
 def _unpivoted_lu(matrix: Tensor) -> Tensor:
@@ -91,9 +90,8 @@ def _unpivoted_lu(matrix: Tensor) -> Tensor:
 
     They come from Cholesky's, because torch's LU always pivots on the CPU.
     """
-    matrix = (matrix + matrix.mT) / 2
-    identity = make_identity(matrix)
-    factor, definite = _cholesky(matrix + 10 * FIRST_SHIFT * identity)
-    factor = choose(definite, factor, torch.linalg.cholesky_ex(matrix + LAST_SHIFT * identity).L)
+    factor = torch.linalg.cholesky_ex(
+        (matrix + matrix.mT) / 2 + 10 * DIAGONAL_SHIFT * make_identity(matrix)
+    ).L
     pivots = factor.diagonal(dim1=1, dim2=2)
     return (factor / pivots[:, None]).tril(-1) + (factor * pivots[:, None]).mT

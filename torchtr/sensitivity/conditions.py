@@ -80,7 +80,6 @@ class Linearisation(NamedTuple):
     # Given u, w and a step in x and y: how Hu + Jᵀw changes along that step.
     measure_change: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
     is_leaving: Tensor | None = None  # the rows of kinks whose subgradient is at its limit, if there are any
-    draw_noise: Callable[[Tensor], Tensor] | None = None  # an error in Hu, beside that of the entries
     # A dearer way to the derivatives, and the fault that it may mend.
     fallback: tuple[Callable[[], "Linearisation"], Fault] | None = None
 

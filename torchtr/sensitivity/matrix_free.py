@@ -12,8 +12,7 @@ from .dense import ZERO_ROUNDINGS, gather_rows, serve
 from .scaled import Inverse, Scaled
 
 MAX_HESSIAN_PRODUCTS = 5000  # enough for a condition number of about a million
-# The least relative curvature that methods which work with squares can resolve: of the rows, and of H.
-GRAM_RESOLUTION, ITERATIVE_RESOLUTION = 1e-13, 1e-7
+GRAM_RESOLUTION = 1e-13  # the least relative eigenvalue of the rows' Gram matrix that is no rounding
 SWEEP_PROBES = (2, 3, 8)  # of each sweep. For a diagonal H the first is exact.
 
 
@@ -76,7 +75,7 @@ def solve_in_null_space(
 ) -> Tensor:
     """Solve by conjugate residuals along the rows. `split` solves the system with the identity for H."""
     scale, epsilon = scaled.scales[0], scaled.parts.epsilon
-    n, flat = scale.shape[1], max(ITERATIVE_RESOLUTION, ZERO_ROUNDINGS * epsilon)
+    n, flat = scale.shape[1], ZERO_ROUNDINGS * epsilon
 
     def times(vector: Tensor) -> Tensor:
         return scale * scaled.parts.hessian.times(scale * vector)
@@ -112,8 +111,7 @@ def _conjugate_residuals(
         left = dot(residual, residual)
         slope = dot(product, product) / left.where(left > 0, 1.0)
         steepest = steepest.maximum(slope)
-        unsolved = left > target
-        going = (unsolved & (slope > flat**2 * steepest)).unsqueeze(1)
+        going = ((left > target) & (slope > flat**2 * steepest)).unsqueeze(1)
         if not bool(going.any()):
             break
         energy = dot(residual, product)
@@ -123,6 +121,4 @@ def _conjugate_residuals(
         length = (energy / dot(image, image)).unsqueeze(1).where(going, 0.0)
         answer, residual = answer + length * direction, residual - length * image
     finite = (slope + largest(answer)).isfinite()
-    # A residual that no step reduces is the flat direction that the answer has picked up on its way.
-    drift = (dot(residual, answer) / left).where(unsolved & ~going[:, 0], 0.0)
-    return (answer - drift.unsqueeze(1) * residual).where(finite.unsqueeze(1), 0.0)
+    return answer.where(finite.unsqueeze(1), 0.0)

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from .conditions import Form, KktPoint, Linearisation
 
-BALANCING_SWEEPS = 3
-MIN_CURVATURE_SHARE = 1e-12  # of a variable's forces over its length. A smaller curvature may be rounding.
+BALANCING_SWEEPS = 3  # They bring the norm near 1, on which the tests of rank rely.
 
 
 class Scaled(NamedTuple):
@@ -80,7 +79,7 @@ def equilibrate(
         (forces / lengths).where(forces > 0, loss / lengths.square()),
         hessian.get_diagonal(),
     )
-    first = curvatures.where(curvatures > MIN_CURVATURE_SHARE * forces / lengths, stiffness).rsqrt()
+    first = curvatures.where(curvatures > 0, stiffness).rsqrt()
     variables = first * is_free
     rows = jacobian.times(variables).reciprocal().nan_to_num(0.0, 0.0) * is_held
     for _ in range(BALANCING_SWEEPS):

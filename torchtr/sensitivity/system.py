@@ -28,9 +28,7 @@ RESIDUAL_SHARE, RESIDUAL_ROUNDINGS = 1e-8, 100.0
 # One that should be zero has only noise for terms, so those count as at least this much of the largest side.
 DIRECT_FLOOR, ITERATIVE_FLOOR = 1e-3, 10.0
 ANSWER_ROUNDINGS = 4.0  # of the largest unknown, below which no residual can be brought
-# The estimated error of an answer, from which there is a warning. A pivot that should be zero may be far
-# above one rounding, so in float64 the next method is tried from the second on.
-MAX_ERROR, SUSPECT_ROUNDINGS = 1e-2, 1e12
+MAX_ERROR = 1e-2  # An answer with a larger estimated error goes to the next method, or gets a warning.
 MAX_CHANGE = 0.1  # of the answer, along Newton's step from the solution. The minimum of x⁴ has 2/3.
 NEGLIGIBLE_STEP = 1e-10  # of a variable
 MIN_EFFECT = 1e-3  # of the answer: an undecided limit with less makes no difference to this gradient
@@ -134,7 +132,6 @@ class System:
         """Give each member the answer of the first method that it can trust, or else that of the last."""
         is_due = ~self._is_broken & largest(forces.flatten(1)).isfinite()
         answer, faults = forces * 0, torch.zeros_like(self._point.members)
-        suspect = min(MAX_ERROR, SUSPECT_ROUNDINGS * self._parts.hessian_epsilon)
         for method in (RECORDED_METHODS if is_recording() else SOLVING_METHODS)[self._parts.form]:
             if not may_hold(is_due):
                 break
@@ -144,12 +141,13 @@ class System:
             own = torch.zeros_like(faults).masked_fill(~(error <= MAX_ERROR), Fault.ILL_CONDITIONED)
             own = own.masked_fill(is_wrong[:, :, self._n :].flatten(1).any(1), Fault.DEPENDENT)
             own = own.masked_fill(is_wrong[:, :, : self._n].flatten(1).any(1), Fault.FLAT)
-            answer, faults = choose(is_due, (found.nan_to_num(0.0, 0.0, 0.0), own), (answer, faults))
+            answer = choose(is_due, found.nan_to_num(0.0, 0.0, 0.0), answer)
             self._inverses.append((is_due, inverse))
-            is_due = is_due & ((own != 0) | (error > suspect))
+            is_degenerate = self._measure_change(answer, forces) > MAX_CHANGE
+            faults = own.masked_fill(is_degenerate & (own == 0), Fault.DEGENERATE).where(is_due, faults)
+            is_due = is_due & (faults != 0)
         self.is_due = is_due  # for a further method
-        is_degenerate = self._measure_change(answer, forces) > MAX_CHANGE
-        return answer, faults.masked_fill(is_degenerate & (faults == 0), Fault.DEGENERATE)
+        return answer, faults
 
     def _refine(self, inverse: Inverse, forces: Tensor, is_due: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Solve and refine. Also give the residual, and mark its entries that are too large."""
@@ -179,15 +177,12 @@ class System:
 
     def _estimate_error(self, inverse: Inverse, answer: Tensor, residual: Tensor, forces: Tensor) -> Tensor:
         """Estimate the relative error, as the answer to the residual and to one rounding of each term."""
-        parts, scaled, n = self._parts, self._scaled, self._n
+        parts, scaled = self._parts, self._scaled
         # The answer's own size shows the condition too, which regularised factors may hide from a probe.
         least = sys.float_info.epsilon * largest((largest(answer) / largest(forces)).nan_to_num(0.0))
         answer, residual = (_mix(part, answer, forces) for part in (answer, residual))
         noise = scaled.measure_terms(answer, parts.hessian_epsilon, parts.epsilon)
         noise = noise * perturbation_direction(noise[:, 0]).unsqueeze(1) + residual
-        if parts.draw_noise is not None:
-            scale = scaled.scale[:, :n]
-            noise[:, 0, :n] += scale * parts.draw_noise(scale * answer[:, 0, :n])
         return largest(inverse.apply(noise, ESTIMATE_ACCURACY)[:, 0]).maximum(least)
 
     def _measure_change(self, answer: Tensor, forces: Tensor) -> Tensor:
@@ -197,7 +192,9 @@ class System:
             point.multipliers * self._rows.is_held
         )
         step = scale * self._invert(scale * torch.cat([-stationarity, self._rows.gaps], 1))
-        is_long = (step[:, :n].abs() > NEGLIGIBLE_STEP * point.x.abs()).any(1)
+        # Rows that depend on each other only where they hold have a huge answer, which magnifies the step.
+        gain = largest((largest(answer) / largest(forces)).nan_to_num(0.0)).clamp_min(1.0).unsqueeze(1)
+        is_long = (gain * step[:, :n].abs() > NEGLIGIBLE_STEP * point.x.abs()).any(1)
         return if_any(is_long, self._follow_step, (answer, forces, step), torch.zeros_like(point.loss_scale))
 
     def _follow_step(self, answer: Tensor, forces: Tensor, step: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..batch import apply, combine, indices, perturbation_direction
+from ..batch import indices
 from ..batch.devices import move
 from ..batch.limits import raise_if_out_of_memory
 from ..internals.torch_names import tree_leaves
@@ -160,18 +160,8 @@ class TapeConditions:
         if (bends := rest.hessian) is None:
             return None
 
-        def draw_noise(vector: Tensor) -> Tensor:
-            inner = apply(slopes.abs(), vector.abs())
-            outer = 2 * combine(apply(slopes, vector).abs(), slopes.abs()) + bends.times_magnitudes(vector)
-            return self.epsilon * (
-                2 * combine(inner * perturbation_direction(inner), slopes)
-                + outer * perturbation_direction(outer)
-            )
-
         parts = self._describe(Form.DENSE, rest, Dense(bends.to_dense() + 2 * slopes.mT @ slopes))
-        return parts._replace(
-            hessian_epsilon=max(self.epsilon**2, sys.float_info.epsilon), draw_noise=draw_noise
-        )
+        return parts._replace(hessian_epsilon=max(self.epsilon**2, sys.float_info.epsilon))
 
     def _differentiate_product(
         self, outputs: Sequence[Tensor], seeds: Sequence[Tensor], has_graph: bool = False
