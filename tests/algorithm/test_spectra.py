@@ -341,3 +341,17 @@ def test_what_is_not_covered_is_named(loss, start, cause):
 def test_a_short_budget_is_not_blamed_on_the_vectors():
     result = minimize(use_a_vector, [1.0, 2.0], max_iter=1)
     assert result.status == Status.MAX_ITER and "eigenvectors" not in result.message
+
+
+def test_the_fastest_mixing_chain_as_the_larger_end_of_a_spectrum():
+    generator, n = np.random.default_rng([0, 6]), 12
+    edges = [(i, i + 1) for i in range(n - 1)] + [generator.choice(n, 2, replace=False) for _ in range(n)]
+    identity, (tails, heads) = torch.eye(n, dtype=torch.float64), torch.tensor(np.array(edges)).T
+    incidence = identity[:, tails] - identity[:, heads]
+
+    def problem(weights):
+        values = torch.linalg.eigvalsh(identity - 1 / n - (incidence * weights) @ incidence.T)
+        return torch.maximum(values[-1], -values[0]), [ge(weights), le(incidence.abs() @ weights, 1)]
+
+    result = minimize(problem, [0.1] * len(edges), max_iter=600)
+    assert result.success and abs(result.loss - 0.645814) < 1e-5  # as Clarabel finds it

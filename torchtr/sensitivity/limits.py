@@ -9,7 +9,9 @@ from ..batch import TINY
 from .conditions import KktPoint, Linearisation
 
 MIN_SHARE = 1e-9  # of its terms. A smaller gap or force counts as zero, and so does one within two roundings.
-OPEN_GAP = 1e-2  # of its terms. A limit that pushes back from further away was left undecided by the solver.
+# The solver has left a limit undecided if it is this share of its terms away, and its multiplier would
+# move it no more than so many times as far.
+OPEN_GAP, OPEN_REACH = 1e-2, 100.0
 
 
 class Limits(NamedTuple):
@@ -39,8 +41,8 @@ def find_limits(parts: Linearisation, point: KktPoint, terms: Tensor) -> tuple[L
         pushes = force * shares > least
         is_held = is_equality | (pushes & (reach >= gaps.abs()))
         is_touched = ~is_held & (high.minimum(-low) <= least * spans)
-        is_off = is_held & ~is_equality & (gaps.abs() > OPEN_GAP * values)
-        return Limits(is_held, is_touched | is_off, gaps.where(is_held, 0.0))
+        is_off = pushes & (gaps.abs() > OPEN_GAP * values) & (gaps.abs() > reach / OPEN_REACH) & is_held
+        return Limits(is_held, is_touched | (is_off & ~is_equality), gaps.where(is_held, 0.0))
 
     by_rows = sizes.find_row_maxima(by_terms), *map(sizes.times, (x.abs(), spans, compliances))
     rows = judge(point.multipliers, parts.low, parts.high, by_rows)

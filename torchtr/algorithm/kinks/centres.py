@@ -15,14 +15,11 @@ from .detection import KinkDetection, Marks, measure_distances
 PROBE = 0.01  # of the variables: the step that shows how fast each z moves
 MIN_KINK_SIZE = 0.1  # of what z would move by, if the variables did by their own size
 MAX_KINK_SIZE = 1e20  # A larger one comes from infinite limits.
-MAX_CENTRE_ENTRIES = (
-    2**22
-)  # in one member's centres of an operation. A sort beyond that keeps some ranks sharp.
-MIN_WEIGHT = 1e-9  # of a rank, beside the largest. A smaller one is the rounding of equal weights.
+# In one member's centres of an operation. A sort beyond that keeps some ranks sharp.
+MAX_CENTRE_ENTRIES = 2**22
 # Each ridge in turn takes one of these, and its side is the parity of the attempt's bits there. So 2, 4 or 8
 # attempts try all sides of up to three ridges, and of any two among seven.
 SIDE_BITS = 1, 2, 4, 3, 5, 6, 7
-MAX_MATRIX_GROWTH = 10.0  # A wide envelope may itself let a matrix grow some times, which must not widen it.
 OVERSHOOT = 8.0  # takes a generic direction to a corner of any set
 
 
@@ -76,15 +73,7 @@ def move_centres(here: KinkDetection, mask: Tensor) -> None:
         if (kink := here.get_kink(name)) is not None:
             centre = kink.find_gradient(shape, z).where(kink.width.unsqueeze(-1) > 0, kink.centre)
             is_convex = weight[..., kink.ranks[0] - 1] >= 0
-            kink = kink._replace(centre=centre, is_convex=is_convex)
-            _store(here, name, _follow_growth(kink, shape, z) if isinstance(shape, Spectrum) else kink, mask)
-
-
-def _follow_growth(kink: Kink, shape: Spectrum, z: Tensor) -> Kink:
-    """Widen with a matrix that has outgrown its size. At a start from zero or the identity it showed none."""
-    growth = shape.measure_spread(z) / kink.size
-    growth = growth.where((growth > MAX_MATRIX_GROWTH) & (kink.size > 0), 1.0)
-    return kink._replace(width=growth.view(-1, 1, 1) * kink.width, size=growth * kink.size)
+            _store(here, name, kink._replace(centre=centre, is_convex=is_convex), mask)
 
 
 def cross_ridges(here: KinkDetection, ridges: Marks, mask: Tensor, attempts: Tensor) -> None:
@@ -148,7 +137,7 @@ def add_ranks(here: KinkDetection, name: str, takes_one: bool = False) -> Kink |
     # A single rank is taken even without a weight, which may yet come.
     weights = (weight.abs() * measure_distances(here.detected[name]).isfinite()).sum((0, 1))
     weights[0] += weight.shape[2] == 1 or (takes_one and not known.ranks.shape[1] and not bool(weights.any()))
-    weights = (weights * (weights > MIN_WEIGHT * weights.max())).index_fill(0, known.ranks[0] - 1, 0.0)
+    weights = weights.index_fill(0, known.ranks[0] - 1, 0.0)
     room = max(MAX_CENTRE_ENTRIES // (entries * length), 1) - known.ranks.shape[1]
     if len(ranks := 1 + weights.topk(min(room, int(weights.count_nonzero()))).indices):
         middle = shape.find_middle(z[:1], ranks).expand(size, -1, -1, -1)

@@ -8,7 +8,6 @@ from torch import Tensor
 from ...batch import choose, largest, no_one
 from ...batch.devices import move
 from ...problem.base import Problem
-from ...problem.kinks.sets import Set
 from ...problem.values import Values
 from ...status import Status
 from ..recovery import reopen
@@ -21,7 +20,6 @@ from .detection import KinkDetection
 from .opening import (
     FIRST_DAMPING,
     begin_round,
-    detect_in_all_rows,
     detect_nearby,
     measure_scale,
     open_all,
@@ -30,13 +28,12 @@ from .opening import (
 from .record import RoundState, RoundStates, change_some, count_calls
 
 # Narrower envelopes bring the centres to their limits sooner, but make the smooth problem harder. So they
-# stay as they are while each round cuts the error to a share, which is larger without exact Hessians.
-NARROWING, ENOUGH, ENOUGH_FOR_QUASI_NEWTON = 0.3, 0.05, 0.5
-# The rounding of z over the width is the noise in u, which must stay this far below the acceptable
-# stationarity. It is the likely cause of a stall once the error is below this power of that tolerance.
-MIN_WIDTH, NOISY_POWER = 30.0, 0.5
+# stay as they are while each round cuts the error to a share.
+NARROWING, ENOUGH = 0.3, 0.05
+# The rounding of z over the width is noise in u. That is the likely cause of a stall once the error is below
+# this power of the acceptable stationarity.
+NOISY_POWER = 0.5
 IDLE_ROUNDS = 5
-CLEAR_VIOLATION = 0.1  # A violation stands if the envelopes account for no more than this share of it.
 NEAR = 0.1  # of the probe's step
 
 
@@ -55,39 +52,32 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
     # As for the KKT conditions, a looser tolerance counts once progress has ended.
     agrees = (error <= tolerances.target) | ((error <= tolerances.feasibility) & ((own.idle > 1) | ~has_time))
     agrees &= ~optimal | is_feasible(true.violations, x, state.scaling, tolerances)
-    # Whether the rows can hold is no matter of the loss, nor of an error far below their violation.
-    smooth, rows = state.iterate.values.violations, state.scaling.rows
-    is_infeasible = _compare_rows(state, true) <= CLEAR_VIOLATION * largest(smooth / rows)
-    is_infeasible &= status == Status.INFEASIBLE
+    # Whether the rows can hold is no matter of the loss.
+    is_infeasible = (status == Status.INFEASIBLE) & (_compare_rows(state, true) == 0)
     agrees |= is_infeasible
 
-    # What else calls for another round: a ridge, a kink that is still sharp, noise, or a damped Hessian,
-    # which could hide a saddle.
+    # What else calls for another round: a ridge, a kink that is still sharp, or noise.
     tried, ridges, crosses = plan_crossing(own, here, state, true.loss, tolerances)
     crosses &= optimal & agrees
     own = choose(crosses, tried, own)
-    opens, weighed = has_time & ~(optimal | is_solved), here
-    if bool(opens.any()) and problem.rows.count:  # A run that is held up may have lost its multipliers.
-        weighed, state = detect_in_all_rows(rounds, state, x), count_calls(state, opens)
-    opens, probed, near = opens & weighed.find_members(weighed.find_sharp()), here, {}
+    opens, probed, near = has_time & ~(optimal | is_solved) & here.find_members(here.find_sharp()), here, {}
     if bool((opens | crosses).any()):
         probed, state = detect_nearby(rounds, state, x), count_calls(state, opens | crosses)
-        opens &= here.find_members(near := weighed.find_near(probed, NEAR))
+        opens &= here.find_members(near := here.find_near(probed, NEAR))
         # The errors so far were those of other envelopes.
         own = own._replace(least_error=own.least_error.masked_fill(opens, math.inf))
     is_noisy = (status == Status.STALLED) & ~opens & (error <= tolerances.acceptable**NOISY_POWER)
-    is_damped = optimal & (problem.smoothing.get_damping(state.members) > 0)
-    is_open = (~agrees | opens | is_noisy | is_damped) & (own.idle < IDLE_ROUNDS) & ~is_infeasible
+    is_open = (~agrees | opens | is_noisy) & (own.idle < IDLE_ROUNDS) & ~is_infeasible
     goes_on = has_time & (~has_ended | crosses | is_open)
 
     centres.move_centres(here, goes_on)
-    is_slow = (has_ended | is_solved) & ~agrees & (error >= _choose_enough(state, before))
+    is_slow = (has_ended | is_solved) & ~agrees & (error >= ENOUGH * before.least_error.nan_to_num(0.0, 0.0))
     factor = torch.ones_like(error).masked_fill(is_slow, NARROWING).masked_fill(is_noisy, 1 / NARROWING)
     shrinking = _shrink_sizes(optimal & is_slow & (own.idle > 0), error, change, tolerances)
     factor = factor * shrinking
-    _scale_widths(problem, state.members[goes_on], factor[goes_on], shrinking[goes_on], tolerances)
+    _scale_widths(problem, state.members[goes_on], factor[goes_on], shrinking[goes_on])
     if probed is not here:
-        state = open_all(rounds, state, (weighed, probed), near, goes_on & opens)
+        state = open_all(rounds, state, (here, probed), near, goes_on & opens)
         centres.open_kinks(here, probed, ridges, goes_on & crosses)
         centres.cross_ridges(here, ridges, goes_on & crosses, own.crossings)
     rounds.write(state, own)
@@ -102,29 +92,16 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
     return change_some(state, goes_on, lambda part: begin_round(rounds, part, damping[goes_on]))
 
 
-def _choose_enough(state: State, before: RoundState) -> Tensor:
-    """Choose the error below which a round has done well enough for the widths to stay."""
-    share = torch.where(state.quasi_newton.in_use, ENOUGH_FOR_QUASI_NEWTON, ENOUGH)
-    return share * before.least_error.nan_to_num(0.0, 0.0)
-
-
 def _shrink_sizes(is_idle: Tensor, error: Tensor, change: Tensor, tolerances: Tolerances) -> Tensor:
     """Choose a factor on the sizes. If u hardly moves and the error stays, z is smaller than it seemed."""
     is_too_wide = is_idle & (error > tolerances.acceptable**NOISY_POWER)
     return (change / NARROWING**2).clamp(tolerances.epsilon**0.5, 1.0).where(is_too_wide, 1.0)
 
 
-def _scale_widths(
-    problem: Problem, members: Tensor, factor: Tensor, shrinking: Tensor, tolerances: Tolerances
-) -> None:
+def _scale_widths(problem: Problem, members: Tensor, factor: Tensor, shrinking: Tensor) -> None:
     """Multiply the widths by the `factor`, and the sizes by the `shrinking`."""
-    least = MIN_WIDTH * tolerances.epsilon / max(tolerances.acceptable, tolerances.epsilon**0.5)
     factor, shrinking = move((factor.view(-1, 1, 1), shrinking), problem.variables.device)
-
-    def change(_: Set, width: Tensor, size: Tensor) -> Tensor:
-        return (factor * width).maximum(width.minimum(least * size))
-
-    centres.change_widths(problem, members, change, shrinking)
+    centres.change_widths(problem, members, lambda _, width, __: factor * width, shrinking)
 
 
 def finish(rounds: RoundStates, state: State, tolerances: Tolerances) -> State:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...batch import TINY, everyone, indices, largest, perturbation_direction
+from ...batch import TINY, everyone, largest, perturbation_direction
 from ...problem.domain import try_values
 from ...problem.kinks.sets import Set
 from ...problem.kinks.spectra import Spectrum
@@ -21,8 +21,6 @@ from .record import RoundState, RoundStates, change_some, count_calls
 # A step's model errs by crossed kinks alone if they hold the run back. So much may be the smooth curvature's.
 OTHER_SHARE = 0.3
 FIRST_DAMPING = 1.0
-# An envelope lies below its kink, perhaps outside the domain of what follows. Narrower ones lie closer.
-RESCUES, RESCUE_NARROWING = 5, 0.03
 STALE_WIDTH = 0.04  # of the size. The old centres are a good start, but other data has other kinks active.
 MIN_EXTENT = 0.01  # A run that is stuck beside a kink at zero does not show how large its variables are.
 MAX_RIDGES = 3  # whose sides are tried in every combination
@@ -189,11 +187,7 @@ def begin_round(rounds: RoundStates, state: State, damping: Tensor) -> State:
     problem, x, all_members = rounds.problem, state.iterate.x, everyone(state.members)
     problem.smoothing.set_damping(state.members, damping)
     problem.note_smoothing()
-    for _ in range(RESCUES):
-        values, state = try_values(problem, x, state.members), count_calls(state, 1)
-        if not len(lost := indices(~values.finite())):
-            break
-        centres.change_widths(problem, state.members[lost], lambda _, width, __: RESCUE_NARROWING * width)
+    values, state = try_values(problem, x, state.members), count_calls(state, 1)
     own = rounds.read(state)._replace(began=state.counters.iterations)
     rounds.write(state, own._replace(stationarity=0 * damping, is_stale=~all_members))
     state = state.forget_progress(all_members).with_status(torch.zeros_like(state.members))

@@ -25,8 +25,6 @@ FIRST_KINK_TEST = 10
 # Long steps do too, so only a short one is tested: at first this share of the variables, which grows with the
 # square of the run's age.
 SHORT_KINK_STEP = 0.01
-# B may grow so that the steps across a kink have good ratios. So from this age on, any short step counts.
-QUASI_NEWTON_KINK_TEST = 30
 TIE_TEST = 2  # the iteration at which a tie is no longer the start's
 KINK_TEST_SPACING = 1.5  # The run must be this many times as old as at the last test.
 
@@ -200,7 +198,4 @@ def is_suspect(state: State, report: StepReport) -> Tensor:
         return is_old
     length, extent = (largest(state.scaling.to_model(part)) for part in (report.x - x, x))
     is_short = length <= SHORT_KINK_STEP * (age.double() / FIRST_KINK_TEST).square() * extent.clamp_min(1.0)
-    is_poor = ~(report.ratio >= steps.DAMPING_RISE_RATIO) | (
-        state.quasi_newton.in_use & (age >= QUASI_NEWTON_KINK_TEST)
-    )
-    return is_old & is_short & is_poor
+    return is_old & is_short & ~(report.ratio >= steps.DAMPING_RISE_RATIO)

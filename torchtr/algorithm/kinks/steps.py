@@ -16,14 +16,15 @@ from .record import RoundState, RoundStates
 # The damping follows the ratio as a Levenberg-Marquardt parameter does, within limits after a poor step.
 DAMPING_RISE_RATIO, DAMPING_FALL_RATIO = 0.25, 0.5
 DAMPING_GROWTH, MIN_DAMPING, MAX_DAMPING = 4.0, 0.1, 100.0
-# A round is solved well enough at this share of its worst stationarity, with its violation at this share
-# of the last error. The last rounds, below the least error, are solved to the end.
-STATIONARITY_SHARE, VIOLATION_SHARE, MIN_ERROR = 0.2, 1e-2, 100.0
+# A round is solved well enough at this share of its worst stationarity. The last rounds, from an error of so
+# many tolerances on, are solved to the end.
+STATIONARITY_SHARE, MIN_ERROR = 0.2, 100.0
+VIOLATION_SHARE = 1e-2  # of the last error: the violation at which a round ends when the iterations run out
 QUASI_NEWTON_SHARE = 0.02  # Its next step does not finish the work, as Newton's does.
-# Newton's last step must also have gained no more than this share of that error. Along a flat valley the
+# Newton's last step must also have gained no more than this share of the error. Along a flat valley the
 # gradient is small at once, and envelopes that narrow there leave the rest of the way to ever shorter steps.
 GAIN_SHARE = 1e-3
-ROUND_ITERATIONS = 60
+MAX_ROUND_ITERATIONS = 60  # A round that is held up by a kink which is still sharp must end, to open that.
 MAX_TERMS = 30.0  # times the largest loss so far. The steepest variable is seldom the largest too.
 
 
@@ -38,9 +39,7 @@ def adapt(rounds: RoundStates, state: State, report: StepReport, mask: Tensor, s
     # Steps that may rise by more would zigzag across the kinks.
     violation = norm(values.violations / state.scaling.rows, settings.norm)
     state = state._replace(history=state.history.hold(mask, values.loss + noise, violation))
-    is_noise = report.accepted & ((values.loss - state.outcome.latest.loss).abs() <= noise)
-    is_noise &= report.length < report.radius / 2
-    mask = mask & ~state.quasi_newton.in_use & ~((report.ratio >= DAMPING_FALL_RATIO) | is_noise)
+    mask = mask & ~state.quasi_newton.in_use & ~(report.ratio >= DAMPING_FALL_RATIO)
     if not bool(mask.any()):
         return state
     # The problem has relaxed the damping in the hope of a good step.
@@ -63,7 +62,6 @@ def review_round(
     violation = largest(state.iterate.values.violations / state.scaling.rows)
     share = torch.where(state.quasi_newton.in_use, QUASI_NEWTON_SHARE, STATIONARITY_SHARE)
     is_solved = (stationarity <= share * own.stationarity) & (report.ratio >= DAMPING_FALL_RATIO)
-    is_solved &= violation <= VIOLATION_SHARE * own.least_error.clamp_max(1.0)
     loss = state.iterate.values.loss
     gain = (state.outcome.latest.loss - loss) / measure_scale(state, loss, settings.tolerances)
     is_solved &= (gain <= GAIN_SHARE * own.least_error.clamp_max(1.0)) | state.quasi_newton.in_use
@@ -72,4 +70,4 @@ def review_round(
     is_unmet = largest(own.true_values.violations) > settings.tolerances.feasibility
     is_late = is_unmet & (counters.iterations > counters.reserve)
     is_solved |= is_late & (violation <= VIOLATION_SHARE * own.least_error)
-    return own, is_solved, counters.iterations >= own.began + ROUND_ITERATIONS
+    return own, is_solved, counters.iterations >= own.began + MAX_ROUND_ITERATIONS

@@ -17,7 +17,6 @@ from torch.nn.functional import pad
 from ...batch import TINY, dot, largest
 from .sets import PROJECTION_ROUNDING, Set, shift_onto_simplex
 
-TIED = 1e-12  # of the largest value. A smaller gap is mostly rounding.
 NARROW_GAP = 0.05  # of the spread. Beside such a gap, a poor step is taken to be its doing.
 NEWTON_WIDTH, NETWORK_WIDTH = 0.4, 0.1  # of the size of z
 BEYOND = 2.0  # lies outside the limits of the simplex, on either side
@@ -148,7 +147,7 @@ class Spectrum(Set[MatrixPoint]):
     def invert_gaps(self, values: Tensor) -> Tensor:
         """Give the reciprocals of the gaps, and zero at a tie."""
         gaps = self.pair(values, values)
-        return gaps.reciprocal().where(gaps.abs() > TIED * values.abs().amax(-1)[..., None, None], 0.0)
+        return gaps.reciprocal().where(gaps != 0, 0.0)
 
     def is_crossed(self, z: Tensor, other: Tensor, count: int) -> Tensor:
         """Tell whether half a vector has left the first j, or the gap is narrow.
