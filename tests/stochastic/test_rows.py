@@ -153,11 +153,11 @@ def pretrained():
 
 
 @pytest.mark.parametrize("rows", [1, 9])
-@pytest.mark.parametrize("is_bounded", [True, False])
-def test_unlearning_does_not_run_away(pretrained, rows, is_bounded):
+@pytest.mark.parametrize(("is_bounded", "seed"), [(True, 0), *((False, seed) for seed in (0, 12, 13, 14, 15))])
+def test_unlearning_does_not_run_away(pretrained, rows, is_bounded, seed):
     """Neither loss has a minimiser. With no check of the rows, the weights grow beyond 100."""
     base, images, labels = pretrained
-    model, random = copy.deepcopy(base), torch.Generator().manual_seed(0)
+    model, random = copy.deepcopy(base), torch.Generator().manual_seed(seed)
     before = cross_entropy(base(images), labels, reduction="none").detach()
 
     def measure(cases):
