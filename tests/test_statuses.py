@@ -366,3 +366,57 @@ def test_a_start_at_an_exact_fit_in_float32_is_optimal(degree):
     powers = torch.linspace(1, 2, 60).unsqueeze(1) ** torch.arange(degree + 1)
     result = minimize(lambda c: (powers @ c - powers.sum(1)).square().sum(), torch.ones(degree + 1))
     assert result.success and result.iterations <= 2
+
+
+# Safeguards that few problems need
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_flat_point_is_left_where_only_the_second_variable_has_a_sign(sign):
+    result = minimize(lambda x: sign * x[0] ** 2 * x[1] + x[:3].pow(4).sum() + (x[3] - 1) ** 2, [0.0] * 4)
+    assert result.success and abs(result.loss + 1 / 64) < 1e-8
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_narrow_dip_beside_a_point_of_inflection_is_found(sign):
+    result = minimize(lambda x: 1e3 * (sign * x[0] ** 3 + 100 * x[0] ** 4) + (x[1] - 1) ** 2, [0.0, 0.0])
+    assert_solved(result, [-sign * 0.0075, 1])
+
+
+def test_limited_memory_tries_a_variable_that_no_gradient_has_moved():
+    start = torch.zeros(500, dtype=DOUBLE)
+    result = minimize(lambda x: (x[0] ** 2 - 1) ** 2 + (x[1:] - 1).square().sum(), start, hessian="lbfgs")
+    assert result.success and result.loss < 1e-10
+
+
+def test_a_small_quartic_loss_is_followed_far_below_its_start():
+    assert_solved(minimize(lambda x: 1e-4 * (x - 1).pow(4).sum(), [3.0, -1.0], hessian="bfgs"), [1, 1], 1e-3)
+
+
+def test_a_share_beside_its_singular_bound_gets_its_digits():
+    scores = tensor([1, 0.5, -20])
+    result = minimize(lambda p: p @ (p.log() - scores), [1 / 3] * 3, lambda p: eq(p.sum(), 1), lower=0)
+    assert result.success
+    assert_near(result.x.log(), scores.log_softmax(0), 1e-2)
+
+
+def test_a_rate_in_tiny_units_has_no_effect_until_its_amplitude_has_left_zero():
+    times, units = torch.linspace(0, 1, 30, dtype=DOUBLE), tensor([1, 1e-8])
+
+    def loss(x):
+        amplitude, rate = x / units
+        return (amplitude * (-rate * times).exp() - 2 * (-2 * times).exp()).cosh().sum()
+
+    assert_solved(minimize(loss, [0.0, 0.0]), [2, 2], 1e-3, units)
+
+
+def test_a_chain_whose_rows_hold_each_other_back_is_feasible():
+    def rows(x):
+        return [ge(x[0], 1), ge(x[1:], 1.5 * x[:-1]), ge(x[2:], x[:-2] + 1.35 * x[1:-1])]
+
+    assert minimize(lambda x: x[-1] / 1.5**80, torch.zeros(81, dtype=DOUBLE), rows).success
+
+
+def test_a_feasible_start_with_no_loss_needs_no_rescue():
+    result = minimize(lambda x: 0 * x.sum(), [1.0, 0.0], lambda x: [ge(x[0], 1), le(x.sum(), 3)])
+    assert result.success and not result.qp_rescues

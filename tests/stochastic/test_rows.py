@@ -153,7 +153,9 @@ def pretrained():
 
 
 @pytest.mark.parametrize("rows", [1, 9])
-@pytest.mark.parametrize(("is_bounded", "seed"), [(True, 0), *((False, seed) for seed in (0, 12, 13, 14, 15))])
+@pytest.mark.parametrize(
+    ("is_bounded", "seed"), [(True, 0), *((False, seed) for seed in (0, 12, 13, 14, 15))]
+)
 def test_unlearning_does_not_run_away(pretrained, rows, is_bounded, seed):
     """Neither loss has a minimiser. With no check of the rows, the weights grow beyond 100."""
     base, images, labels = pretrained

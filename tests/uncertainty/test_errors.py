@@ -242,3 +242,17 @@ def test_minibatches_are_refused():
     with pytest.raises(ValueError, match="minibatches"):
         for seed in range(20):
             optimizer.step(lambda seed=seed: squares(p, DATA + draw(30, seed=seed)))
+
+
+def test_a_row_that_the_others_imply_takes_no_freedom():
+    generator = torch.Generator().manual_seed(0)
+    data, rows = (torch.randn(shape, dtype=torch.float64, generator=generator) for shape in ((20, 5), (2, 4)))
+
+    def estimate(matrix):
+        return minimize(
+            lambda x: ((data[:, 1:] @ x - data[:, 0]).square().sum(), eq(matrix @ x)),
+            0 * rows[0],
+            errors="least_squares",
+        ).standard_errors
+
+    assert torch.allclose(estimate(torch.cat([rows, 0.3 * rows[:1] + 0.7 * rows[1:]])), estimate(rows))

@@ -27,10 +27,9 @@ from .variants import Variant
 
 # Stands for no trust region, and for a penalty that outweighs any step within it.
 LONG_RADIUS, LONG_PENALTY = 1e8, 1e10
-# The units are stretched up to so many times, each time by more than the first factor and at most the second.
-MAX_STRETCHES, MIN_STRETCH, MAX_REACH = 4, 1e3, 1e16
+# The units are stretched up to so many times, each time by more than this factor.
+MAX_STRETCHES, MIN_STRETCH = 4, 1e3
 STEP_ERROR = 1e-6  # The relative error of a long step, and of the multipliers.
-LONG_SHARES = (1.0, 1 / 4, 1 / 16)  # of the long step, which are tried in turn
 CLEAR_DECREASE = 0.9  # The violation must fall to this share.
 # The rows are tested for convexity along rays of so many magnitudes, at points that lie ever further out.
 RAY_LENGTH, RAYS = 4.0, 4
@@ -85,9 +84,7 @@ def examine_violation(
 def _try_long_step(problem: Problem, subproblem: Subproblem, verdict: Verdict, rules: Variant) -> Verdict:
     model = subproblem.model
     weights = _weigh_rows(model, subproblem.guess.multipliers * model.row_scale)
-    x, is_refuted, spent = _search_along(
-        problem, model, _compute_long_step(subproblem, weights, rules), weights
-    )
+    x, is_refuted, spent = _try_step(problem, model, _compute_long_step(subproblem, weights, rules), weights)
     return Verdict(x, is_refuted, verdict.is_convex & ~is_refuted, verdict.evaluations + spent)
 
 
@@ -148,7 +145,7 @@ def _measure_reach(model: Model, weights: Tensor) -> Tensor:
     """Measure the step in each variable whose terms match the violation, or zero if it has none."""
     violation = largest(row_violations(model.low, model.high)).unsqueeze(1)
     reach = violation / model.jacobian.abs().transposed_times(weights)
-    reach = reach.nan_to_num(0.0, 0.0).clamp_max(MAX_REACH)
+    reach = reach.nan_to_num(0.0, 0.0)
     # The multipliers fade out along a chain. Its further variables must follow those that go far.
     is_far = reach > MIN_STRETCH * model.box.magnitude
     is_open = (reach == 0) & is_far.any(1, True)
@@ -175,26 +172,18 @@ def _stretch(model: Model, units: Tensor) -> Model:
     )
 
 
-def _search_along(
-    problem: Problem, model: Model, step: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Search along a step for clearly less violation. Returns the points, who found one, and the calls."""
-    found, change, enough = Verdict.none(model), model.jacobian.times(step), CLEAR_DECREASE * model.violation
-    x, is_found, _, spent = found
+def _try_step(problem: Problem, model: Model, step: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Try a step for clearly less violation. Returns the points, who found one, and who has tried."""
+    change, enough = model.jacobian.times(step), CLEAR_DECREASE * model.violation
     # At the far end of a chain, the step's own error may exceed the violation. The next step mends that.
-    # But rows that contradict each other must not hide behind it.
     terms = model.jacobian.abs().times(step.abs())
-    errors = (STEP_ERROR * terms).minimum(model.violation.unsqueeze(1) / (MIN_STRETCH * weights))
+    errors = STEP_ERROR * terms
     predicted = row_violations(model.low - change, model.high - change)
     is_promising = norm((predicted - errors).relu(), model.norm) <= enough
     # Rows that contradict each other but for their rounding do meet, where that is as large as the violation.
     is_promising &= X_ROUNDINGS * model.epsilon * dot(weights, terms) < model.violation
-    for share in LONG_SHARES:
-        tries = is_promising & ~is_found
-        arguments = problem, model, share * model.box.to_user(step), share * errors
-        x, is_found = when(tries, _try_shift, arguments, (x, is_found))
-        spent = spent + tries
-    return x, is_found, spent
+    arguments, unmoved = (problem, model, model.box.to_user(step), errors), (model.x, no_one(model.members))
+    return *when(is_promising, _try_shift, arguments, unmoved), is_promising
 
 
 def _try_shift(problem: Problem, model: Model, shift: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:

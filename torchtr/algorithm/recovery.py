@@ -1,7 +1,5 @@
 """Carries out the escapes and restarts of safeguards/phases.py: where to go on from, and what to forget."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -43,7 +41,7 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
     state = if_any(
         has_failed, _fail, (problem, model, state, refuted, is_convex, settings), state, is_rare=True
     )
-    state = _report(state, refuted, settings.tolerances.feasibility)
+    state = _report(state)
     return settings.rules.review_ending(problem, subproblem, stopped, state, settings.tolerances)
 
 
@@ -89,18 +87,13 @@ def _take_long_step(state: State, verdict: Verdict) -> State:
 
 
 @fused
-def _report(state: State, refuted: Tensor, feasibility: float) -> State:
+def _report(state: State) -> State:
     """Settle which point an OPTIMAL member shows."""
-    status, latest, best, diagnosis = state.outcome
+    status, latest, best, _ = state.outcome
     reported = status == Status.OPTIMAL
     if may_hold(state.recovery.escapes):
-        # A run that finds nothing lower confirms the point that it left, even if it stalls on the way back.
-        unbeaten = state.recovery.is_unbeaten(best.loss, latest.loss, state.scaling.loss) & ~refuted
+        # A run that finds nothing lower confirms the point that it left.
         is_close = state.recovery.has_returned(latest.loss, state.scaling.loss.clamp_min(1.0))
-        unbeaten &= best.violation.maximum(latest.violation) <= feasibility
-        is_sound = (diagnosis.cause == Cause.UNKNOWN) | (diagnosis.cause == Cause.KINK)
-        confirmed = unbeaten & (status == Status.STALLED) & is_sound
-        state = state.with_status(status.masked_fill(confirmed, Status.OPTIMAL))
         reported &= ~((best.loss == state.recovery.stationary_value) & (best.loss <= latest.loss) & is_close)
     return state._replace(
         outcome=state.outcome.report_latest(reported),
@@ -193,7 +186,7 @@ def _handle_failures(
     was_feasible = is_feasible(best.violations, model.x, scaling, tolerances) & best.violation.isfinite()
     hopeless = find_hopeless(state.counters, state.outcome, tolerances)
     plan = recovery.plan_restart(
-        status * (state.counters.has_time & (was_feasible | ~is_convex)),
+        status * (state.counters.has_time & ~is_convex),
         feasible,
         was_feasible,
         hopeless,
@@ -202,7 +195,7 @@ def _handle_failures(
     )
     # A least violation is shown where it was found, unless the first norm found a lower one.
     least = (status == Status.INFEASIBLE) & ((point.violation <= best.violation) | ~recovery.l1)
-    state = _restart(state, plan, model.box.extent, settings)
+    state = _restart(state, plan, settings)
     force = settings.rules.measure_force(model)
     outcome = explain_failures(
         state.outcome, model, force, state.region.met_non_finite, was_feasible, tolerances
@@ -210,22 +203,20 @@ def _handle_failures(
     return state._replace(outcome=outcome.report_latest(least & ~was_feasible))
 
 
-def _restart(state: State, plan: Restart, extent: Tensor, settings: Settings) -> State:
-    anew = plan.in_place | plan.from_best | plan.in_l1 | plan.from_origin
+def _restart(state: State, plan: Restart, settings: Settings) -> State:
+    anew = plan.in_place | plan.in_l1 | plan.from_origin
     again = anew | plan.restoring
     if not may_hold(again):
         return state
-    x = choose(plan.from_best, state.outcome.best.x, state.iterate.x)
-    x = choose(plan.in_l1 | plan.from_origin, state.recovery.origin, x)
+    x = choose(plan.in_l1 | plan.from_origin, state.recovery.origin, state.iterate.x)
     # Exact Hessians that lead to a stall are not helping, but deserve another try in the other norm.
     in_use = state.quasi_newton.in_use | (plan.in_place & settings.hessian.automatic)
     in_use = in_use.masked_fill(plan.in_l1, settings.hessian.kind != "exact")
     state = state.forget_units(plan.in_l1 | plan.from_origin)
     return _resume_from(state, again, x)._replace(
         recovery=state.recovery.restart(plan),
-        # A run that has lost a feasible point takes shorter steps from there, and keeps its larger μ.
-        region=state.region.reset(again, torch.where(plan.from_best, PERTURBATION * extent, math.nan)),
-        penalty=state.penalty.reset(anew & ~plan.from_best).allow_decreases(again),
+        region=state.region.reset(again),
+        penalty=state.penalty.reset(anew).allow_decreases(again),
         scaling=state.scaling.reset_rows(plan.in_l1 | plan.from_origin),
         multipliers=state.multipliers.reset(again),
         quasi_newton=state.quasi_newton.reset(anew, in_use),
@@ -248,7 +239,7 @@ def begin_again(state: State, mask: Tensor) -> State:
         state.forget_multipliers(mask)
         .forget_scales(mask)
         ._replace(
-            recovery=state.recovery.restart(Restart(mask, none, none, none, none)),
+            recovery=state.recovery.restart(Restart(mask, none, none, none)),
             counters=state.counters.add(iterations=mask),
         )
     )

@@ -42,8 +42,7 @@ def _switch(state: State, ratio: float, growth: float | None, tolerances: Tolera
     violations, was = state.iterate.values.violations, state.recovery.restoring
     far = largest(violations / scaling.rows) > RESTORATION_VIOLATION
     dominant &= (far | (state.penalty.parameter > ratio**2 * scaling.gradient)) & (scaling.gradient > 0)
-    # Restoration goes on to half of the tolerance, so that the next step does not bring it straight back.
-    feasible = is_feasible(violations * (1 + was.unsqueeze(1)), state.iterate.x, scaling, tolerances)
+    feasible = is_feasible(violations, state.iterate.x, scaling, tolerances)
     if growth is not None:
         # An inequality has room on one side, so unlike a network's equalities it can be met in full.
         values = state.iterate.values

@@ -79,8 +79,6 @@ def _record_point(
     if may_hold(recovery.escapes):
         better &= ~(recovery.is_unbeaten(best.loss, point.loss, scaling.loss) & best.violation.isfinite())
     outcome = state.outcome.record(point, better)
-    # A restart follows a stall, so its first point, with fresh multipliers, need only be acceptable.
-    restarted = state.has_just_restarted
     progress = state.progress.update(model, residuals, penalty)
     state = state._replace(outcome=outcome, progress=progress, scaling=scaling)
 
@@ -89,7 +87,6 @@ def _record_point(
     limits = outcomes.find_limits(
         residuals, model, state.region.radius, progress.idle, spent, hopeless, recovery.origin
     )
-    limits = limits._replace(settled=limits.settled | restarted)
     near = is_near_kkt(residuals, scaling, tolerances)
     may_stop = near | limits.settled | limits.diverged | ~(step.normal.consistent & model.finite)
     return state, _Screening(residuals, limits, near, may_stop)
@@ -110,14 +107,12 @@ def _decide(
         state, resolved = _check_small_terms(
             state, model, kkt, previous_violation, limits.settled, tolerances
         )
-    # A step within the rounding of x gets no closer to a least violation than a stalled run does.
-    is_lost = model.restoring & (normal.length * state.region.radius <= model.epsilon * model.box.extent)
     findings = outcomes.Findings(
         kkt,
         resolved,
         is_feasible_here(residuals.point.violations, model, state.scaling, tolerances),
-        outcomes.is_violation_stationary(model, normal, state.penalty.parameter, limits.stalled | is_lost),
-        suspect is not None and suspect(residuals, state.multipliers.rows) & (state.counters.iterations > 0),
+        outcomes.is_violation_stationary(model, normal, state.penalty.parameter),
+        suspect is not None and suspect(residuals) & (state.counters.iterations > 0),
     )
     residuals = outcomes.allow_for_rounding(
         residuals, state.scaling.gradient, model.epsilon, state.multipliers.rows * model.row_scale

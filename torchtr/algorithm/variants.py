@@ -41,7 +41,7 @@ from .stabilised.arc_search import search_arc
 from .state import State
 from .termination.optimality import Tolerances, is_gain_small
 from .termination.outcome import Point, Residuals, rank_by_merit, rank_by_violation
-from .termination.status import are_multipliers_growing
+from .termination.status import are_multipliers_suspect
 from .trial import Merit, Review, Trial, measure_penalty_terms
 
 
@@ -65,7 +65,7 @@ class Variant(NamedTuple):
     extrapolate: Callable[[Problem, Model, Merit, Trial, Iterate], tuple[Trial, Tensor | int]]
     is_better: Callable[[Point, Point, float, Model, Tensor], Tensor]
     confirm_kkt: Callable[[Residuals, Model, Tensor, Scaling, Tolerances, Tensor], Tensor] | None
-    suspect_multipliers: Callable[[Residuals, Tensor], Tensor] | None
+    suspect_multipliers: Callable[[Residuals], Tensor] | None
     measure_force: Callable[[Model], Tensor]  # what the multipliers must balance
     examine_curvature: Callable[[Problem, Subproblem, Site, CurvatureTest], CurvatureFindings]
     is_least_violation: Callable[[Subproblem, Tensor], Tensor]
@@ -103,7 +103,7 @@ PAPER = Variant(
     extrapolate=lambda problem, model, merit, trial, iterate: (trial, 0),
     is_better=rank_by_violation,
     confirm_kkt=None,
-    suspect_multipliers=are_multipliers_growing,
+    suspect_multipliers=are_multipliers_suspect,
     measure_force=lambda model: largest(model.gradient),
     examine_curvature=examine_curvature,
     is_least_violation=is_least_violation,

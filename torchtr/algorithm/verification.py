@@ -22,7 +22,6 @@ from .variants import Settings, Variant
 
 TINY_LOSS = 1e-6  # stands in for the scale of a loss that has only ever been zero
 MIN_RESIDUAL = 1e-8  # A smaller one may be luck.
-ASYMMETRY = 0.01  # A direction may keep the symmetry that led to the saddle, so this much is added to it.
 
 
 class FailedChecks(NamedTuple):
@@ -38,8 +37,7 @@ class FailedChecks(NamedTuple):
 def build_site(state: State, model: Model, settings: Settings) -> probes.Site:
     multipliers, unit = state.outcome.latest.multipliers, state.scaling.loss.clamp_max(1.0)
     values, tolerance = state.iterate.values, settings.tolerances.acceptable
-    has_returned = state.recovery.has_returned(values.loss, state.scaling.loss)
-    return probes.build_site(model, values, multipliers, unit, tolerance, has_returned)
+    return probes.build_site(model, values, multipliers, unit, tolerance)
 
 
 def verify(
@@ -82,7 +80,7 @@ def _choose_way_out(
     """Choose the shift by which to leave a point that may be no minimum."""
     direction, steps, uninformed, spent = findings
     generic = perturbation_direction(model.x, state.recovery.escapes)
-    direction = (direction + ASYMMETRY * generic) * (direction.any(1) & untested).unsqueeze(1)
+    direction = direction * untested.unsqueeze(1)
     unexplored = _find_unexplored(state, model) & (uninformed & ~direction.any(1)).unsqueeze(1)
     explores = unexplored.any(1)
     direction = when(explores, _keep_if_effective, (problem, site, generic * unexplored), direction)

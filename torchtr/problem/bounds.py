@@ -15,7 +15,6 @@ from ..compiler import fused
 from .variables import Variables
 
 Bounds = tuple[Tensor, Tensor]
-MAX_SHARE_OF_RANGE = 0.25  # of the room between its bounds, so that a shift or its opposite always fits
 
 
 def has_bounds(bounds: Bounds) -> bool:
@@ -136,7 +135,6 @@ class VariableBounds:
 @fused
 def _shift_inside(x: Tensor, shift: Tensor, bounds: Bounds) -> Tensor:
     lower, upper = bounds
-    shift = torch.copysign(shift.abs().minimum(MAX_SHARE_OF_RANGE * (upper - lower)), shift)
     leaves = (x + shift < lower) | (x + shift > upper)
     return torch.where(leaves, x - shift, x + shift).clamp(lower, upper)
 

@@ -13,7 +13,6 @@ from ...qp import SOLVED, Program
 from ..notation.subproblem import Subproblem
 from ..safeguards.curvature import PROBE_RADII, is_lower
 from ..safeguards.probes import Site
-from ..safeguards.units import ORDINARY
 from .convex import build_subproblem
 
 # A product of variables falls only for some of their signs, so the probes take all those of this many.
@@ -37,13 +36,9 @@ def probe_flat_directions(
     """
     model, box = subproblem.model, subproblem.model.box
     found, spent = torch.zeros_like(model.x), torch.zeros_like(model.members)
-    # Bounds far apart are the only sign of a large variable that the derivatives say nothing of.
-    room = (box.upper - box.lower).nan_to_num(posinf=0.0)
-    wide = room.where(room > ORDINARY * box.magnitude, box.magnitude)
-    sizes = [(radius * box.magnitude, everyone(spent)) for radius in PROBE_RADII]
-    for size, is_new in [*sizes, (PROBE_RADII[0] * wide, (wide != box.magnitude).any(1))]:
-        arguments = problem, subproblem, site, size, flat, spent
-        found, spent = when(is_new & ~found.any(1), _probe_within, arguments, (found, spent), is_rare=True)
+    for radius in PROBE_RADII:
+        arguments = problem, subproblem, site, radius * box.magnitude, flat, spent
+        found, spent = when(~found.any(1), _probe_within, arguments, (found, spent), is_rare=True)
     return found, spent
 
 

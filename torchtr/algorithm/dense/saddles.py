@@ -23,10 +23,8 @@ from ..safeguards.curvature import (
 from ..safeguards.probes import Site
 from .flat_directions import probe_flat_directions
 
-# In units of B's largest entry: an augmentation that leaves only the directions along the active limits,
+# In units of B's largest entry: an augmentation that leaves only the directions along the active limits.
 STIFF_AUGMENTATION = 1e7
-# and the negative curvature that the error in x and in the multipliers could explain.
-CURVATURE_TOLERANCE = 1e-6
 
 
 class Curvature(NamedTuple):
@@ -145,4 +143,4 @@ def _augment(
     )
     size, ones = largest(matrix.flatten(1)).unsqueeze(1), torch.ones_like(shape)
     matrix = matrix + STIFF_AUGMENTATION * size.maximum(flat).unsqueeze(2) * normals
-    return matrix, (flat + UNDERFLOW) * ones, (CURVATURE_TOLERANCE * size + least / square + UNDERFLOW) * ones
+    return matrix, (flat + UNDERFLOW) * ones, (least / square + UNDERFLOW) * ones

@@ -16,9 +16,6 @@ from .bfgs import Pair, damp
 WIDENING = 10.0  # enough that the QP's box seldom binds
 
 
-COMPLEMENT_SHIFT = 1e-14  # A shift by this share keeps a matrix definite when steps are nearly parallel.
-
-
 class Memory(NamedTuple):
     pairs: int
     # B₀ from the pairs and their curvatures: its diagonal, (members, n), or one γ, (members, 1)
@@ -110,7 +107,6 @@ def _build_compact_form(pairs: Tensor, first: Tensor, memory: Memory) -> LowRank
     inverses, identity = curvatures.reciprocal().where(used, 0.0), torch.ones_like(curvatures).diag_embed()
     shares, lengths = earlier * inverses.unsqueeze(1), steps @ basis[:, : memory.pairs].mT
     complement = torch.baddbmm(gamma * (lengths + identity * ~used.unsqueeze(1)), shares, earlier.mT)
-    complement.diagonal(dim1=1, dim2=2).mul_(1 + COMPLEMENT_SHIFT)
     root = torch.linalg.cholesky_ex(complement).L
     half = torch.linalg.solve_triangular(root, torch.cat([gamma * identity, shares], 2), upper=False)
     middle = (half.mT @ half).neg_().nan_to_num_(0.0, 0.0, 0.0)

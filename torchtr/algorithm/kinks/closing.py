@@ -28,8 +28,8 @@ from .opening import (
 from .record import RoundState, RoundStates, change_some, count_calls
 
 # Narrower envelopes bring the centres to their limits sooner, but make the smooth problem harder. So they
-# stay as they are while each round cuts the error to a share.
-NARROWING, ENOUGH = 0.3, 0.05
+# stay as they are while each round cuts the error to a share, which is larger without exact Hessians.
+NARROWING, ENOUGH, ENOUGH_FOR_QUASI_NEWTON = 0.3, 0.05, 0.5
 # The rounding of z over the width is noise in u. That is the likely cause of a stall once the error is below
 # this power of the acceptable stationarity.
 NOISY_POWER = 0.5
@@ -71,7 +71,7 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
     goes_on = has_time & (~has_ended | crosses | is_open)
 
     centres.move_centres(here, goes_on)
-    is_slow = (has_ended | is_solved) & ~agrees & (error >= ENOUGH * before.least_error.nan_to_num(0.0, 0.0))
+    is_slow = (has_ended | is_solved) & ~agrees & (error >= _choose_enough(state, before))
     factor = torch.ones_like(error).masked_fill(is_slow, NARROWING).masked_fill(is_noisy, 1 / NARROWING)
     shrinking = _shrink_sizes(optimal & is_slow & (own.idle > 0), error, change, tolerances)
     factor = factor * shrinking
@@ -90,6 +90,12 @@ def end_round(rounds: RoundStates, state: State, is_solved: Tensor, tolerances: 
     # The new envelopes move u by about this much again, and only a large move takes it to other limits.
     damping = (change / factor).square().clamp_max(FIRST_DAMPING) * ~agrees
     return change_some(state, goes_on, lambda part: begin_round(rounds, part, damping[goes_on]))
+
+
+def _choose_enough(state: State, before: RoundState) -> Tensor:
+    """Choose the error below which a round has done well enough for the widths to stay."""
+    share = torch.where(state.quasi_newton.in_use, ENOUGH_FOR_QUASI_NEWTON, ENOUGH)
+    return share * before.least_error.nan_to_num(0.0, 0.0)
 
 
 def _shrink_sizes(is_idle: Tensor, error: Tensor, change: Tensor, tolerances: Tolerances) -> Tensor:

@@ -16,8 +16,6 @@ from ..termination.optimality import X_ROUNDINGS, Tolerances
 from ..termination.outcome import Residuals
 from .refinement import is_weak, solve_freely
 
-SETTLED_GAIN = 100.0  # times the squared tolerance: about the gain below which a step counts as no progress
-
 
 def is_step_negligible(
     residuals: Residuals,
@@ -50,8 +48,7 @@ def _compare_step(
     """
     box, tolerance = model.box, pick(settled, tolerances.acceptable, tolerances.target)
     sizes = box.to_model(model.x).abs().maximum(tolerances.epsilon * box.magnitude)
-    share = pick(settled, SETTLED_GAIN * tolerances.acceptable**2, tolerances.target**2)
-    least = share * fit.squares + (X_ROUNDINGS * tolerances.epsilon) ** 2 * fit.squared_terms
+    least = tolerance.square() * fit.squares + (X_ROUNDINGS * tolerances.epsilon) ** 2 * fit.squared_terms
     is_short = (step.abs() <= tolerance.unsqueeze(1) * sizes).all(1)
     is_done = is_short | (dot(step, model.hessian.times(step)).abs() / 2 <= least)
     return is_done, is_done & ~settled & is_weak(model.hessian, step), least

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...batch import apply, choose, combine, dot, largest, pick
+from ...batch import apply, choose, combine, dot, largest
 from ...compiler import fused, may_hold, needs_torch, when
 from ...linalg import Dense
 from ...problem.base import Problem
@@ -26,9 +26,7 @@ QUICK_DECREASE = 0.2
 NEWTON_ERROR = 0.5
 CRAWL = 1e-3  # of the loss: the most that a step gains if B's rounding holds it back
 MIN_SHAPE = 1e-12  # of the largest variable, so that no side of the region closes
-# The radius is at most this share of the variables' sizes, so that none leaps over a pole at zero, and
-# after a restart at most the second.
-MAX_SHARE, MAX_CAUTIOUS_SHARE = 0.7, 0.25
+MAX_SHARE = 0.7  # of the variables' sizes: the largest radius, so that none leaps over a pole at zero
 
 
 def build_gauss_newton_model(problem: Problem, state: State, settings: Settings) -> tuple[State, Model]:
@@ -147,7 +145,7 @@ def _shape_region(
     growth = box.extent / largest(box.to_model(iterate.previous_x)).clamp_min(1.0)
     is_kept = iterate.is_new & (state.history.latest_loss == state.history.latest_loss)
     radius = state.region.radius * growth.where(is_kept, 1.0)
-    most = pick(state.recovery.restarts > 0, MAX_CAUTIOUS_SHARE, MAX_SHARE) * box.extent
+    most = MAX_SHARE * box.extent
     region = state.region.reset(radius == radius, radius.minimum(most))
     # Steps that only B's rounding holds back would gain a little for ever. They count as no progress.
     step = iterate.last_step

@@ -19,10 +19,10 @@ from ..notation.subproblem import Subproblem
 from ..recovery import begin_again
 from ..state import State
 from ..termination.optimality import X_ROUNDINGS, Tolerances
-from .refinement import find_limits, is_weak, solve_freely
+from .refinement import find_limits, solve_freely
 
 LEVEL = 1e-5  # of the loss: what the curvature adds at most, when the variables change by their own sizes
-MIN_COSINE, MAX_COSINE = 100.0, 0.01  # between the residuals and A's range: in tolerances, and at most
+MIN_COSINE = 100.0  # between the residuals and A's range, in tolerances
 SINGULAR = 3e-6  # Below this singular value of A's scaled columns, the rounding of AᵀA decides the step.
 
 
@@ -51,7 +51,7 @@ def _test_plateau(
     state = choose(stopped.outcome.status == Status.STALLED, stopped, ended)
     way = _find_level_way(problem, state, model, model.fit, lengths, tolerances)
     is_level, status = way.any(1), state.outcome.status
-    # It was likely one long step that led there, so the run begins once more, with short ones.
+    # It was likely one long step that led there, so the run begins once more, in a narrower region.
     again = is_level & (state.recovery.restarts == 0) & state.counters.has_time
     again &= (model.x != state.recovery.origin).any(1)
     outcome = state.outcome.with_status(status.masked_fill(status == Status.OPTIMAL, Status.STALLED))
@@ -80,12 +80,10 @@ def _find_level_way(
     if (exact := try_derivatives(problem, model.x, model.members, weights)[1].hessian) is None:
         return torch.zeros_like(lengths)
     hessian = exact.change_units(lengths).to_dense() / fit.squares.view(-1, 1, 1)
-    step, gain, length = solve_freely(model, multipliers)
+    step, gain = solve_freely(model, multipliers)
     way = (step / lengths / largest(step / lengths).unsqueeze(1)).nan_to_num(0.0)
-    slopes = gain > min(MIN_COSINE * tolerances.acceptable, MAX_COSINE) ** 2 * fit.squares
-    is_held_back = (gain < SINGULAR**2 * length) & is_weak(exact, step)
-    runs_off = slopes & ((dot(way, apply(hessian, way)).abs() < LEVEL) | is_held_back)
-
+    slopes = gain > (MIN_COSINE * tolerances.acceptable) ** 2 * fit.squares
+    runs_off = slopes & (dot(way, apply(hessian, way)).abs() < LEVEL)
     (rows, is_held), effects = find_limits(model, multipliers), largest(fit.misfit.jacobian.mT)
     # A column may have underflowed. One that only an amplitude of zero has silenced has mixed derivatives.
     had_effect = (state.scaling.slopes > 0) | (effects == 0).all(1, True)

@@ -30,7 +30,6 @@ class FreeStep(NamedTuple):
 
     vector: Tensor  # in the user's units
     gain: Tensor  # in the linearised loss
-    length: Tensor  # squared, with A's columns scaled alike
 
 
 class _Parts(NamedTuple):
@@ -61,7 +60,7 @@ def solve_freely(model: Model, multipliers: Multipliers, start: Tensor | None = 
         values > RANK_ROUNDINGS * model.epsilon * values[:, :1].clamp_min(1.0)
     )
     way = -apply(projector, combine((parts / values).nan_to_num(0.0), right))
-    return FreeStep(way / scales, dot(parts, parts), dot(way, way))
+    return FreeStep(way / scales, dot(parts, parts))
 
 
 @fused

@@ -12,12 +12,10 @@ from ...qp import Guess, Program, ProgramVectors, Solution, Solver
 from ...qp.soft import SoftProgram
 from .model import Model
 
-# A QP may miss a row by its rounding error, which grows with x, but never by enough to count as infeasible.
-ROW_ROUNDING, MAX_ROW_ROUNDING = 1e-14, 1e-9
+ROW_ROUNDING = 1e-14  # of the largest variable: the rounding error by which a QP may miss a row
 # Beside the model's slope over the radius, too little curvature to change a step, but it makes an LP a QP.
 CURVATURE_FLOOR = 1e-10
-# It is at most the first share of a variable's own curvature, but is never cut to less than the second.
-LIGHT_SHARE, MIN_FLOOR_SHARE = 1e-4, 1e-8
+LIGHT_SHARE = 1e-4  # It is at most this share of a variable's own curvature.
 VIOLATION_FLOOR = 1e-20  # keeps that slope positive at a feasible point with no gradient
 
 
@@ -60,7 +58,7 @@ class Subproblem(NamedTuple):
         model, box = self.model, self.model.box
         half_width = radius.unsqueeze(1) * box.shape
         lower, upper = torch.maximum(box.lower, -half_width), torch.minimum(box.upper, half_width)
-        rounding = (ROW_ROUNDING * box.extent).clamp_max_(MAX_ROW_ROUNDING)
+        rounding = ROW_ROUNDING * box.extent
         return ProgramVectors(model.gradient, model.low, model.high, lower, upper, rounding)
 
     def build_program(self, radius: Tensor) -> Program:
@@ -100,7 +98,7 @@ def choose_least_curvature(subproblem: Subproblem) -> Tensor:
     pull = (subproblem.penalty * model.violation.clamp(VIOLATION_FLOOR, 1.0)).unsqueeze(1)
     slopes, factor = (model.gradient * shape).abs() + pull, CURVATURE_FLOOR / subproblem.radius.unsqueeze(1)
     steepest, weights, bend = slopes.amax(1, True), factor / shape.square(), model.hessian.get_diagonal()
-    common, least = steepest * weights, slopes.maximum(MIN_FLOOR_SHARE * steepest) * weights
+    common, least = steepest * weights, slopes * weights
     return (LIGHT_SHARE * bend).clamp(least, common).where(bend > 0, common)
 
 

@@ -12,14 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import dot, pick
+from ...batch import dot
 from ...problem.bounds import Bounds
 
-TO_SINGULAR_BOUND = (
-    0.99  # Each step gains two digits. From that far below its solution, Newton is back in three.
-)
-# κ is halved if it predicts this many times the change that came, which no blur explains.
-EXCESS, SLIGHT_EXCESS = 100.0, 2.0
+# Each step gains two digits. From that far below its solution, Newton is back in three.
+TO_SINGULAR_BOUND = 0.99
+EXCESS = 2.0  # κ is halved if it predicts this many times the change that came.
 MIN_LOG_CHANGE = 0.1  # Over a smaller change in log(distance), the other variables would blur the estimate.
 
 
@@ -51,12 +49,12 @@ class Boundary(NamedTuple):
         can follow. It is added to B instead, for every bounded variable of a member with a singular bound.
         """
         present, log_change = distances
-        # Too large a κ keeps its own steps short, so it may fall after any step. Left alone, it would also
-        # give B pairs of negative curvature, so it falls sooner if it explains too much of the whole step.
+        # Too large a κ keeps its own steps short, and gives B pairs of negative curvature. So it may fall
+        # after any step, if it explains too much of both the whole step and its own part.
         predicted = self.strength * log_change * present.sign()
         step = (-present * torch.expm1(-log_change)).nan_to_num(0.0, 0.0, 0.0)
-        excess = pick(dot(step, predicted) > SLIGHT_EXCESS * dot(step, change), SLIGHT_EXCESS, EXCESS)
-        excessive = excess.unsqueeze(1) * change.abs() < predicted.abs()
+        excessive = (dot(step, predicted) > EXCESS * dot(step, change)).unsqueeze(1)
+        excessive = excessive & (EXCESS * change.abs() < predicted.abs())
         secant = (change / log_change * present.sign()).nan_to_num(0.0).clamp_min(0.0)
         strength = secant.where(log_change.abs() > MIN_LOG_CHANGE, self.strength / (1 + excessive))
         strength = strength.where((has_pair & self.singular.any(1)).unsqueeze(1), self.strength)

@@ -99,9 +99,7 @@ def is_lower(site: Site, scales: tuple[Tensor, Tensor], step: Tensor, values: Va
     change = subtract_lagrangians(values, site.values, site.multipliers.rows)
     # A step off an active row gives up loss at first order, which the Lagrangian does not show.
     change = change + dot(site.pressure, step).clamp_min(0.0)
-    # The Lagrangian accounts for the rows that have a multiplier, to second order. The others must still
-    # hold, and so must all once the run has come back from such a point.
-    must_hold = (site.multipliers.rows == 0) | site.has_returned.unsqueeze(1)
-    violation = largest(values.violations.where(must_hold, 0.0) / row_scale)
+    # The Lagrangian accounts for the rows that have a multiplier, to second order. The others must hold.
+    violation = largest(values.violations.where(site.multipliers.rows == 0, 0.0) / row_scale)
     least = site.noise + PROBE_RADII[0] ** 2 * site.least_slope
     return change + largest(gradient) * violation < -least

@@ -5,7 +5,7 @@
     is feasible again, or has made its escape or restart          OPTIMISING                   `switch`
     is at a KKT point that may be no minimum                      ESCAPING                     `escape`
     is at a stationary point of the violation, not yet tested     RESTORING, from nearby       `escape`
-    has stalled, or lost a feasible point that it had             RESTARTING                   `restart`
+    has stalled                                                   RESTARTING                   `restart`
     has found no feasible point, or a Fritz John point            RESTARTING, in the L1 norm   `restart`
     has found none, and a violated row is flat                    RESTORING, from the origin   `restart`
     has stalled while infeasible, with no restart left            RESTORING                    `restart`
@@ -48,7 +48,6 @@ class Restart(NamedTuple):
     """The members that take each kind of restart. No member takes two."""
 
     in_place: Tensor
-    from_best: Tensor  # the feasible point that the run has lost
     in_l1: Tensor  # from the origin. The norms have different minima, and L∞ neglects all but the worst rows.
     from_origin: Tensor  # in restoration, as the loss has led the run onto a plateau of the violation
     restoring: Tensor
@@ -104,18 +103,16 @@ class Recovery(NamedTuple):
     ) -> Restart:
         """Decide what the members with a failing `status` try next. `l1` allows a change to that norm."""
         stalled, infeasible = status == Status.STALLED, status == Status.INFEASIBLE
-        in_l1 = (infeasible & ~was_feasible) | (stalled & ~feasible & (self.restarts > 0))
-        in_l1 |= (status == Status.FRITZ_JOHN) | ((status > Status.OPTIMAL) & hopeless)
+        in_l1 = (infeasible & ~was_feasible) | (status == Status.FRITZ_JOHN)
+        in_l1 |= (status > Status.OPTIMAL) & hopeless
         in_l1 &= ~self.l1 & l1
         in_same_norm = (self.restarts < MAX_RESTARTS) & ~in_l1
         restoring = stalled & ~(in_same_norm | in_l1 | self.restoring | feasible)
         from_origin = infeasible & ~was_feasible & is_flat & ~in_l1 & (self.restarts == 0)
-        return Restart(
-            stalled & in_same_norm, infeasible & was_feasible & in_same_norm, in_l1, from_origin, restoring
-        )
+        return Restart(stalled & in_same_norm, in_l1, from_origin, restoring)
 
     def restart(self, plan: Restart) -> Recovery:
-        in_same_norm = plan.in_place | plan.from_best | plan.from_origin
+        in_same_norm = plan.in_place | plan.from_origin
         phase = self.phase.masked_fill((in_same_norm & ~self.restoring) | plan.in_l1, Phase.RESTARTING)
         phase = phase.masked_fill(plan.restoring | plan.from_origin, Phase.RESTORING)
         return self._replace(phase=phase, l1=self.l1 | plan.in_l1, restarts=self.restarts + in_same_norm)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...batch import choose, dot, perturbation_direction
 from ...compiler import fused, repeat, surely_holds
-from ...linalg import Hessian, Jacobian, times
+from ...linalg import Hessian, times
 from ...problem.base import Problem
 from ...problem.domain import try_values
 from ...problem.values import Values
@@ -20,10 +20,8 @@ from ..notation.model import Box, Model, Multipliers
 SCREENING_POWER, CONFIRMING_POWER = 0.44, 0.32
 # A true slope is the same at these shares of a length, to within this share. Noise and curvature are not.
 SHARES, AGREEMENT = (1.0, 1 / 3, 1 / 9), 0.25
-KINK_AGREEMENT = 0.8  # A run stalls beside a kink rather than on it, and the longer probes may cross others.
 NOISE_ROUNDINGS = 10.0  # A change counts from this many rounding errors,
 REPEAT_NOISE = 10.0  # and one between two calls from this many times more, since sums may be reordered.
-MISMATCH = 1e-3  # of a function's slope: a smaller error in its derivative would not have stalled the run
 
 
 class Site(NamedTuple):
@@ -38,7 +36,6 @@ class Site(NamedTuple):
     reach: Tensor  # (members, n): each variable's magnitude, or zero if it is fixed
     least_slope: Tensor  # of the Lagrangian over a step of `reach`, that contradicts the KKT conditions
     noise: Tensor  # in the Lagrangian
-    has_returned: Tensor  # whether the run has left this point before
 
 
 class _Descent(NamedTuple):
@@ -52,12 +49,7 @@ class _Descent(NamedTuple):
 
 @fused
 def build_site(
-    model: Model,
-    values: Values,
-    multipliers: Multipliers,
-    unit: Tensor,
-    tolerance: float,
-    has_returned: Tensor,
+    model: Model, values: Values, multipliers: Multipliers, unit: Tensor, tolerance: float
 ) -> Site:
     """Describe the points to be probed, with the least slope and the noise that count there.
 
@@ -80,7 +72,6 @@ def build_site(
         box.to_user(reach),
         least_slope,
         noise,
-        has_returned,
     )
 
 
@@ -162,23 +153,20 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
     shift = model.epsilon**CONFIRMING_POWER * _choose_direction(site.x) * site.reach
     shift = shift * ((site.x - shift.abs() >= lower) & (site.x + shift.abs() <= upper))
 
-    def predict(gradient: Tensor, jacobian: Jacobian, step: Tensor) -> Tensor:
-        step = model.box.to_model(step)
-        return torch.column_stack([dot(gradient, step), jacobian.times(step) * model.row_scale])
-
     for share in (*SHARES, *(-share for share in SHARES)):
         x = problem.bounds.project(site.x + share * shift, site.members)
         change = subtract_values(try_values(problem, x, site.members), site.values)
-        errors.append((change - predict(model.loss_gradient, model.jacobian, x - site.x)) / share)
+        step = model.box.to_model(x - site.x)
+        predicted = torch.column_stack(
+            [dot(model.loss_gradient, step), model.jacobian.times(step) * model.row_scale]
+        )
+        errors.append((change - predicted) / share)
     # A wrong derivative errs alike on both sides, and a kink does not.
-    least = MISMATCH * predict(model.loss_gradient.abs(), model.jacobian.abs(), shift.abs())
     noise = torch.column_stack([site.noise, NOISE_ROUNDINGS * model.epsilon * row_sizes])
-    wrong = _is_steady(errors, AGREEMENT, least + noise)
+    wrong = _is_steady(errors, noise)
     # On one side of a kink the slope errs by as much at any length, which neither curvature nor noise does.
     ahead, behind = errors[: len(SHARES)], errors[len(SHARES) :]
-    kinked = _is_steady(ahead, KINK_AGREEMENT, least + noise) | _is_steady(
-        behind, KINK_AGREEMENT, least + noise
-    )
+    kinked = _is_steady(ahead, noise) | _is_steady(behind, noise)
     cause, culprits = torch.zeros_like(site.members), torch.zeros_like(wrong)
     for found, name in (
         (kinked, Cause.KINK),
@@ -189,9 +177,9 @@ def diagnose(problem: Problem, model: Model, site: Site) -> tuple[Tensor, Tensor
     return cause, culprits.long().argmax(1)
 
 
-def _is_steady(errors: list[Tensor], share: float, least: Tensor) -> Tensor:
-    """Tell whether the errors exceed the `least`, and are all within this `share` of the first."""
-    agree = _agree(torch.stack(errors, 1), errors[0].unsqueeze(1), share).all(1)
+def _is_steady(errors: list[Tensor], least: Tensor) -> Tensor:
+    """Tell whether the errors exceed the `least`, and all agree with the first."""
+    agree = _agree(torch.stack(errors, 1), errors[0].unsqueeze(1)).all(1)
     return agree & (errors[0].abs() > least)
 
 
@@ -210,5 +198,5 @@ def subtract_values(new: Values, old: Values) -> Tensor:
     return torch.column_stack([new.loss - old.loss, rows]).nan_to_num_(0.0, 0.0, 0.0)
 
 
-def _agree(slope: Tensor, first: Tensor, share: float = AGREEMENT) -> Tensor:
-    return (slope - first).abs() <= share * first.abs()
+def _agree(slope: Tensor, first: Tensor) -> Tensor:
+    return (slope - first).abs() <= AGREEMENT * first.abs()

@@ -3,21 +3,17 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ...batch import largest
-from ...compiler import fused, if_any
-from ...linalg import Jacobian
+from ...compiler import fused
 from .spans import Spans, average
 
 # Within this factor of a variable's size, the trust region finds that in a few steps, and the algebra copes.
 ORDINARY = 1e4
 # A unit is at most this many times the variable's size or Newton step, so that a first step stays nearby.
 MAX_UNIT_LENGTH = 4.0
-# But a size may be small by chance. So a unit is at least the first share of the span, and a size below the
-# second counts as zero.
-MIN_SPAN_SHARE, NEGLIGIBLE_SHARE = 1e-3, 1e-6
+NEGLIGIBLE_SHARE = 1e-6  # But a size may be small by chance. Below this share of the span it counts as zero.
 
 
 class Review(NamedTuple):
@@ -52,7 +48,6 @@ def propose(spans: Spans, units: Tensor, review: Review, tolerance: float) -> Pr
     widest = largest((most / present).where(is_known & (most < math.inf), 0.0)).clamp_max(1.0).unsqueeze(1)
     expected, is_firm = present * widest.where(least == 0, 1.0), spans.firm < math.inf
     is_large = (least > tolerance * present) | ((least == 0) & (learnt > loose * present))
-    is_large |= (least == 0) & is_firm & (learnt > ORDINARY * present)
     ratios = (typical / present).where(is_known & evens & is_firm, math.nan)
     is_large |= ratios > tolerance * ratios.nan_to_num(math.inf).amin(1, True)
 
@@ -65,8 +60,6 @@ def propose(spans: Spans, units: Tensor, review: Review, tolerance: float) -> Pr
     grown = spans.local.minimum(most).clamp_max(1.0).maximum(grown).where(is_lost, grown)
     learnt = learnt.where(is_free, grown)
     contradicted = (is_free & (tolerance * spans.firm < expected)) | (is_first & (loose * most < expected))
-    # A variable that is merely large is no reason to doubt that the others are as large as their units.
-    learnt = learnt.where((contradicted & is_known).any(1, True) | evens, learnt.maximum(present))
     contradicted |= (is_large & (is_free | (learnt > tolerance * present))) | is_lost
     learnt = learnt.log2().floor().exp2()
     return Proposal(present.where(is_known, units), learnt.where(is_known, units), contradicted & is_known)
@@ -79,21 +72,10 @@ def _learn(spans: Spans, present: Tensor, evens: Tensor, tolerance: float) -> tu
     shares = (least / most).nan_to_num(0.0, 0.0, 0.0)
     level = (MAX_UNIT_LENGTH * average(shares * (shares > NEGLIGIBLE_SHARE), 1.0)).clamp_max(1.0)
     typical = (level * most).where(most < math.inf, least)
-    near = typical.minimum((MAX_UNIT_LENGTH * least).maximum(MIN_SPAN_SHARE * typical))
+    near = typical.minimum(MAX_UNIT_LENGTH * least)
     learnt = near.where((least > NEGLIGIBLE_SHARE * typical) & ~evens, typical).maximum(least)
     # One variable with a slight slope must not carry its rows away with it.
     return typical, learnt.minimum((tolerance * spans.local).maximum(present)).where(least == 0, learnt)
-
-
-def find_dwarfed(jacobian: Jacobian, is_open: Tensor, tolerance: float) -> Tensor:
-    """Mark the variables without a span whose slope is negligible beside another in each of their rows."""
-    return if_any(is_open.any(1), _compare_slopes, (jacobian, is_open, tolerance), is_open)
-
-
-def _compare_slopes(jacobian: Jacobian, is_open: Tensor, tolerance: float) -> Tensor:
-    steepest = jacobian.find_row_maxima(torch.ones_like(is_open, dtype=torch.float64))
-    shares = jacobian.find_column_maxima(steepest.reciprocal().nan_to_num(0.0, 0.0))
-    return is_open & (shares > 0) & (shares * _loosen(tolerance, steepest.shape[1] + 1) < 1)
 
 
 def _loosen(tolerance: float, functions: int) -> float:

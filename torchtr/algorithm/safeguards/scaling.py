@@ -14,12 +14,9 @@ from ...compiler import may_hold
 from ...problem.values import Values
 
 DRIFT = 10.0  # A row is rescaled only once it is off by this factor, since that changes the merit function.
-# Of a row's slack. With a shorter gradient only curvature can take it to its limit, so the slack scales it.
-FLAT_ROW = 1e-3
 FIRST_RADIUS = 0.7  # of the largest variable, so that a first step stops short of a pole at zero
-WIDE_RADIUS = (
-    1e3  # so wide that the first step is mostly the whole SQP step, and its rejection sets the radius
-)
+# So wide that the first step is mostly the whole SQP step, whose rejection then sets the radius.
+WIDE_RADIUS = 1e3
 # A box's corners lie √n further out than its sides. Large models keep them as near as this many variables do.
 FIRST_RADIUS_VARIABLES = 20
 FIRST_STEP = 0.25  # of the radius: B₀ keeps the first step short, since it knows no curvature
@@ -35,20 +32,11 @@ class Sizes(NamedTuple):
     gradient: Tensor
     row_lengths: Tensor  # of the rows' gradients
     row_gaps: Tensor  # the distance of each row from its nearer limit, over the extent
-    row_slacks: Tensor  # the same, for the rows that hold
 
     @classmethod
     def measure(cls, x: Tensor, extent: Tensor, values: Values, gradient: Tensor, lengths: Tensor) -> Sizes:
         gaps = torch.minimum(values.low.abs(), values.high.abs()).nan_to_num_(0.0, 0.0) / extent.unsqueeze(1)
-        return cls(
-            x,
-            extent,
-            values.loss.abs().nan_to_num_(0.0, 0.0),
-            gradient,
-            lengths,
-            gaps,
-            gaps * (values.violations == 0),
-        )
+        return cls(x, extent, values.loss.abs().nan_to_num_(0.0, 0.0), gradient, lengths, gaps)
 
 
 RowRule = Callable[[Tensor, Sizes], tuple[Tensor, Tensor | None]]
@@ -72,10 +60,7 @@ class Scaling(NamedTuple):
         )
 
     def initialise(self, sizes: Sizes) -> Scaling:
-        x, rows = (
-            sizes.x,
-            sizes.row_lengths.where(sizes.row_lengths > FLAT_ROW * sizes.row_slacks, sizes.row_gaps),
-        )
+        x, rows = sizes.x, sizes.row_lengths.where(sizes.row_lengths > 0, sizes.row_gaps)
         first = Scaling(
             rows=rows.where(rows > 0, 1.0),
             loss=largest(sizes.gradient * x.abs().clamp_max(1.0).masked_fill_(x == 0, 1.0)),

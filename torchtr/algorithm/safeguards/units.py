@@ -18,7 +18,7 @@ from ...problem.derivatives import Derivatives
 from ...problem.domain import try_values
 from .backtracking import Evaluation
 from .probes import subtract_values
-from .proposals import ORDINARY, Review, find_dwarfed, propose
+from .proposals import ORDINARY, Review, propose
 from .spans import Spans, estimate_curvature, extend_spans, measure_spans
 
 # A variable may have no effect until another has left zero, so its unit stays open for this many iterations.
@@ -54,7 +54,6 @@ class _Doubt(NamedTuple):
     review: Review
     kept: Tensor
     contradicted: Tensor
-    dwarfed: Tensor
 
 
 def find_due(units: Tensor, x: Tensor, age: Tensor, restarts: Tensor, finite: Tensor) -> Occasion:
@@ -84,9 +83,10 @@ def review_units(
         spans, evens = if_any(is_uneven, _add_curvature, arguments, (spans, evens), is_rare=True)
     review = Review(*(mask.unsqueeze(1) for mask in (occasion.due, occasion.is_first, evens)))
     proposal = propose(spans, units, review, rule.tolerance)
-    dwarfed = find_dwarfed(derivatives.jacobian, (spans.most == math.inf) & review.is_first, rule.tolerance)
-    doubt = _Doubt(spans, review, proposal.kept, proposal.contradicted, dwarfed)
-    is_doubted = (proposal.contradicted | dwarfed).any(1)
+    doubt, is_doubted = (
+        _Doubt(spans, review, proposal.kept, proposal.contradicted),
+        proposal.contradicted.any(1),
+    )
     return if_any(
         is_doubted, _settle, (problem, members, found, units, doubt, rule), proposal.kept, is_rare=True
     )
@@ -106,10 +106,10 @@ def _settle(
     problem: Problem, members: Tensor, found: Evaluation, units: Tensor, doubt: _Doubt, rule: UnitRule
 ) -> Tensor:
     """Give the learnt units to the members whose present ones are still contradicted after a closer look."""
-    spans, review, kept, contradicted, dwarfed = doubt
-    is_doubted, spans = (contradicted | dwarfed).any(1, True), extend_spans(spans, found.derivatives.jacobian)
+    spans, review, kept, contradicted = doubt
+    is_doubted, spans = contradicted.any(1, True), extend_spans(spans, found.derivatives.jacobian)
     _, learnt, is_still = propose(spans, units, review, rule.tolerance)
-    contradicted = ((contradicted | dwarfed.any(1, True)) & is_still) | dwarfed
+    contradicted = contradicted & is_still
     large = is_doubted & (learnt > rule.tolerance * torch.maximum(units.nan_to_num(1.0), found.x.abs()))
     arguments = problem, members, found, spans.sizes, learnt.where(large, 0.0)
     refuted = large & ~if_any(large.any(1), _confirm, arguments, is_doubted, is_rare=True)

@@ -120,13 +120,10 @@ def _compare_with_terms(
     )
     # Not simply the gradient: at a logarithm's pole that would excuse any distance from the limit.
     size = torch.maximum(unit, steepest.minimum(scaling.loss.clamp_min(1.0)))
-    size = size.maximum(point.loss.abs().minimum(steepest * box.extent))
     holds = is_feasible_here(point.violations, model, scaling, tolerances, strict)
     holds &= complementarity <= tolerance * size
 
     floor = unit.unsqueeze(1) / box.magnitude
-    if box.units is not None:
-        floor = if_any(box.has_units, _lower_floor, (floor, model, unit), floor)
     # Each entry is measured against its own terms, so that one steep variable hides no other.
     row_terms = model.jacobian.abs().transposed_times(multipliers.abs())
     # Under ill-conditioned rows those dwarf the gradient, and then only their rounding is an excuse.
@@ -139,13 +136,6 @@ def _compare_with_terms(
     # which the loss does not share, inflates a quasi-Newton B and the largest gradient alike.
     most = tolerance * scaling.gradient.minimum(scaling.loss).where(model.quasi_newton, scaling.gradient)
     return holds & (worst <= 0), beyond, holds & (worst > 0) & (worst <= most)
-
-
-def _lower_floor(floor: Tensor, model: Model, unit: Tensor) -> Tensor:
-    """Let a small unit excuse a large gradient only as far as the curvature still bears it out."""
-    box = model.box
-    curvature = model.hessian.times_magnitudes(box.magnitude) * box.magnitude
-    return floor * (curvature / unit.unsqueeze(1)).sqrt().fmax(box.to_user(box.magnitude)).clamp_max(1.0)
 
 
 def is_gain_small(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import TINY, choose, dot, largest, pick
+from ...batch import TINY, choose, dot, largest
 from ...compiler import may_hold, surely_holds
 from ...status import Status
 from ..notation.model import Model
@@ -16,17 +16,14 @@ from .progress import Counters
 
 ACCEPTABLE_ITERATIONS = 4  # Idle ones. Fewer would end runs that a rejected step or two have held up.
 STALL_ITERATIONS = 25  # Idle ones. By then the radius has shrunk by a factor of float64's precision.
-COLLAPSED_RADIUS = 1e-3  # of the rounding error of x: no step within it changes even the smaller variables
 # A run that stays this many tolerances from feasible for this many iterations seldom arrives.
 HOPELESS_VIOLATION, HOPELESS_ITERATIONS = 1e3, 150
 DIVERGENCE = 1e18  # An x this large counts as infinite. Its square is still a float32.
 # Multipliers over the gradient. Beyond the first they cancel it only within their own rounding. Beyond the
-# second they explain a feasible stall, and beyond the third they are suspect if they also keep growing.
+# second they explain a feasible stall, and beyond the third they are suspect.
 UNBOUNDED_MULTIPLIERS, LARGE_MULTIPLIERS, SUSPECT_MULTIPLIERS = 1e12, 1e5, 1e4
-MULTIPLIER_GROWTH = 1.5  # Towards a Fritz John point they double at each step.
 # The violation is stationary where its relative slope is below this, or this many rounding errors.
 FLAT_SLOPE, FLAT_ROUNDINGS = 1e-6, 1e3
-STALLED_SLOPE = 1e3  # A stalled run will get no closer, so a slope this many times steeper will do.
 
 
 class Limits(NamedTuple):
@@ -47,9 +44,7 @@ def find_limits(
     hopeless: Tensor | bool,
     origin: Tensor,
 ) -> Limits:
-    least = COLLAPSED_RADIUS * model.epsilon * largest(model.box.to_model(model.x))
-    collapsed = radius < least.clamp_min_(TINY)
-    collapsed |= hopeless
+    collapsed = (radius < TINY) | hopeless
     settled = collapsed | spent | (idle >= ACCEPTABLE_ITERATIONS)
     # The rows alone may send x far out, so the loss must be falling that way too.
     is_far = largest(model.x) > DIVERGENCE * largest(origin).clamp_min(1.0)
@@ -67,13 +62,12 @@ def find_hopeless(counters: Counters, outcome: Outcome, tolerances: Tolerances) 
     return far & (counters.age >= HOPELESS_ITERATIONS)
 
 
-def are_multipliers_growing(residuals: Residuals, previous: Tensor) -> Tensor:
-    """Mark the members whose multipliers are large and still growing.
+def are_multipliers_suspect(residuals: Residuals) -> Tensor:
+    """Mark the members whose multipliers are large.
 
     A loose tolerance is met on the way to a Fritz John point, before they look unbounded.
     """
-    least = (SUSPECT_MULTIPLIERS * residuals.steepest).maximum(MULTIPLIER_GROWTH * largest(previous))
-    return largest(residuals.scaled_multipliers) > least
+    return largest(residuals.scaled_multipliers) > SUSPECT_MULTIPLIERS * residuals.steepest
 
 
 def allow_for_rounding(residuals: Residuals, steepest: Tensor, epsilon: float, last: Tensor) -> Residuals:
@@ -88,11 +82,11 @@ def allow_for_rounding(residuals: Residuals, steepest: Tensor, epsilon: float, l
     return residuals._replace(steepest=residuals.steepest.maximum(rounding), scaled_multipliers=multipliers)
 
 
-def is_violation_stationary(model: Model, normal: NormalProgress, penalty: Tensor, stalled: Tensor) -> Tensor:
+def is_violation_stationary(model: Model, normal: NormalProgress, penalty: Tensor) -> Tensor:
     """Mark the members whose normal step finds no way down (Lemma 3.4)."""
     if surely_holds(normal.consistent):
         return ~normal.consistent
-    flat = max(FLAT_SLOPE, FLAT_ROUNDINGS * model.epsilon) * pick(stalled, STALLED_SLOPE, 1.0)
+    flat = max(FLAT_SLOPE, FLAT_ROUNDINGS * model.epsilon)
     level = normal.slope <= flat * model.violation.clamp_max(1.0)
     return ~normal.consistent & level & (normal.reduction <= flat * penalty * model.violation)
 
@@ -104,16 +98,16 @@ class Findings(NamedTuple):
     resolved: Tensor  # whether it is accurate enough for its small rows and variables too
     feasible: Tensor
     stationary_violation: Tensor
-    growing_multipliers: Tensor | bool
+    suspect_multipliers: Tensor | bool
 
 
 def decide_status(
     findings: Findings, limits: Limits, residuals: Residuals, model: Model, tolerance: float
 ) -> Tensor:
     """Give each member its status. A later line overrules an earlier. `tolerance` is that of feasibility."""
-    kkt, resolved, feasible, stationary_violation, growing = findings
+    kkt, resolved, feasible, stationary_violation, suspect = findings
     unbounded = largest(residuals.scaled_multipliers) > UNBOUNDED_MULTIPLIERS * residuals.steepest
-    unbounded |= kkt & growing
+    unbounded |= kkt & suspect
     status = torch.zeros_like(model.members)
     for mask, outcome in (
         (limits.spent, Status.MAX_ITER),
@@ -152,9 +146,7 @@ def explain_failures(
     status = status.masked_fill(stalled & met_non_finite, Status.NON_FINITE)
     # A run that has seen a feasible point cannot call the problem infeasible.
     status = status.masked_fill((status == Status.INFEASIBLE) & was_feasible, Status.STALLED)
-    # At a cusp the least violation buys much loss, so there the better point is the less violated one.
-    is_nearer = large | ~stalled | (point.violation < best.violation)
-    here = (status == Status.UNBOUNDED) | ((status == Status.FRITZ_JOHN) & is_nearer)
+    here = (status == Status.UNBOUNDED) | (status == Status.FRITZ_JOHN)
     # Functions that have turned NaN all around are no reason to move the point.
     here |= (status == Status.NON_FINITE) & (best.violation.isinf() | ~model.finite)
     return outcome.with_status(status).report_latest(here)
