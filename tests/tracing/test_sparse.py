@@ -64,7 +64,7 @@ def test_a_batch_runs_as_one_program_and_makes_the_iterates_of_torch(monkeypatch
     assert result.loss.tolist() == pytest.approx(list(map(solve_by_scipy, FIRSTS)), rel=1e-7)
     [program] = {program for program in programs if program.name == "iterate"}
     names = {line.detail.name for line in program.walk(is_complete=True) if line.operation == "branch"}
-    assert {"_solve_with_curvature", "_find_downhill", "_try_long_step", "_test_for_jump"} <= names
+    assert {"_solve_with_curvature", "_find_downhill", "_try_long_step"} <= names
 
     monkeypatch.setattr("torchtr.planning.planner.runs_as_program", lambda *_: False)
     by_torch = solve(FIRSTS)

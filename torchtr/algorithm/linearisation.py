@@ -88,7 +88,6 @@ def _scale_model(
     if units is not None:
         scaled_x, lower, upper = x / units, lower / units, upper / units
         lengths = derivatives.jacobian.measure_rows()
-    lengths = rules.weigh_rows(lengths, derivatives.jacobian)
     if may_hold(state.boundary.singular):
         lower, upper = state.boundary.restrict(lower), state.boundary.restrict(upper)
     if derivatives.unused is not None:

@@ -56,9 +56,7 @@ def _test_in_full(
     settled = limits.settled & ~kkt
     kkt = kkt | (settled & if_any(settled, is_kkt, (*tested, False), settled, is_rare=True))
     if (confirm := settings.rules.confirm_kkt) is not None:
-        kkt = kkt & if_any(
-            kkt, confirm, (residuals, model, step.vector, state.scaling, tolerances, limits.settled), kkt
-        )
+        kkt = kkt & if_any(kkt, confirm, (residuals, model, step.vector, tolerances, limits.settled), kkt)
     findings = kkt, limits, residuals, previous_violation
     return _decide(state, model, step.normal, findings, tolerances, settings.rules)
 

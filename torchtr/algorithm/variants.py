@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import largest
-from ..linalg import Jacobian
 from ..problem.base import Problem
 from ..qp import Guess, Solver
 from .dense.convex import build_subproblem
@@ -29,17 +27,16 @@ from .safeguards.curvature import CurvatureFindings, CurvatureTest
 from .safeguards.extrapolation import extrapolate
 from .safeguards.nonmonotone import History
 from .safeguards.probes import Site
-from .safeguards.scaling import Scaling, Sizes
+from .safeguards.scaling import Sizes
 from .safeguards.steering import Penalty
 from .safeguards.units import KEEP_UNITS, LEARN_UNITS, UnitRule
-from .sparse.jumps import review_sparse_trial
-from .sparse.quadratics import sum_gradient, weigh_shared_rows
+from .sparse.projection import PROJECTION
 from .sparse.saddles import examine_inertia
 from .sparse.step import build_sparse_subproblem, compute_sparse_step
 from .stabilised import step as stabilisation
 from .stabilised.arc_search import search_arc
 from .state import State
-from .termination.optimality import Tolerances, is_gain_small
+from .termination.optimality import Tolerances
 from .termination.outcome import Point, Residuals, rank_by_merit, rank_by_violation
 from .termination.status import are_multipliers_suspect
 from .trial import Merit, Review, Trial, measure_penalty_terms
@@ -53,7 +50,6 @@ class Variant(NamedTuple):
     choose_penalty: Callable[[Sizes], Tensor | float]  # μ₀
     choose_initial_hessian: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # B₀
     units: UnitRule
-    weigh_rows: Callable[[Tensor, Jacobian], Tensor]
     scale_rows: scaling.RowRule
     shape_region: Callable[[Tensor, Tensor], Tensor]
     select_rows: Callable[[Model], Model]
@@ -64,9 +60,8 @@ class Variant(NamedTuple):
     review_trial: Callable[[Trial, Problem, Subproblem, Step, Merit, History], Review]
     extrapolate: Callable[[Problem, Model, Merit, Trial, Iterate], tuple[Trial, Tensor | int]]
     is_better: Callable[[Point, Point, float, Model, Tensor], Tensor]
-    confirm_kkt: Callable[[Residuals, Model, Tensor, Scaling, Tolerances, Tensor], Tensor] | None
+    confirm_kkt: Callable[[Residuals, Model, Tensor, Tolerances, Tensor], Tensor] | None
     suspect_multipliers: Callable[[Residuals], Tensor] | None
-    measure_force: Callable[[Model], Tensor]  # what the multipliers must balance
     examine_curvature: Callable[[Problem, Subproblem, Site, CurvatureTest], CurvatureFindings]
     is_least_violation: Callable[[Subproblem, Tensor], Tensor]
     review_ending: Callable[[Problem, Subproblem, State, State, Tolerances], State]
@@ -89,7 +84,6 @@ PAPER = Variant(
     choose_penalty=lambda sizes: 1.0,
     choose_initial_hessian=lambda gradient, *_: torch.ones_like(gradient),
     units=KEEP_UNITS,
-    weigh_rows=lambda lengths, jacobian: lengths,
     scale_rows=lambda scale, sizes: (torch.ones_like(scale), None),
     shape_region=lambda magnitude, extent: torch.ones_like(magnitude),
     select_rows=lambda model: model,
@@ -104,7 +98,6 @@ PAPER = Variant(
     is_better=rank_by_violation,
     confirm_kkt=None,
     suspect_multipliers=are_multipliers_suspect,
-    measure_force=lambda model: largest(model.gradient),
     examine_curvature=examine_curvature,
     is_least_violation=is_least_violation,
     review_ending=lambda problem, subproblem, stopped, ended, tolerances: ended,
@@ -123,7 +116,6 @@ DENSE = Variant(
     choose_penalty=scaling.choose_penalty,
     choose_initial_hessian=scaling.choose_initial_hessian,
     units=LEARN_UNITS,
-    weigh_rows=PAPER.weigh_rows,
     scale_rows=scaling.follow_row_gradients,
     shape_region=scaling.shape_region,
     select_rows=drop_redundant_rows,
@@ -136,7 +128,6 @@ DENSE = Variant(
     is_better=rank_by_violation,
     confirm_kkt=None,
     suspect_multipliers=None,
-    measure_force=PAPER.measure_force,
     examine_curvature=examine_curvature,
     is_least_violation=is_least_violation,
     review_ending=PAPER.review_ending,
@@ -168,14 +159,11 @@ STABILISED = DENSE._replace(
 SPARSE = DENSE._replace(
     choose_radius=scaling.choose_wide_radius,
     choose_radius_of_large_model=scaling.choose_wide_radius,
-    weigh_rows=weigh_shared_rows,
     select_rows=PAPER.select_rows,
     build_subproblem=build_sparse_subproblem,
     compute_step=compute_sparse_step,
     steer_penalty=steering.follow_euclidean_multipliers,
-    review_trial=review_sparse_trial,
-    confirm_kkt=is_gain_small,
-    measure_force=sum_gradient,
+    review_trial=partial(correct_trial, PROJECTION),
     examine_curvature=examine_inertia,
     is_least_violation=lambda subproblem, may_be_flat: torch.zeros_like(may_be_flat),
     damped_reach=4.0,  # Otherwise a step of under half the radius would keep that from ever growing.

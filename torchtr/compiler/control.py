@@ -101,13 +101,6 @@ def is_interrupted(like: Tensor) -> Tensor:
     return cast(Tensor, Symbolic.of(Value(op.INTERRUPTED, (), BOOLEAN, 1), ()))
 
 
-def state_constant(like: Tensor, numbers: Tensor) -> Tensor:
-    """Give these numbers as a row for all members. They must be the same whenever a program is run again."""
-    if not RECORDING.is_on:
-        return numbers.to(like).expand_as(like)
-    return cast(Tensor, Symbolic.of(RECORDING.program.constant(numbers.double().tolist()), (len(numbers),)))
-
-
 def is_recording() -> bool:
     """Tell whether a program is being recorded, for a primitive that then makes a `call`."""
     return RECORDING.is_on

@@ -77,14 +77,6 @@ class Pattern:
         return reduce_entries
 
     @cached_property
-    def least_sharing(self) -> Tensor:
-        """For each row, the fewest rows that any of its columns has. Zero for an empty row."""
-        counts = self.columns.bincount(minlength=self.shape[1])[self.columns]
-        return counts.new_zeros(self.shape[0]).scatter_reduce_(
-            0, self.rows, counts, "amin", include_self=False
-        )
-
-    @cached_property
     def transposition(self) -> Tensor:
         """In a symmetric pattern, the place of each entry's mirror image."""
         return self.columns.argsort(stable=True)

@@ -24,6 +24,7 @@ from ...problem.values import Values
 
 # Each sweep halves the curvatures' error in decades. They end once no two corrections differ by this factor.
 MAX_SWEEPS, BALANCED = 8, 8.0
+CLEAR_GAP = 1.001  # times a row's terms, which a gap may equal within their rounding
 STANDS_FOR_ZERO = 1e2  # times its terms, by which a row must be violated
 MAX_LINKS = 512  # of a chain of rows. The rest of it gets its units as its variables begin to move.
 
@@ -70,7 +71,7 @@ def measure_spans(
     gaps = _keep_finite(torch.minimum(values.low.abs(), values.high.abs()))
     largest_terms = jacobian.find_row_maxima(size)
     row_terms = jacobian.abs().times(size).maximum(largest_terms)  # Products alone give only a lower bound.
-    distant = gaps * (gaps > row_terms)
+    distant = gaps * (gaps > row_terms * CLEAR_GAP)
     steps = _keep_finite(_measure_row_spans(jacobian, distant))
     # A variable that many violated rows share, as in a minimax problem, takes its part of the farthest one.
     pulls = _keep_finite(distant.minimum(values.violations) / jacobian.measure_rows().square())
@@ -112,13 +113,20 @@ def measure_spans(
 
 
 def extend_spans(spans: Spans, jacobian: Jacobian) -> Spans:
-    """Carry the spans along chains of rows, to the variables that have none yet."""
+    """Carry the spans along chains of rows, to the variables that have none yet.
+
+    Those that the present sizes and gaps show are carried first, since the others are guesses.
+    """
     is_open = spans.most == math.inf
-    most, sizes = carry_spans(spans.most, spans.sizes[:, 1:], is_open, jacobian)
+    shown = spans.most.where(spans.local < math.inf, math.inf)
+    shown, _ = carry_spans(shown, torch.zeros_like(spans.sizes[:, 1:]), is_open, jacobian)
+    most = shown.where(is_open, spans.most)
+    most, sizes = carry_spans(most, spans.sizes[:, 1:], most == math.inf, jacobian)
+    local = spans.local.where(spans.local < math.inf, _measure_partners(jacobian, _keep_finite(spans.firm)))
     sizes = torch.cat(
         [spans.sizes[:, :1], sizes.maximum(jacobian.find_row_maxima(_keep_finite(most) * is_open))], 1
     )
-    return spans._replace(most=most.maximum(spans.least), sizes=sizes)
+    return spans._replace(most=most.maximum(spans.least), local=local, sizes=sizes)
 
 
 def carry_spans(spans: Tensor, sizes: Tensor, is_open: Tensor, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
@@ -133,6 +141,14 @@ def _carry_once(chain: _Chain, jacobian: Jacobian) -> _Chain:
     spans = _measure_row_spans(jacobian, sizes).where(chain.is_open, chain.spans)
     is_open = chain.is_open & (spans == math.inf)
     return _Chain(is_open.any(1) & (is_open != chain.is_open).any(1), spans, sizes, is_open)
+
+
+def _measure_partners(jacobian: Jacobian, steps: Tensor) -> Tensor:
+    """Measure the spans by the other variables' terms, for a variable whose own would dwarf those."""
+    terms = jacobian.find_row_maxima(steps)
+    is_lopsided = jacobian.abs().times(steps) < CLEAR_GAP * terms
+    dwarfs = _measure_row_spans(jacobian, terms * is_lopsided) < CLEAR_GAP * steps
+    return _measure_row_spans(jacobian, jacobian.find_row_maxima(steps * ~dwarfs)).where(dwarfs, math.inf)
 
 
 def _measure_row_spans(jacobian: Jacobian, sizes: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Hands the model's matrices to the sparse solver, and reads the scales off their pattern."""
+"""Hands the model's matrices to the sparse solver."""
 
 from typing import cast
 
@@ -6,13 +6,10 @@ import torch
 from torch import Tensor
 
 from ...batch import TINY, dot
-from ...compiler.control import state_constant
-from ...linalg import Hessian, Jacobian, Sparse
+from ...linalg import Hessian, Sparse
 from ...qp import FAILED, Guess, Quadratic, Solution
 from ..notation.model import Model
 from ..notation.subproblem import Subproblem
-
-ORDINARY_SHARING = 10  # A variable of a stencil or a time step has up to so many rows.
 
 MAX_COST = 1e6  # times the effect of the lightest variable that has a curvature of its own
 
@@ -51,18 +48,3 @@ def prepare(subproblem: Subproblem, hessian: Hessian, softness: Tensor | None = 
         effects = curvatures.maximum(forces).where(model.hessian.get_diagonal() > 0, torch.inf)
         cost = cost.maximum(dot(slopes, slopes).sqrt()).minimum(MAX_COST * effects.amin(1))
     return Quadratic.of(hessian, get_rows(model), box.shape, cost.where(cost > TINY, subproblem.penalty))
-
-
-def weigh_shared_rows(lengths: Tensor, jacobian: Jacobian) -> Tensor:
-    """Shorten the lengths by which rows are scaled, where many rows share their variables.
-
-    A row on variables that many others share must weigh as much as they do together in a Euclidean norm.
-    Otherwise a regression would meet its samples' rows by shrinking coefficients that must have norm 1.
-    """
-    sharing = state_constant(lengths, cast(Sparse, jacobian).pattern.least_sharing)
-    return lengths / (sharing / ORDINARY_SHARING).clamp_min(1.0).sqrt()
-
-
-def sum_gradient(model: Model) -> Tensor:
-    """Measure what the multipliers must balance. Along a chain of rows the gradient's entries add up."""
-    return model.gradient.abs().sum(1)
