@@ -420,3 +420,13 @@ def test_a_chain_whose_rows_hold_each_other_back_is_feasible():
 def test_a_feasible_start_with_no_loss_needs_no_rescue():
     result = minimize(lambda x: 0 * x.sum(), [1.0, 0.0], lambda x: [ge(x[0], 1), le(x.sum(), 3)])
     assert result.success and not result.qp_rescues
+
+
+def test_multipliers_that_add_up_along_a_grid_are_not_suspect():
+    times = torch.linspace(0, 1, 190, dtype=DOUBLE)
+    curve = times.square()
+    result = minimize(
+        lambda x: x.square().mean(), 0 * times, lambda x: [eq((x - curve).diff(n=2)), eq(x[:2], curve[:2])]
+    )
+    assert_solved(result, curve)
+    assert result.iterations <= 3

@@ -34,7 +34,9 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
     )
     state, leaves, is_convex = if_any(infeasible, _test_infeasible, arguments, others, is_rare=True)
     state, leaves, refuted = _plan_escape(state, leaves, failed_checks)
-    state = if_any(leaves, _leave, (problem, model, state, leaves, failed_checks), state, is_rare=True)
+    state = if_any(
+        leaves, _leave, (problem, model, state, leaves, failed_checks, settings.rules), state, is_rare=True
+    )
     has_failed = (state.outcome.status > Status.OPTIMAL) | refuted
     state = if_any(
         has_failed, _fail, (problem, model, state, refuted, is_convex, settings), state, is_rare=True
@@ -60,12 +62,12 @@ def _test_infeasible(
 
 
 def _leave(
-    problem: Problem, model: Model, state: State, leaves: Tensor, failed_checks: FailedChecks
+    problem: Problem, model: Model, state: State, leaves: Tensor, failed_checks: FailedChecks, rules: Variant
 ) -> State:
     shift = _choose_shift(
         state, model.box, perturbation_direction(model.x, state.recovery.escapes), failed_checks
     )
-    return _escape(state, model, leaves, problem.bounds.perturb(model.x, model.members, shift))
+    return _escape(state, model, leaves, problem.bounds.perturb(model.x, model.members, shift), rules)
 
 
 def _fail(
@@ -124,12 +126,12 @@ def _choose_shift(state: State, box: Box, generic: Tensor, failed_checks: Failed
 
 
 @fused
-def _escape(state: State, model: Model, leaves: Tensor, x: Tensor) -> State:
+def _escape(state: State, model: Model, leaves: Tensor, x: Tensor, rules: Variant) -> State:
     """Send the members that `leaves` marks on from `x`."""
     status, point, best, _ = state.outcome
     optimal, infeasible = leaves & (status == Status.OPTIMAL), status == Status.INFEASIBLE
     # Huge multipliers, and the μ and the B that were built on them, would pull the run straight back.
-    huge = optimal & has_huge_multipliers(state, model)
+    huge = optimal & has_huge_multipliers(state, model, rules)
     state = state.forget_multipliers(huge)
     # The point that is left becomes the one to beat, unless an earlier one is clearly lower.
     recovery = state.recovery.escape(leaves, infeasible, torch.where(infeasible, model.violation, point.loss))
@@ -194,7 +196,10 @@ def _handle_failures(
     # A least violation is shown where it was found, unless the first norm found a lower one.
     least = (status == Status.INFEASIBLE) & ((point.violation <= best.violation) | ~recovery.l1)
     state = _restart(state, plan, settings)
-    outcome = explain_failures(state.outcome, model, state.region.met_non_finite, was_feasible, tolerances)
+    force = settings.rules.measure_force(model)
+    outcome = explain_failures(
+        state.outcome, model, force, state.region.met_non_finite, was_feasible, tolerances
+    )
     return state._replace(outcome=outcome.report_latest(least & ~was_feasible))
 
 

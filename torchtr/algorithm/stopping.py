@@ -56,7 +56,9 @@ def _test_in_full(
     settled = limits.settled & ~kkt
     kkt = kkt | (settled & if_any(settled, is_kkt, (*tested, False), settled, is_rare=True))
     if (confirm := settings.rules.confirm_kkt) is not None:
-        kkt = kkt & if_any(kkt, confirm, (residuals, model, step.vector, tolerances, limits.settled), kkt)
+        kkt = kkt & if_any(
+            kkt, confirm, (residuals, model, step.vector, state.scaling, tolerances, limits.settled), kkt
+        )
     findings = kkt, limits, residuals, previous_violation
     return _decide(state, model, step.normal, findings, tolerances, settings.rules)
 
@@ -77,6 +79,8 @@ def _record_point(
     if may_hold(recovery.escapes):
         better &= ~(recovery.is_unbeaten(best.loss, point.loss, scaling.loss) & best.violation.isfinite())
     outcome = state.outcome.record(point, better)
+    # A restart follows a stall, so its first point, with fresh multipliers, need only be acceptable.
+    restarted = state.has_just_restarted
     progress = state.progress.update(model, residuals, penalty)
     state = state._replace(outcome=outcome, progress=progress, scaling=scaling)
 
@@ -85,6 +89,7 @@ def _record_point(
     limits = outcomes.find_limits(
         residuals, model, state.region.radius, progress.idle, spent, hopeless, recovery.origin
     )
+    limits = limits._replace(settled=limits.settled | restarted)
     near = is_near_kkt(residuals, scaling, tolerances)
     may_stop = near | limits.settled | limits.diverged | ~(step.normal.consistent & model.finite)
     return state, _Screening(residuals, limits, near, may_stop)

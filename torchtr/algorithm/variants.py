@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..batch import largest
 from ..problem.base import Problem
 from ..qp import Guess, Solver
 from .dense.convex import build_subproblem
@@ -27,16 +28,17 @@ from .safeguards.curvature import CurvatureFindings, CurvatureTest
 from .safeguards.extrapolation import extrapolate
 from .safeguards.nonmonotone import History
 from .safeguards.probes import Site
-from .safeguards.scaling import Sizes
+from .safeguards.scaling import Scaling, Sizes
 from .safeguards.steering import Penalty
 from .safeguards.units import KEEP_UNITS, LEARN_UNITS, UnitRule
 from .sparse.projection import PROJECTION
+from .sparse.quadratics import sum_gradient
 from .sparse.saddles import examine_inertia
 from .sparse.step import build_sparse_subproblem, compute_sparse_step
 from .stabilised import step as stabilisation
 from .stabilised.arc_search import search_arc
 from .state import State
-from .termination.optimality import Tolerances
+from .termination.optimality import Tolerances, is_gain_small
 from .termination.outcome import Point, Residuals, rank_by_merit, rank_by_violation
 from .termination.status import are_multipliers_suspect
 from .trial import Merit, Review, Trial, measure_penalty_terms
@@ -60,8 +62,9 @@ class Variant(NamedTuple):
     review_trial: Callable[[Trial, Problem, Subproblem, Step, Merit, History], Review]
     extrapolate: Callable[[Problem, Model, Merit, Trial, Iterate], tuple[Trial, Tensor | int]]
     is_better: Callable[[Point, Point, float, Model, Tensor], Tensor]
-    confirm_kkt: Callable[[Residuals, Model, Tensor, Tolerances, Tensor], Tensor] | None
+    confirm_kkt: Callable[[Residuals, Model, Tensor, Scaling, Tolerances, Tensor], Tensor] | None
     suspect_multipliers: Callable[[Residuals], Tensor] | None
+    measure_force: Callable[[Model], Tensor]  # what the multipliers must balance
     examine_curvature: Callable[[Problem, Subproblem, Site, CurvatureTest], CurvatureFindings]
     is_least_violation: Callable[[Subproblem, Tensor], Tensor]
     review_ending: Callable[[Problem, Subproblem, State, State, Tolerances], State]
@@ -98,6 +101,7 @@ PAPER = Variant(
     is_better=rank_by_violation,
     confirm_kkt=None,
     suspect_multipliers=are_multipliers_suspect,
+    measure_force=lambda model: largest(model.gradient),
     examine_curvature=examine_curvature,
     is_least_violation=is_least_violation,
     review_ending=lambda problem, subproblem, stopped, ended, tolerances: ended,
@@ -128,6 +132,7 @@ DENSE = Variant(
     is_better=rank_by_violation,
     confirm_kkt=None,
     suspect_multipliers=None,
+    measure_force=PAPER.measure_force,
     examine_curvature=examine_curvature,
     is_least_violation=is_least_violation,
     review_ending=PAPER.review_ending,
@@ -164,6 +169,8 @@ SPARSE = DENSE._replace(
     compute_step=compute_sparse_step,
     steer_penalty=steering.follow_euclidean_multipliers,
     review_trial=partial(correct_trial, PROJECTION),
+    confirm_kkt=is_gain_small,
+    measure_force=sum_gradient,
     examine_curvature=examine_inertia,
     is_least_violation=lambda subproblem, may_be_flat: torch.zeros_like(may_be_flat),
     damped_reach=4.0,  # Otherwise a step of under half the radius would keep that from ever growing.

@@ -18,7 +18,7 @@ from .safeguards.phases import PERTURBATION
 from .state import State
 from .termination.optimality import Tolerances
 from .termination.status import SUSPECT_MULTIPLIERS
-from .variants import Settings
+from .variants import Settings, Variant
 
 TINY_LOSS = 1e-6  # stands in for the scale of a loss that has only ever been zero
 MIN_RESIDUAL = 1e-8  # A smaller one may be luck.
@@ -54,7 +54,7 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
     site = build_site(state, model, settings)
     direction, refuted, spent = _compare_values(problem, model, site)
     # A lower point nearby counts even against a point that the run has come back to. No other check does.
-    test = _prepare_curvature_test(state, model, direction, settings.tolerances)
+    test = _prepare_curvature_test(state, model, direction, settings.rules, settings.tolerances)
     direction, untested = test.direction, test.untested
     uninformed, steps = untested, torch.zeros_like(direction)
     if settings.hessian.affordable:
@@ -96,23 +96,23 @@ def _keep_if_effective(problem: Problem, site: probes.Site, way: Tensor) -> Tens
 
 @fused
 def _prepare_curvature_test(
-    state: State, model: Model, direction: Tensor, tolerances: Tolerances
+    state: State, model: Model, direction: Tensor, rules: Variant, tolerances: Tolerances
 ) -> CurvatureTest:
-    untested, direction = _let_loss_pull(state, model, direction)
+    untested, direction = _let_loss_pull(state, model, direction, rules)
     scale, tolerance = _measure_accuracy(state, model, tolerances)
     side = 1 - 2 * (state.recovery.escapes % 2)  # Each try takes the other one.
     return CurvatureTest(scale, tolerance, direction, side, untested, _is_at_origin(state))
 
 
 @fused
-def _let_loss_pull(state: State, model: Model, direction: Tensor) -> tuple[Tensor, Tensor]:
+def _let_loss_pull(state: State, model: Model, direction: Tensor, rules: Variant) -> tuple[Tensor, Tensor]:
     """Point the members with huge multipliers down their loss.
 
     Multipliers that mostly cancel each other can balance any gradient, so the loss is let pull once. Returns
     the members that have not come back to their point, and the directions.
     """
     untested = ~state.recovery.has_returned(state.iterate.values.loss, state.scaling.loss)
-    if may_hold(huge := untested & has_huge_multipliers(state, model)):
+    if may_hold(huge := untested & has_huge_multipliers(state, model, rules)):
         pull = -model.gradient * model.box.magnitude
         direction = (pull / largest(pull).unsqueeze(1)).where(huge.unsqueeze(1), direction)
     return untested, direction
@@ -145,10 +145,10 @@ def _probe_further(problem: Problem, site: probes.Site, row_sizes: Tensor, epsil
 
 
 @fused
-def has_huge_multipliers(state: State, model: Model) -> Tensor:
+def has_huge_multipliers(state: State, model: Model, rules: Variant) -> Tensor:
     """Tell whether the terms that the rows add to ∇L dwarf the gradient."""
     multipliers = (state.outcome.latest.multipliers.rows * model.row_scale).abs()
-    least = SUSPECT_MULTIPLIERS * largest(model.gradient)
+    least = SUSPECT_MULTIPLIERS * rules.measure_force(model)
     large = multipliers.sum(1) > least
     if may_hold(large):  # A row's gradient may have shrunk since it was scaled.
         large &= largest(model.jacobian.abs().transposed_times(multipliers)) > least

@@ -15,6 +15,9 @@ from ..paper.normal import NormalStep, compute_normal_step
 from ..paper.step import combine_steps
 from .convex import convexify_for_normal_step
 
+# The tangential step may give back this share of the normal step's gain, so that its QP has an interior.
+RELAXATION = 1e-9
+
 
 def compute_sqp_step(subproblem: Subproblem) -> Step:
     """Compute the SQP step, or the composite step for the members that have none.
@@ -95,6 +98,7 @@ def _build_tangential(subproblem: Subproblem, violations: Tensor) -> tuple[Progr
     """Build the QP that may leave the normal step's `violations`, and the members that need it."""
     model, program = subproblem.model, subproblem.build_program(subproblem.radius)
     slack = violations if model.l1 else violations.amax(1, keepdim=True)
+    slack = slack + RELAXATION * (model.violation.unsqueeze(1) - slack).clamp_min(0.0) * (slack > 0)
     program = program._replace(row_lower=model.low - slack, row_upper=model.high + slack)
     return program, largest(model.gradient) != 0
 

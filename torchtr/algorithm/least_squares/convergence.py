@@ -11,14 +11,19 @@ from ..notation.model import Fit, Model, Multipliers
 from ..notation.subproblem import Subproblem
 from ..safeguards.curvature import CurvatureFindings, CurvatureTest
 from ..safeguards.probes import Site
-from ..safeguards.scaling import shape_region
+from ..safeguards.scaling import Scaling, shape_region
 from ..termination.optimality import X_ROUNDINGS, Tolerances
 from ..termination.outcome import Residuals
 from .refinement import is_weak, solve_freely
 
 
 def is_step_negligible(
-    residuals: Residuals, model: Model, step: Tensor, tolerances: Tolerances, settled: Tensor
+    residuals: Residuals,
+    model: Model,
+    step: Tensor,
+    scaling: Scaling,
+    tolerances: Tolerances,
+    settled: Tensor,
 ) -> Tensor:
     """Tell whether the `step` is within the tolerance of x, or of its uncertainty (Bates and Watts, 1981)."""
     if (fit := model.fit) is None:

@@ -10,11 +10,13 @@ from ...batch import choose, dot
 from ...compiler import fused, may_hold, when
 from ...problem.base import Problem
 from ..notation.model import Box, Iterate, Model
+from ..paper.acceptance import POOR_RATIO
 from ..trial import Merit, Trial, evaluate_trial
 
 # The ratios of successive steps for multiplicities from 2 to 4, and how nearly parallel the steps must be.
 MIN_RATIO, MAX_RATIO, PARALLEL = 0.45, 0.76, 0.99
 REACH = 0.95  # of the remaining way: the solution itself has no usable derivatives
+VIOLATION_DECREASE = 0.1  # what two more steps would hardly achieve
 
 
 def extrapolate(
@@ -53,4 +55,6 @@ def _keep_better(far: Trial, near: Trial, merit: Merit) -> Trial:
     better = (loss_gain + merit.penalty * (near.violation - far.violation) > 0) & (
         far.violation <= near.violation
     )
+    # Where the rows are singular the multipliers grow at each step, so μ is too small for a point further on.
+    better |= (far.ratio > POOR_RATIO) & (far.violation < VIOLATION_DECREASE * near.violation)
     return choose(better, far, near)

@@ -60,6 +60,8 @@ def propose(spans: Spans, units: Tensor, review: Review, tolerance: float) -> Pr
     grown = spans.local.minimum(most).clamp_max(1.0).maximum(grown).where(is_lost, grown)
     learnt = learnt.where(is_free, grown)
     contradicted = (is_free & (tolerance * spans.firm < expected)) | (is_first & (loose * most < expected))
+    # A variable that is merely large is no reason to doubt that the others are as large as their units.
+    learnt = learnt.where((contradicted & is_known).any(1, True) | evens, learnt.maximum(present))
     contradicted |= (is_large & (is_free | (learnt > tolerance * present))) | is_lost
     learnt = learnt.log2().floor().exp2()
     return Proposal(present.where(is_known, units), learnt.where(is_known, units), contradicted & is_known)

@@ -48,3 +48,8 @@ def prepare(subproblem: Subproblem, hessian: Hessian, softness: Tensor | None = 
         effects = curvatures.maximum(forces).where(model.hessian.get_diagonal() > 0, torch.inf)
         cost = cost.maximum(dot(slopes, slopes).sqrt()).minimum(MAX_COST * effects.amin(1))
     return Quadratic.of(hessian, get_rows(model), box.shape, cost.where(cost > TINY, subproblem.penalty))
+
+
+def sum_gradient(model: Model) -> Tensor:
+    """Measure what the multipliers must balance. Along a chain of rows the gradient's entries add up."""
+    return model.gradient.abs().sum(1)

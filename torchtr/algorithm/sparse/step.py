@@ -18,6 +18,7 @@ from .quadratics import find_fixed, make_no_solution, prepare
 
 # Of the Lagrangian's slope over the radius. It keeps a step along flat directions out of the box's corners.
 FLAT_DAMPING = 0.1
+MIN_SLOPE_SHARE = 1e-6  # of the gradient. A damping from less would be lost in the factors' regularisation.
 SOFT_RELAXATION = 1e-2  # The tangential step may give back about this share of the normal step's gain.
 
 
@@ -68,7 +69,8 @@ def _convexify(subproblem: Subproblem) -> Quadratic:
         model.gradient * shape,
         model.box.to_user(model.lagrangian_gradient(rows) + bounds) * shape,
     )
-    slope = (dot(second, second).minimum(dot(first, first)) / shape.shape[1]).sqrt()
+    whole = dot(first, first)
+    slope = (dot(second, second).clamp(MIN_SLOPE_SHARE**2 * whole, whole) / shape.shape[1]).sqrt()
     damping = (FLAT_DAMPING * slope / subproblem.radius).unsqueeze(1) / shape.square()
     quadratic = prepare(subproblem, model.hessian.add_diagonal(choose_least_curvature(subproblem) + damping))
     with subproblem.solver.count_time():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import largest, pick
+from ...batch import dot, largest, pick
 from ...compiler import fused, if_any, when
 from ...linalg import Hessian
 from ...problem.variables import is_double
@@ -136,6 +136,23 @@ def _compare_with_terms(
     # which the loss does not share, inflates a quasi-Newton B and the largest gradient alike.
     most = tolerance * scaling.gradient.minimum(scaling.loss).where(model.quasi_newton, scaling.gradient)
     return holds & (worst <= 0), beyond, holds & (worst > 0) & (worst <= most)
+
+
+def is_gain_small(
+    residuals: Residuals,
+    model: Model,
+    step: Tensor,
+    scaling: Scaling,
+    tolerances: Tolerances,
+    settled: Tensor,
+) -> Tensor:
+    """Tell whether Newton's `step` promises no more.
+
+    Under a mean of many terms every entry of ∇L is small.
+    """
+    size = residuals.point.loss.abs().maximum(scaling.loss.clamp_max(1.0))
+    tolerance = pick(settled, tolerances.acceptable, tolerances.target)
+    return dot(residuals.lagrangian_gradient, step.abs()) <= tolerance * size
 
 
 def find_unresolved_rows(

@@ -125,16 +125,20 @@ def decide_status(
 def explain_failures(
     outcome: Outcome,
     model: Model,
+    force: Tensor,
     met_non_finite: Tensor,
     was_feasible: Tensor,
     tolerances: Tolerances,
 ) -> Outcome:
-    """Name each final failure as exactly as can be, and report the point that shows it."""
+    """Name each final failure as exactly as can be, and report the point that shows it.
+
+    `force` is what the multipliers must balance.
+    """
     status, point, best, _ = outcome
     stalled = status == Status.STALLED
     # Close to a Fritz John point the multipliers swing with the rounding, so the best point counts too.
     large, was_large = (
-        (largest(seen.multipliers.rows * model.row_scale) > LARGE_MULTIPLIERS * largest(model.gradient))
+        (largest(seen.multipliers.rows * model.row_scale) > LARGE_MULTIPLIERS * force)
         & (seen.violation <= tolerances.feasibility)
         for seen in (point, best)
     )
