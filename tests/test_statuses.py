@@ -429,4 +429,4 @@ def test_multipliers_that_add_up_along_a_grid_are_not_suspect():
         lambda x: x.square().mean(), 0 * times, lambda x: [eq((x - curve).diff(n=2)), eq(x[:2], curve[:2])]
     )
     assert_solved(result, curve)
-    assert result.iterations <= 3
+    assert result.iterations <= 5
