@@ -187,7 +187,7 @@ class Result(Generic[X]):
         Args:
             steps: How many entries to drop.
             keep: The variables and constraints that have no horizon, by their keys. Scalars need not be
-            named.
+                named.
         """
         if type(steps) is not int or steps < 0:
             raise ValueError(f"`steps` must be an integer from 0 up, but got {steps!r}; leave it out for one")

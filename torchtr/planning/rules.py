@@ -22,9 +22,8 @@ MAX_UNSEARCHED_VARIABLES, MAX_UNSEARCHED_VARIABLES_ON_A_DEVICE = 200, 400
 MAX_SEARCHED_NETWORK_VARIABLES = 250_000
 # Under fewer rows, limited memory on a whole batch at once beats sparse algebra on one member after another.
 MIN_SPARSE_BATCH_ROWS = 20
-MAX_QUICK_DENSE_WORK = (
-    2e6  # With more, a second opinion from the dense rules takes ten times as long as the first.
-)
+# With more work, a second opinion from the dense rules takes ten times as long as the first.
+MAX_QUICK_DENSE_WORK = 2e6
 SHARING_MEMBERS = 8  # Beyond so many, the products of each member outweigh what they share.
 SEARCHED_MEMBERS = 2  # The check at each point finds what the others add.
 # What an entry takes in all its copies, with their indices: of the derivatives, and of the factors.

@@ -13,9 +13,8 @@ from ..internals.torch_names import tree_map_only
 
 Call = Callable[[Sequence[Tensor], Any], tuple[Any, Any, dict[str, Constraint]]]
 CALL_ERRORS = RuntimeError, TypeError, ValueError, IndexError, AssertionError  # of a call with other shapes
-BATCH_AGREEMENT = (
-    1e-4  # of the largest value. Batches of different sizes may round differently, in float32 too.
-)
+# Batches of different sizes may round differently, in float32 too.
+BATCH_AGREEMENT = 1e-4  # of the largest value
 
 
 def takes_whole_batch(call: Call, tensors: Sequence[Tensor], args: Any) -> bool:

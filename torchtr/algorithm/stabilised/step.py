@@ -54,7 +54,7 @@ def build_soft_subproblem(
 def compute_soft_step(subproblem: Subproblem) -> Step:
     """Compute the step that minimises the model with soft rows.
 
-    The whole step. Unless it halves the violation or that is steep, it may be stationary (Lemma 3.4).
+    The violation may be stationary (Lemma 3.4) unless the step halves it, or its slope is steep.
     """
     model, penalty = subproblem.model, subproblem.penalty
     solution = subproblem.solver.solve_soft(subproblem.programs, model.low, model.high, subproblem.guess)

@@ -171,7 +171,7 @@ def _split_convolution(use: Use, gradient: Tensor) -> Tensor:
 def _split_by_tangents(use: Use, gradient: Tensor, max_entries: int) -> Tensor:
     """Split the gradient of any operation.
 
-    For any operation: its backward is linear, and the transpose says how each entry moves the output.
+    Its backward is linear, and the transpose says how each entry moves the output.
     """
     seed = gradient.detach().requires_grad_()
     with torch.enable_grad():
