@@ -192,10 +192,8 @@ class Result(Generic[X]):
         if type(steps) is not int or steps < 0:
             raise ValueError(f"`steps` must be an integer from 0 up, but got {steps!r}; leave it out for one")
         keep = {keep} if isinstance(keep, str) else set(keep)
-        trail, tensors = (
-            vars(self).get("_trail"),
-            self.x if isinstance(self.x, Mapping) else dict(enumerate(tree_leaves(self.x))),
-        )
+        trail = vars(self).get("_trail")
+        tensors = self.x if isinstance(self.x, Mapping) else dict(enumerate(tree_leaves(self.x)))
         layout = self._layout if trail is None else trail.layout
         if unknown := keep - {*tensors, *(name for name, _ in layout["constraints"])}:
             names = [

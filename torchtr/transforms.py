@@ -53,12 +53,10 @@ class _Solve:
     def __init__(
         self, loss: Any, x0: Any, constraints: Any, args: Any, warm_start: Result | None, options: Options
     ) -> None:
-        self._loss, self._constraints, self._warm_start, self._options = (
-            loss,
-            constraints,
-            warm_start,
-            options,
-        )
+        self._loss = loss
+        self._constraints = constraints
+        self._warm_start = warm_start
+        self._options = options
         self._keys, _, starts = read_start(x0)
         args = read_args(args, starts[0], options.batched)
         bounds = [

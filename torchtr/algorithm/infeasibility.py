@@ -120,10 +120,8 @@ def _compute_long_step(subproblem: Subproblem, weights: Tensor, rules: Variant) 
 
 def _solve_stretched(so_far: _Stretches, subproblem: Subproblem, rules: Variant) -> _Stretches:
     model, units = subproblem.model, so_far.units
-    stretched, one = (
-        _stretch(model._replace(hessian=subproblem.hessian), units),
-        torch.ones_like(model.violation),
-    )
+    stretched = _stretch(model._replace(hessian=subproblem.hessian), units)
+    one = torch.ones_like(model.violation)
     guess = Guess(torch.zeros_like(model.low), torch.zeros_like(units))
     step = rules.compute_step(
         rules.build_subproblem(subproblem.solver, stretched, LONG_RADIUS * one, LONG_PENALTY * one, guess)

@@ -28,10 +28,8 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
     model, stopped = subproblem.model, state._replace(iterate=state.iterate.stay())
     failed_checks = verify(problem, subproblem, stopped, stopped.outcome.status == Status.OPTIMAL, settings)
     infeasible = stopped.outcome.status == Status.INFEASIBLE
-    arguments, others = (
-        (problem, subproblem, stopped, infeasible, settings.rules),
-        (stopped, infeasible, infeasible),
-    )
+    arguments = (problem, subproblem, stopped, infeasible, settings.rules)
+    others = (stopped, infeasible, infeasible)
     state, leaves, is_convex = if_any(infeasible, _test_infeasible, arguments, others, is_rare=True)
     state, leaves, refuted = _plan_escape(state, leaves, failed_checks)
     state = if_any(
@@ -154,10 +152,8 @@ def _diagnose(problem: Problem, model: Model, state: State, refuted: Tensor, set
 
 
 def _find_cause(problem: Problem, model: Model, state: State, settings: Settings) -> Diagnosis:
-    found, point = (
-        Diagnosis(*diagnose(problem, model, build_site(state, model, settings))),
-        state.outcome.latest,
-    )
+    found = Diagnosis(*diagnose(problem, model, build_site(state, model, settings)))
+    point = state.outcome.latest
     small = find_unresolved_rows(
         model, point.violations, torch.zeros_like(model.x), no_one(model.members), settings.tolerances
     )

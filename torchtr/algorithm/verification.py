@@ -60,10 +60,8 @@ def _examine(problem: Problem, subproblem: Subproblem, state: State, settings: S
     if settings.hessian.affordable:
         direction, steps, uninformed, more = settings.rules.examine_curvature(problem, subproblem, site, test)
         spent = spent + more
-    findings, passed = (
-        CurvatureFindings(direction, steps, uninformed, spent),
-        FailedChecks(steps, refuted, spent),
-    )
+    findings = CurvatureFindings(direction, steps, uninformed, spent)
+    passed = FailedChecks(steps, refuted, spent)
     arguments = problem, model, state, site, findings, untested, refuted
     return if_any(direction.any(1) | uninformed, _choose_way_out, arguments, passed, is_rare=True)
 

@@ -83,10 +83,8 @@ class Function(Tiered):
         assembler, encoder = Assembler(self._pool, lanes=FUNCTION_LANES), Encoder(self.image, self._pool)
         self.results = np.array(assembler.assemble_function(program), np.int64)
         encoder.add_block(assembler)
-        self.image, self.signature = (
-            encoder.finish(),
-            (tuple(map(len, program.parameters)), tuple(program.tables)),
-        )
+        self.image = encoder.finish()
+        self.signature = (tuple(map(len, program.parameters)), tuple(program.tables))
 
         self._interpreted = self.image
         self._scalar: Image | None = None

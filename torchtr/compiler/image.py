@@ -161,10 +161,8 @@ class Encoder:
         elif operation == op.MOVE:
             self._tables[self._end] = np.array(detail + detail[-1:] * (-count % VECTOR_WIDTH), np.int64)
         elif operation in (op.BRANCH, op.LOOP, op.LEAVE):
-            form, row[layout.TARGET_FIELD] = (
-                (op.BRANCH,),
-                detail.counter if detail else self._pool.add((0.0,)),
-            )
+            form = (op.BRANCH,)
+            row[layout.TARGET_FIELD] = detail.counter if detail else self._pool.add((0.0,))
         elif operation in layout.RETURNING:
             row[layout.TARGET_FIELD] = layout.RETURNING.index(operation)
         if operation == op.CALL:

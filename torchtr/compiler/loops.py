@@ -63,10 +63,8 @@ class Loops:
             loop = _compile(rule, shape, tuple(self._classify(kind, first) for kind in kinds))
             prepared = self._prepared[key] = loop, self._cut(parameters)
         loop, pieces = prepared
-        items, entries = (
-            members * len(pieces) // 3,
-            members * (self._ends[parameters.stop] - self._ends[parameters.start]),
-        )
+        items = members * len(pieces) // 3
+        entries = members * (self._ends[parameters.stop] - self._ends[parameters.start])
         sums = array("d", bytes(8 * items * len(loop.marks)))
         totals = [
             torch.from_numpy(np.zeros((members, len(self._all)) if mark else members)) for mark in loop.marks

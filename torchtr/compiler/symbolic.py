@@ -282,10 +282,8 @@ class Symbolic(_Tensor):
         axis, dtype, width, places = parts[0]._axis(dim), _promote(parts), 0, []
         for part in parts:
             places.append(np.arange(width, width := width + math.prod(part._tail)).reshape(part._tail))
-        joined, values = (
-            np.concatenate(places, axis),
-            tuple(part.evaluate() for part in parts if part.has_entries),
-        )
+        joined = np.concatenate(places, axis)
+        values = tuple(part.evaluate() for part in parts if part.has_entries)
         if not values:
             return _fill(0, joined.shape, dtype)
         whole = values[0] if len(values) == 1 else add_line(op.JOIN, values, dtype, width)

@@ -54,10 +54,8 @@ class Preparation:
 
     def __init__(self, loss: Any, x0: Any, constraints: Any, args: Any, options: Options) -> None:
         given = read_arguments(loss, x0, constraints, args, options, has_data=True)
-        planner, members = (
-            Planner(options, given.problem, is_prepared=True),
-            torch.arange(len(given.x), device=given.x.device),
-        )
+        planner = Planner(options, given.problem, is_prepared=True)
+        members = torch.arange(len(given.x), device=given.x.device)
         x = given.problem.bounds.project(given.x, members)
         start_cold(planner, x, members, Origin.COLD)
         kind, trace = find_kind(planner, x, members), planner.callable_trace
@@ -111,11 +109,9 @@ class _Trail(NamedTuple):
 class _Shortcut:
     def __init__(self, planner: Planner, given: Arguments, trace: Traced, kind: Kind, x: Tensor) -> None:
         self._planner, self._given, self._trace, self._lock = planner, given, trace, threading.Lock()
-        self._variables, self._functions, self._basis = (
-            given.problem.variables,
-            given.functions,
-            planner.basis,
-        )
+        self._variables = given.problem.variables
+        self._functions = given.functions
+        self._basis = planner.basis
         self._whole = find_whole_solve(kind, int(planner.options.max_iter), x.shape[1])
         self._place, self._links = (x, torch.arange(len(x), device=x.device)), dict[str, Linked]()
         self._unused, self._bounds = (
@@ -142,10 +138,8 @@ class _Shortcut:
             functions.loss, functions.constraints, _ = substitute
         elif not guards.hold():
             self._bounds = _, bounds, needs_gradient = self._read_bounds(self._planner.options)
-        captures_gradient, live = (
-            self._sentinel.check(functions, args, bounds),
-            [part.requires_grad for part in tensors],
-        )
+        captures_gradient = self._sentinel.check(functions, args, bounds)
+        live = [part.requires_grad for part in tensors]
         needs_gradient = (needs_gradient or captures_gradient or any(live)) and torch.is_grad_enabled()
         data = self._read_data(bounds, tensors)
         trail = earlier and self._read_trail(earlier)

@@ -187,11 +187,9 @@ def _weigh_dependence(given: Any, room: int, start: int, stop: int) -> None:
     """From the rows, their values, a mask and an error to what `factorisations._weigh_rows` gives."""
     m, n = given[0], given[1]
     rows, values, is_tested = _view(given[2], n), point(given[3], np.float64), point(given[4], np.float64)
-    error, sizes, rests = (
-        point(given[5], np.float64)[0],
-        point(given[6], np.float64),
-        point(given[7], np.float64),
-    )
+    error = point(given[5], np.float64)[0]
+    sizes = point(given[6], np.float64)
+    rests = point(given[7], np.float64)
     # The rows of L⁻¹ are found in turn, with the tested rows' places and values after them.
     weights, count = _view(room, m), m - m
     places, tested, products = weights[m], weights[m + 1], weights[m + 2]

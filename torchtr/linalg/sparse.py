@@ -40,10 +40,8 @@ class Pattern:
         if count not in self._extended:
             from scipy import sparse
 
-            full, own = (
-                sparse.csr_array(np.ones((count, self.shape[1]), bool)),
-                sparse.eye_array(count, dtype=bool),
-            )
+            full = sparse.csr_array(np.ones((count, self.shape[1]), bool))
+            own = sparse.eye_array(count, dtype=bool)
             joined = sparse.block_array([[self.structure, None], [full, own]], format="csr")
             self._extended[count] = Pattern(joined.sorted_indices())
         return self._extended[count]

@@ -11,11 +11,9 @@ from ..batch.memory import FLAGS, point
 def _reduce_entries(given: Any, room: int, start: int, stop: int) -> None:
     """Do what `Sparse._reduce` does, for one member."""
     count, length, own, other = given[0], given[1], point(given[2], np.int64), point(given[3], np.int64)
-    values, vector, total = (
-        point(given[5], np.float64),
-        point(given[6], np.float64),
-        point(given[7], np.float64),
-    )
+    values = point(given[5], np.float64)
+    vector = point(given[6], np.float64)
+    total = point(given[7], np.float64)
     for k in range(length):
         total[k] = 0.0
     if given[4]:

@@ -107,10 +107,8 @@ def _launch(planner: Planner, trace: Traced, state: State, stretch: Stretch) -> 
         state = state._replace(quasi_newton=state.quasi_newton.make_room())
     seconds = min(stretch.seconds, measure_time_left() - GRACE)
     launch = Launch(lambda order: trace.link(order, x, members), seconds, stretch.to_come, stretch.is_first)
-    turns, places = (
-        torch.full_like(members, stretch.turns),
-        stretch.journal and stretch.journal.make_places(members),
-    )
+    turns = torch.full_like(members, stretch.turns)
+    places = stretch.journal and stretch.journal.make_places(members)
     data = trace.select_data(x, members)
 
     def run_trial(own: Launch, turns: Tensor | int) -> Course | None:

@@ -34,11 +34,9 @@ class Replay:
 
     def __init__(self, planner: Planner, running: list[State], finished: list[State]) -> None:
         self.planner, self.is_running = planner, True
-        count, size, m = (
-            count_members(running),
-            planner.problem.variables.size,
-            running[0].multipliers.rows.shape[1],
-        )
+        count = count_members(running)
+        size = planner.problem.variables.size
+        m = running[0].multipliers.rows.shape[1]
         width = len(Move._fields) + Standing._fields.index("violations") + 2 * m
         rows = MAX_JOURNAL_ENTRIES // width
         rows = min(rows, MAX_ROWS_BESIDE_A_BAR) if planner.options.progress else rows

@@ -190,10 +190,8 @@ class Trainer:
     def _learn(self, gradient: Gradients | None, bounds: Bounds | None, rates: Sequence[Rate]) -> None:
         intake, problem = self.intake, self._problem
         assert self.training is not None and intake.pending is not None
-        sample, before = (
-            intake.pending.finish(gradient, problem.processes),
-            self.training.rows.means.values[:, 0],
-        )
+        sample = intake.pending.finish(gradient, problem.processes)
+        before = self.training.rows.means.values[:, 0]
         self.tally = self.tally._replace(calls=self.tally.calls + 1)
         if not problem.functions.has_loss_gradient and bool(((sample.reading.loss - before).abs() > 0).any()):
             raise ValueError(NO_GRADIENT)
@@ -299,10 +297,8 @@ class Trainer:
         intake.rows, intake.is_loaded = Rows.restore(stored, variables.batched), True
         intake.has_varied = stored["has_varied"]
         intake.ratios = {key: sums.to(variables.device) for key, sums in stored["ratios"].items()}
-        examiner.repeats, examiner.seen = (
-            tally.pop("repeats"),
-            [part.to(variables.device) for part in stored["seen"]],
-        )
+        examiner.repeats = tally.pop("repeats")
+        examiner.seen = [part.to(variables.device) for part in stored["seen"]]
         self.tally, self._clocks = Tally(**tally), [Clock(*clock) for clock in stored["clocks"]]
 
     def _cast(self, tensor: Tensor) -> Tensor:

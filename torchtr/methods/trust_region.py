@@ -46,12 +46,10 @@ class TrustRegionMethod:
     """The `Method` of Liu and Yuan, for a closure that the user is free to change between steps."""
 
     def __init__(self, planner: Planner, closures: Closures, observe: Observer) -> None:
-        self._planner, self._problem, self._closures, self._observe = (
-            planner,
-            planner.problem,
-            closures,
-            observe,
-        )
+        self._planner = planner
+        self._problem = planner.problem
+        self._closures = closures
+        self._observe = observe
         self._options, variables = planner.options, closures.variables
         self._rounds = Rounds(self._problem)
         self._detector = Detector(self._problem, closures, watches_for_minibatches(self._options))
@@ -164,11 +162,9 @@ class TrustRegionMethod:
                 )
             self.state, self._is_loaded = load(State, schema.STATE, stored["state"], variables.device), True
             self._rounds.restore(stored["rounds"])
-        self.rows, self._skipped, self._basis = (
-            Rows.restore(stored, variables.batched),
-            stored["passed_over"],
-            basis,
-        )
+        self.rows = Rows.restore(stored, variables.batched)
+        self._skipped = stored["passed_over"]
+        self._basis = basis
         self._detector.restore(stored["streak"])
 
     def _describe_plan(self, snapshot: Snapshot) -> Plan:

@@ -46,10 +46,8 @@ class WholeSolve:
         self._like = Snapshot.of_state(self._start(x, Values(x[:, 0], rows, rows, rows)), self._has_memory)
 
     def solve(self, x: Tensor, given: MemberData, packed: Tensor | None) -> Solved:
-        (problem, solver), members = (
-            self._kind.make_parts(given),
-            torch.zeros_like(x[:, 0], dtype=torch.int64),
-        )
+        problem, solver = self._kind.make_parts(given)
+        members = torch.zeros_like(x[:, 0], dtype=torch.int64)
         warm = None if packed is None else unpack(packed, self._like.warm)
         x = problem.bounds.project(x if warm is None else warm.choose_point(x), members)
         state = self._start(x, problem.values(x, members))

@@ -101,14 +101,10 @@ def plan_search(options: Options, facts: Facts) -> Search | str:
     if options.hessian != "exact" and has_many_rows(facts):
         operations = MAX_OPERATIONS + OPERATIONS_FOR_A_ROW * (n + m)
     elif options.hessian != "exact":
-        colours, operations = (
-            min(colours, FURTHER_COLOURS + m),
-            n * (FURTHER_OPERATIONS_FOR_A_VARIABLE + m * m),
-        )
-    entries, factor_entries = (
-        facts.host_memory // BYTES_FOR_AN_ENTRY,
-        facts.host_memory // BYTES_FOR_A_FACTOR_ENTRY,
-    )
+        colours = min(colours, FURTHER_COLOURS + m)
+        operations = n * (FURTHER_OPERATIONS_FOR_A_VARIABLE + m * m)
+    entries = facts.host_memory // BYTES_FOR_AN_ENTRY
+    factor_entries = facts.host_memory // BYTES_FOR_A_FACTOR_ENTRY
     return Search(tuple(ways), SEARCHED_MEMBERS, colours, entries, factor_entries, operations)
 
 

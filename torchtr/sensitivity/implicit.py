@@ -89,10 +89,8 @@ class _Linear:
 
     def __call__(self, calls: Tensor, vectors: Parts) -> Parts:
         """Multiply each row of the `vectors` by its own call's matrix. All calls have equally many."""
-        count, multiply = (
-            int(calls.max()) + 1,
-            self._operation.push if self._is_forward else self._operation.pull,
-        )
+        count = int(calls.max()) + 1
+        multiply = self._operation.push if self._is_forward else self._operation.pull
         order = calls.argsort(stable=True).view(count, -1).T.flatten()
 
         def arrange(part: Tensor, order: Tensor) -> Tensor:

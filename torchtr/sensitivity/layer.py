@@ -75,10 +75,8 @@ class Layer:
     def attach(self, sources: Sequence[Tensor], with_multipliers: bool) -> dict[str, Any]:
         """Give the Result's fields that have graphs. If no member has succeeded, the `sources` get zeros."""
         self._inputs = self._inputs if self._chunks else list(sources)
-        (x, multipliers, bound_multipliers, loss), variables = (
-            apply_operation(self, self._inputs),
-            self._variables,
-        )
+        x, multipliers, bound_multipliers, loss = apply_operation(self, self._inputs)
+        variables = self._variables
 
         def convert(tensor: Tensor) -> Tensor:
             return (tensor if variables.batched else tensor[0]).to(variables.real_dtype)

@@ -75,10 +75,8 @@ def equilibrate(
     """
     hessian, jacobian, lengths = parts.hessian.abs(), parts.jacobian.abs(), measure_lengths(point)
     loss = point.loss_scale.where(point.loss_scale > 0, 1.0).unsqueeze(1)
-    stiffness, curvatures = (
-        (forces / lengths).where(forces > 0, loss / lengths.square()),
-        hessian.get_diagonal(),
-    )
+    stiffness = (forces / lengths).where(forces > 0, loss / lengths.square())
+    curvatures = hessian.get_diagonal()
     first = curvatures.where(curvatures > 0, stiffness).rsqrt()
     variables = first * is_free
     rows = jacobian.times(variables).reciprocal().nan_to_num(0.0, 0.0) * is_held

@@ -44,11 +44,9 @@ class TapeConditions:
 
     def __init__(self, planner: Planner, functions: PlainFunctions, point: KktPoint) -> None:
         problem, self._by_products = planner.problem, planner.solves_adjoint_by_products
-        self._differentiator, self.epsilon, self._squares = (
-            functions.differentiator,
-            problem.epsilon,
-            functions.squares,
-        )
+        self._differentiator = functions.differentiator
+        self.epsilon = problem.epsilon
+        self._squares = functions.squares
         with record_on_kinks(problem, functions, point) as (tape, kinks, self._is_leaving, self._is_expanded):
             # A fault is kept until backward, because nobody may ever ask for this gradient.
             self._stationarity, self._fault = check_stationarity(problem, functions, tape, point)

@@ -28,11 +28,9 @@ class JacobianRule:
         self, training: Training, sample: Sample, context: StepContext
     ) -> tuple[Training, Observation]:
         """The average Jacobian stands in for a missing row, as that of a group which the batch lacks."""
-        (gradient, *rows), presence, record = (
-            sample.gradients.values(),
-            sample.reading.presence,
-            training.rows,
-        )
+        gradient, *rows = sample.gradients.values()
+        presence = sample.reading.presence
+        record = training.rows
         visits = record.slopes.visits + (presence > 0)
         numbers = presence, visits.reciprocal().clamp_(JACOBIAN_RATE, 1.0), record.multipliers
         columns = zip(rows, *(part.unbind(1) for part in (training.jacobian, *numbers)), strict=True)
@@ -113,10 +111,8 @@ def _solve_multipliers(
     diagonal = gram.diagonal(dim1=1, dim2=2)
     reach, ceiling = (diagonal * gain.unsqueeze(1)).sqrt(), find_ceiling(slope, lengths)
     low, high = rows.ask_for_changes(reach, NORMAL_SHARE)
-    stiffness, wanted = (
-        diagonal * (1 + STABILISATION),
-        [rows.multipliers[:, row] for row in range(gram.shape[1])],
-    )
+    stiffness = diagonal * (1 + STABILISATION)
+    wanted = [rows.multipliers[:, row] for row in range(gram.shape[1])]
     changes = rows.filter.drift * reach - free  # of the rows, under the multipliers that are wanted so far
     gram = gram + torch.diag_embed(stiffness - diagonal)
     for row in [*range(len(wanted))] * (1 + SWEEPS * (len(wanted) - 1)):

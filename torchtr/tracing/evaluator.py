@@ -66,12 +66,10 @@ class Traced(Wrapper):
 
     def __init__(self, autograd: Autograd, bounds: VariableBounds, limits: TraceLimits) -> None:
         super().__init__(autograd)
-        self._autograd, self._functions, self._bounds, self._limits = (
-            autograd,
-            autograd.functions,
-            bounds,
-            limits,
-        )
+        self._autograd = autograd
+        self._functions = autograd.functions
+        self._bounds = bounds
+        self._limits = limits
         self._smoothing, self._envelopes = self._functions.smoothing, self._functions.smoothing.outline
         self.count_nodes = limits.count_nodes
         self.agreement = (
@@ -293,11 +291,9 @@ class Traced(Wrapper):
 
     def _record(self, x: Tensor, members: Tensor) -> tuple[Tape, Recorder]:
         """Evaluate at `x`, and record a call: on one member if the code is written for one, else on all."""
-        functions, autograd, witness = (
-            self._functions,
-            self._autograd,
-            RecordingWitness(self._limits.count_nodes),
-        )
+        functions = self._functions
+        autograd = self._autograd
+        witness = RecordingWitness(self._limits.count_nodes)
         is_mapped = functions.list_member_data() is not None
         if is_mapped:
             autograd.evaluate(x, members)  # The first call may find out that vmap does not work.
@@ -329,10 +325,8 @@ class Traced(Wrapper):
             ):
                 with recorder:  # Its guard would take our own backward pass for the user's.
                     residuals = read_residuals(tape)
-            self._has_residuals, outputs = (
-                residuals is not None,
-                [tape.loss, tape.rows, tape.lower, tape.upper],
-            )
+            self._has_residuals = residuals is not None
+            outputs = [tape.loss, tape.rows, tape.lower, tape.upper]
             recording = recorder.finish(outputs if residuals is None else [*outputs, residuals])
             if tape.gradient is not None:
                 raise Untraceable("the loss has no graph")

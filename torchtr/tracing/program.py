@@ -120,9 +120,7 @@ def _translate(
                         break
             values[node] = Value(operation, tuple(read), BOOLEAN if operation in PREDICATES else REAL, 1)
             lines.append(values[node])
-    program.shared, program.block.results = (
-        [values[node] for node in hoisted],
-        [values[node] for node in results],
-    )
+    program.shared = [values[node] for node in hoisted]
+    program.block.results = [values[node] for node in results]
     prune(program.block)
     return program, hoisted

@@ -72,10 +72,8 @@ def trace_pullback(functions: PlainFunctions, args: Args, x: Tensor, member: int
         raise Untraceable("they use a custom autograd.Function")
     assert witness.recorder is not None
     recording = witness.recorder.finish(outputs)
-    limit, dtypes = (
-        trace.count_nodes(len(recording.operations)),
-        frozenset([torch.float64, *variables.dtypes]),
-    )
+    limit = trace.count_nodes(len(recording.operations))
+    dtypes = frozenset([torch.float64, *variables.dtypes])
     program = find_trace(recording, limit, dtypes).build_pullback(variables.count)
     linked = program.bind(gather_inputs(recording, witness.recorder.values, SHARED))
     pullback = Pullback(program, linked, bool(outside_leaves(tape._replace(loss=tape.loss.detach()))))

@@ -150,10 +150,8 @@ class Recorder(LightDispatchMode):
                 self._follow(whole, self._capture(whole))
         if func in NUMBER_OPERATIONS and isinstance(args[1], float) and args[0].is_floating_point():
             first = self._encode(args[0])
-            func, listed = (
-                func.overloadpacket.Tensor,
-                (first, self._add_number(args[1], args[0].dtype), *args[2:]),
-            )
+            func = func.overloadpacket.Tensor
+            listed = (first, self._add_number(args[1], args[0].dtype), *args[2:])
         else:
             listed = tuple(map(self._encode, args))
         named = tuple((key, self._encode(value)) for key, value in kwargs.items()) if kwargs else ()
@@ -221,10 +219,8 @@ class Recorder(LightDispatchMode):
         check_kind(tensor)
         if source == VARIABLES and tensor.is_inference():
             raise Untraceable("the variables were made in inference mode")
-        value, places = (
-            tensor.detach(),
-            _find_few_nonzeros(tensor) if source == SHARED and axis is None else None,
-        )
+        value = tensor.detach()
+        places = _find_few_nonzeros(tensor) if source == SHARED and axis is None else None
         value = value if places is None else value.flatten()[places]
         self._entries += value.numel() // (1 if axis is None else self._members)
         self._check_entries()

@@ -138,10 +138,8 @@ def _mv(a: Symbols, b: Symbols) -> Symbols:
     graph.spend(left.size // ZEROS_FOR_AN_OPERATION)
     kept = ((left != ZERO) & (right != ZERO)) | (left.size < MIN_SKIPPING_PRODUCTS)
     graph.spend(int(kept.sum()))
-    products, counts = (
-        map(graph.mul, left[kept].tolist(), right[kept].tolist()),
-        np.ravel(kept.sum(-1)).tolist(),
-    )
+    products = map(graph.mul, left[kept].tolist(), right[kept].tolist())
+    counts = np.ravel(kept.sum(-1)).tolist()
     sums = Symbols(
         graph,
         np.reshape([reduce(graph.add, islice(products, count), ZERO) for count in counts], left.shape[:-1]),

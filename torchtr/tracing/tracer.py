@@ -206,10 +206,8 @@ class Tracer:
         elif func.overloadpacket.__name__.startswith("index_add"):
             places = places.index_select(given["dim"], given["index"])
         else:
-            places, added = (
-                places.gather(given["dim"], given["index"]),
-                added[tuple(map(slice, given["index"].shape))],
-            )
+            places = places.gather(given["dim"], given["index"])
+            added = added[tuple(map(slice, given["index"].shape))]
         sums = base.ravel().tolist()
         added = (
             added.ravel() if added.size == places.numel() else np.broadcast_to(added, places.shape).ravel()

@@ -84,10 +84,8 @@ def _is_lower_there(
 @fused
 def _tilt(program: Program, pattern: Tensor, size: Tensor, flat: Tensor) -> Program:
     """Tilt the gradient by a pattern of signs, within ±`size`."""
-    direction, places = (
-        perturbation_direction(size, pattern),
-        number_entries(size).clamp_max(SIGNED_VARIABLES + 1),
-    )
+    direction = perturbation_direction(size, pattern)
+    places = number_entries(size).clamp_max(SIGNED_VARIABLES + 1)
     bits = (pattern.unsqueeze(1) / (places - 1).exp2()).long() % 2
     signs = torch.where(places <= SIGNED_VARIABLES, 1 - 2 * bits, direction.sign())
     sides = size * direction.abs()  # They differ, so that no two terms tie.

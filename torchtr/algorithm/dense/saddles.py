@@ -137,10 +137,8 @@ def _augment(
     shape, square = model.box.shape, model.box.extent.square().unsqueeze(1)
     (rows, bounds), least = find_strongly_active(model, multipliers, loss_scale)
     normals, _ = sum_active_normals(model.jacobian.scale_columns(shape).to_dense(), rows, bounds)
-    matrix, flat = (
-        model.hessian.to_dense() * shape.unsqueeze(1) * shape.unsqueeze(2),
-        enough.unsqueeze(1) / square,
-    )
+    matrix = model.hessian.to_dense() * shape.unsqueeze(1) * shape.unsqueeze(2)
+    flat = enough.unsqueeze(1) / square
     size, ones = largest(matrix.flatten(1)).unsqueeze(1), torch.ones_like(shape)
     matrix = matrix + STIFF_AUGMENTATION * size.maximum(flat).unsqueeze(2) * normals
     return matrix, (flat + UNDERFLOW) * ones, (least / square + UNDERFLOW) * ones

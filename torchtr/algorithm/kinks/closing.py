@@ -124,10 +124,8 @@ def _measure_error(
 ) -> tuple[Tensor, Tensor]:
     """Measure how far the smooth problem's gradients and values are from the user's, and u from c."""
     (gap, distance, change), (x, _, smooth, _) = here.measure_errors(), state.iterate
-    scale, extent = (
-        measure_scale(state, true.loss, tolerances),
-        largest(state.scaling.to_model(x)).clamp_min(1.0),
-    )
+    scale = measure_scale(state, true.loss, tolerances)
+    extent = largest(state.scaling.to_model(x)).clamp_min(1.0)
     rows = _compare_rows(state, true) / extent
     errors = torch.stack([gap / scale, distance, (true.loss - smooth.loss).abs() / scale, rows])
     return errors.amax(0).nan_to_num(math.inf, math.inf), change

@@ -58,10 +58,8 @@ def smooth_at_tie(rounds: RoundStates, state: State, settings: Settings) -> Stat
 def smooth_at_failure(rounds: RoundStates, state: State, settings: Settings) -> State:
     """Begin where a run has ended on a kink."""
     state = forget_spoilt_units(rounds, state, everyone(state.members))
-    here, probed = (
-        detect_in_all_rows(rounds, state, state.iterate.x),
-        detect_nearby(rounds, state, state.iterate.x),
-    )
+    here = detect_in_all_rows(rounds, state, state.iterate.x)
+    probed = detect_nearby(rounds, state, state.iterate.x)
     near = here.find_near(probed, rounds.problem.epsilon**0.25)
     # A probe that breaks a matrix's symmetry contradicts torch's gradient, even at a solution.
     asymmetric = probed.find_asymmetric()

@@ -89,10 +89,8 @@ def subtract_lagrangians(new: Values, old: Values, weights: Tensor) -> Tensor:
 
 def screen(problem: Problem, site: Site, model: Model) -> Tensor:
     """Tell whether one difference disagrees with the Lagrangian's gradient, and its Hessian if exact."""
-    length, hessian = (
-        model.epsilon**SCREENING_POWER,
-        None if surely_holds(model.quasi_newton) else model.hessian,
-    )
+    length = model.epsilon**SCREENING_POWER
+    hessian = None if surely_holds(model.quasi_newton) else model.hessian
     x = problem.bounds.perturb(site.x, site.members, length * _choose_direction(site.x) * site.reach)
     change = measure_change(problem, site, x)[0]
     return _disagrees(site, (hessian, ~model.quasi_newton), model.box, x, change, length)

@@ -56,11 +56,9 @@ def measure_spans(
 ) -> Spans:
     """Measure the spans. `curvature` stands in for the diagonal of a Hessian that `derivatives` lacks."""
     gradient, jacobian, hessian, _, _ = derivatives
-    size, slope, room = (
-        x.abs(),
-        gradient.abs(),
-        (bounds[1] - bounds[0]).where(bounds[1] > bounds[0], math.inf),
-    )
+    size = x.abs()
+    slope = gradient.abs()
+    room = (bounds[1] - bounds[0]).where(bounds[1] > bounds[0], math.inf)
     if hessian is not None:
         curvature = hessian.get_diagonal().abs()
     bend = torch.zeros_like(x) if curvature is None else _keep_finite(curvature)

@@ -83,10 +83,8 @@ def review_units(
         spans, evens = if_any(is_uneven, _add_curvature, arguments, (spans, evens), is_rare=True)
     review = Review(*(mask.unsqueeze(1) for mask in (occasion.due, occasion.is_first, evens)))
     proposal = propose(spans, units, review, rule.tolerance)
-    doubt, is_doubted = (
-        _Doubt(spans, review, proposal.kept, proposal.contradicted),
-        proposal.contradicted.any(1),
-    )
+    doubt = _Doubt(spans, review, proposal.kept, proposal.contradicted)
+    is_doubted = proposal.contradicted.any(1)
     return if_any(
         is_doubted, _settle, (problem, members, found, units, doubt, rule), proposal.kept, is_rare=True
     )

@@ -37,10 +37,8 @@ def compute_least_squares_step(subproblem: Subproblem) -> NormalStep:
     The first damping keeps the step's root mean square within the radius, so that the box seldom binds. It
     vanishes with the violation, and so keeps Newton's rate (Yamashita and Fukushima, 2001).
     """
-    model, half_width = (
-        subproblem.model,
-        NORMAL_FRACTION * subproblem.radius.unsqueeze(1) * subproblem.model.box.shape,
-    )
+    model = subproblem.model
+    half_width = NORMAL_FRACTION * subproblem.radius.unsqueeze(1) * subproblem.model.box.shape
     pull = subproblem.penalty * model.violation.clamp_min(TINY)
     damping, zero = pull.unsqueeze(1) / (half_width.square() * half_width.shape[1]), torch.zeros_like(pull)
     none = make_no_solution(model)

@@ -40,10 +40,8 @@ def _correct_step(subproblem: Subproblem, taken: TrialStep, trial: Trial) -> Ten
     low = error.where(is_active, low - (model.low - change).clamp_min(0.0))
     high = error.where(is_active, high - (model.high - change).clamp_max(0.0))
     is_free = (taken.vector != box.lower) & (taken.vector != box.upper)
-    step, half_width = (
-        box.to_model(trial.x - model.x).where(is_free, taken.vector),
-        subproblem.radius.unsqueeze(1) * box.shape,
-    )
+    step = box.to_model(trial.x - model.x).where(is_free, taken.vector)
+    half_width = subproblem.radius.unsqueeze(1) * box.shape
     program = subproblem.build_vectors(subproblem.radius)._replace(
         gradient=torch.zeros_like(step),
         row_lower=low,

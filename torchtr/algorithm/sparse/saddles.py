@@ -32,14 +32,10 @@ def examine_inertia(
     problem: Problem, subproblem: Subproblem, site: Site, test: CurvatureTest
 ) -> CurvatureFindings:
     """Look for a way down along the flattest direction, unless the inertia rules one out."""
-    (exact, known), box = (
-        fetch_exact_hessian(problem, subproblem, site.multipliers.rows),
-        subproblem.model.box,
-    )
-    quadratic, held = (
-        prepare(subproblem, exact.hessian),
-        find_strongly_active(exact, site.multipliers, test.loss_scale)[0],
-    )
+    exact, known = fetch_exact_hessian(problem, subproblem, site.multipliers.rows)
+    box = subproblem.model.box
+    quadratic = prepare(subproblem, exact.hessian)
+    held = find_strongly_active(exact, site.multipliers, test.loss_scale)[0]
     # A step that moves every variable gathers the curvature of them all.
     enough = measure_flatness(box, test.loss_scale, test.tolerance).in_all / (
         box.extent.square() * box.shape.shape[1]

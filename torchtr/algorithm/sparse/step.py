@@ -65,10 +65,8 @@ def _scale_guess(subproblem: Subproblem) -> Guess:
 def _convexify(subproblem: Subproblem) -> Quadratic:
     """Prepare a damped, convex B. The damping falls with ∇L, and so keeps Newton's rate."""
     model, shape, (rows, bounds) = subproblem.model, subproblem.model.box.shape, subproblem.guess
-    first, second = (
-        model.gradient * shape,
-        model.box.to_user(model.lagrangian_gradient(rows) + bounds) * shape,
-    )
+    first = model.gradient * shape
+    second = model.box.to_user(model.lagrangian_gradient(rows) + bounds) * shape
     whole = dot(first, first)
     slope = (dot(second, second).clamp(MIN_SLOPE_SHARE**2 * whole, whole) / shape.shape[1]).sqrt()
     damping = (FLAT_DAMPING * slope / subproblem.radius).unsqueeze(1) / shape.square()

@@ -75,10 +75,8 @@ class _Handler:
 
     def _write_entrywise(self, operation: str, uniform: list[bool], is_single: bool) -> None:
         operands = [self._locate(field, flag) for field, flag in enumerate(uniform, layout.FIRST_FIELD)]
-        target, count = (
-            self._locate(layout.TARGET_FIELD),
-            None if is_single else self._read(layout.COUNT_FIELD),
-        )
+        target = self._locate(layout.TARGET_FIELD)
+        count = None if is_single else self._read(layout.COUNT_FIELD)
         if operation not in op.TRANSCENDENTAL:
             write_entrywise(self._writer, operation, target, operands, count)
             return

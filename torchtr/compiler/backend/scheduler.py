@@ -110,11 +110,9 @@ def _schedule(given: Any, room: int, worker: int, _: int) -> None:
     lane_frames = point(room + 8 * (threads.GIVEN + layout.MAX_KERNEL_ARGUMENTS), np.int64)
     lane_calls, frames = advance(lane_frames, FUNCTION_LANES), advance(lane_frames, 2 * FUNCTION_LANES)
     places, awaited, waiting = advance(frames, slots), advance(frames, 2 * slots), advance(frames, 3 * slots)
-    calls, timed, times = (
-        advance(waiting, callees),
-        advance(waiting, 2 * callees),
-        advance(waiting, 3 * callees),
-    )
+    calls = advance(waiting, callees)
+    timed = advance(waiting, 2 * callees)
+    times = advance(waiting, 3 * callees)
     own_calls = advance(waiting, 4 * callees)
     for k in range((4 + slots) * callees):
         waiting[k] = 0
@@ -130,19 +128,15 @@ def _schedule(given: Any, room: int, worker: int, _: int) -> None:
             callee[layout.CALLEE_POOL_SIZE],
         )
     for slot in range(slots):
-        frames[slot], places[slot], awaited[slot] = (
-            room + given[layout.FIRST_FRAME] * 8 + slot * frame_bytes,
-            0,
-            READY,
-        )
+        frames[slot] = room + given[layout.FIRST_FRAME] * 8 + slot * frame_bytes
+        places[slot] = 0
+        awaited[slot] = READY
         _lay_out(
             frames[slot], (given[layout.FRAME_SIZE] - pool_size) * is_cleared, given[layout.POOL], pool_size
         )
         header = point(frames[slot], np.int64)
-        header[layout.TENSOR_TABLE], header[layout.USED_LANES] = (
-            address_of(advance(given, CALLEES + callees * CALLEE_FIELDS)),
-            1 << 30,
-        )
+        header[layout.TENSOR_TABLE] = address_of(advance(given, CALLEES + callees * CALLEE_FIELDS))
+        header[layout.USED_LANES] = 1 << 30
     row = end = 0
     is_late = False
     while True:

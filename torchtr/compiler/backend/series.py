@@ -64,10 +64,8 @@ def _take_sine(x: Entries, quarters: float) -> Entries:
     k = (x * (2 / math.pi) + 0.5).floor()
     r = x - k * HALF_PI[0] - k * HALF_PI[1] - k * HALF_PI[2]
     square, quadrant = r * r, k + quarters - 4 * ((k + quarters) * 0.25).floor()
-    sine, cosine = (
-        r + r * square * sum_series(SIN_SERIES, square),
-        1 + square * sum_series(COS_SERIES, square),
-    )
+    sine = r + r * square * sum_series(SIN_SERIES, square)
+    cosine = 1 + square * sum_series(COS_SERIES, square)
     value = cosine.where((quadrant - 2).abs().equals(1), sine)
     return (-value).where(quadrant >= 2, value)
 

@@ -90,10 +90,8 @@ class ThreadCode:
         start = (
             read_given(code, given, at.WORKSPACES) + ((block * self.workspace + len(pool)) * WARP + lane) * 8
         )
-        frame, read_pool = (
-            Interleaved(code, code.inttoptr(start.value, NUMBERS)),
-            self._add_table(DOUBLE, pool),
-        )
+        frame = Interleaved(code, code.inttoptr(start.value, NUMBERS))
+        read_pool = self._add_table(DOUBLE, pool)
         Writer(code).loop(len(pool), 1, lambda k, _: frame.put_entry(-1 - k, read_pool(k)))
         # The time counts from the launch's first thread, so those that have had to wait end at once.
         now = _read_clock(code)

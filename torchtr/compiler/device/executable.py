@@ -85,10 +85,8 @@ class DeviceExecutable:
         buffer = torch.empty_like(staged, device=self._device)
         # A warp's workspace must begin at a multiple of its line, which the kernels' addresses rely on.
         room = buffer.new_empty((-(-size // WARP) * self.workspace + 1) * line)
-        workspaces, addresses = (
-            room.data_ptr() + -room.data_ptr() % line,
-            [buffer.data_ptr() + start for start in starts],
-        )
+        workspaces = room.data_ptr() + -room.data_ptr() % line
+        addresses = [buffer.data_ptr() + start for start in starts]
         given = [0, int(1e9 * seconds), size, workspaces, *addresses[-3:-1], *addresses[:-3]]
         staged[: 8 * len(given)].view(torch.int64).numpy()[:] = given
         for address, start, length in copies[:sent]:

@@ -126,10 +126,8 @@ def _write_accessors(kind: str) -> str:
     write = [f'define internal void @"write {kind}"(ptr %seen, {kind} %value) alwaysinline {{']
     found = "poison"
     for lane in range(LANES if kind == VECTOR_TYPE else 1):
-        locate, own = (
-            f"%at{lane} = call ptr addrspace(1) @locate(ptr %seen, i64 {lane})",
-            f"ptr addrspace(1) %at{lane}",
-        )
+        locate = f"%at{lane} = call ptr addrspace(1) @locate(ptr %seen, i64 {lane})"
+        own = f"ptr addrspace(1) %at{lane}"
         if kind == VECTOR_TYPE:
             read += locate, f"%entry{lane} = load double, {own}"
             read.append(f"%found{lane} = insertelement {kind} {found}, double %entry{lane}, i32 {lane}")

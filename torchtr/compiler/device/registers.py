@@ -117,11 +117,9 @@ class Registers:
         place: Index,
         known: dict[Buffer, Entries],
     ) -> None:
-        operation, target, operands = (
-            instruction.operation,
-            instruction.target,
-            list(map(read, instruction.sources)),
-        )
+        operation = instruction.operation
+        target = instruction.target
+        operands = list(map(read, instruction.sources))
         assert target is not None
         if operation in op.TRANSCENDENTAL:
             result = call_library(operation, *(operand.to_real() for operand in operands))

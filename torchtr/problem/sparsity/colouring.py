@@ -30,7 +30,7 @@ def colour_columns(entries: Coordinates, shape: tuple[int, int]) -> np.ndarray:
 def find_long_rows(lengths: np.ndarray, products_for_a_colour: int) -> np.ndarray:
     """Find the rows that are so long as to be worth a product each.
 
-    A second kind of product has its overhead, so they are set apart only if that halves the count of products.
+    A second kind of product has its overhead, so they are set apart only if that halves the products.
     """
     ranked = np.append(np.sort(lengths)[::-1], 0)
     costs = np.arange(len(ranked)) + products_for_a_colour * ranked

@@ -30,11 +30,9 @@ class Structure:
         from .fill import analyse_columns
 
         (m, n), counts = rows.shape, (len(hessian.rows), len(rows.rows))
-        size, corner, upper = (
-            n + m,
-            np.arange(n, n + m),
-            (hessian.rows <= hessian.columns).numpy().nonzero()[0],
-        )
+        size = n + m
+        corner = np.arange(n, n + m)
+        upper = (hessian.rows <= hessian.columns).numpy().nonzero()[0]
         first = np.r_[hessian.rows.numpy()[upper], rows.columns.numpy(), corner]
         second = np.r_[hessian.columns.numpy()[upper], rows.rows.numpy() + n, corner]
         # QDLDL tells its AMD ordering only of a matrix that it has factorised.
@@ -54,10 +52,8 @@ class Structure:
 
     def describe_kernel(self, task: int) -> Kernel:
         """Describe the kernel for this task, with QDLDL itself. The description keeps the structure alive."""
-        name, room = (
-            "solve_all" if task == SOLVES else "convexify_all",
-            count_room(self.size, len(self.rows), self.factor_entries),
-        )
+        name = "solve_all" if task == SOLVES else "convexify_all"
+        room = count_room(self.size, len(self.rows), self.factor_entries)
         return Kernel(name, self._load, (self._table.ctypes.data, task, 0, 0), room)
 
     def _load(self, name: str) -> Any:

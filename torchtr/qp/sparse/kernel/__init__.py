@@ -140,10 +140,8 @@ def _work_on_all(given: Any, room: int, start: int, stop: int) -> None:
             return
         hessian = _find_row(given, 4, member, table[at.HESSIAN_COUNT])
         jacobian = _find_row(given, 5, member, table[at.JACOBIAN_COUNT])
-        shape, cost = (
-            _find_row(given, 6, member, table[at.VARIABLE_COUNT]),
-            point(given[7], np.float64)[member],
-        )
+        shape = _find_row(given, 6, member, table[at.VARIABLE_COUNT])
+        cost = point(given[7], np.float64)[member]
         equilibrate(system, hessian, jacobian, shape, cost)
         _load(system, _find_row(given, 8, member, size), v[at.AUGMENTATION])
         for k in range(size):

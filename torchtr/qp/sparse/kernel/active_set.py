@@ -80,11 +80,9 @@ def solve_on_active_set(system: System, start: Matrix, found: Matrix) -> bool:
             length = max(length, abs(values[k]) * (1 - system.is_row[k]))
         slack = ACTIVE_SET_ACCURACY * max(largest(multipliers, size), largest(v[at.GRADIENT], size))
         for k in range(size):
-            margin, lower, upper = (
-                ACTIVE_SET_ACCURACY * length + v[at.ROUNDING][k],
-                v[at.LOWER][k],
-                v[at.UPPER][k],
-            )
+            margin = ACTIVE_SET_ACCURACY * length + v[at.ROUNDING][k]
+            lower = v[at.LOWER][k]
+            upper = v[at.UPPER][k]
             is_exact &= errors[k] <= (margin if system.is_row[k] else slack)
             outside = int(values[k] > upper + margin) - int(values[k] < lower - margin)
             stays = (multipliers[k] * sides[k] >= -slack) | (lower == upper)

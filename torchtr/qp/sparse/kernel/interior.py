@@ -67,11 +67,9 @@ def _measure(system: System) -> tuple[float, float, float]:
                 slack_residual = unknowns[k] - weight * v[_SLACKS][k] - upper + lower
                 compliance = 1 / (weight + stiffness)
         v[at.ADDED_DIAGONAL][k] = -v[at.SOFTNESS][k] - compliance if system.is_row[k] else stiffness
-        v[_RESIDUALS][k], v[_SLACK_RESIDUALS][k], v[_COMPLIANCE][k] = (
-            residual * v[at.KEPT][k],
-            slack_residual,
-            compliance,
-        )
+        v[_RESIDUALS][k] = residual * v[at.KEPT][k]
+        v[_SLACK_RESIDUALS][k] = slack_residual
+        v[_COMPLIANCE][k] = compliance
         error = max(error, abs(v[_RESIDUALS][k]) + abs(slack_residual))
         violation = max(violation, abs(v[_RESIDUALS][k]) * system.is_row[k] - v[at.ROUNDING][k])
         length = max(length, abs(unknowns[k]) * (v[at.SOFTNESS][k] if system.is_row[k] else 1.0))
@@ -96,12 +94,10 @@ def _find_step(system: System, accuracy: float) -> float:
         own = v[_COMPLIANCE][k] * (step[k] - change[k] + v[_SLACK_RESIDUALS][k])
         change[k] = own if system.is_row[k] else step[k]
     for side in range(2):
-        gaps, duals, limited, targets = (
-            v[_GAPS + side],
-            v[_DUALS + side],
-            v[_LIMITED + side],
-            v[_TARGETS + side],
-        )
+        gaps = v[_GAPS + side]
+        duals = v[_DUALS + side]
+        limited = v[_LIMITED + side]
+        targets = v[_TARGETS + side]
         for k in range(system.size):
             v[_GAP_STEPS + side][k] = move = (1 - 2 * side) * change[k] * limited[k]
             v[_DUAL_STEPS + side][k] = rise = (targets[k] - duals[k] * move) / gaps[k] - duals[k]

@@ -49,10 +49,8 @@ def inner_product(left: Vector, right: Vector, count: int) -> float:
 
 @inner
 def multiply(system: System, entries: Vector, vector: Vector, image: Vector) -> None:
-    starts, rows = (
-        point(system.table[at.COLUMN_STARTS], np.int64),
-        point(system.table[at.ENTRY_ROWS], np.int64),
-    )
+    starts = point(system.table[at.COLUMN_STARTS], np.int64)
+    rows = point(system.table[at.ENTRY_ROWS], np.int64)
     for j in range(system.size):
         last, own = starts[j + 1] - 1, vector[j]
         total = entries[last] * own
@@ -64,10 +62,8 @@ def multiply(system: System, entries: Vector, vector: Vector, image: Vector) -> 
 
 @inner
 def _scale_entries(system: System, source: Vector, scale: Vector, target: Vector) -> None:
-    starts, rows = (
-        point(system.table[at.COLUMN_STARTS], np.int64),
-        point(system.table[at.ENTRY_ROWS], np.int64),
-    )
+    starts = point(system.table[at.COLUMN_STARTS], np.int64)
+    rows = point(system.table[at.ENTRY_ROWS], np.int64)
     j = 0
     for p in range(system.table[at.ENTRY_COUNT]):
         target[p] = source[p] * scale[rows[p]] * scale[j]
@@ -85,13 +81,11 @@ def equilibrate(system: System, hessian: Vector, jacobian: Vector, shape: Vector
     table, size, entries, v = system.table, system.size, system.entries, system.vectors
     sources, places = point(table[at.ENTRY_SOURCES], np.int64), point(table[at.PLACES], np.int64)
     starts, rows = point(table[at.COLUMN_STARTS], np.int64), point(table[at.ENTRY_ROWS], np.int64)
-    scale, start, most, root, count = (
-        v[at.SCALE],
-        v[at.SAVED],
-        v[at.IMAGE],
-        math.sqrt(cost),
-        table[at.HESSIAN_COUNT],
-    )
+    scale = v[at.SCALE]
+    start = v[at.SAVED]
+    most = v[at.IMAGE]
+    root = math.sqrt(cost)
+    count = table[at.HESSIAN_COUNT]
     for p in range(table[at.ENTRY_COUNT]):
         source = sources[p]
         entries[p] = 0.0 if source < 0 else hessian[source] if source < count else jacobian[source - count]
@@ -147,10 +141,8 @@ def restrict(system: System) -> int:
             )
         _scale_entries(system, system.entries, weights, restricted)
         for k in range(system.size):
-            place, extra = (
-                get_diagonal_place(system, k),
-                REGULARISATION if attempt else PIVOTED_REGULARISATION,
-            )
+            place = get_diagonal_place(system, k)
+            extra = REGULARISATION if attempt else PIVOTED_REGULARISATION
             saved[k] = restricted[place] + v[at.ADDED_DIAGONAL][k] * weights[k] ** 2 if kept[k] else 0.0
             restricted[place] = saved[k] + (1 - 2 * system.is_row[k]) * (extra if kept[k] else 1.0)
         if not system.is_late[0]:
