@@ -22,6 +22,8 @@ from .quadratics import find_fixed, get_rows, make_no_solution, prepare
 # A step within this share of the radius that leaves this share of the violation is damped too much.
 SHORT_STEP, POOR_STEP = 0.25, 0.5
 MAX_RETRIES = 2
+# A retry keeps this share of the damping or more. With less, an infeasible grid takes a third longer.
+MIN_FACTOR = 1e-2
 MIN_RETRY_GAIN = 1.5  # A retry that reduces the violation by no more times as much shows that it was not.
 
 
@@ -70,7 +72,7 @@ def _try_damping(attempt: _Attempt, subproblem: Subproblem) -> _Attempt:
     length = normal.progress.length
     goes_on = (length <= SHORT_STEP) & (measure_remaining(normal) > POOR_STEP * model.violation)
     goes_on &= normal.progress.reduction > MIN_RETRY_GAIN * attempt.normal.progress.reduction
-    return _Attempt(goes_on, damping * length.unsqueeze(1), normal)
+    return _Attempt(goes_on, damping * length.clamp_min(MIN_FACTOR).unsqueeze(1), normal)
 
 
 def _measure_softness(subproblem: Subproblem) -> Tensor:
