@@ -3,8 +3,8 @@
     python -m benchmarks.ablation "MAX_RESTARTS = 0" "algorithm/trial.py: value + noise => value"
 
 A statement runs right after the definition of the name that it assigns, and `file: old => new` replaces text.
-`@FILE` reads them, one on each line. The files stay as they are, so a test's own subprocess and a compiled
-kernel see no change. The tests run with all changes at once. When one fails, bisection finds the change that
+`@FILE` reads them, one on each line. The files stay as they are, so a test's own subprocess sees no
+change, and a compiled kernel only with --kernels. The tests run with all changes at once. When one fails, bisection finds the change that
 it misses, and that is put back. A safeguard that no test misses may still save iterations, so see to the
 benchmarks before you delete it.
 """
@@ -18,6 +18,7 @@ import os
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
+import numba
 import pytest
 
 PACKAGE = Path("torchtr").resolve()
@@ -78,19 +79,22 @@ class Progress:
         faulthandler.dump_traceback_later(self.seconds, exit=True)
 
 
-def run_tests(pipe, file, wanted, replacements, seconds):
+def run_tests(pipe, file, wanted, replacements, setting):
     for stream in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     load_with(replacements)
+    if setting.kernels:  # numba's own key for its cache is the unchanged source.
+        os.environ["NUMBA_CACHE_DIR"] = f"{setting.kernels}/{hash(tuple(replacements))}"
+        numba.core.config.reload_config()
     options = ["--exitfirst", "--tb=no", "-p", "no:cacheprovider", "-p", "no:xdist"]
-    os._exit(pytest.main([file, *options], plugins=[Progress(pipe, wanted, seconds)]) not in (0, 5))
+    os._exit(pytest.main([file, *options], plugins=[Progress(pipe, wanted, setting.seconds)]) not in (0, 5))
 
 
-def find_failure(file, wanted, replacements, seconds):
+def find_failure(file, wanted, replacements, setting):
     """Give the place and the name of the first test that fails, among this slice of a file's."""
     context, begun = multiprocessing.get_context("fork"), []
     here, there = context.Pipe()
-    process = context.Process(target=run_tests, args=(there, file, wanted, replacements, seconds))
+    process = context.Process(target=run_tests, args=(there, file, wanted, replacements, setting))
     process.start()
     while process.is_alive() or here.poll():
         if here.poll(0.02):
@@ -100,15 +104,15 @@ def find_failure(file, wanted, replacements, seconds):
     return (wanted.start + len(begun) - 1, begun[-1]) if process.exitcode else None
 
 
-def ablate(changes, files, seconds):
+def ablate(changes, files, setting):
     left = {change: find_replacement(change) for change in changes}
     for file in files:
         start = 0
-        while left and (failure := find_failure(file, slice(start, None), [*left.values()], seconds)):
+        while left and (failure := find_failure(file, slice(start, None), [*left.values()], setting)):
             (start, test), passes, fails = failure, -1, len(left) + 1
             while fails - passes > 1:  # Both count the first changes.
                 middle = (passes + fails) // 2
-                if find_failure(file, slice(start, start + 1), [*left.values()][:middle], seconds):
+                if find_failure(file, slice(start, start + 1), [*left.values()][:middle], setting):
                     fails = middle
                 else:
                     passes = middle
@@ -130,18 +134,20 @@ def main():
     parser.add_argument("changes", nargs="+")
     parser.add_argument("--tests", nargs="+", type=Path, default=[Path("tests")], help="files and folders")
     parser.add_argument("--seconds", type=float, default=30, help="after which a test counts as failed")
+    parser.add_argument(
+        "--kernels", metavar="FOLDER", help="compile numba's kernels with the changes, into here"
+    )
     arguments = parser.parse_args()
     for name in (
         "torch",
         "torch._dynamo",
-        "numba",
         "scipy.optimize",
         "scipy.sparse.linalg",
         "qpth.solvers.pdipm.batch",
     ):  # once for all runs
         importlib.import_module(name)
     files = [str(file) for path in arguments.tests for file in sorted(path.rglob("test_*.py")) or [path]]
-    ablate(arguments.changes, files, arguments.seconds)
+    ablate(arguments.changes, files, arguments)
 
 
 if __name__ == "__main__":

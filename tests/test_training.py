@@ -6,7 +6,7 @@ import itertools
 import pytest
 import torch
 from scipy.optimize import minimize as scipy_minimize
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_breast_cancer, load_digits
 from torch import nn
 from torch.nn.functional import softplus
 
@@ -73,6 +73,19 @@ def test_smooth_float32_network_succeeds():
     model = small(nn.Tanh)
     assert TRNLP(model.parameters()).solve(lambda: capped(model)).success
     assert capped(model)[1]["cap"].value <= CAP + 1e-4
+
+
+def test_a_float32_network_that_gains_a_few_roundings_in_each_step_has_not_stalled():
+    images, labels = (torch.tensor(part[:200]) for part in load_digits(return_X_y=True))
+    torch.manual_seed(8)
+    model = nn.Sequential(nn.Linear(64, 16), nn.SiLU(), nn.Linear(16, 16), nn.SiLU(), nn.Linear(16, 10))
+
+    def closure():
+        losses = nn.functional.cross_entropy(model(images.float() / 16), labels, reduction="none")
+        means = torch.stack([losses[labels % 3 == group].mean() for group in range(3)])
+        return sum(part.square().sum() for part in model.parameters()) / 2, le(means, 0.1)
+
+    assert TRNLP(model.parameters()).solve(closure).success
 
 
 @pytest.mark.parametrize("width", [3, 16])

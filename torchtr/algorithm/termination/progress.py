@@ -15,8 +15,9 @@ from .outcome import Residuals
 RESERVE = 20
 MAX_ITERATIONS = 2**52  # More are never reached, and would not be exact in float64.
 ERROR_DECREASE = 0.7  # Residuals must fall to this share, or noise would keep setting new lows.
-# The merit function must fall by this many rounding errors, and by this share of itself.
-MERIT_ROUNDINGS, MERIT_DECREASE = 100, 1e-10
+# The merit function must fall by this many rounding errors, and by this share of itself. The first is one for
+# each idle iteration of a stall: a network in float32 gains only two or three in a step while it converges.
+MERIT_ROUNDINGS, MERIT_DECREASE = 25, 1e-10
 
 
 class Counts(NamedTuple):
