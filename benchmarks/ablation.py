@@ -4,9 +4,9 @@
 
 A statement runs right after the definition of the name that it assigns, and `file: old => new` replaces text.
 `@FILE` reads them, one on each line. The files stay as they are, so a test's own subprocess sees no
-change, and a compiled kernel only with --kernels. The tests run with all changes at once. When one fails, bisection finds the change that
-it misses, and that is put back. A safeguard that no test misses may still save iterations, so see to the
-benchmarks before you delete it.
+change, and a compiled kernel only with --kernels. The tests run with all changes at once. When one fails,
+bisection finds the change that it misses, and that is put back. A safeguard that no test misses may still
+save iterations, so see to the benchmarks before you delete it.
 """
 
 import argparse
