@@ -261,15 +261,16 @@ def test_a_far_target_in_millimetres(steps):
     assert_near(result.loss / 12e3, 1, 2 / steps**2)
 
 
-@pytest.mark.parametrize(("n", "order"), [(350, 4), (1000, 3)])
-def test_a_high_difference_on_a_fine_grid(n, order):
-    grid = torch.linspace(0, 2, n, dtype=DOUBLE)
+@pytest.mark.parametrize(("n", "order"), [(350, 4), (500, 4), (1000, 3), (2300, 3)])
+@pytest.mark.parametrize(("end", "centre"), [(2, 1), (1, 0)])
+def test_a_high_difference_on_a_fine_grid(n, order, end, centre):
+    grid = torch.linspace(0, end, n, dtype=DOUBLE)
     power, difference = grid**order, math.factorial(order) * grid[1] ** order
 
     def rows(x):
         return [eq(x.diff(n=order), difference), eq(x[:order], power[:order])]
 
-    assert_solved(minimize(lambda x: (x - 1).square().mean(), 0 * grid, rows, max_iter=60), power, 1e-4)
+    assert_solved(minimize(lambda x: (x - centre).square().mean(), 0 * grid, rows, max_iter=25), power, 1e-4)
 
 
 # Small numbers that arise by chance are no units

@@ -100,9 +100,11 @@ def _solve(subproblem: Subproblem, hessian: Hessian, quadratic: Quadratic) -> No
     program = subproblem.build_vectors(radius)._replace(gradient=torch.zeros_like(model.x))
     # Only in restoration do the last bounds' multipliers belong to a step like this.
     bounds = model.box.to_user(subproblem.guess.bound_multipliers) * model.restoring.unsqueeze(1)
-    task = SparseTask(
-        program, Guess(-_measure_residuals(model), bounds), _measure_softness(subproblem), everyone(radius)
-    )
+    softness = _measure_softness(subproblem)
+    guess = Guess(
+        -_measure_residuals(model) / softness.unsqueeze(1), bounds
+    )  # the rows' multipliers at d = 0
+    task = SparseTask(program, guess, softness, everyone(radius))
     solution = subproblem.solver.solve_sparse(quadratic, task)
     with subproblem.solver.count_time():  # A rough answer will do if it gets far enough.
         solution = quadratic.rescue(

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ...batch import choose, dot, everyone, largest
 from ...compiler import when
-from ...qp import SOLVED, Guess, ProgramVectors, Quadratic, Solution, Solver, SparseTask
+from ...qp import FAILED, SOLVED, Guess, Quadratic, Solution, Solver, SparseTask
 from ..notation.model import Model
 from ..notation.subproblem import NormalProgress, Step, Subproblem, choose_least_curvature, make_step
 from ..paper.normal import NormalStep
 from ..paper.step import combine_steps
-from .normal import compute_least_squares_step, measure_remaining
+from .normal import POOR_STEP, compute_least_squares_step, measure_remaining
 from .quadratics import find_fixed, make_no_solution, prepare
 
 # Of the Lagrangian's slope over the radius. It keeps a step along flat directions out of the box's corners.
@@ -44,8 +44,8 @@ def _compute_step_with_loss(subproblem: Subproblem) -> Step:
     quadratic, program = _convexify(subproblem), subproblem.build_vectors(subproblem.radius)
     zero = torch.zeros_like(subproblem.radius)
     task = SparseTask(program, _scale_guess(subproblem), zero, everyone(zero))
-    step = _take_whole(subproblem, subproblem.solver.solve_sparse(quadratic, task))
-    arguments = subproblem, quadratic, program
+    solution = subproblem.solver.solve_sparse(quadratic, task)
+    step, arguments = _take_whole(subproblem, solution), (subproblem, quadratic, task, solution)
     return _choose_multipliers(
         subproblem, when(~step.normal.consistent, _compose_step, arguments, step, is_rare=True)
     )
@@ -75,35 +75,41 @@ def _convexify(subproblem: Subproblem) -> Quadratic:
         return quadratic.convexify(find_fixed(model), subproblem.guess)
 
 
-def _compose_step(subproblem: Subproblem, quadratic: Quadratic, program: ProgramVectors) -> Step:
-    """Compute a normal step, and complete it by the tangential one."""
-    normal, has_loss = compute_least_squares_step(subproblem), subproblem.model.gradient.any(1)
-    arguments = subproblem, quadratic, program, normal
-    tangential = when(has_loss, _solve_tangential, arguments, normal.solution)
+def _compose_step(subproblem: Subproblem, quadratic: Quadratic, task: SparseTask, whole: Solution) -> Step:
+    """Compute a normal step, and complete it by the tangential one.
+
+    The tangential program always has a solution, so its failure shows rows that need pivots. Those may then
+    give the `whole` step after all. Where the rows cannot be met, the normal step alone will do.
+    """
+    model, solver = subproblem.model, subproblem.solver
+    normal, has_loss = compute_least_squares_step(subproblem), model.gradient.any(1)
+    soft = _pose_tangential(subproblem, task, normal)
+    tangential = when(has_loss, _solve, (subproblem, quadratic, soft), normal.solution)
+    is_near = normal.progress.consistent | (measure_remaining(normal) <= POOR_STEP * model.violation)
+    needs_pivots = is_near & has_loss & (tangential.outcome != SOLVED)
+    with solver.count_time():
+        whole = quadratic.rescue(task, whole, needs_pivots & (whole.outcome == FAILED))
+        tangential = quadratic.rescue(soft, tangential, needs_pivots & (whole.outcome != SOLVED))
     step = combine_steps(subproblem, normal, tangential, torch.ones_like(subproblem.radius).unsqueeze(1))
     estimate = step.estimate.where(has_loss.unsqueeze(1), 0.0)
-    return step._replace(
-        estimate=choose(tangential.outcome == SOLVED, estimate, _scale_guess(subproblem).multipliers)
-    )
+    step = step._replace(estimate=choose(tangential.outcome == SOLVED, estimate, task.guess.multipliers))
+    return when(whole.outcome == SOLVED, _take_whole, (subproblem, whole), step, is_rare=True)
 
 
-def _solve_tangential(
-    subproblem: Subproblem, quadratic: Quadratic, program: ProgramVectors, normal: NormalStep
-) -> Solution:
-    """Solve (2.9)-(2.13) with the cross term. Its rows are slightly soft, as the bounds may leave no room."""
+def _solve(subproblem: Subproblem, quadratic: Quadratic, task: SparseTask) -> Solution:
+    return subproblem.solver.solve_sparse(quadratic, task)
+
+
+def _pose_tangential(subproblem: Subproblem, task: SparseTask, normal: NormalStep) -> SparseTask:
+    """Pose (2.9)-(2.13) with the cross term. Its rows are slightly soft, as the bounds may leave no room."""
     model, change = subproblem.model, normal.row_change
     equal, remaining = model.low == model.high, measure_remaining(normal)
     gain = (model.violation - remaining).clamp_min(0.0).minimum(remaining)
-    program = program._replace(
+    program = task.program._replace(
         row_lower=change.where(equal, model.low.minimum(change)),
         row_upper=change.where(equal, model.high.maximum(change)),
     )
-    task = SparseTask(
-        program, _scale_guess(subproblem), SOFT_RELAXATION * gain / subproblem.penalty, everyone(gain)
-    )
-    solution = subproblem.solver.solve_sparse(quadratic, task)
-    with subproblem.solver.count_time():  # Where the rows cannot be met, the normal step alone will do.
-        return quadratic.rescue(task, solution, normal.progress.consistent | (gain == remaining))
+    return task._replace(program=program, softness=SOFT_RELAXATION * gain / subproblem.penalty)
 
 
 def _choose_multipliers(subproblem: Subproblem, step: Step) -> Step:

@@ -13,14 +13,13 @@ MAX_REFINEMENTS = 20
 # A point has three, and QDLDL takes eight.
 (
     SCALE, UNITS, METRIC, KEPT, ADDED_DIAGONAL, RESTRICTION, SAVED, RESIDUAL, SIDE, UNKNOWNS, IMAGE,
-    GRADIENT, AUGMENTATION, LOWER, UPPER, SOFTNESS, ROUNDING, FIRST_POINT,
-) = range(18)  # fmt: skip
+    GRADIENT, AUGMENTATION, LOWER, UPPER, SOFTNESS, ROUNDING, GUESS, FIRST_POINT,
+) = range(19)  # fmt: skip
 SECOND_POINT, FOR_QDLDL, FOR_A_METHOD = FIRST_POINT + 3, FIRST_POINT + 6, FIRST_POINT + 14
 DIRECTIONS = FOR_A_METHOD + 17
 VECTOR_COUNT = DIRECTIONS + 2 * MAX_REFINEMENTS
-POINT_VALUES, MULTIPLIERS, HELD_SIDES = range(
-    3
-)  # of a point: d and Ad; z and y; ±1 at the upper or the lower limit
+# Of a point: d and Ad; z and y; ±1 at the upper or the lower limit.
+POINT_VALUES, MULTIPLIERS, HELD_SIDES = range(3)
 
 
 def count_room(size: int, entries: int, factor_entries: int) -> int:

@@ -68,7 +68,8 @@ def _solve(system: System, given: Any, member: int) -> None:
         v[at.ROUNDING][k] = system.is_row[k] * rounding * by_value
         v[at.SOFTNESS][k] = system.is_row[k] * softness / units[k] ** 2
         first[POINT_VALUES][k], first[HELD_SIDES][k] = 0.0, choose_side(system, k, guess)
-        first[MULTIPLIERS][k] = 0.0 if softness else guess * by_force
+        v[at.GUESS][k] = guess * by_force
+        first[MULTIPLIERS][k] = 0.0 if softness else v[at.GUESS][k]
         v[at.UNKNOWNS][k] = max(-v[at.UPPER][k], 0.0) - max(v[at.LOWER][k], 0.0)
     found, outcome = first, FAILED
     if not softness and is_refuted(system, v[at.UNKNOWNS]):  # The violation is too large for the bounds.

@@ -100,14 +100,15 @@ def solve_on_active_set(system: System, start: Matrix, found: Matrix) -> bool:
 def holds_at_its_prices(system: System, found: Matrix) -> bool:
     """Tell whether the rows' errors, times their multipliers, are slight beside the objective's terms.
 
-    Under ill-conditioned rows a tiny residual buys a long step that the rows really forbid.
+    Under ill-conditioned rows a tiny residual buys a long step that the rows really forbid. At its end they
+    seem cheap, so the guessed multipliers count too.
     """
     v, price, terms = system.vectors, 0.0, 0.0
     for k in range(system.size):
         value, multiplier, side = found[POINT_VALUES][k], found[MULTIPLIERS][k], found[HELD_SIDES][k]
         if side:
             error = value - v[at.SOFTNESS][k] * multiplier - (v[at.UPPER][k] if side > 0 else v[at.LOWER][k])
-            price += abs(multiplier) * max(abs(error) - v[at.ROUNDING][k], 0.0)
+            price += max(abs(multiplier), abs(v[at.GUESS][k])) * max(abs(error) - v[at.ROUNDING][k], 0.0)
         terms += (
             abs(v[at.GRADIENT][k] * value) + abs(system.entries[get_diagonal_place(system, k)]) * value**2
         )

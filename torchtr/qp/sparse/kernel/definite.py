@@ -9,8 +9,7 @@ from .kkt import REGULARISATION, System, get_diagonal_place, multiply, restrict,
 
 # In the equilibrated matrix: the curvatures to try across the limits that are expected to be active.
 SPARSE_AUGMENTATIONS = (3.0, 1e2, 1e4)
-# The least shift is found to within this ratio, and exceeded by this margin.
-SPARSE_SHIFT_RATIO, SPARSE_SHIFT_MARGIN = 2.0, 1.2
+SPARSE_SHIFT_RATIO = 2.0  # The least shift is found to within this ratio.
 INVERSE_ITERATIONS = 6
 
 # The limits that are always held, those that are expected to be, and a diagonal that makes held rows soft.
@@ -48,7 +47,7 @@ def _find_shift(system: System, metric: Vector, weight: float, high: float) -> f
             high = middle
         else:
             low = middle
-    return SPARSE_SHIFT_MARGIN * max(low, high)
+    return max(low, high)
 
 
 @inner

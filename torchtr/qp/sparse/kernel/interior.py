@@ -137,15 +137,13 @@ def is_refuted(system: System, weights: Vector) -> bool:
 def solve_interior(system: System, found: Matrix, is_hard: bool) -> int:
     """Put the best point into `found`, and give the outcome. Hard rows may prove to be infeasible."""
     first = LARGE_FIRST_GAP if system.pivots else FIRST_GAP
+    accuracy = FULL_REFINEMENT if system.pivots else NEWTON_ACCURACY
     v, count, best, idle = system.vectors, _begin(system, first), math.inf, 0
     for iteration in range(MAX_INTERIOR_ITERATIONS):
         error, violation, gap = _measure(system)
         error, idle = max(error, gap / max(count, 1)) + 0 * gap, idle + 1
         if is_hard and iteration and violation > INTERIOR_ACCURACY and is_refuted(system, v[at.UNKNOWNS]):
             return INFEASIBLE
-        # Rows that lag behind would be lost in the rest of the residual.
-        rows_lag = violation > max(error, INTERIOR_ACCURACY)
-        accuracy = FULL_REFINEMENT if system.pivots or rows_lag else NEWTON_ACCURACY
         error = max(error, violation)
         if error < best or not iteration:
             best, idle = error, 0 if error < CLEAR_PROGRESS * best else idle
