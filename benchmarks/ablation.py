@@ -100,6 +100,8 @@ def find_failure(file, wanted, replacements, setting):
         if here.poll(0.02):
             begun.append(here.recv())
     if process.exitcode and not begun:
+        if not replacements:
+            raise SystemExit(f"pytest cannot collect {file}, even with no change")
         begun = ["the import"]
     return (wanted.start + len(begun) - 1, begun[-1]) if process.exitcode else None
 

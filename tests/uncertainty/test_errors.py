@@ -147,6 +147,41 @@ def test_what_the_data_do_not_determine_is_infinite_and_named(errors, upper):
     torch.testing.assert_close(found["rest"][:2], reference.standard_errors[1:], rtol=1e-4, atol=0)
 
 
+@pytest.mark.parametrize("limit", [{"upper": [None, 0, None, None]}, {"constraints": lambda p, _: le(p[1])}])
+def test_a_parameter_that_rests_on_a_limit_by_chance_is_not_known_for_that(limit):
+    def loss(p, data):
+        return squares([p[0] + p[1], p[2], p[3]], data)
+
+    starts = T.new_tensor([0.0, 0.0, 2.0, 1.0]).expand(128, -1)
+    data = DATA + 0.05 * draw(128, 30, seed=1)
+    result = minimize(loss, starts, args=(data,), batched=True, errors="least_squares", **limit)
+    assert result.success.all() and (result.x[:, 1] > -1e-9).any()
+    assert result.standard_errors[:, :2].isinf().all()
+
+
+@pytest.mark.parametrize("errors", ["least_squares", "likelihood"])
+def test_parameters_that_run_off_together_on_a_plateau_are_unknown(errors):
+    def loss(p, data):
+        return (p[0] * (1 - (-T / p[1]).exp()) + p[2] - data).square().sum() / (2 * 0.05**2)
+
+    starts, data = T.new_tensor([10.0, 5.0, 0.0]).expand(16, -1), T + T**2 / 50 + 0.05 * draw(16, 30)
+    result = minimize(loss, starts, args=(data,), batched=True, errors=errors, max_iter=200)
+    assert result.standard_errors[:, :2].isinf().any()
+    assert not result.standard_errors[:, :2].isfinite().any()
+
+
+def test_a_polynomial_that_float32_cannot_resolve_gets_no_small_errors():
+    powers = (T.float() + 20).unsqueeze(1) ** torch.arange(5)
+    result = fit(lambda p: (powers @ p - DATA.float()).square().sum(), torch.zeros(5))
+    assert result.standard_errors.isinf().all()
+
+
+def test_what_a_loose_tolerance_leaves_of_the_residuals_is_no_noise():
+    data = decay([2.5, 1.3, 0.5]) + 1e-9 * draw(30)
+    tight, loose = (fit(lambda p: squares(p, data), tol=tol, hessian="bfgs") for tol in (1e-12, 1e-4))
+    torch.testing.assert_close(loose.standard_errors, tight.standard_errors, rtol=0.05, atol=0)
+
+
 def test_the_rate_of_a_component_that_is_absent():
     result = fit(lambda p: squares(p, -DATA), lower=[0, 0.1, None])
     assert result.standard_errors[:2].tolist() == [0, math.inf]

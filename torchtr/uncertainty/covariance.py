@@ -72,9 +72,7 @@ def estimate_from_curvature(solution: Solution, hessian: Tensor, tolerances: Tol
     is_finite = hessian.flatten(1).sum(1).isfinite()
     hessian = hessian.where(is_finite.view(-1, 1, 1), 0.0)
     effects = hessian.diagonal(dim1=1, dim2=2).abs().sqrt()
-    # So little curvature, within the variable's own size, is what a run leaves that stops on a level slope.
     lengths = solution.x.abs().maximum(solution.units)
-    effects = effects * ((effects * lengths).square() > tolerances.acceptable)
     scales, projector = space = _find_free_space(solution, effects, lengths, tolerances.acceptable)
     has_effect = (effects > 0).double()
     scaled = hessian * (has_effect / scales).unsqueeze(1) * (has_effect / scales).unsqueeze(2)
@@ -82,6 +80,7 @@ def estimate_from_curvature(solution: Solution, hessian: Tensor, tolerances: Tol
     slopes = (projector @ (solution.gradient * has_effect / scales).unsqueeze(2)).squeeze(2)
     feigned = largest(slopes / (solution.x * scales).abs().clamp_min(1.0)).unsqueeze(1)
     is_seen = values > tolerances.epsilon**ZERO_EIGENVALUE + UNCONVERGED * feigned
+    # So little curvature, within the variables' own sizes, is what a run leaves that stops on a level slope.
     is_seen &= values > tolerances.acceptable * largest(vectors.mT / (scales * lengths).unsqueeze(1)).square()
     inverse, one = values.reciprocal().where(is_seen, 0.0), torch.ones_like(values[:, 0])
     blur = _measure_blur(values, is_seen, feigned[:, 0] + tolerances.epsilon, tolerances.epsilon)

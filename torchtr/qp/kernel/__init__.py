@@ -21,7 +21,8 @@ from .dual import solve_dual
 from .member import Member
 from .primal_dual import solve_primal_dual
 
-NEGLIGIBLE_FLOOR = 1e-6  # of each pivot
+# Of each pivot. A smaller floor is left out, since it would cost a quadratic loss a second iteration.
+NEGLIGIBLE_FLOOR = 1e-6
 
 
 @inner

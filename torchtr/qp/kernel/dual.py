@@ -26,7 +26,6 @@ from .member import Member, find_gap, measure, verify
 
 STEP_ROUNDING = 1e-13  # of a step's length: a smaller violation is rounding
 DEPENDENT = 1e-22  # the squared sine of the angle under which a row lies in the span of others
-NEGLIGIBLE = 1e-4  # of the rows' rounding: a smaller violation is not worth an exchange
 # A step that has shrunk to this share of its peak is refined, to lose that one's rounding.
 CANCELLATION = 1e-3
 BASE_EXCHANGES, EXCHANGES_FOR_A_LIMIT = 50, 10  # Only rounding makes the method take more.
@@ -148,7 +147,7 @@ def _find_most_violated(qp: Member, reach: float) -> int:
         if (qp.side[k] == 0) & (qp.implied[k] == 0):
             qp.value[k] = qp.step[k] if k < n else dot(qp.rows[k - n], qp.step, n)
             violation = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
-            if violation > STEP_ROUNDING * reach * qp.length[k] + NEGLIGIBLE * qp.rounding:
+            if violation > STEP_ROUNDING * reach * qp.length[k]:
                 if qp.lower[k] == qp.upper[k] or qp.length[k] == 0.0:
                     return k
                 if violation > worst * qp.length[k]:
@@ -170,18 +169,18 @@ def solve_dual(qp: Member) -> int:
         combine(qp.basis[i], -qp.factor[i][i], select_column(qp.factor, i), qp.basis, i, active, i)
         qp.basis[i][i] = qp.factor[i][i]
     fill(qp.step, 0.0, n)
-    # The first refinement is the step with no limits. Two more follow once no limit is violated.
-    peak, refinements, is_refined = 0.0, 1, False
+    # The first refinement is the step with no limits. One more follows once no limit is violated.
+    peak, refines, is_refined = 0.0, True, False
     for _ in range(BASE_EXCHANGES + EXCHANGES_FOR_A_LIMIT * qp.limits):
         if qp.is_late[0]:
             return FAILED
         reach = largest(qp.step, n)
         if reach < CANCELLATION * peak:
-            peak, refinements = reach, max(refinements, 1)
-        for _ in range(refinements):
+            peak, refines = reach, True
+        if refines:
             _refine(qp, active)
             reach = largest(qp.step, n)
-        peak, refinements, limit = max(peak, reach), 0, _find_most_violated(qp, reach)
+        peak, refines, limit = max(peak, reach), False, _find_most_violated(qp, reach)
         if limit >= 0:
             active = _add_limit(qp, limit, 1 if qp.value[limit] > qp.upper[limit] else -1, active)
             if active < 0:
@@ -193,5 +192,5 @@ def solve_dual(qp: Member) -> int:
         elif is_refined:
             break
         else:
-            refinements, is_refined = 2, True
+            refines = is_refined = True
     return SOLVED if verify(qp) else FAILED
