@@ -290,6 +290,22 @@ def test_a_tiny_start_stands_for_zero(start):
     assert_near(result.x[:4], 1 / costs / costs.reciprocal().sum(), 1e-6)
 
 
+def test_a_tight_cap_that_holds_at_a_start_of_zeros_does_not_size_the_weights():
+    generator = torch.Generator().manual_seed(0)
+    features = torch.randn(1000, 250, generator=generator, dtype=DOUBLE) / 250**0.5
+    labels, groups = (features[:, :50].sum(1) > 0).double(), features[:, 0].sign()
+
+    def fit(limit):
+        return minimize(
+            lambda w: (features @ w).sigmoid().sub(labels).cosh().mean() + 1e-3 * w @ w,
+            torch.zeros(250, dtype=DOUBLE),
+            lambda w: limit((groups * (features @ w)).mean(), 1e-4),
+        )
+
+    capped, tied = fit(le), fit(lambda gap, _: eq(gap))
+    assert capped.success and capped.iterations <= 2 * tied.iterations
+
+
 def test_the_nearest_row_does_not_size_the_level_of_a_minimax_problem():
     target = torch.linspace(1e-3, 1, 250, dtype=DOUBLE)
 

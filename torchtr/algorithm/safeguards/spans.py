@@ -73,7 +73,8 @@ def measure_spans(
     steps = _keep_finite(_measure_row_spans(jacobian, distant))
     # A variable that many violated rows share, as in a minimax problem, takes its part of the farthest one.
     pulls = _keep_finite(distant.minimum(values.violations) / jacobian.measure_rows().square())
-    steps = steps.maximum(jacobian.find_column_maxima(pulls))
+    pulled = jacobian.find_column_maxima(pulls)
+    steps = steps.maximum(pulled)
     steps = steps.where(steps > 0, math.inf).minimum(room)
 
     # The loss may happen to be near zero. What a typical variable could gain then shows its size.
@@ -84,7 +85,10 @@ def measure_spans(
     by_loss = torch.fmin(loss_size / slope, (loss_size / bend).sqrt())
     by_loss = by_loss.where(by_loss > 0, math.inf)
 
-    firm = steps.maximum(newton).minimum(by_loss).minimum(room).maximum(size)
+    # A row that holds, such as a tight cap on a gap between two means, may go on holding by terms that cancel.
+    # So it says less of a variable than that one's own curvature does.
+    firm = steps.maximum(newton).where((bend == 0) | (pulled > 0), math.inf)
+    firm = firm.minimum(by_loss).minimum(room).maximum(size)
     row_sizes = gaps.maximum(jacobian.find_row_maxima(_keep_finite(firm).maximum(size)))
     most = _measure_row_spans(jacobian, row_sizes).minimum(by_loss)
     if hessian is not None:
