@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 from scipy.optimize import minimize as scipy_minimize
 
 from tests.common import assert_near, variable
-from torchtr import TRNLP, Status, le, minimize
+from torchtr import TRNLP, Status, eq, le, minimize
 
 
 def grid(start, end, count):
@@ -208,6 +208,37 @@ def test_a_plateau_is_no_success(name):
     result = minimize(lambda p: (model(p, T) - data).square().sum(), start)
     assert result.status == Status.STALLED and result.iterations < 500
     assert f"plateau, not at a minimum: {culprit}" in result.message
+
+
+def test_parameters_that_run_off_beyond_the_rounding_of_float32_are_no_success():
+    t = T.float()
+    starts = torch.tensor([10.0, 5.0]) * torch.logspace(0, 4, 9).unsqueeze(1)
+    result = minimize(lambda p: (p[0] * t / (p[1] + t) - t - t**2 / 50).square().sum(), starts, batched=True)
+    assert (result.status == Status.STALLED).all()
+
+
+def test_a_peak_that_is_thrown_far_off_does_not_make_a_sum_of_squares_unbounded():
+    t = grid(400, 500, 35)
+    data = add_noise(peak([0.4, 451, 4], t), 0.005)
+    starts = torch.stack([torch.ones(32), torch.full((32,), 8.0), torch.linspace(540, 700, 32)], 1).double()
+    result = minimize(
+        lambda p: (peak([p[0] / p[1], p[2], p[1]], t) - data).square().sum(), starts, batched=True
+    )
+    assert not (result.status == Status.UNBOUNDED).any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_factorisation_in_float32_converges_although_its_factors_can_be_mixed(seed):
+    torch.manual_seed(seed)
+    table = torch.rand(25, 3) @ torch.rand(3, 25) + 0.02 * torch.randn(25, 25)
+    start = {"left": torch.rand(25, 3), "right": torch.rand(3, 25)}
+    result = minimize(
+        lambda x: (x["left"] @ x["right"] - table).square().sum(),
+        start,
+        lambda x: eq(x["right"].sum(1), 1),
+        lower=0,
+    )
+    assert result.success and result.iterations < 60
 
 
 def test_a_parameter_too_many_is_no_plateau():

@@ -40,7 +40,7 @@ def recover_or_finish(problem: Problem, subproblem: Subproblem, state: State, se
         has_failed, _fail, (problem, model, state, refuted, is_convex, settings), state, is_rare=True
     )
     state = _report(state)
-    return settings.rules.review_ending(problem, subproblem, stopped, state, settings.tolerances)
+    return settings.rules.review_ending(problem, subproblem, stopped, state)
 
 
 def _test_infeasible(

@@ -67,7 +67,7 @@ class Variant(NamedTuple):
     measure_force: Callable[[Model], Tensor]  # what the multipliers must balance
     examine_curvature: Callable[[Problem, Subproblem, Site, CurvatureTest], CurvatureFindings]
     is_least_violation: Callable[[Subproblem, Tensor], Tensor]
-    review_ending: Callable[[Problem, Subproblem, State, State, Tolerances], State]
+    review_ending: Callable[[Problem, Subproblem, State, State], State]
     tolerance: float  # in float64
     # Once μ exceeds every gradient so far by this factor, the loss no longer counts in the merit function.
     # The member then enters restoration, which is the same limit without the large numbers.
@@ -104,7 +104,7 @@ PAPER = Variant(
     measure_force=lambda model: largest(model.gradient),
     examine_curvature=examine_curvature,
     is_least_violation=is_least_violation,
-    review_ending=lambda problem, subproblem, stopped, ended, tolerances: ended,
+    review_ending=lambda problem, subproblem, stopped, ended: ended,
     tolerance=1e-6,
     restoration_ratio=math.inf,
     damped_reach=None,

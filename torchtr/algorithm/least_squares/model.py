@@ -16,6 +16,7 @@ from ..notation.model import Fit, Model
 from ..paper.penalty import ROUNDING_ERRORS
 from ..safeguards.backtracking import Evaluation
 from ..state import State
+from ..termination.status import ACCEPTABLE_ITERATIONS
 from ..variants import Settings
 from .plateaus import SINGULAR
 
@@ -117,7 +118,10 @@ def _compare_models(
         (bend - dot(step, apply(part, step)) / 2).abs() for part in (hessian - rows, normal)
     )
     noise = ROUNDING_ERRORS * torch.finfo(torch.float64).eps * loss.abs()
-    is_exact = is_slow & (exact <= NEWTON_ERROR * approximate + noise)
+    # A model with a parameter too many leaves 2AᵀA singular, and the gradient's rounding then sends each step
+    # far along the valley. That shows as a pause in the progress.
+    has_paused = state.progress.idle >= ACCEPTABLE_ITERATIONS
+    is_exact = is_slow & ((exact <= NEWTON_ERROR * approximate + noise) | has_paused)
     own = (hessian - rows - normal).diagonal(dim1=1, dim2=2).abs()
     reach = (found.derivatives.gradient.abs() / own).nan_to_num(0.0, math.inf)
     reach = reach.where((is_slow & (state.recovery.restarts == 0)).unsqueeze(1), 0.0)

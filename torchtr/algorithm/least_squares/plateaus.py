@@ -18,17 +18,16 @@ from ..notation.model import Fit, Model
 from ..notation.subproblem import Subproblem
 from ..recovery import begin_again
 from ..state import State
-from ..termination.optimality import X_ROUNDINGS, Tolerances
+from ..termination.optimality import X_ROUNDINGS
 from .refinement import find_limits, solve_freely
 
 LEVEL = 1e-5  # of the loss: what the curvature adds at most, when the variables change by their own sizes
-MIN_COSINE = 100.0  # between the residuals and A's range, in tolerances
+MIN_COSINE = 1e-4  # between the residuals and A's range
+MIN_RUNAWAY = 100.0  # the factor by which a variable that has run off has changed since the start
 SINGULAR = 3e-6  # Below this singular value of A's scaled columns, the rounding of AᵀA decides the step.
 
 
-def name_plateaus(
-    problem: Problem, subproblem: Subproblem, stopped: State, ended: State, tolerances: Tolerances
-) -> State:
+def name_plateaus(problem: Problem, subproblem: Subproblem, stopped: State, ended: State) -> State:
     """Restart the members that have ended on a plateau, or else take back their success and say why.
 
     They were `stopped`, and the general rules have `ended` them so. A restart in place would not help there.
@@ -36,20 +35,19 @@ def name_plateaus(
     model = subproblem.model
     if model.fit is None:
         return ended
-    status = ended.outcome.status.masked_fill(stopped.outcome.status == Status.STALLED, Status.STALLED)
+    # A sum of squares has a lower bound, so its variables can only have run off along a plateau.
+    status = ended.outcome.status.masked_fill(ended.outcome.status == Status.UNBOUNDED, Status.STALLED)
+    ended = ended._replace(outcome=ended.outcome.with_status(status))
+    status = status.masked_fill(stopped.outcome.status == Status.STALLED, Status.STALLED)
     has_ended, lengths, flat = _screen(status, ended.recovery.origin, model, model.fit)
     is_flat = has_ended & ~subproblem.solver.is_above(model.fit.normal, flat)
-    return when(
-        is_flat, _test_plateau, (problem, model, stopped, ended, lengths, tolerances), ended, is_rare=True
-    )
+    return when(is_flat, _test_plateau, (problem, model, stopped, ended, lengths), ended, is_rare=True)
 
 
-def _test_plateau(
-    problem: Problem, model: Model, stopped: State, ended: State, lengths: Tensor, tolerances: Tolerances
-) -> State:
+def _test_plateau(problem: Problem, model: Model, stopped: State, ended: State, lengths: Tensor) -> State:
     assert model.fit is not None
     state = choose(stopped.outcome.status == Status.STALLED, stopped, ended)
-    way = _find_level_way(problem, state, model, model.fit, lengths, tolerances)
+    way = _find_level_way(problem, state, model, model.fit, lengths)
     is_level, status = way.any(1), state.outcome.status
     # It was likely one long step that led there, so the run begins once more, in a narrower region.
     again = is_level & (state.recovery.restarts == 0) & state.counters.has_time
@@ -71,9 +69,7 @@ def _screen(status: Tensor, origin: Tensor, model: Model, fit: Fit) -> tuple[Ten
     return has_ended & is_inexact & ~model.restoring, lengths, flat
 
 
-def _find_level_way(
-    problem: Problem, state: State, model: Model, fit: Fit, lengths: Tensor, tolerances: Tolerances
-) -> Tensor:
+def _find_level_way(problem: Problem, state: State, model: Model, fit: Fit, lengths: Tensor) -> Tensor:
     """Find the way along each member's plateau, in shares of the variables' `lengths`, or else zero."""
     multipliers = state.outcome.latest.multipliers
     weights = torch.nn.functional.pad(multipliers.rows, (1, 0), value=1.0)
@@ -82,10 +78,16 @@ def _find_level_way(
     hessian = exact.change_units(lengths).to_dense() / fit.squares.view(-1, 1, 1)
     step, gain = solve_freely(model, multipliers)
     way = (step / lengths / largest(step / lengths).unsqueeze(1)).nan_to_num(0.0)
-    slopes = gain > (MIN_COSINE * tolerances.acceptable) ** 2 * fit.squares
+    slopes = gain > MIN_COSINE**2 * fit.squares
     runs_off = slopes & (dot(way, apply(hessian, way)).abs() < LEVEL)
     (rows, is_held), effects = find_limits(model, multipliers), largest(fit.misfit.jacobian.mT)
     # A column may have underflowed. One that only an amplitude of zero has silenced has mixed derivatives.
     had_effect = (state.scaling.slopes > 0) | (effects == 0).all(1, True)
-    is_lost = (effects == 0) & had_effect & ~is_held & ~rows.any(1) & (largest(hessian) == 0)
+    is_free = ~is_held & ~rows.any(1)
+    is_lost = (effects == 0) & had_effect & is_free & (largest(hessian) == 0)
+    # Far out, rounding hides the slope. Variables that have grown or shrunk together could go on at no cost.
+    growth = (model.x / state.recovery.origin).abs().nan_to_num(1.0, 1.0).where(is_free, 1.0)
+    has_grown, has_shrunk = growth > MIN_RUNAWAY, growth < 1 / MIN_RUNAWAY
+    change = apply(fit.misfit.jacobian, model.x * has_grown - model.x * has_shrunk)
+    is_lost |= has_grown & (dot(change, change) < LEVEL * fit.squares).unsqueeze(1)
     return way.where(runs_off.unsqueeze(1), is_lost.double())

@@ -85,7 +85,7 @@ def measure_spans(
     by_loss = torch.fmin(loss_size / slope, (loss_size / bend).sqrt())
     by_loss = by_loss.where(by_loss > 0, math.inf)
 
-    # A row that holds, such as a tight cap on a gap between two means, may go on holding by terms that cancel.
+    # A row that holds, such as a tight cap on a gap between means, may go on holding by terms that cancel.
     # So it says less of a variable than that one's own curvature does.
     firm = steps.maximum(newton).where((bend == 0) | (pulled > 0), math.inf)
     firm = firm.minimum(by_loss).minimum(room).maximum(size)
