@@ -169,18 +169,18 @@ def solve_dual(qp: Member) -> int:
         combine(qp.basis[i], -qp.factor[i][i], select_column(qp.factor, i), qp.basis, i, active, i)
         qp.basis[i][i] = qp.factor[i][i]
     fill(qp.step, 0.0, n)
-    # The first refinement is the step with no limits. One more follows once no limit is violated.
-    peak, refines, is_refined = 0.0, True, False
+    # The first refinement is the step with no limits. Two more follow once no limit is violated.
+    peak, refinements, is_refined = 0.0, 1, False
     for _ in range(BASE_EXCHANGES + EXCHANGES_FOR_A_LIMIT * qp.limits):
         if qp.is_late[0]:
             return FAILED
         reach = largest(qp.step, n)
         if reach < CANCELLATION * peak:
-            peak, refines = reach, True
-        if refines:
+            peak, refinements = reach, max(refinements, 1)
+        for _ in range(refinements):
             _refine(qp, active)
             reach = largest(qp.step, n)
-        peak, refines, limit = max(peak, reach), False, _find_most_violated(qp, reach)
+        peak, refinements, limit = max(peak, reach), 0, _find_most_violated(qp, reach)
         if limit >= 0:
             active = _add_limit(qp, limit, 1 if qp.value[limit] > qp.upper[limit] else -1, active)
             if active < 0:
@@ -192,5 +192,5 @@ def solve_dual(qp: Member) -> int:
         elif is_refined:
             break
         else:
-            refines = is_refined = True
+            refinements, is_refined = 2, True
     return SOLVED if verify(qp) else FAILED
