@@ -26,6 +26,7 @@ from .member import Member, find_gap, measure, verify
 
 STEP_ROUNDING = 1e-13  # of a step's length: a smaller violation is rounding
 DEPENDENT = 1e-22  # the squared sine of the angle under which a row lies in the span of others
+NEGLIGIBLE = 1e-4  # of the rows' rounding: a smaller violation is not worth an exchange
 # A step that has shrunk to this share of its peak is refined, to lose that one's rounding.
 CANCELLATION = 1e-3
 BASE_EXCHANGES, EXCHANGES_FOR_A_LIMIT = 50, 10  # Only rounding makes the method take more.
@@ -147,7 +148,7 @@ def _find_most_violated(qp: Member, reach: float) -> int:
         if (qp.side[k] == 0) & (qp.implied[k] == 0):
             qp.value[k] = qp.step[k] if k < n else dot(qp.rows[k - n], qp.step, n)
             violation = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
-            if violation > STEP_ROUNDING * reach * qp.length[k]:
+            if violation > STEP_ROUNDING * reach * qp.length[k] + NEGLIGIBLE * qp.rounding:
                 if qp.lower[k] == qp.upper[k] or qp.length[k] == 0.0:
                     return k
                 if violation > worst * qp.length[k]:
