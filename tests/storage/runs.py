@@ -19,19 +19,34 @@ KINDS = {
     "restoring": {"penalty": 1e15, "radius": 1e-3},
 }
 SINCE_SECOND = {"kinks": {"lasso": 3.0}, "sparse": {"size": 210}, "stabilised": {"size": 50, "layers": True}}
+SINCE_THIRD = {
+    "learning rate": {"noise": 0.1, "minibatch": True, "lr": 0.01},
+    "spectra": {"size": 9, "nuclear": 3.0},
+}
+LONG_KINDS = "minibatch", "kinks", "spectra"
 
 
 class Run:
     def __init__(
-        self, size=5, leading=(), dtype=torch.float64, noise=0.0, lasso=0.0, layers=False, **options
+        self,
+        size=5,
+        leading=(),
+        dtype=torch.float64,
+        noise=0.0,
+        lasso=0.0,
+        nuclear=0.0,
+        layers=False,
+        **options,
     ):
         start = torch.linspace(-1, 2, size * (leading or (1,))[0], dtype=dtype)
         self.x, self.noise, self.lasso = start.view(*leading, size).requires_grad_(), noise, lasso
+        self.nuclear = nuclear
         rows = network_rows if layers else constraints
         self.optimizer = TRNLP([self.x], lambda: rows(self.x), lower=-0.1, **options)
 
     def loss(self, shift=0.0):
-        return loss(self.x, shift) + (self.lasso and self.lasso * (self.x - 0.5).abs().sum(-1))
+        nuclear = self.nuclear and self.nuclear * torch.linalg.matrix_norm(self.x.view(3, 3), "nuc")
+        return loss(self.x, shift) + (self.lasso and self.lasso * (self.x - 0.5).abs().sum(-1)) + nuclear
 
     def steps(self, numbers):
         for number in numbers:
@@ -60,11 +75,18 @@ def solve_batch(shift, **options):
     return minimize(lambda x: loss(x, shift), starts, constraints, batched=True, hessian="bfgs", **options)
 
 
+def fit_line():
+    times = torch.arange(6, dtype=torch.float64)
+    return minimize(
+        lambda p: (p[0] * times + p[1] - times.sqrt()).square().sum(), [0, 0], errors="least_squares"
+    )
+
+
 if __name__ == "__main__":
-    fixture = {"result": solve_batch(0.0)}
-    for kind, options in (KINDS | SINCE_SECOND).items():
+    fixture = {"result": solve_batch(0.0), "fit": fit_line()}
+    for kind, options in (KINDS | SINCE_SECOND | SINCE_THIRD).items():
         run = Run(**options)
-        run.steps(range(LONG_PAUSE if kind in ("minibatch", "kinks") else PAUSE))
+        run.steps(range(LONG_PAUSE if kind in LONG_KINDS else PAUSE))
         fixture[kind] = {"x": run.x.detach().clone(), "state": run.optimizer.state_dict()}
     with open(sys.argv[1], "xb") as file:
         torch.save(fixture, file)

@@ -4,6 +4,7 @@ import io
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.utils._pytree import tree_leaves
@@ -24,7 +25,7 @@ from torchtr import TRNLP, Result, Status, eq, le, minimize
 from torchtr.storage import schema, store
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-RELEASED = [1, 2]
+RELEASED = [1, 2, 3]
 
 
 def through_a_file(content):
@@ -102,6 +103,15 @@ def leaves(nested, prefix=""):
         yield from leaves(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
 
 
+def assert_kept(old, new):
+    again = dict(leaves(new))
+    for key, value in leaves(old):
+        if all(isinstance(leaf, torch.Tensor) for leaf in tree_leaves(value)):
+            torch.testing.assert_close(again[key], value, rtol=0, atol=0, equal_nan=True)
+        else:
+            assert again[key] == value
+
+
 @pytest.mark.parametrize("kind", runs.KINDS)
 def test_every_kind_of_state_in_the_first_format_opens_whole_and_goes_on(kind):
     stored = torch.load(FIXTURES / "runs_1.pt", weights_only=True)[kind]
@@ -130,14 +140,32 @@ def test_every_kind_of_state_in_the_second_format_opens_whole_and_goes_on(kind):
     assert (old["training"] is not None) == (kind == "minibatch")
     assert bool(old["rounds"] and old["rounds"]["envelopes"]) == (kind == "kinks")
     assert old["stabilised"] == (kind == "stabilised")
-    again = dict(leaves(new))
     assert (old.pop("format_version"), new["format_version"]) == (2, 3)
-    for key, value in leaves(old):
-        if all(isinstance(leaf, torch.Tensor) for leaf in tree_leaves(value)):
-            torch.testing.assert_close(again[key], value, rtol=0, atol=0, equal_nan=True)
-        else:
-            assert again[key] == value
+    assert_kept(old, new)
     assert torch.as_tensor(run.optimizer.solve(run.loss).success).all()
+
+
+@pytest.mark.parametrize(("kind", "options"), (runs.KINDS | runs.SINCE_SECOND | runs.SINCE_THIRD).items())
+def test_every_kind_of_state_in_the_third_format_opens_whole_and_goes_on(kind, options):
+    stored = torch.load(FIXTURES / "runs_3.pt", weights_only=True)[kind]
+    run = runs.Run(**options)
+    run.load(stored)
+    old, new = (
+        state["param_groups"][0]["trnlp"][0] for state in (stored["state"], run.optimizer.state_dict())
+    )
+    assert old.pop("format_version") == 3
+    assert (old["training"] is not None) == ("noise" in options)
+    assert bool(old["rounds"] and old["rounds"]["envelopes"]) == (kind in ("kinks", "spectra"))
+    assert_kept(old, new)
+    assert torch.as_tensor(run.optimizer.solve(run.loss).success).all()
+
+
+def test_a_fit_in_the_third_format_has_its_errors_and_its_plan():
+    stored = torch.load(FIXTURES / "runs_3.pt", weights_only=True)["fit"]
+    line, covariance = np.polyfit(np.arange(6), np.arange(6) ** 0.5, 1, cov=True)
+    assert stored.x.numpy() == pytest.approx(line) and stored.covariance.numpy() == pytest.approx(covariance)
+    assert stored.standard_errors.numpy() == pytest.approx(covariance.diagonal() ** 0.5)
+    assert stored.plan.hessian.name == "exact"
 
 
 @pytest.mark.parametrize("version", RELEASED)
