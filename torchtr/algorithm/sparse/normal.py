@@ -101,10 +101,8 @@ def _solve(subproblem: Subproblem, hessian: Hessian, quadratic: Quadratic) -> No
     # Only in restoration do the last bounds' multipliers belong to a step like this.
     bounds = model.box.to_user(subproblem.guess.bound_multipliers) * model.restoring.unsqueeze(1)
     softness = _measure_softness(subproblem)
-    guess = Guess(
-        -_measure_residuals(model) / softness.unsqueeze(1), bounds
-    )  # the rows' multipliers at d = 0
-    task = SparseTask(program, guess, softness, everyone(radius))
+    rows = -_measure_residuals(model) / softness.unsqueeze(1)  # their multipliers at d = 0
+    task = SparseTask(program, Guess(rows, bounds), softness, everyone(radius))
     solution = subproblem.solver.solve_sparse(quadratic, task)
     with subproblem.solver.count_time():  # A rough answer will do if it gets far enough.
         solution = quadratic.rescue(
