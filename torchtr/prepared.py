@@ -12,7 +12,7 @@ from .driver.arguments import check_warm_start, read_form
 from .driver.preparation import Preparation
 from .internals.torch_names import is_in_transform, tree_map_only
 from .options import KeywordOptions, Options, describe_options
-from .problem.entry import is_plain_eager, run_with_autograd
+from .problem.entry import is_plain_eager, run_beside_threads, run_with_autograd
 from .result import Result
 from .solving import solve_functions
 from .tracing.sentinel import Outdated
@@ -66,7 +66,7 @@ class Prepared:
                 partial(solve_transformed, self._loss, x0, self._constraints, args, warm_start, self._options)
             )
         solve = partial(self._solve, x0, args, warm_start)
-        return solve() if is_plain_eager() else run_with_autograd(solve)
+        return run_beside_threads(solve) if is_plain_eager() else run_with_autograd(solve)
 
     def __getstate__(self) -> dict[str, Any]:
         """Give the problem for a copy or a pickle, which prepares it anew at its first call."""

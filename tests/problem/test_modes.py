@@ -3,12 +3,14 @@
 import copy
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from torch import nn
 from torch.nn.functional import mse_loss
 from torch.nn.utils import parametrizations
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from tests.common import assert_near, tensor, variable
 from torchtr import TRNLP, eq, le, minimize
@@ -62,6 +64,28 @@ def test_compiled_model_that_adam_has_trained(calls_backward):
     assert closure(model, False) < 0.5
     torch.compile(lambda x: x + 1, backend=lambda graph, _: graphs.append(graph) or graph)(INPUTS)
     assert graphs  # Compiling is switched on again.
+
+
+def test_solves_that_overlap_in_two_threads_leave_no_dispatch_mode_on():
+    """The first to begin its recording is also the first to end, which torch's own flags do not allow for."""
+    begun, ended = [threading.Event(), threading.Event()], threading.Event()
+
+    def solve(number, awaited):
+        def loss(x):
+            begun[number].set()
+            assert awaited.wait(30)
+            return (x - number).cosh().sum()
+
+        return minimize(loss, [0.5, 2.0])
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(solve, 0, begun[1])
+        assert begun[0].wait(30)
+        second = pool.submit(solve, 1, ended)
+        assert first.result().success
+        ended.set()
+        assert second.result().success
+    assert not is_in_torch_dispatch_mode()
 
 
 def test_doors_called_from_compiled_code():

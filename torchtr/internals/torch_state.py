@@ -57,6 +57,11 @@ def _write_dispatch_flag(name: str, value: bool) -> None:
         _C._dynamo.guards.set_is_in_mode_without_ignore_compile_internals(value)
 
 
+# They say whether a dispatch mode is on, and belong to the whole process.
+_FLAGS = tuple(
+    Setting(partial(getattr, _python_dispatch, name), partial(_write_dispatch_flag, name))
+    for name in _DISPATCH_FLAGS
+)
 # What a `with` block changes for its thread.
 MODES = (
     _describe_stack(
@@ -75,10 +80,7 @@ MODES = (
         lambda: _C._functorch.get_dynamic_layer_stack_depth(),
         lambda depth: _C._functorch.pop_dynamic_layer_stack_and_undo_to_depth(depth),
     ),
-    *(
-        Setting(partial(getattr, _python_dispatch, name), partial(_write_dispatch_flag, name))
-        for name in _DISPATCH_FLAGS
-    ),
+    *_FLAGS,
     Setting(torch.is_grad_enabled, torch.set_grad_enabled),
     *(
         Setting(partial(torch.is_autocast_enabled, kind), partial(torch.set_autocast_enabled, kind))
@@ -136,3 +138,4 @@ FULL_PRECISION = (
     ),
 )
 EAGER_STANCE = (Switch(Setting(_read_stance, _write_stance), lambda _: "force_eager"),)
+KEPT_FLAGS = tuple(Switch(flag, lambda value: value) for flag in _FLAGS)

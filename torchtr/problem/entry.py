@@ -21,7 +21,7 @@ from ..internals.torch_names import (
     pop_saving_hooks,
     push_saving_hooks,
 )
-from ..internals.torch_state import EAGER_STANCE, FULL_PRECISION, MODES, Setting, Switch
+from ..internals.torch_state import EAGER_STANCE, FULL_PRECISION, KEPT_FLAGS, MODES, Setting, Switch
 
 Returned = TypeVar("Returned")
 _MANAGING = ("__enter__", "__exit__")
@@ -30,11 +30,20 @@ DEPTH = contextvars.ContextVar("DEPTH", default=0)  # of solves, since a user's 
 
 def run_with_autograd(solve: Callable[[], Returned], is_exact: bool = True) -> Returned:
     """Call `solve` as eager code in which autograd works, and in full precision if it `is_exact`."""
-    run = partial(_leave_checkpoints, partial(_enter, solve))
+    run = partial(run_beside_threads, partial(_leave_checkpoints, partial(_enter, solve)))
     if is_exact or may_have_lost_threads():
         run = partial(_ARITHMETIC.hold, run)
     # A compiled backward pass can neither run twice nor be differentiated.
     return _make_eager_entry()(run) if is_dynamo_loaded() else run()
+
+
+def run_beside_threads(solve: Callable[[], Returned]) -> Returned:
+    """Call `solve`, and leave torch's flags of dispatch modes as they were.
+
+    A mode sets them back to what it has found. Modes that overlap in two threads would so leave them on for
+    good, and `torch.compile` may then skip every function in silence.
+    """
+    return _FLAGS.hold(solve) if threading.active_count() > 1 else solve()
 
 
 def is_plain_eager() -> bool:
@@ -170,3 +179,4 @@ _THREADS = Switch(
 )
 # TF32 keeps ten bits, too few for the tolerances and for the tests of one derivative against another.
 _ARITHMETIC, _STANCE = _Switches([*FULL_PRECISION, _THREADS]), _Switches(EAGER_STANCE)
+_FLAGS = _Switches(KEPT_FLAGS)
