@@ -192,6 +192,29 @@ def test_a_run_that_is_cut_short_keeps_its_late_fit_rather_than_an_early_feasibl
     assert f"loss {float(result.loss):.3g}" in result.message
 
 
+def test_weight_decay_does_not_hold_a_network_at_zero_where_its_rows_have_no_slope():
+    model, points = build_network()
+    labels = (points.abs() - 0.5).sign()[::5]
+
+    def closure():
+        return sum(p.square().sum() for p in model.parameters()), ge(labels * model(points[::5]), 1)
+
+    result = TRNLP(model.parameters()).solve(closure, max_iter=300)
+    assert is_stabilised(result)
+    assert abs(float((labels * model(points[::5])).detach().min()) - 1) < 1e-3
+
+
+def test_a_feasible_point_gives_way_to_no_better_fit_that_is_far_from_feasible():
+    model, points = build_network()
+
+    def closure():
+        return (model(points) - 5).square().mean(), le(model(points), 1)
+
+    assert (model(points) < 1).all()
+    TRNLP(model.parameters(), callback=lambda result: result.iterations >= 5).solve(closure)
+    assert (model(points) < 1.01).all()
+
+
 def test_the_last_of_the_time_goes_to_the_violation(monkeypatch):
     def run(max_time):
         now = [0.0]  # Each iteration takes a second. The rule is for rows that are still far, as after 30.

@@ -95,7 +95,8 @@ def _scale_model(
     restoring = state.recovery.restoring
     gradient = derivatives.gradient.masked_fill(restoring.unsqueeze(1), 0.0)
     magnitude = scaled_x.abs().clamp_min_(1.0)
-    sizes = Sizes.measure(scaled_x, magnitude.amax(1), values, gradient, lengths)
+    setbacks = state.recovery.escapes + state.recovery.restarts
+    sizes = Sizes.measure(scaled_x, magnitude.amax(1), values, gradient, lengths, setbacks)
     counters = state.counters.add(gradient_evaluations=state.iterate.is_new)
     state = _update_scales(
         state._replace(iterate=state.iterate.revise(x, values), counters=counters), sizes, rules

@@ -32,11 +32,14 @@ class Sizes(NamedTuple):
     gradient: Tensor
     row_lengths: Tensor  # of the rows' gradients
     row_gaps: Tensor  # the distance of each row from its nearer limit, over the extent
+    setbacks: Tensor  # the escapes and restarts so far
 
     @classmethod
-    def measure(cls, x: Tensor, extent: Tensor, values: Values, gradient: Tensor, lengths: Tensor) -> Sizes:
+    def measure(
+        cls, x: Tensor, extent: Tensor, values: Values, gradient: Tensor, lengths: Tensor, setbacks: Tensor
+    ) -> Sizes:
         gaps = torch.minimum(values.low.abs(), values.high.abs()).nan_to_num_(0.0, 0.0) / extent.unsqueeze(1)
-        return cls(x, extent, values.loss.abs().nan_to_num_(0.0, 0.0), gradient, lengths, gaps)
+        return cls(x, extent, values.loss.abs().nan_to_num_(0.0, 0.0), gradient, lengths, gaps, setbacks)
 
 
 RowRule = Callable[[Tensor, Sizes], tuple[Tensor, Tensor | None]]

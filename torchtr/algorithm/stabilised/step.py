@@ -20,11 +20,18 @@ from ..notation.model import Model, norm
 from ..notation.subproblem import NormalProgress, Step, Subproblem, make_step
 from ..safeguards.scaling import Sizes, choose_penalty
 
-FIRST_PENALTY = 0.03  # of the curvature that the first gradient suggests, so that the loss leads at first
+# Multiples of the curvature that the gradient suggests, with which the loss leads, or the rows do.
+FIRST_PENALTY, LATER_PENALTY = 0.03, 100.0
 
 
 def choose_soft_penalty(sizes: Sizes) -> Tensor:
-    return FIRST_PENALTY * choose_penalty(sizes) / sizes.extent
+    """Choose μ₀, so that the loss leads at first, and the rows after a setback.
+
+    The loss may lead to where the rows have no slope, as weight decay does to a network of zeros. The same μ₀
+    would only take the run there again.
+    """
+    unit = choose_penalty(sizes)
+    return (FIRST_PENALTY * unit).where(sizes.setbacks == 0, LATER_PENALTY * unit) / sizes.extent
 
 
 def measure_soft_penalty_terms(model: Model, penalty: Tensor, multipliers: Tensor) -> Tensor:
