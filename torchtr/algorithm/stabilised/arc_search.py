@@ -21,7 +21,6 @@ BACKTRACK, SUFFICIENT_DECREASE = 0.4, 0.01  # of Armijo's rule
 # grows slowly, unless their curvature costs next to nothing of the predicted reduction.
 AFTER_WHOLE, FASTEST_GROWTH, NEGLIGIBLE_COST = 1.25, 10.0, 1e-6
 FAR_VIOLATION = 1e-2  # of a row's gradient
-MIN_PENALISED_VIOLATION = 1e-11  # Below this, or the rounding, a larger μ would only spoil the algebra.
 AFTER_CORRECTED, AFTER_CUT, AFTER_INEXACT = 1.03, 0.5, 0.5
 
 
@@ -40,7 +39,7 @@ def search_arc(
     trial, failed, backtracks = _backtrack(trial, problem, model, (step.vector, vector - step.vector), merit)
 
     growth = (NEGLIGIBLE_COST / cost.abs()).pow(0.25).clamp(AFTER_WHOLE, FASTEST_GROWTH)
-    matters = merit.predicted_violation > max(MIN_PENALISED_VIOLATION, model.epsilon) ** 2
+    matters = merit.predicted_violation > model.epsilon**2  # Below that, a larger μ only spoils the algebra.
     growth = growth.where(is_whole, 1.0).masked_fill(are_rows_at_fault, AFTER_CORRECTED).where(matters, 1.0)
     # Far from the rows, a lower μ would only let the run drift further from them.
     is_near = largest(trial.values.violations / model.row_scale) <= FAR_VIOLATION

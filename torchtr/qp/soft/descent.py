@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...batch.clock import check_clock
 from ...linalg import LowRank, Operator
-from .dual import ACCURATE, MAX_DUAL_PRODUCTS, PATIENCE, DualGradients
+from .dual import ACCURATE, MAX_DUAL_PRODUCTS, DualGradients
 from .inverse import Inverse
 from .newton import NewtonMatrix, affords_matrix
 
@@ -19,9 +19,9 @@ MAX_FACTORISATIONS = 20
 # The gradient r bounds the error of the step: it is at most rᵀHr in B's norm. Beyond this multiple of dᵀBd,
 # the multipliers are too rough to call the program solved.
 ROUGH = 1e2
-# A long search also ends by Nash and Sofer's (1990) test: the last pass has gained less than this share of
-# their mean gain.
-DECREASE = 0.1
+# After so many passes a search also ends by Nash and Sofer's (1990) test: the last has gained less than this
+# share of their mean gain.
+PATIENCE, DECREASE = 25, 0.1
 
 
 class Descent:

@@ -1,5 +1,7 @@
 """Solves for the multipliers by conjugate gradients, where the rows are too many for a Gram matrix."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,8 +11,6 @@ from .inverse import Inverse
 
 MAX_DUAL_PRODUCTS, DUAL_EXCHANGES = 200, 8
 ACCURATE = 1e-2  # of dᵀBd: a smaller bound on the step's error in B's norm ends a search
-# After so many products, the squared residual must have fallen at this rate with each.
-PATIENCE, SLOWEST_RATE = 25, 0.9
 
 
 class DualGradients:
@@ -48,21 +48,20 @@ class DualGradients:
     def _balance(
         self, gradient: Tensor, limits: Tensor, active: Tensor, multipliers: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor, bool]:
-        """Find y, d, Bd and Ad for these active rows, and whether they converged before that became slow."""
+        """Find y, d, Bd and Ad for these active rows, and whether they have converged."""
         rows, penalty = self._rows, self._penalty
         curved = -(gradient + rows.transposed_times(multipliers)) * self._free
         values = rows.times(step := self._inverse(curved))
-        direction, sizes = torch.zeros_like(limits), list[float]()
-        for count in range(MAX_DUAL_PRODUCTS):
+        direction, size = torch.zeros_like(limits), math.inf
+        for _ in range(MAX_DUAL_PRODUCTS):
             residual = (values - limits - multipliers / penalty) * active
-            sizes.append(float(residual @ residual))
-            has_converged = not penalty * sizes[-1] > ACCURATE * float(step @ curved)
-            if has_converged or (count >= PATIENCE and min(sizes) > sizes[0] * SLOWEST_RATE**count):
+            earlier, size = size, float(residual @ residual)
+            if has_converged := not penalty * size > ACCURATE * float(step @ curved):
                 break
-            direction = residual + sizes[-1] / sizes[max(count - 1, 0)] * direction
+            direction = residual + size / earlier * direction
             pull = rows.transposed_times(direction) * self._free
             change = rows.times(move := self._inverse(pull))
-            length = sizes[-1] / float(direction @ change + direction @ direction / penalty)
+            length = size / float(direction @ change + direction @ direction / penalty)
             multipliers, step = multipliers + length * direction, step - length * move
             curved, values = curved - length * pull, values - length * change
         return multipliers, step, curved, values, has_converged
