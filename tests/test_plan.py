@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from scipy.optimize import nnls
 
 from tests.common import hs71, hs71_constraints, hs71_loss, pass_once, variable
 from tests.report.helpers import texts
@@ -91,6 +92,38 @@ def test_kinks_that_are_met_make_a_new_plan():
     assert (plans[0].kinks.name, plans[0].evaluator.name) == ("watched", "trace")
     assert (result.plan.kinks.name, result.plan.evaluator.name) == ("smoothed", "trace")
     assert "seldom called" in result.plan.evaluator.reason
+
+
+def blur(n=410):
+    """A deconvolution, which limited memory does not finish in 2,000 iterations."""
+    places = torch.linspace(0, 1, n).double()
+    matrix = torch.exp(-(((torch.linspace(0, 1, 2 * n).double()[:, None] - places) * n / 3) ** 2))
+    return matrix, matrix @ (torch.arange(n).double().square().sin() - 0.7).relu() + 0.01 * places.repeat(2)
+
+
+def test_a_long_run_with_limited_memory_ends_with_exact_hessians():
+    (matrix, seen), plans = blur(), []
+    result = minimize(
+        lambda x: (matrix @ x - seen).square().sum(),
+        torch.ones(410).double(),
+        lower=0,
+        callback=lambda result: plans.append(result.plan.hessian.name),
+    )
+    assert (plans[0], plans[-1]) == ("lbfgs", "exact")
+    assert result.success and result.iterations < 430
+    assert float(result.loss) == pytest.approx(
+        nnls(matrix.numpy(), seen.numpy(), maxiter=10**5)[1] ** 2, 1e-7
+    )
+
+
+def test_a_long_run_without_second_derivatives_keeps_limited_memory():
+    matrix, seen = blur()
+
+    def loss(x):
+        return torch.cdist((matrix @ x).unsqueeze(0), seen.unsqueeze(0)).square().sum()
+
+    result = minimize(loss, torch.ones(410).double(), lower=0, max_iter=415)
+    assert (result.iterations, result.plan.hessian.name) == (415, "lbfgs")
 
 
 def test_a_limit_that_moves_is_not_taken_for_a_kink():

@@ -75,6 +75,7 @@ THRESHOLDS = [
     ("hessian", "variables", 1000, "exact", "lbfgs", {"is_smoothed": True}),
     ("hessian", "graph_entries", 2**14, "exact", "lbfgs", {"variables": 512, "is_smoothed": True}),
     ("hessian", "members", 1, "exact", "bfgs", {"variables": 300, "is_smoothed": True}),
+    ("hessian", "variables", 1000, "exact", "lbfgs", {"is_slow": True}),
     ("hessian", "approximated_members", 2, "exact", "bfgs", {"members": 3}),
     ("qp", "variables", 400, "native", "low rank", {"hessian": "lbfgs"}),
     ("evaluator", "members", 1, "sample factors", "trace", {"variables": 401, "rows": 501}),

@@ -115,6 +115,8 @@ class Facts(NamedTuple):
     is_short_of_memory: bool = False  # whether that is the error
     has_lost_sparsity: bool = False
     has_setback: bool = False  # whether a member has had to restart, or a small one to restore feasibility
+    is_slow: bool = False  # whether a run with limited memory has stalled, or is older than it has variables
+    has_hessian: bool = True  # whether autograd has second derivatives, which is tested once it is slow
     approximated_members: int = 0  # that use a quasi-Newton B
 
     @property

@@ -20,8 +20,8 @@ from .rules import MAX_PIVOTING_ROWS
 
 # An exact Hessian takes n backward passes, which pay up to this many variables and graph entries in all.
 MAX_EXACT_VARIABLES, MAX_EXACT_ENTRIES = 200, 2**26
-# An envelope's curvature jumps, which a quasi-Newton B follows only slowly. So at kinks they pay up to these.
-MAX_KINKED_VARIABLES, MAX_KINKED_ENTRIES = 1000, 2**23
+# Where a quasi-Newton B follows the curvature only slowly, as at kinks, they pay up to these.
+MAX_LATE_VARIABLES, MAX_LATE_ENTRIES = 1000, 2**23
 # More variables, with under two residuals each, are a chain or a grid, where a traced Hessian is quicker.
 MAX_THINLY_FITTED_VARIABLES = 20
 MAX_RESIDUAL_ENTRIES = 2**27  # in one member's Jacobian of the residuals: a GiB
@@ -39,16 +39,31 @@ MAX_ADJOINT_ENTRIES = 2**24  # Their pseudo-inverse takes up to some ten seconds
 def choose_hessian(options: Options, facts: Facts, rules: str) -> Choice:
     """Choose the Hessian that the iteration asks for."""
     smooth = choose_smooth_hessian(options, facts, rules)
-    is_open = options.hessian == "auto" and rules == DENSE_RULES and smooth.name != EXACT
-    # The members of a batch share their kind of Hessian, and so keep it.
-    if (
-        is_open
-        and facts.is_smoothed
-        and facts.members == 1
-        and _is_cheap(facts, MAX_KINKED_VARIABLES, MAX_KINKED_ENTRIES)
-    ):
-        return Choice(EXACT, "the curvature at a smoothed kink changes too fast for an approximation")
+    if _may_turn_exact(options, facts, rules, smooth):
+        if facts.is_smoothed:
+            return Choice(EXACT, "the curvature at a smoothed kink changes too fast for an approximation")
+        if facts.is_slow and facts.has_hessian:
+            return Choice(EXACT, "limited memory has stalled, or taken more steps than there are variables")
     return smooth
+
+
+def asks_for_pace(options: Options, facts: Facts, rules: str) -> bool:
+    """Tell whether a slow run would change over to exact Hessians.
+
+    As many steps of limited memory as there are variables cost about what a whole run with those does. So the
+    change at most doubles the time, and ends ill-conditioned runs. A network's valleys are long under either.
+    """
+    choice = choose_hessian(options, facts, rules)
+    is_open = choice.name == LBFGS and facts.has_loss_graph and not (facts.has_hidden_layer or facts.is_slow)
+    return is_open and _may_turn_exact(options, facts, rules, choice)
+
+
+def _may_turn_exact(options: Options, facts: Facts, rules: str, smooth: Choice) -> bool:
+    # The members of a batch share their kind of Hessian, and so keep it.
+    is_open = (
+        options.hessian == "auto" and rules == DENSE_RULES and smooth.name != EXACT and facts.members == 1
+    )
+    return is_open and _is_cheap(facts, MAX_LATE_VARIABLES, MAX_LATE_ENTRIES)
 
 
 def choose_smooth_hessian(options: Options, facts: Facts, rules: str) -> Choice:

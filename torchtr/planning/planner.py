@@ -35,7 +35,7 @@ from ..tracing.frozen import Frozen
 from . import make_plan, measurement
 from .evaluator import SHORT_FIT, SPARSE_BY_PRODUCTS, limit_passes, limit_trace, repays_fit
 from .facts import Basis, Evidence, Facts, Origin, SparseFacts
-from .hessian import choose_hessian, solves_adjoint_by_products
+from .hessian import asks_for_pace, choose_hessian, solves_adjoint_by_products
 from .method import choose_method
 from .place import Placement, asks_for_products, choose_placement, find_kernel_obstacle, runs_as_program
 from .qp import DenseBackends
@@ -70,6 +70,7 @@ class Planner:
         self._sparse: SparseProducts | None = None
         self._sparse_trace: SparseTrace | None = None
         self._deadline: float | None = None
+        self._watches_pace = False
         self._signs: tuple[object, ...] = ()  # from which the changing facts were last read
 
     def set_deadline(self, deadline: float | None) -> None:
@@ -168,6 +169,8 @@ class Planner:
         problem, facts = self.problem, self.facts
         if (self._sparse or self._sparse_trace) is not None and running:
             facts = self._review_sparsity(facts, running)
+        if self._watches_pace and running:
+            facts = self._review_pace(facts, running[0])
         functions, failure = problem.functions, self._trace and (self._trace.failure, self._trace.has_effects)
         signs = problem.smoothing.profile, not problem.smoothing.kinks, failure, functions.has_loss_graph
         if facts is self.facts and signs == self._signs:
@@ -258,6 +261,12 @@ class Planner:
             return facts._replace(has_setback=True)
         return facts
 
+    def _review_pace(self, facts: Facts, state: State) -> Facts:
+        if not bool((state.counters.age > facts.variables) | (state.recovery.restarts > 0)):
+            return facts
+        has_hessian = measurement.has_hessian(self.problem, state.iterate.x, state.members)
+        return facts._replace(is_slow=True, has_hessian=has_hessian)
+
     def _read_changes(self, facts: Facts) -> Facts:
         problem = self.problem
         return facts._replace(
@@ -280,6 +289,7 @@ class Planner:
         problem, plan = self.problem, make_plan(self.options, facts)
         self.facts, self.plan, self.settings = facts, plan, make_settings(plan, self.options, facts)
         self.placement = choose_placement(self.options, facts, plan.rules.name)
+        self._watches_pace = asks_for_pace(self.options, facts, plan.rules.name)
         if plan.evaluator.name == SPARSE_PRODUCTS and self._sparse is not None:
             problem.use(self._sparse)
             return
