@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import indices, largest
+from ..batch import UNDERFLOW, indices, largest
 from ..compiler import fused, when
 from ..linalg.factorisations import decompose, find_eigenvalues
 
@@ -21,9 +21,7 @@ AUGMENTATION_WITH_SHIFT = 10.0
 SHIFT_RATIO, MIN_EXPONENT = 1.25, -100
 SHIFT_MARGIN = 1.01  # so that the shifted matrix is definite by more than rounding
 DIAGONAL_ROUNDING = 1e-12  # This share of each diagonal entry is added, so that a singular matrix factors.
-MIN_SQUARED_LENGTH = 1e-200  # A row with a smaller squared length has no direction.
-# Clipping reflects this share of a negative eigenvalue, and adds this share of the largest to all.
-REFLECTION, MIN_EIGENVALUE = 0.01, 1e-13
+REFLECTION = 0.01  # Clipping reflects this share of a negative eigenvalue.
 
 
 class Indefinite(NamedTuple):
@@ -90,7 +88,7 @@ def _clip(matrices: Tensor, shift: Tensor, shape: Tensor) -> Tensor:
 @fused
 def _lift_eigenvalues(values: Tensor, vectors: Tensor, shift: Tensor, shape: Tensor) -> Tensor:
     values, vectors = values - shift.unsqueeze(1), vectors / shape.unsqueeze(2)
-    values = torch.maximum(values, -REFLECTION * values) + MIN_EIGENVALUE * largest(values).unsqueeze(1)
+    values = torch.maximum(values, -REFLECTION * values)
     return (vectors * values.unsqueeze(1)) @ vectors.mT
 
 
@@ -106,5 +104,5 @@ def is_definite(matrices: Tensor) -> Tensor:
 def sum_active_normals(rows: Tensor, active_rows: Tensor, active_bounds: Tensor) -> tuple[Tensor, Tensor]:
     """Sum aaᵀ/‖a‖² over the active rows and variables, and give 1/‖a‖² for each active row."""
     squares = rows.square().sum(2)
-    weights = squares.reciprocal().where(active_rows & (squares > MIN_SQUARED_LENGTH), 0.0)
+    weights = squares.reciprocal().where(active_rows & (squares > UNDERFLOW), 0.0)
     return (rows.mT * weights.unsqueeze(1)) @ rows + active_bounds.double().diag_embed(), weights

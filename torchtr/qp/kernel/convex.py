@@ -2,11 +2,10 @@
 
 import math
 
+from ...batch import UNDERFLOW
 from ...batch.memory import LANES, add_product, load, spread, store, times
 from .. import definite
 from .algebra import Matrix, Vector, add, cholesky, dot, inner, largest
-
-LONGEST_LEAP = 16  # of the exponent. Most shifts lie within two such leaps of the largest.
 
 
 @inner
@@ -31,7 +30,7 @@ def scale_both_sides(matrix: Matrix, scales: Vector, n: int) -> None:
 def add_normal(normals: Matrix, normal: Vector, n: int) -> float:
     """Add aaᵀ/‖a‖², and return 1/‖a‖²."""
     square = dot(normal, normal, n)
-    if not square > definite.MIN_SQUARED_LENGTH:
+    if not square > UNDERFLOW:
         return 0.0
     for i in range(n):
         add(normals[i], normal[i] / square, normal, n)
@@ -54,7 +53,7 @@ def find_change(
     augmentation = definite.AUGMENTATION_WITH_SHIFT * size
     low, high = definite.MIN_EXPONENT - 1.0, math.log(n) / math.log(definite.SHIFT_RATIO) // 1 + 1
     while high - low > 1 and not is_late[0]:
-        middle = max((low + high) // 2, high - LONGEST_LEAP)
+        middle = (low + high) // 2
         if is_definite(room, n, augmentation, size * definite.SHIFT_RATIO**middle):
             high = middle
         else:

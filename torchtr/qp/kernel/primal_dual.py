@@ -10,7 +10,6 @@ from .member import Member, find_gap, measure, verify
 PASSES = 15  # More than these seldom converge: they cycle.
 # The squared sine of the angle under which a row counts as dependent. The factors square its inverse.
 NEARLY_DEPENDENT = 1e-7
-CROWDED = 0.5  # With little room, a pass adds only the limits with this share of the worst violation.
 
 
 @inner
@@ -77,17 +76,11 @@ def solve_primal_dual(qp: Member) -> bool:
         measure(qp)
         _step_on_face(qp, free, active)
         measure(qp)
-        # Adding too many at once would leave no variable to meet the rows: the worst go first.
-        room, worst = free - active, 0.0
-        for k in range(qp.limits if active else 0):
-            violation = max(qp.value[k] - qp.upper[k], qp.lower[k] - qp.value[k])
-            if (qp.side[k] == 0) & (violation > 0.0):
-                room, worst = room - 1, max(worst, violation / qp.length[k])
-        least, changed = 0.0 if room > active else CROWDED * worst, False
+        changed = False
         for k in range(qp.limits):
-            side, margin = qp.side[k], least * qp.length[k]
+            side = qp.side[k]
             force = -qp.residual[k] if k < qp.n else qp.multiplier[k]
-            joins = int(qp.value[k] > qp.upper[k] + margin) - int(qp.value[k] < qp.lower[k] - margin)
+            joins = int(qp.value[k] > qp.upper[k]) - int(qp.value[k] < qp.lower[k])
             leaves = (side * force < 0.0) & (qp.lower[k] != qp.upper[k])
             qp.side[k] = joins * (side == 0) + side * (not leaves)
             changed |= qp.side[k] != side
