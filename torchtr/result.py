@@ -224,7 +224,8 @@ class Result(Generic[X]):
         def move(given: Any) -> Any:
             if isinstance(given, Mapping):
                 return {key: move_along(tensor, dim, by_name[key]) for key, tensor in given.items()}
-            return tree_map_only(Tensor, lambda tensor: move_along(tensor, dim, steps), given)
+            own = iter(tensors)
+            return tree_map_only(Tensor, lambda tensor: move_along(tensor, dim, by_name[next(own)]), given)
 
         def build() -> Result[X]:
             if len(rows) != self._warm["multipliers"].shape[1]:

@@ -176,3 +176,10 @@ def test_a_shift_names_what_is_wrong_with_its_arguments():
         result.shift(keep="v")
     with pytest.raises(ValueError, match="`steps` must be an integer"):
         result.shift(-1)
+
+
+def test_a_shift_keeps_a_variable_of_a_list_by_its_place():
+    wanted = torch.arange(3.0).double()
+    parameters = [torch.zeros_like(wanted, requires_grad=True) for _ in range(2)]
+    result = TRNLP(parameters).solve(lambda: (torch.stack(parameters) - wanted).square().sum())
+    torch.testing.assert_close(result.shift(keep={0}).x, [wanted, wanted[[1, 2, 2]]])
