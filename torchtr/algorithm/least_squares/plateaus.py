@@ -80,14 +80,29 @@ def _find_level_way(problem: Problem, state: State, model: Model, fit: Fit, leng
     way = (step / lengths / largest(step / lengths).unsqueeze(1)).nan_to_num(0.0)
     slopes = gain > MIN_COSINE**2 * fit.squares
     runs_off = slopes & (dot(way, apply(hessian, way)).abs() < LEVEL)
-    (rows, is_held), effects = find_limits(model, multipliers), largest(fit.misfit.jacobian.mT)
-    # A column may have underflowed. One that only an amplitude of zero has silenced has mixed derivatives.
-    had_effect = (state.scaling.slopes > 0) | (effects == 0).all(1, True)
+    rows, is_held = find_limits(model, multipliers)
     is_free = ~is_held & ~rows.any(1)
-    is_lost = (effects == 0) & had_effect & is_free & (largest(hessian) == 0)
-    # Far out, rounding hides the slope. Variables that have grown or shrunk together could go on at no cost.
-    growth = (model.x / state.recovery.origin).abs().nan_to_num(1.0, 1.0).where(is_free, 1.0)
-    has_grown, has_shrunk = growth > MIN_RUNAWAY, growth < 1 / MIN_RUNAWAY
-    change = apply(fit.misfit.jacobian, model.x * has_grown - model.x * has_shrunk)
-    is_lost |= has_grown & (dot(change, change) < LEVEL * fit.squares).unsqueeze(1)
+    is_lost = is_free & _has_lost_effect(fit, state.scaling.slopes, hessian)
+    is_lost |= _has_run_off(fit, model.x, state.recovery.origin, is_free)
     return way.where(runs_off.unsqueeze(1), is_lost.double())
+
+
+def _has_lost_effect(fit: Fit, slopes: Tensor, hessian: Tensor) -> Tensor:
+    """Mark the variables whose columns have underflowed.
+
+    One that only an amplitude of zero has silenced has mixed derivatives.
+    """
+    is_silent = largest(fit.misfit.jacobian.mT) == 0
+    had_effect = (slopes > 0) | is_silent.all(1, True)
+    return is_silent & had_effect & (largest(hessian) == 0)
+
+
+def _has_run_off(fit: Fit, x: Tensor, origin: Tensor, is_free: Tensor) -> Tensor:
+    """Mark the variables that have grown, while others may have shrunk, and could go on at no cost.
+
+    So far out, rounding hides the slope.
+    """
+    growth = (x / origin).abs().nan_to_num(1.0, 1.0).where(is_free, 1.0)
+    has_grown, has_shrunk = growth > MIN_RUNAWAY, growth < 1 / MIN_RUNAWAY
+    change = apply(fit.misfit.jacobian, x * has_grown - x * has_shrunk)
+    return has_grown & (dot(change, change) < LEVEL * fit.squares).unsqueeze(1)

@@ -67,40 +67,36 @@ def _try_damping(attempt: _Attempt, subproblem: Subproblem) -> _Attempt:
     """
     (_, damping, normal), model = attempt, subproblem.model
     is_curved = model.restoring & ~model.quasi_newton
-    normal = when(~is_curved, _solve_with_damping, (subproblem, damping), normal)
-    normal = when(is_curved, _solve_with_curvature, (subproblem, damping), normal, is_rare=True)
+    arguments = subproblem, damping, model.violation.clamp_min(TINY) / subproblem.penalty
+    normal = when(~is_curved, _solve_with_damping, arguments, normal)
+    normal = when(is_curved, _solve_with_curvature, arguments, normal, is_rare=True)
     length = normal.progress.length
     goes_on = (length <= SHORT_STEP) & (measure_remaining(normal) > POOR_STEP * model.violation)
     goes_on &= normal.progress.reduction > MIN_RETRY_GAIN * attempt.normal.progress.reduction
     return _Attempt(goes_on, damping * length.clamp_min(MIN_FACTOR).unsqueeze(1), normal)
 
 
-def _measure_softness(subproblem: Subproblem) -> Tensor:
-    return subproblem.model.violation.clamp_min(TINY) / subproblem.penalty
-
-
-def _solve_with_damping(subproblem: Subproblem, damping: Tensor) -> NormalStep:
+def _solve_with_damping(subproblem: Subproblem, damping: Tensor, softness: Tensor) -> NormalStep:
     hessian = get_rows(subproblem.model).make_diagonal(damping)
-    return _solve(subproblem, hessian, prepare(subproblem, hessian, _measure_softness(subproblem)))
+    return _solve(subproblem, hessian, prepare(subproblem, hessian, softness), softness)
 
 
-def _solve_with_curvature(subproblem: Subproblem, damping: Tensor) -> NormalStep:
-    model, fixed, softness = subproblem.model, find_fixed(subproblem.model), _measure_softness(subproblem)
+def _solve_with_curvature(subproblem: Subproblem, damping: Tensor, softness: Tensor) -> NormalStep:
+    model, fixed = subproblem.model, find_fixed(subproblem.model)
     hessian, (rows, bounds) = model.hessian.add_diagonal(damping), subproblem.guess
     held = fixed._replace(multipliers=fixed.multipliers | (_measure_residuals(model) != 0))
     with subproblem.solver.count_time():
         quadratic = prepare(subproblem, hessian, softness).convexify(
             held, Guess(torch.zeros_like(rows), bounds), softness
         )
-    return _solve(subproblem, hessian, quadratic)
+    return _solve(subproblem, hessian, quadratic, softness)
 
 
-def _solve(subproblem: Subproblem, hessian: Hessian, quadratic: Quadratic) -> NormalStep:
+def _solve(subproblem: Subproblem, hessian: Hessian, quadratic: Quadratic, softness: Tensor) -> NormalStep:
     model, penalty, radius = subproblem.model, subproblem.penalty, NORMAL_FRACTION * subproblem.radius
     program = subproblem.build_vectors(radius)._replace(gradient=torch.zeros_like(model.x))
     # Only in restoration do the last bounds' multipliers belong to a step like this.
     bounds = model.box.to_user(subproblem.guess.bound_multipliers) * model.restoring.unsqueeze(1)
-    softness = _measure_softness(subproblem)
     rows = -_measure_residuals(model) / softness.unsqueeze(1)  # their multipliers at d = 0
     task = SparseTask(program, Guess(rows, bounds), softness, everyone(radius))
     solution = subproblem.solver.solve_sparse(quadratic, task)

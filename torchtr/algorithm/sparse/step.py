@@ -44,7 +44,7 @@ def _compute_step_with_loss(subproblem: Subproblem) -> Step:
     quadratic, program = _convexify(subproblem), subproblem.build_vectors(subproblem.radius)
     zero = torch.zeros_like(subproblem.radius)
     task = SparseTask(program, _scale_guess(subproblem), zero, everyone(zero))
-    solution = subproblem.solver.solve_sparse(quadratic, task)
+    solution = _solve(subproblem, quadratic, task)
     step, arguments = _take_whole(subproblem, solution), (subproblem, quadratic, task, solution)
     return _choose_multipliers(
         subproblem, when(~step.normal.consistent, _compose_step, arguments, step, is_rare=True)
