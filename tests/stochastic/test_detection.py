@@ -51,6 +51,16 @@ def test_a_closure_that_stops_changing_is_solved():
     assert fit.train(batches(10)).optimizer.result.estimated
 
 
+def test_all_the_data_in_another_order_is_no_minibatch():
+    random = torch.Generator().manual_seed(0)
+    features, targets = torch.randn(500, 4, generator=random), torch.randn(500, generator=random)
+    optimizer = TRNLP([x := torch.zeros(4, requires_grad=True)])
+    for step in range(72):
+        cases = torch.randperm(500, generator=random)[: 50 if step < 40 else 500]
+        optimizer.step(lambda at=cases: ((features[at] @ x - targets[at]).square().mean(), le(x @ x, 0.003)))
+    assert not optimizer.result.estimated
+
+
 def test_solve_on_a_closure_that_draws_its_own_batches():
     fit = Fit()
     with torch.random.fork_rng():

@@ -291,3 +291,12 @@ def test_a_row_that_the_others_imply_takes_no_freedom():
         ).standard_errors
 
     assert torch.allclose(estimate(torch.cat([rows, 0.3 * rows[:1] + 0.7 * rows[1:]])), estimate(rows))
+
+
+@pytest.mark.parametrize("shift", [4, 7, 9])
+def test_rounding_is_no_curvature_where_sharp_data_leave_a_direction_open(shift):
+    matrix = torch.tensor([[1, shift + 0.3, 2], [3, 1, shift + 0.7]]).double()
+    start = torch.tensor([500.0, 100, 300]).double()
+    seen = matrix @ start
+    result = minimize(lambda x: ((matrix @ x - seen) / 1e-4).square().sum() / 2, start, errors="likelihood")
+    assert result.standard_errors.isinf().all()

@@ -18,7 +18,6 @@ TURNS_TO_REPAY = (
     100_000  # Machine code saves it about 2.5 ns at each turn, whatever the length of its vectors.
 )
 MODULE_INSTRUCTIONS = 100  # Setting LLVM up takes as long as so many.
-MIN_GAIN = 0.5  # of its price. A piece that has come so near repaying is compiled along with the others.
 MIN_MEMBERS_SEEN = 256  # Fewer say little of the turns that others will make.
 REVIEW_GROWTH = 1.2  # of the members that are expected, from one look at the pieces to the next
 MAX_TIME_SHARE = 0.25  # of what is left of `max_time`, for compiling
@@ -61,7 +60,7 @@ class Tiered:
             for piece in self.image.pieces:
                 turns = self._turns if piece.counter is None else self.image.pool[piece.counter]
                 share = turns * expected / (self._members * TURNS_TO_REPAY)
-                if share >= MIN_GAIN and piece.start not in self._compiled:
+                if share >= 1 and piece.start not in self._compiled:
                     gain += share * len(piece.instructions)
                     pieces.append(piece)
             price = MODULE_INSTRUCTIONS + sum(len(piece.instructions) for piece in pieces)

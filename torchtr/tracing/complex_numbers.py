@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import reduce
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from .symbols import Symbols
 # Each of these gives the real part of its result from those of its arguments, and the imaginary part
 # likewise.
 BY_PARTS = {"sum", "mean", "cumsum", "neg", "trace", "add", "sub", "rsub"}
-MAX_POWER = 16
 
 
 class Complex(NamedTuple):
@@ -69,9 +69,9 @@ def _angle(a: Complex) -> Any:
 def _raise(a: Any, exponent: Any) -> Complex:
     if not isinstance(a, Complex) or not isinstance(exponent, int | float):
         raise Untraceable("they raise to a power that is complex, or a tensor")
-    if exponent != int(exponent) or not 0 < abs(exponent) <= MAX_POWER:
+    if exponent != int(exponent) or exponent == 0:
         return _polar(_square_size(a) ** (exponent / 2), _angle(a) * exponent)
-    power = reduce(_multiply, [a] * int(abs(exponent)))
+    power = reduce(_multiply, repeat(a, int(abs(exponent))))
     return power if exponent > 0 else _divide(1, power)
 
 

@@ -15,8 +15,6 @@ from .elementwise import Rules, exp, log, maximum, truth
 from .graph import ONE, OPERATION_WORK, ZERO, Untraceable
 from .symbols import ZEROS_FOR_AN_OPERATION, Symbols
 
-MIN_SKIPPING_PRODUCTS = 128
-
 
 def _axes(a: Symbols, dim: Any) -> list[int]:
     if dim is None or dim == [] or not a.nodes.ndim:
@@ -131,12 +129,12 @@ def _matmul(a: Symbols, b: Symbols) -> Symbols:
 def _mv(a: Symbols, b: Symbols) -> Symbols:
     """Multiply a matrix and a vector. Each product is added at once, so that few slots are in use.
 
-    Among many, those with a constant zero are left out. That keeps the pattern of a sparse matrix which is
+    Those with a constant zero are left out. That keeps the pattern of a sparse matrix which is
     stored densely.
     """
     graph, (left, right) = a.graph, np.broadcast_arrays(a.nodes, b.nodes)
     graph.spend(left.size // ZEROS_FOR_AN_OPERATION)
-    kept = ((left != ZERO) & (right != ZERO)) | (left.size < MIN_SKIPPING_PRODUCTS)
+    kept = (left != ZERO) & (right != ZERO)
     graph.spend(int(kept.sum()))
     products = map(graph.mul, left[kept].tolist(), right[kept].tolist())
     counts = np.ravel(kept.sum(-1)).tolist()

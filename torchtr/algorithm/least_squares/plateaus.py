@@ -22,7 +22,6 @@ from ..termination.optimality import X_ROUNDINGS
 from .refinement import find_limits, solve_freely
 
 LEVEL = 1e-5  # of the loss: what the curvature adds at most, when the variables change by their own sizes
-MIN_COSINE = 1e-4  # between the residuals and A's range
 MIN_RUNAWAY = 100.0  # the factor by which a variable that has run off has changed since the start
 SINGULAR = 3e-6  # Below this singular value of A's scaled columns, the rounding of AᵀA decides the step.
 
@@ -78,8 +77,7 @@ def _find_level_way(problem: Problem, state: State, model: Model, fit: Fit, leng
     hessian = exact.change_units(lengths).to_dense() / fit.squares.view(-1, 1, 1)
     step, gain = solve_freely(model, multipliers)
     way = (step / lengths / largest(step / lengths).unsqueeze(1)).nan_to_num(0.0)
-    slopes = gain > MIN_COSINE**2 * fit.squares
-    runs_off = slopes & (dot(way, apply(hessian, way)).abs() < LEVEL)
+    runs_off = (gain > 0) & (dot(way, apply(hessian, way)).abs() < LEVEL)
     rows, is_held = find_limits(model, multipliers)
     is_free = ~is_held & ~rows.any(1)
     is_lost = is_free & _has_lost_effect(fit, state.scaling.slopes, hessian)

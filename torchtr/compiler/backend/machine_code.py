@@ -20,12 +20,8 @@ from .instructions import FORMULAS, Index, Memory, Writer, write_entrywise, writ
 from .layout import VECTOR_WIDTH, Buffer, Instruction
 
 COMPILED = {*FORMULAS, *layout.STRAIGHT, *op.ROW_REDUCTIONS}
-# LLVM's time grows faster than a block's length, and a run of one instruction gains nothing.
-MIN_RUN, MAX_RUN = 2, 200
-# An instruction with at most so many operations on vectors is written out. In a larger one, only
-# short loops are.
-MAX_UNROLLED_WORK, MAX_UNROLLED_TURNS = 24, 8
-MAX_UNROLLED_VECTORS = 3  # of a value that stays in registers. Longer ones would only be spilled.
+MAX_RUN = 200  # LLVM's time grows faster than a block's length.
+MAX_UNROLLED_WORK = 24  # An instruction with at most so many operations on vectors is written out.
 
 
 def compile_pieces(
@@ -57,7 +53,7 @@ def _list_runs(instructions: Sequence[Instruction]) -> Iterator[range]:
         is_long_move = instruction.operation == op.MOVE and instruction.count > MAX_UNROLLED_WORK
         is_compiled = instruction.operation in COMPILED and not is_long_move
         if not is_compiled or place - start == MAX_RUN:
-            if place - start >= MIN_RUN:
+            if place > start:
                 yield range(start, place)
             start = place + (not is_compiled)
 
@@ -77,11 +73,7 @@ def _write(frame: _Frame, instruction: Instruction, known: dict[Buffer, _Held]) 
     target, *operands = (
         _Shifted(part if is_small else part.memory, start) for part, start in zip(held, starts, strict=True)
     )
-    writer = Writer(
-        frame.code,
-        MAX_UNROLLED_WORK * VECTOR_WIDTH if is_small else 0 if operation in FORMULAS else MAX_UNROLLED_TURNS,
-        frame.width,
-    )
+    writer = Writer(frame.code, MAX_UNROLLED_WORK * VECTOR_WIDTH * is_small, frame.width)
     if operation in FORMULAS:
         write_entrywise(writer, operation, target, operands, None if count == 1 else count)
     elif operation == op.MOVE:
@@ -96,7 +88,7 @@ def _write(frame: _Frame, instruction: Instruction, known: dict[Buffer, _Held]) 
 def _count_work(instruction: Instruction) -> int:
     operation, _, _, count, inner, detail = instruction
     if operation in FORMULAS:
-        return -(-count // VECTOR_WIDTH) * (MAX_UNROLLED_WORK // MAX_UNROLLED_VECTORS)
+        return -(-count // VECTOR_WIDTH)
     if operation in (op.PRODUCT, op.TRANSPOSED_PRODUCT):
         return int(detail * inner * -(-count // VECTOR_WIDTH))
     if operation == op.TILE:

@@ -7,13 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...batch import indices
 from ...linalg import Operator
 from ...linalg.operator import allocate_matrix
 
 MAX_PADDING = 8  # Rows with few samples are filled up with zeros, but to no more than this many times all.
 ROWS_AT_ONCE = 128  # so that their products stay in the cache
-FEW_WEIGHTS = 3  # With a weight on fewer than one in so many rows, it pays to pick those out.
 SMALL_MATRIX = 2**19  # Up to this many entries, a product with them is quicker than one with the factors.
 
 
@@ -22,9 +20,6 @@ class Entries(NamedTuple):
 
     columns: Tensor
     values: Tensor  # (rows, columns)
-
-    def take(self, rows: Tensor) -> "Entries":
-        return Entries(self.columns, self.values[rows])
 
     def times(self, vector: Tensor) -> Tensor:
         return self.values @ vector
@@ -50,9 +45,6 @@ class OuterProducts(NamedTuple):
     def gather(cls, columns: Tensor, left: Tensor, right: Tensor, places: Tensor) -> "OuterProducts":
         """Arrange factors by row, from those by sample and what `place_samples` has made of their owners."""
         return cls(columns, *(pad(factor, (0, 0, 0, 1))[places].double() for factor in (left, right)))
-
-    def take(self, rows: Tensor) -> "OuterProducts":
-        return OuterProducts(self.columns, self.left[rows], self.right[rows])
 
     def times(self, vector: Tensor) -> Tensor:
         return (self.left @ vector.view(self.left.shape[2], -1)).mul_(self.right).sum((1, 2))
@@ -96,10 +88,8 @@ def join_blocks(blocks: Sequence[JacobianBlock], like: Tensor, n: int) -> Operat
         return sum((block.times(vector[block.columns]) for block in blocks), like.new_zeros(m))
 
     def transposed_times(weights: Tensor) -> Tensor:
-        product, chosen, used = like.new_zeros(n), blocks, indices(weights != 0)
-        if FEW_WEIGHTS * len(used) < m:
-            chosen, weights = [block.take(used) for block in blocks], weights[used]
-        for block in chosen:
+        product = like.new_zeros(n)
+        for block in blocks:
             product.index_add_(0, block.columns, block.transposed_times(weights))
         return product
 
