@@ -113,3 +113,21 @@ def test_no_tensor_takes_the_default_device(hessian, backend):
         assert TRNLP([x], lambda: hs71_constraints(x), lower=1, upper=5).solve(lambda: hs71_loss(x)).success
         assert len(result.message) == 4
     assert torch.equal(result.x, expected.x)
+
+
+def test_multipliers_of_almost_zero_do_not_erase_the_penalty():
+    """The smallest circle around points far from the start. Three lie on it, and its radius is 100."""
+    random = torch.Generator().manual_seed(0)
+    angles = torch.rand(40, 1, generator=random) + torch.arange(15) * 2 * torch.pi / 3
+    radii = torch.cat([torch.ones(40, 3), torch.rand(40, 12, generator=random)], 1)
+    points = 5000 + torch.view_as_real(torch.polar(100 * radii, angles + (radii < 1) * 9 * radii)).double()
+    result = minimize(
+        lambda x, _: x[2],
+        torch.zeros(40, 3).double(),
+        lambda x, own: le((own - x[:2]).norm(dim=1), x[2]),
+        args=(points,),
+        batched=True,
+        max_iter=75,
+    )
+    assert result.success.all()
+    torch.testing.assert_close(result.loss, torch.full_like(result.loss, 100), rtol=1e-5, atol=0)

@@ -24,6 +24,8 @@ VANISHING_REDUCTION = 1e-2  # A step that removes less of the violation is close
 # μ is raised to the first multiple of the least exact value. Beyond the last, it falls to the second.
 RAISED_MARGIN, LOWERED_MARGIN, EXCESSIVE_MARGIN = 1.5, 2.0, 10.0
 STEEPEST_DECREASE = 0.01  # One poor estimate of the multipliers must not erase μ.
+# Of the gradient. With smaller ones the trust region alone holds the loss back, which says nothing about μ.
+TELLING_MULTIPLIERS = 1e-6
 MAX_DECREASES = 20  # A bounded number keeps the paper's convergence proof.
 
 
@@ -64,7 +66,7 @@ def follow_multipliers(
     estimate, consistent = step.estimate, step.normal.consistent
     dual_norm = largest(estimate) if model.l1 else estimate.abs().sum(1)
     least = torch.maximum(prediction.least_penalty, dual_norm) * consistent
-    raised, falls = _follow(penalty, raised, least, least > 0)
+    raised, falls = _follow(penalty, raised, least, model, consistent)
     if may_hold(model.restoring | ~consistent):
         # With exact Hessians and no loss, B grows with μ and the step stays as it is.
         scale_free = model.restoring & ~model.quasi_newton
@@ -86,7 +88,7 @@ def follow_euclidean_multipliers(
     """
     consistent = step.normal.consistent
     least = torch.maximum(prediction.least_penalty, dot(step.estimate, step.estimate).sqrt())
-    raised, falls = _follow(penalty, raised, least, (least > 0) & consistent)
+    raised, falls = _follow(penalty, raised, least, model, consistent)
     vanishes = ~consistent & (prediction.reduction <= VANISHING_REDUCTION * model.violation)
     growth = (model.violation / prediction.reduction.clamp_min(TINY)).clamp(PENALTY_GROWTH, MAX_GROWTH)
     raised = torch.maximum(raised, growth * penalty.parameter).where(
@@ -96,8 +98,11 @@ def follow_euclidean_multipliers(
     return Penalty(raised, penalty.decreases + (falls & ~model.restoring)), step.estimate
 
 
-def _follow(penalty: Penalty, raised: Tensor, least: Tensor, may_fall: Tensor) -> tuple[Tensor, Tensor]:
+def _follow(
+    penalty: Penalty, raised: Tensor, least: Tensor, model: Model, consistent: Tensor
+) -> tuple[Tensor, Tensor]:
     """Set μ at a margin above its `least` exact value, and mark the members for which it falls."""
+    may_fall = consistent & (least > TELLING_MULTIPLIERS * largest(model.gradient))
     falls = (raised > EXCESSIVE_MARGIN * least) & (penalty.decreases < MAX_DECREASES) & may_fall
     raised = torch.maximum(LOWERED_MARGIN * least, STEEPEST_DECREASE * raised).where(falls, raised)
     return (RAISED_MARGIN * least).where(raised < least, raised), falls
