@@ -113,8 +113,28 @@ def test_a_constraint_that_the_user_has_dropped_is_forgotten():
     assert_near(fit.weights, optimum()[0], 0.04)
 
 
-def test_many_equalities_of_which_a_few_begin_near_their_limits():
+def test_the_outputs_of_a_network_stay_white():
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        inputs, noise = torch.randn(400, 3) @ torch.randn(3, 10), 0.3 * torch.randn(400, 10)
+        model = nn.Sequential(nn.Linear(10, 20), nn.Tanh(), nn.Linear(20, 3))
+    optimizer = TRNLP(model.parameters(), minibatch=True)
+
+    def measure(cases):
+        codes = model(inputs[cases])
+        loss = (codes - model(inputs[cases] + noise[cases])).square().mean()
+        return loss, [eq(codes.mean(0), 0), eq(codes.T @ codes / len(codes), torch.eye(3))]
+
+    for cases in torch.randint(400, (600, 64), generator=torch.Generator().manual_seed(0)):
+        optimizer.step(lambda cases=cases: measure(cases))
+    torch.testing.assert_close(model(inputs).T.cov(), torch.eye(3), rtol=0, atol=0.1)
+    assert "a backward pass for each row" in optimizer.result.plan.evaluator.reason
+
+
+@pytest.mark.parametrize("most", [0, 32], ids=["products", "jacobian"])
+def test_many_equalities_of_which_a_few_begin_near_their_limits(most, monkeypatch):
     """Those few are soon off again, which must not hold the step size down for the rest."""
+    monkeypatch.setattr("torchtr.planning.method.MAX_ROWS_WITH_EQUALITY", most)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         model = nn.Sequential(nn.Linear(64, 12), nn.Tanh(), nn.Linear(12, 64))

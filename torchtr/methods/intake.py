@@ -78,6 +78,9 @@ class Intake:
 
         A new one has thus sat its first step out, which spares the processes an exchange for each batch.
         """
+        self._planner.plan_minibatches(self.rows.count, training.rows.limits)
+        if keeps_jacobian(self._planner.facts) != training.keeps_jacobian:
+            training = self._adopt(training, self.rows)
         is_same = all(batch is self.rows or batch.blocks == self.rows.blocks for batch in self._batches)
         if not self._problem.processes.holds_anywhere(not is_same):
             return training
@@ -94,10 +97,9 @@ class Intake:
         return self._adopt(training, register.revise(self.rows, batches, expired))
 
     def _adopt(self, training: Training, rows: Rows) -> Training:
-        self._planner.plan_minibatches(rows.count)
-        places = register.locate(rows, self.rows, training.iterate.device)
-        training, self.rows = training.rearrange(places, max(rows.count, 1), keeps_jacobian(rows.count)), rows
-        return training
+        self._planner.plan_minibatches(rows.count, training.rows.limits)
+        places, self.rows = register.locate(rows, self.rows, training.iterate.device), rows
+        return training.rearrange(places, max(rows.count, 1), keeps_jacobian(self._planner.facts))
 
     def _choose_passes(self, training: Training, steps: int, presence: torch.Tensor) -> dict[str, Pass]:
         if (

@@ -54,7 +54,7 @@ def make_plan(options: Options, facts: Facts) -> Plan:
 
 
 def _plan_minibatches(method: Choice, options: Options, facts: Facts) -> Plan:
-    passes = "a backward pass for each row" if keeps_jacobian(facts.rows) else "at most three backward passes"
+    passes = "a backward pass for each row" if keeps_jacobian(facts) else "at most three backward passes"
     return Plan(
         method=method,
         rules=Choice(

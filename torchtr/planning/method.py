@@ -9,6 +9,9 @@ from .facts import Evidence, Facts
 MAX_VARIABLES_BEFORE_EVIDENCE = 200_000
 # On minibatches a row's own gradient costs a backward pass. With more rows than this, three passes serve all.
 MAX_ROWS_WITH_JACOBIAN = 2
+# But an equality pulls both ways, and curved ones that are coupled, as a covariance's, swing about without
+# their Jacobian. So it is kept for up to so many rows with an equality among them, and so many entries.
+MAX_ROWS_WITH_EQUALITY, MAX_KEPT_ENTRIES = 32, 2**24
 
 
 def choose_method(options: Options, facts: Facts) -> Choice:
@@ -45,6 +48,12 @@ def has_only_minibatches(options: Options) -> bool:
     return options.minibatch is True
 
 
-def keeps_jacobian(rows: int) -> bool:
-    """Tell whether a run on minibatches is to keep the average Jacobian of so many rows."""
-    return 0 < rows <= MAX_ROWS_WITH_JACOBIAN
+def keeps_jacobian(facts: Facts) -> bool:
+    """Tell whether a run on minibatches is to keep the average Jacobian."""
+    return 0 < facts.rows <= MAX_ROWS_WITH_JACOBIAN or (facts.has_equality and asks_for_equality(facts))
+
+
+def asks_for_equality(facts: Facts) -> bool:
+    """Tell whether an equality would decide that."""
+    is_small = facts.rows * facts.variables * facts.members <= MAX_KEPT_ENTRIES
+    return MAX_ROWS_WITH_JACOBIAN < facts.rows <= MAX_ROWS_WITH_EQUALITY and is_small

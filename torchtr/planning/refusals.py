@@ -78,7 +78,7 @@ def _rule_out_errors(options: Options, facts: Facts, has_hessian: Callable[[], b
 
 def check_minibatch_size(facts: Facts, itemsize: int) -> None:
     """Refuse a run on minibatches that would not fit, with numbers of so many bytes."""
-    vectors = MINIBATCH_VECTORS + ROW_VECTORS * facts.rows * keeps_jacobian(facts.rows)
+    vectors = MINIBATCH_VECTORS + ROW_VECTORS * facts.rows * keeps_jacobian(facts)
     if (needed := vectors * facts.variables * facts.members * itemsize) > facts.memory:
         raise ValueError(
             f"{facts.variables:,} variables are too large a problem for minibatches: they need about "
