@@ -113,7 +113,8 @@ def test_a_constraint_that_the_user_has_dropped_is_forgotten():
     assert_near(fit.weights, optimum()[0], 0.04)
 
 
-def test_the_outputs_of_a_network_stay_white():
+@pytest.mark.parametrize("slack", [0, 0.02])
+def test_the_outputs_of_a_network_stay_white(slack):
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         inputs, noise = torch.randn(400, 3) @ torch.randn(3, 10), 0.3 * torch.randn(400, 10)
@@ -123,7 +124,8 @@ def test_the_outputs_of_a_network_stay_white():
     def measure(cases):
         codes = model(inputs[cases])
         loss = (codes - model(inputs[cases] + noise[cases])).square().mean()
-        return loss, [eq(codes.mean(0), 0), eq(codes.T @ codes / len(codes), torch.eye(3))]
+        moments = torch.cat([codes.mean(0, True), codes.T @ codes / len(codes) - torch.eye(3)])
+        return loss, between(moments, -slack, slack)
 
     for cases in torch.randint(400, (600, 64), generator=torch.Generator().manual_seed(0)):
         optimizer.step(lambda cases=cases: measure(cases))
@@ -134,7 +136,7 @@ def test_the_outputs_of_a_network_stay_white():
 @pytest.mark.parametrize("most", [0, 32], ids=["products", "jacobian"])
 def test_many_equalities_of_which_a_few_begin_near_their_limits(most, monkeypatch):
     """Those few are soon off again, which must not hold the step size down for the rest."""
-    monkeypatch.setattr("torchtr.planning.method.MAX_ROWS_WITH_EQUALITY", most)
+    monkeypatch.setattr("torchtr.planning.method.MAX_TWO_SIDED_ROWS", most)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         model = nn.Sequential(nn.Linear(64, 12), nn.Tanh(), nn.Linear(12, 64))

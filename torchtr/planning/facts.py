@@ -103,7 +103,7 @@ class Facts(NamedTuple):
     search_failure: str | None = None  # why the search for sparsity found none
     dependent_rows: int = 0
     is_ill_conditioned: bool = False  # of affine residuals
-    has_equality: bool = False  # among the rows of a run on minibatches
+    has_two_sides: bool = False  # whether a row of a run on minibatches has two limits, as an equality does
     is_cut_short: bool = False  # whether the time ran out among these, so that the plan serves no iteration
 
     # These may change on the way.

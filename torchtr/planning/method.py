@@ -9,9 +9,9 @@ from .facts import Evidence, Facts
 MAX_VARIABLES_BEFORE_EVIDENCE = 200_000
 # On minibatches a row's own gradient costs a backward pass. With more rows than this, three passes serve all.
 MAX_ROWS_WITH_JACOBIAN = 2
-# But an equality pulls both ways, and curved ones that are coupled, as a covariance's, swing about without
-# their Jacobian. So it is kept for up to so many rows with an equality among them, and so many entries.
-MAX_ROWS_WITH_EQUALITY, MAX_KEPT_ENTRIES = 32, 2**24
+# But rows with two limits pull both ways, and curved ones that are coupled, as a covariance's, swing about
+# without their Jacobian. So with such a row it is kept for up to so many rows, and so many entries.
+MAX_TWO_SIDED_ROWS, MAX_KEPT_ENTRIES = 32, 2**22
 
 
 def choose_method(options: Options, facts: Facts) -> Choice:
@@ -50,10 +50,10 @@ def has_only_minibatches(options: Options) -> bool:
 
 def keeps_jacobian(facts: Facts) -> bool:
     """Tell whether a run on minibatches is to keep the average Jacobian."""
-    return 0 < facts.rows <= MAX_ROWS_WITH_JACOBIAN or (facts.has_equality and asks_for_equality(facts))
+    return 0 < facts.rows <= MAX_ROWS_WITH_JACOBIAN or (facts.has_two_sides and asks_for_sides(facts))
 
 
-def asks_for_equality(facts: Facts) -> bool:
-    """Tell whether an equality would decide that."""
+def asks_for_sides(facts: Facts) -> bool:
+    """Tell whether a row with two limits would decide that."""
     is_small = facts.rows * facts.variables * facts.members <= MAX_KEPT_ENTRIES
-    return MAX_ROWS_WITH_JACOBIAN < facts.rows <= MAX_ROWS_WITH_EQUALITY and is_small
+    return MAX_ROWS_WITH_JACOBIAN < facts.rows <= MAX_TWO_SIDED_ROWS and is_small

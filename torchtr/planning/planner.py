@@ -36,7 +36,7 @@ from . import make_plan, measurement
 from .evaluator import SHORT_FIT, SPARSE_BY_PRODUCTS, limit_passes, limit_trace, repays_fit
 from .facts import Basis, Evidence, Facts, Origin, SparseFacts
 from .hessian import asks_for_pace, choose_hessian, solves_adjoint_by_products
-from .method import asks_for_equality, choose_method
+from .method import asks_for_sides, choose_method
 from .place import Placement, asks_for_products, choose_placement, find_kernel_obstacle, runs_as_program
 from .qp import DenseBackends
 from .refusals import check_errors, check_minibatch_size, check_size
@@ -124,9 +124,9 @@ class Planner:
 
     def plan_minibatches(self, rows: int, limits: Tensor | None = None) -> None:
         """Plan the next step on minibatches, which have brought so many rows, and perhaps new `limits`."""
-        facts = self._given._replace(rows=rows, has_equality=self.facts.has_equality)
-        if limits is not None and asks_for_equality(facts):
-            facts = facts._replace(has_equality=bool((limits[:, 0] == limits[:, 1]).any()))
+        facts = self._given._replace(rows=rows, has_two_sides=self.facts.has_two_sides)
+        if limits is not None and asks_for_sides(facts):
+            facts = facts._replace(has_two_sides=bool(limits.isfinite().all(1).any()))
         if facts != self.facts or self.plan.method.name != MINIBATCH:
             self.facts, self.plan = facts, make_plan(self.options, facts)
 

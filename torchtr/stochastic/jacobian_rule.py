@@ -15,7 +15,7 @@ NORMAL_SHARE = 0.3  # of a step, that one violated row may claim, like δ in the
 JACOBIAN_RATE = 0.1  # the newest batch's share in the average
 MULTIPLIERS_RATE = 0.05  # and the newest subproblem's share in the multipliers
 STABILISATION = 0.01  # Nearly dependent rows would magnify their noise, so the multipliers are held back.
-SWEEPS = 12  # over two rows. The next step goes on from there, so they need not converge.
+SWEEPS = 12  # over several rows. The next step goes on from there, so they need not converge.
 
 
 class JacobianRule:
@@ -115,7 +115,7 @@ def _solve_multipliers(
     wanted = [rows.multipliers[:, row] for row in range(gram.shape[1])]
     changes = rows.filter.drift * reach - free  # of the rows, under the multipliers that are wanted so far
     gram = gram + torch.diag_embed(stiffness - diagonal)
-    for row in [*range(len(wanted))] * (1 + SWEEPS * (len(wanted) - 1)):
+    for row in [*range(len(wanted))] * (1 + SWEEPS * (len(wanted) > 1)):
         above, below = (
             wanted[row] + (changes[:, row] - side[:, row]) / stiffness[:, row] for side in (high, low)
         )
