@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 import torch
 from scipy import optimize, sparse
 from torch.nn import functional
@@ -382,3 +383,36 @@ def test_a_batch_changes_its_rules_after_a_member_has_finished():
     result = optimizer.solve(lambda: (x - goals).square().sum(1))
     assert result.success.all()
     assert_near(x, [[0.1001], [10.0]])
+
+
+def test_a_path_that_starts_on_its_bounds_and_has_a_free_final_time(monkeypatch):
+    """How far a ferry gets on one charge. The distance is IPOPT's. Pivoted factors must stay sparse."""
+    fills, factorise, steps = [], scipy.sparse.linalg.splu, 1000
+
+    def note_fill(matrix):
+        factors = factorise(matrix)
+        fills.append(factors.nnz / matrix.nnz)
+        return factors
+
+    def motion(x):
+        (place, speed, charge, power), states = x["path"].unbind(1), x["path"][:, :3]
+        drag = 100 * speed**2 * (1 + 20 * place) + 0.4
+        rates = torch.stack([speed, power * (0.5 + charge) - drag, -power], 1)
+        change = x["time"] / steps * (rates[1:] + rates[:-1]) / 2
+        return [eq(states.diff(dim=0), change), eq(states[0], states.new_tensor([0, 0, 0.5]))]
+
+    def pose(path, time):
+        return {"path": torch.tensor(path).double().repeat(steps + 1, 1), "time": torch.tensor(time).double()}
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", note_fill)
+    result = minimize(
+        lambda x: -x["path"][-1, 0],
+        pose([0, 0.05, 0.25, 1], 0.3),
+        motion,
+        lower=0,
+        upper=pose([9, 9, 0.5, 4], 9.0),
+        max_iter=20,
+    )
+    assert result.success and abs(result.loss + 0.0252403) < 5e-8
+    assert result.multipliers[1].abs().max() < 1e4
+    assert max(fills) < 10

@@ -9,6 +9,9 @@ from ...batch.clock import check_clock
 from .structure import Structure
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.POINTER(ctypes.c_double))
+# A row with more entries than this times the root of the size is dense, as in COLAMD. As an early pivot it
+# would fill the factors, so it is scaled down until it is the last resort.
+DENSE_ROW, DENSE_ROW_SCALE = 10, 2.0**-100
 
 
 class StandIn:
@@ -17,6 +20,8 @@ class StandIn:
     def __init__(self, structure: Structure, pivots: bool) -> None:
         self._structure, self._pivots = structure, pivots
         self._solver: Any = None
+        counts = np.diff(structure.starts) + np.bincount(structure.rows)
+        self._scales = np.where(pivots & (counts > DENSE_ROW * structure.size**0.5), DENSE_ROW_SCALE, 1.0)
         self.error: BaseException | None = (
             None  # It cannot pass through the kernel, which gets no more factors.
         )
@@ -32,7 +37,7 @@ class StandIn:
                     else self._factorise(np.ctypeslib.as_array(address, self._structure.rows.shape))
                 )
             vector = np.ctypeslib.as_array(address, (self._structure.size,))
-            vector[:] = self._solver.solve(vector.copy())
+            vector[:] = self._solver.solve(vector * self._scales)
         except BaseException as error:
             self.error = self.error or error
         return -1
@@ -44,9 +49,12 @@ class StandIn:
 
         upper = csc_matrix((entries.copy(), self._structure.rows, self._structure.starts))
         try:
-            self._solver = (
-                splu((upper + triu(upper, 1).T).tocsc()) if self._pivots else qdldl.Solver(upper, upper=True)
-            )
+            if self._pivots:
+                whole = (upper + triu(upper, 1).T).tocsc()
+                whole.data *= self._scales[whole.indices]
+                self._solver = splu(whole)
+            else:
+                self._solver = qdldl.Solver(upper, upper=True)
         except RuntimeError:  # A pivot is zero.
             return -1
         return 0 if self._pivots else int((self._solver.factors()[1] > 0).sum())

@@ -18,6 +18,12 @@ MAX_INTERIOR_ITERATIONS, MAX_IDLE_ITERATIONS, MAX_EARLY_IDLE_ITERATIONS = 100, 1
 CLEAR_PROGRESS = 0.5  # An iteration that leaves more of the least error so far is idle.
 # The first shows the active set. Where the aim is not reached, the best point still serves within the last.
 INTERIOR_ACCURACY, PIVOTED_ACCURACY, INTERIOR_ACCEPTABLE = 1e-9, 1e-11, 1e-6
+# A weakly active limit is as far off as the root of the gap. Under rows that need pivots the active-set
+# method seldom mends that, so there the gap must be this much smaller than the other errors.
+PIVOTED_GAP_WEIGHT = 1e6
+# The limits give way by this. Else an equality that pins a variable to its bound, as a start at rest does,
+# would leave no interior, and the two multipliers would grow without end (Wächter and Biegler, 2006, 3.5).
+BOUND_RELAXATION = 1e-12
 MIN_STEP_SHARE = 1e-6  # of the multipliers, whose rounding hides the errors of a shorter step
 NEWTON_ACCURACY = 1e-4  # The next iteration makes up for what a step leaves of its residuals.
 # The first product of a gap and its multiplier. From a start below the solution's multipliers the steps are
@@ -42,7 +48,10 @@ def _begin(system: System, first: float) -> int:
         for side in range(2):
             gap = upper - value if side else value - lower
             is_limited = (gap > 0) & (gap < math.inf)
-            v[_LIMITED + side][k], v[_GAPS + side][k] = is_limited, gap if is_limited else 1.0
+            v[_LIMITED + side][k], v[_GAPS + side][k] = (
+                is_limited,
+                gap + BOUND_RELAXATION if is_limited else 1.0,
+            )
             v[_DUALS + side][k] = first / gap if is_limited else 0.0
             count, has_limit = count + is_limited, has_limit | is_limited
         is_bound = lower == upper or has_limit or v[at.AUGMENTATION][k] > 0
@@ -141,7 +150,8 @@ def solve_interior(system: System, found: Matrix, is_hard: bool) -> int:
     v, count, best, idle = system.vectors, _begin(system, first), math.inf, 0
     for iteration in range(MAX_INTERIOR_ITERATIONS):
         error, violation, gap = _measure(system)
-        error, idle = max(error, gap / max(count, 1)) + 0 * gap, idle + 1
+        weight = PIVOTED_GAP_WEIGHT if system.pivots else 1.0
+        error, idle = max(error, weight * gap / max(count, 1)) + 0 * gap, idle + 1
         if is_hard and iteration and violation > INTERIOR_ACCURACY and is_refuted(system, v[at.UNKNOWNS]):
             return INFEASIBLE
         error = max(error, violation)
