@@ -294,6 +294,18 @@ def test_cusp_is_a_fritz_john_point(qp):
     assert_near(result.x, [1, 0], 1e-4)
 
 
+def test_a_cusp_between_two_rows_is_named_from_every_start():
+    starts = torch.randn(40, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    result = minimize(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
+        starts,
+        lambda x: [le(x[1], (1 - x[0]) ** 3), ge(x[1], 0)],
+        batched=True,
+    )
+    assert result.status.tolist() == [Status.FRITZ_JOHN] * 40
+    assert_near(result.x, [[1, 0]] * 40, 1e-3)
+
+
 @pytest.mark.parametrize("hessian", ["exact", "bfgs"])
 def test_an_unseen_kink_is_no_success(hessian, qp):
     def loss(x):

@@ -193,8 +193,9 @@ def _handle_failures(
     least = (status == Status.INFEASIBLE) & ((point.violation <= best.violation) | ~recovery.l1)
     state = _restart(state, plan, settings)
     force = settings.rules.measure_force(model)
+    penalty = state.penalty.parameter / force.maximum(scaling.gradient)
     outcome = explain_failures(
-        state.outcome, model, force, state.region.met_non_finite, was_feasible, tolerances
+        state.outcome, model, force, penalty, state.region.met_non_finite, was_feasible, tolerances
     )
     return state._replace(outcome=outcome.report_latest(least & ~was_feasible))
 

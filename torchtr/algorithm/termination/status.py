@@ -126,13 +126,14 @@ def explain_failures(
     outcome: Outcome,
     model: Model,
     force: Tensor,
+    relative_penalty: Tensor,
     met_non_finite: Tensor,
     was_feasible: Tensor,
     tolerances: Tolerances,
 ) -> Outcome:
     """Name each final failure as exactly as can be, and report the point that shows it.
 
-    `force` is what the multipliers must balance.
+    `force` is what the multipliers must balance, and `relative_penalty` is μ over the largest force so far.
     """
     status, point, best, _ = outcome
     stalled = status == Status.STALLED
@@ -142,6 +143,10 @@ def explain_failures(
         & (seen.violation <= tolerances.feasibility)
         for seen in (point, best)
     )
+    if model.norm != "squared":
+        # Just outside the rows both may be zero, but an exact penalty function's μ has followed earlier ones.
+        is_at_limit = (point.violation > 0) & (point.violation <= tolerances.feasibility)
+        large |= is_at_limit & (relative_penalty > LARGE_MULTIPLIERS)
     status = status.masked_fill(stalled & (large | was_large), Status.FRITZ_JOHN)
     status = status.masked_fill(stalled & met_non_finite, Status.NON_FINITE)
     # A run that has seen a feasible point cannot call the problem infeasible.
