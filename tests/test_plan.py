@@ -119,19 +119,8 @@ def test_a_long_run_with_limited_memory_ends_with_exact_hessians():
 def test_a_long_run_without_second_derivatives_keeps_limited_memory():
     matrix, seen = blur()
 
-    class Square(torch.autograd.Function):
-        @staticmethod
-        def forward(context, x):
-            context.save_for_backward(x)
-            return x.square()
-
-        @staticmethod
-        @torch.autograd.function.once_differentiable
-        def backward(context, seed):
-            return 2 * seed * context.saved_tensors[0]
-
     def loss(x):
-        return Square.apply(matrix @ x - seen).sum()
+        return pass_once(matrix @ x - seen).square().sum()
 
     result = minimize(loss, torch.ones(410).double(), lower=0, max_iter=415)
     assert (result.iterations, result.plan.hessian.name) == (415, "lbfgs")
